@@ -1,0 +1,136 @@
+//! Decides from a sample of both sides which key the indexed side is ordered by.
+
+use super::Key;
+use super::inequality::Inequality;
+use super::keys::KeyBlock;
+use super::simd::{LANES, Mask, at_most, vectorized};
+
+const SAMPLE_ROWS: usize = 128;
+/// A probe passes over this many rows in less time than a search through tiles takes.
+const CHEAP_CANDIDATES: f64 = 96.0;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Layout {
+    /// In the order of the `lead` inequality's points, so that its matches are one range.
+    /// If another one limits the same key from the other end, that is the `floor`.
+    Sorted { lead: usize, floor: Option<usize> },
+    /// Cut by the points of each of `axes` in turn, for conditions that no one order serves.
+    Tiled { axes: Vec<usize> },
+}
+
+/// For each inequality, which of the pairs of some sampled rows satisfy it.
+#[derive(Debug)]
+pub struct PairSample {
+    pairs: usize,
+    passes: Vec<Vec<Mask>>,
+}
+
+impl PairSample {
+    pub fn new(inequalities: &[Inequality], indexed: &[&KeyBlock], probing: &[&KeyBlock]) -> Self {
+        let (indexed, probing) = (sample_rows(indexed, SAMPLE_ROWS), sample_rows(probing, SAMPLE_ROWS));
+        let passes = |inequality: &Inequality| {
+            let points = indexed.iter().map(|&(block, row)| inequality.point(block.columns[inequality.indexed][row]));
+            let bounds = probing.iter().map(|&(block, row)| inequality.bound(block.columns[inequality.probing][row]));
+            compare_all(&points.collect::<Vec<_>>(), &bounds.collect::<Vec<_>>())
+        };
+        Self { pairs: indexed.len() / LANES * LANES * probing.len(), passes: inequalities.iter().map(passes).collect() }
+    }
+
+    /// The share of the pairs that satisfy all the inequalities.
+    pub fn match_rate(&self) -> f64 {
+        self.rate(&(0..self.passes.len()).collect::<Vec<_>>())
+    }
+
+    fn rate(&self, inequalities: &[usize]) -> f64 {
+        let passing = |word: usize| inequalities.iter().fold(Mask::MAX, |mask, &i| mask & self.passes[i][word]);
+        let count: u32 = (0..self.pairs / LANES).map(|word| passing(word).count_ones()).sum();
+        f64::from(count) / self.pairs.max(1) as f64
+    }
+
+    /// The two of `candidates` that, with `chosen`, let the fewest pairs pass; the stronger one first.
+    fn strongest_pair(&self, candidates: &[usize], chosen: &[usize]) -> Option<[usize; 2]> {
+        let rate = |more: &[usize]| self.rate(&[chosen, more].concat());
+        let pairs = candidates.iter().flat_map(|&a| candidates.iter().filter(move |&&b| b >= a).map(move |&b| [a, b]));
+        let (_, [a, b]) = pairs.map(|pair| (rate(&pair), pair)).min_by(|a, b| a.0.total_cmp(&b.0))?;
+        Some(if rate(&[b]) < rate(&[a]) { [b, a] } else { [a, b] })
+    }
+}
+
+impl Layout {
+    /// `rows_per_group` is the number of indexed rows that a probe is up against.
+    pub fn choose(inequalities: &[Inequality], rows_per_group: usize, sample: impl FnOnce() -> PairSample) -> Self {
+        let sorted = |lead: usize| Self::Sorted {
+            lead,
+            floor: inequalities.iter().position(|other| other.opposes(inequalities[lead])),
+        };
+        match inequalities {
+            [] => return Self::Tiled { axes: Vec::new() },
+            [_] => return sorted(0),
+            [a, b] if a.opposes(*b) => return sorted(0),
+            _ => {}
+        }
+
+        // One order serves two inequalities: the lead through the directory, the other through the tree.
+        let sample = sample();
+        let mut remaining: Vec<usize> = (0..inequalities.len()).collect();
+        let (mut axes, mut served) = (Vec::new(), Vec::new());
+        while let Some(pair) = sample.strongest_pair(&remaining, &served) {
+            axes.push(pair[0]);
+            served.extend(pair);
+            remaining.retain(|inequality| !pair.contains(inequality));
+            let rate = sample.rate(&served);
+            if rate * rows_per_group as f64 <= CHEAP_CANDIDATES || rate <= 3.0 * sample.match_rate() {
+                break;
+            }
+        }
+        match axes[..] {
+            [lead] => sorted(lead),
+            _ => Self::Tiled { axes },
+        }
+    }
+}
+
+/// Up to `count` rows from all over `blocks`, leaving out those with a NULL key.
+fn sample_rows<'a>(blocks: &[&'a KeyBlock], count: usize) -> Vec<(&'a KeyBlock, usize)> {
+    let sizes: Vec<usize> = blocks.iter().map(|block| block.rows).collect();
+    let rows = sample_positions(&sizes, count).into_iter().map(|(block, row)| (blocks[block], row));
+    rows.filter(|(block, row)| block.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(*row))).collect()
+}
+
+/// Up to `count` distinct positions, as block and row in ascending order, among blocks of the given sizes.
+///
+/// The positions are scrambled, since even steps would never hit neighbours in sorted data.
+pub fn sample_positions(sizes: &[usize], count: usize) -> Vec<(usize, usize)> {
+    let total: usize = sizes.iter().sum();
+    let scramble = |index: usize| {
+        let mixed = (index as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        let mixed = (mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+        ((u128::from(mixed) * total as u128) >> 64) as usize
+    };
+    let mut positions: Vec<usize> =
+        if total <= count { (0..total).collect() } else { (0..count).map(scramble).collect() };
+    positions.sort_unstable();
+    positions.dedup();
+
+    let (mut block, mut first) = (0, 0);
+    let locate = |position: usize| {
+        while position >= first + sizes[block] {
+            first += sizes[block];
+            block += 1;
+        }
+        (block, position - first)
+    };
+    positions.into_iter().map(locate).collect()
+}
+
+vectorized! {
+    fn compare_all(points: &[Key], bounds: &[Key]) -> Vec<Mask> {
+        let mut masks = Vec::with_capacity(points.len() / LANES * bounds.len());
+        for &bound in bounds {
+            for lanes in points.as_chunks().0 {
+                masks.push(at_most(lanes, bound));
+            }
+        }
+        masks
+    }
+}

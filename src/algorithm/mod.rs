@@ -1,0 +1,28 @@
+//! Prefap itself: keys in, matches out. Nothing here knows DataFusion or async.
+//!
+//! One side of the join is *indexed*, that is, stored in partition order, and the
+//! other side *probes* it. Either input can play either role.
+//!
+//! ```text
+//! keys ──► prefilter ──► layout ──► partition ──► directory + tree ──► search ──► matches
+//! ```
+
+pub mod directory;
+pub mod index;
+pub mod inequality;
+pub mod keys;
+pub mod layout;
+pub mod matches;
+pub mod partition;
+pub mod prefilter;
+pub mod probes;
+pub mod scan;
+pub mod search;
+pub mod simd;
+pub mod tree;
+pub mod workers;
+
+/// A join key as an integer that sorts the way the original value does.
+pub type Key = i64;
+
+pub type Result<T> = std::result::Result<T, arrow::error::ArrowError>;

@@ -1,0 +1,157 @@
+//! Step 2: drop the rows that cannot match the other side's most favourable key.
+
+use super::Key;
+use super::inequality::{Inequality, KeyRange};
+use super::keys::KeyBlock;
+use super::simd::{LANES, Mask, first_lanes, lanes_where, spread, vectorized};
+
+/// A range of keys for each key column of one side.
+#[derive(Debug, Clone)]
+pub struct Extent(pub Vec<KeyRange>);
+
+impl Extent {
+    pub fn empty(columns: usize) -> Self {
+        Self(vec![KeyRange::EMPTY; columns])
+    }
+
+    pub fn full(columns: usize) -> Self {
+        Self(vec![KeyRange::FULL; columns])
+    }
+
+    /// The min and max of the rows that have no NULL key.
+    pub fn of(block: &KeyBlock) -> Self {
+        let range = |keys: &[Key]| match &block.nulls {
+            Some(nulls) => KeyRange::of(nulls.valid_indices().map(|row| keys[row])),
+            None => min_max(keys),
+        };
+        Self(block.columns.iter().map(|keys| range(keys)).collect())
+    }
+
+    pub fn union(mut self, other: &Self) -> Self {
+        for (range, other) in self.0.iter_mut().zip(&other.0) {
+            *range = range.union(*other);
+        }
+        self
+    }
+
+    /// Taking this as the indexed side, where the keys of a probing row must lie.
+    pub fn reach(&self, inequalities: &[Inequality], probing_columns: usize) -> Self {
+        let mut reach = Self::full(probing_columns);
+        for inequality in inequalities {
+            let range = &mut reach.0[inequality.probing];
+            *range = range.intersection(inequality.reach(self.0[inequality.indexed]));
+        }
+        reach
+    }
+}
+
+/// A subset of the rows of a block.
+#[derive(Debug, Clone)]
+pub struct Selection {
+    masks: Vec<Mask>,
+}
+
+impl Selection {
+    pub fn all(rows: usize) -> Self {
+        let mut masks = vec![Mask::MAX; rows / LANES];
+        masks.extend(Some(first_lanes(rows % LANES)).filter(|&mask| mask != 0));
+        Self { masks }
+    }
+
+    pub fn none(rows: usize) -> Self {
+        Self { masks: vec![0; rows.div_ceil(LANES)] }
+    }
+
+    /// The rows of `block` whose keys all lie within `extent`.
+    pub fn within(block: &KeyBlock, extent: &Extent) -> Self {
+        let mut selection = Self::all(block.rows);
+        if let Some(nulls) = &block.nulls {
+            let words = nulls.inner().bit_chunks();
+            let valid = words.iter_padded().flat_map(|word| [0, 16, 32, 48].map(|shift| (word >> shift) as Mask));
+            selection.masks.iter_mut().zip(valid).for_each(|(mask, valid)| *mask &= valid);
+        }
+        for (keys, &range) in block.columns.iter().zip(&extent.0) {
+            selection.retain(keys, range);
+        }
+        selection
+    }
+
+    /// Keeps the rows whose key lies in `range`.
+    pub fn retain(&mut self, keys: &[Key], range: KeyRange) {
+        if range.is_empty() {
+            self.masks.fill(0);
+        } else if range != KeyRange::FULL {
+            retain_range(&mut self.masks, keys, range);
+        }
+    }
+
+    /// Drops the rows whose flag is set.
+    pub fn remove(&mut self, flags: &[bool]) {
+        for (mask, flags) in self.masks.iter_mut().zip(flags.chunks(LANES)) {
+            *mask &= !flags.iter().rev().fold(0, |bits, &flag| bits << 1 | Mask::from(flag));
+        }
+    }
+
+    pub fn masks(&self) -> &[Mask] {
+        &self.masks
+    }
+
+    pub fn count(&self) -> usize {
+        count_rows(&self.masks)
+    }
+
+    pub fn rows(&self) -> Vec<u32> {
+        list_rows(&self.masks, self.count())
+    }
+}
+
+vectorized! {
+    fn min_max(keys: &[Key]) -> KeyRange {
+        let mut range = KeyRange::EMPTY;
+        for &key in keys {
+            range = range.union(KeyRange { min: key, max: key });
+        }
+        range
+    }
+}
+
+vectorized! {
+    fn retain_range(masks: &mut [Mask], keys: &[Key], range: KeyRange) {
+        // Keys below the range wrap around to large offsets, so one comparison checks both ends.
+        let width = range.max.abs_diff(range.min);
+        let inside = |key: Key| key.wrapping_sub(range.min) as u64 <= width;
+        let (blocks, rest) = keys.as_chunks::<LANES>();
+        for (mask, block) in masks.iter_mut().zip(blocks) {
+            *mask &= lanes_where(block, inside);
+        }
+        if let Some(mask) = masks.get_mut(blocks.len()) {
+            let mut block = [0; LANES];
+            block[..rest.len()].copy_from_slice(rest);
+            *mask &= lanes_where(&block, inside);
+        }
+    }
+}
+
+vectorized! {
+    fn count_rows(masks: &[Mask]) -> usize {
+        let mut count = 0;
+        for mask in masks {
+            count += mask.count_ones();
+        }
+        count as usize
+    }
+}
+
+vectorized! {
+    fn list_rows(masks: &[Mask], count: usize) -> Vec<u32> {
+        let mut rows = vec![0; count + LANES];
+        let mut found = 0;
+        for (block, &mask) in masks.iter().enumerate() {
+            if let Some(out) = rows[found..].first_chunk_mut().filter(|_| found < count) {
+                found += spread(mask, (block * LANES) as u32, out);
+            }
+        }
+        rows.truncate(count);
+        rows
+    }
+}

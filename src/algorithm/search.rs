@@ -1,0 +1,226 @@
+//! Step 5: walk the tree for each probe. *All* partitions leave as runs, and only
+//! the leaves that are *some* have their rows compared.
+
+use std::ops::Range;
+
+use super::Key;
+use super::index::Index;
+use super::matches::{Effort, Matches};
+use super::probes::Probes;
+use super::simd::{LANES, Mask, first_lanes, vectorized};
+use super::tree::{MAX_LEVELS, Tree, Verdicts, lane_shift};
+
+/// One call pauses after comparing about this many pairs, so that its caller can yield.
+const PAIRS_PER_STEP: u64 = 1 << 20;
+
+/// How many of a probe's matches are wanted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Wanted {
+    Every,
+    /// At least one, if there is any.
+    Any,
+}
+
+/// A search that can pause anywhere, also in the middle of one probe's matches.
+#[derive(Debug)]
+pub struct Search<'a> {
+    index: &'a Index,
+    /// The range of a paused probe shrinks to the rows that it has yet to see.
+    probes: Probes,
+    next: usize,
+    wanted: Wanted,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(index: &'a Index, probes: Probes, wanted: Wanted) -> Self {
+        Self { index, probes, next: 0, wanted }
+    }
+
+    /// Adds matches until `matches` is full or it is time to pause. Returns whether any probe is left.
+    pub fn step(&mut self, matches: &mut Matches, effort: &mut Effort) -> bool {
+        let before = matches.len();
+        let Self { probes, next, wanted, .. } = self;
+        let mut leaves = LeafEffort::default();
+        *next = match (&self.index.tree, self.index.checked.len()) {
+            (None, _) => emit_ranges(probes, *next, matches),
+            // The usual case, compiled without the loop over inequalities.
+            (Some(tree), 1) => walk_probes::<true>(tree, probes, *next, *wanted, matches, &mut leaves),
+            (Some(tree), _) => walk_probes::<false>(tree, probes, *next, *wanted, matches, &mut leaves),
+        };
+        effort.compared_pairs += leaves.compared;
+        effort.candidate_pairs += (matches.len() - before) as u64 + leaves.rejected;
+        *next < probes.rows.len()
+    }
+}
+
+#[derive(Debug, Default, Clone, Copy)]
+struct LeafEffort {
+    compared: u64,
+    rejected: u64,
+}
+
+vectorized! {
+    fn emit_ranges(probes: &Probes, first: usize, matches: &mut Matches) -> usize {
+        let mut next = first;
+        for (&probe, rows) in probes.rows[first..].iter().zip(&probes.ranges[first..]) {
+            if matches.is_full() {
+                break;
+            }
+            matches.push_run(probe, rows.clone());
+            next += 1;
+        }
+        next
+    }
+}
+
+vectorized! {
+    fn walk_probes<const SINGLE: bool>(
+        tree: &Tree,
+        probes: &mut Probes,
+        first: usize,
+        wanted: Wanted,
+        matches: &mut Matches,
+        effort: &mut LeafEffort,
+    ) -> usize {
+        let stride = if SINGLE { 1 } else { probes.bounds.len() / probes.rows.len().max(1) };
+        let mut walk =
+            Walk { tree, wanted, matches, effort: *effort, probe: 0, start: 0, bounds: &[], run: 0..0 };
+        let mut next = first;
+        while next < probes.rows.len() && !walk.matches.is_full() && walk.effort.compared < PAIRS_PER_STEP {
+            let range = &mut probes.ranges[next];
+            (walk.probe, walk.start) = (probes.rows[next], range.start as usize);
+            walk.bounds = &probes.bounds[next * stride..][..stride];
+            match walk.climb(range.end as usize) {
+                Err(Stop::Full { unseen_end }) => range.end = unseen_end as u32,
+                Ok(()) | Err(Stop::Found) => next += 1,
+            }
+            walk.flush_run();
+        }
+        *effort = walk.effort;
+        next
+    }
+}
+
+enum Stop {
+    /// The buffer is full, and the rows before `unseen_end` are still to be searched.
+    Full { unseen_end: usize },
+    /// One match was wanted, and there is one.
+    Found,
+}
+
+/// The search of one probe, from the end of its range back to `start`.
+struct Walk<'a> {
+    tree: &'a Tree,
+    wanted: Wanted,
+    matches: &'a mut Matches,
+    effort: LeafEffort,
+    probe: u32,
+    start: usize,
+    bounds: &'a [Key],
+    /// Matches that the next partition may still extend.
+    run: Range<usize>,
+}
+
+impl Walk<'_> {
+    /// Starts at the leaf where the range ends, as most matches of a band or an
+    /// overlap are there, and climbs only while something earlier can match.
+    #[inline(always)]
+    fn climb(&mut self, end: usize) -> Result<(), Stop> {
+        if end <= self.start {
+            return Ok(());
+        }
+        let mut node = (end - 1) / LANES;
+        self.compare_leaf(node, first_lanes(end - node * LANES))?;
+        for level in 1..MAX_LEVELS {
+            let first_row = node << lane_shift(level);
+            if first_row <= self.start || self.tree.none_before(first_row / LANES, self.bounds) {
+                break;
+            }
+            let parent = (node - 1) / LANES;
+            self.descend(level, parent, first_lanes(node - parent * LANES))?;
+            node = parent;
+        }
+        Ok(())
+    }
+
+    /// Visits the given lanes of a node and what lies below them, last row first.
+    #[inline(always)]
+    fn descend(&mut self, top: usize, mut node: usize, lanes: Mask) -> Result<(), Stop> {
+        let mut above = [Verdicts::default(); MAX_LEVELS];
+        let mut level = top;
+        let mut open = self.verdicts(level, node, lanes);
+        loop {
+            let Some(lane) = open.all_or_some.checked_ilog2() else {
+                if level == top {
+                    return Ok(());
+                }
+                (level, node) = (level + 1, node / LANES);
+                open = above[level];
+                continue;
+            };
+            open.all_or_some ^= 1 << lane;
+            let child = node * LANES + lane as usize;
+            if open.all >> lane & 1 == 1 {
+                self.add_run(self.start.max(child << lane_shift(level))..(child + 1) << lane_shift(level))?;
+            } else if level == 1 {
+                self.compare_leaf(child, Mask::MAX)?;
+            } else {
+                above[level] = open;
+                (level, node) = (level - 1, child);
+                open = self.verdicts(level, node, Mask::MAX);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn verdicts(&self, level: usize, node: usize, lanes: Mask) -> Verdicts {
+        let mut verdicts = self.tree.verdicts(level, node, self.bounds);
+        verdicts.all_or_some &= lanes & self.lanes_from_start(level, node);
+        verdicts
+    }
+
+    /// The lanes of a node that do not end before `start`.
+    #[inline(always)]
+    fn lanes_from_start(&self, level: usize, node: usize) -> Mask {
+        !first_lanes((self.start >> lane_shift(level)).saturating_sub(node * LANES))
+    }
+
+    #[inline(always)]
+    fn compare_leaf(&mut self, leaf: usize, lanes: Mask) -> Result<(), Stop> {
+        let lanes = lanes & self.lanes_from_start(0, leaf);
+        let matching = self.tree.compare(leaf, self.bounds) & lanes;
+        self.effort.compared += u64::from(lanes.count_ones());
+        self.effort.rejected += u64::from((lanes ^ matching).count_ones());
+        self.matches.push_lanes(self.probe, (leaf * LANES) as u32, matching);
+        self.go_on(matching != 0, leaf * LANES)
+    }
+
+    #[inline(always)]
+    fn add_run(&mut self, rows: Range<usize>) -> Result<(), Stop> {
+        if rows.end != self.run.start {
+            self.flush_run();
+            self.run.end = rows.end;
+        }
+        self.run.start = rows.start;
+        self.go_on(true, rows.start)
+    }
+
+    #[inline(always)]
+    fn go_on(&self, found: bool, unseen_end: usize) -> Result<(), Stop> {
+        if self.wanted == Wanted::Any && found {
+            Err(Stop::Found)
+        } else if self.matches.is_full() {
+            Err(Stop::Full { unseen_end })
+        } else {
+            Ok(())
+        }
+    }
+
+    #[inline(always)]
+    fn flush_run(&mut self) {
+        if !self.run.is_empty() {
+            self.matches.push_run(self.probe, self.run.start as u32..self.run.end as u32);
+            self.run = 0..0;
+        }
+    }
+}

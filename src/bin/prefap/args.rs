@@ -1,0 +1,50 @@
+//! The command line's flags.
+
+use std::path::PathBuf;
+
+use clap::{Parser, ValueEnum};
+
+/// Runs SQL on Apache DataFusion, with fast inequality joins.
+///
+/// Query files by name, as in FROM 'data.csv' or FROM 'data.parquet'. Without -c or -f,
+/// statements are read from standard input.
+#[derive(Debug, Parser)]
+#[command(name = "prefap", version)]
+pub struct Args {
+    /// Run these statements, separated by semicolons
+    #[arg(short, long, value_name = "SQL", allow_hyphen_values = true)]
+    pub command: Vec<String>,
+
+    /// Run the statements in this file, before those of -c
+    #[arg(short, long, value_name = "FILE")]
+    pub file: Vec<PathBuf>,
+
+    /// How to print results; csv and json are printed as they are computed
+    #[arg(long, value_enum, default_value_t = Format::Table)]
+    pub format: Format,
+
+    /// Limit the memory of a query, for example 512M or 2G
+    #[arg(short, long, value_name = "SIZE", value_parser = parse_size)]
+    pub memory_limit: Option<usize>,
+
+    /// Print each statement's time to standard error
+    #[arg(long)]
+    pub timing: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    Table,
+    Csv,
+    Json,
+}
+
+fn parse_size(text: &str) -> Result<usize, String> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.to_ascii_uppercase();
+    let power = ["", "K", "M", "G", "T"].iter().position(|&known| known == unit.trim_end_matches(['I', 'B']));
+    match (number.trim().parse::<f64>(), power) {
+        (Ok(number), Some(power)) if number > 0.0 => Ok((number * 1024f64.powi(power as i32)) as usize),
+        _ => Err("expected a positive number with an optional unit K, M, G or T, such as 2G".into()),
+    }
+}

@@ -1,0 +1,50 @@
+//! `prefap`: runs SQL on DataFusion with Prefap turned on.
+
+mod args;
+mod print;
+mod script;
+mod shell;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use datafusion::error::{DataFusionError, Result};
+
+use crate::args::Args;
+use crate::shell::Shell;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let args = Args::parse();
+    let outcome = tokio::runtime::Runtime::new().map_err(DataFusionError::from).and_then(|runtime| {
+        let outcome = runtime.block_on(run(args));
+        // A source may be blocked reading a pipe that nobody will write to again.
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has seen enough, as with `prefap ... | head`.
+        Err(error) if print::is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            print::error(&error);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(args: Args) -> Result<()> {
+    let shell = Shell::new(&args)?;
+    if args.command.is_empty() && args.file.is_empty() {
+        return shell.run_standard_input().await;
+    }
+    for path in &args.file {
+        shell.run_script(&script::read(path)?).await?;
+    }
+    for sql in &args.command {
+        shell.run_script(sql).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! The session that statements run in.
+
+use std::io::{BufRead, IsTerminal, Write};
+use std::time::Instant;
+
+use datafusion::error::Result;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
+use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion_prefap::PrefapSessionStateBuilderExt;
+use futures::TryStreamExt;
+
+use crate::args::{Args, Format};
+use crate::print::{self, Printer};
+use crate::script::{self, Script};
+
+pub struct Shell {
+    context: SessionContext,
+    format: Format,
+    timing: bool,
+}
+
+impl Shell {
+    pub fn new(args: &Args) -> Result<Self> {
+        let mut runtime = RuntimeEnvBuilder::new();
+        if let Some(limit) = args.memory_limit {
+            runtime = runtime.with_memory_limit(limit, 1.0);
+        }
+        let builder = SessionStateBuilder::new()
+            .with_config(SessionConfig::from_env()?.with_information_schema(true))
+            .with_runtime_env(runtime.build_arc()?)
+            .with_default_features();
+        let context = SessionContext::new_with_state(builder.with_prefap().build()).enable_url_table();
+        Ok(Self { context, format: args.format, timing: args.timing })
+    }
+
+    pub async fn run_script(&self, sql: &str) -> Result<()> {
+        let mut script = Script::default();
+        script.push(sql);
+        while let Some(statement) = script.next_statement() {
+            self.run_statement(&statement).await?;
+        }
+        self.run_rest(&script).await
+    }
+
+    /// On a terminal, prompts for statements and goes on after an error.
+    pub async fn run_standard_input(&self) -> Result<()> {
+        let is_terminal = std::io::stdin().is_terminal();
+        let mut script = Script::default();
+        loop {
+            if is_terminal {
+                write!(std::io::stderr(), "{}", if script.rest().is_some() { "   ...> " } else { "prefap> " })?;
+            }
+            let mut line = Vec::new();
+            if std::io::stdin().lock().read_until(b'\n', &mut line)? == 0 {
+                return self.run_rest(&script).await;
+            }
+            let line = script::decode(line, "standard input")?;
+            if script.rest().is_none() && matches!(line.trim().trim_end_matches(';'), "\\q" | "quit" | "exit") {
+                return Ok(());
+            }
+            script.push(&line);
+            while let Some(statement) = script.next_statement() {
+                match self.run_statement(&statement).await {
+                    Err(error) if is_terminal && !print::is_closed_pipe(&error) => print::error(&error),
+                    outcome => outcome?,
+                }
+            }
+        }
+    }
+
+    async fn run_rest(&self, script: &Script) -> Result<()> {
+        match script.rest() {
+            Some(statement) => self.run_statement(statement).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn run_statement(&self, sql: &str) -> Result<()> {
+        let start = Instant::now();
+        let frame = self.context.sql(sql).await?;
+        let (schema, task) = (frame.schema().clone(), frame.task_ctx());
+        let plan = frame.create_physical_plan().await?;
+        let mut printer = Printer::new(self.format, &schema, plan.boundedness().is_unbounded());
+        let mut batches = execute_stream(plan, task.into())?;
+        while let Some(batch) = batches.try_next().await? {
+            printer.print(&batch)?;
+        }
+        printer.finish()?;
+        if self.timing {
+            writeln!(std::io::stderr(), "Elapsed {:.6} seconds.", start.elapsed().as_secs_f64())?;
+        }
+        Ok(())
+    }
+}

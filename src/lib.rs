@@ -1,0 +1,59 @@
+//! Fast inequality joins for [Apache DataFusion](https://datafusion.apache.org), with
+//! exactly DataFusion's answers.
+//!
+//! DataFusion runs `r.a <= s.b`, bands, ranges and overlaps as a nested loop over all
+//! pairs of rows. This crate's optimizer rule swaps in an operator whose time follows the
+//! size of the inputs and the result. It is built on the Prefap algorithm: pre-filter by
+//! min and max, cut both sides on shared boundaries, and skip what cannot match.
+//!
+//! # Getting started
+//!
+//! Depend on this crate, with `default-features = false` to leave out the command line,
+//! and on `datafusion` 55 and `tokio`. Then turn it on with one call:
+//!
+//! ```
+//! use datafusion::prelude::SessionContext;
+//! use datafusion_prefap::PrefapSessionContextExt;
+//!
+//! #[tokio::main]
+//! async fn main() -> datafusion::error::Result<()> {
+//!     let ctx = SessionContext::new();
+//!     ctx.enable_prefap();
+//!
+//!     let sql = "SELECT r.value, s.value AS near
+//!                FROM range(1000) r JOIN range(1000) s ON s.value BETWEEN r.value + 1 AND r.value + 2";
+//!     assert_eq!(ctx.sql(sql).await?.count().await?, 1997);
+//!
+//!     // The plan has a `PrefapJoinExec` where DataFusion has a `NestedLoopJoinExec`.
+//!     ctx.sql(&format!("EXPLAIN {sql}")).await?.show().await
+//! }
+//! ```
+//!
+//! `SET prefap.enabled = false` gives DataFusion's own plan again.
+//!
+//! # Ways in
+//!
+//! | You have | Use |
+//! |---|---|
+//! | a `SessionContext` | [`enable_prefap`](PrefapSessionContextExt::enable_prefap) |
+//! | a `SessionStateBuilder` | [`with_prefap`](PrefapSessionStateBuilderExt::with_prefap) |
+//! | an engine with its own list of rules | [`PrefapRule`] and [`PrefapOptions`] |
+//! | Arrow batches, and no session | [`ArrowJoin`] |
+
+#![warn(missing_docs)]
+#![warn(clippy::undocumented_unsafe_blocks)]
+
+mod algorithm;
+mod arrow_api;
+mod operators;
+mod optimizer;
+mod options;
+mod output;
+mod session;
+
+pub use arrow_api::{ArrowJoin, Comparison, JoinBatches, JoinCondition, JoinIndices, RowPairs};
+pub use datafusion::common::JoinType;
+pub use operators::join::PrefapJoinExec;
+pub use optimizer::PrefapRule;
+pub use options::PrefapOptions;
+pub use session::{PrefapSessionContextExt, PrefapSessionStateBuilderExt};

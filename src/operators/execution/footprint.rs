@@ -1,0 +1,64 @@
+//! How much memory to reserve for a batch, before any of it is allocated.
+
+use arrow::array::RecordBatch;
+use datafusion::common::utils::memory::RecordBatchMemoryCounter;
+use datafusion::physical_expr::expressions::Column;
+
+use super::task::Task;
+use crate::algorithm::Key;
+use crate::algorithm::index::Index;
+use crate::algorithm::keys::KeyEncoder;
+use crate::algorithm::partition::Entry;
+use crate::output::side::Side;
+
+/// Estimates the peak memory of holding and indexing the batches of one side.
+pub struct Footprint {
+    /// Counts a buffer once, however many batches share it.
+    batches: RecordBatchMemoryCounter,
+    carried: Vec<usize>,
+    /// Per row: keys and marks, which stay as long as the batches.
+    kept_bytes: usize,
+    index_bytes: usize,
+    is_ranked: bool,
+    rows: usize,
+}
+
+impl Footprint {
+    pub fn new(task: &Task, side: Side) -> Self {
+        let condition = &task.condition;
+        let (mut own_keys, mut is_ranked) = (usize::from(condition.has_equalities()), false);
+        for key in &condition.keys[side] {
+            let Ok(data_type) = key.data_type(&task.inputs[side]) else { continue };
+            own_keys += usize::from(!(key.is::<Column>() && KeyEncoder::borrows(&data_type)));
+            is_ranked |= side == Side::Left && KeyEncoder::may_rank(&data_type);
+        }
+        let is_marked = usize::from(task.leftovers(side).is_some());
+        let markers = if side == Side::Left { task.sharing } else { 1 };
+        Self {
+            batches: RecordBatchMemoryCounter::new(),
+            carried: task.carried_columns(condition, side),
+            kept_bytes: own_keys * size_of::<Key>() + is_marked * 2 * markers,
+            index_bytes: Index::bytes_per_row(&condition.indexing(side)) + is_marked * size_of::<u32>(),
+            is_ranked,
+            rows: 0,
+        }
+    }
+
+    /// The bytes that `batch` adds to the peak.
+    pub fn add(&mut self, batch: &RecordBatch) -> usize {
+        let rows = batch.num_rows();
+        self.rows += rows;
+        let held = self.batches.count_batch(batch);
+        let copy_size = |&column: &usize| batch.column(column).to_data().get_slice_memory_size().unwrap_or(0);
+        let indexed = rows * self.index_bytes + self.carried.iter().map(copy_size).sum::<usize>();
+        // Sorting needs a second copy of the entries, which is gone when the index is made.
+        let entries = rows * size_of::<Entry>();
+        let ranks = if self.is_ranked { held + 3 * entries } else { 0 };
+        held + rows * self.kept_bytes + ranks + entries + indexed.max(entries)
+    }
+
+    /// What the batches so far take with their keys and marks, but without an index.
+    pub fn kept(&self) -> usize {
+        self.batches.memory_usage() + self.rows * self.kept_bytes
+    }
+}

@@ -1,0 +1,115 @@
+//! Chunks put in partition order, keys and columns alike.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+
+use super::chunk::Chunk;
+use super::task::Task;
+use crate::algorithm::index::Index;
+use crate::algorithm::keys::KeyBlock;
+use crate::algorithm::layout::{Layout, PairSample};
+use crate::algorithm::partition::Entry;
+use crate::algorithm::prefilter::{Extent, Selection};
+use crate::algorithm::workers::Workers;
+use crate::operators::condition::Condition;
+use crate::operators::support::metrics::Phase;
+use crate::output::side::Side;
+use crate::output::table::Table;
+
+/// Rows of one side in a new order.
+#[derive(Debug)]
+pub struct Arranged {
+    pub table: Table,
+    /// The number that each row had among the chunks, if the join has to know which rows matched.
+    origins: Vec<u32>,
+}
+
+impl Arranged {
+    pub fn new(
+        task: &Task,
+        condition: &Condition,
+        side: Side,
+        chunks: &[Chunk],
+        entries: &[Entry],
+        workers: &Workers,
+    ) -> Result<Self> {
+        let batches: Vec<_> = chunks.iter().map(|chunk| &chunk.batch).collect();
+        let table = Table::arranged(&batches, &task.carried_columns(condition, side), entries, workers)
+            .map_err(|error| error.context("cannot hold a column of the join's input as one array"))?;
+        let first_rows: Vec<u32> = chunks.iter().map(|chunk| chunk.first_row as u32).collect();
+        let tracked = if task.leftovers(side).is_some() { entries } else { &[] };
+        let origins = workers.collect(tracked, |entry| first_rows[entry.block as usize] + entry.row)?;
+        Ok(Self { table, origins })
+    }
+
+    /// One unset mark for each row, or none if marks are not needed.
+    pub fn new_marks(&self) -> Vec<bool> {
+        vec![false; self.origins.len()]
+    }
+
+    /// Carries marks over from this order to that of the chunks.
+    pub fn restore_marks(&self, marks: &[bool], by_origin: &mut [bool]) {
+        for (&origin, &mark) in self.origins.iter().zip(marks) {
+            by_origin[origin as usize] |= mark;
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Indexed {
+    pub side: Side,
+    pub index: Index,
+    pub rows: Arranged,
+}
+
+impl Indexed {
+    pub fn memory_size(&self) -> usize {
+        self.index.memory_size() + self.rows.table.memory_size() + size_of_val(&self.rows.origins[..])
+    }
+}
+
+/// All it takes to index one side, owned, so that it can move to another thread.
+pub struct Indexing {
+    pub task: Arc<Task>,
+    pub condition: Arc<Condition>,
+    pub side: Side,
+    pub chunks: Arc<[Chunk]>,
+    /// Rows of the other side, which help to choose the layout.
+    pub probing: Arc<[Chunk]>,
+    pub groups: Option<usize>,
+    /// Rows outside it are left out.
+    pub extent: Extent,
+    pub tiles: MemoryReservation,
+}
+
+impl Indexing {
+    pub fn run(self, workers: &Workers) -> Result<Indexed> {
+        let Self { task, condition, side, chunks, probing, groups, extent, tiles } = self;
+        let blocks = key_blocks(&chunks);
+        let rows = task
+            .metrics
+            .time(Phase::Prefilter, || workers.map(&blocks, |block| Selection::within(block, &extent).rows()))?;
+        let survivors: usize = rows.iter().map(Vec::len).sum();
+        if side == Side::Left {
+            task.metrics.prefiltered_rows.add(blocks.iter().map(|block| block.rows).sum::<usize>() - survivors);
+        }
+
+        task.metrics.time(Phase::Partition, || {
+            let inequalities = condition.indexing(side);
+            let sample = || PairSample::new(&inequalities, &blocks, &key_blocks(&probing));
+            let layout = Layout::choose(&inequalities, survivors / groups.unwrap_or(1).max(1), sample);
+            let (index, entries) = Index::new(&blocks, rows, &inequalities, &layout, groups, workers)?;
+            task.metrics.partitions.add(index.partitions());
+
+            let mut rows = Arranged::new(&task, &condition, side, &chunks, &entries, workers)?;
+            rows.table = rows.table.with_tiles(task.batch_size(), tiles);
+            Ok(Indexed { side, index, rows })
+        })
+    }
+}
+
+pub fn key_blocks(chunks: &[Chunk]) -> Vec<&KeyBlock> {
+    chunks.iter().map(|chunk| &chunk.keys).collect()
+}

@@ -1,0 +1,211 @@
+//! Joins windows of the right side with the left side, indexing whichever of the two pays.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+
+use super::build::Build;
+use super::indexed::{Indexed, Indexing, key_blocks};
+use super::marks::marks_of;
+use super::step::{Selected, Step, WINDOW_ROWS, probe_batch_rows};
+use super::task::Task;
+use super::window::{Next, Window, WindowReader};
+use crate::algorithm::layout::PairSample;
+use crate::algorithm::matches::Matches;
+use crate::algorithm::prefilter::{Extent, Selection};
+use crate::algorithm::scan::MAX_SCAN_PROBES;
+use crate::operators::support::memory::Memory;
+use crate::operators::support::metrics::Phase;
+use crate::operators::support::offload::offload;
+use crate::operators::support::outlet::Outlet;
+use crate::output::side::{Side, Sides};
+
+/// With so many matches for each right row, longer runs repay indexing the right side.
+const DENSE_MATCHES: f64 = 24.0;
+
+/// One partition's work on one `Build`.
+pub struct Joiner {
+    task: Arc<Task>,
+    build: Arc<Build>,
+    /// Which left rows matched; empty if the join type does not ask.
+    left_marks: Vec<bool>,
+    /// The shared index once it is used, and marks in its order.
+    left_index: Option<(Arc<Indexed>, Vec<bool>)>,
+    /// Matches for each surviving right row, as last seen.
+    density: Option<f64>,
+    matches: Matches,
+}
+
+/// A window, and which of its rows matched; no marks if the join type does not ask.
+pub struct Joined {
+    pub window: Window,
+    pub marks: Vec<bool>,
+}
+
+impl Joiner {
+    pub fn new(task: Arc<Task>, build: Arc<Build>) -> Self {
+        let left_marks = vec![false; if task.leftovers(Side::Left).is_some() { build.rows } else { 0 }];
+        let matches = Matches::new(task.batch_size());
+        Self { task, build, left_marks, left_index: None, density: None, matches }
+    }
+
+    /// Emits the pairs of the next window. Returns `None` at the end of the input.
+    pub async fn join_next(&mut self, reader: &mut WindowReader, outlet: &mut Outlet) -> Result<Option<Joined>> {
+        let window = match reader.next(&self.task, &self.build, self.window_rows(), outlet).await? {
+            Next::Window(window) => window,
+            Next::End => return Ok(None),
+            Next::KeyError(error) if !Arc::ptr_eq(&self.build.keyed.condition, &self.task.condition) => {
+                return Err(error);
+            }
+            Next::KeyError(_) => {
+                self.release_index();
+                self.build = Arc::new(self.build.cautious(&self.task).await?);
+                return Box::pin(self.join_next(reader, outlet)).await;
+            }
+        };
+        let mut marks = vec![false; if self.task.leftovers(Side::Right).is_some() { window.rows } else { 0 }];
+        if window.survivors > 0 {
+            let found = self.join(&window, &mut marks, &reader.memory, outlet).await?;
+            self.density = Some(found as f64 / window.survivors as f64);
+        }
+        Ok(Some(Joined { window, marks }))
+    }
+
+    /// Which left rows matched; empty if the join type does not ask.
+    pub fn finish(mut self) -> Vec<bool> {
+        self.release_index();
+        self.left_marks
+    }
+
+    fn release_index(&mut self) {
+        if let Some((indexed, marks)) = self.left_index.take() {
+            indexed.rows.restore_marks(&marks, &mut self.left_marks);
+        }
+    }
+
+    /// How many rows the next window should hold. One means a single batch.
+    fn window_rows(&self) -> usize {
+        let (task, left_rows) = (&self.task, self.build.rows);
+        let rows = match task.asking_side(&self.build.keyed.condition) {
+            _ if task.endless || self.scans(left_rows) => 1,
+            // All the left side probes each window, so a smaller one would make the join quadratic.
+            Some(Side::Left) => left_rows.max(WINDOW_ROWS),
+            _ if left_rows >= WINDOW_ROWS => probe_batch_rows(left_rows),
+            _ if self.is_dense() => WINDOW_ROWS,
+            // Enough to notice that the whole input is tiny.
+            _ => task.batch_size() / 8 + 1,
+        };
+        rows.min(task.window_limit)
+    }
+
+    fn scans(&self, probes: usize) -> bool {
+        probes <= MAX_SCAN_PROBES && !self.build.keyed.condition.has_equalities()
+    }
+
+    /// Whether runs over the left side would be many, yet too short to be sliced.
+    fn is_dense(&self) -> bool {
+        self.build.rows < self.task.batch_size() && self.density.is_some_and(|density| density >= DENSE_MATCHES)
+    }
+
+    fn side_to_index(&mut self, window: &Window) -> Side {
+        let (build, condition) = (&self.build, &self.build.keyed.condition);
+        if let Some(side) = self.task.asking_side(condition) {
+            return side.other();
+        }
+        let right_is_longer = window.survivors >= 2 * build.rows;
+        let right_is_small = window.is_whole_input && window.survivors * 4 * build.sharing <= build.rows;
+        let surviving_share = |extent: Extent| {
+            let step = build.keyed.chunks.len().div_ceil(4);
+            let chunks = || build.keyed.chunks.iter().step_by(step).map(|chunk| &chunk.keys);
+            let survivors: usize = chunks().map(|keys| Selection::within(keys, &extent).count()).sum();
+            survivors as f64 / chunks().map(|keys| keys.rows).sum::<usize>() as f64
+        };
+        // Each partition would pass over all the left side, where together they sort it just once.
+        if right_is_small && surviving_share(window.reach(condition)) * build.sharing as f64 <= 2.0 {
+            return Side::Right;
+        }
+        if right_is_longer && self.density.is_none() {
+            let blocks = Sides { left: key_blocks(&build.keyed.chunks), right: key_blocks(&window.chunks) };
+            let rate = PairSample::new(&condition.inequalities, &blocks.left, &blocks.right).match_rate();
+            self.density = Some(rate * build.rows as f64 / build.keyed.encoders.groups().unwrap_or(1) as f64);
+        }
+        if right_is_longer && self.is_dense() { Side::Right } else { Side::Left }
+    }
+
+    /// Returns the number of matches, where it is known.
+    async fn join(
+        &mut self,
+        window: &Window,
+        right_marks: &mut [bool],
+        window_memory: &Memory,
+        outlet: &mut Outlet,
+    ) -> Result<usize> {
+        let (task, build) = (Arc::clone(&self.task), Arc::clone(&self.build));
+        let (condition, left_chunks) = (&build.keyed.condition, &build.keyed.chunks);
+        let scanned = if self.scans(build.rows) {
+            Some(Side::Right)
+        } else {
+            (window.is_whole_input && self.scans(window.survivors)).then_some(Side::Left)
+        };
+        let indexed_side = scanned.unwrap_or_else(|| self.side_to_index(window));
+        let mut step = Step { task: &task, condition, matches: &mut self.matches, outlet, found: 0 };
+        let right = Selected { chunks: &window.chunks, selections: &window.selections, marks: right_marks };
+
+        if scanned.is_none() && indexed_side == Side::Left {
+            let (indexed, marks) = match &mut self.left_index {
+                Some(known) => known,
+                unknown => {
+                    let indexed = build.index(&task, window).await?;
+                    unknown.insert((Arc::clone(&indexed), indexed.rows.new_marks()))
+                }
+            };
+            step.probe(indexed, marks, right).await?;
+            return Ok(step.found);
+        }
+
+        // A few left rows are compared at less cost than that of the window's min and max.
+        let reach = if build.rows <= MAX_SCAN_PROBES && scanned.is_some() {
+            Extent::full(condition.keys.left.len())
+        } else {
+            window.reach(condition)
+        };
+        let answered = if task.asking_side(condition) == Some(Side::Left) && !task.emits_pairs() {
+            &mut self.left_marks[..]
+        } else {
+            &mut []
+        };
+        let mut selections = Vec::with_capacity(left_chunks.len());
+        for chunk in left_chunks.iter() {
+            let mut selection = task.metrics.time(Phase::Prefilter, || Selection::within(&chunk.keys, &reach));
+            if window.is_whole_input {
+                task.metrics.prefiltered_rows.add((chunk.keys.rows - selection.count()) / build.sharing);
+            }
+            selection.remove(marks_of(answered, chunk.rows()));
+            selections.push(selection);
+            step.outlet.yield_if_due().await;
+        }
+        let left = Selected { chunks: left_chunks, selections: &selections, marks: &mut self.left_marks };
+        match scanned {
+            _ if selections.iter().all(|selection| selection.count() == 0) => {}
+            Some(Side::Left) => step.scan(Side::Left, left, right).await?,
+            Some(Side::Right) => step.scan(Side::Right, right, left).await?,
+            None => {
+                let indexing = Indexing {
+                    task: Arc::clone(&task),
+                    condition: Arc::clone(condition),
+                    side: Side::Right,
+                    chunks: Arc::clone(&window.chunks),
+                    probing: Arc::clone(left_chunks),
+                    groups: build.keyed.encoders.groups(),
+                    extent: build.keyed.reach.clone(),
+                    tiles: window_memory.sibling(),
+                };
+                let indexed = offload(window.survivors, task.threads_for(1), |workers| indexing.run(workers)).await?;
+                let mut marks = indexed.rows.new_marks();
+                step.probe(&indexed, &mut marks, left).await?;
+                indexed.rows.restore_marks(&marks, right.marks);
+            }
+        }
+        Ok(step.found)
+    }
+}

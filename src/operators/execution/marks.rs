@@ -1,0 +1,67 @@
+//! Which rows matched, for the joins that emit rows on their own.
+
+use std::ops::Range;
+
+use arrow::array::BooleanBufferBuilder;
+use arrow::buffer::BooleanBuffer;
+use parking_lot::Mutex;
+
+/// The marks of some rows, or none if there are no marks at all.
+pub fn marks_of(marks: &mut [bool], rows: Range<usize>) -> &mut [bool] {
+    marks.get_mut(rows).unwrap_or_default()
+}
+
+pub fn to_bits(marks: &[bool]) -> BooleanBuffer {
+    // Eight marks at a time: the product moves the low bit of each byte into the top byte.
+    let pack = |marks: &[bool]| {
+        let mut bytes = [0; 8];
+        bytes.iter_mut().zip(marks).for_each(|(byte, &mark)| *byte = u8::from(mark));
+        (u64::from_le_bytes(bytes).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u8
+    };
+    let (whole, rest) = marks.as_chunks::<8>();
+    let bytes: Vec<u8> = whole.iter().map(|marks| pack(marks)).chain([pack(rest)]).collect();
+    BooleanBuffer::new(bytes.into(), 0, marks.len())
+}
+
+/// One bit for each row, set if the row matched in any of several passes.
+#[derive(Debug)]
+pub struct MatchedRows(BooleanBufferBuilder);
+
+impl MatchedRows {
+    pub fn new(rows: usize) -> Self {
+        let mut bits = BooleanBufferBuilder::new(rows);
+        bits.append_n(rows, false);
+        Self(bits)
+    }
+
+    pub fn add(&mut self, first_row: usize, marks: &[bool]) {
+        to_bits(marks).set_indices().for_each(|row| self.0.set_bit(first_row + row, true));
+    }
+
+    pub fn finish(&mut self) -> BooleanBuffer {
+        self.0.finish()
+    }
+}
+
+/// The left rows that matched in any partition. No partition waits for another: the
+/// last one to finish gets the result.
+#[derive(Debug)]
+pub struct SharedMatches {
+    state: Mutex<(MatchedRows, usize)>,
+}
+
+impl SharedMatches {
+    pub fn new(rows: usize, partitions: usize) -> Self {
+        Self { state: Mutex::new((MatchedRows::new(rows), partitions)) }
+    }
+
+    pub fn add(&self, first_row: usize, marks: &[bool]) {
+        self.state.lock().0.add(first_row, marks);
+    }
+
+    pub fn finish_partition(&self) -> Option<BooleanBuffer> {
+        let (matched, running) = &mut *self.state.lock();
+        *running -= 1;
+        (*running == 0).then(|| matched.finish())
+    }
+}

@@ -1,0 +1,105 @@
+//! Uses the matches between two tables: filters them, marks their rows, emits them.
+
+use datafusion::common::Result;
+
+use super::task::Task;
+use crate::algorithm::matches::{Effort, Matches, Run};
+use crate::operators::condition::Condition;
+use crate::operators::support::metrics::Phase;
+use crate::operators::support::outlet::Outlet;
+use crate::output::assemble::{Assembler, Sources};
+use crate::output::pieces::Cutter;
+use crate::output::residual::ResidualFilter;
+use crate::output::side::{Side, Sides};
+use crate::output::table::Table;
+
+/// A table, and a mark for each of its rows that is set when it matches; no marks if none are needed.
+pub struct Party<'a> {
+    pub table: &'a Table,
+    pub marks: &'a mut [bool],
+}
+
+pub struct Pairing<'a> {
+    task: &'a Task,
+    marks: Marks<'a>,
+    /// `None` if the matches are used as they are, with no batch built for them.
+    batches: Option<Batches<'a>>,
+    /// The number of matches so far.
+    found: usize,
+}
+
+struct Batches<'a> {
+    cutter: Cutter,
+    residuals: ResidualFilter<'a>,
+    output: Option<Assembler<'a>>,
+}
+
+struct Marks<'a> {
+    indexed: &'a mut [bool],
+    probing: &'a mut [bool],
+}
+
+impl<'a> Pairing<'a> {
+    pub fn new(task: &'a Task, condition: &'a Condition, side: Side, indexed: Party<'a>, probing: Party<'a>) -> Self {
+        let batch_size = task.batch_size();
+        let sources = Sources { tables: Sides::with(side, indexed.table, probing.table), indexed: side, batch_size };
+        let batches = (task.emits_pairs() || !condition.residuals.is_empty()).then(|| Batches {
+            cutter: Cutter::new(batch_size),
+            residuals: ResidualFilter::new(&condition.residuals, &sources),
+            output: task.emits_pairs().then(|| Assembler::new(&task.output, sources)),
+        });
+        Self { task, marks: Marks { indexed: indexed.marks, probing: probing.marks }, batches, found: 0 }
+    }
+
+    /// Calls `step`, which adds matches, until it returns false. Returns the number of matches.
+    pub async fn run(
+        mut self,
+        matches: &mut Matches,
+        outlet: &mut Outlet,
+        mut step: impl FnMut(&mut Matches, &mut Effort) -> bool,
+    ) -> Result<usize> {
+        loop {
+            let more = self.task.metrics.search(|effort| step(matches, effort));
+            self.consume(matches, !more, outlet).await?;
+            outlet.yield_if_due().await;
+            if !more {
+                return Ok(self.found);
+            }
+        }
+    }
+
+    async fn consume(&mut self, matches: &mut Matches, last: bool, outlet: &mut Outlet) -> Result<()> {
+        let Some(Batches { cutter, residuals, output }) = &mut self.batches else {
+            self.marks.set(matches.pairs(), matches.runs());
+            matches.clear(0);
+            return Ok(());
+        };
+        for piece in cutter.cut(matches, last) {
+            self.found += piece.len();
+            let batch = self.task.metrics.time(Phase::Output, || {
+                let piece = residuals.apply(piece)?;
+                let (pairs, runs) = piece.parts();
+                self.marks.set(pairs, runs);
+                output.as_mut().filter(|_| piece.len() > 0).map(|output| output.assemble(&piece)).transpose()
+            })?;
+            if let Some(batch) = batch {
+                outlet.send(batch).await?;
+            }
+            outlet.yield_if_due().await;
+        }
+        Ok(())
+    }
+}
+
+impl Marks<'_> {
+    fn set(&mut self, (probing, indexed): (&[u32], &[u32]), runs: &[Run]) {
+        if !self.probing.is_empty() {
+            probing.iter().for_each(|&row| self.probing[row as usize] = true);
+            runs.iter().for_each(|run| self.probing[run.probe as usize] = true);
+        }
+        if !self.indexed.is_empty() {
+            indexed.iter().for_each(|&row| self.indexed[row as usize] = true);
+            runs.iter().for_each(|run| self.indexed[run.rows()].fill(true));
+        }
+    }
+}

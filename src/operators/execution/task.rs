@@ -1,0 +1,107 @@
+//! What is to be computed, and with which resources.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::buffer::BooleanBuffer;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::{JoinType, Result};
+use datafusion::execution::TaskContext;
+
+use crate::operators::condition::Condition;
+use crate::operators::support::memory::Memory;
+use crate::operators::support::metrics::{JoinMetrics, Phase};
+use crate::operators::support::outlet::Outlet;
+use crate::output::assemble::Shape;
+use crate::output::leftovers::Leftovers;
+use crate::output::side::{Side, Sides};
+
+/// One output partition's view of a join.
+#[derive(Debug)]
+pub struct Task {
+    pub condition: Arc<Condition>,
+    pub join_type: JoinType,
+    pub inputs: Sides<SchemaRef>,
+    pub output: Shape,
+    pub context: Arc<TaskContext>,
+    pub metrics: JoinMetrics,
+    /// The number of output partitions.
+    pub partitions: usize,
+    /// How many of them share one collected left side: all, or each has its own.
+    pub sharing: usize,
+    /// The most right rows to gather before joining them.
+    pub window_limit: usize,
+    /// Whether the right side never ends, so that no result may be held back.
+    pub endless: bool,
+}
+
+impl Task {
+    pub fn batch_size(&self) -> usize {
+        self.context.session_config().batch_size().max(1)
+    }
+
+    /// Input batches are cut to this size, which bounds the work between two chances to yield.
+    pub fn chunk_rows(&self) -> usize {
+        self.batch_size().max(8192)
+    }
+
+    /// The threads for work that `partitions` output partitions are waiting for.
+    pub fn threads_for(&self, partitions: usize) -> usize {
+        (self.context.session_config().target_partitions() * partitions / self.partitions).max(1)
+    }
+
+    /// The collected rows of all partitions get half of the pool.
+    pub fn build_memory(&self, sharing: usize) -> Memory {
+        let parts = 2 * self.partitions / sharing;
+        Memory::new("PrefapJoinBuild", self.context.memory_pool(), parts, self.metrics.build_memory.clone())
+    }
+
+    /// The windows of all partitions get a quarter of the pool.
+    pub fn window_memory(&self) -> Memory {
+        let parts = 4 * self.partitions;
+        Memory::new("PrefapJoinProbe", self.context.memory_pool(), parts, self.metrics.probe_memory.clone())
+    }
+
+    pub fn cautious_condition(&self) -> Arc<Condition> {
+        Arc::new(self.condition.without_fallible_keys(Sides::from_fn(|side| self.inputs[side].as_ref())))
+    }
+
+    pub fn leftovers(&self, side: Side) -> Option<Leftovers> {
+        Leftovers::of(self.join_type, side)
+    }
+
+    pub fn emits_pairs(&self) -> bool {
+        matches!(self.join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full)
+    }
+
+    /// The side whose rows each need just one answer, which the search gives to probes.
+    pub fn asking_side(&self, condition: &Condition) -> Option<Side> {
+        let asks_existence = !self.emits_pairs() && condition.residuals.is_empty();
+        Side::BOTH.into_iter().find(|&side| asks_existence && self.leftovers(side).is_some())
+    }
+
+    /// The columns of `side` that are read once a pair is found.
+    pub fn carried_columns(&self, condition: &Condition, side: Side) -> Vec<usize> {
+        let shapes = condition.residuals.iter().map(|residual| &residual.shape);
+        let shapes = shapes.chain(Some(&self.output).filter(|_| self.emits_pairs()));
+        let mut columns: Vec<usize> = shapes.flat_map(|shape| shape.columns_of(side)).collect();
+        columns.sort_unstable();
+        columns.dedup();
+        columns
+    }
+
+    /// Emits the rows of `batch` that the join type wants, given which of them matched.
+    pub async fn send_leftovers(
+        &self,
+        side: Side,
+        batch: &RecordBatch,
+        matched: &BooleanBuffer,
+        outlet: &mut Outlet,
+    ) -> Result<()> {
+        let Some(leftovers) = self.leftovers(side) else { return Ok(()) };
+        let rows = self.metrics.time(Phase::Output, || leftovers.select(&self.output, side, batch, matched))?;
+        outlet.send(rows).await?;
+        outlet.yield_if_due().await;
+        Ok(())
+    }
+}

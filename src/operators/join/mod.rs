@@ -1,0 +1,212 @@
+//! The plan node for an inequality join.
+
+pub(crate) mod bounds;
+pub(crate) mod display;
+mod pushdown;
+mod run;
+pub(crate) mod stock;
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{JoinType, Result, Statistics, internal_err};
+use datafusion::config::ConfigOptions;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
+use datafusion::physical_plan::filter_pushdown::{
+    ChildPushdownResult, FilterDescription, FilterPushdownPhase, FilterPushdownPropagation,
+};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::projection::{EmbeddedProjection, ProjectionExec, try_embed_projection};
+use datafusion::physical_plan::{
+    ChildStats, ExecutionPlan, InputDistributionRequirements, PlanProperties, ReplaceChildrenOptions, StatisticsArgs,
+    apply_expression_roots,
+};
+
+use self::pushdown::ScanBounds;
+use self::run::Execution;
+use self::stock::StockJoin;
+use super::condition::Condition;
+use super::support::shared::PerExecution;
+use crate::output::assemble::Shape;
+use crate::output::side::{Side, Sides};
+
+/// Joins two inputs on inequalities, and optionally equalities, with the Prefap algorithm.
+///
+/// [`PrefapRule`](crate::PrefapRule) puts it in place of a nested-loop or hash join. It
+/// collects its left input, streams its right one, and emits rows in no particular order.
+#[derive(Debug, Clone)]
+pub struct PrefapJoinExec {
+    stock: StockJoin,
+    condition: Arc<Condition>,
+    shape: Shape,
+    fetch: Option<usize>,
+    window_limit: usize,
+    scan_bounds: Option<ScanBounds>,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+    execution: PerExecution<Execution>,
+}
+
+impl PrefapJoinExec {
+    /// `key_filter` is the dynamic filter of the hash join, if it had one already.
+    pub(crate) fn new(
+        stock: StockJoin,
+        condition: Condition,
+        fetch: Option<usize>,
+        key_filter: Option<&Arc<DynamicFilterPhysicalExpr>>,
+    ) -> Self {
+        let mut join = Self {
+            condition: Arc::new(condition),
+            shape: stock.shape(),
+            fetch,
+            window_limit: usize::MAX,
+            scan_bounds: None,
+            properties: stock.properties(),
+            metrics: ExecutionPlanMetricsSet::new(),
+            execution: PerExecution::default(),
+            stock,
+        };
+        join.scan_bounds = join.may_bound_right().then(|| join.new_scan_bounds(key_filter));
+        join
+    }
+
+    /// Keeps one partition from taking all the rows that a `SpreadExec` hands out.
+    pub(crate) fn with_window_limit(self, window_limit: usize) -> Self {
+        Self { window_limit, ..self }
+    }
+
+    /// The input that is collected.
+    pub fn left(&self) -> &Arc<dyn ExecutionPlan> {
+        self.input(Side::Left)
+    }
+
+    /// The input that is streamed.
+    pub fn right(&self) -> &Arc<dyn ExecutionPlan> {
+        self.input(Side::Right)
+    }
+
+    /// The join type, for the inputs as they are after any swap by the optimizer.
+    pub fn join_type(&self) -> JoinType {
+        self.stock.join_type()
+    }
+
+    pub(crate) fn input(&self, side: Side) -> &Arc<dyn ExecutionPlan> {
+        self.stock.input(side)
+    }
+
+    pub(crate) fn with_inputs(&self, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Self> {
+        let Ok([left, right]) = <[_; 2]>::try_from(children) else { return internal_err!("a join has two inputs") };
+        Ok(self.with_stock(self.stock.with_inputs(Sides { left, right })?))
+    }
+
+    fn with_stock(&self, stock: StockJoin) -> Self {
+        Self { shape: stock.shape(), properties: stock.properties(), stock, ..self.fresh() }
+    }
+
+    /// A copy with metrics of its own.
+    fn fresh(&self) -> Self {
+        Self { metrics: ExecutionPlanMetricsSet::new(), ..self.clone() }
+    }
+}
+
+impl ExecutionPlan for PrefapJoinExec {
+    fn name(&self) -> &str {
+        "PrefapJoinExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn input_distribution_requirements(&self) -> InputDistributionRequirements {
+        self.stock.plan().input_distribution_requirements()
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        self.stock.plan().children()
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        let own = apply_expression_roots(self.dynamic_expressions_produced(), visit)?;
+        own.visit_sibling(|| self.stock.plan().apply_expressions(visit))
+    }
+
+    fn dynamic_expressions_produced(&self) -> Vec<PhysicalExprRef> {
+        let heeded = self.heeded_scan_bounds().unwrap_or_default();
+        heeded.iter().map(bounds::Bound::expression).collect()
+    }
+
+    fn replace_children(
+        self: Arc<Self>,
+        children: Vec<Arc<dyn ExecutionPlan>>,
+        _: ReplaceChildrenOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(self.with_inputs(children)?))
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(self.with_inputs(children)?))
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        self.run(partition, context)
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
+    fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
+        self.stock.plan().child_stats_requests(partition)
+    }
+
+    fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        let statistics = self.stock.plan().statistics_from_inputs(inputs, args)?;
+        if self.fetch.is_none() {
+            return Ok(statistics);
+        }
+        let partitions = args.partition().map_or(self.properties.partitioning.partition_count(), |_| 1);
+        Ok(Arc::new(Arc::unwrap_or_clone(statistics).with_fetch(self.fetch, 0, partitions)?.to_inexact()))
+    }
+
+    fn fetch(&self) -> Option<usize> {
+        self.fetch
+    }
+
+    fn with_fetch(&self, fetch: Option<usize>) -> Option<Arc<dyn ExecutionPlan>> {
+        Some(Arc::new(Self { fetch, ..self.fresh() }))
+    }
+
+    fn try_swapping_with_projection(&self, projection: &ProjectionExec) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+        try_embed_projection(projection, self)
+    }
+
+    fn gather_filters_for_pushdown(
+        &self,
+        phase: FilterPushdownPhase,
+        parent_filters: Vec<PhysicalExprRef>,
+        config: &ConfigOptions,
+    ) -> Result<FilterDescription> {
+        self.route_filters(phase, &parent_filters, config)
+    }
+
+    fn handle_child_pushdown_result(
+        &self,
+        _: FilterPushdownPhase,
+        result: ChildPushdownResult,
+        _: &ConfigOptions,
+    ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
+        Ok(FilterPushdownPropagation::if_any(result))
+    }
+}
+
+impl EmbeddedProjection for PrefapJoinExec {
+    fn with_projection(&self, projection: Option<Vec<usize>>) -> Result<Self> {
+        Ok(self.with_stock(self.stock.with_projection(projection)?))
+    }
+}

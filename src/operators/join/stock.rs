@@ -1,0 +1,130 @@
+//! The DataFusion join that a Prefap join stands in for.
+
+use std::sync::Arc;
+
+use datafusion::common::{JoinType, Result};
+use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
+use datafusion::physical_plan::joins::utils::{JoinFilter, build_join_schema};
+use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, NestedLoopJoinExecBuilder, PartitionMode};
+use datafusion::physical_plan::{ExecutionPlan, PlanProperties};
+
+use crate::output::assemble::Shape;
+use crate::output::side::{Side, Sides};
+
+/// It supplies the schema, partitioning and statistics, so that the rest of the plan
+/// comes out as without Prefap. It also runs the inputs that Prefap would be worse at.
+#[derive(Debug, Clone)]
+pub enum StockJoin {
+    NestedLoop(Arc<NestedLoopJoinExec>),
+    Hash(Arc<HashJoinExec>),
+}
+
+impl StockJoin {
+    pub fn of(plan: &dyn ExecutionPlan) -> Result<Option<Self>> {
+        Ok(if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
+            Some(Self::NestedLoop(Arc::new(NestedLoopJoinExecBuilder::from(join).build()?)))
+        } else if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
+            Some(Self::Hash(Arc::new(join.builder().reset_state().with_fetch(None).build()?)))
+        } else {
+            None
+        })
+    }
+
+    pub fn plan(&self) -> &dyn ExecutionPlan {
+        match self {
+            Self::NestedLoop(join) => join.as_ref(),
+            Self::Hash(join) => join.as_ref(),
+        }
+    }
+
+    pub fn input(&self, side: Side) -> &Arc<dyn ExecutionPlan> {
+        self.plan().children()[side as usize]
+    }
+
+    pub fn join_type(&self) -> JoinType {
+        match self {
+            Self::NestedLoop(join) => *join.join_type(),
+            Self::Hash(join) => *join.join_type(),
+        }
+    }
+
+    pub fn filter(&self) -> Option<&JoinFilter> {
+        match self {
+            Self::NestedLoop(join) => join.filter(),
+            Self::Hash(join) => join.filter(),
+        }
+    }
+
+    pub fn projection(&self) -> Option<&[usize]> {
+        match self {
+            Self::NestedLoop(join) => join.projection().as_deref(),
+            Self::Hash(join) => join.projection.as_deref(),
+        }
+    }
+
+    /// Whether each partition joins its own part of the left side.
+    pub fn is_partitioned(&self) -> bool {
+        matches!(self, Self::Hash(join) if *join.partition_mode() == PartitionMode::Partitioned)
+    }
+
+    /// The output columns, and where each comes from.
+    pub fn shape(&self) -> Shape {
+        let inputs = Sides::from_fn(|side| self.input(side).schema());
+        let (_, mut columns) = build_join_schema(&inputs.left, &inputs.right, &self.join_type());
+        if let Some(projection) = self.projection() {
+            columns = projection.iter().map(|&column| columns[column].clone()).collect();
+        }
+        Shape { schema: self.plan().schema(), columns }
+    }
+
+    /// The stock join's, less the order of the right rows that a hash join keeps.
+    pub fn properties(&self) -> Arc<PlanProperties> {
+        let properties = self.plan().properties();
+        if matches!(self, Self::NestedLoop(_)) {
+            return Arc::clone(properties);
+        }
+        let mut equivalences = properties.eq_properties.clone();
+        equivalences.clear_orderings();
+        Arc::new(PlanProperties::clone(properties).with_eq_properties(equivalences))
+    }
+
+    pub fn with_inputs(&self, Sides { left, right }: Sides<Arc<dyn ExecutionPlan>>) -> Result<Self> {
+        Ok(match self {
+            Self::NestedLoop(join) => {
+                let builder = NestedLoopJoinExecBuilder::new(left, right, *join.join_type());
+                let builder =
+                    builder.with_filter(join.filter().cloned()).with_projection_ref(join.projection().clone());
+                Self::NestedLoop(Arc::new(builder.build()?))
+            }
+            Self::Hash(join) => {
+                let builder = join.builder().reset_state().with_new_children(vec![left, right])?;
+                Self::Hash(Arc::new(builder.recompute_properties().build()?))
+            }
+        })
+    }
+
+    pub fn with_projection(&self, projection: Option<Vec<usize>>) -> Result<Self> {
+        Ok(match self {
+            Self::NestedLoop(join) => Self::NestedLoop(Arc::new(join.with_projection(projection)?)),
+            Self::Hash(join) => Self::Hash(Arc::new(join.with_projection(projection)?)),
+        })
+    }
+
+    /// The join, ready to run on one partition of left input. A hash join fills in `key_filter`.
+    pub fn runnable(
+        &self,
+        inputs: Sides<Arc<dyn ExecutionPlan>>,
+        key_filter: Option<&Arc<DynamicFilterPhysicalExpr>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(match self.with_inputs(inputs)? {
+            Self::NestedLoop(join) => join,
+            Self::Hash(join) => {
+                let join = join.builder().with_partition_mode(PartitionMode::CollectLeft).build()?;
+                match key_filter {
+                    Some(filter) => Arc::new(join.with_dynamic_filter_expr(Arc::clone(filter))?),
+                    None => Arc::new(join),
+                }
+            }
+        })
+    }
+}

@@ -1,0 +1,175 @@
+//! Shares a small input out over all cores.
+
+use std::fmt::Formatter;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker, ready};
+
+use arrow::array::RecordBatch;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, Statistics, internal_err};
+use datafusion::config::ConfigOptions;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_plan::filter_pushdown::{FilterDescription, FilterPushdownPhase};
+use datafusion::physical_plan::{
+    ChildStats, DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
+    execute_stream,
+};
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+
+use super::support::shared::PerExecution;
+use super::support::source::boxed;
+
+/// Hands out slices of its input to whichever partition asks next.
+///
+/// A round-robin repartition deals whole batches. That leaves cores idle when an input
+/// of one or two batches makes hundreds of millions of pairs.
+#[derive(Debug)]
+pub struct SpreadExec {
+    input: Arc<dyn ExecutionPlan>,
+    slice_rows: usize,
+    properties: Arc<PlanProperties>,
+    dealer: PerExecution<Dealer>,
+}
+
+impl SpreadExec {
+    pub fn new(input: Arc<dyn ExecutionPlan>, partitions: usize, slice_rows: usize) -> Self {
+        let inherited = input.properties();
+        let mut equivalences = inherited.eq_properties.clone();
+        equivalences.clear_orderings();
+        equivalences.clear_per_partition_constants();
+        let partitioning = Partitioning::UnknownPartitioning(partitions);
+        let properties =
+            PlanProperties::new(equivalences, partitioning, inherited.emission_type, inherited.boundedness);
+        Self { input, slice_rows, properties: Arc::new(properties), dealer: PerExecution::default() }
+    }
+
+    fn partitions(&self) -> usize {
+        self.properties.partitioning.partition_count()
+    }
+}
+
+impl DisplayAs for SpreadExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> std::fmt::Result {
+        let (partitions, slice_rows) = (self.partitions(), self.slice_rows);
+        match format {
+            DisplayFormatType::TreeRender => write!(f, "partitions={partitions}\nslice_rows={slice_rows}"),
+            _ => write!(f, "{}: partitions={partitions}, slice_rows={slice_rows}", self.name()),
+        }
+    }
+}
+
+impl ExecutionPlan for SpreadExec {
+    fn name(&self) -> &str {
+        "PrefapSpreadExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![&self.input]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+        let Ok([input]) = <[_; 1]>::try_from(children) else { return internal_err!("{} has one input", self.name()) };
+        Ok(Arc::new(Self::new(input, self.partitions(), self.slice_rows)))
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let dealer = self.dealer.claim(partition, self.partitions(), || {
+            let input = Some(execute_stream(Arc::clone(&self.input), context)?);
+            Ok(Dealer { deck: Mutex::new(Deck { input, rest: None }), waiting: Arc::default() })
+        })?;
+        let slice_rows = self.slice_rows;
+        Ok(boxed(self.schema(), stream::poll_fn(move |context| dealer.poll_slice(slice_rows, context))))
+    }
+
+    fn child_stats_requests(&self, _: Option<usize>) -> Vec<ChildStats> {
+        vec![ChildStats::At(None)]
+    }
+
+    fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        Ok(match args.partition() {
+            None => Arc::clone(&inputs[0]),
+            Some(_) => Arc::new(Statistics::new_unknown(&self.schema())),
+        })
+    }
+
+    fn gather_filters_for_pushdown(
+        &self,
+        _: FilterPushdownPhase,
+        parent_filters: Vec<PhysicalExprRef>,
+        _: &ConfigOptions,
+    ) -> Result<FilterDescription> {
+        FilterDescription::from_children(parent_filters, &self.children())
+    }
+}
+
+struct Dealer {
+    deck: Mutex<Deck>,
+    waiting: Arc<Waiting>,
+}
+
+struct Deck {
+    input: Option<SendableRecordBatchStream>,
+    rest: Option<RecordBatch>,
+}
+
+impl Dealer {
+    fn poll_slice(&self, rows: usize, context: &Context) -> Poll<Option<Result<RecordBatch>>> {
+        let deck = &mut *self.deck.lock();
+        let batch = match (deck.rest.take(), &mut deck.input) {
+            (Some(rest), _) => rest,
+            (None, None) => return Poll::Ready(None),
+            (None, Some(input)) => {
+                // The input remembers one waker, and that partition may be dropped, so all are woken.
+                self.waiting.add(context.waker());
+                let waker = Waker::from(Arc::clone(&self.waiting));
+                match ready!(input.poll_next_unpin(&mut Context::from_waker(&waker))) {
+                    Some(Ok(batch)) => batch,
+                    end => {
+                        deck.input = None;
+                        waker.wake();
+                        return Poll::Ready(end);
+                    }
+                }
+            }
+        };
+        let dealt = rows.min(batch.num_rows());
+        deck.rest = (dealt < batch.num_rows()).then(|| batch.slice(dealt, batch.num_rows() - dealt));
+        Poll::Ready(Some(Ok(batch.slice(0, dealt))))
+    }
+}
+
+#[derive(Default)]
+struct Waiting(Mutex<Vec<Waker>>);
+
+impl Waiting {
+    fn add(&self, waker: &Waker) {
+        let mut wakers = self.0.lock();
+        if !wakers.iter().any(|known| known.will_wake(waker)) {
+            wakers.push(waker.clone());
+        }
+    }
+}
+
+impl Wake for Waiting {
+    fn wake(self: Arc<Self>) {
+        let wakers = std::mem::take(&mut *self.0.lock());
+        wakers.into_iter().for_each(Waker::wake);
+    }
+}

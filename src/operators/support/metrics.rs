@@ -1,0 +1,72 @@
+//! What `EXPLAIN ANALYZE` shows.
+
+use std::time::Instant;
+
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, Count, ExecutionPlanMetricsSet, Gauge, MetricBuilder, MetricType, Time,
+};
+
+use crate::algorithm::matches::Effort;
+
+#[derive(Debug, Clone, Copy)]
+pub enum Phase {
+    /// Computing keys and their min and max, and dropping rows.
+    Prefilter,
+    /// Putting rows in partition order.
+    Partition,
+    /// Finding matches.
+    Probe,
+    /// Building batches, and the residual filter.
+    Output,
+}
+
+#[derive(Debug)]
+pub struct JoinMetrics {
+    pub baseline: BaselineMetrics,
+    pub prefiltered_rows: Count,
+    pub partitions: Count,
+    /// The number of times that DataFusion's own join was run instead.
+    pub stock_joins: Count,
+    /// For the collected side, and for a partition's windows.
+    pub build_memory: Gauge,
+    pub probe_memory: Gauge,
+    candidate_pairs: Count,
+    compared_pairs: Count,
+    phases: [Time; 4],
+}
+
+impl JoinMetrics {
+    pub fn new(set: &ExecutionPlanMetricsSet, partition: usize) -> Self {
+        let metric = || MetricBuilder::new(set).with_type(MetricType::Summary);
+        let phases = ["prefilter_time", "partition_time", "probe_time", "output_time"];
+        Self {
+            baseline: BaselineMetrics::new(set, partition),
+            prefiltered_rows: metric().counter("prefiltered_rows", partition),
+            candidate_pairs: metric().counter("candidate_pairs", partition),
+            compared_pairs: metric().counter("compared_pairs", partition),
+            partitions: metric().counter("partitions", partition),
+            stock_joins: metric().counter("stock_joins", partition),
+            build_memory: metric().peak_memory_usage("build_mem_used", partition),
+            probe_memory: metric().peak_memory_usage("probe_mem_used", partition),
+            phases: phases.map(|name| metric().subset_time(name, partition)),
+        }
+    }
+
+    pub fn time<T>(&self, phase: Phase, work: impl FnOnce() -> T) -> T {
+        let start = Instant::now();
+        let result = work();
+        let elapsed = start.elapsed();
+        self.phases[phase as usize].add_duration(elapsed);
+        self.baseline.elapsed_compute().add_duration(elapsed);
+        result
+    }
+
+    /// Runs a step of the search, and records its time and its effort.
+    pub fn search<T>(&self, step: impl FnOnce(&mut Effort) -> T) -> T {
+        let mut effort = Effort::default();
+        let result = self.time(Phase::Probe, || step(&mut effort));
+        self.candidate_pairs.add(effort.candidate_pairs as usize);
+        self.compared_pairs.add(effort.compared_pairs as usize);
+        result
+    }
+}

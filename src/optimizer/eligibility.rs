@@ -1,0 +1,139 @@
+//! Decides which joins Prefap takes, and which parts of their condition become keys.
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::common::{NullEquality, Result, ScalarValue};
+use datafusion::config::ConfigOptions;
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{BinaryExpr, Column, DynamicFilterPhysicalExpr, Literal};
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::{PhysicalExprRef, split_conjunction};
+use datafusion::physical_expr_common::physical_expr::is_volatile;
+use datafusion::physical_plan::joins::utils::JoinFilter;
+use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+
+use super::Plan;
+use super::difference::implied_inequalities;
+use crate::algorithm::keys::{is_key_type, value_type};
+use crate::operators::condition::Condition;
+use crate::operators::join::stock::StockJoin;
+use crate::output::expressions::map_columns;
+use crate::output::leftovers::Leftovers;
+use crate::output::residual::Residual;
+use crate::output::side::Side;
+
+/// `first <operator> second`, over the schema of a join filter.
+#[derive(Debug, Clone)]
+pub struct Comparison {
+    pub first: PhysicalExprRef,
+    pub operator: Operator,
+    pub second: PhysicalExprRef,
+}
+
+/// The join and its condition, if `plan` is a join that Prefap can do exactly.
+pub fn examine(plan: &Plan, early: bool, config: &ConfigOptions) -> Result<Option<(StockJoin, Condition)>> {
+    if plan.downcast_ref::<HashJoinExec>().is_some_and(|join| !may_replace_hash_join(join, early, config)) {
+        return Ok(None);
+    }
+    let Some(stock) = StockJoin::of(plan.as_ref())? else { return Ok(None) };
+    let Some(mut condition) = stock.filter().map(inequalities_of).transpose()?.flatten() else { return Ok(None) };
+    if let StockJoin::Hash(join) = &stock {
+        (condition.equalities.left, condition.equalities.right) = join.on().iter().cloned().unzip();
+        condition.nulls_match = join.null_equality() == NullEquality::NullEqualsNull;
+    }
+    Ok((!stock.input(Side::Left).boundedness().is_unbounded()).then_some((stock, condition)))
+}
+
+/// The condition for a join filter, if that has an inequality between the two sides.
+pub fn inequalities_of(filter: &JoinFilter) -> Result<Option<Condition>> {
+    let mut condition = Condition::default();
+    for conjunct in conjuncts(filter.expression()) {
+        let residual = Residual::new(conjunct, filter)?;
+        let mut is_decided = false;
+        if let Some(comparison) = comparison(conjunct).filter(|_| !is_volatile(conjunct)) {
+            is_decided = add_inequality(&mut condition, &comparison, filter)?;
+            for implied in implied_inequalities(&comparison, filter.schema()).iter().filter(|_| !is_decided) {
+                add_inequality(&mut condition, implied, filter)?;
+            }
+        }
+        condition.residuals.extend(Some(residual.clone()).filter(|_| !is_decided));
+        condition.conjuncts.push(residual);
+    }
+    Ok((!condition.inequalities.is_empty()).then_some(condition))
+}
+
+pub fn dynamic_filter(join: &HashJoinExec) -> Option<Arc<DynamicFilterPhysicalExpr>> {
+    join.dynamic_expressions_produced().into_iter().find_map(|filter| Arc::downcast(filter).ok())
+}
+
+fn may_replace_hash_join(join: &HashJoinExec, early: bool, config: &ConfigOptions) -> bool {
+    let keys_compare_alike = |(left, right): &(PhysicalExprRef, PhysicalExprRef)| match (
+        left.data_type(&join.left().schema()),
+        right.data_type(&join.right().schema()),
+    ) {
+        (Ok(left), Ok(right)) => {
+            let is_float_dictionary = matches!(&left, DataType::Dictionary(_, values) if values.is_floating());
+            left == right && is_key_type(&left) && !is_float_dictionary
+        }
+        _ => false,
+    };
+    // A scan that filters rows does so by the hash join's set of keys. In partitioned mode,
+    // Prefap could offer it only their min and max.
+    let filters_rows = *join.partition_mode() == PartitionMode::Partitioned
+        && config.execution.parquet.pushdown_filters
+        && config.optimizer.enable_join_dynamic_filter_pushdown
+        && !Leftovers::keep_unmatched(*join.join_type(), Side::Right);
+    join.filter().is_some()
+        && !join.null_aware
+        && !filters_rows
+        && *join.partition_mode() != PartitionMode::Auto
+        && (early || join.properties().output_ordering().is_none())
+        && join.on().iter().all(keys_compare_alike)
+}
+
+/// The conjuncts, looking through the `IS NOT DISTINCT FROM true` that `ANY` and `ALL` add.
+fn conjuncts(predicate: &PhysicalExprRef) -> Vec<&PhysicalExprRef> {
+    let is_true = |operand: &PhysicalExprRef| {
+        operand.downcast_ref::<Literal>().is_some_and(|literal| *literal.value() == ScalarValue::Boolean(Some(true)))
+    };
+    let parts = split_conjunction(predicate).into_iter();
+    parts
+        .flat_map(|conjunct| match conjunct.downcast_ref::<BinaryExpr>() {
+            Some(test) if *test.op() == Operator::IsNotDistinctFrom && is_true(test.right()) => conjuncts(test.left()),
+            _ => vec![conjunct],
+        })
+        .collect()
+}
+
+fn comparison(conjunct: &PhysicalExprRef) -> Option<Comparison> {
+    use Operator::*;
+    let binary = conjunct.downcast_ref::<BinaryExpr>().filter(|binary| matches!(binary.op(), Lt | LtEq | Gt | GtEq))?;
+    Some(Comparison { first: Arc::clone(binary.left()), operator: *binary.op(), second: Arc::clone(binary.right()) })
+}
+
+/// Adds the comparison if it has an operand from each side, both of one key type.
+fn add_inequality(condition: &mut Condition, comparison: &Comparison, filter: &JoinFilter) -> Result<bool> {
+    let Comparison { first, operator, second } = comparison;
+    let (left, operator, right) = match (side_of(first, filter), side_of(second, filter), operator.swap()) {
+        (Some(Side::Left), Some(Side::Right), _) => (first, *operator, second),
+        (Some(Side::Right), Some(Side::Left), Some(swapped)) => (second, swapped, first),
+        _ => return Ok(false),
+    };
+    let (left_type, right_type) = (left.data_type(filter.schema())?, right.data_type(filter.schema())?);
+    if !is_key_type(&left_type) || value_type(&left_type) != value_type(&right_type) {
+        return Ok(false);
+    }
+    let input_column = |column: &Column| Column::new(column.name(), filter.column_indices()[column.index()].index);
+    let over_input = |operand| map_columns(operand, |column| Arc::new(input_column(column)));
+    condition.add_inequality(over_input(left)?, operator, over_input(right)?);
+    Ok(true)
+}
+
+/// The side that all the columns of `operand` come from.
+fn side_of(operand: &PhysicalExprRef, filter: &JoinFilter) -> Option<Side> {
+    let mut sides = collect_columns(operand).into_iter().map(|column| filter.column_indices()[column.index()].side);
+    let side = sides.next()?;
+    sides.all(|other| other == side).then(|| Side::of(side))?
+}

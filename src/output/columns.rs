@@ -1,0 +1,141 @@
+//! Kernels that move the values of one column. Fixed-width values go by width alone;
+//! every other type goes through Arrow's generic kernels.
+
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, GenericByteViewArray, MutableArrayData, UInt32Array,
+    make_array,
+};
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
+use arrow::compute::{interleave, take};
+use arrow::datatypes::{ArrowNativeType, ByteViewType, DataType, i256};
+
+use crate::algorithm::Result;
+use crate::algorithm::keys::raw_values;
+use crate::algorithm::matches::Run;
+use crate::algorithm::partition::Entry;
+use crate::algorithm::simd::vectorized;
+use crate::algorithm::workers::Workers;
+
+/// Calls `$kernel::<T>` with an integer `T` as wide as the values, or gives `None`.
+macro_rules! by_width {
+    ($data_type:expr, $kernel:ident($($argument:expr),*)) => {
+        // Intervals are less strictly aligned than integers of their width.
+        match $data_type.primitive_width().filter(|_| !matches!($data_type, DataType::Interval(_))) {
+            Some(1) => Some($kernel::<u8>($($argument),*)),
+            Some(2) => Some($kernel::<u16>($($argument),*)),
+            Some(4) => Some($kernel::<u32>($($argument),*)),
+            Some(8) => Some($kernel::<u64>($($argument),*)),
+            Some(16) => Some($kernel::<i128>($($argument),*)),
+            Some(32) => Some($kernel::<i256>($($argument),*)),
+            _ => None,
+        }
+    };
+}
+
+/// The values at `rows`.
+pub fn pick(column: &ArrayRef, rows: &UInt32Array) -> Result<ArrayRef> {
+    take(column, rows, None).map(detach)
+}
+
+/// The indexed rows of each run, one run after the other. `len` is their total.
+pub fn copy_runs(column: &ArrayRef, runs: &[Run], len: usize) -> Result<ArrayRef> {
+    let Some(values) = by_width!(column.data_type(), copy_values(column, runs, len)) else {
+        let data = column.to_data();
+        let mut copy = MutableArrayData::new(vec![&data], false, len);
+        runs.iter().try_for_each(|run| copy.try_extend(0, run.rows().start, run.rows().end))?;
+        return Ok(detach(make_array(copy.freeze())));
+    };
+    let nulls = run_nulls(column, runs, len, |out, nulls, run| {
+        let start = nulls.offset() + run.start as usize;
+        out.append_packed_range(start..start + run.len as usize, nulls.validity());
+    });
+    fixed_width(column.data_type(), len, values, nulls)
+}
+
+/// The probing row of each run, once for each of its matches. `len` is their total.
+pub fn repeat_probes(column: &ArrayRef, runs: &[Run], len: usize) -> Result<ArrayRef> {
+    let Some(values) = by_width!(column.data_type(), repeat_values(column, runs, len)) else {
+        // Detaching before repeating copies each long string once.
+        let probes = pick(column, &runs.iter().map(|run| run.probe).collect::<Vec<_>>().into())?;
+        let mut rows = Vec::with_capacity(len);
+        (0..).zip(runs).for_each(|(row, run)| rows.resize(rows.len() + run.len as usize, row));
+        return take(&probes, &UInt32Array::from(rows), None);
+    };
+    let nulls = run_nulls(column, runs, len, |out, nulls, run| {
+        out.append_n(run.len as usize, nulls.is_valid(run.probe as usize));
+    });
+    fixed_width(column.data_type(), len, values, nulls)
+}
+
+/// One column in the order of `entries`, from that column of each block. There is at least one block.
+pub fn arrange(blocks: &[&dyn Array], entries: &[Entry], workers: &Workers) -> Result<ArrayRef> {
+    let data_type = blocks[0].data_type();
+    let Some(values) = by_width!(data_type, arrange_values(blocks, entries, workers)) else {
+        let rows: Vec<_> = entries.iter().map(|entry| (entry.block as usize, entry.row as usize)).collect();
+        return interleave(blocks, &rows);
+    };
+    let nulls = blocks.iter().any(|block| block.null_count() > 0).then(|| {
+        let nulls: Vec<_> = blocks.iter().map(|block| block.nulls()).collect();
+        let is_valid =
+            |Entry { block, row, .. }| nulls[block as usize].is_none_or(|nulls| nulls.is_valid(row as usize));
+        NullBuffer::new(BooleanBuffer::collect_bool(entries.len(), |position| is_valid(entries[position])))
+    });
+    fixed_width(data_type, entries.len(), values?, nulls)
+}
+
+/// Lets go of string buffers that the array uses only a small part of. Otherwise each
+/// output batch would pin, and report as its size, all the strings of its input.
+pub fn detach(array: ArrayRef) -> ArrayRef {
+    fn compacted<T: ByteViewType>(views: &GenericByteViewArray<T>) -> Option<ArrayRef> {
+        let held: usize = views.data_buffers().iter().map(Buffer::capacity).sum();
+        (held > 4096 && held > 2 * views.total_buffer_bytes_used()).then(|| Arc::new(views.gc()) as _)
+    }
+    match array.data_type() {
+        DataType::Utf8View => compacted(array.as_string_view()).unwrap_or(array),
+        DataType::BinaryView => compacted(array.as_binary_view()).unwrap_or(array),
+        _ => array,
+    }
+}
+
+fn fixed_width(data_type: &DataType, len: usize, values: Buffer, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+    let nulls = nulls.map(|nulls| nulls.into_inner().into_inner());
+    ArrayData::try_new(data_type.clone(), len, nulls, 0, vec![values], Vec::new()).map(make_array)
+}
+
+fn run_nulls(
+    column: &ArrayRef,
+    runs: &[Run],
+    len: usize,
+    append: impl Fn(&mut BooleanBufferBuilder, &NullBuffer, Run),
+) -> Option<NullBuffer> {
+    let nulls = column.nulls().filter(|nulls| nulls.null_count() > 0)?;
+    let mut out = BooleanBufferBuilder::new(len);
+    runs.iter().for_each(|&run| append(&mut out, nulls, run));
+    Some(NullBuffer::new(out.finish()))
+}
+
+fn copy_values<T: ArrowNativeType>(column: &ArrayRef, runs: &[Run], len: usize) -> Buffer {
+    let values = raw_values::<T>(column);
+    let mut out = Vec::with_capacity(len);
+    runs.iter().for_each(|run| out.extend_from_slice(&values[run.rows()]));
+    Buffer::from_vec(out)
+}
+
+vectorized! {
+    fn repeat_values<T: ArrowNativeType>(column: &ArrayRef, runs: &[Run], len: usize) -> Buffer {
+        let values = raw_values::<T>(column);
+        let mut out = Vec::with_capacity(len);
+        for run in runs {
+            out.extend(std::iter::repeat_n(values[run.probe as usize], run.len as usize));
+        }
+        Buffer::from_vec(out)
+    }
+}
+
+fn arrange_values<T: ArrowNativeType>(blocks: &[&dyn Array], entries: &[Entry], workers: &Workers) -> Result<Buffer> {
+    let buffers: Vec<_> = blocks.iter().map(|&block| raw_values::<T>(block)).collect();
+    let values: Vec<&[T]> = buffers.iter().map(|buffer| &buffer[..]).collect();
+    workers.collect(entries, |entry| values[entry.block as usize][entry.row as usize]).map(Buffer::from_vec)
+}

@@ -1,0 +1,53 @@
+//! Helpers for physical expressions.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{DataType, Schema};
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
+
+/// Replaces every column of `expression`.
+pub fn map_columns(
+    expression: &PhysicalExprRef,
+    replacement: impl Fn(&Column) -> PhysicalExprRef,
+) -> Result<PhysicalExprRef> {
+    let replace = |node: PhysicalExprRef| match node.downcast_ref::<Column>() {
+        Some(column) => Ok(Transformed::yes(replacement(column))),
+        None => Ok(Transformed::no(node)),
+    };
+    Arc::clone(expression).transform_up(replace).data()
+}
+
+pub fn evaluate(expression: &PhysicalExprRef, batch: &RecordBatch) -> Result<ArrayRef> {
+    expression.evaluate(batch)?.into_array(batch.num_rows())
+}
+
+pub fn evaluate_all(expressions: &[PhysicalExprRef], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+    expressions.iter().map(|expression| evaluate(expression, batch)).collect()
+}
+
+/// Whether `expression` is known never to raise an error, and to be NULL if one of
+/// its columns is. It may then run on rows that the stock plan would keep from it.
+pub fn is_harmless(expression: &PhysicalExprRef, schema: &Schema) -> bool {
+    let type_of = |expression: &PhysicalExprRef| expression.data_type(schema).unwrap_or(DataType::Null);
+    let is_plain_number = |data_type: DataType| data_type.is_integer() || data_type.is_floating();
+    let own_step_is_harmless = if let Some(cast) = expression.downcast_ref::<CastExpr>() {
+        let source = type_of(cast.expr());
+        cast.is_bigger_cast(&source) || (*cast.cast_type() == DataType::Float64 && is_plain_number(source))
+    } else if let Some(binary) = expression.downcast_ref::<BinaryExpr>() {
+        use Operator::*;
+        // Equality includes the flag that would make an overflow raise instead of wrap.
+        let wraps = *binary == BinaryExpr::new(Arc::clone(binary.left()), *binary.op(), Arc::clone(binary.right()));
+        wraps
+            && matches!(binary.op(), Plus | Minus | Multiply | BitwiseAnd | BitwiseOr | BitwiseXor)
+            && is_plain_number(type_of(binary.left()))
+            && is_plain_number(type_of(binary.right()))
+    } else {
+        expression.is::<Column>() || expression.is::<Literal>()
+    };
+    own_step_is_harmless && expression.children().into_iter().all(|child| is_harmless(child, schema))
+}

@@ -1,0 +1,61 @@
+//! The rows that outer, semi, anti and mark joins emit on their own, by whether they matched.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, new_null_array};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::FilterBuilder;
+use datafusion::common::{JoinType, Result};
+
+use super::assemble::Shape;
+use super::side::Side;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Leftovers {
+    Unmatched,
+    Matched,
+    /// Every row, with a column that says whether it matched.
+    Marked,
+}
+
+impl Leftovers {
+    pub fn of(join_type: JoinType, side: Side) -> Option<Self> {
+        match (join_type, side) {
+            (_, Side::Right) => Self::of(join_type.swap(), Side::Left),
+            (JoinType::Left | JoinType::Full | JoinType::LeftAnti, _) => Some(Self::Unmatched),
+            (JoinType::LeftSemi, _) => Some(Self::Matched),
+            (JoinType::LeftMark, _) => Some(Self::Marked),
+            _ => None,
+        }
+    }
+
+    /// Whether rows of `side` that match nothing appear in the result.
+    pub fn keep_unmatched(join_type: JoinType, side: Side) -> bool {
+        Self::of(join_type, side).is_some_and(|leftovers| leftovers != Self::Matched)
+    }
+
+    /// The output for a batch of `side`, where `matched` has a bit for each of its rows.
+    pub fn select(
+        self,
+        shape: &Shape,
+        side: Side,
+        batch: &RecordBatch,
+        matched: &BooleanBuffer,
+    ) -> Result<RecordBatch> {
+        let wanted = match self {
+            Self::Unmatched => !matched,
+            Self::Matched => matched.clone(),
+            Self::Marked => BooleanBuffer::new_set(matched.len()),
+        };
+        let filter = FilterBuilder::new(&BooleanArray::new(wanted, None));
+        let filter = if shape.columns.len() > 1 { filter.optimize() } else { filter }.build();
+        let columns = shape.columns.iter().zip(shape.schema.fields()).map(|(column, field)| -> Result<ArrayRef> {
+            Ok(match Side::of(column.side) {
+                Some(source) if source == side => filter.filter(batch.column(column.index))?,
+                Some(_) => new_null_array(field.data_type(), filter.count()),
+                None => Arc::new(BooleanArray::new(matched.clone(), None)),
+            })
+        });
+        shape.batch(columns.collect::<Result<_>>()?, filter.count())
+    }
+}

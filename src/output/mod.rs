@@ -1,0 +1,10 @@
+//! Turns matches into record batches.
+
+pub mod assemble;
+pub mod columns;
+pub mod expressions;
+pub mod leftovers;
+pub mod pieces;
+pub mod residual;
+pub mod side;
+pub mod table;

@@ -1,0 +1,83 @@
+//! The two inputs of a join.
+
+use std::ops::{Index, IndexMut};
+
+use datafusion::common::{JoinSide, JoinType};
+
+/// The left input is collected and the right one is streamed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Left,
+    Right,
+}
+
+impl Side {
+    pub const BOTH: [Self; 2] = [Self::Left, Self::Right];
+
+    /// `None` for the mark column, which comes from neither input.
+    pub fn of(side: JoinSide) -> Option<Self> {
+        match side {
+            JoinSide::Left => Some(Self::Left),
+            JoinSide::Right => Some(Self::Right),
+            JoinSide::None => None,
+        }
+    }
+
+    pub fn other(self) -> Self {
+        match self {
+            Self::Left => Self::Right,
+            Self::Right => Self::Left,
+        }
+    }
+
+    /// Whether the join may pad this side with NULLs, or has none of its columns at all.
+    /// If not, a filter on this side's columns works below the join as it does above.
+    pub fn is_optional_in(self, join_type: JoinType) -> bool {
+        use JoinType::*;
+        match self {
+            Self::Left => matches!(join_type, Right | Full | RightSemi | RightAnti | RightMark),
+            Self::Right => Self::Left.is_optional_in(join_type.swap()),
+        }
+    }
+}
+
+/// One value for each input.
+#[derive(Debug, Clone, Default)]
+pub struct Sides<T> {
+    pub left: T,
+    pub right: T,
+}
+
+impl<T> Sides<T> {
+    pub fn from_fn(mut value: impl FnMut(Side) -> T) -> Self {
+        Self { left: value(Side::Left), right: value(Side::Right) }
+    }
+
+    /// Puts `own` on `side`, and `other` across from it.
+    pub fn with(side: Side, own: T, other: T) -> Self {
+        match side {
+            Side::Left => Self { left: own, right: other },
+            Side::Right => Self { left: other, right: own },
+        }
+    }
+}
+
+impl<T> Index<Side> for Sides<T> {
+    type Output = T;
+
+    fn index(&self, side: Side) -> &T {
+        match side {
+            Side::Left => &self.left,
+            Side::Right => &self.right,
+        }
+    }
+}
+
+impl<T> IndexMut<Side> for Sides<T> {
+    fn index_mut(&mut self, side: Side) -> &mut T {
+        match side {
+            Side::Left => &mut self.left,
+            Side::Right => &mut self.right,
+        }
+    }
+}

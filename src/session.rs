@@ -1,0 +1,84 @@
+//! One call that turns Prefap on for a session.
+
+use datafusion::execution::SessionStateBuilder;
+use datafusion::prelude::SessionContext;
+
+use crate::optimizer::PrefapRule;
+use crate::options::PrefapOptions;
+
+/// Adds [`with_prefap`](Self::with_prefap) to [`SessionStateBuilder`].
+pub trait PrefapSessionStateBuilderExt: sealed::Sealed {
+    /// Adds the optimizer rule and the `prefap.*` settings, and leaves all else as it is.
+    ///
+    /// Call it after `with_config` and `with_physical_optimizer_rules`, which replace
+    /// what the builder held before.
+    ///
+    /// ```
+    /// use datafusion::execution::SessionStateBuilder;
+    /// use datafusion::prelude::SessionContext;
+    /// use datafusion_prefap::PrefapSessionStateBuilderExt;
+    ///
+    /// # #[tokio::main]
+    /// # async fn main() -> datafusion::error::Result<()> {
+    /// let state = SessionStateBuilder::new().with_default_features().with_prefap().build();
+    /// let ctx = SessionContext::new_with_state(state);
+    /// let pairs = ctx.sql("SELECT * FROM range(4) r JOIN range(4) s ON r.value < s.value").await?;
+    /// assert_eq!(pairs.count().await?, 6);
+    /// # Ok(())
+    /// # }
+    /// ```
+    #[must_use]
+    fn with_prefap(self) -> Self;
+}
+
+impl PrefapSessionStateBuilderExt for SessionStateBuilder {
+    fn with_prefap(mut self) -> Self {
+        let extensions = &mut self.config().get_or_insert_default().options_mut().extensions;
+        if extensions.get::<PrefapOptions>().is_none() {
+            extensions.insert(PrefapOptions::default());
+        }
+        PrefapRule::install(&mut self.physical_optimizers().get_or_insert_default().rules);
+        self
+    }
+}
+
+/// Adds [`enable_prefap`](Self::enable_prefap) to [`SessionContext`].
+pub trait PrefapSessionContextExt: sealed::Sealed {
+    /// Turns Prefap on for this context and its clones. Tables, functions, rules and settings stay.
+    ///
+    /// Statements made with `PREPARE` do not: DataFusion has no way to carry them over.
+    ///
+    /// ```
+    /// use datafusion::prelude::SessionContext;
+    /// use datafusion_prefap::PrefapSessionContextExt;
+    ///
+    /// # #[tokio::main]
+    /// # async fn main() -> datafusion::error::Result<()> {
+    /// let ctx = SessionContext::new();
+    /// ctx.enable_prefap();
+    /// let pairs = ctx.sql("SELECT * FROM range(4) r JOIN range(4) s ON r.value <= s.value").await?;
+    /// assert_eq!(pairs.count().await?, 10);
+    /// # Ok(())
+    /// # }
+    /// ```
+    fn enable_prefap(&self);
+}
+
+impl PrefapSessionContextExt for SessionContext {
+    fn enable_prefap(&self) {
+        let state = self.state_ref();
+        let mut state = state.write();
+        let creates_catalog = state.config_options().catalog.create_default_catalog_and_schema;
+        let builder = SessionStateBuilder::new_from_existing(state.clone());
+        *state = builder.with_session_id(state.session_id().to_owned()).with_prefap().build();
+        // The builder switches this off, so as to keep the existing catalog.
+        state.config_mut().options_mut().catalog.create_default_catalog_and_schema = creates_catalog;
+    }
+}
+
+/// Keeps other crates from implementing the traits, so that they can gain methods.
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for super::SessionStateBuilder {}
+    impl Sealed for super::SessionContext {}
+}

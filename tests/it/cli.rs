@@ -1,0 +1,124 @@
+//! The `prefap` binary, and the queries in `sql/`.
+
+use std::io::{Read, Write};
+use std::path::Path;
+use std::process::{Command, Output, Stdio};
+
+pub fn command(args: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_prefap"));
+    command.args(args).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+}
+
+fn with_input(args: &[&str], input: &[u8]) -> Output {
+    let mut child = command(args).spawn().unwrap();
+    child.stdin.take().unwrap().write_all(input).unwrap();
+    child.wait_with_output().unwrap()
+}
+
+pub fn stdout(args: &[&str]) -> String {
+    let output = with_input(args, b"");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+pub fn failure(args: &[&str]) -> String {
+    let output = with_input(args, b"");
+    assert!(!output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+    String::from_utf8(output.stderr).unwrap()
+}
+
+pub fn csv(sql: &str) -> String {
+    stdout(&["--format", "csv", "-c", sql])
+}
+
+/// The folder of daily prices, which may not be shipped. Tests that need it pass without it.
+pub fn stocks() -> Option<String> {
+    let folder = std::env::var("PREFAP_STOCKS").unwrap_or("../shared/data/stocks".into());
+    let views = ["JNJ", "MSFT", "FB", "ADBE", "IBM"].map(|ticker| {
+        format!("CREATE VIEW {ticker} AS SELECT high FROM '{folder}/{ticker}.csv' WHERE date BETWEEN '2017-01-03' AND '2019-12-31';")
+    });
+    Path::new(&folder).is_dir().then(|| views.concat())
+}
+
+#[test]
+fn example_queries_give_their_answers() {
+    let expected = [
+        ("ip_lookup.sql", "network,requests\nother,995832\n10.0.0.0/8,3908\n172.16.0.0/12,243\n192.168.0.0/16,17\n"),
+        ("overlapping_flights.sql", "dest,pairs\nLAX,3271\nSFO,1888\nORD,1444\n"),
+        (
+            "time_band.sql",
+            "carrier,flight,dep,others\nB6,885,2013-07-07T12:00:00,19\nDL,1109,2013-07-07T12:00:00,19\nEV,5976,2013-07-07T12:00:00,19\n",
+        ),
+        ("windier_hours.sql", "pairs,mean_lead_ms\n268633,2.9\n"),
+    ];
+    assert_eq!(std::fs::read_dir("sql").unwrap().count(), expected.len());
+    for (file, answer) in expected {
+        assert_eq!(stdout(&["--format", "csv", "-f", &format!("sql/{file}")]), answer, "{file}");
+    }
+}
+
+#[test]
+fn stock_prices_give_the_papers_counts() {
+    let Some(views) = stocks() else { return };
+    let count = |from: &str| csv(&format!("{views} SELECT count(*) AS n FROM {from}"));
+    assert_eq!(count("JNJ JOIN MSFT ON JNJ.high <= MSFT.high"), "n\n92240\n");
+    assert_eq!(count("FB JOIN ADBE ON FB.high >= ADBE.high JOIN IBM ON ADBE.high < IBM.high"), "n\n72355085\n");
+}
+
+#[test]
+fn prints_each_format() {
+    let sql = "SELECT * FROM (VALUES (1)) r(a) LEFT JOIN (VALUES (0)) s(a) ON r.a < s.a";
+    assert_eq!(stdout(&["-c", sql]), "+-----+-----+\n| r.a | s.a |\n+-----+-----+\n| 1   |     |\n+-----+-----+\n");
+    assert_eq!(csv(sql), "r.a,s.a\n1,\n");
+    assert_eq!(stdout(&["--format", "json", "-c", sql]), "[{\"r.a\":1,\"s.a\":null}]\n");
+
+    let batches = "SET datafusion.execution.batch_size = 1; SELECT * FROM range(2); SELECT * FROM range(0)";
+    assert_eq!(csv(batches), "value\n0\n1\nvalue\n");
+    assert_eq!(stdout(&["--format", "json", "-c", batches]), "[{\"value\":0},{\"value\":1}]\n[]\n");
+    assert_eq!(csv("SELECT [1, 2] AS list"), "list\n\"[1, 2]\"\n");
+}
+
+#[test]
+fn scripts_run_as_people_save_them() {
+    let script =
+        "\u{feff}-- it's a comment; really\r\nSELECT 'a;b' AS \"x;\"; /* ; */ ;\r\nSELECT\r\n2 AS y -- no semicolon";
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, script).unwrap();
+    let expected = "x;\na;b\ny\n2\n";
+    assert_eq!(stdout(&["--format", "csv", "-f", file.path().to_str().unwrap()]), expected);
+    assert_eq!(with_input(&["--format", "csv"], script.as_bytes()).stdout, expected.as_bytes());
+}
+
+#[test]
+fn timing_follows_each_statement() {
+    let output = with_input(&["--timing", "-c", "SET prefap.enabled = true; SELECT 1"], b"");
+    let lines: Vec<_> = std::str::from_utf8(&output.stderr).unwrap().lines().collect();
+    assert!(lines.len() == 2 && lines.iter().all(|line| line.starts_with("Elapsed ") && line.ends_with(" seconds.")));
+}
+
+#[test]
+fn an_error_is_one_message_and_a_failure() {
+    for (args, cause) in [
+        (&["-c", "SELECT nothing FROM range(1); SELECT 1"][..], "No field named nothing"),
+        (&["-c", "SELECT 'open"], "Unterminated string"),
+        (&["-c", "SELECT * FROM 'absent.csv'"], "absent.csv"),
+        (&["-f", "absent.sql"], "cannot read absent.sql"),
+        (&["--memory-limit", "lots"], "such as 2G"),
+    ] {
+        let message = failure(args);
+        assert!(message.starts_with("error: ") && message.contains(cause), "{message}");
+        assert_eq!(message.matches("error: ").count(), 1 + message.matches(" error: ").count(), "{message}");
+    }
+}
+
+#[test]
+fn a_closed_pipe_ends_an_enormous_result_quietly() {
+    for format in ["csv", "json"] {
+        let sql = "SELECT * FROM range(100000) r JOIN range(100000) s ON r.value <= s.value";
+        let mut child = command(&["--format", format, "-c", sql]).spawn().unwrap();
+        child.stdout.take().unwrap().read_exact(&mut [0; 100]).unwrap();
+        let output = child.wait_with_output().unwrap();
+        assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+    }
+}

@@ -1,0 +1,127 @@
+//! Inputs too large for a nested loop, checked against a sort and a binary search.
+
+use rand::prelude::*;
+use rand_distr::Zipf;
+
+use crate::harness::*;
+use crate::tables::*;
+
+fn keyed(name: &'static str, keys: &[i64]) -> Table {
+    table(name, vec![("k", integers(keys.iter().copied()))])
+}
+
+/// For each key of `r`, the sorted keys of `s` within `below` and `above` of it.
+fn band<'a>(r: &'a [i64], sorted: &'a [i64], below: i64, above: i64) -> impl Iterator<Item = (i64, &'a [i64])> {
+    let position = |bound: i64| sorted.partition_point(|&key| key < bound);
+    r.iter().map(move |&key| (key, &sorted[position(key - below)..position(key + above + 1)]))
+}
+
+fn sorted(keys: &[i64]) -> Vec<i64> {
+    let mut sorted = keys.to_vec();
+    sorted.sort_unstable();
+    sorted
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn bands_beyond_the_cache() {
+    let mut rng = StdRng::seed_from_u64(1);
+    let [r, s] = [270_000, 280_000].map(|rows| (0..rows).map(|_| rng.random_range(0..3_000_000)).collect::<Vec<i64>>());
+    let (tables, s_sorted) = ([keyed("r", &r), keyed("s", &s)], sorted(&s));
+    let matches = || band(&r, &s_sorted, 5, 7);
+    let pairs: usize = matches().map(|(_, near)| near.len()).sum();
+    let checksum: i64 = matches().flat_map(|(key, near)| near.iter().map(move |other| key ^ other)).sum();
+    let alone: Vec<i64> = matches().filter(|(_, near)| near.is_empty()).map(|(key, _)| key).collect();
+    let on = "s.k BETWEEN r.k - 5 AND r.k + 7";
+
+    let setup = Setup::default().with("datafusion.optimizer.join_reordering", false);
+    for from in ["r LEFT JOIN s", "s RIGHT JOIN r"] {
+        let sql = format!("SELECT count(*), sum(r.k ^ s.k) FROM {from} ON {on}");
+        assert_eq!(setup.run(&tables, &sql).await.rows(), [format!("{} {checksum}", pairs + alone.len())]);
+    }
+    for from in ["r LEFT ANTI JOIN s", "s RIGHT ANTI JOIN r"] {
+        let sql = format!("SELECT count(*), sum(r.k) FROM {from} ON {on}");
+        assert_eq!(setup.run(&tables, &sql).await.rows(), [format!("{} {}", alone.len(), alone.iter().sum::<i64>())]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn barely_overlapping_sides_are_prefiltered() {
+    let keys = |from: i64| (0..100_000).map(|row| from + row * 7919 % 100_000).collect::<Vec<_>>();
+    let tables = [keyed("r", &keys(99_900)), keyed("s", &keys(0))];
+    let outcome = Setup::default().run(&tables, "SELECT r.k, s.k FROM r JOIN s ON r.k < s.k").await;
+
+    assert_eq!(outcome.rows().len(), 99 * 100 / 2);
+    assert!(outcome.metric("prefiltered_rows") > 199_700, "{}", outcome.metric("prefiltered_rows"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn compared_pairs_stay_linear() {
+    const ROWS: usize = 20_000;
+    let zipf = Zipf::new(1e15, 1.2).unwrap();
+    type Keys<'a> = &'a dyn Fn(&mut StdRng, usize) -> i64;
+    let distributions: [(&str, Keys); 5] = [
+        ("uniform", &|rng, _| rng.random_range(0..1_000_000)),
+        ("zipf", &|rng, _| rng.sample(zipf) as i64),
+        ("sorted", &|_, row| row as i64),
+        ("all equal", &|_, _| 7),
+        ("outliers", &|rng, row| {
+            if row % 30 == 0 { rng.random::<i64>() >> (row % 60 + 2) } else { rng.random_range(0..50_000) }
+        }),
+    ];
+    let mut rng = StdRng::seed_from_u64(2);
+    for (name, key) in distributions {
+        let [r, s] = [(); 2].map(|()| (0..ROWS).map(|row| key(&mut rng, row)).collect::<Vec<_>>());
+        let expected: usize = band(&r, &sorted(&s), 0, 1 << 62).map(|(_, above)| above.len()).sum();
+        let ctx = Setup::default().context(&[keyed("r", &r), keyed("s", &s)]);
+        let outcome = run(&ctx, "SELECT FROM r JOIN s ON r.k <= s.k").await.unwrap();
+
+        assert_eq!(outcome.batches.iter().map(|batch| batch.num_rows()).sum::<usize>(), expected, "{name}");
+        assert!(outcome.metric("compared_pairs") <= 8 * ROWS, "{name}: {}", outcome.metric("compared_pairs"));
+        assert!((expected..=expected + 8 * ROWS).contains(&outcome.metric("candidate_pairs")), "{name}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn effort_follows_the_result_whatever_the_shape() {
+    const ROWS: usize = 30_000;
+    let mut rng = StdRng::seed_from_u64(3);
+    let tables = ["r", "s"].map(|name| {
+        let mut column = |range: i64| (0..ROWS).map(|_| rng.random_range(0..range)).collect::<Vec<_>>();
+        let (k, x, y) = (column(1 << 30), column(10_000), column(10_000));
+        let ends = k.iter().enumerate().map(|(row, start)| if row % 10_000 == 0 { i64::MAX } else { start + 9_000 });
+        let clustered = k.iter().map(|key| (key % 3) << 50 | key >> 8);
+        let columns = [
+            ("hi", integers(ends)),
+            ("c", integers(clustered)),
+            ("k", integers(k)),
+            ("x", integers(x)),
+            ("y", integers(y)),
+        ];
+        table(name, columns.to_vec())
+    });
+    for on in [
+        "r.k <= s.hi AND s.k <= r.hi",
+        "s.c BETWEEN r.c - 50 AND r.c + 50",
+        "abs(r.k - s.k) <= 9000",
+        // The weak inequalities come first.
+        "r.x < s.x AND r.y < s.y AND r.k <= s.k AND r.k + 9000 > s.k",
+        "r.x >= s.x AND r.x < s.x + 60 AND r.y >= s.y AND r.y < s.y + 60",
+    ] {
+        let outcome = Setup::default().run(&tables, &format!("SELECT r.id, s.id FROM r JOIN s ON {on}")).await;
+        let (compared, results) = (outcome.metric("compared_pairs"), outcome.metric("output_rows"));
+        assert!(results > 1000 && compared < 48 * ROWS + 16 * results, "{on}: {compared} for {results}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn semi_anti_and_mark_joins_do_not_enumerate_pairs() {
+    const ROWS: usize = 20_000;
+    let mut rng = StdRng::seed_from_u64(4);
+    let mut column = || integers((0..ROWS).map(|_| rng.random_range(0..1_000_000)));
+    let tables = ["r", "s"].map(|name| table(name, vec![("a", column()), ("b", column())]));
+    for kind in 4..JOIN_KINDS {
+        let setup = Setup::default().with("datafusion.optimizer.join_reordering", false);
+        let outcome = setup.run(&tables, &join_query(kind, "r.a < s.a AND r.b > s.b", &["id"])).await;
+        assert!((1..200 * ROWS).contains(&outcome.metric("compared_pairs")), "{}", outcome.explain());
+    }
+}

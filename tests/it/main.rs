@@ -1,0 +1,14 @@
+//! All integration tests, in one binary so that DataFusion is linked once.
+
+mod arrow_api;
+#[cfg(feature = "cli")]
+mod cli;
+mod faults;
+mod harness;
+mod large;
+mod properties;
+#[cfg(feature = "cli")]
+mod pushdown;
+mod session;
+mod sql_logic;
+mod tables;
