@@ -21,11 +21,12 @@ use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionO
 #[derive(Debug, Clone)]
 pub struct PrefapOptions {
     pub(crate) enabled: bool,
+    pub(crate) fuse_aggregates: bool,
 }
 
 impl Default for PrefapOptions {
     fn default() -> Self {
-        Self { enabled: true }
+        Self { enabled: true, fuse_aggregates: true }
     }
 }
 
@@ -58,6 +59,7 @@ impl ExtensionOptions for PrefapOptions {
         let flag = || value.to_lowercase().parse().map_err(|_| invalid("true or false"));
         match name {
             "enabled" => self.enabled = flag()?,
+            "fuse_aggregates" => self.fuse_aggregates = flag()?,
             _ => {
                 let names: Vec<_> = self.entries().into_iter().map(|entry| entry.key).collect();
                 return config_err!("there is no setting prefap.{name}; the settings are {}", names.join(", "));
@@ -72,6 +74,9 @@ impl ExtensionOptions for PrefapOptions {
             value: Some(value.to_string()),
             description,
         };
-        vec![entry("enabled", &self.enabled, "Run inequality joins with Prefap")]
+        vec![
+            entry("enabled", &self.enabled, "Run inequality joins with Prefap"),
+            entry("fuse_aggregates", &self.fuse_aggregates, "Aggregate over a join without producing its pairs"),
+        ]
     }
 }

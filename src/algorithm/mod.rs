@@ -8,6 +8,7 @@
 //! ```
 
 pub mod directory;
+pub mod fold;
 pub mod index;
 pub mod inequality;
 pub mod keys;
@@ -19,6 +20,7 @@ pub mod probes;
 pub mod scan;
 pub mod search;
 pub mod simd;
+pub mod sweep;
 pub mod tree;
 pub mod workers;
 

@@ -114,6 +114,11 @@ impl Tree {
         least.iter().zip(bounds).any(|(least, bound)| least > bound)
     }
 
+    #[inline(always)]
+    pub fn point(&self, row: usize, inequality: usize) -> Key {
+        self.points[row / LANES * self.inequalities + inequality][row % LANES]
+    }
+
     pub fn leaves(&self) -> usize {
         self.points.len() / self.inequalities
     }

@@ -32,6 +32,11 @@ impl Workers {
         self.cancelled.store(true, Ordering::Relaxed);
     }
 
+    /// For a long loop that cannot be cut into jobs.
+    pub fn check(&self) -> Result<()> {
+        if self.cancelled.load(Ordering::Relaxed) { Err(cancelled()) } else { Ok(()) }
+    }
+
     /// Runs `work` on every job, and returns the results in the order of the jobs.
     pub fn map<J: Send, R: Send>(
         &self,
@@ -44,7 +49,7 @@ impl Workers {
             slot.1 = slot.0.take().map(&work);
         });
         let results = slots.iter_mut().map(|slot| slot.get_mut().1.take());
-        results.collect::<Option<_>>().ok_or_else(|| ArrowError::ComputeError("the join was cancelled".into()))
+        results.collect::<Option<_>>().ok_or_else(cancelled)
     }
 
     pub fn try_map<J: Send, R: Send>(
@@ -76,7 +81,7 @@ impl Workers {
 
     fn run(&self, jobs: usize, work: &(dyn Fn(usize) + Sync)) {
         let queue = Mutex::new(0..jobs);
-        let take_job = || queue.lock().next().filter(|_| !self.cancelled.load(Ordering::Relaxed));
+        let take_job = || queue.lock().next().filter(|_| self.check().is_ok());
         let drain = || std::iter::from_fn(take_job).for_each(work);
         match self.threads.min(jobs) {
             0 | 1 => drain(),
@@ -89,6 +94,10 @@ impl Workers {
             }),
         }
     }
+}
+
+fn cancelled() -> ArrowError {
+    ArrowError::ComputeError("the join was cancelled".into())
 }
 
 #[cfg(test)]

@@ -6,14 +6,17 @@ mod results;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, UInt64Array};
-use arrow::datatypes::{DataType, Field, FieldRef, Schema};
+use arrow::array::{AsArray, RecordBatch, UInt64Array};
+use arrow::datatypes::{DataType, Field, FieldRef, Int64Type, Schema, UInt64Type};
 use datafusion::common::{JoinType, Result, plan_err};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::TaskContext;
+use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::aggregate::AggregateExprBuilder;
+use datafusion::physical_expr::expressions::{Column, lit};
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode, PhysicalGroupBy};
 use datafusion::physical_plan::joins::{HashJoinExecBuilder, NestedLoopJoinExec, PartitionMode};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::prelude::SessionConfig;
@@ -49,6 +52,8 @@ use crate::options::PrefapOptions;
 ///     let pairs = pairs?;
 ///     assert_eq!(pairs.left(), pairs.right());
 /// }
+///
+/// assert_eq!(join.match_counts(&readings, &bands)?.values(), &[1, 1, 0]);
 /// # Ok::<(), datafusion::error::DataFusionError>(())
 /// ```
 ///
@@ -99,6 +104,28 @@ impl ArrowJoin {
         };
         let numbers = self.join_row_numbers(left, right, self.join_type)?;
         Ok(JoinIndices { batches: self.run(numbers)?, columns })
+    }
+
+    /// For each left row, the number of right rows that it matches, whatever the join type.
+    ///
+    /// No pairs are produced, so the time follows the inputs and not the counts.
+    pub fn match_counts(&self, left: &[RecordBatch], right: &[RecordBatch]) -> Result<UInt64Array> {
+        let pairs = self.join_row_numbers(left, right, JoinType::Inner)?;
+        let schema = pairs.schema();
+        let by_left_row = PhysicalGroupBy::new_single(vec![(column(&schema, 0), "row".to_owned())]);
+        let count = AggregateExprBuilder::new(count_udaf(), vec![lit(1)]).schema(Arc::clone(&schema)).alias("matches");
+        let count = vec![Arc::new(count.build()?)];
+        let partial = AggregateExec::try_new(AggregateMode::Partial, by_left_row, count, vec![None], pairs, schema)?;
+
+        let mut counts = vec![0; left.iter().map(RecordBatch::num_rows).sum()];
+        for batch in self.run(Arc::new(partial))? {
+            let batch = batch?;
+            let rows = batch.column(0).as_primitive::<UInt64Type>().values();
+            for (&row, &matches) in rows.iter().zip(batch.column(1).as_primitive::<Int64Type>().values()) {
+                counts[row as usize] += matches as u64;
+            }
+        }
+        Ok(counts.into())
     }
 
     /// A join whose columns are the row numbers of each side that the join type gives.

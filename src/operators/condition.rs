@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
+use arrow::datatypes::SchemaRef;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 
 use crate::algorithm::inequality::Inequality;
-use crate::output::expressions::is_harmless;
-use crate::output::residual::Residual;
+use crate::output::expressions::{RowExpr, is_harmless};
 use crate::output::side::{Side, Sides};
 
 #[derive(Debug, Clone, Default)]
@@ -20,9 +19,9 @@ pub struct Condition {
     pub keys: Sides<Vec<PhysicalExprRef>>,
     /// With the left side as the indexed one.
     pub inequalities: Vec<Inequality>,
-    pub residuals: Vec<Residual>,
+    pub residuals: Vec<RowExpr>,
     /// Every conjunct of the join filter, in the order written.
-    pub conjuncts: Vec<Residual>,
+    pub conjuncts: Vec<RowExpr>,
 }
 
 impl Condition {
@@ -73,7 +72,7 @@ impl Condition {
     /// A key is computed for every row, also for those that another conjunct would have
     /// kept from it. After an error the filter is therefore evaluated as written, on
     /// pairs, where it raises only if DataFusion's own join does.
-    pub fn without_fallible_keys(&self, schemas: Sides<&Schema>) -> Self {
+    pub fn without_fallible_keys(&self, schemas: &Sides<SchemaRef>) -> Self {
         let mut cautious = Self {
             keys: Sides::default(),
             inequalities: Vec::new(),
@@ -81,7 +80,7 @@ impl Condition {
             ..self.clone()
         };
         for (left, operator, right) in self.comparisons() {
-            if is_harmless(left, schemas.left) && is_harmless(right, schemas.right) {
+            if is_harmless(left, &schemas.left) && is_harmless(right, &schemas.right) {
                 cautious.add_inequality(Arc::clone(left), operator, Arc::clone(right));
             }
         }

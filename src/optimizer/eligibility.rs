@@ -19,9 +19,9 @@ use super::difference::implied_inequalities;
 use crate::algorithm::keys::{is_key_type, value_type};
 use crate::operators::condition::Condition;
 use crate::operators::join::stock::StockJoin;
-use crate::output::expressions::map_columns;
+use crate::output::assemble::Shape;
+use crate::output::expressions::{RowExpr, map_columns};
 use crate::output::leftovers::Leftovers;
-use crate::output::residual::Residual;
 use crate::output::side::Side;
 
 /// `first <operator> second`, over the schema of a join filter.
@@ -48,9 +48,10 @@ pub fn examine(plan: &Plan, early: bool, config: &ConfigOptions) -> Result<Optio
 
 /// The condition for a join filter, if that has an inequality between the two sides.
 pub fn inequalities_of(filter: &JoinFilter) -> Result<Option<Condition>> {
+    let shape = Shape { schema: Arc::clone(filter.schema()), columns: filter.column_indices().to_vec() };
     let mut condition = Condition::default();
     for conjunct in conjuncts(filter.expression()) {
-        let residual = Residual::new(conjunct, filter)?;
+        let residual = RowExpr::new(conjunct, &shape)?;
         let mut is_decided = false;
         if let Some(comparison) = comparison(conjunct).filter(|_| !is_volatile(conjunct)) {
             is_decided = add_inequality(&mut condition, &comparison, filter)?;

@@ -1,7 +1,9 @@
 //! The rule that swaps Prefap into a physical plan.
 
+mod chain;
 mod difference;
 mod eligibility;
+mod fusion;
 mod placement;
 
 use std::sync::Arc;
@@ -12,6 +14,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::projection::ProjectionExec;
 
 use crate::operators::join::PrefapJoinExec;
 use crate::options::PrefapOptions;
@@ -71,6 +74,16 @@ impl PrefapRule {
     }
 
     fn replace_join(&self, plan: Plan, config: &ConfigOptions) -> Result<Transformed<Plan>> {
+        if self.early
+            && let Some(swapped) = placement::swap_sides(&plan, config)?
+        {
+            // A projection on top puts the columns back in their order.
+            let replaced = match swapped.is::<ProjectionExec>() {
+                true => swapped.map_children(|join| self.replace_join(join, config)),
+                false => self.replace_join(swapped, config),
+            };
+            return replaced.data().map(Transformed::yes);
+        }
         let Some((stock, condition)) = eligibility::examine(&plan, self.early, config)? else {
             return Ok(Transformed::no(plan));
         };
@@ -80,16 +93,21 @@ impl PrefapRule {
         };
         let key_filter = plan.downcast_ref::<HashJoinExec>().and_then(eligibility::dynamic_filter);
         let join = PrefapJoinExec::new(stock, condition, plan.fetch(), key_filter.as_ref());
-        Ok(Transformed::yes(Arc::new(join.with_window_limit(window_limit))))
+        Ok(Transformed::yes(Arc::new(chain::link(join.with_window_limit(window_limit))?)))
     }
 }
 
 impl PhysicalOptimizerRule for PrefapRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        if !PrefapOptions::of(config).enabled {
+        let options = PrefapOptions::of(config);
+        if !options.enabled {
             return Ok(plan);
         }
-        plan.transform_up(|plan| self.replace_join(plan, config)).data()
+        let rewrite = |plan: Plan| match options.fuse_aggregates.then(|| fusion::fuse(&plan, self.early)).transpose()? {
+            Some(Some(fused)) => Ok(Transformed::yes(fused)),
+            _ => self.replace_join(plan, config),
+        };
+        plan.transform_up(rewrite).data()
     }
 
     fn name(&self) -> &str {

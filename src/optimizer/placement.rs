@@ -4,9 +4,14 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
+use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, StatisticsArgs, StatisticsContext};
 
 use super::Plan;
+use super::chain::{has_join, join_below};
+use super::eligibility::inequalities_of;
+use crate::algorithm::scan::MAX_SCAN_PROBES;
+use crate::operators::join::PrefapJoinExec;
 use crate::operators::join::stock::StockJoin;
 use crate::operators::spread::SpreadExec;
 use crate::output::side::{Side, Sides};
@@ -22,19 +27,39 @@ pub fn estimated_rows(plan: &Plan) -> Option<usize> {
     statistics.num_rows.get_value().copied()
 }
 
+/// The join with its sides exchanged, if its left side is the rows of another Prefap join.
+///
+/// Those may be far too many to collect. On the right they stream, and this join's
+/// bounds reach the other one before it starts.
+pub fn swap_sides(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
+    let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() else { return Ok(None) };
+    let (left, right) = (join.left(), join.right());
+    let may_be_larger = |lower: &PrefapJoinExec| match [lower.left(), lower.right(), right].map(estimated_rows) {
+        [Some(a), Some(b), Some(right_rows)] => a.saturating_mul(b) > right_rows,
+        _ => true,
+    };
+    let streams_better =
+        config.optimizer.join_reordering && !has_join(right) && join_below(left).is_some_and(may_be_larger);
+    let swaps = streams_better
+        && !right.boundedness().is_unbounded()
+        && join.filter().map(inequalities_of).transpose()?.flatten().is_some();
+    swaps.then(|| join.swap_inputs()).transpose()
+}
+
 /// Spreads a right input of few batches over all partitions. Also returns the most
 /// rows that a partition should take at once.
 pub fn spread_right(stock: StockJoin, config: &ConfigOptions) -> Result<(StockJoin, usize)> {
     let (left, right) = (stock.input(Side::Left), stock.input(Side::Right));
     let partitions = config.execution.target_partitions;
     let may_spread = matches!(stock, StockJoin::NestedLoop(_))
+        && !has_join(right)
         && partitions > 1
         && config.optimizer.enable_round_robin_repartition
         && !right.boundedness().is_unbounded();
     let few_batches = |&rows: &usize| {
         rows <= EVEN_BATCHES * partitions * config.execution.batch_size.get()
             && estimated_rows(left).is_some_and(|left_rows| left_rows.saturating_mul(rows) >= PARALLEL_PAIRS)
-            && rows > crate::algorithm::scan::MAX_SCAN_PROBES
+            && rows > MAX_SCAN_PROBES
     };
     let Some(rows) = may_spread.then(|| estimated_rows(right)).flatten().filter(few_batches) else {
         return Ok((stock, usize::MAX));

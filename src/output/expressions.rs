@@ -1,5 +1,6 @@
 //! Helpers for physical expressions.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
@@ -9,6 +10,37 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_plan::projection::ProjectionExec;
+
+use super::assemble::Shape;
+
+/// An expression over a joined row, with just the columns that it reads.
+#[derive(Debug, Clone)]
+pub struct RowExpr {
+    pub expression: PhysicalExprRef,
+    pub shape: Shape,
+}
+
+impl RowExpr {
+    /// `expression` is over the schema of `whole`.
+    pub fn new(expression: &PhysicalExprRef, whole: &Shape) -> Result<Self> {
+        let used: BTreeSet<usize> = collect_columns(expression).iter().map(Column::index).collect();
+        let used: Vec<usize> = used.into_iter().collect();
+        let shape = Shape {
+            schema: Arc::new(whole.schema.project(&used)?),
+            columns: used.iter().map(|&column| whole.columns[column].clone()).collect(),
+        };
+        let position = |column: &Column| used.partition_point(|&other| other < column.index());
+        let expression = map_columns(expression, |column| Arc::new(Column::new(column.name(), position(column))))?;
+        Ok(Self { expression, shape })
+    }
+}
+
+/// An expression over the output of `projection`, as one over its input.
+pub fn through_projection(expression: &PhysicalExprRef, projection: &ProjectionExec) -> Result<PhysicalExprRef> {
+    map_columns(expression, |column| Arc::clone(&projection.expr()[column.index()].expr))
+}
 
 /// Replaces every column of `expression`.
 pub fn map_columns(
@@ -30,8 +62,8 @@ pub fn evaluate_all(expressions: &[PhysicalExprRef], batch: &RecordBatch) -> Res
     expressions.iter().map(|expression| evaluate(expression, batch)).collect()
 }
 
-/// Whether `expression` is known never to raise an error, and to be NULL if one of
-/// its columns is. It may then run on rows that the stock plan would keep from it.
+/// Whether `expression` is known never to raise an error. It may then run on rows
+/// that the stock plan would keep from it.
 pub fn is_harmless(expression: &PhysicalExprRef, schema: &Schema) -> bool {
     let type_of = |expression: &PhysicalExprRef| expression.data_type(schema).unwrap_or(DataType::Null);
     let is_plain_number = |data_type: DataType| data_type.is_integer() || data_type.is_floating();

@@ -7,4 +7,5 @@ pub mod leftovers;
 pub mod pieces;
 pub mod residual;
 pub mod side;
+pub mod summary;
 pub mod table;

@@ -1,39 +1,12 @@
 //! The part of the join condition that keys do not decide.
 
-use std::collections::BTreeSet;
-use std::sync::Arc;
-
 use datafusion::common::Result;
 use datafusion::common::cast::as_boolean_array;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_expr::utils::collect_columns;
-use datafusion::physical_plan::joins::utils::JoinFilter;
 
-use super::assemble::{Assembler, Shape, Sources};
-use super::expressions::map_columns;
+use super::assemble::{Assembler, Sources};
+use super::expressions::RowExpr;
 use super::pieces::Piece;
-
-/// One conjunct of a join filter, over just the columns that it reads.
-#[derive(Debug, Clone)]
-pub struct Residual {
-    pub expression: PhysicalExprRef,
-    pub shape: Shape,
-}
-
-impl Residual {
-    pub fn new(conjunct: &PhysicalExprRef, filter: &JoinFilter) -> Result<Self> {
-        let used: BTreeSet<usize> = collect_columns(conjunct).iter().map(Column::index).collect();
-        let used: Vec<usize> = used.into_iter().collect();
-        let shape = Shape {
-            schema: Arc::new(filter.schema().project(&used)?),
-            columns: used.iter().map(|&column| filter.column_indices()[column].clone()).collect(),
-        };
-        let position = |column: &Column| used.partition_point(|&other| other < column.index());
-        let expression = map_columns(conjunct, |column| Arc::new(Column::new(column.name(), position(column))))?;
-        Ok(Self { expression, shape })
-    }
-}
 
 /// Applies residuals in turn. Each sees only the pairs that passed those before it,
 /// so a conjunct that guards a later one against an error still does.
@@ -43,8 +16,8 @@ pub struct ResidualFilter<'a> {
 }
 
 impl<'a> ResidualFilter<'a> {
-    pub fn new(residuals: &'a [Residual], sources: &Sources<'a>) -> Self {
-        let step = |residual: &'a Residual| (&residual.expression, Assembler::new(&residual.shape, sources.clone()));
+    pub fn new(residuals: &'a [RowExpr], sources: &Sources<'a>) -> Self {
+        let step = |residual: &'a RowExpr| (&residual.expression, Assembler::new(&residual.shape, sources.clone()));
         Self { steps: residuals.iter().map(step).collect() }
     }
 

@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 use datafusion::common::{JoinSide, JoinType};
 
 /// The left input is collected and the right one is streamed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Side {
     Left,
     Right,

@@ -60,6 +60,10 @@ impl Table {
         self
     }
 
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
     pub fn column(&self, column: usize) -> Result<&ArrayRef> {
         self.columns[column].as_ref().ok_or_else(|| internal_datafusion_err!("the join dropped column {column}"))
     }

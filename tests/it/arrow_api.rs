@@ -58,6 +58,15 @@ fn batches_and_indices_equal_sql() {
 }
 
 #[test]
+fn match_counts_need_no_pairs() {
+    let join = ArrowJoin::new(JoinCondition::new("a", Gt, "a"), JoinType::Inner);
+    for (left, right) in [(3, 2), (200_000, 150_000), (50_000, 200_000)] {
+        let counts = join.match_counts(&counting(left), &counting(right)).unwrap();
+        assert!(counts.values().iter().copied().eq((0..left).map(|row| row.min(right) as u64)));
+    }
+}
+
+#[test]
 fn mark_joins_add_a_column() {
     for (join_type, expected) in
         [(JoinType::LeftMark, ["0 0 true", "1 1 false"]), (JoinType::RightMark, ["0 0 false", "1 1 true"])]

@@ -1,6 +1,8 @@
 //! All integration tests, in one binary so that DataFusion is linked once.
 
+mod aggregates;
 mod arrow_api;
+mod chains;
 #[cfg(feature = "cli")]
 mod cli;
 mod faults;

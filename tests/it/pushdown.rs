@@ -75,7 +75,7 @@ async fn nan_survives_although_statistics_leave_it_out() {
 
 #[tokio::test]
 async fn a_bound_does_not_reach_another_column_of_the_same_name() {
-    let sql = "SELECT r.id, x.a, y.a FROM r JOIN (s x JOIN s y ON x.a = 999 - y.a) ON r.a < y.a";
+    let sql = "SELECT * FROM r JOIN (SELECT x.a AS xa, y.a AS ya FROM s x JOIN s y ON x.a = 999 - y.a) ON r.a < ya";
     for partitions in [1, 3] {
         let setup = Setup { partitions, ..Setup::default() };
         assert_eq!(pruned_row_groups(setup, vec![("a", integers([950]))], sorted_file(), sql).await, 0);

@@ -94,9 +94,17 @@ impl KeyEncoder {
 
     /// The keys of NULL values are arbitrary.
     pub fn encode(&self, array: &ArrayRef) -> Result<ScalarBuffer<Key>> {
-        let values = unpack(array)?;
         // DataFusion treats -0.0 as +0.0, except inside a dictionary.
-        let merge_zeros = array.as_any_dictionary_opt().is_none();
+        self.keys(array, array.as_any_dictionary_opt().is_none())
+    }
+
+    /// As `encode`, with -0.0 below +0.0, which is how `min` and `max` see them.
+    pub fn encode_with_signed_zeros(&self, array: &ArrayRef) -> Result<ScalarBuffer<Key>> {
+        self.keys(array, false)
+    }
+
+    fn keys(&self, array: &ArrayRef, merge_zeros: bool) -> Result<ScalarBuffer<Key>> {
+        let values = unpack(array)?;
         match &self.ranks {
             Some(ranks) => ranks.encode(&values),
             None => narrow::encode(values.as_ref(), merge_zeros),

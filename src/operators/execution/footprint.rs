@@ -16,7 +16,7 @@ pub struct Footprint {
     /// Counts a buffer once, however many batches share it.
     batches: RecordBatchMemoryCounter,
     carried: Vec<usize>,
-    /// Per row: keys and marks, which stay as long as the batches.
+    /// Per row: keys, marks and sweeps, which are needed as long as the batches.
     kept_bytes: usize,
     index_bytes: usize,
     is_ranked: bool,
@@ -34,11 +34,14 @@ impl Footprint {
         }
         let is_marked = usize::from(task.leftovers(side).is_some());
         let markers = if side == Side::Left { task.sharing } else { 1 };
+        // A folded value takes up to 18 bytes. A sweep sorts the rows again and has a tree of its own.
+        let measures = task.summary.as_ref().map_or(0, |summary| 18 * summary.measures.len());
+        let sweeps = if task.may_sweep() { (size_of::<Entry>() + 18) * markers } else { 0 };
         Self {
             batches: RecordBatchMemoryCounter::new(),
             carried: task.carried_columns(condition, side),
-            kept_bytes: own_keys * size_of::<Key>() + is_marked * 2 * markers,
-            index_bytes: Index::bytes_per_row(&condition.indexing(side)) + is_marked * size_of::<u32>(),
+            kept_bytes: own_keys * size_of::<Key>() + is_marked * 2 * markers + sweeps,
+            index_bytes: Index::bytes_per_row(&condition.indexing(side)) + is_marked * size_of::<u32>() + measures,
             is_ranked,
             rows: 0,
         }

@@ -16,6 +16,7 @@ use crate::algorithm::workers::Workers;
 use crate::operators::condition::Condition;
 use crate::operators::support::metrics::Phase;
 use crate::output::side::Side;
+use crate::output::summary::Prepared;
 use crate::output::table::Table;
 
 /// Rows of one side in a new order.
@@ -57,16 +58,19 @@ impl Arranged {
     }
 }
 
-#[derive(Debug)]
 pub struct Indexed {
     pub side: Side,
     pub index: Index,
     pub rows: Arranged,
+    pub measures: Prepared,
 }
 
 impl Indexed {
     pub fn memory_size(&self) -> usize {
-        self.index.memory_size() + self.rows.table.memory_size() + size_of_val(&self.rows.origins[..])
+        self.index.memory_size()
+            + self.measures.memory_size()
+            + self.rows.table.memory_size()
+            + size_of_val(&self.rows.origins[..])
     }
 }
 
@@ -104,8 +108,9 @@ impl Indexing {
             task.metrics.partitions.add(index.partitions());
 
             let mut rows = Arranged::new(&task, &condition, side, &chunks, &entries, workers)?;
+            drop(entries);
             rows.table = rows.table.with_tiles(task.batch_size(), tiles);
-            Ok(Indexed { side, index, rows })
+            Ok(Indexed { side, index, measures: task.measures(side, &rows.table, workers)?, rows })
         })
     }
 }

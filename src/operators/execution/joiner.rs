@@ -14,6 +14,7 @@ use crate::algorithm::layout::PairSample;
 use crate::algorithm::matches::Matches;
 use crate::algorithm::prefilter::{Extent, Selection};
 use crate::algorithm::scan::MAX_SCAN_PROBES;
+use crate::algorithm::search::Wanted;
 use crate::operators::support::memory::Memory;
 use crate::operators::support::metrics::Phase;
 use crate::operators::support::offload::offload;
@@ -90,7 +91,7 @@ impl Joiner {
             _ if task.endless || self.scans(left_rows) => 1,
             // All the left side probes each window, so a smaller one would make the join quadratic.
             Some(Side::Left) => left_rows.max(WINDOW_ROWS),
-            _ if left_rows >= WINDOW_ROWS => probe_batch_rows(left_rows),
+            _ if left_rows >= WINDOW_ROWS || task.may_sweep() => probe_batch_rows(task, left_rows),
             _ if self.is_dense() => WINDOW_ROWS,
             // Enough to notice that the whole input is tiny.
             _ => task.batch_size() / 8 + 1,
@@ -104,7 +105,9 @@ impl Joiner {
 
     /// Whether runs over the left side would be many, yet too short to be sliced.
     fn is_dense(&self) -> bool {
-        self.build.rows < self.task.batch_size() && self.density.is_some_and(|density| density >= DENSE_MATCHES)
+        self.task.summary.is_none()
+            && self.build.rows < self.task.batch_size()
+            && self.density.is_some_and(|density| density >= DENSE_MATCHES)
     }
 
     fn side_to_index(&mut self, window: &Window) -> Side {
@@ -147,6 +150,8 @@ impl Joiner {
         } else {
             (window.is_whole_input && self.scans(window.survivors)).then_some(Side::Left)
         };
+        let must_probe = task.summary.as_ref().and_then(|summary| summary.probing);
+        let scanned = scanned.filter(|&side| Some(side) != must_probe);
         let indexed_side = scanned.unwrap_or_else(|| self.side_to_index(window));
         let mut step = Step { task: &task, condition, matches: &mut self.matches, outlet, found: 0 };
         let right = Selected { chunks: &window.chunks, selections: &window.selections, marks: right_marks };
@@ -169,11 +174,8 @@ impl Joiner {
         } else {
             window.reach(condition)
         };
-        let answered = if task.asking_side(condition) == Some(Side::Left) && !task.emits_pairs() {
-            &mut self.left_marks[..]
-        } else {
-            &mut []
-        };
+        let answered =
+            if task.wanted(condition, Side::Left) == Wanted::Any { &mut self.left_marks[..] } else { &mut [] };
         let mut selections = Vec::with_capacity(left_chunks.len());
         for chunk in left_chunks.iter() {
             let mut selection = task.metrics.time(Phase::Prefilter, || Selection::within(&chunk.keys, &reach));
@@ -200,7 +202,8 @@ impl Joiner {
                     extent: build.keyed.reach.clone(),
                     tiles: window_memory.sibling(),
                 };
-                let indexed = offload(window.survivors, task.threads_for(1), |workers| indexing.run(workers)).await?;
+                let indexed =
+                    Arc::new(offload(window.survivors, task.threads_for(1), |workers| indexing.run(workers)).await?);
                 let mut marks = indexed.rows.new_marks();
                 step.probe(&indexed, &mut marks, left).await?;
                 indexed.rows.restore_marks(&marks, right.marks);

@@ -1,4 +1,4 @@
-//! Uses the matches between two tables: filters them, marks their rows, emits them.
+//! Uses the matches between two tables: filters them, marks their rows, and emits or aggregates them.
 
 use datafusion::common::Result;
 
@@ -11,6 +11,7 @@ use crate::output::assemble::{Assembler, Sources};
 use crate::output::pieces::Cutter;
 use crate::output::residual::ResidualFilter;
 use crate::output::side::{Side, Sides};
+use crate::output::summary::{Prepared, Totals};
 use crate::output::table::Table;
 
 /// A table, and a mark for each of its rows that is set when it matches; no marks if none are needed.
@@ -21,7 +22,8 @@ pub struct Party<'a> {
 
 pub struct Pairing<'a> {
     task: &'a Task,
-    marks: Marks<'a>,
+    probing: (Side, &'a Table),
+    records: Records<'a>,
     /// `None` if the matches are used as they are, with no batch built for them.
     batches: Option<Batches<'a>>,
     /// The number of matches so far.
@@ -34,13 +36,23 @@ struct Batches<'a> {
     output: Option<Assembler<'a>>,
 }
 
-struct Marks<'a> {
+/// What is remembered of the matches.
+struct Records<'a> {
     indexed: &'a mut [bool],
     probing: &'a mut [bool],
+    totals: Option<Totals<'a>>,
 }
 
 impl<'a> Pairing<'a> {
-    pub fn new(task: &'a Task, condition: &'a Condition, side: Side, indexed: Party<'a>, probing: Party<'a>) -> Self {
+    /// `indexed` is on `side`, and `measures` are its values for a fused aggregate.
+    pub fn new(
+        task: &'a Task,
+        condition: &'a Condition,
+        side: Side,
+        indexed: Party<'a>,
+        measures: &'a Prepared,
+        probing: Party<'a>,
+    ) -> Self {
         let batch_size = task.batch_size();
         let sources = Sources { tables: Sides::with(side, indexed.table, probing.table), indexed: side, batch_size };
         let batches = (task.emits_pairs() || !condition.residuals.is_empty()).then(|| Batches {
@@ -48,7 +60,9 @@ impl<'a> Pairing<'a> {
             residuals: ResidualFilter::new(&condition.residuals, &sources),
             output: task.emits_pairs().then(|| Assembler::new(&task.output, sources)),
         });
-        Self { task, marks: Marks { indexed: indexed.marks, probing: probing.marks }, batches, found: 0 }
+        let totals = task.summary.is_some().then(|| measures.totals(probing.table.rows()));
+        let records = Records { indexed: indexed.marks, probing: probing.marks, totals };
+        Self { task, probing: (side.other(), probing.table), records, batches, found: 0 }
     }
 
     /// Calls `step`, which adds matches, until it returns false. Returns the number of matches.
@@ -63,14 +77,19 @@ impl<'a> Pairing<'a> {
             self.consume(matches, !more, outlet).await?;
             outlet.yield_if_due().await;
             if !more {
-                return Ok(self.found);
+                break;
             }
         }
+        if let Some(totals) = self.records.totals {
+            let (side, table) = self.probing;
+            self.task.send_summary(side, table, totals.finish()?, outlet).await?;
+        }
+        Ok(self.found)
     }
 
     async fn consume(&mut self, matches: &mut Matches, last: bool, outlet: &mut Outlet) -> Result<()> {
         let Some(Batches { cutter, residuals, output }) = &mut self.batches else {
-            self.marks.set(matches.pairs(), matches.runs());
+            self.task.metrics.time(Phase::Output, || self.records.add(matches.pairs(), matches.runs()));
             matches.clear(0);
             return Ok(());
         };
@@ -79,7 +98,7 @@ impl<'a> Pairing<'a> {
             let batch = self.task.metrics.time(Phase::Output, || {
                 let piece = residuals.apply(piece)?;
                 let (pairs, runs) = piece.parts();
-                self.marks.set(pairs, runs);
+                self.records.add(pairs, runs);
                 output.as_mut().filter(|_| piece.len() > 0).map(|output| output.assemble(&piece)).transpose()
             })?;
             if let Some(batch) = batch {
@@ -91,8 +110,11 @@ impl<'a> Pairing<'a> {
     }
 }
 
-impl Marks<'_> {
-    fn set(&mut self, (probing, indexed): (&[u32], &[u32]), runs: &[Run]) {
+impl Records<'_> {
+    fn add(&mut self, (probing, indexed): (&[u32], &[u32]), runs: &[Run]) {
+        if let Some(totals) = &mut self.totals {
+            totals.add((probing, indexed), runs);
+        }
         if !self.probing.is_empty() {
             probing.iter().for_each(|&row| self.probing[row as usize] = true);
             runs.iter().for_each(|run| self.probing[run.probe as usize] = true);

@@ -14,7 +14,9 @@ use crate::algorithm::matches::Matches;
 use crate::algorithm::prefilter::Selection;
 use crate::algorithm::probes::Probes;
 use crate::algorithm::scan::Scan;
-use crate::algorithm::search::{Search, Wanted};
+use crate::algorithm::search::Search;
+use crate::algorithm::sweep::Sweep;
+use crate::algorithm::workers::Workers;
 use crate::operators::condition::Condition;
 use crate::operators::support::metrics::Phase;
 use crate::operators::support::offload::offload;
@@ -28,8 +30,12 @@ pub const WINDOW_ROWS: usize = 1 << 16;
 const UNCACHED_ROWS: usize = 1 << 18;
 
 /// How many probes are put in order at once for an index of `indexed_rows` rows.
-pub fn probe_batch_rows(indexed_rows: usize) -> usize {
-    (indexed_rows / 8).clamp(WINDOW_ROWS, 16 * WINDOW_ROWS)
+pub fn probe_batch_rows(task: &Task, indexed_rows: usize) -> usize {
+    if task.may_sweep() {
+        indexed_rows.max(WINDOW_ROWS)
+    } else {
+        (indexed_rows / 8).clamp(WINDOW_ROWS, 16 * WINDOW_ROWS)
+    }
 }
 
 /// The rows of one side that are still in the running, and the marks of all its rows.
@@ -50,14 +56,9 @@ pub struct Step<'a> {
 }
 
 impl Step<'_> {
-    fn wanted(&self, probing: Side) -> Wanted {
-        let asks = self.task.asking_side(self.condition) == Some(probing);
-        if asks && !self.task.emits_pairs() { Wanted::Any } else { Wanted::Every }
-    }
-
     /// Compares each of a few probes with every row of `scanned`, which is on `side`.
     pub async fn scan(&mut self, side: Side, scanned: Selected<'_>, probing: Selected<'_>) -> Result<()> {
-        let (inequalities, wanted) = (self.condition.indexing(side), self.wanted(side.other()));
+        let (inequalities, wanted) = (self.condition.indexing(side), self.task.wanted(self.condition, side.other()));
         for (probes, probe_selection) in probing.chunks.iter().zip(probing.selections) {
             let (probe_table, probe_rows) = (Table::of(&probes.batch), probe_selection.rows());
             for (chunk, selection) in scanned.chunks.iter().zip(scanned.selections) {
@@ -65,7 +66,8 @@ impl Step<'_> {
                 let indexed = Party { table: &table, marks: marks_of(scanned.marks, chunk.rows()) };
                 let probing = Party { table: &probe_table, marks: marks_of(probing.marks, probes.rows()) };
                 let mut rows = probe_rows.iter();
-                let pairing = Pairing::new(self.task, self.condition, side, indexed, probing);
+                let measures = self.task.measures(side, &table, &Workers::new(1))?;
+                let pairing = Pairing::new(self.task, self.condition, side, indexed, &measures, probing);
                 let done = pairing.run(self.matches, self.outlet, |matches, effort| {
                     while let Some(&row) = if matches.is_full() { None } else { rows.next() } {
                         scan.probe(&probes.keys, row, wanted, matches, effort);
@@ -78,10 +80,15 @@ impl Step<'_> {
         Ok(())
     }
 
-    pub async fn probe(&mut self, indexed: &Indexed, indexed_marks: &mut [bool], probing: Selected<'_>) -> Result<()> {
+    pub async fn probe(
+        &mut self,
+        indexed: &Arc<Indexed>,
+        indexed_marks: &mut [bool],
+        probing: Selected<'_>,
+    ) -> Result<()> {
         let Selected { mut chunks, mut selections, marks } = probing;
-        let in_order = indexed.index.rows() >= UNCACHED_ROWS;
-        let batch_rows = if in_order { probe_batch_rows(indexed.index.rows()) } else { 0 };
+        let in_order = indexed.index.rows() >= UNCACHED_ROWS || self.task.may_sweep();
+        let batch_rows = if in_order { probe_batch_rows(self.task, indexed.index.rows()) } else { 0 };
         while !chunks.is_empty() {
             let (mut rows, mut total) = (Vec::new(), 0);
             while rows.len() < chunks.len() && (rows.is_empty() || total < batch_rows) {
@@ -107,7 +114,7 @@ impl Step<'_> {
 
     async fn put_in_order(
         &self,
-        indexed: &Indexed,
+        indexed: &Arc<Indexed>,
         chunks: &[Chunk],
         rows: Vec<Vec<u32>>,
     ) -> Result<(KeyBlock, Arranged)> {
@@ -127,7 +134,7 @@ impl Step<'_> {
 
     async fn search(
         &mut self,
-        indexed: &Indexed,
+        indexed: &Arc<Indexed>,
         indexed_marks: &mut [bool],
         probing: Party<'_>,
         keys: &KeyBlock,
@@ -137,10 +144,25 @@ impl Step<'_> {
             return Ok(());
         }
         let probes = self.task.metrics.search(|effort| Probes::new(&indexed.index, keys, rows, effort));
-        let mut search = Search::new(&indexed.index, probes, self.wanted(indexed.side.other()));
+        let may_sweep = self.task.may_sweep() && self.condition.residuals.is_empty();
+        if may_sweep && self.task.metrics.time(Phase::Probe, || Sweep::pays(&indexed.index, &probes)) {
+            return self.sweep(indexed, probing, probes).await;
+        }
+        let mut search = Search::new(&indexed.index, probes, self.task.wanted(self.condition, indexed.side.other()));
         let party = Party { table: &indexed.rows.table, marks: indexed_marks };
-        let pairing = Pairing::new(self.task, self.condition, indexed.side, party, probing);
+        let pairing = Pairing::new(self.task, self.condition, indexed.side, party, &indexed.measures, probing);
         self.found += pairing.run(self.matches, self.outlet, |matches, effort| search.step(matches, effort)).await?;
         Ok(())
+    }
+
+    async fn sweep(&mut self, indexed: &Arc<Indexed>, probing: Party<'_>, probes: Probes) -> Result<()> {
+        let (task, swept, rows) = (Arc::clone(self.task), Arc::clone(indexed), probing.table.rows());
+        let work = offload(8 * (indexed.index.rows() + rows), task.threads_for(1), move |workers| {
+            let fold = || swept.measures.sweep(&Sweep::new(&swept.index, probes, workers)?, rows, workers);
+            task.metrics.time(Phase::Probe, fold)
+        });
+        let folded = work.await?;
+        probing.marks.iter_mut().zip(&folded.counts).for_each(|(mark, &count)| *mark |= count > 0);
+        self.task.send_summary(indexed.side.other(), probing.table, folded, self.outlet).await
     }
 }

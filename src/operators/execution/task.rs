@@ -8,6 +8,8 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::{JoinType, Result};
 use datafusion::execution::TaskContext;
 
+use crate::algorithm::search::Wanted;
+use crate::algorithm::workers::Workers;
 use crate::operators::condition::Condition;
 use crate::operators::support::memory::Memory;
 use crate::operators::support::metrics::{JoinMetrics, Phase};
@@ -15,6 +17,8 @@ use crate::operators::support::outlet::Outlet;
 use crate::output::assemble::Shape;
 use crate::output::leftovers::Leftovers;
 use crate::output::side::{Side, Sides};
+use crate::output::summary::{Folded, Prepared, Summary};
+use crate::output::table::Table;
 
 /// One output partition's view of a join.
 #[derive(Debug)]
@@ -23,6 +27,8 @@ pub struct Task {
     pub join_type: JoinType,
     pub inputs: Sides<SchemaRef>,
     pub output: Shape,
+    /// The aggregate to emit instead of pairs.
+    pub summary: Option<Arc<Summary>>,
     pub context: Arc<TaskContext>,
     pub metrics: JoinMetrics,
     /// The number of output partitions.
@@ -63,31 +69,59 @@ impl Task {
     }
 
     pub fn cautious_condition(&self) -> Arc<Condition> {
-        Arc::new(self.condition.without_fallible_keys(Sides::from_fn(|side| self.inputs[side].as_ref())))
+        Arc::new(self.condition.without_fallible_keys(&self.inputs))
     }
 
     pub fn leftovers(&self, side: Side) -> Option<Leftovers> {
         Leftovers::of(self.join_type, side)
     }
 
-    pub fn emits_pairs(&self) -> bool {
-        matches!(self.join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full)
+    /// Whether all that matters about a row's matches is that there is one.
+    fn asks_existence(&self) -> bool {
+        !matches!(self.join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full)
     }
 
-    /// The side whose rows each need just one answer, which the search gives to probes.
+    pub fn emits_pairs(&self) -> bool {
+        !self.asks_existence() && self.summary.is_none()
+    }
+
+    /// The side whose rows each need just one answer, which only probes get.
     pub fn asking_side(&self, condition: &Condition) -> Option<Side> {
-        let asks_existence = !self.emits_pairs() && condition.residuals.is_empty();
-        Side::BOTH.into_iter().find(|&side| asks_existence && self.leftovers(side).is_some())
+        let by_first_match = |&side: &Side| self.wanted(condition, side) == Wanted::Any;
+        self.summary.as_ref().map_or_else(|| Side::BOTH.into_iter().find(by_first_match), |summary| summary.probing)
+    }
+
+    /// How many matches each row of `probing` needs.
+    pub fn wanted(&self, condition: &Condition, probing: Side) -> Wanted {
+        let is_enough = self.asks_existence() && condition.residuals.is_empty() && self.leftovers(probing).is_some();
+        if is_enough { Wanted::Any } else { Wanted::Every }
+    }
+
+    /// Whether an aggregate may have to sweep, which costs a pass over the index each time.
+    pub fn may_sweep(&self) -> bool {
+        self.summary.is_some() && self.condition.inequalities.len() > 1
     }
 
     /// The columns of `side` that are read once a pair is found.
     pub fn carried_columns(&self, condition: &Condition, side: Side) -> Vec<usize> {
-        let shapes = condition.residuals.iter().map(|residual| &residual.shape);
+        let fused = self.summary.iter().flat_map(|summary| summary.expressions());
+        let shapes = condition.residuals.iter().chain(fused).map(|expression| &expression.shape);
         let shapes = shapes.chain(Some(&self.output).filter(|_| self.emits_pairs()));
         let mut columns: Vec<usize> = shapes.flat_map(|shape| shape.columns_of(side)).collect();
         columns.sort_unstable();
         columns.dedup();
         columns
+    }
+
+    /// What a fused aggregate needs from an indexed table.
+    pub fn measures(&self, side: Side, table: &Table, workers: &Workers) -> Result<Prepared> {
+        self.summary.as_ref().map_or(Ok(Prepared::default()), |summary| summary.prepare(side, table, workers))
+    }
+
+    /// Emits the aggregate state of the rows of `table` that have a match.
+    pub async fn send_summary(&self, side: Side, table: &Table, folded: Folded, outlet: &mut Outlet) -> Result<()> {
+        let Some(summary) = &self.summary else { return Ok(()) };
+        outlet.send(self.metrics.time(Phase::Output, || summary.matched(side, table, folded))?).await
     }
 
     /// Emits the rows of `batch` that the join type wants, given which of them matched.
@@ -99,7 +133,10 @@ impl Task {
         outlet: &mut Outlet,
     ) -> Result<()> {
         let Some(leftovers) = self.leftovers(side) else { return Ok(()) };
-        let rows = self.metrics.time(Phase::Output, || leftovers.select(&self.output, side, batch, matched))?;
+        let rows = self.metrics.time(Phase::Output, || match &self.summary {
+            Some(summary) => summary.unmatched(side, batch, matched),
+            None => leftovers.select(&self.output, side, batch, matched),
+        })?;
         outlet.send(rows).await?;
         outlet.yield_if_due().await;
         Ok(())

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, Schema};
+use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::functions_aggregate::min_max::{MaxAccumulator, MinAccumulator};
 use datafusion::logical_expr::{Accumulator, Operator};
@@ -25,11 +25,11 @@ pub struct Term {
 }
 
 impl Term {
-    pub fn of_inequalities(condition: &Condition, schemas: &Sides<&Schema>) -> Vec<Self> {
+    pub fn of_inequalities(condition: &Condition, schemas: &Sides<SchemaRef>) -> Vec<Self> {
         condition.comparisons().filter_map(|comparison| Self::new(comparison, schemas)).collect()
     }
 
-    pub fn of_equalities(condition: &Condition, schemas: &Sides<&Schema>) -> Vec<Self> {
+    pub fn of_equalities(condition: &Condition, schemas: &Sides<SchemaRef>) -> Vec<Self> {
         let pairs =
             condition.equalities.left.iter().zip(&condition.equalities.right).filter(|_| !condition.nulls_match);
         let comparisons = pairs.flat_map(|(left, right)| [Operator::LtEq, Operator::GtEq].map(|op| (left, op, right)));
@@ -38,11 +38,11 @@ impl Term {
 
     fn new(
         (left, operator, right): (&PhysicalExprRef, Operator, &PhysicalExprRef),
-        schemas: &Sides<&Schema>,
+        schemas: &Sides<SchemaRef>,
     ) -> Option<Self> {
-        let data_type = left.data_type(schemas.left).ok()?;
-        let usable = is_harmless(right, schemas.right)
-            && right.data_type(schemas.right).ok()? == data_type
+        let data_type = left.data_type(&schemas.left).ok()?;
+        let usable = is_harmless(right, &schemas.right)
+            && right.data_type(&schemas.right).ok()? == data_type
             && !matches!(data_type, DataType::Dictionary(..));
         usable.then(|| Self { left: Arc::clone(left), operator, right: Arc::clone(right), data_type })
     }

@@ -76,7 +76,13 @@ impl PrefapJoinExec {
 impl DisplayAs for PrefapJoinExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> Result {
         let mut details = self.details(format);
-        if let Some(projection) = self.stock.projection().filter(|_| !details.is_tree) {
+        for (name, filters) in [("left_bounds", &self.input_filters.left), ("right_bounds", &self.input_filters.right)]
+        {
+            details.add_list(name, filters.iter().map(|filter| details.expression(filter)).collect());
+        }
+        if let Some(fusion) = &self.fusion {
+            fusion.describe(&mut details);
+        } else if let Some(projection) = self.stock.projection().filter(|_| !details.is_tree) {
             let fields = self.shape.schema.fields().iter().zip(projection);
             let columns: Vec<_> = fields.map(|(field, column)| format!("{}@{column}", field.name())).collect();
             details.add("projection", format_args!("[{}]", columns.join(", ")));

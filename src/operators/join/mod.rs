@@ -2,12 +2,14 @@
 
 pub(crate) mod bounds;
 pub(crate) mod display;
+pub(crate) mod fusion;
 mod pushdown;
 mod run;
 pub(crate) mod stock;
 
 use std::sync::Arc;
 
+use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{JoinType, Result, Statistics, internal_err};
 use datafusion::config::ConfigOptions;
@@ -24,6 +26,8 @@ use datafusion::physical_plan::{
     apply_expression_roots,
 };
 
+use self::bounds::Bound;
+use self::fusion::Fusion;
 use self::pushdown::ScanBounds;
 use self::run::Execution;
 use self::stock::StockJoin;
@@ -36,14 +40,23 @@ use crate::output::side::{Side, Sides};
 ///
 /// [`PrefapRule`](crate::PrefapRule) puts it in place of a nested-loop or hash join. It
 /// collects its left input, streams its right one, and emits rows in no particular order.
+///
+/// With an aggregate fused into it, it is named `PrefapAggregateExec`, and emits that
+/// aggregate's partial state instead of pairs.
 #[derive(Debug, Clone)]
 pub struct PrefapJoinExec {
     stock: StockJoin,
     condition: Arc<Condition>,
+    /// The join's output, which a fused aggregate does not emit but reads.
     shape: Shape,
     fetch: Option<usize>,
     window_limit: usize,
     scan_bounds: Option<ScanBounds>,
+    /// The bounds that this join gives to joins below it.
+    chain_bounds: Vec<Bound>,
+    /// The bounds that joins above it put on its inputs.
+    input_filters: Sides<Vec<PhysicalExprRef>>,
+    fusion: Option<Fusion>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
     execution: PerExecution<Execution>,
@@ -63,6 +76,9 @@ impl PrefapJoinExec {
             fetch,
             window_limit: usize::MAX,
             scan_bounds: None,
+            chain_bounds: Vec::new(),
+            input_filters: Sides::default(),
+            fusion: None,
             properties: stock.properties(),
             metrics: ExecutionPlanMetricsSet::new(),
             execution: PerExecution::default(),
@@ -75,6 +91,21 @@ impl PrefapJoinExec {
     /// Keeps one partition from taking all the rows that a `SpreadExec` hands out.
     pub(crate) fn with_window_limit(self, window_limit: usize) -> Self {
         Self { window_limit, ..self }
+    }
+
+    pub(crate) fn with_chain_bound(mut self, bound: Bound) -> Self {
+        self.chain_bounds.push(bound);
+        self
+    }
+
+    pub(crate) fn with_input_filter(&self, side: Side, filter: PhysicalExprRef) -> Self {
+        let mut join = self.fresh();
+        join.input_filters[side].push(filter);
+        join
+    }
+
+    pub(crate) fn with_fusion(&self, fusion: Fusion) -> Self {
+        Self { properties: fusion.properties(&self.properties), fusion: Some(fusion), ..self.fresh() }
     }
 
     /// The input that is collected.
@@ -96,13 +127,32 @@ impl PrefapJoinExec {
         self.stock.input(side)
     }
 
+    pub(crate) fn input_schemas(&self) -> Sides<SchemaRef> {
+        Sides::from_fn(|side| self.input(side).schema())
+    }
+
+    pub(crate) fn condition(&self) -> &Condition {
+        &self.condition
+    }
+
+    pub(crate) fn shape(&self) -> &Shape {
+        &self.shape
+    }
+
+    /// Whether its output is the join's rows, with no limit and no aggregate.
+    pub(crate) fn emits_every_row(&self) -> bool {
+        self.fetch.is_none() && self.fusion.is_none()
+    }
+
     pub(crate) fn with_inputs(&self, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Self> {
         let Ok([left, right]) = <[_; 2]>::try_from(children) else { return internal_err!("a join has two inputs") };
         Ok(self.with_stock(self.stock.with_inputs(Sides { left, right })?))
     }
 
     fn with_stock(&self, stock: StockJoin) -> Self {
-        Self { shape: stock.shape(), properties: stock.properties(), stock, ..self.fresh() }
+        let join = stock.properties();
+        let properties = self.fusion.as_ref().map(|fusion| fusion.properties(&join)).unwrap_or(join);
+        Self { shape: stock.shape(), properties, stock, ..self.fresh() }
     }
 
     /// A copy with metrics of its own.
@@ -113,7 +163,7 @@ impl PrefapJoinExec {
 
 impl ExecutionPlan for PrefapJoinExec {
     fn name(&self) -> &str {
-        "PrefapJoinExec"
+        if self.fusion.is_some() { "PrefapAggregateExec" } else { "PrefapJoinExec" }
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
@@ -132,13 +182,16 @@ impl ExecutionPlan for PrefapJoinExec {
         &self,
         visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        let own = apply_expression_roots(self.dynamic_expressions_produced(), visit)?;
+        let filters = self.input_filters.left.iter().chain(&self.input_filters.right);
+        let fused = self.fusion.iter().flat_map(|fusion| fusion.summary.expressions()).map(|row| &row.expression);
+        let own =
+            apply_expression_roots(self.dynamic_expressions_produced().iter().chain(filters).chain(fused), visit)?;
         own.visit_sibling(|| self.stock.plan().apply_expressions(visit))
     }
 
     fn dynamic_expressions_produced(&self) -> Vec<PhysicalExprRef> {
-        let heeded = self.heeded_scan_bounds().unwrap_or_default();
-        heeded.iter().map(bounds::Bound::expression).collect()
+        let heeded = self.heeded_bounds().unwrap_or_default();
+        heeded.iter().map(Bound::expression).collect()
     }
 
     fn replace_children(
@@ -166,6 +219,9 @@ impl ExecutionPlan for PrefapJoinExec {
     }
 
     fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        if self.fusion.is_some() {
+            return Ok(Arc::new(Statistics::new_unknown(&self.schema())));
+        }
         let statistics = self.stock.plan().statistics_from_inputs(inputs, args)?;
         if self.fetch.is_none() {
             return Ok(statistics);
@@ -183,7 +239,7 @@ impl ExecutionPlan for PrefapJoinExec {
     }
 
     fn try_swapping_with_projection(&self, projection: &ProjectionExec) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        try_embed_projection(projection, self)
+        if self.fusion.is_some() { Ok(None) } else { try_embed_projection(projection, self) }
     }
 
     fn gather_filters_for_pushdown(

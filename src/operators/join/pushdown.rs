@@ -1,5 +1,6 @@
 //! The join's part in DataFusion's filter pushdown.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::datatypes::Schema;
@@ -14,7 +15,7 @@ use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 use super::PrefapJoinExec;
 use super::bounds::{Bound, Term};
 use crate::output::leftovers::Leftovers;
-use crate::output::side::{Side, Sides};
+use crate::output::side::Side;
 
 /// The bounds that scans on the right side may prune with.
 #[derive(Debug, Clone)]
@@ -32,8 +33,7 @@ impl PrefapJoinExec {
 
     /// Takes on `key_filter` if scans already listen to one.
     pub(crate) fn new_scan_bounds(&self, key_filter: Option<&Arc<DynamicFilterPhysicalExpr>>) -> ScanBounds {
-        let schemas = Sides::from_fn(|side| self.input(side).schema());
-        let schemas = Sides::from_fn(|side| schemas[side].as_ref());
+        let schemas = self.input_schemas();
         // File statistics leave out NaN, which matches as the lowest or the highest value.
         let without_floats =
             |terms: Vec<Term>| terms.into_iter().filter(|term| !term.data_type.is_floating()).collect();
@@ -49,9 +49,9 @@ impl PrefapJoinExec {
         }
     }
 
-    /// The filters of `scan_bounds` that a node on the right side has taken up.
-    pub(super) fn heeded_scan_bounds(&self) -> Result<Vec<Bound>> {
-        let mut heeded = Vec::new();
+    /// The bounds whose filter a node on the right side has taken up.
+    pub(super) fn heeded_bounds(&self) -> Result<Vec<Bound>> {
+        let mut heeded = self.chain_bounds.clone();
         for bound in self.scan_bounds.iter().flat_map(|bounds| [&bounds.ranges, &bounds.keys]) {
             let is_bound = |node: &PhysicalExprRef| Ok(node.expression_id() == bound.filter.expression_id());
             let stop_at_bound = |found: bool| if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue };
@@ -71,7 +71,7 @@ impl PrefapJoinExec {
     ) -> Result<FilterDescription> {
         let route = |side: Side| {
             let (input, schema) = (self.input(side), self.input(side).schema());
-            let passes = self.fetch.is_none() && !side.is_optional_in(self.join_type());
+            let passes = self.emits_every_row() && !side.is_optional_in(self.join_type());
             let columns = self.shape.columns.iter().enumerate().filter(|(_, column)| {
                 passes && Side::of(column.side) == Some(side) && is_unique(&schema, schema.field(column.index).name())
             });
@@ -82,21 +82,25 @@ impl PrefapJoinExec {
             }
         };
         let mut right = route(Side::Right)?;
-        if phase == FilterPushdownPhase::Post && config.optimizer.enable_join_dynamic_filter_pushdown {
+        if phase == FilterPushdownPhase::Post
+            && config.optimizer.enable_join_dynamic_filter_pushdown
+            && !has_namesakes(self.right())?
+        {
             let bounds = self.scan_bounds.iter().flat_map(|bounds| [&bounds.ranges, &bounds.keys]);
             let filters = bounds.map(Bound::expression).filter(|filter| !filter.children().is_empty());
-            right = right.with_self_filters(filters.filter(|filter| self.can_route(filter)).collect());
+            right = right.with_self_filters(filters.collect());
         }
         Ok(FilterDescription::new().with_child(route(Side::Left)?).with_child(right))
     }
+}
 
-    /// DataFusion follows a filter's columns by name, and would take the wrong one of two namesakes.
-    fn can_route(&self, filter: &PhysicalExprRef) -> bool {
-        let columns = datafusion::physical_expr::utils::collect_columns(filter);
-        let confuses =
-            |plan: &Arc<dyn ExecutionPlan>| Ok(columns.iter().any(|column| !is_unique(&plan.schema(), column.name())));
-        !self.input(Side::Right).exists(confuses).unwrap_or(true)
-    }
+/// DataFusion follows a filter's columns by name, and would take the wrong one of two namesakes.
+fn has_namesakes(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
+    plan.exists(|node| {
+        let schema = node.schema();
+        let mut names = HashSet::new();
+        Ok(!schema.fields().iter().all(|field| names.insert(field.name())))
+    })
 }
 
 fn is_unique(schema: &Schema, name: &str) -> bool {

@@ -2,10 +2,14 @@
 
 use std::sync::{Arc, OnceLock};
 
+use arrow::array::RecordBatch;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::conjunction_opt;
+use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
+use datafusion::physical_plan::filter::batch_filter;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
 use super::PrefapJoinExec;
@@ -14,7 +18,7 @@ use crate::operators::execution::build::Build;
 use crate::operators::execution::collect::Collected;
 use crate::operators::execution::partition::InMemory;
 use crate::operators::execution::task::Task;
-use crate::operators::support::metrics::JoinMetrics;
+use crate::operators::support::metrics::{JoinMetrics, Phase};
 use crate::operators::support::outlet::{Outlet, finish};
 use crate::operators::support::shared::SharedWork;
 use crate::operators::support::source::{boxed, plan_of};
@@ -42,14 +46,15 @@ impl PrefapJoinExec {
             return internal_err!("PrefapJoinExec needs {left_parts} left partitions, but has {given}");
         }
         let execution = self.execution.claim(partition, partitions, || {
-            let publisher = Publisher::new(self.heeded_scan_bounds()?, left_parts)?;
+            let publisher = Publisher::new(self.heeded_bounds()?, left_parts)?;
             Ok(Execution { publisher: Arc::new(publisher), left: OnceLock::new() })
         })?;
         let task = Arc::new(Task {
             condition: Arc::clone(&self.condition),
             join_type: self.join_type(),
-            inputs: Sides::from_fn(|side| self.input(side).schema()),
+            inputs: self.input_schemas(),
             output: self.shape.clone(),
+            summary: self.fusion.as_ref().map(|fusion| Arc::clone(&fusion.summary)),
             context,
             metrics: JoinMetrics::new(&self.metrics, partition),
             partitions,
@@ -59,9 +64,8 @@ impl PrefapJoinExec {
         });
         let baseline = task.metrics.baseline.clone();
         let batch_size = task.batch_size().min(self.fetch.unwrap_or(usize::MAX));
-        let schema = Arc::clone(&task.output.schema);
         let run = Run { node: Arc::new(self.clone()), task, partition, publisher: Arc::clone(&execution.publisher) };
-        let batches = Outlet::stream(schema, batch_size, |outlet| run.produce(execution, outlet));
+        let batches = Outlet::stream(self.schema(), batch_size, |outlet| run.produce(execution, outlet));
         Ok(finish(batches, self.fetch, baseline))
     }
 }
@@ -94,7 +98,16 @@ impl Run {
 
     fn open(&self, side: Side) -> Result<SendableRecordBatchStream> {
         let is_whole = side == Side::Left && !self.node.stock.is_partitioned();
-        self.node.input(side).execute(if is_whole { 0 } else { self.partition }, Arc::clone(&self.task.context))
+        let partition = if is_whole { 0 } else { self.partition };
+        let input = self.node.input(side).execute(partition, Arc::clone(&self.task.context))?;
+        let Some(bounds) = conjunction_opt(self.node.input_filters[side].iter().cloned()) else { return Ok(input) };
+        let task = Arc::clone(&self.task);
+        let prefilter = move |batch: RecordBatch| {
+            let kept = task.metrics.time(Phase::Prefilter, || batch_filter(&batch, &bounds))?;
+            task.metrics.prefiltered_rows.add(batch.num_rows() - kept.num_rows());
+            Ok(kept)
+        };
+        Ok(boxed(input.schema(), input.map(move |batch| batch.and_then(&prefilter))))
     }
 
     async fn prepare_left(self) -> Result<Left> {
@@ -122,7 +135,7 @@ impl Run {
     }
 
     /// A hash join can fill in the filter on the equality keys if it sees the whole left side.
-    fn ceded_filter(&self) -> Option<&Arc<datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr>> {
+    fn ceded_filter(&self) -> Option<&Arc<DynamicFilterPhysicalExpr>> {
         self.node.scan_bounds.as_ref().filter(|_| !self.node.stock.is_partitioned()).map(|bounds| &bounds.keys.filter)
     }
 
@@ -132,6 +145,10 @@ impl Run {
             true => plan_of(self.open(Side::Right)?)?,
             false => Arc::clone(self.node.input(Side::Right)),
         };
-        self.node.stock.runnable(Sides { left: plan_of(left)?, right }, self.ceded_filter()).map(Left::Ceded)
+        let join = self.node.stock.runnable(Sides { left: plan_of(left)?, right }, self.ceded_filter())?;
+        Ok(Left::Ceded(match &self.node.fusion {
+            Some(fusion) => fusion.undo(join)?,
+            None => join,
+        }))
     }
 }

@@ -1,0 +1,123 @@
+//! Folds a partial aggregate into the Prefap join below it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::common::{JoinType, Result};
+use datafusion::functions_aggregate::average::Avg;
+use datafusion::functions_aggregate::count::Count;
+use datafusion::functions_aggregate::min_max::{Max, Min};
+use datafusion::functions_aggregate::sum::Sum;
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
+use datafusion::physical_expr_common::physical_expr::is_volatile;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
+
+use super::Plan;
+use super::placement::estimated_rows;
+use crate::algorithm::keys::is_key_type;
+use crate::algorithm::scan::MAX_SCAN_PROBES;
+use crate::operators::join::PrefapJoinExec;
+use crate::operators::join::fusion::Fusion;
+use crate::output::expressions::{RowExpr, through_projection};
+use crate::output::side::Side;
+use crate::output::summary::{Function, Measure, Summary};
+
+/// The node that replaces `plan`, if that is an aggregate over a join that can skip its pairs.
+pub fn fuse(plan: &Plan, early: bool) -> Result<Option<Plan>> {
+    let Some(aggregate) = plan.downcast_ref::<AggregateExec>() else { return Ok(None) };
+    // Late in the list, the nodes above may rely on what this one promises.
+    let promises = plan.output_ordering().is_some()
+        || !matches!(
+            plan.output_partitioning(),
+            Partitioning::UnknownPartitioning(_) | Partitioning::RoundRobinBatch(_)
+        );
+    if *aggregate.mode() != AggregateMode::Partial
+        || aggregate.group_expr().has_grouping_set()
+        || aggregate.filter_expr().iter().any(Option::is_some)
+        || plan.schema().fields().is_empty()
+        || (promises && !early)
+    {
+        return Ok(None);
+    }
+
+    let (mut replaced, mut below) = (vec![Arc::clone(plan)], aggregate.input());
+    while let Some(projection) = below.downcast_ref::<ProjectionExec>() {
+        replaced.push(Arc::clone(below));
+        below = projection.input();
+    }
+    let Some(join) = below.downcast_ref::<PrefapJoinExec>().filter(|join| can_skip_pairs(join)) else {
+        return Ok(None);
+    };
+
+    let over_one_side = |expression: &PhysicalExprRef| {
+        let mut projections = replaced.iter().filter_map(|plan| plan.downcast_ref::<ProjectionExec>());
+        let expression = projections.try_fold(Arc::clone(expression), |inner, outer| through_projection(&inner, outer));
+        let row = RowExpr::new(&expression.ok()?, join.shape()).ok()?;
+        (sides_of([&row]).len() <= 1 && !is_volatile(&row.expression)).then_some(row)
+    };
+    let groups = aggregate.group_expr().expr().iter().map(|(expression, _)| over_one_side(expression));
+    let measures = aggregate.aggr_expr().iter().map(|function| measures_of(function, &over_one_side));
+    let (Some(groups), Some(measures)) = (groups.collect::<Option<Vec<_>>>(), measures.collect::<Option<Vec<_>>>())
+    else {
+        return Ok(None);
+    };
+
+    // Only probes get an answer each, so the grouped side and a preserved side must be the same.
+    let mut probing = sides_of(&groups);
+    probing.extend(Side::BOTH.into_iter().filter(|side| side.other().is_optional_in(join.join_type())));
+    if probing.len() > 1 {
+        return Ok(None);
+    }
+    let measures = measures.into_iter().flatten().collect();
+    let summary = Summary { schema: plan.schema(), groups, measures, probing: probing.into_iter().next() };
+    Ok(Some(Arc::new(join.with_fusion(Fusion { summary: Arc::new(summary), replaced }))))
+}
+
+fn can_skip_pairs(join: &PrefapJoinExec) -> bool {
+    // Against a handful of rows, there are hardly more pairs than rows.
+    let is_tiny = |side| estimated_rows(join.input(side)).is_some_and(|rows| rows <= MAX_SCAN_PROBES);
+    matches!(join.join_type(), JoinType::Inner | JoinType::Left | JoinType::Right)
+        && join.emits_every_row()
+        && join.condition().residuals.is_empty()
+        && !join.right().boundedness().is_unbounded()
+        && !Side::BOTH.into_iter().any(is_tiny)
+}
+
+fn sides_of<'a>(expressions: impl IntoIterator<Item = &'a RowExpr>) -> HashSet<Side> {
+    expressions.into_iter().flat_map(|row| &row.shape.columns).filter_map(|column| Side::of(column.side)).collect()
+}
+
+/// The state columns of an aggregate, if it is one of DataFusion's own five.
+fn measures_of(
+    aggregate: &AggregateFunctionExpr,
+    over_one_side: &impl Fn(&PhysicalExprRef) -> Option<RowExpr>,
+) -> Option<Vec<Measure>> {
+    // By type, since a user may have registered another function under the same name.
+    let functions: &[Function] = match aggregate.fun().inner() {
+        function if function.is::<Count>() => &[Function::Count],
+        function if function.is::<Sum>() => &[Function::Sum],
+        function if function.is::<Avg>() => &[Function::Divisor, Function::Sum],
+        function if function.is::<Min>() => &[Function::Min],
+        function if function.is::<Max>() => &[Function::Max],
+        _ => return None,
+    };
+    let (states, [argument]) = (aggregate.state_fields().ok()?, <[_; 1]>::try_from(aggregate.expressions()).ok()?);
+    if aggregate.is_distinct() || !aggregate.order_bys().is_empty() || states.len() != functions.len() {
+        return None;
+    }
+    let argument = over_one_side(&argument)?;
+    let measure = |(&function, state_type): (&Function, &DataType)| {
+        let is_supported = match function {
+            Function::Count => state_type.is_integer(),
+            Function::Divisor => *state_type == DataType::UInt64,
+            Function::Sum => state_type.is_numeric() || matches!(state_type, DataType::Duration(_)),
+            Function::Min | Function::Max => is_key_type(state_type),
+        };
+        is_supported.then(|| Measure { function, argument: argument.clone(), state_type: state_type.clone() })
+    };
+    functions.iter().zip(states.iter().map(|state| state.data_type())).map(measure).collect()
+}
