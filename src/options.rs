@@ -5,6 +5,8 @@ use std::any::Any;
 use datafusion::common::{Result, config_datafusion_err, config_err};
 use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 
+use crate::algorithm::published::{Algorithm, Parameters};
+
 /// The `prefap.*` settings, which `SET` changes and `SHOW` shows.
 ///
 /// [`with_prefap`](crate::PrefapSessionStateBuilderExt::with_prefap) registers them. An
@@ -22,17 +24,47 @@ use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionO
 pub struct PrefapOptions {
     pub(crate) enabled: bool,
     pub(crate) fuse_aggregates: bool,
+    strategy: &'static str,
+    partitions: usize,
+    window_size: Option<usize>,
+    prefilter: bool,
+    amalgamate: bool,
 }
+
+const STRATEGIES: [&str; 6] = ["tuned", "paper", "ftj", "cfs", "obt", "rbm"];
+/// The published algorithms pass over all pairs of partitions.
+const MAX_PARTITIONS: usize = 4096;
 
 impl Default for PrefapOptions {
     fn default() -> Self {
-        Self { enabled: true, fuse_aggregates: true }
+        Self {
+            enabled: true,
+            fuse_aggregates: true,
+            strategy: "tuned",
+            partitions: 10,
+            window_size: None,
+            prefilter: true,
+            amalgamate: true,
+        }
     }
 }
 
 impl PrefapOptions {
     pub(crate) fn of(config: &ConfigOptions) -> Self {
         config.extensions.get::<Self>().cloned().unwrap_or_default()
+    }
+
+    /// The name and the parameters of the strategy, unless that is `tuned`.
+    pub(crate) fn published(&self) -> Option<(&'static str, Parameters)> {
+        let algorithm = match self.strategy {
+            "paper" => Algorithm::Prefap { prefilter: self.prefilter, amalgamate: self.amalgamate },
+            "ftj" => Algorithm::FastThetaJoin,
+            "cfs" => Algorithm::CrossFilter,
+            "obt" => Algorithm::OneBucketTheta,
+            "rbm" => Algorithm::RangeBased,
+            _ => return None,
+        };
+        Some((self.strategy, Parameters { algorithm, partitions: self.partitions, window_size: self.window_size }))
     }
 }
 
@@ -60,6 +92,22 @@ impl ExtensionOptions for PrefapOptions {
         match name {
             "enabled" => self.enabled = flag()?,
             "fuse_aggregates" => self.fuse_aggregates = flag()?,
+            "strategy" => {
+                let known = STRATEGIES.into_iter().find(|strategy| strategy.eq_ignore_ascii_case(value));
+                self.strategy = known.ok_or_else(|| invalid(&format!("one of {}", STRATEGIES.join(", "))))?;
+            }
+            "partitions" => {
+                let allowed = value.parse().ok().filter(|partitions| (1..=MAX_PARTITIONS).contains(partitions));
+                self.partitions =
+                    allowed.ok_or_else(|| invalid(&format!("a whole number from 1 to {MAX_PARTITIONS}")))?;
+            }
+            "window_size" if value.eq_ignore_ascii_case("none") => self.window_size = None,
+            "window_size" => {
+                let allowed = value.parse().ok().filter(|&rows| rows > 0);
+                self.window_size = Some(allowed.ok_or_else(|| invalid("a whole number of at least 1, or 'none'"))?);
+            }
+            "prefilter" => self.prefilter = flag()?,
+            "amalgamate" => self.amalgamate = flag()?,
             _ => {
                 let names: Vec<_> = self.entries().into_iter().map(|entry| entry.key).collect();
                 return config_err!("there is no setting prefap.{name}; the settings are {}", names.join(", "));
@@ -74,9 +122,15 @@ impl ExtensionOptions for PrefapOptions {
             value: Some(value.to_string()),
             description,
         };
+        let window_size = self.window_size.map_or("none".to_owned(), |rows| rows.to_string());
         vec![
             entry("enabled", &self.enabled, "Run inequality joins with Prefap"),
             entry("fuse_aggregates", &self.fuse_aggregates, "Aggregate over a join without producing its pairs"),
+            entry("strategy", &self.strategy, "tuned, or a published algorithm: paper, ftj, cfs, obt or rbm"),
+            entry("partitions", &self.partitions, "The published algorithms' number of partitions, p"),
+            entry("window_size", &window_size, "The w of the paper's step 3; none means a side's rows"),
+            entry("prefilter", &self.prefilter, "Whether the paper strategy pre-filters"),
+            entry("amalgamate", &self.amalgamate, "Whether the paper strategy cuts both sides on shared boundaries"),
         ]
     }
 }

@@ -34,6 +34,11 @@ impl Inequality {
         self.point(probing_key).saturating_sub(Key::from(self.strict))
     }
 
+    /// Whether some key of one range matches some key of the other.
+    pub fn can_hold(self, indexed: KeyRange, probing: KeyRange) -> bool {
+        !self.reach(indexed).intersection(probing).is_empty()
+    }
+
     /// The probing keys that match at least one key of `indexed`.
     pub fn reach(self, indexed: KeyRange) -> KeyRange {
         let gap = Key::from(self.strict);

@@ -3,6 +3,7 @@
 use super::Key;
 use super::inequality::Inequality;
 use super::keys::KeyBlock;
+use super::sample::sample_positions;
 use super::simd::{LANES, Mask, at_most, vectorized};
 
 const SAMPLE_ROWS: usize = 128;
@@ -95,32 +96,6 @@ fn sample_rows<'a>(blocks: &[&'a KeyBlock], count: usize) -> Vec<(&'a KeyBlock, 
     let sizes: Vec<usize> = blocks.iter().map(|block| block.rows).collect();
     let rows = sample_positions(&sizes, count).into_iter().map(|(block, row)| (blocks[block], row));
     rows.filter(|(block, row)| block.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(*row))).collect()
-}
-
-/// Up to `count` distinct positions, as block and row in ascending order, among blocks of the given sizes.
-///
-/// The positions are scrambled, since even steps would never hit neighbours in sorted data.
-pub fn sample_positions(sizes: &[usize], count: usize) -> Vec<(usize, usize)> {
-    let total: usize = sizes.iter().sum();
-    let scramble = |index: usize| {
-        let mixed = (index as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        let mixed = (mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9);
-        ((u128::from(mixed) * total as u128) >> 64) as usize
-    };
-    let mut positions: Vec<usize> =
-        if total <= count { (0..total).collect() } else { (0..count).map(scramble).collect() };
-    positions.sort_unstable();
-    positions.dedup();
-
-    let (mut block, mut first) = (0, 0);
-    let locate = |position: usize| {
-        while position >= first + sizes[block] {
-            first += sizes[block];
-            block += 1;
-        }
-        (block, position - first)
-    };
-    positions.into_iter().map(locate).collect()
 }
 
 vectorized! {

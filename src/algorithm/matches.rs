@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use super::simd::{LANES, Mask, spread};
 
+/// About a millisecond of work.
+pub const PAIRS_PER_STEP: u64 = 1 << 20;
 /// Shorter runs are listed pair by pair, which is cheaper than a copy for each.
 const SHORTEST_RUN: usize = 2 * LANES;
 
@@ -28,6 +30,14 @@ pub struct Effort {
     pub candidate_pairs: u64,
     /// Pairs whose keys were compared.
     pub compared_pairs: u64,
+}
+
+impl Effort {
+    /// Whether a step has run so long that its caller should get a chance to yield.
+    #[inline(always)]
+    pub fn is_due_to_pause(&self) -> bool {
+        self.compared_pairs >= PAIRS_PER_STEP
+    }
 }
 
 /// A buffer of matches: scattered ones as pairs, consecutive ones as runs.

@@ -17,6 +17,8 @@ pub mod matches;
 pub mod partition;
 pub mod prefilter;
 pub mod probes;
+pub mod published;
+pub mod sample;
 pub mod scan;
 pub mod search;
 pub mod simd;

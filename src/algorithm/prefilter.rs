@@ -43,6 +43,11 @@ impl Extent {
         }
         reach
     }
+
+    /// Whether the two have a key in common in every column.
+    pub fn meets(&self, other: &Self) -> bool {
+        self.0.iter().zip(&other.0).all(|(a, b)| !a.intersection(*b).is_empty())
+    }
 }
 
 /// A subset of the rows of a block.

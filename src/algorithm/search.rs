@@ -5,13 +5,10 @@ use std::ops::Range;
 
 use super::Key;
 use super::index::Index;
-use super::matches::{Effort, Matches};
+use super::matches::{Effort, Matches, PAIRS_PER_STEP};
 use super::probes::Probes;
 use super::simd::{LANES, Mask, first_lanes, vectorized};
 use super::tree::{MAX_LEVELS, Tree, Verdicts, lane_shift};
-
-/// One call pauses after comparing about this many pairs, so that its caller can yield.
-const PAIRS_PER_STEP: u64 = 1 << 20;
 
 /// How many of a probe's matches are wanted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -88,6 +88,21 @@ impl ArrowJoin {
         self
     }
 
+    /// Changes a setting, with the name and the values that `SET` takes.
+    ///
+    /// ```
+    /// # use datafusion_prefap::{ArrowJoin, Comparison, JoinCondition, JoinType};
+    /// let join = ArrowJoin::new(JoinCondition::new("a", Comparison::LtEq, "b"), JoinType::Inner)
+    ///     .with_setting("prefap.strategy", "paper")?
+    ///     .with_setting("prefap.partitions", "5")?;
+    /// assert!(join.with_setting("prefap.strategy", "fastest").is_err());
+    /// # Ok::<(), datafusion::error::DataFusionError>(())
+    /// ```
+    pub fn with_setting(mut self, name: &str, value: &str) -> Result<Self> {
+        self.config.options_mut().set(name, value)?;
+        Ok(self)
+    }
+
     /// The joined rows: the left columns and then the right ones, as far as the join type has them.
     pub fn batches(&self, left: &[RecordBatch], right: &[RecordBatch]) -> Result<JoinBatches> {
         self.run(self.join(source(left, "left")?, source(right, "right")?, self.join_type)?)

@@ -41,7 +41,7 @@ pub fn has_join(plan: &Plan) -> bool {
 
 pub fn join_below(plan: &Plan) -> Option<&PrefapJoinExec> {
     match plan.downcast_ref::<PrefapJoinExec>() {
-        Some(join) => Some(join).filter(|join| join.emits_every_row()),
+        Some(join) => Some(join).filter(|join| join.is_plain()),
         None => join_below(transparent_input(plan)?),
     }
 }
@@ -76,7 +76,7 @@ fn sink(plan: &Plan, filter: &PhysicalExprRef) -> Result<Option<Plan>> {
 }
 
 fn sink_into_join(join: &PrefapJoinExec, filter: &PhysicalExprRef) -> Result<Option<Plan>> {
-    if !join.emits_every_row() {
+    if !join.is_plain() {
         return Ok(None);
     }
     let RowExpr { expression, shape } = RowExpr::new(filter, join.shape())?;

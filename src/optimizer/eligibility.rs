@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::{NullEquality, Result, ScalarValue};
+use datafusion::common::{JoinType, NullEquality, Result, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, Column, DynamicFilterPhysicalExpr, Literal};
@@ -12,13 +12,15 @@ use datafusion::physical_expr::{PhysicalExprRef, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::joins::utils::JoinFilter;
 use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 
 use super::Plan;
 use super::difference::implied_inequalities;
 use crate::algorithm::keys::{is_key_type, value_type};
 use crate::operators::condition::Condition;
+use crate::operators::join::Published;
 use crate::operators::join::stock::StockJoin;
+use crate::options::PrefapOptions;
 use crate::output::assemble::Shape;
 use crate::output::expressions::{RowExpr, map_columns};
 use crate::output::leftovers::Leftovers;
@@ -44,6 +46,25 @@ pub fn examine(plan: &Plan, early: bool, config: &ConfigOptions) -> Result<Optio
         condition.nulls_match = join.null_equality() == NullEquality::NullEqualsNull;
     }
     Ok((!stock.input(Side::Left).boundedness().is_unbounded()).then_some((stock, condition)))
+}
+
+/// The published algorithm that the settings ask for, if it covers this join.
+pub fn published(stock: &StockJoin, condition: &Condition, early: bool, config: &ConfigOptions) -> Option<Published> {
+    let (name, parameters) = PrefapOptions::of(config).published()?;
+    let key_type = condition.keys.left.first()?.data_type(&stock.input(Side::Left).schema()).ok()?;
+    let key_type = value_type(&key_type);
+    // Late in the list, the number of partitions and any meaning that they have are settled.
+    let workers = match stock.plan().output_partitioning() {
+        _ if early => config.execution.target_partitions,
+        Partitioning::UnknownPartitioning(count) | Partitioning::RoundRobinBatch(count) => *count,
+        _ => return None,
+    };
+    let is_covered = stock.join_type() == JoinType::Inner
+        && condition.inequalities.len() == 1
+        && !condition.has_equalities()
+        && (key_type.is_numeric() || key_type.is_temporal())
+        && !stock.input(Side::Right).boundedness().is_unbounded();
+    is_covered.then_some(Published { name, parameters, workers })
 }
 
 /// The condition for a join filter, if that has an inequality between the two sides.

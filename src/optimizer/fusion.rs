@@ -81,7 +81,7 @@ fn can_skip_pairs(join: &PrefapJoinExec) -> bool {
     // Against a handful of rows, there are hardly more pairs than rows.
     let is_tiny = |side| estimated_rows(join.input(side)).is_some_and(|rows| rows <= MAX_SCAN_PROBES);
     matches!(join.join_type(), JoinType::Inner | JoinType::Left | JoinType::Right)
-        && join.emits_every_row()
+        && join.is_plain()
         && join.condition().residuals.is_empty()
         && !join.right().boundedness().is_unbounded()
         && !Side::BOTH.into_iter().any(is_tiny)

@@ -87,6 +87,10 @@ impl PrefapRule {
         let Some((stock, condition)) = eligibility::examine(&plan, self.early, config)? else {
             return Ok(Transformed::no(plan));
         };
+        if let Some(published) = eligibility::published(&stock, &condition, self.early, config) {
+            let join = PrefapJoinExec::new(stock, condition, plan.fetch(), None);
+            return Ok(Transformed::yes(Arc::new(join.with_published(published))));
+        }
         let (stock, window_limit) = match self.early {
             true => placement::spread_right(stock, config)?,
             false => (stock, usize::MAX),

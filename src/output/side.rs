@@ -53,6 +53,10 @@ impl<T> Sides<T> {
         Self { left: value(Side::Left), right: value(Side::Right) }
     }
 
+    pub fn try_from_fn<E>(mut value: impl FnMut(Side) -> Result<T, E>) -> Result<Self, E> {
+        Ok(Self { left: value(Side::Left)?, right: value(Side::Right)? })
+    }
+
     /// Puts `own` on `side`, and `other` across from it.
     pub fn with(side: Side, own: T, other: T) -> Self {
         match side {

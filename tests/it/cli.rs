@@ -1,7 +1,6 @@
 //! The `prefap` binary, and the queries in `sql/`.
 
 use std::io::{Read, Write};
-use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
 pub fn command(args: &[&str]) -> Command {
@@ -32,15 +31,6 @@ pub fn csv(sql: &str) -> String {
     stdout(&["--format", "csv", "-c", sql])
 }
 
-/// The folder of daily prices, which may not be shipped. Tests that need it pass without it.
-pub fn stocks() -> Option<String> {
-    let folder = std::env::var("PREFAP_STOCKS").unwrap_or("../shared/data/stocks".into());
-    let views = ["JNJ", "MSFT", "FB", "ADBE", "IBM"].map(|ticker| {
-        format!("CREATE VIEW {ticker} AS SELECT high FROM '{folder}/{ticker}.csv' WHERE date BETWEEN '2017-01-03' AND '2019-12-31';")
-    });
-    Path::new(&folder).is_dir().then(|| views.concat())
-}
-
 #[test]
 fn example_queries_give_their_answers() {
     let expected = [
@@ -56,14 +46,6 @@ fn example_queries_give_their_answers() {
     for (file, answer) in expected {
         assert_eq!(stdout(&["--format", "csv", "-f", &format!("sql/{file}")]), answer, "{file}");
     }
-}
-
-#[test]
-fn stock_prices_give_the_papers_counts() {
-    let Some(views) = stocks() else { return };
-    let count = |from: &str| csv(&format!("{views} SELECT count(*) AS n FROM {from}"));
-    assert_eq!(count("JNJ JOIN MSFT ON JNJ.high <= MSFT.high"), "n\n92240\n");
-    assert_eq!(count("FB JOIN ADBE ON FB.high >= ADBE.high JOIN IBM ON ADBE.high < IBM.high"), "n\n72355085\n");
 }
 
 #[test]

@@ -13,4 +13,5 @@ mod properties;
 mod pushdown;
 mod session;
 mod sql_logic;
+mod strategies;
 mod tables;

@@ -30,11 +30,19 @@ pub struct KeyBlock {
 impl KeyBlock {
     /// The keys of `rows`, none of which may be NULL.
     pub fn take(&self, rows: &[u32]) -> Self {
-        let take = |keys: &ScalarBuffer<Key>| rows.iter().map(|&row| keys[row as usize]).collect();
+        self.map(rows.len(), |keys| rows.iter().map(|&row| keys[row as usize]).collect())
+    }
+
+    /// The keys of consecutive rows, none of which may be NULL.
+    pub fn slice(&self, rows: std::ops::Range<usize>) -> Self {
+        self.map(rows.len(), |keys| keys.slice(rows.start, rows.len()))
+    }
+
+    fn map(&self, rows: usize, change: impl Fn(&ScalarBuffer<Key>) -> ScalarBuffer<Key>) -> Self {
         Self {
-            rows: rows.len(),
-            columns: self.columns.iter().map(take).collect(),
-            groups: self.groups.as_ref().map(take),
+            rows,
+            columns: self.columns.iter().map(&change).collect(),
+            groups: self.groups.as_ref().map(change),
             nulls: None,
         }
     }

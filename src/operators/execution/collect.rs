@@ -1,4 +1,4 @@
-//! Reads the left side into memory, as far as the pool allows.
+//! Reads an input into memory, as far as the pool allows.
 
 use arrow::array::{Array, RecordBatch};
 use datafusion::common::Result;
@@ -8,8 +8,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::footprint::Footprint;
 use super::task::Task;
-use crate::algorithm::layout::sample_positions;
 use crate::algorithm::partition::Entry;
+use crate::algorithm::sample::sample_positions;
 use crate::algorithm::workers::Workers;
 use crate::operators::support::memory::Memory;
 use crate::operators::support::source::{boxed, slices};
@@ -39,11 +39,12 @@ impl Collected {
     /// all the same, and the rest of `input` is returned.
     pub async fn read(
         task: &Task,
+        side: Side,
         mut input: SendableRecordBatchStream,
         memory: Memory,
     ) -> Result<(Self, Option<SendableRecordBatchStream>)> {
         let mut collected = Self { batches: Vec::new(), rows: 0, kept_bytes: 0, memory };
-        let mut footprint = Footprint::new(task, Side::Left);
+        let mut footprint = Footprint::new(task, side);
         while let Some(batch) = input.try_next().await? {
             let fits = collected.memory.try_grow(footprint.add(&batch));
             collected.rows += batch.num_rows();

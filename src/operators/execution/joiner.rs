@@ -66,6 +66,7 @@ impl Joiner {
         };
         let mut marks = vec![false; if self.task.leftovers(Side::Right).is_some() { window.rows } else { 0 }];
         if window.survivors > 0 {
+            self.task.metrics.input_rows.add(window.survivors);
             let found = self.join(&window, &mut marks, &reader.memory, outlet).await?;
             self.density = Some(found as f64 / window.survivors as f64);
         }

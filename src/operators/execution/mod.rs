@@ -15,6 +15,7 @@ pub mod joiner;
 pub mod marks;
 pub mod pairing;
 pub mod partition;
+pub mod published;
 pub mod step;
 pub mod task;
 pub mod window;

@@ -65,6 +65,7 @@ impl Details {
 impl PrefapJoinExec {
     pub(crate) fn details(&self, format: DisplayFormatType) -> Details {
         let mut details = Details::new(format);
+        details.add("strategy", self.published.map_or("tuned", |published| published.name));
         if self.condition.has_equalities() {
             details.add("mode", if self.stock.is_partitioned() { "Partitioned" } else { "CollectLeft" });
         }

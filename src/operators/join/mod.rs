@@ -22,8 +22,8 @@ use datafusion::physical_plan::filter_pushdown::{
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::projection::{EmbeddedProjection, ProjectionExec, try_embed_projection};
 use datafusion::physical_plan::{
-    ChildStats, ExecutionPlan, InputDistributionRequirements, PlanProperties, ReplaceChildrenOptions, StatisticsArgs,
-    apply_expression_roots,
+    ChildStats, ExecutionPlan, InputDistributionRequirements, Partitioning, PlanProperties, ReplaceChildrenOptions,
+    StatisticsArgs, apply_expression_roots,
 };
 
 use self::bounds::Bound;
@@ -32,7 +32,9 @@ use self::pushdown::ScanBounds;
 use self::run::Execution;
 use self::stock::StockJoin;
 use super::condition::Condition;
+use super::support::metrics::with_load_ratios;
 use super::support::shared::PerExecution;
+use crate::algorithm::published::Parameters;
 use crate::output::assemble::Shape;
 use crate::output::side::{Side, Sides};
 
@@ -57,9 +59,19 @@ pub struct PrefapJoinExec {
     /// The bounds that joins above it put on its inputs.
     input_filters: Sides<Vec<PhysicalExprRef>>,
     fusion: Option<Fusion>,
+    published: Option<Published>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
     execution: PerExecution<Execution>,
+}
+
+/// A published algorithm that runs in place of the tuned one.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Published {
+    pub name: &'static str,
+    pub parameters: Parameters,
+    /// The number of output partitions.
+    pub workers: usize,
 }
 
 impl PrefapJoinExec {
@@ -79,6 +91,7 @@ impl PrefapJoinExec {
             chain_bounds: Vec::new(),
             input_filters: Sides::default(),
             fusion: None,
+            published: None,
             properties: stock.properties(),
             metrics: ExecutionPlanMetricsSet::new(),
             execution: PerExecution::default(),
@@ -105,7 +118,12 @@ impl PrefapJoinExec {
     }
 
     pub(crate) fn with_fusion(&self, fusion: Fusion) -> Self {
-        Self { properties: fusion.properties(&self.properties), fusion: Some(fusion), ..self.fresh() }
+        Self { fusion: Some(fusion), ..self.clone() }.with_stock(self.stock.clone())
+    }
+
+    /// Its window is all of both inputs, so it gives no bounds to them.
+    pub(crate) fn with_published(&self, published: Published) -> Self {
+        Self { published: Some(published), scan_bounds: None, ..self.clone() }.with_stock(self.stock.clone())
     }
 
     /// The input that is collected.
@@ -139,9 +157,9 @@ impl PrefapJoinExec {
         &self.shape
     }
 
-    /// Whether its output is the join's rows, with no limit and no aggregate.
-    pub(crate) fn emits_every_row(&self) -> bool {
-        self.fetch.is_none() && self.fusion.is_none()
+    /// Whether it is a tuned join with no limit and no aggregate, which other nodes may filter or fuse with.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.fetch.is_none() && self.fusion.is_none() && self.published.is_none()
     }
 
     pub(crate) fn with_inputs(&self, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Self> {
@@ -150,8 +168,16 @@ impl PrefapJoinExec {
     }
 
     fn with_stock(&self, stock: StockJoin) -> Self {
-        let join = stock.properties();
-        let properties = self.fusion.as_ref().map(|fusion| fusion.properties(&join)).unwrap_or(join);
+        let mut properties = stock.properties();
+        if let Some(fusion) = &self.fusion {
+            properties = fusion.properties(&properties);
+        }
+        if let Some(Published { workers, .. }) = self.published {
+            let mut spread =
+                Arc::unwrap_or_clone(properties).with_partitioning(Partitioning::UnknownPartitioning(workers));
+            spread.eq_properties.clear_per_partition_constants();
+            properties = Arc::new(spread);
+        }
         Self { shape: stock.shape(), properties, stock, ..self.fresh() }
     }
 
@@ -172,6 +198,10 @@ impl ExecutionPlan for PrefapJoinExec {
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
         self.stock.plan().input_distribution_requirements()
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![self.stock.is_partitioned(), self.published.is_none()]
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
@@ -211,15 +241,15 @@ impl ExecutionPlan for PrefapJoinExec {
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        Some(self.metrics.clone_inner())
+        Some(with_load_ratios(&self.metrics))
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
-        self.stock.plan().child_stats_requests(partition)
+        self.stock.plan().child_stats_requests(partition.filter(|_| self.published.is_none()))
     }
 
     fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
-        if self.fusion.is_some() {
+        if self.fusion.is_some() || (self.published.is_some() && args.partition().is_some()) {
             return Ok(Arc::new(Statistics::new_unknown(&self.schema())));
         }
         let statistics = self.stock.plan().statistics_from_inputs(inputs, args)?;

@@ -71,7 +71,7 @@ impl PrefapJoinExec {
     ) -> Result<FilterDescription> {
         let route = |side: Side| {
             let (input, schema) = (self.input(side), self.input(side).schema());
-            let passes = self.emits_every_row() && !side.is_optional_in(self.join_type());
+            let passes = self.is_plain() && !side.is_optional_in(self.join_type());
             let columns = self.shape.columns.iter().enumerate().filter(|(_, column)| {
                 passes && Side::of(column.side) == Some(side) && is_unique(&schema, schema.field(column.index).name())
             });

@@ -8,7 +8,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::conjunction_opt;
 use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
 use datafusion::physical_plan::filter::batch_filter;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
@@ -17,6 +17,7 @@ use super::bounds::Publisher;
 use crate::operators::execution::build::Build;
 use crate::operators::execution::collect::Collected;
 use crate::operators::execution::partition::InMemory;
+use crate::operators::execution::published::PartitionedWindow;
 use crate::operators::execution::task::Task;
 use crate::operators::support::metrics::{JoinMetrics, Phase};
 use crate::operators::support::outlet::{Outlet, finish};
@@ -33,6 +34,8 @@ pub struct Execution {
 
 enum Left {
     InMemory(InMemory),
+    /// Together with the right side, for a published algorithm.
+    Published(Box<PartitionedWindow>),
     /// DataFusion's own join has the rows.
     Ceded(Arc<dyn ExecutionPlan>),
 }
@@ -88,6 +91,7 @@ impl Run {
         // The right side starts only now, so that its scans see the bounds.
         match left.as_ref() {
             Left::InMemory(left) => left.join(&self.task, self.open(Side::Right)?, &mut outlet).await?,
+            Left::Published(window) => window.join(&self.task, self.partition, &mut outlet).await?,
             Left::Ceded(join) => {
                 let partition = if self.node.stock.is_partitioned() { 0 } else { self.partition };
                 outlet.forward(join.execute(partition, Arc::clone(&self.task.context))?).await?;
@@ -112,6 +116,12 @@ impl Run {
 
     async fn prepare_left(self) -> Result<Left> {
         let task = &self.task;
+        if let Some(published) = self.node.published {
+            let right = execute_stream(Arc::clone(self.node.right()), Arc::clone(&task.context))?;
+            let window =
+                PartitionedWindow::new(task, published.parameters, Sides { left: self.open(Side::Left)?, right });
+            return Ok(Left::Published(Box::new(window.await?)));
+        }
         let extremes = Arc::new(Mutex::new(self.publisher.extremes()));
         let observer = Arc::clone(&extremes);
         let observed = self.open(Side::Left)?.inspect_ok(move |batch| observer.lock().observe(batch));
@@ -121,7 +131,7 @@ impl Run {
             self.publisher.report(part, ceded)
         };
 
-        let (collected, rest) = Collected::read(task, input, task.build_memory(task.sharing)).await?;
+        let (collected, rest) = Collected::read(task, Side::Left, input, task.build_memory(task.sharing)).await?;
         if rest.is_some() {
             return self.cede(collected.replay(task, rest));
         }

@@ -1,9 +1,12 @@
 //! What `EXPLAIN ANALYZE` shows.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Instant;
 
 use datafusion::physical_plan::metrics::{
-    BaselineMetrics, Count, ExecutionPlanMetricsSet, Gauge, MetricBuilder, MetricType, Time,
+    BaselineMetrics, Count, ExecutionPlanMetricsSet, Gauge, Metric, MetricBuilder, MetricType, MetricValue, MetricsSet,
+    RatioMetrics, Time,
 };
 
 use crate::algorithm::matches::Effort;
@@ -24,6 +27,8 @@ pub enum Phase {
 pub struct JoinMetrics {
     pub baseline: BaselineMetrics,
     pub prefiltered_rows: Count,
+    /// The rows that this partition worked on, counted each time that it did.
+    pub input_rows: Count,
     pub partitions: Count,
     /// The number of times that DataFusion's own join was run instead.
     pub stock_joins: Count,
@@ -44,6 +49,7 @@ impl JoinMetrics {
             prefiltered_rows: metric().counter("prefiltered_rows", partition),
             candidate_pairs: metric().counter("candidate_pairs", partition),
             compared_pairs: metric().counter("compared_pairs", partition),
+            input_rows: metric().counter("input_rows", partition),
             partitions: metric().counter("partitions", partition),
             stock_joins: metric().counter("stock_joins", partition),
             build_memory: metric().peak_memory_usage("build_mem_used", partition),
@@ -69,4 +75,23 @@ impl JoinMetrics {
         self.compared_pairs.add(effort.compared_pairs as usize);
         result
     }
+}
+
+/// The metrics so far, with the busiest partition's input and output over the mean.
+pub fn with_load_ratios(set: &ExecutionPlanMetricsSet) -> MetricsSet {
+    let mut metrics = set.clone_inner();
+    for (name, counter) in [("input_load_ratio", "input_rows"), ("output_load_ratio", "output_rows")] {
+        let mut loads: HashMap<Option<usize>, usize> = HashMap::new();
+        for metric in metrics.iter().filter(|metric| metric.value().name() == counter) {
+            *loads.entry(metric.partition()).or_default() += metric.value().as_usize();
+        }
+        if let Some(largest) = loads.values().max() {
+            let ratio_metrics = RatioMetrics::new().with_display_raw_values(false);
+            ratio_metrics.set_part(largest * loads.len());
+            ratio_metrics.set_total(loads.values().sum());
+            let value = MetricValue::Ratio { name: name.into(), ratio_metrics };
+            metrics.push(Arc::new(Metric::new(value, None).with_type(MetricType::Summary)));
+        }
+    }
+    metrics
 }
