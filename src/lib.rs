@@ -45,6 +45,7 @@
 
 mod algorithm;
 mod arrow_api;
+mod count_window;
 mod operators;
 mod optimizer;
 mod options;

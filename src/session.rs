@@ -1,14 +1,18 @@
 //! One call that turns Prefap on for a session.
 
+use std::sync::Arc;
+
+use datafusion::catalog::TableFunction;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionContext;
 
+use crate::count_window::{CountWindowPlanner, TableLookup};
 use crate::optimizer::PrefapRule;
 use crate::options::PrefapOptions;
 
 /// Adds [`with_prefap`](Self::with_prefap) to [`SessionStateBuilder`].
 pub trait PrefapSessionStateBuilderExt: sealed::Sealed {
-    /// Adds the optimizer rule and the `prefap.*` settings, and leaves all else as it is.
+    /// Adds the optimizer rule, the `prefap.*` settings and `count_window`, and leaves all else as it is.
     ///
     /// Call it after `with_config` and `with_physical_optimizer_rules`, which replace
     /// what the builder held before.
@@ -36,6 +40,11 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
         let extensions = &mut self.config().get_or_insert_default().options_mut().extensions;
         if extensions.get::<PrefapOptions>().is_none() {
             extensions.insert(PrefapOptions::default());
+        }
+        let functions = self.table_functions().get_or_insert_default();
+        let lookup = Arc::new(TableFunction::new(TableLookup::NAME.to_owned(), Arc::new(TableLookup)));
+        if functions.insert(TableLookup::NAME.to_owned(), lookup).is_none() {
+            self.relation_planners().get_or_insert_default().push(Arc::new(CountWindowPlanner));
         }
         PrefapRule::install(&mut self.physical_optimizers().get_or_insert_default().rules);
         self

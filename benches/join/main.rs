@@ -3,6 +3,7 @@
 mod queries;
 mod session;
 mod steps;
+mod windows;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -13,6 +14,6 @@ criterion::criterion_group! {
         .sample_size(10)
         .warm_up_time(std::time::Duration::from_millis(300))
         .measurement_time(std::time::Duration::from_secs(1));
-    targets = steps::bench, queries::bench
+    targets = steps::bench, queries::bench, windows::bench
 }
 criterion::criterion_main!(benches);

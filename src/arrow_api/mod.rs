@@ -2,6 +2,7 @@
 
 mod condition;
 mod results;
+mod streams;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -12,9 +13,8 @@ use datafusion::common::{JoinType, Result, plan_err};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::TaskContext;
 use datafusion::functions_aggregate::count::count_udaf;
-use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::aggregate::AggregateExprBuilder;
-use datafusion::physical_expr::expressions::{Column, lit};
+use datafusion::physical_expr::expressions::lit;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode, PhysicalGroupBy};
 use datafusion::physical_plan::joins::{HashJoinExecBuilder, NestedLoopJoinExec, PartitionMode};
@@ -25,6 +25,7 @@ pub use self::condition::{Comparison, JoinCondition};
 pub use self::results::{JoinBatches, JoinIndices, RowPairs};
 use crate::optimizer::{Plan, PrefapRule};
 use crate::options::PrefapOptions;
+use crate::output::expressions::column_at;
 
 /// An inequality join of Arrow batches. It needs no session and no async runtime.
 ///
@@ -127,7 +128,7 @@ impl ArrowJoin {
     pub fn match_counts(&self, left: &[RecordBatch], right: &[RecordBatch]) -> Result<UInt64Array> {
         let pairs = self.join_row_numbers(left, right, JoinType::Inner)?;
         let schema = pairs.schema();
-        let by_left_row = PhysicalGroupBy::new_single(vec![(column(&schema, 0), "row".to_owned())]);
+        let by_left_row = PhysicalGroupBy::new_single(vec![(column_at(&schema, 0), "row".to_owned())]);
         let count = AggregateExprBuilder::new(count_udaf(), vec![lit(1)]).schema(Arc::clone(&schema)).alias("matches");
         let count = vec![Arc::new(count.build()?)];
         let partial = AggregateExec::try_new(AggregateMode::Partial, by_left_row, count, vec![None], pairs, schema)?;
@@ -151,7 +152,7 @@ impl ArrowJoin {
         let join = self.join(numbered(left, "left")?, numbered(right, "right")?, join_type)?;
         let schema = join.schema();
         let columns = schema.fields().iter().enumerate().filter(|(_, field)| field.name().starts_with(ROW_NUMBER));
-        let columns = columns.map(|(index, field)| (column(&schema, index), field.name().clone()));
+        let columns = columns.map(|(index, field)| (column_at(&schema, index), field.name().clone()));
         Ok(Arc::new(ProjectionExec::try_new(columns, Arc::clone(&join))?))
     }
 
@@ -179,10 +180,6 @@ impl ArrowJoin {
 }
 
 const ROW_NUMBER: &str = "__prefap_row_";
-
-fn column(schema: &Schema, index: usize) -> PhysicalExprRef {
-    Arc::new(Column::new(schema.field(index).name(), index))
-}
 
 fn source(batches: &[RecordBatch], side: &str) -> Result<Plan> {
     let Some(first) = batches.first() else {

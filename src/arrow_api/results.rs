@@ -15,7 +15,7 @@ use tokio::runtime::{Builder, Runtime};
 /// The threads that all Arrow joins of the process share; one for each core.
 fn runtime() -> Result<&'static Runtime> {
     static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
-    let runtime = RUNTIME.get_or_init(|| Builder::new_multi_thread().thread_name("prefap").build());
+    let runtime = RUNTIME.get_or_init(|| Builder::new_multi_thread().thread_name("prefap").enable_all().build());
     runtime.as_ref().map_err(|error| exec_datafusion_err!("cannot start the join's threads: {error}"))
 }
 

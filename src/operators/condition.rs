@@ -44,6 +44,11 @@ impl Condition {
         self.inequalities.push(inequality);
     }
 
+    pub fn set_equalities(&mut self, on: &[(PhysicalExprRef, PhysicalExprRef)], nulls_match: bool) {
+        (self.equalities.left, self.equalities.right) = on.iter().cloned().unzip();
+        self.nulls_match = nulls_match;
+    }
+
     /// Each inequality as left operand, operator and right operand.
     pub fn comparisons(&self) -> impl Iterator<Item = (&PhysicalExprRef, Operator, &PhysicalExprRef)> {
         self.inequalities.iter().map(|inequality| {

@@ -16,7 +16,7 @@ use super::Plan;
 use crate::operators::join::PrefapJoinExec;
 use crate::operators::join::bounds::{Bound, Term};
 use crate::operators::spread::SpreadExec;
-use crate::output::expressions::{RowExpr, is_harmless, map_columns, through_projection};
+use crate::output::expressions::{RowExpr, is_harmless, map_columns, through_filter, through_projection};
 use crate::output::side::Side;
 
 /// Each inequality gets a filter of its own, as their right operands may come from different tables.
@@ -64,8 +64,8 @@ fn sink(plan: &Plan, filter: &PhysicalExprRef) -> Result<Option<Plan>> {
     let Some(input) = transparent_input(plan) else { return Ok(None) };
     let filter = if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
         through_projection(filter, projection)?
-    } else if let Some(kept) = plan.downcast_ref::<FilterExec>().and_then(|node| node.projection().as_ref()) {
-        map_columns(filter, |column| Arc::new(Column::new(column.name(), kept[column.index()])))?
+    } else if let Some(node) = plan.downcast_ref::<FilterExec>() {
+        through_filter(filter, node)?
     } else {
         Arc::clone(filter)
     };

@@ -40,10 +40,9 @@ pub fn examine(plan: &Plan, early: bool, config: &ConfigOptions) -> Result<Optio
         return Ok(None);
     }
     let Some(stock) = StockJoin::of(plan.as_ref())? else { return Ok(None) };
-    let Some(mut condition) = stock.filter().map(inequalities_of).transpose()?.flatten() else { return Ok(None) };
+    let Some(mut condition) = inequalities_of(stock.filter())? else { return Ok(None) };
     if let StockJoin::Hash(join) = &stock {
-        (condition.equalities.left, condition.equalities.right) = join.on().iter().cloned().unzip();
-        condition.nulls_match = join.null_equality() == NullEquality::NullEqualsNull;
+        condition.set_equalities(join.on(), join.null_equality() == NullEquality::NullEqualsNull);
     }
     Ok((!stock.input(Side::Left).boundedness().is_unbounded()).then_some((stock, condition)))
 }
@@ -68,7 +67,8 @@ pub fn published(stock: &StockJoin, condition: &Condition, early: bool, config: 
 }
 
 /// The condition for a join filter, if that has an inequality between the two sides.
-pub fn inequalities_of(filter: &JoinFilter) -> Result<Option<Condition>> {
+pub fn inequalities_of(filter: Option<&JoinFilter>) -> Result<Option<Condition>> {
+    let Some(filter) = filter else { return Ok(None) };
     let shape = Shape { schema: Arc::clone(filter.schema()), columns: filter.column_indices().to_vec() };
     let mut condition = Condition::default();
     for conjunct in conjuncts(filter.expression()) {
@@ -90,17 +90,19 @@ pub fn dynamic_filter(join: &HashJoinExec) -> Option<Arc<DynamicFilterPhysicalEx
     join.dynamic_expressions_produced().into_iter().find_map(|filter| Arc::downcast(filter).ok())
 }
 
-fn may_replace_hash_join(join: &HashJoinExec, early: bool, config: &ConfigOptions) -> bool {
-    let keys_compare_alike = |(left, right): &(PhysicalExprRef, PhysicalExprRef)| match (
-        left.data_type(&join.left().schema()),
-        right.data_type(&join.right().schema()),
-    ) {
+/// Whether Prefap would find the same equality keys equal as the hash join `join` does.
+pub fn equalities_compare_alike(on: &[(PhysicalExprRef, PhysicalExprRef)], join: &dyn ExecutionPlan) -> bool {
+    let inputs = join.children();
+    on.iter().all(|(left, right)| match (left.data_type(&inputs[0].schema()), right.data_type(&inputs[1].schema())) {
         (Ok(left), Ok(right)) => {
             let is_float_dictionary = matches!(&left, DataType::Dictionary(_, values) if values.is_floating());
             left == right && is_key_type(&left) && !is_float_dictionary
         }
         _ => false,
-    };
+    })
+}
+
+fn may_replace_hash_join(join: &HashJoinExec, early: bool, config: &ConfigOptions) -> bool {
     // A scan that filters rows does so by the hash join's set of keys. In partitioned mode,
     // Prefap could offer it only their min and max.
     let filters_rows = *join.partition_mode() == PartitionMode::Partitioned
@@ -112,7 +114,7 @@ fn may_replace_hash_join(join: &HashJoinExec, early: bool, config: &ConfigOption
         && !filters_rows
         && *join.partition_mode() != PartitionMode::Auto
         && (early || join.properties().output_ordering().is_none())
-        && join.on().iter().all(keys_compare_alike)
+        && equalities_compare_alike(join.on(), join)
 }
 
 /// The conjuncts, looking through the `IS NOT DISTINCT FROM true` that `ANY` and `ALL` add.

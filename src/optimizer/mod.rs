@@ -5,6 +5,7 @@ mod difference;
 mod eligibility;
 mod fusion;
 mod placement;
+mod streams;
 
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 
+pub(crate) use self::streams::PromptStreams;
 use crate::operators::join::PrefapJoinExec;
 use crate::options::PrefapOptions;
 
@@ -62,7 +64,8 @@ impl PrefapRule {
     /// Adds the rule to `rules`, unless it is there: right after `join_selection`, or else at the end.
     ///
     /// After `join_selection` it may also swap a join's sides, spread small inputs over
-    /// all cores and replace hash joins that keep an order, since later rules adapt the plan.
+    /// all cores, replace hash joins that keep an order and join unbounded inputs, since later
+    /// rules adapt the plan. A second rule near the end then keeps results on streams prompt.
     pub fn install(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>) {
         let position = |name: &str| rules.iter().position(|rule| rule.name() == name);
         if position(Self::new().name()).is_some() {
@@ -70,10 +73,18 @@ impl PrefapRule {
         }
         let place = position("join_selection").map_or(rules.len(), |selection| selection + 1);
         let early = position("EnsureRequirements").is_some_and(|enforcement| enforcement >= place);
+        if early {
+            rules.insert(position("SanityCheckPlan").unwrap_or(rules.len()), Arc::new(PromptStreams));
+        }
         rules.insert(place, Arc::new(Self { early }));
     }
 
     fn replace_join(&self, plan: Plan, config: &ConfigOptions) -> Result<Transformed<Plan>> {
+        if self.early
+            && let Some(join) = streams::window_join(&plan)?
+        {
+            return Ok(Transformed::yes(join));
+        }
         if self.early
             && let Some(swapped) = placement::swap_sides(&plan, config)?
         {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
-use datafusion::physical_plan::joins::NestedLoopJoinExec;
+use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec};
 use datafusion::physical_plan::{ExecutionPlanProperties, StatisticsArgs, StatisticsContext};
 
 use super::Plan;
@@ -27,22 +27,28 @@ pub fn estimated_rows(plan: &Plan) -> Option<usize> {
     statistics.num_rows.get_value().copied()
 }
 
-/// The join with its sides exchanged, if its left side is the rows of another Prefap join.
+/// The join with its sides exchanged, if its left side is endless or the rows of another Prefap join.
 ///
 /// Those may be far too many to collect. On the right they stream, and this join's
 /// bounds reach the other one before it starts.
 pub fn swap_sides(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
+    let [left, right] = plan.children()[..] else { return Ok(None) };
+    if right.boundedness().is_unbounded() {
+        return Ok(None);
+    }
+    let is_endless = left.boundedness().is_unbounded();
+    if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
+        let swaps = is_endless && !join.null_aware && inequalities_of(join.filter())?.is_some();
+        return swaps.then(|| join.swap_inputs(*join.partition_mode())).transpose();
+    }
     let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() else { return Ok(None) };
-    let (left, right) = (join.left(), join.right());
     let may_be_larger = |lower: &PrefapJoinExec| match [lower.left(), lower.right(), right].map(estimated_rows) {
         [Some(a), Some(b), Some(right_rows)] => a.saturating_mul(b) > right_rows,
         _ => true,
     };
     let streams_better =
         config.optimizer.join_reordering && !has_join(right) && join_below(left).is_some_and(may_be_larger);
-    let swaps = streams_better
-        && !right.boundedness().is_unbounded()
-        && join.filter().map(inequalities_of).transpose()?.flatten().is_some();
+    let swaps = (is_endless || streams_better) && inequalities_of(join.filter())?.is_some();
     swaps.then(|| join.swap_inputs()).transpose()
 }
 

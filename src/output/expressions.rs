@@ -11,6 +11,7 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
 use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::assemble::Shape;
@@ -40,6 +41,16 @@ impl RowExpr {
 /// An expression over the output of `projection`, as one over its input.
 pub fn through_projection(expression: &PhysicalExprRef, projection: &ProjectionExec) -> Result<PhysicalExprRef> {
     map_columns(expression, |column| Arc::clone(&projection.expr()[column.index()].expr))
+}
+
+/// An expression over the output of `filter`, as one over its input.
+pub fn through_filter(expression: &PhysicalExprRef, filter: &FilterExec) -> Result<PhysicalExprRef> {
+    let source = |column: &Column| filter.projection().as_ref().map_or(column.index(), |kept| kept[column.index()]);
+    map_columns(expression, |column| Arc::new(Column::new(column.name(), source(column))))
+}
+
+pub fn column_at(schema: &Schema, index: usize) -> PhysicalExprRef {
+    Arc::new(Column::new(schema.field(index).name(), index))
 }
 
 /// Replaces every column of `expression`.

@@ -14,4 +14,5 @@ mod pushdown;
 mod session;
 mod sql_logic;
 mod strategies;
+mod streams;
 mod tables;

@@ -23,10 +23,11 @@ fn customized() -> SessionStateBuilder {
 }
 
 #[tokio::test]
-async fn both_calls_add_one_rule_and_keep_the_rest() {
+async fn both_calls_add_their_rules_and_keep_the_rest() {
     let existing = SessionContext::new_with_state(customized().build());
     existing.sql("CREATE TABLE kept AS VALUES (1)").await.unwrap();
     let (mut expected, id, clone) = (rule_names(&existing), existing.state().session_id().to_owned(), existing.clone());
+    expected.insert(expected.len() - 2, "prefap_streams".into());
     expected.insert(3, "prefap".into());
     existing.enable_prefap();
     existing.enable_prefap();

@@ -6,8 +6,9 @@ use std::time::Instant;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
-use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use datafusion_prefap::PrefapSessionStateBuilderExt;
 use futures::TryStreamExt;
 
@@ -77,9 +78,26 @@ impl Shell {
         }
     }
 
+    async fn execute(&self, plan: LogicalPlan) -> Result<DataFrame> {
+        let is_pipe =
+            |location: &String| std::fs::metadata(location).is_ok_and(|file| !file.is_file() && !file.is_dir());
+        if !matches!(&plan, LogicalPlan::Ddl(DdlStatement::CreateExternalTable(table)) if table.unbounded && table.locations.iter().any(is_pipe))
+        {
+            return self.context.execute_logical_plan(plan).await;
+        }
+        // A table keeps the batch size that it was created with, and its reader waits for a full batch.
+        let set_batch_size =
+            async |rows: usize| self.context.sql(&format!("SET datafusion.execution.batch_size = {rows}")).await;
+        let usual = self.context.copied_config().batch_size();
+        set_batch_size(1).await?;
+        let created = self.context.execute_logical_plan(plan).await;
+        set_batch_size(usual).await?;
+        created
+    }
+
     async fn run_statement(&self, sql: &str) -> Result<()> {
         let start = Instant::now();
-        let frame = self.context.sql(sql).await?;
+        let frame = self.execute(self.context.state().create_logical_plan(sql).await?).await?;
         let (schema, task) = (frame.schema().clone(), frame.task_ctx());
         let plan = frame.create_physical_plan().await?;
         let mut printer = Printer::new(self.format, &schema, plan.boundedness().is_unbounded());

@@ -6,6 +6,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
@@ -21,9 +22,25 @@ pub fn boxed(
 
 /// A plan of one partition that gives `batches`, once.
 pub fn plan_of(batches: SendableRecordBatchStream) -> Result<Arc<dyn ExecutionPlan>> {
+    one_shot(batches, None, false)
+}
+
+/// As `plan_of`, for batches that may never end.
+pub fn endless_plan_of(
+    batches: SendableRecordBatchStream,
+    order: Option<PhysicalSortExpr>,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    one_shot(batches, order, true)
+}
+
+fn one_shot(
+    batches: SendableRecordBatchStream,
+    order: Option<PhysicalSortExpr>,
+    endless: bool,
+) -> Result<Arc<dyn ExecutionPlan>> {
     let schema = batches.schema();
     let partition = Arc::new(OneShot { schema: Arc::clone(&schema), batches: Mutex::new(Some(batches)) });
-    Ok(Arc::new(StreamingTableExec::try_new(schema, vec![partition], None, [], false, None)?))
+    Ok(Arc::new(StreamingTableExec::try_new(schema, vec![partition], None, LexOrdering::new(order), endless, None)?))
 }
 
 struct OneShot {
