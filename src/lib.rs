@@ -46,6 +46,8 @@
 mod algorithm;
 mod arrow_api;
 mod count_window;
+#[cfg(feature = "distributed")]
+mod distributed;
 mod operators;
 mod optimizer;
 mod options;

@@ -33,6 +33,31 @@ pub trait PrefapSessionStateBuilderExt: sealed::Sealed {
     /// ```
     #[must_use]
     fn with_prefap(self) -> Self;
+
+    /// Makes the session a coordinator that runs its queries on `workers`, with Prefap.
+    ///
+    /// Call it in place of `with_prefap` and `datafusion_distributed`'s `with_distributed_planner`.
+    /// For workers that come and go, call `with_distributed_worker_resolver` after it.
+    #[cfg(feature = "distributed")]
+    #[must_use]
+    fn with_prefap_coordinator(self, workers: impl IntoIterator<Item = url::Url>) -> Self;
+
+    /// Makes a worker's session run its joins with Prefap, under the coordinator's `prefap.*` settings.
+    ///
+    /// ```
+    /// use datafusion_distributed::{Worker, WorkerQueryContext};
+    /// use datafusion_prefap::PrefapSessionStateBuilderExt;
+    ///
+    /// let worker = Worker::from_session_builder(|query: WorkerQueryContext| async move {
+    ///     Ok(query.builder.with_prefap_worker(&query.headers)?.build())
+    /// });
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the coordinator sent a setting that this version does not know.
+    #[cfg(feature = "distributed")]
+    fn with_prefap_worker(self, headers: &tonic::codegen::http::HeaderMap) -> datafusion::error::Result<Self>;
 }
 
 impl PrefapSessionStateBuilderExt for SessionStateBuilder {
@@ -48,6 +73,16 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
         }
         PrefapRule::install(&mut self.physical_optimizers().get_or_insert_default().rules);
         self
+    }
+
+    #[cfg(feature = "distributed")]
+    fn with_prefap_coordinator(self, workers: impl IntoIterator<Item = url::Url>) -> Self {
+        crate::distributed::coordinator(self, workers.into_iter().collect())
+    }
+
+    #[cfg(feature = "distributed")]
+    fn with_prefap_worker(self, headers: &tonic::codegen::http::HeaderMap) -> datafusion::error::Result<Self> {
+        crate::distributed::worker(self, headers)
     }
 }
 
@@ -87,7 +122,7 @@ impl PrefapSessionContextExt for SessionContext {
 
 /// Keeps other crates from implementing the traits, so that they can gain methods.
 mod sealed {
-    pub trait Sealed {}
+    pub trait Sealed: Sized {}
     impl Sealed for super::SessionStateBuilder {}
     impl Sealed for super::SessionContext {}
 }

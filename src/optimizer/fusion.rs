@@ -17,11 +17,11 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
 use super::Plan;
-use super::placement::estimated_rows;
 use crate::algorithm::keys::is_key_type;
 use crate::algorithm::scan::MAX_SCAN_PROBES;
 use crate::operators::join::PrefapJoinExec;
 use crate::operators::join::fusion::Fusion;
+use crate::operators::support::source::estimated_rows;
 use crate::output::expressions::{RowExpr, through_projection};
 use crate::output::side::Side;
 use crate::output::summary::{Function, Measure, Summary};

@@ -79,7 +79,13 @@ impl PrefapRule {
         rules.insert(place, Arc::new(Self { early }));
     }
 
-    fn replace_join(&self, plan: Plan, config: &ConfigOptions) -> Result<Transformed<Plan>> {
+    #[cfg(feature = "distributed")]
+    pub(crate) fn uninstall(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>) {
+        rules.retain(|rule| ![Self::new().name(), PromptStreams.name()].contains(&rule.name()));
+    }
+
+    /// Replaces this one node, if it is a join that Prefap can do.
+    pub(crate) fn replace_join(&self, plan: Plan, config: &ConfigOptions) -> Result<Transformed<Plan>> {
         if self.early
             && let Some(join) = streams::window_join(&plan)?
         {

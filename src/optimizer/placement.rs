@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
+use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec};
-use datafusion::physical_plan::{ExecutionPlanProperties, StatisticsArgs, StatisticsContext};
 
 use super::Plan;
 use super::chain::{has_join, join_below};
@@ -14,6 +14,7 @@ use crate::algorithm::scan::MAX_SCAN_PROBES;
 use crate::operators::join::PrefapJoinExec;
 use crate::operators::join::stock::StockJoin;
 use crate::operators::spread::SpreadExec;
+use crate::operators::support::source::estimated_rows;
 use crate::output::side::{Side, Sides};
 
 /// A join of fewer possible pairs is done before a second thread has started.
@@ -21,11 +22,6 @@ const PARALLEL_PAIRS: usize = 1 << 20;
 /// With this many batches for each partition, dealing whole batches is even enough.
 const EVEN_BATCHES: usize = 4;
 const SLICES_PER_PARTITION: usize = 32;
-
-pub fn estimated_rows(plan: &Plan) -> Option<usize> {
-    let statistics = StatisticsContext::new().compute(plan.as_ref(), &StatisticsArgs::new()).ok()?;
-    statistics.num_rows.get_value().copied()
-}
 
 /// The join with its sides exchanged, if its left side is endless or the rows of another Prefap join.
 ///

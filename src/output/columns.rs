@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, GenericByteViewArray, MutableArrayData, UInt32Array,
-    make_array,
+    Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, GenericByteViewArray, MutableArrayData, RecordBatch,
+    UInt32Array, make_array,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute::{interleave, take};
@@ -83,6 +83,15 @@ pub fn arrange(blocks: &[&dyn Array], entries: &[Entry], workers: &Workers) -> R
         NullBuffer::new(BooleanBuffer::collect_bool(entries.len(), |position| is_valid(entries[position])))
     });
     fixed_width(data_type, entries.len(), values?, nulls)
+}
+
+/// The rows of `entries` from one or more batches, as a batch that shares little with them.
+pub fn arrange_batch(batches: &[RecordBatch], entries: &[Entry]) -> Result<RecordBatch> {
+    let columns = (0..batches[0].num_columns()).map(|column| {
+        let blocks: Vec<_> = batches.iter().map(|batch| batch.column(column).as_ref()).collect();
+        arrange(&blocks, entries, &Workers::new(1)).map(detach)
+    });
+    RecordBatch::try_new(batches[0].schema(), columns.collect::<Result<_>>()?)
 }
 
 /// Lets go of string buffers that the array uses only a small part of. Otherwise each

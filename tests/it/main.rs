@@ -5,12 +5,15 @@ mod arrow_api;
 mod chains;
 #[cfg(feature = "cli")]
 mod cli;
+#[cfg(all(feature = "cli", feature = "distributed"))]
+mod cluster;
 mod faults;
 mod harness;
 mod large;
 mod properties;
 #[cfg(feature = "cli")]
 mod pushdown;
+mod resources;
 mod session;
 mod sql_logic;
 mod strategies;

@@ -24,12 +24,38 @@ pub struct Args {
     pub format: Format,
 
     /// Limit the memory of a query, for example 512M or 2G
-    #[arg(short, long, value_name = "SIZE", value_parser = parse_size)]
+    #[arg(short, long, global = true, value_name = "SIZE", value_parser = parse_size)]
     pub memory_limit: Option<usize>,
 
     /// Print each statement's time to standard error
     #[arg(long)]
     pub timing: bool,
+
+    /// Run queries on these workers, each started with `prefap worker`
+    #[cfg(feature = "distributed")]
+    #[arg(long, value_name = "URL,URL", value_delimiter = ',', value_parser = parse_worker)]
+    pub workers: Vec<url::Url>,
+
+    #[cfg(feature = "distributed")]
+    #[command(subcommand)]
+    pub role: Option<Role>,
+}
+
+#[cfg(feature = "distributed")]
+#[derive(Debug, clap::Subcommand)]
+pub enum Role {
+    /// Serve as a worker. It has no authentication: whoever reaches it can run any query
+    Worker {
+        /// The address to listen on; port 0 picks a free one
+        #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:7001")]
+        listen: std::net::SocketAddr,
+    },
+}
+
+#[cfg(feature = "distributed")]
+fn parse_worker(text: &str) -> Result<url::Url, String> {
+    let url = text.parse().ok().filter(|url: &url::Url| url.scheme() == "http" && url.has_host());
+    url.ok_or_else(|| "expected a URL such as http://127.0.0.1:7001".into())
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]

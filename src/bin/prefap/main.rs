@@ -4,11 +4,14 @@ mod args;
 mod print;
 mod script;
 mod shell;
+#[cfg(feature = "distributed")]
+mod worker;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 
 use crate::args::Args;
 use crate::shell::Shell;
@@ -36,7 +39,15 @@ fn main() -> ExitCode {
 }
 
 async fn run(args: Args) -> Result<()> {
-    let shell = Shell::new(&args)?;
+    let mut runtime = RuntimeEnvBuilder::new();
+    if let Some(limit) = args.memory_limit {
+        runtime = runtime.with_memory_limit(limit, 1.0);
+    }
+    #[cfg(feature = "distributed")]
+    if let Some(args::Role::Worker { listen }) = args.role {
+        return worker::serve(listen, runtime.build_arc()?).await;
+    }
+    let shell = Shell::new(&args, runtime.build_arc()?)?;
     if args.command.is_empty() && args.file.is_empty() {
         return shell.run_standard_input().await;
     }

@@ -1,11 +1,12 @@
 //! The session that statements run in.
 
 use std::io::{BufRead, IsTerminal, Write};
+use std::sync::Arc;
 use std::time::Instant;
 
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
@@ -23,16 +24,16 @@ pub struct Shell {
 }
 
 impl Shell {
-    pub fn new(args: &Args) -> Result<Self> {
-        let mut runtime = RuntimeEnvBuilder::new();
-        if let Some(limit) = args.memory_limit {
-            runtime = runtime.with_memory_limit(limit, 1.0);
-        }
+    pub fn new(args: &Args, runtime: Arc<RuntimeEnv>) -> Result<Self> {
         let builder = SessionStateBuilder::new()
             .with_config(SessionConfig::from_env()?.with_information_schema(true))
-            .with_runtime_env(runtime.build_arc()?)
-            .with_default_features();
-        let context = SessionContext::new_with_state(builder.with_prefap().build()).enable_url_table();
+            .with_runtime_env(runtime)
+            .with_default_features()
+            .with_prefap();
+        #[cfg(feature = "distributed")]
+        let builder =
+            if args.workers.is_empty() { builder } else { builder.with_prefap_coordinator(args.workers.clone()) };
+        let context = SessionContext::new_with_state(builder.build()).enable_url_table();
         Ok(Self { context, format: args.format, timing: args.timing })
     }
 

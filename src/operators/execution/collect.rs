@@ -10,15 +10,11 @@ use super::footprint::Footprint;
 use super::task::Task;
 use crate::algorithm::partition::Entry;
 use crate::algorithm::sample::sample_positions;
-use crate::algorithm::workers::Workers;
 use crate::operators::support::memory::Memory;
 use crate::operators::support::source::{boxed, slices};
-use crate::output::columns::arrange;
+use crate::output::columns::arrange_batch;
 use crate::output::expressions::evaluate_all;
 use crate::output::side::Side;
-
-/// Positions in an index are 32 bits wide.
-pub const MAX_INDEXED_ROWS: usize = 1 << 31;
 
 /// A hash join pays about 8 ns for each row in a probe's group, and Prefap about 100 ns
 /// for each row of input. Prefap takes over with a margin above where they break even.
@@ -46,11 +42,14 @@ impl Collected {
         let mut collected = Self { batches: Vec::new(), rows: 0, kept_bytes: 0, memory };
         let mut footprint = Footprint::new(task, side);
         while let Some(batch) = input.try_next().await? {
+            if batch.num_rows() == 0 {
+                continue;
+            }
             let fits = collected.memory.try_grow(footprint.add(&batch));
             collected.rows += batch.num_rows();
             collected.kept_bytes = footprint.kept();
             collected.batches.extend(slices(batch, task.chunk_rows()));
-            if !fits || collected.rows > MAX_INDEXED_ROWS {
+            if !fits || footprint.is_at_limit() {
                 return Ok((collected, Some(input)));
             }
         }
@@ -65,7 +64,7 @@ impl Collected {
 
     /// Whether so few rows share their equality keys that a hash join is the faster one.
     pub fn has_tiny_groups(&self, task: &Task) -> Result<bool> {
-        if !task.condition.has_equalities() {
+        if !task.condition.has_equalities() || self.rows == 0 {
             return Ok(false);
         }
         // Among 4√n rows, 8 pairs collide for each other row in a typical row's group.
@@ -89,14 +88,12 @@ impl Collected {
 
     /// Up to `count` rows from all over the batches.
     pub fn sample(&self, count: usize) -> Result<Option<RecordBatch>> {
-        let Some(first) = self.batches.first() else { return Ok(None) };
+        if self.batches.is_empty() {
+            return Ok(None);
+        }
         let sizes: Vec<usize> = self.batches.iter().map(RecordBatch::num_rows).collect();
         let entry = |(block, row)| Entry { key: 0, block: block as u32, row: row as u32 };
         let entries: Vec<_> = sample_positions(&sizes, count).into_iter().map(entry).collect();
-        let columns = (0..first.num_columns()).map(|column| {
-            let blocks: Vec<_> = self.batches.iter().map(|batch| batch.column(column).as_ref()).collect();
-            arrange(&blocks, &entries, &Workers::new(1))
-        });
-        Ok(Some(RecordBatch::try_new(first.schema(), columns.collect::<Result<_, _>>()?)?))
+        Ok(Some(arrange_batch(&self.batches, &entries)?))
     }
 }

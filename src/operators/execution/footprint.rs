@@ -1,6 +1,7 @@
 //! How much memory to reserve for a batch, before any of it is allocated.
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::DataType::{BinaryView, LargeBinary, LargeUtf8, Utf8View};
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use datafusion::physical_expr::expressions::Column;
 
@@ -11,11 +12,16 @@ use crate::algorithm::keys::KeyEncoder;
 use crate::algorithm::partition::Entry;
 use crate::output::side::Side;
 
+/// Half of what 32-bit positions and offsets reach, which leaves room for one more batch.
+const MAX_ROWS: usize = 1 << 31;
+const MAX_COLUMN_BYTES: usize = 1 << 30;
+
 /// Estimates the peak memory of holding and indexing the batches of one side.
 pub struct Footprint {
     /// Counts a buffer once, however many batches share it.
     batches: RecordBatchMemoryCounter,
-    carried: Vec<usize>,
+    /// The columns that an index copies, and the bytes so far of those that have 32-bit offsets.
+    carried: Vec<(usize, usize)>,
     /// Per row: keys, marks and sweeps, which are needed as long as the batches.
     kept_bytes: usize,
     index_bytes: usize,
@@ -39,7 +45,7 @@ impl Footprint {
         let sweeps = if task.may_sweep() { (size_of::<Entry>() + 18) * markers } else { 0 };
         Self {
             batches: RecordBatchMemoryCounter::new(),
-            carried: task.carried_columns(condition, side),
+            carried: task.carried_columns(condition, side).into_iter().map(|column| (column, 0)).collect(),
             kept_bytes: own_keys * size_of::<Key>() + is_marked * 2 * markers + sweeps,
             index_bytes: Index::bytes_per_row(&condition.indexing(side)) + is_marked * size_of::<u32>() + measures,
             is_ranked,
@@ -52,12 +58,24 @@ impl Footprint {
         let rows = batch.num_rows();
         self.rows += rows;
         let held = self.batches.count_batch(batch);
-        let copy_size = |&column: &usize| batch.column(column).to_data().get_slice_memory_size().unwrap_or(0);
-        let indexed = rows * self.index_bytes + self.carried.iter().map(copy_size).sum::<usize>();
+        let mut indexed = rows * self.index_bytes;
+        for (column, offset_bytes) in &mut self.carried {
+            let column = batch.column(*column);
+            let bytes = column.to_data().get_slice_memory_size().unwrap_or(0);
+            let is_unlimited = column.data_type().is_primitive()
+                || matches!(column.data_type(), LargeUtf8 | LargeBinary | Utf8View | BinaryView);
+            *offset_bytes += if is_unlimited { 0 } else { bytes };
+            indexed += bytes;
+        }
         // Sorting needs a second copy of the entries, which is gone when the index is made.
         let entries = rows * size_of::<Entry>();
         let ranks = if self.is_ranked { held + 3 * entries } else { 0 };
         held + rows * self.kept_bytes + ranks + entries + indexed.max(entries)
+    }
+
+    /// Whether one index could not hold more rows, however much memory there is.
+    pub fn is_at_limit(&self) -> bool {
+        self.rows >= MAX_ROWS || self.carried.iter().any(|&(_, bytes)| bytes >= MAX_COLUMN_BYTES)
     }
 
     /// What the batches so far take with their keys and marks, but without an index.

@@ -84,7 +84,7 @@ impl WindowReader {
             // As everywhere in DataFusion, a single batch on its way through is not reserved.
             let fits = (rows == 0 && keys.rows >= target_rows) || {
                 let footprint = footprint.get_or_insert_with(|| Footprint::new(task, Side::Right));
-                self.memory.try_grow(footprint.add(&batch))
+                self.memory.try_grow(footprint.add(&batch)) && !footprint.is_at_limit()
             };
             chunks.push(Chunk { first_row: rows, batch, keys });
             rows += chunks[chunks.len() - 1].keys.rows;

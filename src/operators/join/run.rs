@@ -19,10 +19,11 @@ use crate::operators::execution::collect::Collected;
 use crate::operators::execution::partition::InMemory;
 use crate::operators::execution::published::PartitionedWindow;
 use crate::operators::execution::task::Task;
+use crate::operators::spill::Spilled;
 use crate::operators::support::metrics::{JoinMetrics, Phase};
 use crate::operators::support::outlet::{Outlet, finish};
 use crate::operators::support::shared::SharedWork;
-use crate::operators::support::source::{boxed, plan_of};
+use crate::operators::support::source::{boxed, estimated_rows, plan_of};
 use crate::output::side::{Side, Sides};
 
 /// What the partitions of one execution share.
@@ -34,6 +35,7 @@ pub struct Execution {
 
 enum Left {
     InMemory(InMemory),
+    Spilled(Box<Spilled>),
     /// Together with the right side, for a published algorithm.
     Published(Box<PartitionedWindow>),
     /// DataFusion's own join has the rows.
@@ -91,6 +93,7 @@ impl Run {
         // The right side starts only now, so that its scans see the bounds.
         match left.as_ref() {
             Left::InMemory(left) => left.join(&self.task, self.open(Side::Right)?, &mut outlet).await?,
+            Left::Spilled(left) => left.join(&self.task, self.open(Side::Right)?, &mut outlet).await?,
             Left::Published(window) => window.join(&self.task, self.partition, &mut outlet).await?,
             Left::Ceded(join) => {
                 let partition = if self.node.stock.is_partitioned() { 0 } else { self.partition };
@@ -132,8 +135,15 @@ impl Run {
         };
 
         let (collected, rest) = Collected::read(task, Side::Left, input, task.build_memory(task.sharing)).await?;
-        if rest.is_some() {
-            return self.cede(collected.replay(task, rest));
+        if let Some(rest) = rest {
+            // DataFusion's join needs less memory, so it may still succeed.
+            if !task.context.runtime_env().disk_manager.tmp_files_enabled() {
+                return self.cede(collected.replay(task, Some(rest)));
+            }
+            let expected_rows = estimated_rows(self.node.left()).map(|rows| rows / (task.partitions / task.sharing));
+            let spilled = Spilled::new(task, collected, rest, expected_rows).await?;
+            report(None)?;
+            return Ok(Left::Spilled(Box::new(spilled)));
         }
         if collected.has_tiny_groups(task)? {
             report(self.ceded_filter())?;

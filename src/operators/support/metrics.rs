@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, Count, ExecutionPlanMetricsSet, Gauge, Metric, MetricBuilder, MetricType, MetricValue, MetricsSet,
-    RatioMetrics, Time,
+    RatioMetrics, SpillMetrics, Time,
 };
 
 use crate::algorithm::matches::Effort;
@@ -35,6 +35,9 @@ pub struct JoinMetrics {
     /// For the collected side, and for a partition's windows.
     pub build_memory: Gauge,
     pub probe_memory: Gauge,
+    pub spill: SpillMetrics,
+    /// Pairs of spilled pieces that min and max ruled out.
+    pub skipped_piece_pairs: Count,
     candidate_pairs: Count,
     compared_pairs: Count,
     phases: [Time; 4],
@@ -54,6 +57,8 @@ impl JoinMetrics {
             stock_joins: metric().counter("stock_joins", partition),
             build_memory: metric().peak_memory_usage("build_mem_used", partition),
             probe_memory: metric().peak_memory_usage("probe_mem_used", partition),
+            spill: SpillMetrics::new(set, partition),
+            skipped_piece_pairs: metric().counter("skipped_piece_pairs", partition),
             phases: phases.map(|name| metric().subset_time(name, partition)),
         }
     }

@@ -21,7 +21,7 @@ pub struct Outlet {
     batch_size: usize,
     /// Made for the first small batch.
     coalescer: Option<BatchCoalescer>,
-    last_yield: Instant,
+    pacer: Pacer,
 }
 
 impl Outlet {
@@ -32,7 +32,7 @@ impl Outlet {
         produce: impl FnOnce(Self) -> F + Send + 'static,
     ) -> SendableRecordBatchStream {
         let batches = async_try_stream(move |emitter| {
-            produce(Self { emitter, batch_size, coalescer: None, last_yield: Instant::now() })
+            produce(Self { emitter, batch_size, coalescer: None, pacer: Pacer::default() })
         });
         Box::pin(RecordBatchStreamAdapter::new(schema, batches))
     }
@@ -75,6 +75,23 @@ impl Outlet {
     }
 
     /// To be called in every loop that may run long.
+    pub async fn yield_if_due(&mut self) {
+        self.pacer.yield_if_due().await;
+    }
+}
+
+/// Lets a long loop yield now and then.
+pub struct Pacer {
+    last_yield: Instant,
+}
+
+impl Default for Pacer {
+    fn default() -> Self {
+        Self { last_yield: Instant::now() }
+    }
+}
+
+impl Pacer {
     pub async fn yield_if_due(&mut self) {
         if self.last_yield.elapsed() > TIME_SLICE {
             tokio::task::yield_now().await;
