@@ -5,12 +5,17 @@
 
 use std::ops::Range;
 
-use super::partition::{Boundaries, Entry, central_range};
+use super::matches::Effort;
+use super::partition::{Boundaries, central_range};
+use super::simd::{lanes_where, vectorized, warm};
 use super::workers::{JOB_ROWS, Workers};
 use super::{Key, Result};
 
 /// The most rows that one lookup compares: a single AVX-512 instruction.
 const PARTITION_ROWS: usize = 8;
+
+/// Probes that are in visiting order need only a small part of the index for this many lookups.
+pub const LOOKUPS: usize = 1024;
 
 #[derive(Debug)]
 pub struct Directory {
@@ -30,31 +35,13 @@ struct Node {
     first_start: usize,
 }
 
-#[derive(Debug, Clone, Copy)]
-pub struct Location {
-    /// The first row of the group whose key is above the bound, or the group's end.
-    pub position: u32,
-    /// The rows of the partition that the bound fell into, which had to be compared.
-    pub compared_from: u32,
-    pub compared_to: u32,
-}
-
 impl Directory {
-    /// `group_starts` ends with the number of entries; without it there is one group.
-    pub fn new(
-        entries: &[Entry],
-        key_of: impl Fn(&Entry) -> Key + Sync,
-        group_starts: Option<&[u32]>,
-        workers: &Workers,
-    ) -> Result<Self> {
-        let mut keys = vec![0; entries.len() + PARTITION_ROWS];
-        workers.for_parts(&mut keys[..entries.len()], |offset, keys| {
-            keys.iter_mut().zip(&entries[offset..]).for_each(|(key, entry)| *key = key_of(entry));
-        })?;
+    /// `keys` ascend within each group. `group_starts` ends with their number.
+    pub fn new(mut keys: Vec<Key>, group_starts: &[u32], workers: &Workers) -> Result<Self> {
+        keys.extend([0; PARTITION_ROWS]);
         let mut directory = Self { keys, nodes: Vec::new(), starts: Vec::new(), children: Vec::new() };
 
-        let whole = [0, entries.len() as u32];
-        let groups = group_starts.unwrap_or(&whole).windows(2);
+        let groups = group_starts.windows(2);
         let mut uncut: Vec<_> = groups.map(|ends| ends[0] as usize..ends[1] as usize).collect();
         while !uncut.is_empty() {
             uncut = directory.add_level(&uncut, workers)?;
@@ -112,29 +99,42 @@ impl Directory {
             .collect())
     }
 
+    /// The first row of `group` whose key is above `bound`, or the group's end.
+    pub fn locate(&self, group: usize, bound: Key) -> u32 {
+        let node = self.nodes[group];
+        self.locate_in(node.first_start + node.boundaries.partition_of(bound), bound, &mut Effort::default())
+    }
+
+    /// `locate` for 1 to `LOOKUPS` bounds.
+    pub fn locate_all(&self, groups: Option<&[u32]>, bounds: &[Key], effort: &mut Effort) -> Vec<u32> {
+        locate_all(self, groups, bounds, effort)
+    }
+
     #[inline(always)]
-    pub fn locate(&self, group: usize, bound: Key) -> Location {
-        let mut node = self.nodes[group];
+    fn locate_in(&self, mut slot: usize, bound: Key, effort: &mut Effort) -> u32 {
         loop {
-            let slot = node.first_start + node.boundaries.partition_of(bound);
             let (start, end) = (self.starts[slot], self.starts[slot + 1]);
             if end - start <= PARTITION_ROWS as u32 {
-                let keys = &self.keys[start as usize..][..PARTITION_ROWS];
-                let matching =
-                    keys.iter().zip(0..).map(|(&key, lane)| u32::from((key <= bound) & (lane < end - start)));
-                return Location { position: start + matching.sum::<u32>(), compared_from: start, compared_to: end };
+                return self.compare(start, end - start, bound, effort);
             }
-            let position = match self.children[slot] {
+            slot = match self.children[slot] {
                 // The partition holds one value, so its verdict is all or none.
-                0 if self.keys[start as usize] <= bound => end,
-                0 => start,
+                0 => return if self.keys[start as usize] <= bound { end } else { start },
                 child => {
-                    node = self.nodes[child as usize];
-                    continue;
+                    self.nodes[child as usize].first_start + self.nodes[child as usize].boundaries.partition_of(bound)
                 }
             };
-            return Location { position, compared_from: position, compared_to: position };
         }
+    }
+
+    #[inline(always)]
+    fn compare(&self, start: u32, rows: u32, bound: Key, effort: &mut Effort) -> u32 {
+        let keys = &self.keys[start as usize..][..PARTITION_ROWS].as_chunks::<PARTITION_ROWS>().0[0];
+        // Later keys are above the bound or in the next group, so the matches are the first lanes.
+        let matching = (!u32::from(lanes_where(keys, |key| key <= bound))).trailing_zeros().min(rows);
+        effort.compared_pairs += u64::from(rows);
+        effort.candidate_pairs += u64::from(rows - matching);
+        start + matching
     }
 
     pub fn partitions(&self) -> usize {
@@ -143,6 +143,37 @@ impl Directory {
 
     pub fn memory_size(&self) -> usize {
         size_of_val(&self.keys[..]) + size_of_val(&self.nodes[..]) + 2 * size_of_val(&self.starts[..])
+    }
+}
+
+vectorized! {
+    fn locate_all(directory: &Directory, groups: Option<&[u32]>, bounds: &[Key], effort: &mut Effort) -> Vec<u32> {
+        let slot_in = |node: Node, bound: Key| node.first_start + node.boundaries.partition_of(bound);
+        let slots = &mut vec![0; bounds.len()][..];
+        match groups {
+            None => {
+                let root = directory.nodes[0];
+                slots.iter_mut().zip(bounds).for_each(|(slot, &bound)| *slot = slot_in(root, bound));
+            }
+            Some(groups) => {
+                for ((slot, &bound), &group) in slots.iter_mut().zip(bounds).zip(groups) {
+                    *slot = slot_in(directory.nodes[group as usize], bound);
+                }
+            }
+        }
+        let (starts, keys) = (&directory.starts[..], &directory.keys[..]);
+        let (first, last) = slots.iter().fold((usize::MAX, 0), |(first, last), &slot| (first.min(slot), last.max(slot)));
+        warm(&starts[first..=last], bounds.len());
+        warm(&keys[starts[first] as usize..starts[last + 1] as usize], bounds.len());
+
+        let mut positions = vec![0; bounds.len()];
+        let mut own = Effort::default();
+        for ((position, &slot), &bound) in positions.iter_mut().zip(&*slots).zip(bounds) {
+            *position = directory.locate_in(slot, bound, &mut own);
+        }
+        effort.compared_pairs += own.compared_pairs;
+        effort.candidate_pairs += own.candidate_pairs;
+        positions
     }
 }
 
@@ -176,17 +207,17 @@ mod tests {
         let mut rng = StdRng::seed_from_u64(2);
         let mut key = || rng.random::<Key>() >> rng.random_range(0..64);
         let group_starts = [0, 0, 1, 12, 150_000, 150_000, 150_500];
-        let mut entries: Vec<_> = (0..150_500).map(|_| Entry { key: key(), ..Entry::default() }).collect();
+        let mut keys: Vec<_> = (0..150_500).map(|_| key()).collect();
         let groups = || group_starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize);
-        groups().for_each(|rows| entries[rows].sort_by_key(|entry| entry.key));
-        let directory = Directory::new(&entries, |entry| entry.key, Some(&group_starts), &Workers::new(2)).unwrap();
+        groups().for_each(|rows| keys[rows].sort_unstable());
+        let directory = Directory::new(keys.clone(), &group_starts, &Workers::new(2)).unwrap();
 
         for (group, rows) in groups().enumerate() {
             for bound in (0..5_000).map(|_| key()).chain([Key::MIN, Key::MAX]) {
-                let expected = rows.start + entries[rows.clone()].partition_point(|entry| entry.key <= bound);
-                let location = directory.locate(group, bound);
-                assert_eq!(location.position as usize, expected);
-                assert!(location.compared_to - location.compared_from <= PARTITION_ROWS as u32);
+                let expected = rows.start + keys[rows.clone()].partition_point(|&key| key <= bound);
+                let mut effort = Effort::default();
+                assert_eq!(directory.locate_all(Some(&[group as u32]), &[bound], &mut effort), [expected as u32]);
+                assert!(effort.compared_pairs <= PARTITION_ROWS as u64);
             }
         }
     }

@@ -6,6 +6,7 @@ use super::directory::Directory;
 use super::inequality::Inequality;
 use super::keys::KeyBlock;
 use super::layout::Layout;
+use super::order::{Groups, Order, Sorted};
 use super::partition::{self, Entry};
 use super::simd::LANES;
 use super::tree::Tree;
@@ -31,7 +32,7 @@ pub struct Lead {
 }
 
 impl Index {
-    /// Indexes the given `rows` of each block. Also returns them in the order of the index.
+    /// Indexes the given `rows` of each block. Also returns the order that it has put them in.
     pub fn new(
         blocks: &[&KeyBlock],
         rows: Vec<Vec<u32>>,
@@ -39,57 +40,41 @@ impl Index {
         layout: &Layout,
         groups: Option<usize>,
         workers: &Workers,
-    ) -> Result<(Self, Vec<Entry>)> {
-        let points = |inequality: Inequality| Points::new(blocks, inequality);
-        let (lead, floor) = match *layout {
-            Layout::Sorted { lead, floor } => (Some(lead), floor),
-            Layout::Tiled { .. } => (None, None),
-        };
-        let lead_points = lead.map(|lead| points(inequalities[lead]));
-
-        let first_key = |block: usize, row: usize| match (&blocks[block].groups, &lead_points) {
-            (Some(groups), _) => groups[row],
-            (None, Some(points)) => points.at(block, row),
-            (None, None) => 0,
-        };
-        let mut entries = partition::entries(&rows, first_key, workers)?;
-        drop(rows);
-        partition::sort(&mut entries, workers)?;
-
-        let group_starts = group_starts(&entries, groups);
-        let segments = || group_starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize).collect::<Vec<_>>();
-        match (layout, &lead_points) {
-            (Layout::Tiled { axes }, _) => {
-                let axes: Vec<_> = axes.iter().map(|&axis| points(inequalities[axis])).collect();
-                tile(&mut entries, segments(), &axes, workers)?;
+    ) -> Result<(Self, Order)> {
+        let point_of = |inequality: usize| KeyBlock::points_of(blocks, inequalities[inequality]);
+        let numbers = KeyBlock::groups_of(blocks);
+        let grouping = groups.map(|count| Groups { numbers: &numbers, count });
+        let (lead, floor, Sorted { mut order, keys, groups: sorted_groups }) = match *layout {
+            Layout::Sorted { lead, floor } => {
+                (Some(lead), floor, Order::sort(rows, grouping, &point_of(lead), workers)?)
             }
-            (_, Some(points)) if groups.is_some() => {
-                partition::sort_segments(&mut entries, &segments(), |entry| points.of(entry), workers)?;
-            }
-            _ => {}
+            Layout::Tiled { .. } => (None, None, Order::sort(rows, grouping, &|_| |_| 0, workers)?),
+        };
+        let group_starts = group_starts(sorted_groups, groups.unwrap_or(1), order.len());
+        let points = |order: &Order, inequalities: &[usize]| -> Result<Vec<_>> {
+            inequalities.iter().map(|&inequality| order.arrange(&point_of(inequality), workers)).collect()
+        };
+        if let Layout::Tiled { axes } = layout {
+            let entries = tile(&points(&order, axes)?, &group_starts, workers)?;
+            order.refine(entries.iter().map(|entry| entry.row as usize));
         }
 
-        let unserved = (0..inequalities.len()).filter(|&i| Some(i) != lead && Some(i) != floor);
-        let checked: Vec<_> = unserved.map(|i| inequalities[i]).collect();
-        let columns: Vec<_> = checked.iter().copied().map(points).collect();
-        let point_of = |entry: &Entry, inequality: usize| columns[inequality].of(entry);
-        let tree = (!checked.is_empty()).then(|| Tree::new(&entries, checked.len(), point_of, &group_starts, workers));
+        let checked: Vec<_> = (0..inequalities.len()).filter(|&i| Some(i) != lead && Some(i) != floor).collect();
+        let tree = (!checked.is_empty()).then(|| Tree::new(points(&order, &checked)?, &group_starts, workers));
         let lead = lead.map(|lead| {
-            let directory = Directory::new(&entries, |entry| entry.key, Some(&group_starts), workers);
             let floor = floor.map(|floor| inequalities[floor]);
-            directory.map(|directory| Lead { inequality: inequalities[lead], floor, directory })
+            Directory::new(keys, &group_starts, workers).map(|directory| Lead {
+                inequality: inequalities[lead],
+                floor,
+                directory,
+            })
         });
-        let index = Self { lead: lead.transpose()?, tree: tree.transpose()?, checked, group_starts };
-        Ok((index, entries))
+        let checked = checked.into_iter().map(|inequality| inequalities[inequality]).collect();
+        Ok((Self { lead: lead.transpose()?, tree: tree.transpose()?, checked, group_starts }, order))
     }
 
     pub fn rows(&self) -> usize {
         self.group_starts.last().map_or(0, |&end| end as usize)
-    }
-
-    /// The inequality that each group is sorted by, if any.
-    pub fn lead(&self) -> Option<Inequality> {
-        self.lead.as_ref().map(|lead| lead.inequality)
     }
 
     /// The number of partitions at the finest level.
@@ -114,53 +99,31 @@ impl Index {
     }
 }
 
-/// The points of one inequality, block by block.
-struct Points<'a> {
-    inequality: Inequality,
-    keys: Vec<&'a [Key]>,
-}
-
-impl<'a> Points<'a> {
-    fn new(blocks: &[&'a KeyBlock], inequality: Inequality) -> Self {
-        Self { inequality, keys: blocks.iter().map(|block| &block.columns[inequality.indexed][..]).collect() }
+/// `sorted` is the group of each of the `rows`, if there are equality keys.
+fn group_starts(sorted: Option<Vec<Key>>, groups: usize, rows: usize) -> Vec<u32> {
+    let (mut starts, mut start) = (vec![0], 0);
+    for group in sorted.iter().flat_map(|sorted| sorted.chunk_by(|a, b| a == b)) {
+        starts.resize(group[0] as usize + 1, start);
+        start += group.len() as u32;
     }
-
-    #[inline(always)]
-    fn at(&self, block: usize, row: usize) -> Key {
-        self.inequality.point(self.keys[block][row])
-    }
-
-    #[inline(always)]
-    fn of(&self, entry: &Entry) -> Key {
-        self.at(entry.block as usize, entry.row as usize)
-    }
-}
-
-/// With `groups`, the entries are sorted by group number.
-fn group_starts(entries: &[Entry], groups: Option<usize>) -> Vec<u32> {
-    let mut starts = vec![0];
-    if let Some(groups) = groups {
-        for rows in partition::equal_key_ranges(entries, 0..entries.len()) {
-            starts.resize(entries[rows.start].key as usize + 1, rows.start as u32);
-        }
-        starts.resize(groups.max(1), entries.len() as u32);
-    }
-    starts.push(entries.len() as u32);
+    starts.resize(groups + 1, rows as u32);
     starts
 }
 
-/// Cuts each segment in four along one axis, each quarter along the next, and so on
+/// Cuts each group in four along one axis, each quarter along the next, and so on
 /// down to the leaves. The cuts fall on the edges of the tree's nodes.
-fn tile(entries: &mut [Entry], mut segments: Vec<Range<usize>>, axes: &[Points], workers: &Workers) -> Result<()> {
+fn tile(axes: &[Vec<Key>], group_starts: &[u32], workers: &Workers) -> Result<Vec<Entry>> {
+    let mut segments: Vec<_> = group_starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize).collect();
+    let mut entries: Vec<_> = (0..group_starts[segments.len()]).map(|row| Entry { row, ..Entry::default() }).collect();
     let largest = segments.iter().map(Range::len).max().unwrap_or(0);
     let sizes = std::iter::successors(Some(LANES), |size| Some(size * 4)).take_while(|&size| size < largest);
     for (size, axis) in sizes.collect::<Vec<_>>().into_iter().rev().zip(axes.iter().cycle()) {
-        partition::sort_segments(entries, &segments, |entry| axis.of(entry), workers)?;
+        partition::sort_segments(&mut entries, &segments, |entry| axis[entry.row as usize], workers)?;
         let cut = |rows: Range<usize>| {
             let tiles = rows.start / size..rows.end.div_ceil(size);
             tiles.map(move |tile| rows.start.max(tile * size)..rows.end.min((tile + 1) * size))
         };
         segments = segments.into_iter().flat_map(cut).collect();
     }
-    Ok(())
+    Ok(entries)
 }

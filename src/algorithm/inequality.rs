@@ -1,6 +1,7 @@
 //! One inequality between a key column of each side, in the single form the kernels know.
 
 use super::Key;
+use super::simd::vectorized;
 
 /// `indexed <= probing` or `<`, or with `descending`, `indexed >= probing` or `>`.
 ///
@@ -72,6 +73,10 @@ impl KeyRange {
         keys.fold(Self::EMPTY, |range, key| range.union(Self { min: key, max: key }))
     }
 
+    pub fn of_all(keys: &[Key]) -> Self {
+        min_max(keys)
+    }
+
     pub fn is_empty(self) -> bool {
         self.min > self.max
     }
@@ -83,5 +88,11 @@ impl KeyRange {
 
     pub fn intersection(self, other: Self) -> Self {
         Self { min: self.min.max(other.min), max: self.max.min(other.max) }
+    }
+}
+
+vectorized! {
+    fn min_max(keys: &[Key]) -> KeyRange {
+        KeyRange::of(keys.iter().copied())
     }
 }

@@ -74,15 +74,23 @@ impl Matches {
     #[inline(always)]
     pub fn push_run(&mut self, probe: u32, rows: Range<u32>) {
         let len = rows.end - rows.start;
-        if len as usize > SHORTEST_RUN {
+        if len as usize <= LANES {
+            self.push_pairs::<LANES>(probe, rows);
+        } else if len as usize <= SHORTEST_RUN {
+            self.push_pairs::<SHORTEST_RUN>(probe, rows);
+        } else {
             self.runs.push(Run { probe, start: rows.start, len });
             self.run_rows += len as usize;
-        } else {
-            let (probing, indexed) = self.spare::<SHORTEST_RUN>();
-            *probing = [probe; SHORTEST_RUN];
-            *indexed = std::array::from_fn(|offset| rows.start + offset as u32);
-            self.pairs += len as usize;
         }
+    }
+
+    /// Writes `N` pairs, and keeps as many as there are `rows`.
+    #[inline(always)]
+    fn push_pairs<const N: usize>(&mut self, probe: u32, rows: Range<u32>) {
+        let (probing, indexed) = self.spare::<N>();
+        *probing = [probe; N];
+        indexed.iter_mut().zip(0..).for_each(|(row, offset)| *row = rows.start + offset);
+        self.pairs += rows.len();
     }
 
     #[inline(always)]

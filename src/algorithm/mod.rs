@@ -4,7 +4,7 @@
 //! other side *probes* it. Either input can play either role.
 //!
 //! ```text
-//! keys ──► prefilter ──► layout ──► partition ──► directory + tree ──► search ──► matches
+//! keys ──► prefilter ──► layout ──► order ──► directory + tree ──► search ──► matches
 //! ```
 
 pub mod directory;
@@ -14,6 +14,7 @@ pub mod inequality;
 pub mod keys;
 pub mod layout;
 pub mod matches;
+pub mod order;
 pub mod partition;
 pub mod prefilter;
 pub mod probes;

@@ -4,9 +4,11 @@
 //! Every cut divides a partition's own key range by 16 or more, so no data needs
 //! more than 16 rounds.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use super::inequality::KeyRange;
+use super::simd::vectorized;
 use super::workers::{JOB_ROWS, Workers};
 use super::{Key, Result};
 
@@ -99,7 +101,7 @@ pub fn sort_segments(
         workers.for_parts(part, |_, entries| rekey(entries))?;
         sort(part, workers)?;
     }
-    workers.try_map(into_jobs(small, |part| part.len()), |job| {
+    workers.try_map(into_jobs(small, |part| part.len(), JOB_ROWS), |job| {
         let (mut scratch, mut counts) = (Vec::new(), Vec::new());
         for part in job {
             rekey(part);
@@ -117,26 +119,82 @@ pub fn sort(entries: &mut [Entry], workers: &Workers) -> Result<()> {
     if entries.is_sorted_by_key(|entry| entry.key) {
         return Ok(());
     }
-    let mut scratch = vec![Entry::default(); entries.len()];
     if entries.len() <= CACHED {
-        scratch.copy_from_slice(entries);
-        return sort_into(&mut scratch, entries, &mut Vec::new(), workers);
+        return sort_into(&mut entries.to_vec(), entries, &mut Vec::new(), workers);
     }
+    let mut scratch = vec![Entry::default(); entries.len()];
     let sizes = scatter(entries, &mut scratch, workers)?;
     let partitions = split(&mut scratch, sizes.iter().copied()).zip(split(entries, sizes.iter().copied()));
     let (large, small): (Vec<_>, Vec<_>) = partitions.partition(|(source, _)| source.len() > 8 * CACHED);
     for (source, target) in large {
         sort_into(source, target, &mut Vec::new(), workers)?;
     }
-    workers.try_map(into_jobs(small, |(source, _)| source.len()), |job| {
+    workers.try_map(into_jobs(small, |(source, _)| source.len(), JOB_ROWS), |job| {
         let (mut counts, workers) = (Vec::new(), workers.serial());
         job.into_iter().try_for_each(|(source, target)| sort_into(source, target, &mut counts, &workers))
     })?;
     Ok(())
 }
 
+/// The usual case of `sort`, without its entries: a single cut leaves only small partitions or ones
+/// of a single value. Notes in `sources` where each key came from. Returns false, with `keys` as they were, otherwise.
+pub fn sort_evenly_spread(keys: &mut [Key], sources: &mut [u32]) -> bool {
+    if keys.is_empty() || keys.len() > CACHED {
+        return false;
+    }
+    let boundaries = Boundaries::new(KeyRange::of_all(keys), 2 * keys.len());
+    let mut places = partitions_of(keys, boundaries);
+    // Counting gives each key its place within its partition, so the scatter updates no counter.
+    let mut starts = vec![0u16; boundaries.partitions()];
+    for (place, source) in places.iter().zip(&mut *sources) {
+        let count = &mut starts[*place as usize];
+        *source = u32::from(*count);
+        *count += 1;
+    }
+    if starts.iter().fold(0, |largest, &count| largest.max(count)) as usize > SMALL && boundaries.shift > 0 {
+        return false;
+    }
+    let mut end = 0;
+    starts.iter_mut().for_each(|start| end += std::mem::replace(start, end));
+    places.iter_mut().zip(&*sources).for_each(|(place, &rank)| *place = starts[*place as usize] + rank as u16);
+
+    let sources = &mut sources[..keys.len()];
+    for ((key, place), source) in keys.to_vec().into_iter().zip(places).zip(0..) {
+        (keys[place as usize], sources[place as usize]) = (key, source);
+    }
+    // Most partitions that need any ordering have two keys, which a pass without branches settles.
+    let mut carried = (keys[0], sources[0]);
+    for next in 1..keys.len() {
+        let met = (keys[next], sources[next]);
+        let swaps = carried.0 > met.0;
+        (keys[next - 1], sources[next - 1]) =
+            (select_unpredictable(swaps, met.0, carried.0), select_unpredictable(swaps, met.1, carried.1));
+        carried = (select_unpredictable(swaps, carried.0, met.0), select_unpredictable(swaps, carried.1, met.1));
+    }
+    (keys[keys.len() - 1], sources[keys.len() - 1]) = carried;
+    for unsorted in 1..keys.len() {
+        let mut place = unsorted;
+        while place > 0 && keys[place - 1] > keys[place] {
+            keys.swap(place - 1, place);
+            sources.swap(place - 1, place);
+            place -= 1;
+        }
+    }
+    true
+}
+
+vectorized! {
+    fn partitions_of(keys: &[Key], boundaries: Boundaries) -> Vec<u16> {
+        let mut partitions = vec![0; keys.len()];
+        for (partition, &key) in partitions.iter_mut().zip(keys) {
+            *partition = boundaries.partition_of(key) as u16;
+        }
+        partitions
+    }
+}
+
 /// One parallel counting pass from `source` to `target`. Returns the size of each partition.
-pub fn scatter(source: &[Entry], target: &mut [Entry], workers: &Workers) -> Result<Vec<usize>> {
+fn scatter(source: &[Entry], target: &mut [Entry], workers: &Workers) -> Result<Vec<usize>> {
     let mut sample: Vec<Key> = source.iter().step_by(source.len() / 509 + 1).map(|entry| entry.key).collect();
     sample.sort_unstable();
     let mut range = central_range(sample.len(), |index| sample[index]);
@@ -152,13 +210,8 @@ pub fn scatter(source: &[Entry], target: &mut [Entry], workers: &Workers) -> Res
         counts
     })?;
 
-    // Each part of the source gets its own stretch of each partition to write to.
-    let mut cursors: Vec<_> = counts.iter().map(|counts| Vec::with_capacity(counts.len())).collect();
-    let lengths = (0..boundaries.partitions()).flat_map(|partition| counts.iter().map(move |part| part[partition]));
-    for (stretch, part) in split(target, lengths).zip((0..counts.len()).cycle()) {
-        cursors[part].push(stretch.iter_mut());
-    }
-    workers.map(parts().zip(cursors), |(part, mut cursors)| {
+    let counts: Vec<&[usize]> = counts.iter().map(Vec::as_slice).collect();
+    workers.map(parts().zip(cursors(target, &counts)), |(part, mut cursors)| {
         for entry in part {
             if let Some(slot) = cursors[boundaries.partition_of(entry.key)].next() {
                 *slot = *entry;
@@ -166,6 +219,17 @@ pub fn scatter(source: &[Entry], target: &mut [Entry], workers: &Workers) -> Res
         }
     })?;
     Ok((0..boundaries.partitions()).map(|partition| counts.iter().map(|part| part[partition]).sum()).collect())
+}
+
+/// For each job, its own stretch of each partition to write to. `counts` has each job's rows per partition.
+pub fn cursors<'a, T>(target: &'a mut [T], counts: &[&[usize]]) -> Vec<Vec<std::slice::IterMut<'a, T>>> {
+    let partitions = counts.first().map_or(0, |job| job.len());
+    let mut cursors: Vec<_> = counts.iter().map(|_| Vec::with_capacity(partitions)).collect();
+    let lengths = (0..partitions).flat_map(|partition| counts.iter().map(move |job| job[partition]));
+    for (stretch, job) in split(target, lengths).zip((0..counts.len()).cycle()) {
+        cursors[job].push(stretch.iter_mut());
+    }
+    cursors
 }
 
 /// Sorts the entries of `source` into `target`, leaving `source` undefined.
@@ -233,18 +297,18 @@ pub fn split<T>(mut items: &mut [T], lengths: impl Iterator<Item = usize>) -> im
     })
 }
 
-/// Bundles small pieces of work until each bundle is worth a job.
-fn into_jobs<T>(pieces: Vec<T>, rows: impl Fn(&T) -> usize) -> Vec<Vec<T>> {
+/// Bundles small pieces of work until each bundle has a `worthwhile` number of rows.
+pub fn into_jobs<T>(pieces: Vec<T>, rows: impl Fn(&T) -> usize, worthwhile: usize) -> Vec<Vec<T>> {
     let (mut jobs, mut job, mut job_rows) = (Vec::new(), Vec::new(), 0);
     for piece in pieces {
         job_rows += rows(&piece);
         job.push(piece);
-        if job_rows >= JOB_ROWS {
+        if job_rows >= worthwhile {
             jobs.push(std::mem::take(&mut job));
             job_rows = 0;
         }
     }
-    jobs.push(job);
+    jobs.extend(Some(job).filter(|job| !job.is_empty()));
     jobs
 }
 

@@ -22,7 +22,7 @@ impl Extent {
     pub fn of(block: &KeyBlock) -> Self {
         let range = |keys: &[Key]| match &block.nulls {
             Some(nulls) => KeyRange::of(nulls.valid_indices().map(|row| keys[row])),
-            None => min_max(keys),
+            None => KeyRange::of_all(keys),
         };
         Self(block.columns.iter().map(|keys| range(keys)).collect())
     }
@@ -107,16 +107,6 @@ impl Selection {
 
     pub fn rows(&self) -> Vec<u32> {
         list_rows(&self.masks, self.count())
-    }
-}
-
-vectorized! {
-    fn min_max(keys: &[Key]) -> KeyRange {
-        let mut range = KeyRange::EMPTY;
-        for &key in keys {
-            range = range.union(KeyRange { min: key, max: key });
-        }
-        range
     }
 }
 

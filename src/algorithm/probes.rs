@@ -2,15 +2,17 @@
 
 use std::ops::Range;
 
-use super::directory::Location;
+use super::directory::LOOKUPS;
 use super::index::{Index, Lead};
 use super::inequality::Inequality;
 use super::keys::KeyBlock;
 use super::matches::Effort;
-use super::partition::{self, Entry};
-use super::simd::vectorized;
+use super::order::{Groups, Order};
 use super::workers::Workers;
 use super::{Key, Result};
+
+/// Fewer probes in a partition would make the scatter slower than the lookups get faster.
+const PARTITION_PROBES: usize = 1 << 12;
 
 /// Probing rows, each with the range of indexed rows that its group and the lead inequality leave it.
 #[derive(Debug, Default)]
@@ -25,88 +27,80 @@ impl Probes {
     /// `rows` are the rows of `block` that passed the pre-filter.
     pub fn new(index: &Index, block: &KeyBlock, rows: Vec<u32>, effort: &mut Effort) -> Self {
         let ranges = match &index.lead {
-            Some(lead) => locate(lead, &index.group_starts, block, &rows, index.tree.is_none(), effort),
+            Some(lead) => locate(lead, &index.group_starts, block, &rows, effort),
             None => {
                 let ends = |group: usize| index.group_starts[group]..index.group_starts[group + 1];
-                rows.iter().map(|&row| ends(group_of(block.groups.as_deref(), row))).collect()
+                rows.iter()
+                    .map(|&row| ends(block.groups.as_ref().map_or(0, |groups| groups[row as usize] as usize)))
+                    .collect()
             }
         };
-        let stride = index.checked.len();
-        let mut bounds = vec![0; rows.len() * stride];
-        for (offset, inequality) in index.checked.iter().enumerate() {
+        let bounds_of = |&inequality: &Inequality| {
             let keys = &block.columns[inequality.probing][..];
-            for (bounds, &row) in bounds.chunks_exact_mut(stride).zip(&rows) {
-                bounds[offset] = inequality.bound(keys[row as usize]);
+            rows.iter().map(move |&row| inequality.bound(keys[row as usize]))
+        };
+        let bounds = match &index.checked[..] {
+            [only] => bounds_of(only).collect(),
+            checked => {
+                let mut bounds = vec![0; rows.len() * checked.len()];
+                for (offset, inequality) in checked.iter().enumerate() {
+                    bounds
+                        .chunks_exact_mut(checked.len())
+                        .zip(bounds_of(inequality))
+                        .for_each(|(own, bound)| own[offset] = bound);
+                }
+                bounds
             }
-        }
+        };
         Self { rows, ranges, bounds }
     }
 
-    /// Orders the given rows of each block by the part of the index that they will visit,
-    /// so that an index larger than the cache is read from front to back.
-    pub fn visiting_order(
-        lead: Option<Inequality>,
+    /// Orders the given rows of each block by the part of the index that they will visit, so
+    /// that each part of an index larger than the cache is fetched once. Also returns their keys.
+    pub fn in_visiting_order(
+        index: &Index,
         blocks: &[&KeyBlock],
-        rows: &[Vec<u32>],
+        rows: Vec<Vec<u32>>,
         workers: &Workers,
-    ) -> Result<Vec<Entry>> {
-        let key_of = |block: usize, row: usize| match (&blocks[block].groups, lead) {
-            (Some(groups), _) => groups[row],
-            (None, Some(lead)) => lead.bound(blocks[block].columns[lead.probing][row]),
-            (None, None) => 0,
+    ) -> Result<(Order, KeyBlock)> {
+        let (numbers, count) = (KeyBlock::groups_of(blocks), index.group_starts.len() - 1);
+        let groups = (!numbers.is_empty()).then_some(Groups { numbers: &numbers, count });
+        // Tiles have no lead; any one of their inequalities keeps a partition's probes to a stripe.
+        let order = match index.lead.as_ref().map(|lead| lead.inequality).or(index.checked.first().copied()) {
+            Some(lead) => {
+                Order::coarse(rows, groups, &KeyBlock::points_of(blocks, lead.mirrored()), PARTITION_PROBES, workers)?
+            }
+            None => Order::coarse(rows, groups, &|_| |_| 0, PARTITION_PROBES, workers)?,
         };
-        let entries = partition::entries(rows, key_of, workers)?;
-        if entries.is_sorted_by_key(|entry| entry.key) {
-            return Ok(entries);
-        }
-        let mut ordered = vec![Entry::default(); entries.len()];
-        partition::scatter(&entries, &mut ordered, workers)?;
-        Ok(ordered)
+        let keys = KeyBlock::arranged(blocks, &order, workers)?;
+        Ok((order, keys))
     }
 }
 
-#[inline(always)]
-fn group_of(groups: Option<&[Key]>, row: u32) -> usize {
-    groups.map_or(0, |groups| groups[row as usize] as usize)
-}
-
-vectorized! {
-    // A loop of its own, so that the processor overlaps the cache misses of many lookups.
-    // `decisive` says that the ranges are the matches, with no inequality left to check.
-    fn locate(
-        lead: &Lead,
-        group_starts: &[u32],
-        block: &KeyBlock,
-        rows: &[u32],
-        decisive: bool,
-        effort: &mut Effort,
-    ) -> Vec<Range<u32>> {
-        let groups = block.groups.as_deref();
-        let keys = &block.columns[lead.inequality.probing][..];
-        let floor = lead.floor.map(|floor| (floor, &block.columns[floor.probing][..]));
-        let (mut compared, mut rejected) = (0, 0);
-        let mut ranges = vec![0..0; rows.len()];
-        for (range, &row) in ranges.iter_mut().zip(rows) {
-            let group = group_of(groups, row);
-            let end = lead.directory.locate(group, lead.inequality.bound(keys[row as usize]));
-            compared += u64::from(end.compared_to - end.compared_from);
-            rejected += u64::from(end.compared_to - end.position);
-
-            // The floor's points are the lead's, negated: it rejects those below its negated bound.
-            let below_floor = floor.and_then(|(floor, keys)| (!floor.bound(keys[row as usize])).checked_sub(1));
-            let start = match below_floor {
-                Some(bound) => {
-                    let Location { position, compared_from, compared_to } = lead.directory.locate(group, bound);
-                    compared += u64::from(compared_to - compared_from);
-                    rejected += u64::from(position - compared_from);
-                    position
-                }
-                None => group_starts[group],
-            };
-            *range = start..end.position.max(start);
-        }
-        effort.compared_pairs += compared;
-        effort.candidate_pairs += if decisive { rejected } else { 0 };
-        ranges
+fn locate(lead: &Lead, group_starts: &[u32], block: &KeyBlock, rows: &[u32], effort: &mut Effort) -> Vec<Range<u32>> {
+    let mut ranges = Vec::with_capacity(rows.len());
+    for rows in rows.chunks(LOOKUPS) {
+        let groups: Option<Vec<u32>> =
+            block.groups.as_ref().map(|groups| rows.iter().map(|&row| groups[row as usize] as u32).collect());
+        let bounds = |inequality: Inequality| {
+            let keys = &block.columns[inequality.probing][..];
+            rows.iter().map(move |&row| inequality.bound(keys[row as usize]))
+        };
+        let mut positions = |bounds: &[Key]| lead.directory.locate_all(groups.as_deref(), bounds, effort);
+        let ends = positions(&bounds(lead.inequality).collect::<Vec<_>>());
+        let group_start = |probe: usize| groups.as_ref().map_or(0, |groups| group_starts[groups[probe] as usize]);
+        let Some(floor) = lead.floor else {
+            ranges.extend(ends.into_iter().enumerate().map(|(probe, end)| group_start(probe)..end));
+            continue;
+        };
+        // The floor's points are the lead's, negated: it rejects those below its negated bound.
+        let starts = positions(&bounds(floor).map(|bound| (!bound).saturating_sub(1)).collect::<Vec<_>>());
+        ranges.extend(starts.into_iter().zip(ends).zip(bounds(floor)).enumerate().map(
+            |(probe, ((start, end), bound))| {
+                let start = if bound == Key::MAX { group_start(probe) } else { start };
+                start..end.max(start)
+            },
+        ));
     }
+    ranges
 }

@@ -30,10 +30,13 @@ impl<'a> Scan<'a> {
     /// Adds the matches of one row of `probing`.
     pub fn probe(&self, probing: &KeyBlock, probe: u32, wanted: Wanted, matches: &mut Matches, effort: &mut Effort) {
         let mut matching = self.selection.clone();
-        for inequality in self.inequalities {
-            let key = probing.columns[inequality.probing][probe as usize];
-            let reach = inequality.mirrored().reach(KeyRange { min: key, max: key });
-            matching.retain(&self.block.columns[inequality.indexed], reach);
+        for (column, keys) in self.block.columns.iter().enumerate() {
+            let reaches =
+                self.inequalities.iter().filter(|inequality| inequality.indexed == column).map(|inequality| {
+                    let key = probing.columns[inequality.probing][probe as usize];
+                    inequality.mirrored().reach(KeyRange { min: key, max: key })
+                });
+            matching.retain(keys, reaches.fold(KeyRange::FULL, KeyRange::intersection));
         }
         effort.candidate_pairs += self.selected;
         effort.compared_pairs += self.selected;

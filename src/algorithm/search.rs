@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use super::Key;
+use super::directory::LOOKUPS;
 use super::index::Index;
 use super::matches::{Effort, Matches, PAIRS_PER_STEP};
 use super::probes::Probes;
@@ -80,18 +81,26 @@ vectorized! {
         effort: &mut LeafEffort,
     ) -> usize {
         let stride = if SINGLE { 1 } else { probes.bounds.len() / probes.rows.len().max(1) };
-        let mut walk =
-            Walk { tree, wanted, matches, effort: *effort, probe: 0, start: 0, bounds: &[], run: 0..0 };
+        let mut walk = Walk { tree, wanted, matches, effort: LeafEffort::default(), probe: 0, start: 0, bounds: &[], run: 0..0 };
         let mut next = first;
         while next < probes.rows.len() && !walk.matches.is_full() && walk.effort.compared < PAIRS_PER_STEP {
-            let range = &mut probes.ranges[next];
-            (walk.probe, walk.start) = (probes.rows[next], range.start as usize);
-            walk.bounds = &probes.bounds[next * stride..][..stride];
-            match walk.climb(range.end as usize) {
-                Err(Stop::Full { unseen_end }) => range.end = unseen_end as u32,
-                Ok(()) | Err(Stop::Found) => next += 1,
+            let batch = next..probes.rows.len().min((next + 1).next_multiple_of(LOOKUPS));
+            if next.is_multiple_of(LOOKUPS) {
+                tree.warm(&probes.ranges[batch.clone()]);
             }
-            walk.flush_run();
+            let bounds = probes.bounds[next * stride..].chunks_exact(stride);
+            for ((&probe, range), bounds) in probes.rows[batch.clone()].iter().zip(&mut probes.ranges[batch]).zip(bounds) {
+                (walk.probe, walk.start, walk.bounds) = (probe, range.start as usize, bounds);
+                let outcome = walk.search(range.end as usize);
+                if let Err(Stop::Full { unseen_end }) = outcome {
+                    range.end = unseen_end as u32;
+                    break;
+                }
+                next += 1;
+                if walk.effort.compared >= PAIRS_PER_STEP {
+                    break;
+                }
+            }
         }
         *effort = walk.effort;
         next
@@ -119,18 +128,53 @@ struct Walk<'a> {
 }
 
 impl Walk<'_> {
-    /// Starts at the leaf where the range ends, as most matches of a band or an
-    /// overlap are there, and climbs only while something earlier can match.
+    /// Starts at the leaves where the range ends, as most matches of a band or an overlap are there.
     #[inline(always)]
-    fn climb(&mut self, end: usize) -> Result<(), Stop> {
+    fn search(&mut self, end: usize) -> Result<(), Stop> {
         if end <= self.start {
             return Ok(());
         }
-        let mut node = (end - 1) / LANES;
-        self.compare_leaf(node, first_lanes(end - node * LANES))?;
+        // Two leaves at once, since a branch between them would often be mispredicted.
+        let last = (end - 1) / LANES;
+        let leaf = last.saturating_sub(1);
+        let first_row = leaf * LANES;
+        let lanes = (u32::MAX >> (first_row + 2 * LANES - end)) & (u32::MAX << self.start.saturating_sub(first_row));
+        let [low, high] =
+            [u32::from(self.tree.compare(leaf, self.bounds)), u32::from(self.tree.compare(last, self.bounds))];
+        let matching = (low | high << LANES) & lanes;
+        self.count(lanes, matching);
+
+        let skipped = matching.trailing_zeros() % u32::BITS;
+        let (first_match, rest) = (first_row as u32 + skipped, matching >> skipped);
+        self.matches.push_lanes(self.probe, first_match, rest as Mask);
+        if rest >> LANES != 0 {
+            self.matches.push_lanes(self.probe, first_match + LANES as u32, (rest >> LANES) as Mask);
+        }
+        self.go_on(matching != 0, first_row)?;
+        if self.none_before(first_row) {
+            return Ok(());
+        }
+        let outcome = self.climb(leaf);
+        self.flush_run();
+        outcome
+    }
+
+    #[inline(always)]
+    fn none_before(&self, row: usize) -> bool {
+        row <= self.start || self.tree.none_before(row / LANES, self.bounds)
+    }
+
+    #[inline(always)]
+    fn count(&mut self, compared: u32, matching: u32) {
+        self.effort.compared += u64::from(compared.count_ones());
+        self.effort.rejected += u64::from((compared ^ matching).count_ones());
+    }
+
+    /// Visits what lies before a leaf, climbing only while something earlier can match.
+    #[inline(always)]
+    fn climb(&mut self, mut node: usize) -> Result<(), Stop> {
         for level in 1..MAX_LEVELS {
-            let first_row = node << lane_shift(level);
-            if first_row <= self.start || self.tree.none_before(first_row / LANES, self.bounds) {
+            if self.none_before(node << lane_shift(level)) {
                 break;
             }
             let parent = (node - 1) / LANES;
@@ -160,7 +204,7 @@ impl Walk<'_> {
             if open.all >> lane & 1 == 1 {
                 self.add_run(self.start.max(child << lane_shift(level))..(child + 1) << lane_shift(level))?;
             } else if level == 1 {
-                self.compare_leaf(child, Mask::MAX)?;
+                self.compare_leaf(child)?;
             } else {
                 above[level] = open;
                 (level, node) = (level - 1, child);
@@ -183,11 +227,10 @@ impl Walk<'_> {
     }
 
     #[inline(always)]
-    fn compare_leaf(&mut self, leaf: usize, lanes: Mask) -> Result<(), Stop> {
-        let lanes = lanes & self.lanes_from_start(0, leaf);
+    fn compare_leaf(&mut self, leaf: usize) -> Result<(), Stop> {
+        let lanes = self.lanes_from_start(0, leaf);
         let matching = self.tree.compare(leaf, self.bounds) & lanes;
-        self.effort.compared += u64::from(lanes.count_ones());
-        self.effort.rejected += u64::from((lanes ^ matching).count_ones());
+        self.count(lanes.into(), matching.into());
         self.matches.push_lanes(self.probe, (leaf * LANES) as u32, matching);
         self.go_on(matching != 0, leaf * LANES)
     }

@@ -23,9 +23,9 @@ macro_rules! vectorized {
 }
 pub(crate) use vectorized;
 
-/// The lanes for which `test` holds.
+/// The lanes for which `test` holds, of at most `LANES`.
 #[inline(always)]
-pub fn lanes_where(keys: &Lanes, test: impl Fn(Key) -> bool) -> Mask {
+pub fn lanes_where<const N: usize>(keys: &[Key; N], test: impl Fn(Key) -> bool) -> Mask {
     let mut flags = [0u8; LANES];
     for (flag, &key) in flags.iter_mut().zip(keys) {
         *flag = if test(key) { 0xFF } else { 0 };
@@ -36,6 +36,17 @@ pub fn lanes_where(keys: &Lanes, test: impl Fn(Key) -> bool) -> Mask {
 #[inline(always)]
 pub fn at_most(keys: &Lanes, bound: Key) -> Mask {
     lanes_where(keys, |key| key <= bound)
+}
+
+/// Reads `values` into the cache, unless they are too many for `lookups` lookups to repay it.
+///
+/// Memory is read from front to back many times faster than line by line in random order.
+#[inline(always)]
+pub fn warm<T: Copy>(values: &[T], lookups: usize) {
+    const LINE_BYTES: usize = 64;
+    if size_of_val(values) <= 4 * LINE_BYTES * lookups {
+        values.iter().step_by(LINE_BYTES / size_of::<T>()).for_each(|&value| _ = std::hint::black_box(value));
+    }
 }
 
 /// The mask of the first `count` lanes, for `count <= LANES`.

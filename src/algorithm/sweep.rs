@@ -61,7 +61,7 @@ impl Sweep {
             })?;
             partition::sort(&mut entries, workers).map(|()| entries)
         };
-        let rows = sorted(index.rows(), &|row| index.tree.as_ref().map_or(Key::MIN, |tree| tree.point(row, 0)))?;
+        let rows = sorted(index.rows(), &|row| index.tree.as_ref().map_or(Key::MIN, |tree| tree.points(0)[row]))?;
         let order = sorted(probes.rows.len(), &|probe| probes.bounds[probe])?;
         Ok(Self { rows, order, probes })
     }

@@ -4,8 +4,9 @@
 //! the min and max of sixteen nodes of the level below. For a probe, a partition is
 //! *none* if a min is above its bound, *all* if no max is, and *some* otherwise.
 
-use super::partition::Entry;
-use super::simd::{LANES, Lanes, Mask, at_most};
+use std::ops::Range;
+
+use super::simd::{LANES, Mask, at_most, vectorized, warm};
 use super::workers::{JOB_ROWS, Workers};
 use super::{Key, Result};
 
@@ -18,11 +19,16 @@ pub fn lane_shift(level: usize) -> usize {
     level * LANES.ilog2() as usize
 }
 
-/// Every vector is node by node, and within a node, inequality by inequality.
 #[derive(Debug)]
 pub struct Tree {
-    inequalities: usize,
-    points: Vec<Lanes>,
+    /// One for each inequality.
+    columns: Vec<Column>,
+}
+
+#[derive(Debug)]
+struct Column {
+    /// Padded to whole leaves.
+    points: Vec<Key>,
     levels: Vec<Level>,
     /// For each leaf, the least point from the start of the group up to that leaf's start.
     least_before: Vec<Key>,
@@ -30,8 +36,8 @@ pub struct Tree {
 
 #[derive(Debug)]
 struct Level {
-    min: Vec<Lanes>,
-    max: Vec<Lanes>,
+    min: Vec<Key>,
+    max: Vec<Key>,
 }
 
 /// The verdicts on the sixteen partitions of a node.
@@ -42,126 +48,108 @@ pub struct Verdicts {
 }
 
 impl Tree {
-    /// `point_of` gives an entry's point for one of the `inequalities`, of which there is at least one.
-    pub fn new(
-        entries: &[Entry],
-        inequalities: usize,
-        point_of: impl Fn(&Entry, usize) -> Key + Sync,
-        group_starts: &[u32],
-        workers: &Workers,
-    ) -> Result<Self> {
-        let mut points = vec![[0; LANES]; entries.len().div_ceil(LANES) * inequalities];
-        let jobs = points.chunks_mut(JOB_ROWS / LANES * inequalities).zip(entries.chunks(JOB_ROWS));
-        workers.map(jobs, |(leaves, entries)| {
-            for (leaf, entries) in leaves.chunks_mut(inequalities).zip(entries.chunks(LANES)) {
-                for (inequality, lanes) in leaf.iter_mut().enumerate() {
-                    lanes.iter_mut().zip(entries).for_each(|(point, entry)| *point = point_of(entry, inequality));
-                    pad(lanes, entries.len());
-                }
-            }
-        })?;
-
-        let mut levels: Vec<Level> = Vec::new();
-        loop {
-            let (min, max) = levels.last().map_or((&points, &points), |level| (&level.min, &level.max));
-            if min.len() <= inequalities {
-                break;
-            }
-            levels.push(Level {
-                min: summarize(min, inequalities, Key::min, workers)?,
-                max: summarize(max, inequalities, Key::max, workers)?,
-            });
-        }
-        let mut tree = Self { inequalities, points, levels, least_before: Vec::new() };
-        tree.least_before = tree.running_minima(group_starts);
-        Ok(tree)
-    }
-
-    fn running_minima(&self, group_starts: &[u32]) -> Vec<Key> {
-        let mut minima = vec![Key::MAX; self.points.len()];
-        let Some(leaves) = self.levels.first() else { return minima };
-        for ends in group_starts.windows(2) {
-            // The first leaf of a group may hold rows of other groups, which only lowers the minimum.
-            let first_leaf = ends[0] as usize / LANES;
-            for inequality in 0..self.inequalities {
-                let mut least = Key::MAX;
-                for leaf in first_leaf..(ends[1] as usize).saturating_sub(1) / LANES {
-                    least = least.min(leaves.min[leaf / LANES * self.inequalities + inequality][leaf % LANES]);
-                    minima[(leaf + 1) * self.inequalities + inequality] = least;
-                }
-            }
-        }
-        minima
+    /// `points` has a column for each inequality, of which there is at least one.
+    pub fn new(points: Vec<Vec<Key>>, group_starts: &[u32], workers: &Workers) -> Result<Self> {
+        let columns = points.into_iter().map(|points| Column::new(points, group_starts, workers));
+        Ok(Self { columns: columns.collect::<Result<_>>()? })
     }
 
     /// The rows of a leaf that match. `bounds` has one bound for each inequality.
     #[inline(always)]
     pub fn compare(&self, leaf: usize, bounds: &[Key]) -> Mask {
-        within(&self.points, leaf, bounds)
+        self.within(leaf, bounds, |column| &column.points)
     }
 
     /// For a node of level 1 or above.
     #[inline(always)]
     pub fn verdicts(&self, level: usize, node: usize, bounds: &[Key]) -> Verdicts {
-        let Level { min, max } = &self.levels[level - 1];
-        Verdicts { all_or_some: within(min, node, bounds), all: within(max, node, bounds) }
+        Verdicts {
+            all_or_some: self.within(node, bounds, |column| &column.levels[level - 1].min),
+            all: self.within(node, bounds, |column| &column.levels[level - 1].max),
+        }
     }
 
     /// Whether no row matches from the start of the group to the start of `leaf`, which is inside it.
     #[inline(always)]
     pub fn none_before(&self, leaf: usize, bounds: &[Key]) -> bool {
-        let least = &self.least_before[leaf * bounds.len()..][..bounds.len()];
-        least.iter().zip(bounds).any(|(least, bound)| least > bound)
+        self.columns[..bounds.len()].iter().zip(bounds).any(|(column, &bound)| column.least_before[leaf] > bound)
     }
 
     #[inline(always)]
-    pub fn point(&self, row: usize, inequality: usize) -> Key {
-        self.points[row / LANES * self.inequalities + inequality][row % LANES]
+    fn within(&self, node: usize, bounds: &[Key], keys_of: impl Fn(&Column) -> &Vec<Key>) -> Mask {
+        let mut mask = Mask::MAX;
+        for (column, &bound) in self.columns[..bounds.len()].iter().zip(bounds) {
+            mask &= at_most(&keys_of(column).as_chunks().0[node], bound);
+        }
+        mask
+    }
+
+    /// Reads the leaves in which `ranges` end into the cache, if they are close together.
+    #[inline(always)]
+    pub fn warm(&self, ranges: &[Range<u32>]) {
+        let (first, last) =
+            ranges.iter().fold((u32::MAX, 0), |(first, last), range| (first.min(range.end), last.max(range.end)));
+        for column in &self.columns {
+            warm(column.points.get(first as usize..last as usize).unwrap_or_default(), ranges.len());
+        }
+    }
+
+    /// In the order of the rows, with padding after them.
+    pub fn points(&self, inequality: usize) -> &[Key] {
+        &self.columns[inequality].points
     }
 
     pub fn leaves(&self) -> usize {
-        self.points.len() / self.inequalities
+        self.columns[0].least_before.len()
     }
 
     pub fn memory_size(&self) -> usize {
-        let nodes = self.points.len() + self.levels.iter().map(|level| 2 * level.min.len()).sum::<usize>();
-        nodes * size_of::<Lanes>() + size_of_val(&self.least_before[..])
+        let Column { points, levels, least_before } = &self.columns[0];
+        let keys = points.len() + least_before.len() + levels.iter().map(|level| 2 * level.min.len()).sum::<usize>();
+        self.columns.len() * keys * size_of::<Key>()
     }
 }
 
-#[inline(always)]
-fn within(nodes: &[Lanes], node: usize, bounds: &[Key]) -> Mask {
-    let mut mask = Mask::MAX;
-    for (lanes, &bound) in nodes[node * bounds.len()..][..bounds.len()].iter().zip(bounds) {
-        mask &= at_most(lanes, bound);
-    }
-    mask
-}
+impl Column {
+    fn new(points: Vec<Key>, group_starts: &[u32], workers: &Workers) -> Result<Self> {
+        let (points, mut levels) = (padded(points), Vec::<Level>::new());
+        loop {
+            let (min, max) = levels.last().map_or((&points, &points), |level| (&level.min, &level.max));
+            if min.len() <= LANES {
+                break;
+            }
+            let jobs = min.chunks(8 * JOB_ROWS).zip(max.chunks(8 * JOB_ROWS));
+            let (min, max): (Vec<_>, Vec<_>) = workers.map(jobs, |(min, max)| summarize(min, max))?.into_iter().unzip();
+            levels.push(Level { min: padded(min.concat()), max: padded(max.concat()) });
+        }
 
-/// Repeats the last used lane, so that the unused ones change no min or max.
-fn pad(lanes: &mut Lanes, used: usize) {
-    let last = lanes[used - 1];
-    lanes[used..].fill(last);
-}
-
-fn summarize(
-    nodes: &[Lanes],
-    inequalities: usize,
-    pick: impl Fn(Key, Key) -> Key + Sync,
-    workers: &Workers,
-) -> Result<Vec<Lanes>> {
-    const PARENTS_PER_JOB: usize = 512;
-    let mut parents = vec![[0; LANES]; (nodes.len() / inequalities).div_ceil(LANES) * inequalities];
-    let job_size = PARENTS_PER_JOB * inequalities;
-    workers.map(parents.chunks_mut(job_size).zip(nodes.chunks(job_size * LANES)), |(parents, nodes)| {
-        for (parent, children) in parents.chunks_mut(inequalities).zip(nodes.chunks(LANES * inequalities)) {
-            for (inequality, lanes) in parent.iter_mut().enumerate() {
-                for (lane, child) in lanes.iter_mut().zip(children[inequality..].iter().step_by(inequalities)) {
-                    *lane = child.iter().copied().fold(child[0], &pick);
-                }
-                pad(lanes, children.len() / inequalities);
+        let mut least_before = vec![Key::MAX; points.len() / LANES];
+        for ends in group_starts.windows(2) {
+            // The first leaf of a group may hold rows of other groups, which only lowers the minimum.
+            let mut least = Key::MAX;
+            for leaf in ends[0] as usize / LANES..(ends[1] as usize).saturating_sub(1) / LANES {
+                least = least.min(levels[0].min[leaf]);
+                least_before[leaf + 1] = least;
             }
         }
-    })?;
-    Ok(parents)
+        Ok(Self { points, levels, least_before })
+    }
+}
+
+/// Repeats the last key to the end of its node, which changes no min or max.
+fn padded(mut keys: Vec<Key>) -> Vec<Key> {
+    keys.resize(keys.len().next_multiple_of(LANES), keys.last().copied().unwrap_or_default());
+    keys
+}
+
+vectorized! {
+    // The least of each node of `min`, and the greatest of each node of `max`.
+    fn summarize(min: &[Key], max: &[Key]) -> (Vec<Key>, Vec<Key>) {
+        let (mut least, mut greatest) = (vec![0; min.len() / LANES], vec![0; min.len() / LANES]);
+        for (node, (min, max)) in min.as_chunks::<LANES>().0.iter().zip(max.as_chunks::<LANES>().0).enumerate() {
+            least[node] = min.iter().fold(Key::MAX, |least, &key| least.min(key));
+            greatest[node] = max.iter().fold(Key::MIN, |greatest, &key| greatest.max(key));
+        }
+        (least, greatest)
+    }
 }

@@ -62,21 +62,11 @@ impl Workers {
 
     /// Runs `work` on consecutive parts of `items`, giving it each part's offset.
     pub fn for_parts<T: Send>(&self, items: &mut [T], work: impl Fn(usize, &mut [T]) + Sync) -> Result<()> {
+        if items.len() <= JOB_ROWS {
+            return self.check().map(|()| work(0, items));
+        }
         let parts = items.chunks_mut(JOB_ROWS).enumerate();
         self.map(parts, |(part, items)| work(part * JOB_ROWS, items)).map(drop)
-    }
-
-    /// `items.iter().map(convert).collect()`, in parallel.
-    pub fn collect<T: Sync, R: Clone + Default + Send>(
-        &self,
-        items: &[T],
-        convert: impl Fn(&T) -> R + Sync,
-    ) -> Result<Vec<R>> {
-        let mut results = vec![R::default(); items.len()];
-        self.for_parts(&mut results, |offset, results| {
-            results.iter_mut().zip(&items[offset..]).for_each(|(result, item)| *result = convert(item));
-        })?;
-        Ok(results)
     }
 
     fn run(&self, jobs: usize, work: &(dyn Fn(usize) + Sync)) {

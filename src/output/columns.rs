@@ -14,7 +14,7 @@ use arrow::datatypes::{ArrowNativeType, ByteViewType, DataType, i256};
 use crate::algorithm::Result;
 use crate::algorithm::keys::raw_values;
 use crate::algorithm::matches::Run;
-use crate::algorithm::partition::Entry;
+use crate::algorithm::order::{Order, values_of};
 use crate::algorithm::simd::vectorized;
 use crate::algorithm::workers::Workers;
 
@@ -69,27 +69,28 @@ pub fn repeat_probes(column: &ArrayRef, runs: &[Run], len: usize) -> Result<Arra
     fixed_width(column.data_type(), len, values, nulls)
 }
 
-/// One column in the order of `entries`, from that column of each block. There is at least one block.
-pub fn arrange(blocks: &[&dyn Array], entries: &[Entry], workers: &Workers) -> Result<ArrayRef> {
+/// One column in `order`, from that column of each block. There is at least one block.
+pub fn arrange(blocks: &[&dyn Array], order: &Order, workers: &Workers) -> Result<ArrayRef> {
     let data_type = blocks[0].data_type();
-    let Some(values) = by_width!(data_type, arrange_values(blocks, entries, workers)) else {
-        let rows: Vec<_> = entries.iter().map(|entry| (entry.block as usize, entry.row as usize)).collect();
-        return interleave(blocks, &rows);
+    let Some(values) = by_width!(data_type, arrange_values(blocks, order, workers)) else {
+        return interleave(blocks, &order.arrange(&|block| move |row| (block, row), workers)?);
     };
-    let nulls = blocks.iter().any(|block| block.null_count() > 0).then(|| {
-        let nulls: Vec<_> = blocks.iter().map(|block| block.nulls()).collect();
-        let is_valid =
-            |Entry { block, row, .. }| nulls[block as usize].is_none_or(|nulls| nulls.is_valid(row as usize));
-        NullBuffer::new(BooleanBuffer::collect_bool(entries.len(), |position| is_valid(entries[position])))
-    });
-    fixed_width(data_type, entries.len(), values?, nulls)
+    let mut nulls = None;
+    if blocks.iter().any(|block| block.null_count() > 0) {
+        let is_valid = |block: usize| {
+            let nulls = blocks[block].nulls();
+            move |row| nulls.is_none_or(|nulls| nulls.is_valid(row))
+        };
+        let valid = order.arrange(&is_valid, workers)?;
+        nulls = Some(NullBuffer::new(BooleanBuffer::collect_bool(valid.len(), |row| valid[row])));
+    }
+    fixed_width(data_type, order.len(), values?, nulls)
 }
 
-/// The rows of `entries` from one or more batches, as a batch that shares little with them.
-pub fn arrange_batch(batches: &[RecordBatch], entries: &[Entry]) -> Result<RecordBatch> {
+/// Some rows of one or more batches, each as its batch and its row there, in a batch that shares little with them.
+pub fn gather_batch(batches: &[RecordBatch], rows: &[(usize, usize)]) -> Result<RecordBatch> {
     let columns = (0..batches[0].num_columns()).map(|column| {
-        let blocks: Vec<_> = batches.iter().map(|batch| batch.column(column).as_ref()).collect();
-        arrange(&blocks, entries, &Workers::new(1)).map(detach)
+        interleave(&batches.iter().map(|batch| batch.column(column).as_ref()).collect::<Vec<_>>(), rows).map(detach)
     });
     RecordBatch::try_new(batches[0].schema(), columns.collect::<Result<_>>()?)
 }
@@ -143,8 +144,8 @@ vectorized! {
     }
 }
 
-fn arrange_values<T: ArrowNativeType>(blocks: &[&dyn Array], entries: &[Entry], workers: &Workers) -> Result<Buffer> {
+fn arrange_values<T: ArrowNativeType>(blocks: &[&dyn Array], order: &Order, workers: &Workers) -> Result<Buffer> {
     let buffers: Vec<_> = blocks.iter().map(|&block| raw_values::<T>(block)).collect();
     let values: Vec<&[T]> = buffers.iter().map(|buffer| &buffer[..]).collect();
-    workers.collect(entries, |entry| values[entry.block as usize][entry.row as usize]).map(Buffer::from_vec)
+    order.arrange(&values_of(&values), workers).map(Buffer::from_vec)
 }

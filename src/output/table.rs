@@ -8,7 +8,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::columns;
 use crate::algorithm::matches::Run;
-use crate::algorithm::partition::Entry;
+use crate::algorithm::order::Order;
 use crate::algorithm::workers::Workers;
 
 #[derive(Debug)]
@@ -35,11 +35,11 @@ impl Table {
         Self { columns: batch.columns().iter().cloned().map(Some).collect(), rows: batch.num_rows(), tiles: None }
     }
 
-    /// The `wanted` columns of `batches`, of which there is at least one, in the order of `entries`.
-    pub fn arranged(batches: &[&RecordBatch], wanted: &[usize], entries: &[Entry], workers: &Workers) -> Result<Self> {
+    /// The `wanted` columns of `batches`, of which there is at least one, in `order`.
+    pub fn arranged(batches: &[&RecordBatch], wanted: &[usize], order: &Order, workers: &Workers) -> Result<Self> {
         let arrange = |&column: &usize, workers: &Workers| {
             let blocks: Vec<_> = batches.iter().map(|batch| batch.column(column).as_ref()).collect();
-            columns::arrange(&blocks, entries, workers).map(|array| (column, array))
+            columns::arrange(&blocks, order, workers).map(|array| (column, array))
         };
         // The rows of a fixed-width column are shared out; any other column is one job.
         let (fixed, other): (Vec<&usize>, Vec<_>) =
@@ -50,7 +50,7 @@ impl Table {
         }
         let mut columns = vec![None; batches[0].num_columns()];
         arranged.into_iter().for_each(|(column, array)| columns[column] = Some(array));
-        Ok(Self { columns, rows: entries.len(), tiles: None })
+        Ok(Self { columns, rows: order.len(), tiles: None })
     }
 
     /// Keeps the copies that `slice` makes, as far as `reservation` can grow.

@@ -12,7 +12,8 @@ use arrow::datatypes::DataType;
 pub use self::groups::GroupTable;
 pub use self::narrow::raw_values;
 use self::ranks::RankTable;
-use super::partition::Entry;
+use super::inequality::Inequality;
+use super::order::{Order, Source, values_of};
 use super::workers::Workers;
 use super::{Key, Result};
 
@@ -47,19 +48,30 @@ impl KeyBlock {
         }
     }
 
-    /// The keys of `entries`, none of which may be NULL, from one or more blocks.
-    pub fn arranged(blocks: &[&Self], entries: &[Entry], workers: &Workers) -> Result<Self> {
-        let arrange = |keys: Vec<&[Key]>| {
-            workers.collect(entries, |entry| keys[entry.block as usize][entry.row as usize]).map(ScalarBuffer::from)
-        };
-        let column = |column: usize| arrange(blocks.iter().map(|block| &block.columns[column][..]).collect());
-        let groups: Option<Vec<_>> = blocks.iter().map(|block| block.groups.as_deref()).collect();
-        Ok(Self {
-            rows: entries.len(),
-            columns: (0..blocks[0].columns.len()).map(column).collect::<Result<_>>()?,
-            groups: groups.map(arrange).transpose()?,
-            nulls: None,
-        })
+    /// The keys of one or more blocks in `order`, which has no row with a NULL key.
+    pub fn arranged(blocks: &[&Self], order: &Order, workers: &Workers) -> Result<Self> {
+        let arrange = |keys: Vec<&[Key]>| order.arrange(&values_of(&keys), workers).map(ScalarBuffer::from);
+        let columns = (0..blocks[0].columns.len()).map(|column| arrange(Self::column_of(blocks, column)));
+        let groups = blocks[0].groups.is_some().then(|| arrange(Self::groups_of(blocks))).transpose()?;
+        Ok(Self { rows: order.len(), columns: columns.collect::<Result<_>>()?, groups, nulls: None })
+    }
+
+    /// The points of an inequality's indexed column.
+    pub fn points_of<'a>(blocks: &[&'a Self], inequality: Inequality) -> impl Source<Key> + use<'a> {
+        let columns = Self::column_of(blocks, inequality.indexed);
+        move |block: usize| {
+            let keys = columns[block];
+            move |row: usize| inequality.point(keys[row])
+        }
+    }
+
+    fn column_of<'a>(blocks: &[&'a Self], column: usize) -> Vec<&'a [Key]> {
+        blocks.iter().map(|block| &block.columns[column][..]).collect()
+    }
+
+    /// Empty without equality keys.
+    pub fn groups_of<'a>(blocks: &[&'a Self]) -> Vec<&'a [Key]> {
+        blocks.iter().filter_map(|block| block.groups.as_deref()).collect()
     }
 }
 

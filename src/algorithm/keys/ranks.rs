@@ -46,7 +46,8 @@ impl RankTable {
         sort_by_bytes(&mut entries, common_prefix.len(), bytes, workers)?;
         entries.dedup_by(|a, b| a.key == b.key && bytes(a) == bytes(b));
         entries.shrink_to_fit();
-        let heads = Directory::new(&entries, |entry| head(bytes(entry), common_prefix.len()), None, workers)?;
+        let heads = entries.iter().map(|entry| head(bytes(entry), common_prefix.len())).collect();
+        let heads = Directory::new(heads, &[0, entries.len() as u32], workers)?;
         Ok(Self { converter, blocks, distinct: entries, common_prefix, heads })
     }
 
@@ -67,7 +68,7 @@ impl RankTable {
             Ordering::Greater => self.distinct.len()..self.distinct.len(),
             Ordering::Equal => {
                 let head = head(value, skipped);
-                let position = |bound| self.heads.locate(0, bound).position as usize;
+                let position = |bound| self.heads.locate(0, bound) as usize;
                 head.checked_sub(1).map_or(0, position)..position(head)
             }
         };

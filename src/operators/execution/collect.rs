@@ -8,11 +8,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::footprint::Footprint;
 use super::task::Task;
-use crate::algorithm::partition::Entry;
 use crate::algorithm::sample::sample_positions;
 use crate::operators::support::memory::Memory;
 use crate::operators::support::source::{boxed, slices};
-use crate::output::columns::arrange_batch;
+use crate::output::columns::gather_batch;
 use crate::output::expressions::evaluate_all;
 use crate::output::side::Side;
 
@@ -92,8 +91,6 @@ impl Collected {
             return Ok(None);
         }
         let sizes: Vec<usize> = self.batches.iter().map(RecordBatch::num_rows).collect();
-        let entry = |(block, row)| Entry { key: 0, block: block as u32, row: row as u32 };
-        let entries: Vec<_> = sample_positions(&sizes, count).into_iter().map(entry).collect();
-        Ok(Some(arrange_batch(&self.batches, &entries)?))
+        Ok(Some(gather_batch(&self.batches, &sample_positions(&sizes, count))?))
     }
 }

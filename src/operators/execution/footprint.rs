@@ -9,6 +9,7 @@ use super::task::Task;
 use crate::algorithm::Key;
 use crate::algorithm::index::Index;
 use crate::algorithm::keys::KeyEncoder;
+use crate::algorithm::order::Order;
 use crate::algorithm::partition::Entry;
 use crate::output::side::Side;
 
@@ -67,10 +68,8 @@ impl Footprint {
             *offset_bytes += if is_unlimited { 0 } else { bytes };
             indexed += bytes;
         }
-        // Sorting needs a second copy of the entries, which is gone when the index is made.
-        let entries = rows * size_of::<Entry>();
-        let ranks = if self.is_ranked { held + 3 * entries } else { 0 };
-        held + rows * self.kept_bytes + ranks + entries + indexed.max(entries)
+        let ranks = if self.is_ranked { held + 3 * rows * size_of::<Entry>() } else { 0 };
+        held + rows * (self.kept_bytes + Order::BYTES_PER_ROW) + ranks + indexed
     }
 
     /// Whether one index could not hold more rows, however much memory there is.

@@ -10,7 +10,7 @@ use super::task::Task;
 use crate::algorithm::index::Index;
 use crate::algorithm::keys::KeyBlock;
 use crate::algorithm::layout::{Layout, PairSample};
-use crate::algorithm::partition::Entry;
+use crate::algorithm::order::Order;
 use crate::algorithm::prefilter::{Extent, Selection};
 use crate::algorithm::workers::Workers;
 use crate::operators::condition::Condition;
@@ -33,15 +33,18 @@ impl Arranged {
         condition: &Condition,
         side: Side,
         chunks: &[Chunk],
-        entries: &[Entry],
+        order: &Order,
         workers: &Workers,
     ) -> Result<Self> {
         let batches: Vec<_> = chunks.iter().map(|chunk| &chunk.batch).collect();
-        let table = Table::arranged(&batches, &task.carried_columns(condition, side), entries, workers)
+        let table = Table::arranged(&batches, &task.carried_columns(condition, side), order, workers)
             .map_err(|error| error.context("cannot hold a column of the join's input as one array"))?;
-        let first_rows: Vec<u32> = chunks.iter().map(|chunk| chunk.first_row as u32).collect();
-        let tracked = if task.leftovers(side).is_some() { entries } else { &[] };
-        let origins = workers.collect(tracked, |entry| first_rows[entry.block as usize] + entry.row)?;
+        let origins = match task.leftovers(side) {
+            Some(_) => {
+                order.arrange(&|block: usize| move |row: usize| (chunks[block].first_row + row) as u32, workers)?
+            }
+            None => Vec::new(),
+        };
         Ok(Self { table, origins })
     }
 
@@ -104,11 +107,11 @@ impl Indexing {
             let inequalities = condition.indexing(side);
             let sample = || PairSample::new(&inequalities, &blocks, &key_blocks(&probing));
             let layout = Layout::choose(&inequalities, survivors / groups.unwrap_or(1).max(1), sample);
-            let (index, entries) = Index::new(&blocks, rows, &inequalities, &layout, groups, workers)?;
+            let (index, order) = Index::new(&blocks, rows, &inequalities, &layout, groups, workers)?;
             task.metrics.partitions.add(index.partitions());
 
-            let mut rows = Arranged::new(&task, &condition, side, &chunks, &entries, workers)?;
-            drop(entries);
+            let mut rows = Arranged::new(&task, &condition, side, &chunks, &order, workers)?;
+            drop(order);
             rows.table = rows.table.with_tiles(task.batch_size(), tiles);
             Ok(Indexed { side, index, measures: task.measures(side, &rows.table, workers)?, rows })
         })

@@ -15,6 +15,7 @@ use super::pairing::{Pairing, Party};
 use super::task::Task;
 use crate::algorithm::keys::{KeyBlock, value_type};
 use crate::algorithm::matches::Matches;
+use crate::algorithm::order::Order;
 use crate::algorithm::prefilter::Selection;
 use crate::algorithm::published::{Cut, Input, Parameters, Partition};
 use crate::algorithm::scan::Scan;
@@ -117,9 +118,10 @@ fn partition(
         let Cut { entries, partitions } = &cuts[side];
         task.metrics.prefiltered_rows.add(keys[side].rows - entries.len());
         task.metrics.partitions.add(partitions.len());
+        let order = Order::listed(vec![entries.iter().map(|entry| entry.row).collect()]);
         Ok(PartitionedSide {
-            table: Table::arranged(&[&batches[side]], &task.carried_columns(condition, side), entries, workers)?,
-            keys: KeyBlock::arranged(&[&keys[side]], entries, workers)?,
+            table: Table::arranged(&[&batches[side]], &task.carried_columns(condition, side), &order, workers)?,
+            keys: KeyBlock::arranged(&[&keys[side]], &order, workers)?,
             partitions: partitions.clone(),
         })
     })

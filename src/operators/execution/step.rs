@@ -27,14 +27,14 @@ use crate::output::table::Table;
 /// The least rows in a window that is indexed or put in order.
 pub const WINDOW_ROWS: usize = 1 << 16;
 /// An index of this many rows has outgrown the cache, so its probes are put in order first.
-const UNCACHED_ROWS: usize = 1 << 18;
+const UNCACHED_ROWS: usize = 1 << 16;
 
 /// How many probes are put in order at once for an index of `indexed_rows` rows.
 pub fn probe_batch_rows(task: &Task, indexed_rows: usize) -> usize {
     if task.may_sweep() {
         indexed_rows.max(WINDOW_ROWS)
     } else {
-        (indexed_rows / 8).clamp(WINDOW_ROWS, 16 * WINDOW_ROWS)
+        (indexed_rows / 2).clamp(2 * WINDOW_ROWS, 16 * WINDOW_ROWS)
     }
 }
 
@@ -119,14 +119,12 @@ impl Step<'_> {
         rows: Vec<Vec<u32>>,
     ) -> Result<(KeyBlock, Arranged)> {
         let (task, condition, chunks) = (Arc::clone(self.task), Arc::clone(self.condition), chunks.to_vec());
-        let (side, lead) = (indexed.side.other(), indexed.index.lead());
+        let indexed = Arc::clone(indexed);
         let total = rows.iter().map(Vec::len).sum();
         let work = offload(total, task.threads_for(1), move |workers| {
             task.metrics.time(Phase::Partition, || {
-                let blocks = key_blocks(&chunks);
-                let entries = Probes::visiting_order(lead, &blocks, &rows, workers)?;
-                let keys = KeyBlock::arranged(&blocks, &entries, workers)?;
-                Ok((keys, Arranged::new(&task, &condition, side, &chunks, &entries, workers)?))
+                let (order, keys) = Probes::in_visiting_order(&indexed.index, &key_blocks(&chunks), rows, workers)?;
+                Ok((keys, Arranged::new(&task, &condition, indexed.side.other(), &chunks, &order, workers)?))
             })
         });
         work.await

@@ -12,14 +12,13 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::router::Router;
 use crate::algorithm::Key;
 use crate::algorithm::inequality::KeyRange;
-use crate::algorithm::partition::Entry;
 use crate::algorithm::prefilter::Extent;
 use crate::operators::execution::collect::Collected;
 use crate::operators::execution::task::Task;
 use crate::operators::support::metrics::Phase;
 use crate::operators::support::outlet::Pacer;
 use crate::operators::support::source::boxed;
-use crate::output::columns::arrange_batch;
+use crate::output::columns::gather_batch;
 use crate::output::side::Side;
 
 /// A file ends once it has this share of all rows so far. Sorted input, which all goes
@@ -42,7 +41,8 @@ pub struct Store {
 /// The rows of one load that fall between two boundaries.
 #[derive(Clone)]
 struct Bucket {
-    entries: Vec<Entry>,
+    /// Each as its batch and its row there.
+    entries: Vec<(usize, usize)>,
     extent: Extent,
 }
 
@@ -66,7 +66,7 @@ impl Store {
         loop {
             let mut buckets =
                 vec![Bucket { entries: Vec::new(), extent: Extent::empty(router.columns(side)) }; open.len()];
-            for (block, batch) in (0..).zip(&load.batches) {
+            for (block, batch) in load.batches.iter().enumerate() {
                 task.metrics.time(Phase::Partition, || route(router, side, boundaries, (block, batch), &mut buckets));
                 pacer.yield_if_due().await;
             }
@@ -79,7 +79,7 @@ impl Store {
                     None => (store.manager.create_in_progress_file("PrefapJoin").map_err(no_space)?, 0, extent),
                 };
                 for entries in entries.chunks(task.batch_size()) {
-                    let batch = task.metrics.time(Phase::Partition, || arrange_batch(&load.batches, entries))?;
+                    let batch = task.metrics.time(Phase::Partition, || gather_batch(&load.batches, entries))?;
                     file.append_batch(&batch).map_err(no_space)?;
                     rows += entries.len();
                     pacer.yield_if_due().await;
@@ -112,8 +112,14 @@ impl Store {
     }
 }
 
-fn route(router: &Router, side: Side, boundaries: &[Key], (block, batch): (u32, &RecordBatch), buckets: &mut [Bucket]) {
-    let entry = |row: usize| Entry { key: 0, block, row: row as u32 };
+fn route(
+    router: &Router,
+    side: Side,
+    boundaries: &[Key],
+    (block, batch): (usize, &RecordBatch),
+    buckets: &mut [Bucket],
+) {
+    let entry = |row: usize| (block, row);
     let Some(keys) = router.keys(side, batch) else {
         buckets[0].entries.extend((0..batch.num_rows()).map(entry));
         buckets[0].extent = Extent::full(router.columns(side));

@@ -8,7 +8,7 @@ use crate::algorithm::workers::Workers;
 /// Fewer rows than this take under a millisecond, which starting threads would not shorten.
 const PARALLEL_ROWS: usize = 1 << 15;
 /// Fewer rows than this hold up an async thread for a few milliseconds at most.
-const BLOCKING_ROWS: usize = 1 << 18;
+const BLOCKING_ROWS: usize = 1 << 19;
 
 /// Runs `work`, which handles about `rows` rows, on up to `threads` threads.
 pub async fn offload<T: Send + 'static>(

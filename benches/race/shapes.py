@@ -1,0 +1,82 @@
+#!/usr/bin/env python3
+"""Times Prefap alone on shapes of data that the race does not have, and as the input grows.
+
+    ./shapes.py --prefap target/release/prefap
+"""
+
+import argparse
+import tempfile
+
+from session import run_script
+
+PAIRS = "SELECT count(*), sum(r.w & s.w) FROM r JOIN s ON "
+BAND = PAIRS + "s.k >= r.k - 500 AND s.k <= r.k + 500"
+SHUFFLED = "scramble % ({rows} * 100)"
+ROWS = 2_000_000
+
+
+def rows_of(seed, columns, rows):
+    """`scramble` is a 31-bit number that looks random."""
+    mixed = f"(value + {seed}) * 6364136223846793005"
+    source = f"SELECT value, ((({mixed}) ^ (({mixed}) >> 29)) * 2862933555777941757 >> 31) & 2147483647 AS scramble FROM range({rows})"
+    return f"SELECT value & 1023 AS w, {columns.format(rows=rows)} FROM ({source})"
+
+
+def tables(columns, rows=ROWS):
+    return "".join(f"CREATE TABLE {name} AS {rows_of(seed, columns, rows)};" for name, seed in (("r", 1), ("s", 10**10)))
+
+
+def cases(folder):
+    band, one_thread = tables(f"{SHUFFLED} AS k"), "SET datafusion.execution.target_partitions = 1;"
+    dense, dense_query = tables("scramble AS k", 30_000), PAIRS + "r.k <= s.k"
+    yield "band, 2M x 2M", band, BAND
+    yield "band, 1 thread", one_thread + band, BAND
+    yield "dense, 30k x 30k", dense, dense_query
+    yield "dense, 1 thread", one_thread + dense, dense_query
+    yield "band, sorted", tables("value * 100 + scramble % 100 AS k"), BAND
+    yield "band, bursts of close keys", tables("(scramble & 63) * 1000000000000 + (scramble >> 6) % 3125000 AS k"), BAND
+    yield (
+        "band, timestamps",
+        tables(f"to_timestamp_millis({SHUFFLED}) AS k"),
+        PAIRS + "s.k >= r.k - INTERVAL '1 second' AND s.k <= r.k",
+    )
+    yield "band, abs(r.k - s.k)", band, PAIRS + "abs(r.k - s.k) <= 500"
+    yield (
+        "band, 100-byte strings carried",
+        tables(f"{SHUFFLED} AS k, lpad(value::TEXT, 100, 'x') AS note"),
+        BAND.replace("r.w & s.w", "octet_length(r.note) & octet_length(s.note)"),
+    )
+    overlap = PAIRS + "r.lo <= s.hi AND s.lo <= r.hi"
+    yield "overlap", tables(f"{SHUFFLED} AS lo, {SHUFFLED} + value % 1000 AS hi"), overlap
+    giant = "CASE WHEN value % 400000 = 0 THEN 1000000000000 ELSE value % 1000 END"
+    yield "overlap, 5 giant intervals a side", tables(f"{SHUFFLED} AS lo, {SHUFFLED} + {giant} AS hi"), overlap
+    yield "band, 20M x 20M", tables(f"{SHUFFLED} AS k", 10 * ROWS), BAND
+    yield (
+        "running total, 10M x 10M",
+        tables("value AS id, scramble AS k", 5 * ROWS),
+        "SELECT count(*), max(total) FROM (SELECT r.id, sum(s.w) AS total FROM r JOIN s ON s.k <= r.k GROUP BY r.id)",
+    )
+    files = "".join(
+        f"COPY ({rows_of(seed, SHUFFLED + ' AS k', 10 * ROWS)}) TO '{folder}/{name}.parquet';"
+        f"CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{folder}/{name}.parquet';"
+        for name, seed in (("r", 1), ("s", 10**10))
+    )
+    yield "band, 20M x 20M from Parquet", files, BAND
+    yield "the same under 128M", files, BAND, "--memory-limit", "128M"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--prefap", required=True)
+    parser.add_argument("--only", default="", help="run the cases whose name has this text")
+    args = parser.parse_args()
+    print("| case | answer | seconds |\n|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, setup, sql, *flags in cases(folder):
+            if args.only in name:
+                seconds, lines = min(run_script(args.prefap, setup, [sql] * 4, *flags))
+                print(f"| {name} | {lines[0]} | {seconds:.3f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
