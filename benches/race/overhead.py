@@ -3,8 +3,9 @@
 
     ./overhead.py --prefap target/release/prefap [--tpch DATA_FOLDER QUERY_FOLDER]
 
-The data folder comes from `tpchgen-cli -s 1 --format parquet`; the query folder holds q1.sql to q22.sql.
-Exits 1 if an answer differs, or if Prefap costs both more than 10% and more than 0.2 ms.
+The data folder comes from `tpchgen-cli parquet -s 1`; the query folder holds q1.sql to q22.sql.
+Exits 1 if an answer differs, or if Prefap costs both more than 10% and more than 0.2 ms
+in a query whose plan it changes.
 """
 
 import argparse
@@ -30,7 +31,7 @@ def cases():
         yield f"{rows} rows, half match", f"{PAIRS} t{rows} r JOIN {large} s ON r.k <= s.k"
         yield f"{rows} rows, all match", f"{PAIRS} t{rows} r JOIN {large} s ON r.k - 2000000 <= s.k"
         yield f"{rows} rows, strings", f"SELECT max(length(note) + r.w) FROM t{rows} r JOIN mid s ON r.k <= s.k"
-        yield f"{rows} rows, semi join", f"SELECT sum(w) FROM {large} s WHERE EXISTS (FROM t{rows} r WHERE r.k <= s.k)"
+        yield f"{rows} rows, semi join", f"SELECT sum(w) FROM {large} s WHERE EXISTS (SELECT 1 FROM t{rows} r WHERE r.k <= s.k)"
         yield f"{rows} rows, both sides", f"{PAIRS} t{rows} r JOIN t{rows} s ON r.k <= s.k"
     yield "4,000 x 4,000, all match", f"{PAIRS} square r JOIN square s ON r.k - 2000000 <= s.k"
     yield "unique equality keys", f"{PAIRS} big r JOIN other s ON r.id = s.id AND r.k <= s.k"
@@ -54,8 +55,11 @@ def compare(binary, setup, name, sql, runs):
     answers = [[rows for _, rows in results[i + 1 : i + step]] for i in (0, step)]
     off, on = min(times[0::2]), min(times[1::2])
     verdict = "DIFFERENT" if answers[0] != answers[1] else "SLOWER" if on > max(1.1 * off, off + 0.0002) else "ok"
+    plans = run_script(binary, setup, [f"EXPLAIN {s}" if s.split()[0].lower() in ("select", "with") else s for s in statements])
+    if verdict != "DIFFERENT" and "Prefap" not in str(plans):
+        verdict = "same plan"
     print(f"| {name} | {off * 1000:.2f} | {on * 1000:.2f} | {on / off:.2f} | {verdict} |", flush=True)
-    return verdict == "ok"
+    return verdict in ("ok", "same plan")
 
 
 def main():

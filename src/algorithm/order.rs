@@ -18,7 +18,7 @@ const STAGED_ROWS: usize = 1 << 14;
 /// A partition of this many rows is sorted within the fastest caches.
 const SORTED_PARTITION_ROWS: usize = 1 << 13;
 /// The most partitions that one pass writes to.
-const MAX_PARTITIONS: usize = 1 << 10;
+const MAX_PARTITIONS: usize = 1 << 11;
 /// A partition that skew has made larger than this is shared out over the threads.
 const OVERSIZED_ROWS: usize = 8 * JOB_ROWS;
 const SAMPLE_ROWS: usize = 512;

@@ -158,8 +158,8 @@ pub fn sort_evenly_spread(keys: &mut [Key], sources: &mut [u32]) -> bool {
     starts.iter_mut().for_each(|start| end += std::mem::replace(start, end));
     places.iter_mut().zip(&*sources).for_each(|(place, &rank)| *place = starts[*place as usize] + rank as u16);
 
-    let sources = &mut sources[..keys.len()];
-    for ((key, place), source) in keys.to_vec().into_iter().zip(places).zip(0..) {
+    let (unsorted, sources) = (keys.to_vec(), &mut sources[..keys.len()]);
+    for ((key, place), source) in unsorted.into_iter().zip(places).zip(0..) {
         (keys[place as usize], sources[place as usize]) = (key, source);
     }
     // Most partitions that need any ordering have two keys, which a pass without branches settles.

@@ -13,6 +13,8 @@ use super::{Key, Result};
 
 /// Fewer probes in a partition would make the scatter slower than the lookups get faster.
 const PARTITION_PROBES: usize = 1 << 12;
+/// In a larger index, even the part that one coarse partition visits outgrows the cache.
+const MAX_COARSE_ROWS: usize = 1 << 23;
 
 /// Probing rows, each with the range of indexed rows that its group and the lead inequality leave it.
 #[derive(Debug, Default)]
@@ -66,10 +68,10 @@ impl Probes {
         let (numbers, count) = (KeyBlock::groups_of(blocks), index.group_starts.len() - 1);
         let groups = (!numbers.is_empty()).then_some(Groups { numbers: &numbers, count });
         // Tiles have no lead; any one of their inequalities keeps a partition's probes to a stripe.
-        let order = match index.lead.as_ref().map(|lead| lead.inequality).or(index.checked.first().copied()) {
-            Some(lead) => {
-                Order::coarse(rows, groups, &KeyBlock::points_of(blocks, lead.mirrored()), PARTITION_PROBES, workers)?
-            }
+        let lead = index.lead.as_ref().map(|lead| lead.inequality).or(index.checked.first().copied());
+        let order = match lead.map(|lead| KeyBlock::points_of(blocks, lead.mirrored())) {
+            Some(keys) if index.rows() > MAX_COARSE_ROWS => Order::sort(rows, groups, &keys, workers)?.order,
+            Some(keys) => Order::coarse(rows, groups, &keys, PARTITION_PROBES, workers)?,
             None => Order::coarse(rows, groups, &|_| |_| 0, PARTITION_PROBES, workers)?,
         };
         let keys = KeyBlock::arranged(blocks, &order, workers)?;

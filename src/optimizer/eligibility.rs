@@ -39,12 +39,12 @@ pub fn examine(plan: &Plan, early: bool, config: &ConfigOptions) -> Result<Optio
     if plan.downcast_ref::<HashJoinExec>().is_some_and(|join| !may_replace_hash_join(join, early, config)) {
         return Ok(None);
     }
-    let Some(stock) = StockJoin::of(plan.as_ref())? else { return Ok(None) };
+    let Some(stock) = StockJoin::of(plan) else { return Ok(None) };
     let Some(mut condition) = inequalities_of(stock.filter())? else { return Ok(None) };
     if let StockJoin::Hash(join) = &stock {
         condition.set_equalities(join.on(), join.null_equality() == NullEquality::NullEqualsNull);
     }
-    Ok((!stock.input(Side::Left).boundedness().is_unbounded()).then_some((stock, condition)))
+    Ok((!stock.input(Side::Left).boundedness().is_unbounded()).then_some((stock.bare()?, condition)))
 }
 
 /// The published algorithm that the settings ask for, if it covers this join.

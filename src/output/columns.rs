@@ -100,7 +100,7 @@ pub fn gather_batch(batches: &[RecordBatch], rows: &[(usize, usize)]) -> Result<
 pub fn detach(array: ArrayRef) -> ArrayRef {
     fn compacted<T: ByteViewType>(views: &GenericByteViewArray<T>) -> Option<ArrayRef> {
         let held: usize = views.data_buffers().iter().map(Buffer::capacity).sum();
-        (held > 4096 && held > 2 * views.total_buffer_bytes_used()).then(|| Arc::new(views.gc()) as _)
+        (held > 4096 && held > 4 * views.total_buffer_bytes_used()).then(|| Arc::new(views.gc()) as _)
     }
     match array.data_type() {
         DataType::Utf8View => compacted(array.as_string_view()).unwrap_or(array),

@@ -104,3 +104,27 @@ fn a_closed_pipe_ends_an_enormous_result_quietly() {
         assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
     }
 }
+
+#[test]
+fn csv_files_are_read_right_or_refused_with_the_fix() {
+    let file = tempfile::NamedTempFile::with_suffix(".csv").unwrap();
+    let path = file.path().display();
+    let join = |table: &str| format!("SELECT r.name, s.v FROM {table} r JOIN {table} s ON r.v < s.v");
+    let (direct, expected) = (join(&format!("'{path}'")), "name,v\nü,10\n");
+
+    for text in ["name,v\nü,9\nb,10\n", "\u{feff}name,v\r\nü,9\r\nb,10\r\n"] {
+        std::fs::write(&file, text).unwrap();
+        assert_eq!(csv(&direct), expected);
+    }
+    for separator in [";", "\t", "|"] {
+        std::fs::write(&file, "name,v\nü,9\nb,10\n".replace(',', separator)).unwrap();
+        let message = failure(&["-c", &direct]);
+        let (_, fix) = message.split_once("Name the separator: ").unwrap();
+        assert_eq!(csv(&format!("{fix}; {}", join("t"))), expected);
+    }
+    let utf16: Vec<u8> = "\u{feff}name,v\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for (bytes, cause) in [(&utf16[..], "iconv -f UTF-16"), (b"name,v\n\xfc,9\n", "line 2 of")] {
+        std::fs::write(&file, bytes).unwrap();
+        assert!(failure(&["-c", &direct]).contains(cause));
+    }
+}

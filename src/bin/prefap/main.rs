@@ -1,6 +1,7 @@
 //! `prefap`: runs SQL on DataFusion with Prefap turned on.
 
 mod args;
+mod csv_check;
 mod print;
 mod script;
 mod shell;

@@ -14,6 +14,7 @@ use datafusion_prefap::PrefapSessionStateBuilderExt;
 use futures::TryStreamExt;
 
 use crate::args::{Args, Format};
+use crate::csv_check;
 use crate::print::{self, Printer};
 use crate::script::{self, Script};
 
@@ -98,7 +99,10 @@ impl Shell {
 
     async fn run_statement(&self, sql: &str) -> Result<()> {
         let start = Instant::now();
-        let frame = self.execute(self.context.state().create_logical_plan(sql).await?).await?;
+        let state = self.context.state();
+        let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+        csv_check::check_files(&state, &statement)?;
+        let frame = self.execute(state.statement_to_plan(statement).await?).await?;
         let (schema, task) = (frame.schema().clone(), frame.task_ctx());
         let plan = frame.create_physical_plan().await?;
         let mut printer = Printer::new(self.format, &schema, plan.boundedness().is_unbounded());

@@ -7,7 +7,7 @@ use datafusion::common::Result;
 use super::build::Build;
 use super::indexed::{Indexed, Indexing, key_blocks};
 use super::marks::marks_of;
-use super::step::{Selected, Step, WINDOW_ROWS, probe_batch_rows};
+use super::step::{Selected, Step, WINDOW_ROWS, probe_batch_rows, rows_per_pass};
 use super::task::Task;
 use super::window::{Next, Window, WindowReader};
 use crate::algorithm::layout::PairSample;
@@ -90,8 +90,7 @@ impl Joiner {
         let (task, left_rows) = (&self.task, self.build.rows);
         let rows = match task.asking_side(&self.build.keyed.condition) {
             _ if task.endless || self.scans(left_rows) => 1,
-            // All the left side probes each window, so a smaller one would make the join quadratic.
-            Some(Side::Left) => left_rows.max(WINDOW_ROWS),
+            Some(Side::Left) => rows_per_pass(task, left_rows),
             _ if left_rows >= WINDOW_ROWS || task.may_sweep() => probe_batch_rows(task, left_rows),
             _ if self.is_dense() => WINDOW_ROWS,
             // Enough to notice that the whole input is tiny.

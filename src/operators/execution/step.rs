@@ -32,10 +32,16 @@ const UNCACHED_ROWS: usize = 1 << 16;
 /// How many probes are put in order at once for an index of `indexed_rows` rows.
 pub fn probe_batch_rows(task: &Task, indexed_rows: usize) -> usize {
     if task.may_sweep() {
-        indexed_rows.max(WINDOW_ROWS)
+        rows_per_pass(task, indexed_rows)
     } else {
-        (indexed_rows / 2).clamp(2 * WINDOW_ROWS, 16 * WINDOW_ROWS)
+        (rows_per_pass(task, indexed_rows) / 2).clamp(2 * WINDOW_ROWS, 128 * WINDOW_ROWS)
     }
+}
+
+/// The rows that repay one pass over `other_rows` rows of the other side. With fewer the join
+/// would be quadratic; with more, the partitions together would hold far more than that side.
+pub fn rows_per_pass(task: &Task, other_rows: usize) -> usize {
+    (other_rows / task.sharing.div_ceil(2)).max(WINDOW_ROWS)
 }
 
 /// The rows of one side that are still in the running, and the marks of all its rows.

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{JoinType, Result, Statistics, internal_err};
+use datafusion::common::{JoinType, Result, Statistics};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExprRef;
@@ -22,8 +22,8 @@ use datafusion::physical_plan::filter_pushdown::{
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::projection::{EmbeddedProjection, ProjectionExec, try_embed_projection};
 use datafusion::physical_plan::{
-    ChildStats, ExecutionPlan, InputDistributionRequirements, Partitioning, PlanProperties, ReplaceChildrenOptions,
-    StatisticsArgs, apply_expression_roots,
+    ChildStats, ChildrenPropertiesMode, ExecutionPlan, InputDistributionRequirements, Partitioning, PlanProperties,
+    ReplaceChildrenOptions, StatisticsArgs, apply_expression_roots,
 };
 
 use self::bounds::Bound;
@@ -163,8 +163,7 @@ impl PrefapJoinExec {
     }
 
     pub(crate) fn with_inputs(&self, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Self> {
-        let Ok([left, right]) = <[_; 2]>::try_from(children) else { return internal_err!("a join has two inputs") };
-        Ok(self.with_stock(self.stock.with_inputs(Sides { left, right })?))
+        Ok(self.with_stock(self.stock.replace_children(children, ChildrenPropertiesMode::Recompute)?))
     }
 
     fn with_stock(&self, stock: StockJoin) -> Self {
@@ -227,9 +226,13 @@ impl ExecutionPlan for PrefapJoinExec {
     fn replace_children(
         self: Arc<Self>,
         children: Vec<Arc<dyn ExecutionPlan>>,
-        _: ReplaceChildrenOptions,
+        options: ReplaceChildrenOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(self.with_inputs(children)?))
+        let stock = self.stock.replace_children(children, options.children_properties)?;
+        Ok(Arc::new(match options.children_properties {
+            ChildrenPropertiesMode::Keep => Self { stock, ..self.fresh() },
+            ChildrenPropertiesMode::Recompute => self.with_stock(stock),
+        }))
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {

@@ -1,12 +1,13 @@
 //! The DataFusion join that a Prefap join stands in for.
 
+use std::any::Any;
 use std::sync::Arc;
 
-use datafusion::common::{JoinType, Result};
+use datafusion::common::{JoinType, Result, internal_datafusion_err};
 use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
 use datafusion::physical_plan::joins::utils::{JoinFilter, build_join_schema};
-use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, NestedLoopJoinExecBuilder, PartitionMode};
-use datafusion::physical_plan::{ExecutionPlan, PlanProperties};
+use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, PartitionMode};
+use datafusion::physical_plan::{ChildrenPropertiesMode, ExecutionPlan, PlanProperties, ReplaceChildrenOptions};
 
 use crate::output::assemble::Shape;
 use crate::output::side::{Side, Sides};
@@ -20,13 +21,16 @@ pub enum StockJoin {
 }
 
 impl StockJoin {
-    pub fn of(plan: &dyn ExecutionPlan) -> Result<Option<Self>> {
-        Ok(if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
-            Some(Self::NestedLoop(Arc::new(NestedLoopJoinExecBuilder::from(join).build()?)))
-        } else if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
-            Some(Self::Hash(Arc::new(join.builder().reset_state().with_fetch(None).build()?)))
-        } else {
-            None
+    pub fn of(plan: &Arc<dyn ExecutionPlan>) -> Option<Self> {
+        let any = || Arc::clone(plan) as Arc<dyn Any + Send + Sync>;
+        any().downcast().map(Self::NestedLoop).or_else(|_| any().downcast().map(Self::Hash)).ok()
+    }
+
+    /// Without the limit and the dynamic filter, which the Prefap join takes over.
+    pub fn bare(self) -> Result<Self> {
+        Ok(match self {
+            Self::Hash(join) => Self::Hash(Arc::new(join.builder().reset_state().with_fetch(None).build()?)),
+            nested_loop => nested_loop,
         })
     }
 
@@ -89,18 +93,20 @@ impl StockJoin {
     }
 
     pub fn with_inputs(&self, Sides { left, right }: Sides<Arc<dyn ExecutionPlan>>) -> Result<Self> {
-        Ok(match self {
-            Self::NestedLoop(join) => {
-                let builder = NestedLoopJoinExecBuilder::new(left, right, *join.join_type());
-                let builder =
-                    builder.with_filter(join.filter().cloned()).with_projection_ref(join.projection().clone());
-                Self::NestedLoop(Arc::new(builder.build()?))
-            }
-            Self::Hash(join) => {
-                let builder = join.builder().reset_state().with_new_children(vec![left, right])?;
-                Self::Hash(Arc::new(builder.recompute_properties().build()?))
-            }
-        })
+        self.replace_children(vec![left, right], ChildrenPropertiesMode::Recompute)
+    }
+
+    pub fn replace_children(
+        &self,
+        children: Vec<Arc<dyn ExecutionPlan>>,
+        mode: ChildrenPropertiesMode,
+    ) -> Result<Self> {
+        let options = ReplaceChildrenOptions::new(mode);
+        let replaced = match self.clone() {
+            Self::NestedLoop(join) => join.replace_children(children, options)?,
+            Self::Hash(join) => join.replace_children(children, options)?,
+        };
+        Self::of(&replaced).ok_or_else(|| internal_datafusion_err!("new inputs turned a join into {}", replaced.name()))
     }
 
     pub fn with_projection(&self, projection: Option<Vec<usize>>) -> Result<Self> {
@@ -119,7 +125,7 @@ impl StockJoin {
         Ok(match self.with_inputs(inputs)? {
             Self::NestedLoop(join) => join,
             Self::Hash(join) => {
-                let join = join.builder().with_partition_mode(PartitionMode::CollectLeft).build()?;
+                let join = join.builder().reset_state().with_partition_mode(PartitionMode::CollectLeft).build()?;
                 match key_filter {
                     Some(filter) => Arc::new(join.with_dynamic_filter_expr(Arc::clone(filter))?),
                     None => Arc::new(join),
