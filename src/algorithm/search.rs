@@ -6,10 +6,14 @@ use std::ops::Range;
 use super::Key;
 use super::directory::LOOKUPS;
 use super::index::Index;
+use super::keys::KeyBlock;
 use super::matches::{Effort, Matches, PAIRS_PER_STEP};
 use super::probes::Probes;
 use super::simd::{LANES, Mask, first_lanes, vectorized};
 use super::tree::{MAX_LEVELS, Tree, Verdicts, lane_shift};
+
+/// Probes are located this many at a time, so that their ranges stay in the cache.
+const LOCATED_PROBES: usize = 8 * LOOKUPS;
 
 /// How many of a probe's matches are wanted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,6 +27,8 @@ pub enum Wanted {
 #[derive(Debug)]
 pub struct Search<'a> {
     index: &'a Index,
+    block: &'a KeyBlock,
+    unlocated: &'a [u32],
     /// The range of a paused probe shrinks to the rows that it has yet to see.
     probes: Probes,
     next: usize,
@@ -30,12 +36,17 @@ pub struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(index: &'a Index, probes: Probes, wanted: Wanted) -> Self {
-        Self { index, probes, next: 0, wanted }
+    /// `rows` are the rows of `block` that passed the pre-filter.
+    pub fn new(index: &'a Index, block: &'a KeyBlock, rows: &'a [u32], wanted: Wanted) -> Self {
+        Self { index, block, unlocated: rows, probes: Probes::default(), next: 0, wanted }
     }
 
     /// Adds matches until `matches` is full or it is time to pause. Returns whether any probe is left.
     pub fn step(&mut self, matches: &mut Matches, effort: &mut Effort) -> bool {
+        if self.next == self.probes.rows.len() {
+            let rows = self.unlocated.split_off(..self.unlocated.len().min(LOCATED_PROBES)).unwrap_or_default();
+            (self.probes, self.next) = (Probes::new(self.index, self.block, rows.to_vec(), effort), 0);
+        }
         let before = matches.len();
         let Self { probes, next, wanted, .. } = self;
         let mut leaves = LeafEffort::default();
@@ -47,7 +58,7 @@ impl<'a> Search<'a> {
         };
         effort.compared_pairs += leaves.compared;
         effort.candidate_pairs += (matches.len() - before) as u64 + leaves.rejected;
-        *next < probes.rows.len()
+        *next < probes.rows.len() || !self.unlocated.is_empty()
     }
 }
 
@@ -80,7 +91,7 @@ vectorized! {
         matches: &mut Matches,
         effort: &mut LeafEffort,
     ) -> usize {
-        let stride = if SINGLE { 1 } else { probes.bounds.len() / probes.rows.len().max(1) };
+        let stride = if SINGLE { 1 } else { tree.inequalities() };
         let mut walk = Walk { tree, wanted, matches, effort: LeafEffort::default(), probe: 0, start: 0, bounds: &[], run: 0..0 };
         let mut next = first;
         while next < probes.rows.len() && !walk.matches.is_full() && walk.effort.compared < PAIRS_PER_STEP {

@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use super::fold::{Fold, FoldTree};
 use super::index::Index;
+use super::keys::KeyBlock;
 use super::matches::{Effort, Matches};
 use super::partition::{self, Entry};
 use super::probes::Probes;
@@ -30,20 +31,14 @@ pub struct Sweep {
 
 impl Sweep {
     /// Whether a sweep can serve these probes, and would beat a search. A few of them try one.
-    pub fn pays(index: &Index, probes: &Probes) -> bool {
-        let count = probes.rows.len();
-        if index.checked.len() != 1 || count == 0 {
+    pub fn pays(index: &Index, block: &KeyBlock, rows: &[u32]) -> bool {
+        if index.checked.len() != 1 || rows.is_empty() {
             return false;
         }
-        let picks = || (0..count).step_by(count.div_ceil(TRIAL_PROBES));
-        let trial = Probes {
-            rows: picks().map(|probe| probes.rows[probe]).collect(),
-            ranges: picks().map(|probe| probes.ranges[probe].clone()).collect(),
-            bounds: picks().map(|probe| probes.bounds[probe]).collect(),
-        };
-        let budget = (ROW_COST * index.rows() / count + PROBE_COST) * trial.rows.len();
-        let (mut search, mut matches, mut effort) =
-            (Search::new(index, trial, Wanted::Every), Matches::new(1024), Effort::default());
+        let trial: Vec<u32> = rows.iter().copied().step_by(rows.len().div_ceil(TRIAL_PROBES)).collect();
+        let budget = (ROW_COST * index.rows() / rows.len() + PROBE_COST) * trial.len();
+        let mut search = Search::new(index, block, &trial, Wanted::Every);
+        let (mut matches, mut effort) = (Matches::new(1024), Effort::default());
         while search.step(&mut matches, &mut effort) && effort.compared_pairs <= budget as u64 {
             matches.clear(0);
         }
@@ -52,6 +47,7 @@ impl Sweep {
 
     /// For probes of which `pays` holds.
     pub fn new(index: &Index, probes: Probes, workers: &Workers) -> Result<Self> {
+        workers.check()?;
         let sorted = |count: usize, key_of: &(dyn Fn(usize) -> Key + Sync)| {
             let mut entries = vec![Entry::default(); count];
             workers.for_parts(&mut entries, |first, entries| {

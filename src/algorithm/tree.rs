@@ -99,6 +99,10 @@ impl Tree {
         &self.columns[inequality].points
     }
 
+    pub fn inequalities(&self) -> usize {
+        self.columns.len()
+    }
+
     pub fn leaves(&self) -> usize {
         self.columns[0].least_before.len()
     }

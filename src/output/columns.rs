@@ -8,7 +8,7 @@ use arrow::array::{
     UInt32Array, make_array,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
-use arrow::compute::{interleave, take};
+use arrow::compute::{cast, interleave, take};
 use arrow::datatypes::{ArrowNativeType, ByteViewType, DataType, i256};
 
 use crate::algorithm::Result;
@@ -17,6 +17,10 @@ use crate::algorithm::matches::Run;
 use crate::algorithm::order::{Order, values_of};
 use crate::algorithm::simd::vectorized;
 use crate::algorithm::workers::Workers;
+
+/// An array may keep this much that it does not use, or this many times what it does use.
+const SHARED_BYTES: usize = 4096;
+const SHARED_FACTOR: usize = 4;
 
 /// Calls `$kernel::<T>` with an integer `T` as wide as the values, or gives `None`.
 macro_rules! by_width {
@@ -95,18 +99,34 @@ pub fn gather_batch(batches: &[RecordBatch], rows: &[(usize, usize)]) -> Result<
     RecordBatch::try_new(batches[0].schema(), columns.collect::<Result<_>>()?)
 }
 
-/// Lets go of string buffers that the array uses only a small part of. Otherwise each
-/// output batch would pin, and report as its size, all the strings of its input.
+/// Lets go of string buffers or a dictionary that the array uses only a small part of. Otherwise
+/// each output batch would pin, and report as its size, all the values of its input.
 pub fn detach(array: ArrayRef) -> ArrayRef {
     fn compacted<T: ByteViewType>(views: &GenericByteViewArray<T>) -> Option<ArrayRef> {
         let held: usize = views.data_buffers().iter().map(Buffer::capacity).sum();
-        (held > 4096 && held > 4 * views.total_buffer_bytes_used()).then(|| Arc::new(views.gc()) as _)
+        (held > SHARED_BYTES && held > SHARED_FACTOR * views.total_buffer_bytes_used())
+            .then(|| Arc::new(views.gc()) as _)
     }
     match array.data_type() {
         DataType::Utf8View => compacted(array.as_string_view()).unwrap_or(array),
         DataType::BinaryView => compacted(array.as_binary_view()).unwrap_or(array),
+        DataType::Dictionary(..) => with_own_values(&array).unwrap_or(array),
         _ => array,
     }
+}
+
+/// A dictionary with one value for each row, if its own has far more.
+fn with_own_values(array: &ArrayRef) -> Option<ArrayRef> {
+    let (keys, values) = (array.as_any_dictionary().keys(), array.as_any_dictionary().values());
+    if values.len() <= SHARED_FACTOR * keys.len() || values.get_buffer_memory_size() <= SHARED_BYTES {
+        return None;
+    }
+    let own_keys =
+        cast(&UInt32Array::new((0..keys.len() as u32).collect(), keys.nulls().cloned()), keys.data_type()).ok()?;
+    let own_values = detach(take(values, keys, None).ok()?).to_data();
+    let dictionary =
+        own_keys.to_data().into_builder().data_type(array.data_type().clone()).child_data(vec![own_values]);
+    dictionary.build().ok().map(make_array)
 }
 
 fn fixed_width(data_type: &DataType, len: usize, values: Buffer, nulls: Option<NullBuffer>) -> Result<ArrayRef> {

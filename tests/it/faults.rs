@@ -6,6 +6,8 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, StringViewArray};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::DataType;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::physical_plan::common::collect;
 use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
@@ -97,11 +99,13 @@ async fn limit_stops_a_huge_join() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn output_batches_are_full_and_pin_no_more_than_their_share() {
+    let dictionary = DataType::Dictionary(Box::new(DataType::Int32), Box::new(DataType::Utf8));
     let text = |rows: i64| -> ArrayRef {
         Arc::new(StringViewArray::from_iter_values((0..rows).map(|row| format!("a string too long to inline {row}"))))
     };
-    let tables =
-        [("r", 20_000), ("s", 300)].map(|(name, rows)| table(name, vec![("a", integers(0..rows)), ("p", text(rows))]));
+    let tables = [("r", 20_000), ("s", 300)].map(|(name, rows)| {
+        table(name, vec![("a", integers(0..rows)), ("p", text(rows)), ("d", cast(&text(rows), &dictionary).unwrap())])
+    });
     let runtime = RuntimeEnvBuilder::new().build_arc().unwrap();
     let setup = Setup { batch_size: 256, runtime: Some(Arc::clone(&runtime)), ..Setup::default() };
     let ctx = setup.with("datafusion.optimizer.join_reordering", false).context(&tables);
@@ -110,7 +114,11 @@ async fn output_batches_are_full_and_pin_no_more_than_their_share() {
         let mut batches = execute_stream(Arc::clone(&plan), ctx.task_ctx()).unwrap();
         let mut small = 0;
         while let Some(batch) = batches.try_next().await.unwrap() {
-            assert!(batch.get_array_memory_size() < 256 * 400, "{on}: {}", batch.get_array_memory_size());
+            assert!(batch.get_array_memory_size() < 256 * 600, "{on}: {}", batch.get_array_memory_size());
+            let same = |plain: usize| {
+                cast(batch.column(plain + 1), &DataType::Utf8View).unwrap() == Arc::clone(batch.column(plain))
+            };
+            assert!(same(2) && same(6));
             small += usize::from(batch.num_rows() < 128);
         }
         assert!(small <= 2, "{on}: {small}");

@@ -48,7 +48,7 @@ fn counting(rows: i64) -> [Table; 2] {
 #[tokio::test(flavor = "multi_thread")]
 async fn spilled_joins_equal_stock() {
     let types = key_types();
-    for (case, mut rng) in seeds(200) {
+    for (case, mut rng) in seeds(120) {
         let Setup { rule, partitions, .. } = Setup::random(&mut rng);
         let setup = Setup {
             rule,

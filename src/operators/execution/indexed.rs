@@ -12,9 +12,10 @@ use crate::algorithm::keys::KeyBlock;
 use crate::algorithm::layout::{Layout, PairSample};
 use crate::algorithm::order::Order;
 use crate::algorithm::prefilter::{Extent, Selection};
-use crate::algorithm::workers::Workers;
+use crate::algorithm::workers::{JOB_ROWS, Workers};
 use crate::operators::condition::Condition;
 use crate::operators::support::metrics::Phase;
+use crate::operators::support::outlet::Pacer;
 use crate::output::side::Side;
 use crate::output::summary::Prepared;
 use crate::output::table::Table;
@@ -54,9 +55,11 @@ impl Arranged {
     }
 
     /// Carries marks over from this order to that of the chunks.
-    pub fn restore_marks(&self, marks: &[bool], by_origin: &mut [bool]) {
-        for (&origin, &mark) in self.origins.iter().zip(marks) {
-            by_origin[origin as usize] |= mark;
+    pub async fn restore_marks(&self, marks: &[bool], by_origin: &mut [bool]) {
+        let mut pacer = Pacer::default();
+        for (origins, marks) in self.origins.chunks(JOB_ROWS).zip(marks.chunks(JOB_ROWS)) {
+            origins.iter().zip(marks).for_each(|(&origin, &mark)| by_origin[origin as usize] |= mark);
+            pacer.yield_if_due().await;
         }
     }
 }

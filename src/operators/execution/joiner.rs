@@ -59,7 +59,7 @@ impl Joiner {
                 return Err(error);
             }
             Next::KeyError(_) => {
-                self.release_index();
+                self.release_index().await;
                 self.build = Arc::new(self.build.cautious(&self.task).await?);
                 return Box::pin(self.join_next(reader, outlet)).await;
             }
@@ -74,14 +74,14 @@ impl Joiner {
     }
 
     /// Which left rows matched; empty if the join type does not ask.
-    pub fn finish(mut self) -> Vec<bool> {
-        self.release_index();
+    pub async fn finish(mut self) -> Vec<bool> {
+        self.release_index().await;
         self.left_marks
     }
 
-    fn release_index(&mut self) {
+    async fn release_index(&mut self) {
         if let Some((indexed, marks)) = self.left_index.take() {
-            indexed.rows.restore_marks(&marks, &mut self.left_marks);
+            indexed.rows.restore_marks(&marks, &mut self.left_marks).await;
         }
     }
 
@@ -206,7 +206,7 @@ impl Joiner {
                     Arc::new(offload(window.survivors, task.threads_for(1), |workers| indexing.run(workers)).await?);
                 let mut marks = indexed.rows.new_marks();
                 step.probe(&indexed, &mut marks, left).await?;
-                indexed.rows.restore_marks(&marks, right.marks);
+                indexed.rows.restore_marks(&marks, right.marks).await;
             }
         }
         Ok(step.found)

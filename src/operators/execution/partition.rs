@@ -43,7 +43,7 @@ impl InMemory {
         drop(reader);
 
         let Some(matches) = &self.matches else { return Ok(()) };
-        matches.add(0, &joiner.finish());
+        matches.add(0, &joiner.finish().await);
         if let Some(matched) = matches.finish_partition() {
             for chunk in self.build.keyed.chunks.iter() {
                 let matched = matched.slice(chunk.first_row, chunk.keys.rows);

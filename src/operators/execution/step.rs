@@ -112,7 +112,7 @@ impl Step<'_> {
                 let mut arranged_marks = arranged.new_marks();
                 let probing = Party { table: &arranged.table, marks: &mut arranged_marks };
                 self.search(indexed, indexed_marks, probing, &keys, (0..total as u32).collect()).await?;
-                arranged.restore_marks(&arranged_marks, marks);
+                arranged.restore_marks(&arranged_marks, marks).await;
             }
         }
         Ok(())
@@ -147,21 +147,28 @@ impl Step<'_> {
         if rows.is_empty() {
             return Ok(());
         }
-        let probes = self.task.metrics.search(|effort| Probes::new(&indexed.index, keys, rows, effort));
         let may_sweep = self.task.may_sweep() && self.condition.residuals.is_empty();
-        if may_sweep && self.task.metrics.time(Phase::Probe, || Sweep::pays(&indexed.index, &probes)) {
-            return self.sweep(indexed, probing, probes).await;
+        if may_sweep && self.task.metrics.time(Phase::Probe, || Sweep::pays(&indexed.index, keys, &rows)) {
+            return self.sweep(indexed, probing, keys.clone(), rows).await;
         }
-        let mut search = Search::new(&indexed.index, probes, self.task.wanted(self.condition, indexed.side.other()));
+        let mut search =
+            Search::new(&indexed.index, keys, &rows, self.task.wanted(self.condition, indexed.side.other()));
         let party = Party { table: &indexed.rows.table, marks: indexed_marks };
         let pairing = Pairing::new(self.task, self.condition, indexed.side, party, &indexed.measures, probing);
         self.found += pairing.run(self.matches, self.outlet, |matches, effort| search.step(matches, effort)).await?;
         Ok(())
     }
 
-    async fn sweep(&mut self, indexed: &Arc<Indexed>, probing: Party<'_>, probes: Probes) -> Result<()> {
+    async fn sweep(
+        &mut self,
+        indexed: &Arc<Indexed>,
+        probing: Party<'_>,
+        keys: KeyBlock,
+        probe_rows: Vec<u32>,
+    ) -> Result<()> {
         let (task, swept, rows) = (Arc::clone(self.task), Arc::clone(indexed), probing.table.rows());
         let work = offload(8 * (indexed.index.rows() + rows), task.threads_for(1), move |workers| {
+            let probes = task.metrics.search(|effort| Probes::new(&swept.index, &keys, probe_rows, effort));
             let fold = || swept.measures.sweep(&Sweep::new(&swept.index, probes, workers)?, rows, workers);
             task.metrics.time(Phase::Probe, fold)
         });

@@ -145,7 +145,7 @@ async fn join_load(
             unmarked.pop_front_if(|rows| rows.start == rows.end);
         }
     }
-    Ok(joiner.finish())
+    Ok(joiner.finish().await)
 }
 
 async fn send_leftovers(
