@@ -38,7 +38,16 @@
 //! | a `SessionContext` | [`enable_prefap`](PrefapSessionContextExt::enable_prefap) |
 //! | a `SessionStateBuilder` | [`with_prefap`](PrefapSessionStateBuilderExt::with_prefap) |
 //! | an engine with its own list of rules | [`PrefapRule`] and [`PrefapOptions`] |
-//! | Arrow batches, and no session | [`ArrowJoin`] |
+//! | Arrow batches or streams, and no session | [`ArrowJoin`] |
+//! | a `datafusion-distributed` cluster | `with_prefap_coordinator` and `with_prefap_worker`, with the `distributed` feature |
+//!
+//! # What it covers
+//!
+//! A join needs one `<`, `<=`, `>` or `>=` between expressions of its two sides. It may have any
+//! number of others, equalities and further conditions, and be of any join type. `count`, `sum`,
+//! `avg`, `min` and `max` over such a join skip the pairs. Inputs that do not fit the memory pool
+//! spill to disk, and endless streams are joined window by window. The `docs` folder of the
+//! repository has the details.
 
 #![warn(missing_docs)]
 #![warn(clippy::undocumented_unsafe_blocks)]

@@ -9,7 +9,7 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::channel::mpsc;
-use futures::{SinkExt, Stream, StreamExt};
+use futures::{SinkExt, Stream, StreamExt, TryStreamExt, stream};
 use tokio::runtime::{Builder, Runtime};
 
 /// The threads that all Arrow joins of the process share; one for each core.
@@ -19,14 +19,27 @@ fn runtime() -> Result<&'static Runtime> {
     runtime.as_ref().map_err(|error| exec_datafusion_err!("cannot start the join's threads: {error}"))
 }
 
+/// Runs `plan` as it is polled, on any executor. Its tasks go to the background threads.
+pub(super) fn run_in_place(
+    plan: Arc<dyn ExecutionPlan>,
+    context: Arc<TaskContext>,
+) -> Result<impl Stream<Item = Result<RecordBatch>> + Send + 'static> {
+    let runtime = runtime()?;
+    let mut batches = stream::once(async { execute_stream(plan, context) }).try_flatten().boxed();
+    Ok(stream::poll_fn(move |context| {
+        let _runtime = runtime.enter();
+        batches.poll_next_unpin(context)
+    }))
+}
+
 /// Runs `plan` from the first poll on, a few batches ahead of the reader, until the stream is dropped.
-/// The stream works on any executor.
-pub(super) fn run_in_background(
+/// Unlike with `run_in_place`, the reader may block on it from within an async task.
+fn run_in_background(
     plan: Arc<dyn ExecutionPlan>,
     context: Arc<TaskContext>,
 ) -> impl Stream<Item = Result<RecordBatch>> + Send + 'static {
     datafusion::execution::async_try_stream(|mut emitter| async move {
-        let (mut sender, mut receiver) = mpsc::channel(1);
+        let (mut sender, mut receiver) = mpsc::channel(4);
         let task = {
             let _runtime = runtime()?.enter();
             SpawnedTask::spawn(async move {

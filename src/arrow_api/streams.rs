@@ -10,15 +10,15 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_expr::PhysicalSortExpr;
 
 use super::condition::find;
-use super::results::run_in_background;
+use super::results::run_in_place;
 use super::{ArrowJoin, Comparison, source};
 use crate::operators::support::source::{boxed, endless_plan_of};
 use crate::operators::windowed::CountWindowExec;
 use crate::optimizer::Plan;
 use crate::output::expressions::column_at;
 
-/// The streams may be endless. They are read on background threads, no faster than the
-/// result is; the result can be read on any executor, or with `futures::executor::block_on_stream`.
+/// The streams may be endless. They are read no faster than the result is. The result can be
+/// read on any executor, or outside of one with `futures::executor::block_on_stream`.
 impl ArrowJoin {
     /// Joins the first `rows` rows of `left` with the first `rows` of `right`, then the next, and so on.
     ///
@@ -97,6 +97,6 @@ impl ArrowJoin {
 
     fn run_as_stream(&self, plan: Plan) -> Result<SendableRecordBatchStream> {
         let (plan, context) = self.optimize(plan)?;
-        Ok(boxed(plan.schema(), run_in_background(plan, context)))
+        Ok(boxed(plan.schema(), run_in_place(plan, context)?))
     }
 }

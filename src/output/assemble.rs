@@ -1,5 +1,6 @@
 //! Builds the batch for a piece of matches.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
@@ -11,6 +12,7 @@ use super::columns;
 use super::pieces::Piece;
 use super::side::{Side, Sides};
 use super::table::Table;
+use crate::algorithm::matches::Run;
 
 /// A schema whose columns come from the inputs of a join.
 #[derive(Debug, Clone)]
@@ -45,11 +47,18 @@ pub struct Assembler<'a> {
     sources: Sources<'a>,
     /// For each column, the last repeated probe, since a long run spans several batches.
     repeated: Vec<Option<(u32, ArrayRef)>>,
+    /// For each column, once it has been looked at: a full batch of its value if it has only one, as a window's key does.
+    constants: Vec<OnceCell<Option<ArrayRef>>>,
 }
 
 impl<'a> Assembler<'a> {
     pub fn new(shape: &'a Shape, sources: Sources<'a>) -> Self {
-        Self { shape, sources, repeated: vec![None; shape.columns.len()] }
+        Self {
+            shape,
+            sources,
+            repeated: vec![None; shape.columns.len()],
+            constants: vec![OnceCell::new(); shape.columns.len()],
+        }
     }
 
     pub fn assemble(&mut self, piece: &Piece) -> Result<RecordBatch> {
@@ -64,6 +73,16 @@ impl<'a> Assembler<'a> {
         let table = self.sources.tables[side];
         let column = table.column(index)?;
         let len = piece.len();
+        // Only a full batch of runs says that enough output follows to repay the test.
+        let batch_size = self.sources.batch_size;
+        if matches!(piece, Piece::Runs { .. }) && len == batch_size && table.rows() <= batch_size {
+            let first_row = [Run { probe: 0, start: 0, len: len as u32 }];
+            let repeat =
+                || columns::is_constant(column).then(|| columns::repeat_probes(column, &first_row, len).ok())?;
+            if let Some(constant) = self.constants[position].get_or_init(repeat) {
+                return Ok(Arc::clone(constant));
+            }
+        }
         Ok(match (piece, side == self.sources.indexed) {
             (Piece::Pairs { indexed, .. }, true) => columns::pick(column, indexed)?,
             (Piece::Pairs { probing, .. }, false) => columns::pick(column, probing)?,

@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, GenericByteViewArray, MutableArrayData, RecordBatch,
-    UInt32Array, make_array,
+    Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, GenericByteViewArray, MutableArrayData, UInt32Array,
+    make_array,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute::{cast, interleave, take};
@@ -21,6 +21,9 @@ use crate::algorithm::workers::Workers;
 /// An array may keep this much that it does not use, or this many times what it does use.
 const SHARED_BYTES: usize = 4096;
 const SHARED_FACTOR: usize = 4;
+
+/// The values that a copy moves at once.
+const COPY_STEP: usize = 32;
 
 /// Calls `$kernel::<T>` with an integer `T` as wide as the values, or gives `None`.
 macro_rules! by_width {
@@ -91,14 +94,6 @@ pub fn arrange(blocks: &[&dyn Array], order: &Order, workers: &Workers) -> Resul
     fixed_width(data_type, order.len(), values?, nulls)
 }
 
-/// Some rows of one or more batches, each as its batch and its row there, in a batch that shares little with them.
-pub fn gather_batch(batches: &[RecordBatch], rows: &[(usize, usize)]) -> Result<RecordBatch> {
-    let columns = (0..batches[0].num_columns()).map(|column| {
-        interleave(&batches.iter().map(|batch| batch.column(column).as_ref()).collect::<Vec<_>>(), rows).map(detach)
-    });
-    RecordBatch::try_new(batches[0].schema(), columns.collect::<Result<_>>()?)
-}
-
 /// Lets go of string buffers or a dictionary that the array uses only a small part of. Otherwise
 /// each output batch would pin, and report as its size, all the values of its input.
 pub fn detach(array: ArrayRef) -> ArrayRef {
@@ -146,11 +141,29 @@ fn run_nulls(
     Some(NullBuffer::new(out.finish()))
 }
 
-fn copy_values<T: ArrowNativeType>(column: &ArrayRef, runs: &[Run], len: usize) -> Buffer {
-    let values = raw_values::<T>(column);
-    let mut out = Vec::with_capacity(len);
-    runs.iter().for_each(|run| out.extend_from_slice(&values[run.rows()]));
-    Buffer::from_vec(out)
+vectorized! {
+    fn copy_values<T: ArrowNativeType>(column: &ArrayRef, runs: &[Run], len: usize) -> Buffer {
+        let values = raw_values::<T>(column);
+        let mut out = Vec::with_capacity(len + COPY_STEP);
+        for run in runs {
+            // Steps of a fixed size are inlined. The last one may overshoot, and is cut back.
+            let end = out.len() + run.len as usize;
+            for step in values[run.start as usize..].as_chunks::<COPY_STEP>().0.iter().take((run.len as usize).div_ceil(COPY_STEP)) {
+                out.extend_from_slice(step);
+            }
+            out.truncate(end);
+            out.extend_from_slice(&values[run.rows().end - (end - out.len())..run.rows().end]);
+        }
+        Buffer::from_vec(out)
+    }
+}
+
+/// Whether the column has one value in every row, as far as a cheap test can tell.
+pub fn is_constant(column: &ArrayRef) -> bool {
+    fn all_equal<T: ArrowNativeType>(column: &ArrayRef) -> bool {
+        raw_values::<T>(column).windows(2).all(|pair| pair[0] == pair[1])
+    }
+    column.null_count() == 0 && by_width!(column.data_type(), all_equal(column)).unwrap_or(false)
 }
 
 vectorized! {

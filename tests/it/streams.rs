@@ -219,6 +219,14 @@ async fn a_large_window_is_shared_out() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn dense_windows_carry_their_own_id() {
+    let tables = ["r", "s"].map(|name| Table { name, partitions: vec![vec![batch(vec![("a", integers(0..400))])]] });
+    let sql = "SELECT r.window_id, s.window_id, r.a, s.a FROM count_window(r, 150) JOIN count_window(s, 150) ON r.window_id = s.window_id AND r.a <= s.a";
+    let brute_force = "SELECT r.id / 150, s.id / 150, r.a, s.a FROM r JOIN s ON r.id / 150 = s.id / 150 AND r.a <= s.a";
+    check_streaming(&Setup { batch_size: 400, ..Setup::default() }, &tables, &["r", "s"], sql, brute_force).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn results_leave_while_the_sources_are_open() {
     let counted = "count_window(r, 3) JOIN count_window(s, 3) ON r.window_id = s.window_id AND r.a > s.a";
     let three = "JOIN count_window(t, 3) ON s.window_id = t.window_id AND t.a < s.a";

@@ -4,6 +4,8 @@ mod groups;
 mod narrow;
 mod ranks;
 
+use std::ops::Range;
+
 use arrow::array::{ArrayRef, AsArray};
 use arrow::buffer::{NullBuffer, ScalarBuffer};
 use arrow::compute::take;
@@ -29,22 +31,27 @@ pub struct KeyBlock {
 }
 
 impl KeyBlock {
-    /// The keys of `rows`, none of which may be NULL.
     pub fn take(&self, rows: &[u32]) -> Self {
-        self.map(rows.len(), |keys| rows.iter().map(|&row| keys[row as usize]).collect())
+        let nulls = self.nulls.as_ref().map(|nulls| rows.iter().map(|&row| nulls.is_valid(row as usize)).collect());
+        self.map(rows.len(), nulls, |keys| rows.iter().map(|&row| keys[row as usize]).collect())
     }
 
-    /// The keys of consecutive rows, none of which may be NULL.
-    pub fn slice(&self, rows: std::ops::Range<usize>) -> Self {
-        self.map(rows.len(), |keys| keys.slice(rows.start, rows.len()))
+    pub fn slice(&self, rows: Range<usize>) -> Self {
+        let nulls = self.nulls.as_ref().map(|nulls| nulls.slice(rows.start, rows.len()));
+        self.map(rows.len(), nulls, |keys| keys.slice(rows.start, rows.len()))
     }
 
-    fn map(&self, rows: usize, change: impl Fn(&ScalarBuffer<Key>) -> ScalarBuffer<Key>) -> Self {
+    fn map(
+        &self,
+        rows: usize,
+        nulls: Option<NullBuffer>,
+        change: impl Fn(&ScalarBuffer<Key>) -> ScalarBuffer<Key>,
+    ) -> Self {
         Self {
             rows,
             columns: self.columns.iter().map(&change).collect(),
             groups: self.groups.as_ref().map(change),
-            nulls: None,
+            nulls,
         }
     }
 

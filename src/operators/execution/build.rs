@@ -106,6 +106,21 @@ impl Build {
         });
         work.result().await
     }
+
+    /// An index over one window of the right side, for the left rows to probe.
+    pub async fn index_window(&self, task: &Arc<Task>, window: &Window, memory: &Memory) -> Result<Indexed> {
+        let indexing = Indexing {
+            task: Arc::clone(task),
+            condition: Arc::clone(&self.keyed.condition),
+            side: Side::Right,
+            chunks: Arc::clone(&window.chunks),
+            probing: Arc::clone(&self.keyed.chunks),
+            groups: self.keyed.encoders.groups(),
+            extent: self.keyed.reach.clone(),
+            tiles: memory.sibling(),
+        };
+        offload(window.survivors, task.threads_for(1), |workers| indexing.run(workers)).await
+    }
 }
 
 impl Keyed {

@@ -1,6 +1,7 @@
 //! Reads an input into memory, as far as the pool allows.
 
 use arrow::array::{Array, RecordBatch};
+use arrow::compute::interleave_record_batch;
 use datafusion::common::Result;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::execution::SendableRecordBatchStream;
@@ -11,7 +12,6 @@ use super::task::Task;
 use crate::algorithm::sample::sample_positions;
 use crate::operators::support::memory::Memory;
 use crate::operators::support::source::{boxed, slices};
-use crate::output::columns::gather_batch;
 use crate::output::expressions::evaluate_all;
 use crate::output::side::Side;
 
@@ -91,6 +91,6 @@ impl Collected {
             return Ok(None);
         }
         let sizes: Vec<usize> = self.batches.iter().map(RecordBatch::num_rows).collect();
-        Ok(Some(gather_batch(&self.batches, &sample_positions(&sizes, count))?))
+        Ok(Some(interleave_record_batch(&Vec::from_iter(&self.batches), &sample_positions(&sizes, count))?))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 
 use super::build::Build;
-use super::indexed::{Indexed, Indexing, key_blocks};
+use super::indexed::{Indexed, key_blocks};
 use super::marks::marks_of;
 use super::step::{Selected, Step, WINDOW_ROWS, probe_batch_rows, rows_per_pass};
 use super::task::Task;
@@ -17,7 +17,6 @@ use crate::algorithm::scan::MAX_SCAN_PROBES;
 use crate::algorithm::search::Wanted;
 use crate::operators::support::memory::Memory;
 use crate::operators::support::metrics::Phase;
-use crate::operators::support::offload::offload;
 use crate::operators::support::outlet::Outlet;
 use crate::output::side::{Side, Sides};
 
@@ -41,6 +40,13 @@ pub struct Joiner {
 pub struct Joined {
     pub window: Window,
     pub marks: Vec<bool>,
+}
+
+/// Which side the other one probes, and whether that side is put in order first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Method {
+    Index(Side),
+    Scan(Side),
 }
 
 impl Joiner {
@@ -110,6 +116,17 @@ impl Joiner {
             && self.density.is_some_and(|density| density >= DENSE_MATCHES)
     }
 
+    fn method(&mut self, window: &Window) -> Method {
+        let scanned = match self.scans(self.build.rows) {
+            true => Some(Side::Right),
+            false => (window.is_whole_input && self.scans(window.survivors)).then_some(Side::Left),
+        };
+        let must_probe = self.task.summary.as_ref().and_then(|summary| summary.probing);
+        scanned
+            .filter(|&side| Some(side) != must_probe)
+            .map_or_else(|| Method::Index(self.side_to_index(window)), Method::Scan)
+    }
+
     fn side_to_index(&mut self, window: &Window) -> Side {
         let (build, condition) = (&self.build, &self.build.keyed.condition);
         if let Some(side) = self.task.asking_side(condition) {
@@ -143,72 +160,57 @@ impl Joiner {
         window_memory: &Memory,
         outlet: &mut Outlet,
     ) -> Result<usize> {
-        let (task, build) = (Arc::clone(&self.task), Arc::clone(&self.build));
-        let (condition, left_chunks) = (&build.keyed.condition, &build.keyed.chunks);
-        let scanned = if self.scans(build.rows) {
-            Some(Side::Right)
-        } else {
-            (window.is_whole_input && self.scans(window.survivors)).then_some(Side::Left)
+        let (task, build, method) = (Arc::clone(&self.task), Arc::clone(&self.build), self.method(window));
+        let selections = match method {
+            Method::Index(Side::Left) => Vec::new(),
+            _ => self.prefilter_left(window, outlet).await,
         };
-        let must_probe = task.summary.as_ref().and_then(|summary| summary.probing);
-        let scanned = scanned.filter(|&side| Some(side) != must_probe);
-        let indexed_side = scanned.unwrap_or_else(|| self.side_to_index(window));
-        let mut step = Step { task: &task, condition, matches: &mut self.matches, outlet, found: 0 };
+        let left = Selected { chunks: &build.keyed.chunks, selections: &selections, marks: &mut self.left_marks };
         let right = Selected { chunks: &window.chunks, selections: &window.selections, marks: right_marks };
-
-        if scanned.is_none() && indexed_side == Side::Left {
-            let (indexed, marks) = match &mut self.left_index {
-                Some(known) => known,
-                unknown => {
-                    let indexed = build.index(&task, window).await?;
-                    unknown.insert((Arc::clone(&indexed), indexed.rows.new_marks()))
-                }
-            };
-            step.probe(indexed, marks, right).await?;
-            return Ok(step.found);
+        let mut step =
+            Step { task: &task, condition: &build.keyed.condition, matches: &mut self.matches, outlet, found: 0 };
+        match method {
+            Method::Index(Side::Left) => {
+                let (indexed, marks) = match &mut self.left_index {
+                    Some(known) => known,
+                    unknown => {
+                        let indexed = build.index(&task, window).await?;
+                        unknown.insert((Arc::clone(&indexed), indexed.rows.new_marks()))
+                    }
+                };
+                step.probe(indexed, marks, right).await?;
+            }
+            _ if selections.iter().all(|selection| selection.count() == 0) => {}
+            Method::Index(Side::Right) => {
+                let indexed = Arc::new(build.index_window(&task, window, window_memory).await?);
+                let mut marks = indexed.rows.new_marks();
+                step.probe(&indexed, &mut marks, left).await?;
+                indexed.rows.restore_marks(&marks, right.marks).await;
+            }
+            Method::Scan(Side::Left) => step.scan(Side::Left, left, right).await?,
+            Method::Scan(Side::Right) => step.scan(Side::Right, right, left).await?,
         }
+        Ok(step.found)
+    }
 
+    /// The left rows that can match in this window, and still need to.
+    async fn prefilter_left(&mut self, window: &Window, outlet: &mut Outlet) -> Vec<Selection> {
+        let (task, build, condition) = (&self.task, &self.build, &self.build.keyed.condition);
         // A few left rows are compared at less cost than that of the window's min and max.
-        let reach = if build.rows <= MAX_SCAN_PROBES && scanned.is_some() {
-            Extent::full(condition.keys.left.len())
-        } else {
-            window.reach(condition)
-        };
+        let reach =
+            if self.scans(build.rows) { Extent::full(condition.keys.left.len()) } else { window.reach(condition) };
         let answered =
             if task.wanted(condition, Side::Left) == Wanted::Any { &mut self.left_marks[..] } else { &mut [] };
-        let mut selections = Vec::with_capacity(left_chunks.len());
-        for chunk in left_chunks.iter() {
+        let mut selections = Vec::with_capacity(build.keyed.chunks.len());
+        for chunk in build.keyed.chunks.iter() {
             let mut selection = task.metrics.time(Phase::Prefilter, || Selection::within(&chunk.keys, &reach));
             if window.is_whole_input {
                 task.metrics.prefiltered_rows.add((chunk.keys.rows - selection.count()) / build.sharing);
             }
             selection.remove(marks_of(answered, chunk.rows()));
             selections.push(selection);
-            step.outlet.yield_if_due().await;
+            outlet.yield_if_due().await;
         }
-        let left = Selected { chunks: left_chunks, selections: &selections, marks: &mut self.left_marks };
-        match scanned {
-            _ if selections.iter().all(|selection| selection.count() == 0) => {}
-            Some(Side::Left) => step.scan(Side::Left, left, right).await?,
-            Some(Side::Right) => step.scan(Side::Right, right, left).await?,
-            None => {
-                let indexing = Indexing {
-                    task: Arc::clone(&task),
-                    condition: Arc::clone(condition),
-                    side: Side::Right,
-                    chunks: Arc::clone(&window.chunks),
-                    probing: Arc::clone(left_chunks),
-                    groups: build.keyed.encoders.groups(),
-                    extent: build.keyed.reach.clone(),
-                    tiles: window_memory.sibling(),
-                };
-                let indexed =
-                    Arc::new(offload(window.survivors, task.threads_for(1), |workers| indexing.run(workers)).await?);
-                let mut marks = indexed.rows.new_marks();
-                step.probe(&indexed, &mut marks, left).await?;
-                indexed.rows.restore_marks(&marks, right.marks).await;
-            }
-        }
-        Ok(step.found)
+        selections
     }
 }

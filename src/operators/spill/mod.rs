@@ -16,7 +16,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::{TryStreamExt, stream};
 
 use self::router::Router;
-use self::store::{Piece, Store};
+use self::store::{Piece, Store, max_buckets};
 use super::execution::build::Build;
 use super::execution::collect::Collected;
 use super::execution::joiner::{Joined, Joiner};
@@ -27,8 +27,6 @@ use super::support::outlet::Outlet;
 use super::support::source::boxed;
 use crate::output::side::Side;
 
-/// Each is an open file while it is written.
-const MAX_BUCKETS: usize = 128;
 /// For an input of unknown size.
 const USUAL_BUCKETS: usize = 32;
 /// Writing fewer rows at once would cost more than finer pieces save.
@@ -52,7 +50,7 @@ impl Spilled {
         // Each partition that shares this side will load its pieces into its own part of the memory.
         let piece_rows = (first.rows / task.sharing * 7 / 8).max(1);
         let buckets = expected_rows.map_or(USUAL_BUCKETS, |rows| rows.max(first.rows).div_ceil(piece_rows) * 9 / 8 + 1);
-        let buckets = buckets.min(first.rows / MIN_WRITE_ROWS).clamp(2, MAX_BUCKETS);
+        let buckets = buckets.min(first.rows / MIN_WRITE_ROWS).clamp(2, max_buckets(task, Side::Left));
 
         let (router, boundaries) = Router::fit(task, &first, buckets)?;
         let left = Store::write(task, Side::Left, &router, &boundaries, (first, Some(rest)), piece_rows).await?;
@@ -88,9 +86,8 @@ impl Spilled {
         outlet: &mut Outlet,
     ) -> Result<()> {
         // The left pieces' own edges fit them also if the left side came sorted, unlike its first rows.
-        let edges = self
-            .router
-            .edges(self.left.pieces.iter().map(|piece| &piece.extent), (MAX_BUCKETS * 2 / task.partitions).max(16));
+        let edges =
+            self.router.edges(self.left.pieces.iter().map(|piece| &piece.extent), max_buckets(task, Side::Right));
         let first = Collected::read(task, Side::Right, right, task.build_memory(1)).await?;
         let piece_rows = self.left.pieces.iter().map(|piece| piece.rows.len()).max().unwrap_or(1);
         let right = Store::write(task, Side::Right, &self.router, &edges, first, piece_rows).await?;

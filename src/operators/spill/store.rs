@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{RecordBatch, UInt32Array};
+use arrow::compute::{concat_batches, take_record_batch};
 use datafusion::common::{DataFusionError, Result, resources_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, SpillFile};
 use datafusion::physical_plan::SpillManager;
@@ -11,19 +12,24 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::router::Router;
 use crate::algorithm::Key;
-use crate::algorithm::inequality::KeyRange;
+use crate::algorithm::directory::{Directory, LOOKUPS};
+use crate::algorithm::matches::Effort;
+use crate::algorithm::partition::into_jobs;
 use crate::algorithm::prefilter::Extent;
+use crate::algorithm::workers::Workers;
 use crate::operators::execution::collect::Collected;
 use crate::operators::execution::task::Task;
 use crate::operators::support::metrics::Phase;
 use crate::operators::support::outlet::Pacer;
 use crate::operators::support::source::boxed;
-use crate::output::columns::gather_batch;
+use crate::output::columns::detach;
 use crate::output::side::Side;
 
-/// A file ends once it has this share of all rows so far. Sorted input, which all goes
-/// to one bucket, so gets narrow pieces, and their number grows only with the logarithm.
-const PIECES_PER_INPUT: usize = 32;
+/// Every piece keeps a file open, so the partitions that write one side share a budget of them.
+pub fn max_buckets(task: &Task, side: Side) -> usize {
+    let writers = if side == Side::Left { task.partitions / task.sharing } else { task.partitions };
+    (256 / writers).clamp(4, 128)
+}
 
 pub struct Piece {
     file: Arc<dyn SpillFile>,
@@ -41,8 +47,7 @@ pub struct Store {
 /// The rows of one load that fall between two boundaries.
 #[derive(Clone)]
 struct Bucket {
-    /// Each as its batch and its row there.
-    entries: Vec<(usize, usize)>,
+    slices: Vec<RecordBatch>,
     extent: Extent,
 }
 
@@ -62,29 +67,33 @@ impl Store {
                 .with_compression_type(task.context.session_config().spill_compression());
         let mut store = Self { manager, pieces: Vec::new() };
         let mut open: Vec<_> = (0..=boundaries.len()).map(|_| None).collect();
+        let directory = Directory::new(boundaries.to_vec(), &[0, boundaries.len() as u32], &Workers::new(1))?;
         let (mut pacer, mut total) = (Pacer::default(), 0);
         loop {
             let mut buckets =
-                vec![Bucket { entries: Vec::new(), extent: Extent::empty(router.columns(side)) }; open.len()];
-            for (block, batch) in load.batches.iter().enumerate() {
-                task.metrics.time(Phase::Partition, || route(router, side, boundaries, (block, batch), &mut buckets));
+                vec![Bucket { slices: Vec::new(), extent: Extent::empty(router.columns(side)) }; open.len()];
+            for batch in std::mem::take(&mut load.batches) {
+                task.metrics.time(Phase::Partition, || route(router, side, &directory, batch, &mut buckets))?;
                 pacer.yield_if_due().await;
             }
+            // A file ends at a share of all rows so far. Sorted input, which all goes to one
+            // bucket, so gets narrow pieces, and their number grows only with the logarithm.
             total += load.rows;
+            let full_rows = piece_rows.max(total * 4 / max_buckets(task, side));
 
-            for (slot, Bucket { entries, extent }) in open.iter_mut().zip(buckets) {
+            for (slot, Bucket { slices, extent }) in open.iter_mut().zip(buckets) {
                 let (mut file, mut rows, extent) = match slot.take() {
                     Some((file, rows, earlier)) => (file, rows, extent.union(&earlier)),
-                    None if entries.is_empty() => continue,
+                    None if slices.is_empty() => continue,
                     None => (store.manager.create_in_progress_file("PrefapJoin").map_err(no_space)?, 0, extent),
                 };
-                for entries in entries.chunks(task.batch_size()) {
-                    let batch = task.metrics.time(Phase::Partition, || gather_batch(&load.batches, entries))?;
+                for slices in into_jobs(slices, RecordBatch::num_rows, task.batch_size()) {
+                    let batch = task.metrics.time(Phase::Partition, || concatenate(&slices))?;
                     file.append_batch(&batch).map_err(no_space)?;
-                    rows += entries.len();
+                    rows += batch.num_rows();
                     pacer.yield_if_due().await;
                 }
-                if rest.is_some() && rows < piece_rows.max(total / PIECES_PER_INPUT) {
+                if rest.is_some() && rows < full_rows {
                     *slot = Some((file, rows, extent));
                 } else if let Some(file) = file.finish().map_err(no_space)? {
                     store.pieces.push(Piece { file, rows: store.rows()..store.rows() + rows, extent });
@@ -92,10 +101,8 @@ impl Store {
             }
 
             let Some(input) = rest else { return Ok(store) };
-            let Collected { memory, batches, .. } = load;
-            drop(batches);
-            memory.shrink_to(0);
-            (load, rest) = Collected::read(task, side, input, memory).await?;
+            load.memory.shrink_to(0);
+            (load, rest) = Collected::read(task, side, input, load.memory).await?;
         }
     }
 
@@ -112,30 +119,39 @@ impl Store {
     }
 }
 
+/// Puts the rows of `batch` in bucket order while it is in the cache, and gives each bucket its slice.
 fn route(
     router: &Router,
     side: Side,
-    boundaries: &[Key],
-    (block, batch): (usize, &RecordBatch),
+    boundaries: &Directory,
+    batch: RecordBatch,
     buckets: &mut [Bucket],
-) {
-    let entry = |row: usize| (block, row);
-    let Some(keys) = router.keys(side, batch) else {
-        buckets[0].entries.extend((0..batch.num_rows()).map(entry));
+) -> Result<()> {
+    let Some(keys) = router.keys(side, &batch) else {
+        buckets[0].slices.push(batch);
         buckets[0].extent = Extent::full(router.columns(side));
-        return;
+        return Ok(());
     };
-    let bucket_of = |key: &Key| boundaries.partition_point(|boundary| boundary <= key);
-    let places: Vec<usize> = keys.columns[router.axis(side)].iter().map(bucket_of).collect();
-    places.iter().enumerate().for_each(|(row, &bucket)| buckets[bucket].entries.push(entry(row)));
-    for (column, values) in keys.columns.iter().enumerate() {
-        for (row, (&bucket, &key)) in places.iter().zip(values).enumerate() {
-            if keys.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)) {
-                let range = &mut buckets[bucket].extent.0[column];
-                *range = range.union(KeyRange { min: key, max: key });
-            }
-        }
+    let mut members = vec![Vec::new(); buckets.len()];
+    let places = keys.columns[router.axis(side)]
+        .chunks(LOOKUPS)
+        .flat_map(|keys| boundaries.locate_all(None, keys, &mut Effort::default()));
+    places.zip(0..).for_each(|(bucket, row)| members[bucket as usize].push(row));
+
+    let order = UInt32Array::from(members.concat());
+    let (batch, keys, mut start) = (take_record_batch(&batch, &order)?, keys.take(order.values()), 0);
+    for (bucket, rows) in buckets.iter_mut().zip(members.iter().map(Vec::len)).filter(|(_, rows)| *rows > 0) {
+        bucket.slices.push(batch.slice(start, rows));
+        bucket.extent = Extent::of(&keys.slice(start..start + rows)).union(&bucket.extent);
+        start += rows;
     }
+    Ok(())
+}
+
+/// One or more slices as a batch that shares little with them.
+fn concatenate(slices: &[RecordBatch]) -> Result<RecordBatch> {
+    let (schema, columns, _) = concat_batches(slices[0].schema_ref(), slices)?.into_parts();
+    Ok(RecordBatch::try_new(schema, columns.into_iter().map(detach).collect())?)
 }
 
 /// A disk that is full, over its limit or missing is a lack of resources, however it was reported.

@@ -6,11 +6,13 @@ use std::task::{Context, Poll, ready};
 
 use arrow::array::RecordBatch;
 use arrow::compute::concat_batches;
-use datafusion::common::{Result, ScalarValue, resources_err};
+use arrow::datatypes::SchemaRef;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result, ScalarValue, resources_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
 use super::WindowJoinExec;
 use super::cutter::{ClosedWindow, Cutter, Rows};
@@ -26,8 +28,11 @@ use crate::operators::support::source::{boxed, slices};
 use crate::output::leftovers::Leftovers;
 use crate::output::side::{Side, Sides};
 
-/// The batches that a window may produce ahead of its turn.
-const BATCHES_AHEAD: usize = 32;
+/// The batches that a window's own task may produce ahead of its turn. Any more would
+/// have left the cache before they are read, so the reader produces the rest itself.
+const BATCHES_AHEAD: usize = 2;
+/// For each core.
+const WINDOWS_AT_ONCE: usize = 2;
 /// A window with this many possible pairs is shared out over all cores.
 const LARGE_PAIRS: usize = 1 << 24;
 
@@ -90,7 +95,7 @@ impl Pipeline {
     }
 
     fn start_windows(&mut self, context: &mut Context) {
-        while self.running.len() < self.alone.partitions
+        while self.running.len() < WINDOWS_AT_ONCE * self.alone.partitions
             && let Some(Poll::Ready(window)) = self.cutter.as_mut().map(|cutter| cutter.poll_window(context))
         {
             match window {
@@ -111,33 +116,54 @@ impl Pipeline {
             rows[side].iter().flat_map(|rows| &rows.batches).map(RecordBatch::num_rows).sum::<usize>()
         });
         let task = if counts.left.saturating_mul(counts.right) >= LARGE_PAIRS { &self.shared } else { &self.alone };
-        let mut output = RecordBatchReceiverStreamBuilder::new(Arc::clone(&task.output.schema), BATCHES_AHEAD);
+        let schema = || Arc::clone(&task.output.schema);
         let has_output = |side: Side| {
             counts[side] > 0 && (counts[side.other()] > 0 || Leftovers::keep_unmatched(task.join_type, side))
         };
         if !Side::BOTH.into_iter().any(has_output) {
-            return output.build();
+            return boxed(schema(), stream::empty());
         }
 
         let window = SharedWork::new(prepare(Arc::clone(task), rows));
-        for part in 0..task.sharing {
-            let (task, window, sender) = (Arc::clone(task), window.result(), output.tx());
-            let mut batches =
-                Outlet::stream(Arc::clone(&task.output.schema), task.batch_size(), move |mut outlet| async move {
-                    let Prepared { left, right, .. } = &*window.await?;
-                    let own: Vec<_> = right.iter().skip(part).step_by(task.sharing).cloned().map(Ok).collect();
-                    left.join(&task, boxed(Arc::clone(&task.inputs.right), stream::iter(own)), &mut outlet).await?;
-                    outlet.flush().await
-                });
-            output.spawn(async move {
-                while let Some(batch) = batches.try_next().await?
-                    && sender.send(Ok(batch)).await.is_ok()
-                {}
-                Ok(())
-            });
-        }
-        output.build()
+        let part = |part: usize| {
+            let (task, window) = (Arc::clone(task), window.result());
+            Outlet::stream(schema(), task.batch_size(), move |mut outlet| async move {
+                let Prepared { left, right, .. } = &*window.await?;
+                let own: Vec<_> = right.iter().skip(part).step_by(task.sharing).cloned().map(Ok).collect();
+                left.join(&task, boxed(Arc::clone(&task.inputs.right), stream::iter(own)), &mut outlet).await?;
+                outlet.flush().await
+            })
+        };
+        if task.sharing == 1 { with_head_start(part(0)) } else { in_parallel(schema(), (0..task.sharing).map(part)) }
     }
+}
+
+/// Produces the first batches in a task of its own, starting now.
+fn with_head_start(mut batches: SendableRecordBatchStream) -> SendableRecordBatchStream {
+    let schema = batches.schema();
+    let head_start = SpawnedTask::spawn(async move {
+        let first: Vec<_> = batches.by_ref().take(BATCHES_AHEAD).collect().await;
+        stream::iter(first).chain(batches)
+    });
+    let joined = head_start.join_unwind().map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)));
+    boxed(schema, joined.try_flatten_stream())
+}
+
+fn in_parallel(
+    schema: SchemaRef,
+    parts: impl ExactSizeIterator<Item = SendableRecordBatchStream>,
+) -> SendableRecordBatchStream {
+    let mut output = RecordBatchReceiverStreamBuilder::new(schema, BATCHES_AHEAD * parts.len());
+    for mut batches in parts {
+        let sender = output.tx();
+        output.spawn(async move {
+            while let Some(batch) = batches.try_next().await?
+                && sender.send(Ok(batch)).await.is_ok()
+            {}
+            Ok(())
+        });
+    }
+    output.build()
 }
 
 struct Prepared {
