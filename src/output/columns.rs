@@ -22,8 +22,8 @@ use crate::algorithm::workers::Workers;
 const SHARED_BYTES: usize = 4096;
 const SHARED_FACTOR: usize = 4;
 
-/// The values that a copy moves at once.
-const COPY_STEP: usize = 32;
+/// The values that a copy or a fill writes at once.
+const STEP: usize = 32;
 
 /// Calls `$kernel::<T>` with an integer `T` as wide as the values, or gives `None`.
 macro_rules! by_width {
@@ -141,18 +141,26 @@ fn run_nulls(
     Some(NullBuffer::new(out.finish()))
 }
 
+/// How many steps cover a run, as far as they fit in `out`. Steps of a fixed size are
+/// inlined and need no loop for a remainder: the last one overshoots, and is cut back.
+#[inline(always)]
+fn steps<T>(run: Run, out: &Vec<T>) -> usize {
+    (run.len as usize).div_ceil(STEP).min((out.capacity() - out.len()) / STEP)
+}
+
 vectorized! {
     fn copy_values<T: ArrowNativeType>(column: &ArrayRef, runs: &[Run], len: usize) -> Buffer {
         let values = raw_values::<T>(column);
-        let mut out = Vec::with_capacity(len + COPY_STEP);
-        for run in runs {
-            // Steps of a fixed size are inlined. The last one may overshoot, and is cut back.
+        let mut out = Vec::with_capacity(len);
+        for &run in runs {
             let end = out.len() + run.len as usize;
-            for step in values[run.start as usize..].as_chunks::<COPY_STEP>().0.iter().take((run.len as usize).div_ceil(COPY_STEP)) {
+            for step in values[run.start as usize..].as_chunks::<STEP>().0.iter().take(steps(run, &out)) {
                 out.extend_from_slice(step);
             }
+            if out.len() < end {
+                out.extend_from_slice(&values[run.rows().end - (end - out.len())..run.rows().end]);
+            }
             out.truncate(end);
-            out.extend_from_slice(&values[run.rows().end - (end - out.len())..run.rows().end]);
         }
         Buffer::from_vec(out)
     }
@@ -170,8 +178,12 @@ vectorized! {
     fn repeat_values<T: ArrowNativeType>(column: &ArrayRef, runs: &[Run], len: usize) -> Buffer {
         let values = raw_values::<T>(column);
         let mut out = Vec::with_capacity(len);
-        for run in runs {
-            out.extend(std::iter::repeat_n(values[run.probe as usize], run.len as usize));
+        for &run in runs {
+            let (end, value) = (out.len() + run.len as usize, values[run.probe as usize]);
+            for _ in 0..steps(run, &out) {
+                out.extend_from_slice(&[value; STEP]);
+            }
+            out.resize(end, value);
         }
         Buffer::from_vec(out)
     }

@@ -66,10 +66,12 @@ fn scripts_run_as_people_save_them() {
     let script =
         "\u{feff}-- it's a comment; really\r\nSELECT 'a;b' AS \"x;\"; /* ; */ ;\r\nSELECT\r\n2 AS y -- no semicolon";
     let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, script).unwrap();
     let expected = "x;\na;b\ny\n2\n";
-    assert_eq!(stdout(&["--format", "csv", "-f", file.path().to_str().unwrap()]), expected);
-    assert_eq!(with_input(&["--format", "csv"], script.as_bytes()).stdout, expected.as_bytes());
+    for script in [script.to_owned(), script.replace('\n', "")] {
+        std::fs::write(&file, &script).unwrap();
+        assert_eq!(stdout(&["--format", "csv", "-f", file.path().to_str().unwrap()]), expected);
+        assert_eq!(with_input(&["--format", "csv"], script.as_bytes()).stdout, expected.as_bytes());
+    }
 }
 
 #[test]

@@ -16,7 +16,9 @@ pub fn read(path: &Path) -> Result<String> {
 
 pub fn decode(bytes: Vec<u8>, source: &str) -> Result<String> {
     let text = String::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
-    text.ok_or_else(|| exec_datafusion_err!("{source} is not UTF-8 text; save it as UTF-8"))
+    let text = text.ok_or_else(|| exec_datafusion_err!("{source} is not UTF-8 text; save it as UTF-8"))?;
+    // With carriage returns alone for line ends, a `--` comment would run on to the end of the file.
+    Ok(if text.contains('\n') { text } else { text.replace('\r', "\n") })
 }
 
 /// SQL text that may arrive in pieces.

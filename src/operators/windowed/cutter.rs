@@ -153,7 +153,10 @@ impl Input {
         if batch.num_rows() == 0 {
             return Ok(());
         }
-        self.order.check(batch)?;
+        // A source that reports progress is one of our own, and in order by construction.
+        if self.progress.is_none() {
+            self.order.check(batch)?;
+        }
         let keys = normalize_float_zero(&evaluate(&self.key, batch)?);
         let row_bytes = get_record_batch_memory_size(batch).div_ceil(batch.num_rows());
         for rows in partition(std::slice::from_ref(&keys))?.ranges() {

@@ -30,7 +30,7 @@ use crate::output::side::{Side, Sides};
 
 /// The batches that a window's own task may produce ahead of its turn. Any more would
 /// have left the cache before they are read, so the reader produces the rest itself.
-const BATCHES_AHEAD: usize = 2;
+const BATCHES_AHEAD: usize = 8;
 /// For each core.
 const WINDOWS_AT_ONCE: usize = 2;
 /// A window with this many possible pairs is shared out over all cores.
