@@ -11,6 +11,7 @@ in a query whose plan it changes.
 import argparse
 import sys
 from pathlib import Path
+from statistics import median
 
 from session import run_script
 
@@ -46,14 +47,15 @@ def tpch(data, queries):
 
 
 def compare(binary, setup, name, sql, runs):
-    """Alternates between on and off in one process; the best run of each counts."""
+    """Alternates between on and off in one process; the median of the differences counts, as it outlasts slow spells."""
     statements = [statement for statement in sql.split(";") if statement.strip()]
     one_round = [part for enabled in ("false", "true") for part in (f"SET prefap.enabled = {enabled}", *statements)]
     results = run_script(binary, setup, one_round * runs)
     step = len(statements) + 1
     times = [sum(seconds for seconds, _ in results[i + 1 : i + step]) for i in range(0, len(results), step)]
     answers = [[rows for _, rows in results[i + 1 : i + step]] for i in (0, step)]
-    off, on = min(times[0::2]), min(times[1::2])
+    off = median(times[0::2])
+    on = off + median(second - first for first, second in zip(times[0::2], times[1::2]))
     verdict = "DIFFERENT" if answers[0] != answers[1] else "SLOWER" if on > max(1.1 * off, off + 0.0002) else "ok"
     plans = run_script(binary, setup, [f"EXPLAIN {s}" if s.split()[0].lower() in ("select", "with") else s for s in statements])
     if verdict != "DIFFERENT" and "Prefap" not in str(plans):
@@ -66,7 +68,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--prefap", required=True)
     parser.add_argument("--tpch", nargs=2, type=Path, metavar=("DATA", "QUERIES"), help="run TPC-H instead")
-    parser.add_argument("--runs", type=int, default=9)
+    parser.add_argument("--runs", type=int, default=25)
     parser.add_argument("--only", default="", help="run the cases whose name has this text")
     args = parser.parse_args()
     setup, chosen = tpch(*args.tpch) if args.tpch else (TABLES, cases())

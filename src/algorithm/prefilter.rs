@@ -97,6 +97,11 @@ impl Selection {
         }
     }
 
+    /// Sets one flag for each row of the block, to whether the row is selected.
+    pub fn write_flags(&self, flags: &mut [bool]) {
+        write_flags(&self.masks, flags);
+    }
+
     pub fn masks(&self) -> &[Mask] {
         &self.masks
     }
@@ -148,5 +153,18 @@ vectorized! {
         }
         rows.truncate(count);
         rows
+    }
+}
+
+vectorized! {
+    fn write_flags(masks: &[Mask], flags: &mut [bool]) {
+        let unpack = |mask: Mask| -> [bool; LANES] { std::array::from_fn(|lane| mask & 1 << lane != 0) };
+        let (whole, rest) = flags.as_chunks_mut::<LANES>();
+        for (flags, &mask) in whole.iter_mut().zip(masks) {
+            *flags = unpack(mask);
+        }
+        if let Some(&mask) = masks.get(whole.len()) {
+            rest.copy_from_slice(&unpack(mask)[..rest.len()]);
+        }
     }
 }

@@ -71,7 +71,11 @@ impl Joiner {
             }
         };
         let mut marks = vec![false; if self.task.leftovers(Side::Right).is_some() { window.rows } else { 0 }];
-        if window.survivors > 0 {
+        if self.prefilter_decides() {
+            for (chunk, selection) in window.chunks.iter().zip(&window.selections) {
+                selection.write_flags(&mut marks[chunk.rows()]);
+            }
+        } else if window.survivors > 0 {
             self.task.metrics.input_rows.add(window.survivors);
             let found = self.join(&window, &mut marks, &reader.memory, outlet).await?;
             self.density = Some(found as f64 / window.survivors as f64);
@@ -95,7 +99,7 @@ impl Joiner {
     fn window_rows(&self) -> usize {
         let (task, left_rows) = (&self.task, self.build.rows);
         let rows = match task.asking_side(&self.build.keyed.condition) {
-            _ if task.endless || self.scans(left_rows) => 1,
+            _ if task.endless || self.scans(left_rows) || self.prefilter_decides() => 1,
             Some(Side::Left) => rows_per_pass(task, left_rows),
             _ if left_rows >= WINDOW_ROWS || task.may_sweep() => probe_batch_rows(task, left_rows),
             _ if self.is_dense() => WINDOW_ROWS,
@@ -103,6 +107,15 @@ impl Joiner {
             _ => task.batch_size() / 8 + 1,
         };
         rows.min(task.window_limit)
+    }
+
+    /// Whether a right row only needs some match, and has one if it passes the pre-filter:
+    /// the left row with the most favourable key is then the same for every inequality.
+    fn prefilter_decides(&self) -> bool {
+        let condition = &self.build.keyed.condition;
+        self.task.wanted(condition, Side::Right) == Wanted::Any
+            && !condition.has_equalities()
+            && (condition.inequalities.len() == 1 || self.build.rows == 1)
     }
 
     fn scans(&self, probes: usize) -> bool {
