@@ -69,3 +69,8 @@ pub use operators::join::PrefapJoinExec;
 pub use optimizer::PrefapRule;
 pub use options::PrefapOptions;
 pub use session::{PrefapSessionContextExt, PrefapSessionStateBuilderExt};
+
+/// Runs the README's example as a test.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
