@@ -1,5 +1,6 @@
 //! Joins of three and more tables.
 
+use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
 use rand::prelude::*;
 
@@ -51,4 +52,14 @@ async fn a_first_join_of_ten_billion_rows_is_never_made() {
         assert_eq!(outcome.rows().len(), expected);
         assert!(outcome.metric("output_rows") < 30, "{}", outcome.explain());
     }
+}
+
+#[tokio::test]
+async fn a_bound_at_the_lowest_date_can_be_explained() {
+    let dates = cast(&integers([i64::MIN, i64::MIN + 1, 0]), &DataType::Date64).unwrap();
+    let tables = ["r", "s", "t"].map(|name| table(name, vec![("a", dates.clone())]));
+    let sql = "SELECT r.id, s.id, t.id FROM r JOIN s ON r.a < s.a JOIN t ON s.a >= t.a";
+    let outcome = Setup::default().check_prefap(&tables, sql).await;
+    assert!(outcome.has("_bounds="));
+    assert_eq!(outcome.rows().len(), 8);
 }

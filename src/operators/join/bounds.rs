@@ -56,6 +56,10 @@ impl Term {
     }
 
     fn predicate(&self, most_favourable: ScalarValue) -> PhysicalExprRef {
+        // DataFusion panics on printing this one value, as `EXPLAIN ANALYZE` would.
+        if most_favourable == ScalarValue::Date64(Some(i64::MIN)) {
+            return lit(true);
+        }
         match self.operator.swap().filter(|_| !most_favourable.is_null()) {
             Some(operator) => Arc::new(BinaryExpr::new(Arc::clone(&self.right), operator, lit(most_favourable))),
             None => lit(false),
