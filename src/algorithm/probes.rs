@@ -37,18 +37,14 @@ impl Probes {
                     .collect()
             }
         };
-        let bounds_of = |&inequality: &Inequality| {
-            let keys = &block.columns[inequality.probing][..];
-            rows.iter().map(move |&row| inequality.bound(keys[row as usize]))
-        };
         let bounds = match &index.checked[..] {
-            [only] => bounds_of(only).collect(),
+            [only] => bounds_of(*only, block, &rows).collect(),
             checked => {
                 let mut bounds = vec![0; rows.len() * checked.len()];
                 for (offset, inequality) in checked.iter().enumerate() {
                     bounds
                         .chunks_exact_mut(checked.len())
-                        .zip(bounds_of(inequality))
+                        .zip(bounds_of(*inequality, block, &rows))
                         .for_each(|(own, bound)| own[offset] = bound);
                 }
                 bounds
@@ -79,15 +75,17 @@ impl Probes {
     }
 }
 
+fn bounds_of(inequality: Inequality, block: &KeyBlock, rows: &[u32]) -> impl Iterator<Item = Key> {
+    let keys = &block.columns[inequality.probing][..];
+    rows.iter().map(move |&row| inequality.bound(keys[row as usize]))
+}
+
 fn locate(lead: &Lead, group_starts: &[u32], block: &KeyBlock, rows: &[u32], effort: &mut Effort) -> Vec<Range<u32>> {
     let mut ranges = Vec::with_capacity(rows.len());
     for rows in rows.chunks(LOOKUPS) {
         let groups: Option<Vec<u32>> =
             block.groups.as_ref().map(|groups| rows.iter().map(|&row| groups[row as usize] as u32).collect());
-        let bounds = |inequality: Inequality| {
-            let keys = &block.columns[inequality.probing][..];
-            rows.iter().map(move |&row| inequality.bound(keys[row as usize]))
-        };
+        let bounds = |inequality: Inequality| bounds_of(inequality, block, rows);
         let mut positions = |bounds: &[Key]| lead.directory.locate_all(groups.as_deref(), bounds, effort);
         let ends = positions(&bounds(lead.inequality).collect::<Vec<_>>());
         let group_start = |probe: usize| groups.as_ref().map_or(0, |groups| group_starts[groups[probe] as usize]);

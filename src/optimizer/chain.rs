@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::filter::FilterExec;
@@ -16,7 +15,7 @@ use super::Plan;
 use crate::operators::join::PrefapJoinExec;
 use crate::operators::join::bounds::{Bound, Term};
 use crate::operators::spread::SpreadExec;
-use crate::output::expressions::{RowExpr, is_harmless, map_columns, through_filter, through_projection};
+use crate::output::expressions::{RowExpr, is_harmless, through_filter, through_join, through_projection};
 use crate::output::side::Side;
 
 /// Each inequality gets a filter of its own, as their right operands may come from different tables.
@@ -83,8 +82,7 @@ fn sink_into_join(join: &PrefapJoinExec, filter: &PhysicalExprRef) -> Result<Opt
     let takes_it =
         |&side: &Side| shape.columns_of(side).count() == shape.columns.len() && !side.is_optional_in(join.join_type());
     let Some(side) = Side::BOTH.into_iter().find(takes_it) else { return Ok(None) };
-    let filter =
-        map_columns(&expression, |column| Arc::new(Column::new(column.name(), shape.columns[column.index()].index)))?;
+    let filter = through_join(&expression, &shape.columns)?;
 
     Ok(Some(Arc::new(match sink(join.input(side), &filter)? {
         Some(input) => {

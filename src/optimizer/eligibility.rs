@@ -6,7 +6,7 @@ use arrow::datatypes::DataType;
 use datafusion::common::{JoinType, NullEquality, Result, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::expressions::{BinaryExpr, Column, DynamicFilterPhysicalExpr, Literal};
+use datafusion::physical_expr::expressions::{BinaryExpr, DynamicFilterPhysicalExpr, Literal};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExprRef, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
@@ -22,7 +22,7 @@ use crate::operators::join::Published;
 use crate::operators::join::stock::StockJoin;
 use crate::options::PrefapOptions;
 use crate::output::assemble::Shape;
-use crate::output::expressions::{RowExpr, map_columns};
+use crate::output::expressions::{RowExpr, through_join};
 use crate::output::leftovers::Leftovers;
 use crate::output::side::Side;
 
@@ -149,8 +149,7 @@ fn add_inequality(condition: &mut Condition, comparison: &Comparison, filter: &J
     if !is_key_type(&left_type) || value_type(&left_type) != value_type(&right_type) {
         return Ok(false);
     }
-    let input_column = |column: &Column| Column::new(column.name(), filter.column_indices()[column.index()].index);
-    let over_input = |operand| map_columns(operand, |column| Arc::new(input_column(column)));
+    let over_input = |operand| through_join(operand, filter.column_indices());
     condition.add_inequality(over_input(left)?, operator, over_input(right)?);
     Ok(true)
 }

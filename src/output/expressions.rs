@@ -12,6 +12,7 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::joins::utils::ColumnIndex;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::assemble::Shape;
@@ -47,6 +48,11 @@ pub fn through_projection(expression: &PhysicalExprRef, projection: &ProjectionE
 pub fn through_filter(expression: &PhysicalExprRef, filter: &FilterExec) -> Result<PhysicalExprRef> {
     let source = |column: &Column| filter.projection().as_ref().map_or(column.index(), |kept| kept[column.index()]);
     map_columns(expression, |column| Arc::new(Column::new(column.name(), source(column))))
+}
+
+/// An expression over `columns` that reads one side only, as one over that side's input.
+pub fn through_join(expression: &PhysicalExprRef, columns: &[ColumnIndex]) -> Result<PhysicalExprRef> {
+    map_columns(expression, |column| Arc::new(Column::new(column.name(), columns[column.index()].index)))
 }
 
 pub fn column_at(schema: &Schema, index: usize) -> PhysicalExprRef {

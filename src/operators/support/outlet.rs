@@ -13,6 +13,8 @@ use datafusion::physical_plan::metrics::BaselineMetrics;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, stream};
 
+use super::source::slices;
+
 /// How long a partition keeps its thread before it lets the runtime cancel it or run other tasks.
 const TIME_SLICE: Duration = Duration::from_millis(2);
 
@@ -41,8 +43,8 @@ impl Outlet {
     pub async fn send(&mut self, batch: RecordBatch) -> Result<()> {
         let rows = batch.num_rows();
         if rows > self.batch_size {
-            for start in (0..rows).step_by(self.batch_size) {
-                self.emitter.emit(batch.slice(start, self.batch_size.min(rows - start))).await;
+            for slice in slices(batch, self.batch_size) {
+                self.emitter.emit(slice).await;
             }
         } else if rows * 2 >= self.batch_size {
             self.emitter.emit(batch).await;
