@@ -5,6 +5,7 @@ mod csv_check;
 mod print;
 mod script;
 mod shell;
+mod spill_folders;
 #[cfg(feature = "distributed")]
 mod worker;
 
@@ -16,14 +17,16 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 
 use crate::args::Args;
 use crate::shell::Shell;
+use crate::spill_folders::SpillFolders;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let args = Args::parse();
+    let spill_folders = SpillFolders::removed_at_exit();
     let outcome = tokio::runtime::Runtime::new().map_err(DataFusionError::from).and_then(|runtime| {
-        let outcome = runtime.block_on(run(args));
+        let outcome = runtime.block_on(run(args, &spill_folders));
         // A source may be blocked reading a pipe that nobody will write to again.
         runtime.shutdown_background();
         outcome
@@ -39,16 +42,18 @@ fn main() -> ExitCode {
     }
 }
 
-async fn run(args: Args) -> Result<()> {
+async fn run(args: Args, spill_folders: &SpillFolders) -> Result<()> {
     let mut runtime = RuntimeEnvBuilder::new();
     if let Some(limit) = args.memory_limit {
         runtime = runtime.with_memory_limit(limit, 1.0);
     }
+    let runtime = runtime.build_arc()?;
+    spill_folders.watch(&runtime);
     #[cfg(feature = "distributed")]
     if let Some(args::Role::Worker { listen }) = args.role {
-        return worker::serve(listen, runtime.build_arc()?).await;
+        return worker::serve(listen, runtime).await;
     }
-    let shell = Shell::new(&args, runtime.build_arc()?)?;
+    let shell = Shell::new(&args, runtime, spill_folders)?;
     if args.command.is_empty() && args.file.is_empty() {
         return shell.run_standard_input().await;
     }

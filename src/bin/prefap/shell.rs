@@ -17,15 +17,17 @@ use crate::args::{Args, Format};
 use crate::csv_check;
 use crate::print::{self, Printer};
 use crate::script::{self, Script};
+use crate::spill_folders::SpillFolders;
 
-pub struct Shell {
+pub struct Shell<'a> {
     context: SessionContext,
+    spill_folders: &'a SpillFolders,
     format: Format,
     timing: bool,
 }
 
-impl Shell {
-    pub fn new(args: &Args, runtime: Arc<RuntimeEnv>) -> Result<Self> {
+impl<'a> Shell<'a> {
+    pub fn new(args: &Args, runtime: Arc<RuntimeEnv>, spill_folders: &'a SpillFolders) -> Result<Self> {
         let builder = SessionStateBuilder::new()
             .with_config(SessionConfig::from_env()?.with_information_schema(true))
             .with_runtime_env(runtime)
@@ -35,7 +37,7 @@ impl Shell {
         let builder =
             if args.workers.is_empty() { builder } else { builder.with_prefap_coordinator(args.workers.clone()) };
         let context = SessionContext::new_with_state(builder.build()).enable_url_table();
-        Ok(Self { context, format: args.format, timing: args.timing })
+        Ok(Self { context, spill_folders, format: args.format, timing: args.timing })
     }
 
     pub async fn run_script(&self, sql: &str) -> Result<()> {
@@ -100,6 +102,8 @@ impl Shell {
     async fn run_statement(&self, sql: &str) -> Result<()> {
         let start = Instant::now();
         let state = self.context.state();
+        // A `SET` may have chosen another folder.
+        self.spill_folders.watch(state.runtime_env());
         let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
         csv_check::check_files(&state, &statement)?;
         let frame = self.execute(state.statement_to_plan(statement).await?).await?;
