@@ -1,23 +1,34 @@
 //! `count_window(table, rows)` in SQL.
 
+use std::fmt::Display;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{DataType, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableFunctionArgs, TableFunctionImpl, TableProvider};
-use datafusion::common::{Result, ScalarValue, TableReference, internal_err, plan_datafusion_err, plan_err};
+use datafusion::common::metadata::ScalarAndMetadata;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{
+    DFSchema, ParamValues, Result, ScalarValue, TableReference, internal_err, plan_datafusion_err, plan_err,
+};
 use datafusion::datasource::{TableType, provider_as_source};
 use datafusion::execution::SessionState;
+use datafusion::logical_expr::expr::Placeholder;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, LogicalPlan, LogicalPlanBuilder, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    Volatility, lit,
+};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::projection::ProjectionExec;
-use datafusion::sql::sqlparser::ast::{self, FunctionArg, FunctionArgExpr, Ident, ObjectName, TableFactor};
+use datafusion::sql::sqlparser::ast::{
+    self, FunctionArg, FunctionArgExpr, Ident, LimitClause, ObjectName, TableFactor,
+};
 use futures::FutureExt;
 
 use crate::operators::windowed::CountWindowExec;
-use crate::optimizer::PromptStreams;
+use crate::optimizer::unbuffer;
 use crate::output::expressions::column_at;
 
 const NAME: &str = "count_window";
@@ -46,21 +57,86 @@ impl RelationPlanner for CountWindowPlanner {
         else {
             return plan_err!("{USAGE}");
         };
-        let Ok(rows) = rows.to_string().parse() else {
-            return plan_err!("the window size of count_window must be a whole number of at least 1, not {rows}");
+        let rows = match rows {
+            ast::Expr::Value(ref value) if matches!(value.value, ast::Value::Placeholder(_)) => {
+                context.sql_to_expr(rows, &DFSchema::empty())?
+            }
+            rows => lit(window_size(&rows)?.get()),
         };
         let (name, input) = match input {
-            ast::Expr::Subquery(subquery) => (
-                NAME.into(),
-                context.plan(TableFactor::Derived { lateral: false, subquery, alias: None, sample: None })?,
-            ),
+            ast::Expr::Subquery(subquery) => (NAME.into(), plan_subquery(subquery, context)?),
             ast::Expr::Identifier(name) => plan_table(vec![name], context)?,
             ast::Expr::CompoundIdentifier(name) => plan_table(name, context)?,
             _ => return plan_err!("{USAGE}; for a file, write count_window((SELECT * FROM 'trades.csv'), 1000)"),
         };
-        let table = CountWindowTable { schema: CountWindowExec::schema_for(input.schema().as_arrow())?, input, rows };
-        let scan = LogicalPlanBuilder::scan(name, provider_as_source(Arc::new(table)), None)?.build()?;
+        let parameters = parameters_of(&input)?;
+        let arguments = [rows].into_iter().chain(parameters.iter().cloned().map(Expr::Placeholder));
+        let arguments = ScalarUDF::from(Arguments::default()).call(arguments.collect());
+        let schema = CountWindowExec::schema_for(input.schema().as_arrow())?;
+        let table = provider_as_source(Arc::new(CountWindowTable { input, parameters, schema }));
+        let scan = LogicalPlanBuilder::scan_with_filters(name, table, None, vec![arguments])?.build()?;
         Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(scan, alias))))
+    }
+}
+
+fn window_size(rows: &dyn Display) -> Result<NonZeroU64> {
+    let invalid =
+        |_| plan_datafusion_err!("the window size of count_window must be a whole number of at least 1, not {rows}");
+    rows.to_string().parse().map_err(invalid)
+}
+
+fn plan_subquery(mut subquery: Box<ast::Query>, context: &mut dyn RelationPlannerContext) -> Result<LogicalPlan> {
+    // DataFusion drops the `ORDER BY` of a subquery, unless that has a limit or an offset.
+    if !matches!(subquery.limit_clause, Some(LimitClause::OffsetCommaLimit { .. })) {
+        let no_limit = LimitClause::LimitOffset { limit: None, offset: None, limit_by: Vec::new() };
+        if let LimitClause::LimitOffset { offset, .. } = subquery.limit_clause.get_or_insert(no_limit) {
+            let value = ast::Expr::value(ast::Value::Number("0".into(), false));
+            offset.get_or_insert(ast::Offset { value, rows: ast::OffsetRows::None });
+        }
+    }
+    context.plan(TableFactor::Derived { lateral: false, subquery, alias: None, sample: None })
+}
+
+/// The placeholders, such as `$1`, anywhere in `plan`.
+fn parameters_of(plan: &LogicalPlan) -> Result<Vec<Placeholder>> {
+    let mut parameters = Vec::new();
+    let mut collect = |expression: &Expr| {
+        if let Expr::Placeholder(parameter) = expression {
+            parameters.push(parameter.clone());
+        }
+        Ok(TreeNodeRecursion::Continue)
+    };
+    plan.apply_with_subqueries(|node| node.apply_expressions(|root| root.apply(&mut collect)))?;
+    Ok(parameters)
+}
+
+/// Carries the window size and the input's parameters as a filter of the scan. DataFusion
+/// fills in placeholders there, but does not look for them inside a table.
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Arguments(Signature);
+
+impl Default for Arguments {
+    fn default() -> Self {
+        // Volatile, so that no rule evaluates it.
+        Self(Signature::variadic_any(Volatility::Volatile))
+    }
+}
+
+impl ScalarUDFImpl for Arguments {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.0
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(DataType::Boolean)
+    }
+
+    fn invoke_with_args(&self, _: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        Ok(ColumnarValue::Scalar(true.into()))
     }
 }
 
@@ -119,8 +195,35 @@ impl TableFunctionImpl for TableLookup {
 #[derive(Debug)]
 struct CountWindowTable {
     input: LogicalPlan,
-    rows: NonZeroU64,
+    parameters: Vec<Placeholder>,
     schema: SchemaRef,
+}
+
+impl CountWindowTable {
+    /// The input with its parameters filled in, and the window size.
+    fn bind(&self, filters: &[Expr]) -> Result<(LogicalPlan, NonZeroU64)> {
+        let arguments = filters.iter().find_map(|filter| match filter {
+            Expr::ScalarFunction(call) if call.func.inner().is::<Arguments>() => call.args.split_first(),
+            _ => None,
+        });
+        let Some((rows, values)) = arguments else { return internal_err!("count_window has lost its arguments") };
+        let value_of = |argument: &Expr| match argument {
+            Expr::Literal(value, metadata) => Ok(ScalarAndMetadata::new(value.clone(), metadata.clone())),
+            unbound => plan_err!("count_window needs a value for {unbound}"),
+        };
+        let rows = window_size(value_of(rows)?.value())?;
+        if self.parameters.is_empty() {
+            return Ok((self.input.clone(), rows));
+        }
+        let names = self.parameters.iter().map(|parameter| parameter.id.chars().skip(1).collect());
+        let values = names.zip(values).map(|(name, value)| Ok((name, value_of(value)?)));
+        let input = self.input.clone().replace_params_with_values(&ParamValues::Map(values.collect::<Result<_>>()?))?;
+        let mut columns = input.schema().fields().iter().zip(self.schema.fields());
+        match columns.find(|(bound, planned)| bound.data_type() != planned.data_type()) {
+            Some((column, _)) => plan_err!("in count_window, the parameter in column {} needs a cast", column.name()),
+            None => Ok((input.clone(), rows)),
+        }
+    }
 }
 
 #[async_trait]
@@ -137,7 +240,7 @@ impl TableProvider for CountWindowTable {
         &self,
         session: &dyn Session,
         projection: Option<&Vec<usize>>,
-        _: &[Expr],
+        filters: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let Some(mut state) = session.as_any().downcast_ref::<SessionState>().cloned() else {
@@ -145,8 +248,8 @@ impl TableProvider for CountWindowTable {
         };
         // In one partition, the rows stay in the order that they arrive in.
         state.config_mut().options_mut().execution.target_partitions = 1;
-        let input = PromptStreams::unbuffer(state.create_physical_plan(&self.input).await?)?;
-        let numbered = Arc::new(CountWindowExec::new(input, self.rows)?);
+        let (input, rows) = self.bind(filters)?;
+        let numbered = Arc::new(CountWindowExec::new(unbuffer(state.create_physical_plan(&input).await?)?, rows)?);
         let Some(projection) = projection else { return Ok(numbered) };
         let columns =
             projection.iter().map(|&index| (column_at(&self.schema, index), self.schema.field(index).name().clone()));

@@ -22,7 +22,7 @@ use datafusion_distributed::{
 use tonic::codegen::http::HeaderMap;
 use url::Url;
 
-use crate::optimizer::{Plan, PrefapRule};
+use crate::optimizer::{Plan, PrefapRule, attach_bounds, replace_finished_join};
 use crate::options::PrefapOptions;
 
 pub fn coordinator(mut builder: SessionStateBuilder, workers: Vec<Url>) -> SessionStateBuilder {
@@ -64,9 +64,13 @@ fn replace_local_joins(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
     }
     let replace = |node: Plan| match node.is_network_boundary() {
         true => Ok(Transformed::new(node, false, TreeNodeRecursion::Jump)),
-        false => PrefapRule::new().replace_join(node, config),
+        false => {
+            let replaced = replace_finished_join(Arc::clone(&node), config)?;
+            let is_new = !Arc::ptr_eq(&replaced, &node);
+            Ok(Transformed::new_transformed(replaced, is_new))
+        }
     };
-    plan.transform_down(replace).data()
+    attach_bounds(plan.transform_down(replace)?.data, config)
 }
 
 /// Puts the side whose rows a join emits on their own on the right, so that the other can be broadcast.

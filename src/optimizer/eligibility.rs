@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Schema};
 use datafusion::common::{JoinType, NullEquality, Result, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::expressions::{BinaryExpr, DynamicFilterPhysicalExpr, Literal};
+use datafusion::physical_expr::expressions::{BinaryExpr, IsNotNullExpr, IsNullExpr, Literal};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExprRef, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
@@ -35,16 +35,16 @@ pub struct Comparison {
 }
 
 /// The join and its condition, if `plan` is a join that Prefap can do exactly.
-pub fn examine(plan: &Plan, early: bool, config: &ConfigOptions) -> Result<Option<(StockJoin, Condition)>> {
-    if plan.downcast_ref::<HashJoinExec>().is_some_and(|join| !may_replace_hash_join(join, early, config)) {
+pub fn examine(plan: &Plan, config: &ConfigOptions) -> Result<Option<(StockJoin, Condition)>> {
+    if plan.downcast_ref::<HashJoinExec>().is_some_and(|join| !may_replace_hash_join(join, config)) {
         return Ok(None);
     }
     let Some(stock) = StockJoin::of(plan) else { return Ok(None) };
-    let Some(mut condition) = inequalities_of(stock.filter())? else { return Ok(None) };
+    let Some(mut condition) = inequalities_of(stock.filter(), plan)? else { return Ok(None) };
     if let StockJoin::Hash(join) = &stock {
         condition.set_equalities(join.on(), join.null_equality() == NullEquality::NullEqualsNull);
     }
-    Ok((!stock.input(Side::Left).boundedness().is_unbounded()).then_some((stock.bare()?, condition)))
+    Ok((!stock.input(Side::Left).boundedness().is_unbounded()).then_some((stock.without_fetch()?, condition)))
 }
 
 /// The published algorithm that the settings ask for, if it covers this join.
@@ -66,28 +66,24 @@ pub fn published(stock: &StockJoin, condition: &Condition, early: bool, config: 
     is_covered.then_some(Published { name, parameters, workers })
 }
 
-/// The condition for a join filter, if that has an inequality between the two sides.
-pub fn inequalities_of(filter: Option<&JoinFilter>) -> Result<Option<Condition>> {
+/// The condition for the filter of `join`, if that has an inequality between the two sides.
+pub fn inequalities_of(filter: Option<&JoinFilter>, join: &Plan) -> Result<Option<Condition>> {
     let Some(filter) = filter else { return Ok(None) };
     let shape = Shape { schema: Arc::clone(filter.schema()), columns: filter.column_indices().to_vec() };
     let mut condition = Condition::default();
     for conjunct in conjuncts(filter.expression()) {
         let residual = RowExpr::new(conjunct, &shape)?;
         let mut is_decided = false;
-        if let Some(comparison) = comparison(conjunct).filter(|_| !is_volatile(conjunct)) {
-            is_decided = add_inequality(&mut condition, &comparison, filter)?;
+        if let Some(comparison) = comparison(conjunct, filter.schema()).filter(|_| !is_volatile(conjunct)) {
+            is_decided = add_inequality(&mut condition, &comparison, filter, join)?;
             for implied in implied_inequalities(&comparison, filter.schema()).iter().filter(|_| !is_decided) {
-                add_inequality(&mut condition, implied, filter)?;
+                add_inequality(&mut condition, implied, filter, join)?;
             }
         }
         condition.residuals.extend(Some(residual.clone()).filter(|_| !is_decided));
         condition.conjuncts.push(residual);
     }
     Ok((!condition.inequalities.is_empty()).then_some(condition))
-}
-
-pub fn dynamic_filter(join: &HashJoinExec) -> Option<Arc<DynamicFilterPhysicalExpr>> {
-    join.dynamic_expressions_produced().into_iter().find_map(|filter| Arc::downcast(filter).ok())
 }
 
 /// Whether Prefap would find the same equality keys equal as the hash join `join` does.
@@ -102,7 +98,7 @@ pub fn equalities_compare_alike(on: &[(PhysicalExprRef, PhysicalExprRef)], join:
     })
 }
 
-fn may_replace_hash_join(join: &HashJoinExec, early: bool, config: &ConfigOptions) -> bool {
+fn may_replace_hash_join(join: &HashJoinExec, config: &ConfigOptions) -> bool {
     // A scan that filters rows does so by the hash join's set of keys. In partitioned mode,
     // Prefap could offer it only their min and max.
     let filters_rows = *join.partition_mode() == PartitionMode::Partitioned
@@ -113,32 +109,53 @@ fn may_replace_hash_join(join: &HashJoinExec, early: bool, config: &ConfigOption
         && !join.null_aware
         && !filters_rows
         && *join.partition_mode() != PartitionMode::Auto
-        && (early || join.properties().output_ordering().is_none())
         && equalities_compare_alike(join.on(), join)
 }
 
-/// The conjuncts, looking through the `IS NOT DISTINCT FROM true` that `ANY` and `ALL` add.
+/// The conjuncts, looking through the `IS TRUE` that `ANY` adds.
 fn conjuncts(predicate: &PhysicalExprRef) -> Vec<&PhysicalExprRef> {
-    let is_true = |operand: &PhysicalExprRef| {
-        operand.downcast_ref::<Literal>().is_some_and(|literal| *literal.value() == ScalarValue::Boolean(Some(true)))
-    };
     let parts = split_conjunction(predicate).into_iter();
-    parts
-        .flat_map(|conjunct| match conjunct.downcast_ref::<BinaryExpr>() {
-            Some(test) if *test.op() == Operator::IsNotDistinctFrom && is_true(test.right()) => conjuncts(test.left()),
-            _ => vec![conjunct],
-        })
-        .collect()
+    parts.flat_map(|conjunct| tested_for(true, conjunct).map_or_else(|| vec![conjunct], conjuncts)).collect()
 }
 
-fn comparison(conjunct: &PhysicalExprRef) -> Option<Comparison> {
+/// The `x` of `x IS TRUE` or `x IS FALSE`.
+fn tested_for(value: bool, predicate: &PhysicalExprRef) -> Option<&PhysicalExprRef> {
+    let test = predicate.downcast_ref::<BinaryExpr>().filter(|test| *test.op() == Operator::IsNotDistinctFrom)?;
+    (*test.right().downcast_ref::<Literal>()?.value() == ScalarValue::Boolean(Some(value))).then_some(test.left())
+}
+
+/// An inequality that holds exactly where `conjunct` does. `ANY` and `ALL` also ask where one is false or NULL.
+fn comparison(conjunct: &PhysicalExprRef, schema: &Schema) -> Option<Comparison> {
+    if let Some(denied) = tested_for(false, conjunct) {
+        let denied = plain_comparison(denied)?;
+        return Some(Comparison { operator: denied.operator.negate()?, ..denied });
+    }
+    if let Some(test) = conjunct.downcast_ref::<IsNullExpr>() {
+        let Comparison { first, second, .. } = plain_comparison(test.arg())?;
+        // With false below true, `p OR q` is `p >= NOT q`.
+        return is_key_type(&first.data_type(schema).ok()?).then(|| Comparison {
+            first: Arc::new(IsNullExpr::new(first)),
+            operator: Operator::GtEq,
+            second: Arc::new(IsNotNullExpr::new(second)),
+        });
+    }
+    plain_comparison(conjunct)
+}
+
+fn plain_comparison(predicate: &PhysicalExprRef) -> Option<Comparison> {
     use Operator::*;
-    let binary = conjunct.downcast_ref::<BinaryExpr>().filter(|binary| matches!(binary.op(), Lt | LtEq | Gt | GtEq))?;
+    let binary =
+        predicate.downcast_ref::<BinaryExpr>().filter(|binary| matches!(binary.op(), Lt | LtEq | Gt | GtEq))?;
     Some(Comparison { first: Arc::clone(binary.left()), operator: *binary.op(), second: Arc::clone(binary.right()) })
 }
 
 /// Adds the comparison if it has an operand from each side, both of one key type.
-fn add_inequality(condition: &mut Condition, comparison: &Comparison, filter: &JoinFilter) -> Result<bool> {
+fn add_inequality(
+    condition: &mut Condition,
+    comparison: &Comparison,
+    filter: &JoinFilter,
+    join: &Plan,
+) -> Result<bool> {
     let Comparison { first, operator, second } = comparison;
     let (left, operator, right) = match (side_of(first, filter), side_of(second, filter), operator.swap()) {
         (Some(Side::Left), Some(Side::Right), _) => (first, *operator, second),
@@ -149,8 +166,9 @@ fn add_inequality(condition: &mut Condition, comparison: &Comparison, filter: &J
     if !is_key_type(&left_type) || value_type(&left_type) != value_type(&right_type) {
         return Ok(false);
     }
-    let over_input = |operand| through_join(operand, filter.column_indices());
-    condition.add_inequality(over_input(left)?, operator, over_input(right)?);
+    let over_input =
+        |operand, side: Side| through_join(operand, filter.column_indices(), &join.children()[side as usize].schema());
+    condition.add_inequality(over_input(left, Side::Left)?, operator, over_input(right, Side::Right)?);
     Ok(true)
 }
 

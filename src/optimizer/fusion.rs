@@ -22,12 +22,14 @@ use crate::algorithm::scan::MAX_SCAN_PROBES;
 use crate::operators::join::PrefapJoinExec;
 use crate::operators::join::fusion::Fusion;
 use crate::operators::support::source::estimated_rows;
-use crate::output::expressions::{RowExpr, through_projection};
+use crate::output::expressions::{RowExpr, has_lambda, through_projection};
 use crate::output::side::Side;
 use crate::output::summary::{Function, Measure, Summary};
 
 /// The node that replaces `plan`, if that is an aggregate over a join that can skip its pairs.
-pub fn fuse(plan: &Plan, early: bool) -> Result<Option<Plan>> {
+///
+/// `replace_join` gets a last chance to make a Prefap join of the node below the aggregate.
+pub fn fuse(plan: &Plan, early: bool, replace_join: impl Fn(&Plan) -> Result<Plan>) -> Result<Option<Plan>> {
     let Some(aggregate) = plan.downcast_ref::<AggregateExec>() else { return Ok(None) };
     // Late in the list, the nodes above may rely on what this one promises.
     let promises = plan.output_ordering().is_some()
@@ -49,6 +51,7 @@ pub fn fuse(plan: &Plan, early: bool) -> Result<Option<Plan>> {
         replaced.push(Arc::clone(below));
         below = projection.input();
     }
+    let below = replace_join(below)?;
     let Some(join) = below.downcast_ref::<PrefapJoinExec>().filter(|join| can_skip_pairs(join)) else {
         return Ok(None);
     };
@@ -56,7 +59,8 @@ pub fn fuse(plan: &Plan, early: bool) -> Result<Option<Plan>> {
     let over_one_side = |expression: &PhysicalExprRef| {
         let mut projections = replaced.iter().filter_map(|plan| plan.downcast_ref::<ProjectionExec>());
         let expression = projections.try_fold(Arc::clone(expression), |inner, outer| through_projection(&inner, outer));
-        let row = RowExpr::new(&expression.ok()?, join.shape()).ok()?;
+        // A lambda's variables are numbered on from the columns of the node that it was written for.
+        let row = RowExpr::new(&expression.ok().filter(|expression| !has_lambda(expression))?, join.shape()).ok()?;
         (sides_of([&row]).len() <= 1 && !is_volatile(&row.expression)).then_some(row)
     };
     let groups = aggregate.group_expr().expr().iter().map(|(expression, _)| over_one_side(expression));

@@ -1,23 +1,28 @@
 //! The rule that swaps Prefap into a physical plan.
 
-mod chain;
+mod bounds;
 mod difference;
 mod eligibility;
 mod fusion;
 mod placement;
+mod row_order;
 mod streams;
 
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::output_requirements::OutputRequirementExec;
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::projection::ProjectionExec;
 
-pub(crate) use self::streams::PromptStreams;
+pub(crate) use self::bounds::attach_bounds;
+use self::row_order::OrderUse;
+pub(crate) use self::streams::unbuffer;
+use crate::operators::execution::task::KeptOrder;
 use crate::operators::join::PrefapJoinExec;
 use crate::options::PrefapOptions;
 
@@ -64,8 +69,8 @@ impl PrefapRule {
     /// Adds the rule to `rules`, unless it is there: right after `join_selection`, or else at the end.
     ///
     /// After `join_selection` it may also swap a join's sides, spread small inputs over
-    /// all cores, replace hash joins that keep an order and join unbounded inputs, since later
-    /// rules adapt the plan. A second rule near the end then keeps results on streams prompt.
+    /// all cores and join unbounded inputs, since later rules adapt the plan. A second rule
+    /// near the end then does what needs the finished plan.
     pub fn install(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>) {
         let position = |name: &str| rules.iter().position(|rule| rule.name() == name);
         if position(Self::new().name()).is_some() {
@@ -74,61 +79,31 @@ impl PrefapRule {
         let place = position("join_selection").map_or(rules.len(), |selection| selection + 1);
         let early = position("EnsureRequirements").is_some_and(|enforcement| enforcement >= place);
         if early {
-            rules.insert(position("SanityCheckPlan").unwrap_or(rules.len()), Arc::new(PromptStreams));
+            rules.insert(position("SanityCheckPlan").unwrap_or(rules.len()), Arc::new(FinishingRule));
         }
         rules.insert(place, Arc::new(Self { early }));
     }
 
     #[cfg(feature = "distributed")]
     pub(crate) fn uninstall(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>) {
-        rules.retain(|rule| ![Self::new().name(), PromptStreams.name()].contains(&rule.name()));
-    }
-
-    /// Replaces this one node, if it is a join that Prefap can do.
-    pub(crate) fn replace_join(&self, plan: Plan, config: &ConfigOptions) -> Result<Transformed<Plan>> {
-        if self.early
-            && let Some(join) = streams::window_join(&plan)?
-        {
-            return Ok(Transformed::yes(join));
-        }
-        if self.early
-            && let Some(swapped) = placement::swap_sides(&plan, config)?
-        {
-            // A projection on top puts the columns back in their order.
-            let replaced = match swapped.is::<ProjectionExec>() {
-                true => swapped.map_children(|join| self.replace_join(join, config)),
-                false => self.replace_join(swapped, config),
-            };
-            return replaced.data().map(Transformed::yes);
-        }
-        let Some((stock, condition)) = eligibility::examine(&plan, self.early, config)? else {
-            return Ok(Transformed::no(plan));
-        };
-        if let Some(published) = eligibility::published(&stock, &condition, self.early, config) {
-            let join = PrefapJoinExec::new(stock, condition, plan.fetch(), None);
-            return Ok(Transformed::yes(Arc::new(join.with_published(published))));
-        }
-        let (stock, window_limit) = match self.early {
-            true => placement::spread_right(stock, config)?,
-            false => (stock, usize::MAX),
-        };
-        let key_filter = plan.downcast_ref::<HashJoinExec>().and_then(eligibility::dynamic_filter);
-        let join = PrefapJoinExec::new(stock, condition, plan.fetch(), key_filter.as_ref());
-        Ok(Transformed::yes(Arc::new(chain::link(join.with_window_limit(window_limit))?)))
+        rules.retain(|rule| ![Self::new().name(), FinishingRule.name()].contains(&rule.name()));
     }
 }
 
 impl PhysicalOptimizerRule for PrefapRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        let options = PrefapOptions::of(config);
-        if !options.enabled {
+        if !PrefapOptions::of(config).enabled {
             return Ok(plan);
         }
-        let rewrite = |plan: Plan| match options.fuse_aggregates.then(|| fusion::fuse(&plan, self.early)).transpose()? {
-            Some(Some(fused)) => Ok(Transformed::yes(fused)),
-            _ => self.replace_join(plan, config),
+        // DataFusion keeps this node in the plan until it has placed the sorts.
+        let place = match self.early {
+            true => Place::Early,
+            false if plan.exists(|node| Ok(node.is::<OutputRequirementExec>()))? => Place::Midway,
+            false => Place::Late,
         };
-        plan.transform_up(rewrite).data()
+        let order_use = OrderUse::of_result(&plan, place);
+        let plan = rewrite(plan, order_use, place, config)?;
+        if self.early { Ok(plan) } else { attach_bounds(plan, config) }
     }
 
     fn name(&self) -> &str {
@@ -138,4 +113,87 @@ impl PhysicalOptimizerRule for PrefapRule {
     fn schema_check(&self) -> bool {
         true
     }
+}
+
+/// What an installed rule leaves until the plan is finished: the hash joins whose order
+/// matters, the bounds, and the buffering that would hold back results on streams.
+#[derive(Debug)]
+struct FinishingRule;
+
+impl PhysicalOptimizerRule for FinishingRule {
+    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+        streams::make_prompt(PrefapRule::new().optimize(plan, config)?)
+    }
+
+    fn name(&self) -> &str {
+        "prefap_streams"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+/// Where the rule stands among DataFusion's.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Place {
+    /// Installed: later rules adapt the plan, and the `FinishingRule` follows them.
+    Early,
+    /// On its own, with sorts still to be placed.
+    Midway,
+    /// Nothing adapts the plan any more.
+    Late,
+}
+
+fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
+    let inputs = plan.children().into_iter().enumerate();
+    let inputs = inputs
+        .map(|(position, input)| rewrite(Arc::clone(input), order_use.of_input(&plan, position, place), place, config));
+    let inputs = inputs.collect::<Result<_>>()?;
+    let plan = replace_children_if_necessary(plan, inputs)?;
+
+    // An aggregate that is fused needs no order of the pairs, whatever it asked for.
+    let join_to_fuse = |join: &Plan| match place {
+        Place::Early => replace_join(Arc::clone(join), OrderUse::Ignored, place, config),
+        _ => Ok(Arc::clone(join)),
+    };
+    if PrefapOptions::of(config).fuse_aggregates
+        && let Some(fused) = fusion::fuse(&plan, place == Place::Early, join_to_fuse)?
+    {
+        return Ok(fused);
+    }
+    replace_join(plan, order_use, place, config)
+}
+
+/// Replaces this one node of a finished plan, if it is a join that Prefap can do.
+#[cfg(feature = "distributed")]
+pub(crate) fn replace_finished_join(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+    let order_use = OrderUse::of_result(&plan, Place::Late);
+    replace_join(plan, order_use, Place::Late, config)
+}
+
+fn replace_join(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
+    let early = place == Place::Early;
+    if early && let Some(join) = streams::window_join(&plan)? {
+        return Ok(join);
+    }
+    if early && let Some(swapped) = placement::swap_sides(&plan, config)? {
+        if !swapped.is::<ProjectionExec>() {
+            return replace_join(swapped, order_use, place, config);
+        }
+        // That projection puts the columns back in their order.
+        let join = replace_join(Arc::clone(swapped.children()[0]), order_use, place, config)?;
+        return replace_children_if_necessary(swapped, vec![join]);
+    }
+    let Some((stock, condition)) = eligibility::examine(&plan, config)? else { return Ok(plan) };
+    let kept_order = order_use.kept_by(&plan, &stock, place);
+    if kept_order != KeptOrder::None && place != Place::Late {
+        // DataFusion moves sorts through its own hash join only.
+        return Ok(plan);
+    }
+    if let Some(published) = eligibility::published(&stock, &condition, early, config) {
+        return Ok(Arc::new(PrefapJoinExec::new(stock, condition, plan.fetch(), kept_order).with_published(published)));
+    }
+    let (stock, window_limit) = if early { placement::spread_right(stock, config)? } else { (stock, usize::MAX) };
+    Ok(Arc::new(PrefapJoinExec::new(stock, condition, plan.fetch(), kept_order).with_window_limit(window_limit)))
 }

@@ -5,10 +5,13 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
 use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec};
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
 
 use super::Plan;
-use super::chain::{has_join, join_below};
 use super::eligibility::inequalities_of;
 use crate::algorithm::scan::MAX_SCAN_PROBES;
 use crate::operators::join::PrefapJoinExec;
@@ -34,17 +37,17 @@ pub fn swap_sides(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
     }
     let is_endless = left.boundedness().is_unbounded();
     if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
-        let swaps = is_endless && !join.null_aware && inequalities_of(join.filter())?.is_some();
+        let swaps = is_endless && !join.null_aware && inequalities_of(join.filter(), plan)?.is_some();
         return swaps.then(|| join.swap_inputs(*join.partition_mode())).transpose();
     }
     let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() else { return Ok(None) };
-    let may_be_larger = |lower: &PrefapJoinExec| match [lower.left(), lower.right(), right].map(estimated_rows) {
+    let may_be_larger = |lower: &Plan| match [lower.children()[0], lower.children()[1], right].map(estimated_rows) {
         [Some(a), Some(b), Some(right_rows)] => a.saturating_mul(b) > right_rows,
         _ => true,
     };
     let streams_better =
-        config.optimizer.join_reordering && !has_join(right) && join_below(left).is_some_and(may_be_larger);
-    let swaps = (is_endless || streams_better) && inequalities_of(join.filter())?.is_some();
+        config.optimizer.join_reordering && join_below(right).is_none() && join_below(left).is_some_and(may_be_larger);
+    let swaps = (is_endless || streams_better) && inequalities_of(join.filter(), plan)?.is_some();
     swaps.then(|| join.swap_inputs()).transpose()
 }
 
@@ -54,7 +57,7 @@ pub fn spread_right(stock: StockJoin, config: &ConfigOptions) -> Result<(StockJo
     let (left, right) = (stock.input(Side::Left), stock.input(Side::Right));
     let partitions = config.execution.target_partitions;
     let may_spread = matches!(stock, StockJoin::NestedLoop(_))
-        && !has_join(right)
+        && join_below(right).is_none()
         && partitions > 1
         && config.optimizer.enable_round_robin_repartition
         && !right.boundedness().is_unbounded();
@@ -69,4 +72,21 @@ pub fn spread_right(stock: StockJoin, config: &ConfigOptions) -> Result<(StockJo
     let slice_rows = (rows / (partitions * SLICES_PER_PARTITION)).max(64);
     let right = Arc::new(SpreadExec::new(Arc::clone(right), partitions, slice_rows));
     Ok((stock.with_inputs(Sides { left: Arc::clone(left), right })?, rows.div_ceil(partitions)))
+}
+
+/// The inequality join that the rows of `plan` come from, if a bound can reach it.
+fn join_below(plan: &Plan) -> Option<&Plan> {
+    if let Some(join) = plan.downcast_ref::<PrefapJoinExec>() {
+        return join.is_plain().then_some(plan);
+    }
+    // One whose order matters is still DataFusion's at this point.
+    if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
+        return inequalities_of(join.filter(), plan).ok().flatten().map(|_| plan);
+    }
+    let is_transparent = plan.is::<ProjectionExec>()
+        || plan.is::<FilterExec>()
+        || plan.is::<RepartitionExec>()
+        || plan.is::<CoalescePartitionsExec>()
+        || plan.is::<SpreadExec>();
+    (is_transparent && plan.fetch().is_none()).then(|| join_below(plan.children()[0]))?
 }

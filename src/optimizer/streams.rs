@@ -4,11 +4,9 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{NullEquality, Result, plan_err};
-use datafusion::config::ConfigOptions;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
-use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::{NestedLoopJoinExec, SymmetricHashJoinExec};
 use datafusion::physical_plan::projection::ProjectionExec;
@@ -34,7 +32,7 @@ const NO_WINDOW: &str = "an inequality join of two unbounded inputs needs a wind
 pub fn window_join(plan: &Plan) -> Result<Option<Plan>> {
     if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>()
         && plan.children().iter().all(|input| input.boundedness().is_unbounded())
-        && inequalities_of(join.filter())?.is_some()
+        && inequalities_of(join.filter(), plan)?.is_some()
     {
         return plan_err!("{NO_WINDOW}");
     }
@@ -47,7 +45,7 @@ pub fn window_join(plan: &Plan) -> Result<Option<Plan>> {
             left_order.nulls_first == right_order.nulls_first || !right.nullable(&inputs.right.schema()).ok()?;
         (left_order.descending == right_order.descending && nulls_agree).then_some((position, keys))
     });
-    let (Some((position, keys)), Some(mut condition)) = (window, inequalities_of(join.filter())?) else {
+    let (Some((position, keys)), Some(mut condition)) = (window, inequalities_of(join.filter(), plan)?) else {
         return Ok(None);
     };
     if !equalities_compare_alike(join.on(), join) {
@@ -72,49 +70,28 @@ fn window_key(input: &Plan, key: &PhysicalExprRef) -> Option<WindowKey> {
 }
 
 /// Removes the buffering that would hold back the results of a Prefap join on a stream.
-///
-/// It runs last, since the rules before it are what adds that buffering.
-#[derive(Debug)]
-pub struct PromptStreams;
-
-impl PromptStreams {
-    /// Makes each filter on a stream pass on its batches as they are, instead of waiting to fill one.
-    pub fn unbuffer(plan: Plan) -> Result<Plan> {
-        let unbuffer = |node: Plan| match node.downcast_ref::<FilterExec>() {
-            Some(filter) if node.boundedness().is_unbounded() => {
-                Ok(Transformed::yes(Arc::new(filter.with_batch_size(1)?) as Plan))
-            }
-            _ => Ok(Transformed::no(node)),
-        };
-        plan.transform_up(unbuffer).data()
+pub fn make_prompt(plan: Plan) -> Result<Plan> {
+    let is_stream_join = |node: &Plan| {
+        Ok(node.is::<WindowJoinExec>() || (node.is::<PrefapJoinExec>() && node.boundedness().is_unbounded()))
+    };
+    if !plan.exists(is_stream_join)? {
+        return Ok(plan);
     }
+    let merge_less = |node: Plan| {
+        if node.is::<WindowJoinExec>() { node.map_children(keep_in_one_partition) } else { Ok(Transformed::no(node)) }
+    };
+    unbuffer(plan.transform_up(merge_less)?.data)
 }
 
-impl PhysicalOptimizerRule for PromptStreams {
-    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
-        let is_stream_join = |node: &Plan| {
-            Ok(node.is::<WindowJoinExec>() || (node.is::<PrefapJoinExec>() && node.boundedness().is_unbounded()))
-        };
-        if !plan.exists(is_stream_join)? {
-            return Ok(plan);
+/// Makes each filter on a stream pass on its batches as they are, instead of waiting to fill one.
+pub fn unbuffer(plan: Plan) -> Result<Plan> {
+    let unbuffer = |node: Plan| match node.downcast_ref::<FilterExec>() {
+        Some(filter) if node.boundedness().is_unbounded() => {
+            Ok(Transformed::yes(Arc::new(filter.with_batch_size(1)?) as Plan))
         }
-        let merge_less = |node: Plan| {
-            if node.is::<WindowJoinExec>() {
-                node.map_children(keep_in_one_partition)
-            } else {
-                Ok(Transformed::no(node))
-            }
-        };
-        Self::unbuffer(plan.transform_up(merge_less)?.data)
-    }
-
-    fn name(&self) -> &str {
-        "prefap_streams"
-    }
-
-    fn schema_check(&self) -> bool {
-        true
-    }
+        _ => Ok(Transformed::no(node)),
+    };
+    plan.transform_up(unbuffer).data()
 }
 
 /// Undoes dealing a stream out only to merge it again, as the merge waits for every partition.

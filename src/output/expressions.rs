@@ -9,7 +9,9 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
+use datafusion::physical_expr::expressions::{
+    BinaryExpr, CastExpr, Column, IsNotNullExpr, IsNullExpr, LambdaVariable, Literal,
+};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::utils::ColumnIndex;
@@ -50,9 +52,22 @@ pub fn through_filter(expression: &PhysicalExprRef, filter: &FilterExec) -> Resu
     map_columns(expression, |column| Arc::new(Column::new(column.name(), source(column))))
 }
 
-/// An expression over `columns` that reads one side only, as one over that side's input.
-pub fn through_join(expression: &PhysicalExprRef, columns: &[ColumnIndex]) -> Result<PhysicalExprRef> {
-    map_columns(expression, |column| Arc::new(Column::new(column.name(), columns[column.index()].index)))
+/// An expression over `columns` that reads one side only, as one over that side's `input`.
+pub fn through_join(expression: &PhysicalExprRef, columns: &[ColumnIndex], input: &Schema) -> Result<PhysicalExprRef> {
+    let moved = map_columns(expression, |column| column_at(input, columns[column.index()].index))?;
+    // A lambda's variables must come after all columns, including the row number that spilling may add.
+    let shift = |node: PhysicalExprRef| match node.downcast_ref::<LambdaVariable>() {
+        Some(variable) => {
+            let position = variable.index() + input.fields().len() + 1;
+            Ok(Transformed::yes(Arc::new(LambdaVariable::new(position, Arc::clone(variable.field()))) as _))
+        }
+        None => Ok(Transformed::no(node)),
+    };
+    moved.transform_up(shift).data()
+}
+
+pub fn has_lambda(expression: &PhysicalExprRef) -> bool {
+    expression.exists(|node| Ok(node.is::<LambdaVariable>())).unwrap_or(true)
 }
 
 pub fn column_at(schema: &Schema, index: usize) -> PhysicalExprRef {
@@ -96,7 +111,10 @@ pub fn is_harmless(expression: &PhysicalExprRef, schema: &Schema) -> bool {
             && is_plain_number(type_of(binary.left()))
             && is_plain_number(type_of(binary.right()))
     } else {
-        expression.is::<Column>() || expression.is::<Literal>()
+        expression.is::<Column>()
+            || expression.is::<Literal>()
+            || expression.is::<IsNullExpr>()
+            || expression.is::<IsNotNullExpr>()
     };
     own_step_is_harmless && expression.children().into_iter().all(|child| is_harmless(child, schema))
 }

@@ -3,6 +3,7 @@
 pub mod assemble;
 pub mod columns;
 pub mod expressions;
+pub mod in_order;
 pub mod leftovers;
 pub mod pieces;
 pub mod residual;

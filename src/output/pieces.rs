@@ -16,6 +16,10 @@ pub enum Piece {
 }
 
 impl Piece {
+    pub fn pairs(probing: &[u32], indexed: &[u32]) -> Self {
+        Self::Pairs { probing: probing.to_vec().into(), indexed: indexed.to_vec().into() }
+    }
+
     pub fn len(&self) -> usize {
         match self {
             Self::Pairs { probing, .. } => probing.len(),
@@ -74,12 +78,7 @@ impl Cutter {
         let (probing, indexed) = matches.pairs();
         let keep = if last { 0 } else { probing.len() % self.batch_size };
         let chunks = probing[..probing.len() - keep].chunks(self.batch_size).zip(indexed.chunks(self.batch_size));
-        let mut pieces: Vec<_> = chunks
-            .map(|(probing, indexed)| Piece::Pairs {
-                probing: probing.to_vec().into(),
-                indexed: indexed.to_vec().into(),
-            })
-            .collect();
+        let mut pieces: Vec<_> = chunks.map(|(probing, indexed)| Piece::pairs(probing, indexed)).collect();
 
         for &run in matches.runs() {
             self.cut_run(run, &mut pieces);

@@ -40,6 +40,8 @@ fn example_queries_give_their_answers() {
             "time_band.sql",
             "carrier,flight,dep,others\nB6,885,2013-07-07T12:00:00,19\nDL,1109,2013-07-07T12:00:00,19\nEV,5976,2013-07-07T12:00:00,19\n",
         ),
+        // As DuckDB 2.0.1 answers it.
+        ("three_flights.sql", "origin,triples,aircraft\nEWR,25,4\nJFK,36,5\n"),
         ("windier_hours.sql", "pairs,mean_lead_ms\n268633,2.9\n"),
     ];
     assert_eq!(std::fs::read_dir("sql").unwrap().count(), expected.len());
@@ -104,6 +106,40 @@ fn a_closed_pipe_ends_an_enormous_result_quietly() {
         child.stdout.take().unwrap().read_exact(&mut [0; 100]).unwrap();
         let output = child.wait_with_output().unwrap();
         assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn no_spill_file_outlives_the_command() {
+    use std::os::unix::process::ExitStatusExt;
+
+    let from = "FROM range(60000) r JOIN range(60000) s ON r.value <= s.value";
+    let folder = tempfile::TempDir::new().unwrap();
+    let entries = || folder.path().read_dir().unwrap().count();
+    let start = |sql: &str| {
+        command(&["--format", "csv", "--memory-limit", "1M", "-c", sql]).env("TMPDIR", folder.path()).spawn().unwrap()
+    };
+    for (sql, succeeds) in [
+        (format!("SELECT * {from} LIMIT 3"), true),
+        (format!("SET datafusion.runtime.max_temp_directory_size = '1G'; SELECT * {from} LIMIT 3"), true),
+        (format!("SELECT 1 / (r.value * 0 + s.value * 0) {from}"), false),
+    ] {
+        assert_eq!(start(&sql).wait_with_output().unwrap().status.success(), succeeds);
+        assert_eq!(entries(), 0, "{sql}");
+    }
+    for signal in [None, Some(libc::SIGINT), Some(libc::SIGTERM)] {
+        let mut child = start(&format!("SELECT * {from}"));
+        let mut output = child.stdout.take().unwrap();
+        output.read_exact(&mut [0; 100]).unwrap();
+        assert_eq!(entries(), 1);
+        match signal {
+            Some(signal) => assert!(
+                Command::new("sh").args(["-c", &format!("kill -{signal} {}", child.id())]).status().unwrap().success()
+            ),
+            None => drop(output),
+        }
+        assert_eq!((child.wait().unwrap().signal(), entries()), (signal, 0));
     }
 }
 

@@ -9,6 +9,7 @@ use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_prefap::{PrefapOptions, PrefapRule, PrefapSessionStateBuilderExt};
@@ -20,6 +21,8 @@ pub type Plan = Arc<dyn ExecutionPlan>;
 pub enum Rule {
     Absent,
     Early,
+    /// The bare rule, put after `join_selection` by hand.
+    Midway,
     Appended,
 }
 
@@ -73,6 +76,12 @@ impl Setup {
         let builder = match self.rule {
             Rule::Absent => builder,
             Rule::Early => builder.with_prefap(),
+            Rule::Midway => {
+                let mut rules = PhysicalOptimizer::new().rules;
+                let selection = rules.iter().position(|rule| rule.name() == "join_selection").unwrap();
+                rules.insert(selection + 1, Arc::new(PrefapRule::new()));
+                builder.with_physical_optimizer_rules(rules)
+            }
             Rule::Appended => builder.with_physical_optimizer_rule(Arc::new(PrefapRule::new())),
         };
         let ctx = SessionContext::new_with_state(builder.build());

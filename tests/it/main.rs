@@ -14,8 +14,13 @@ mod properties;
 #[cfg(feature = "cli")]
 mod pushdown;
 mod resources;
+mod row_order;
 mod session;
 mod sql_logic;
 mod strategies;
 mod streams;
 mod tables;
+#[cfg(feature = "cli")]
+mod whole_plans;
+#[cfg(feature = "cli")]
+mod whole_queries;

@@ -30,7 +30,11 @@ async fn pruned_row_groups(setup: Setup, r: Vec<(&str, ArrayRef)>, s: Vec<(&str,
     let outcome = run(&ctx, sql).await.unwrap();
     assert!(outcome.has("PrefapJoinExec"));
     assert_same_rows(&outcome.batches, &Setup::stock().run(&tables, sql).await.batches, sql);
+    pruned_in(&outcome.plan)
+}
 
+/// The row groups that the scans of `plan` have skipped.
+pub fn pruned_in(plan: &Plan) -> usize {
     let mut pruned = 0;
     let count = |plan: &Plan| {
         let metric = plan.metrics().and_then(|metrics| metrics.sum_by_name("row_groups_pruned_statistics"));
@@ -39,7 +43,7 @@ async fn pruned_row_groups(setup: Setup, r: Vec<(&str, ArrayRef)>, s: Vec<(&str,
         }
         Ok(TreeNodeRecursion::Continue)
     };
-    outcome.plan.apply(count).unwrap();
+    plan.apply(count).unwrap();
     pruned
 }
 

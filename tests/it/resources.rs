@@ -156,6 +156,33 @@ async fn without_disk_space_it_runs_if_stock_would_and_else_says_why() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn unique_equality_keys_spill_only_where_the_hash_join_would_not_fit() {
+    const ROWS: i64 = 60_000;
+    let sql = "SELECT count(*), sum(r.id & s.id) FROM r JOIN s ON r.g = s.g AND r.a <= s.a";
+    // The batches take 1.4 MB. Dense keys add an array of 0.5 MB, and others a hash table of 2.2 MB.
+    for (stride, limit, fits) in
+        [(1, 2_400_000, true), (100, 2_400_000, false), (100, 4_400_000, true), (1, 1 << 20, false)]
+    {
+        let tables = [("r", 7919), ("s", 31)].map(|(name, step)| {
+            let part = |part: i64| {
+                let rows = || part * 1000..(part + 1) * 1000;
+                batch(vec![
+                    ("g", integers(rows().map(|row| row * stride))),
+                    ("a", integers(rows().map(|row| row * step % ROWS))),
+                ])
+            };
+            Table { name, partitions: vec![(0..ROWS / 1000).map(part).collect()] }
+        });
+        let outcome = Setup { partitions: 1, ..spilling(limit) }.check_prefap(&tables, sql).await;
+        assert_eq!(
+            (outcome.metric("stock_joins") > 0, outcome.metric("spill_count") == 0),
+            (fits, fits),
+            "{stride} {limit}"
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_limit_or_a_cancel_leaves_nothing_behind() {
     for setup in [spilling(1 << 30), spilling(1 << 20)] {
         let (ctx, runtime) = (setup.context(&counting(100_000)), setup.runtime.as_ref().unwrap());

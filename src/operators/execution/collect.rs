@@ -1,9 +1,8 @@
 //! Reads an input into memory, as far as the pool allows.
 
-use arrow::array::{Array, RecordBatch};
+use arrow::array::RecordBatch;
 use arrow::compute::interleave_record_batch;
 use datafusion::common::Result;
-use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::execution::SendableRecordBatchStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -12,12 +11,7 @@ use super::task::Task;
 use crate::algorithm::sample::sample_positions;
 use crate::operators::support::memory::Memory;
 use crate::operators::support::source::{boxed, slices};
-use crate::output::expressions::evaluate_all;
 use crate::output::side::Side;
-
-/// A hash join pays about 8 ns for each row in a probe's group, and Prefap about 100 ns
-/// for each row of input. Prefap takes over with a margin above where they break even.
-const MIN_ROWS_PER_GROUP: f64 = 24.0;
 
 /// Batches, and the memory to index them.
 #[derive(Debug)]
@@ -59,30 +53,6 @@ impl Collected {
     pub fn replay(self, task: &Task, rest: Option<SendableRecordBatchStream>) -> SendableRecordBatchStream {
         let batches = stream::iter(self.batches).map(Ok).chain(stream::iter(rest).flatten());
         boxed(task.inputs.left.clone(), batches)
-    }
-
-    /// Whether so few rows share their equality keys that a hash join is the faster one.
-    pub fn has_tiny_groups(&self, task: &Task) -> Result<bool> {
-        if !task.condition.has_equalities() || self.rows == 0 {
-            return Ok(false);
-        }
-        // Among 4√n rows, 8 pairs collide for each other row in a typical row's group.
-        let mut hashes = self.sample_hashes(task, 4 * self.rows.isqrt() + 64)?;
-        let sampled_pairs = (hashes.len() * hashes.len().saturating_sub(1)).max(1) as f64;
-        hashes.sort_unstable();
-        let groups = hashes.chunk_by(|a, b| a.is_some() && a == b);
-        let collisions: usize = groups.map(|group| group.len() * (group.len() - 1)).sum();
-        Ok(collisions as f64 / sampled_pairs * (self.rows as f64) < MIN_ROWS_PER_GROUP)
-    }
-
-    /// The hashes of the equality keys of some rows; `None` where a NULL keeps a row from matching.
-    fn sample_hashes(&self, task: &Task, count: usize) -> Result<Vec<Option<u64>>> {
-        let Some(sample) = self.sample(count)? else { return Ok(Vec::new()) };
-        let keys = evaluate_all(&task.condition.equalities.left, &sample)?;
-        let mut hashes = vec![0; sample.num_rows()];
-        create_hashes(&keys, &RandomState::default(), &mut hashes)?;
-        let can_match = |row| task.condition.nulls_match || keys.iter().all(|key| key.is_valid(row));
-        Ok(hashes.into_iter().enumerate().map(|(row, hash)| can_match(row).then_some(hash)).collect())
     }
 
     /// Up to `count` rows from all over the batches.

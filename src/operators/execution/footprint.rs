@@ -44,11 +44,12 @@ impl Footprint {
         // A folded value takes up to 18 bytes. A sweep sorts the rows again and has a tree of its own.
         let measures = task.summary.as_ref().map_or(0, |summary| 18 * summary.measures.len());
         let sweeps = if task.may_sweep() { (size_of::<Entry>() + 18) * markers } else { 0 };
+        let origins = usize::from(task.needs_origins(side)) * size_of::<u32>();
         Self {
             batches: RecordBatchMemoryCounter::new(),
             carried: task.carried_columns(condition, side).into_iter().map(|column| (column, 0)).collect(),
             kept_bytes: own_keys * size_of::<Key>() + is_marked * 2 * markers + sweeps,
-            index_bytes: Index::bytes_per_row(&condition.indexing(side)) + is_marked * size_of::<u32>() + measures,
+            index_bytes: Index::bytes_per_row(&condition.indexing(side)) + origins + measures,
             is_ranked,
             rows: 0,
         }

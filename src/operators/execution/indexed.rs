@@ -24,8 +24,9 @@ use crate::output::table::Table;
 #[derive(Debug)]
 pub struct Arranged {
     pub table: Table,
-    /// The number that each row had among the chunks, if the join has to know which rows matched.
-    origins: Vec<u32>,
+    /// The number that each row had among the chunks, if the join has to know.
+    pub origins: Vec<u32>,
+    is_marked: bool,
 }
 
 impl Arranged {
@@ -40,18 +41,16 @@ impl Arranged {
         let batches: Vec<_> = chunks.iter().map(|chunk| &chunk.batch).collect();
         let table = Table::arranged(&batches, &task.carried_columns(condition, side), order, workers)
             .map_err(|error| error.context("cannot hold a column of the join's input as one array"))?;
-        let origins = match task.leftovers(side) {
-            Some(_) => {
-                order.arrange(&|block: usize| move |row: usize| (chunks[block].first_row + row) as u32, workers)?
-            }
-            None => Vec::new(),
+        let origins = match task.needs_origins(side) {
+            true => order.arrange(&|block: usize| move |row: usize| (chunks[block].first_row + row) as u32, workers)?,
+            false => Vec::new(),
         };
-        Ok(Self { table, origins })
+        Ok(Self { table, origins, is_marked: task.leftovers(side).is_some() })
     }
 
     /// One unset mark for each row, or none if marks are not needed.
     pub fn new_marks(&self) -> Vec<bool> {
-        vec![false; self.origins.len()]
+        vec![false; if self.is_marked { self.origins.len() } else { 0 }]
     }
 
     /// Carries marks over from this order to that of the chunks.

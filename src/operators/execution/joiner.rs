@@ -99,7 +99,7 @@ impl Joiner {
     fn window_rows(&self) -> usize {
         let (task, left_rows) = (&self.task, self.build.rows);
         let rows = match task.asking_side(&self.build.keyed.condition) {
-            _ if task.endless || self.scans(left_rows) || self.prefilter_decides() => 1,
+            _ if task.endless || task.emits_pairs_in_order() || self.scans(left_rows) || self.prefilter_decides() => 1,
             Some(Side::Left) => rows_per_pass(task, left_rows),
             _ if left_rows >= WINDOW_ROWS || task.may_sweep() => probe_batch_rows(task, left_rows),
             _ if self.is_dense() => WINDOW_ROWS,
@@ -130,6 +130,9 @@ impl Joiner {
     }
 
     fn method(&mut self, window: &Window) -> Method {
+        if self.task.emits_pairs_in_order() {
+            return Method::Index(Side::Left);
+        }
         let scanned = match self.scans(self.build.rows) {
             true => Some(Side::Right),
             false => (window.is_whole_input && self.scans(window.survivors)).then_some(Side::Left),

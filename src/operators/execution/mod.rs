@@ -10,6 +10,7 @@ pub mod build;
 pub mod chunk;
 pub mod collect;
 pub mod footprint;
+pub mod hand_over;
 pub mod indexed;
 pub mod joiner;
 pub mod marks;

@@ -2,12 +2,13 @@
 
 use datafusion::common::Result;
 
-use super::task::Task;
+use super::task::{KeptOrder, Task};
 use crate::algorithm::matches::{Effort, Matches, Run};
 use crate::operators::condition::Condition;
 use crate::operators::support::metrics::Phase;
 use crate::operators::support::outlet::Outlet;
 use crate::output::assemble::{Assembler, Sources};
+use crate::output::in_order::{OrderedCutter, Padding};
 use crate::output::pieces::Cutter;
 use crate::output::residual::ResidualFilter;
 use crate::output::side::{Side, Sides};
@@ -32,6 +33,9 @@ pub struct Pairing<'a> {
 
 struct Batches<'a> {
     cutter: Cutter,
+    /// In place of `cutter`, if the order of the probes is kept.
+    ordered: Option<OrderedCutter<'a>>,
+    padding: Option<Padding>,
     residuals: ResidualFilter<'a>,
     output: Option<Assembler<'a>>,
 }
@@ -57,12 +61,24 @@ impl<'a> Pairing<'a> {
         let sources = Sources { tables: Sides::with(side, indexed.table, probing.table), indexed: side, batch_size };
         let batches = (task.emits_pairs() || !condition.residuals.is_empty()).then(|| Batches {
             cutter: Cutter::new(batch_size),
+            ordered: None,
+            padding: None,
             residuals: ResidualFilter::new(&condition.residuals, &sources),
             output: task.emits_pairs().then(|| Assembler::new(&task.output, sources)),
         });
         let totals = task.summary.is_some().then(|| measures.totals(probing.table.rows()));
         let records = Records { indexed: indexed.marks, probing: probing.marks, totals };
         Self { task, probing: (side.other(), probing.table), records, batches, found: 0 }
+    }
+
+    /// Emits the pairs in the order of their probes, which are right rows. `origins` are those of the left rows.
+    pub fn in_probe_order(mut self, origins: &'a [u32]) -> Self {
+        if let Some(batches) = &mut self.batches {
+            let origins = (self.task.kept_order == KeptOrder::RightThenLeft).then_some(origins);
+            batches.ordered = Some(OrderedCutter::new(self.task.batch_size(), origins));
+            batches.padding = self.task.leftovers(Side::Right).map(|_| Padding::default());
+        }
+        self
     }
 
     /// Calls `step`, which adds matches, until it returns false. Returns the number of matches.
@@ -88,17 +104,24 @@ impl<'a> Pairing<'a> {
     }
 
     async fn consume(&mut self, matches: &mut Matches, last: bool, outlet: &mut Outlet) -> Result<()> {
-        let Some(Batches { cutter, residuals, output }) = &mut self.batches else {
+        let Some(Batches { cutter, ordered, padding, residuals, output }) = &mut self.batches else {
             self.task.metrics.time(Phase::Output, || self.records.add(matches.pairs(), matches.runs()));
             matches.clear(0);
             return Ok(());
         };
-        for piece in cutter.cut(matches, last) {
+        let pieces = match ordered {
+            Some(ordered) => self.task.metrics.time(Phase::Output, || ordered.cut(matches, last)),
+            None => cutter.cut(matches, last),
+        };
+        for piece in pieces {
             self.found += piece.len();
             let batch = self.task.metrics.time(Phase::Output, || {
-                let piece = residuals.apply(piece)?;
+                let mut piece = residuals.apply(piece)?;
                 let (pairs, runs) = piece.parts();
                 self.records.add(pairs, runs);
+                if let Some(padding) = padding {
+                    piece = padding.fill_gaps(&piece, self.records.probing);
+                }
                 output.as_mut().filter(|_| piece.len() > 0).map(|output| output.assemble(&piece)).transpose()
             })?;
             if let Some(batch) = batch {

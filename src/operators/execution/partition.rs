@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
+use futures::StreamExt;
 
 use super::build::Build;
 use super::joiner::{Joined, Joiner};
@@ -27,10 +28,19 @@ impl InMemory {
     }
 
     /// Joins one partition of the right side.
-    pub async fn join(&self, task: &Arc<Task>, right: SendableRecordBatchStream, outlet: &mut Outlet) -> Result<()> {
+    pub async fn join(
+        &self,
+        task: &Arc<Task>,
+        mut right: SendableRecordBatchStream,
+        outlet: &mut Outlet,
+    ) -> Result<()> {
         let mut joiner = Joiner::new(Arc::clone(task), Arc::clone(&self.build));
-        let mut reader = WindowReader::new(task, right);
-        if !self.build.matches_nothing() || Leftovers::keep_unmatched(task.join_type, Side::Right) {
+        if self.build.matches_nothing() && !Leftovers::keep_unmatched(task.join_type, Side::Right) {
+            // None of its rows is needed, but other partitions may wait for it to start.
+            drop(futures::poll!(right.next()));
+            drop(right);
+        } else {
+            let mut reader = WindowReader::new(task, right);
             while let Some(Joined { window, marks }) = joiner.join_next(&mut reader, outlet).await? {
                 for chunk in window.chunks.iter().filter(|_| !marks.is_empty()) {
                     task.send_leftovers(Side::Right, &chunk.batch, &to_bits(&marks[chunk.rows()]), outlet).await?;
@@ -40,7 +50,6 @@ impl InMemory {
                 }
             }
         }
-        drop(reader);
 
         let Some(matches) = &self.matches else { return Ok(()) };
         matches.add(0, &joiner.finish().await);

@@ -49,13 +49,17 @@ impl PartitionedWindow {
         parameters: Parameters,
         inputs: Sides<SendableRecordBatchStream>,
     ) -> Result<Self> {
-        let read = async |side, input| match Collected::read(task, side, input, task.build_memory(task.sharing)).await?
-        {
-            (collected, None) => Ok(collected),
-            _ => {
-                resources_err!("this prefap.strategy holds both inputs in memory, and they do not fit; 'tuned' spills")
-            }
-        };
+        let read =
+            async |side, input| match Collected::read(task, side, input, task.build_memory(task.sharing).insisting())
+                .await?
+            {
+                (collected, None) => Ok(collected),
+                _ => {
+                    resources_err!(
+                        "this prefap.strategy holds both inputs in memory, and they do not fit; 'tuned' spills"
+                    )
+                }
+            };
         let (left, right) = (read(Side::Left, inputs.left).await?, read(Side::Right, inputs.right).await?);
         let (owner, batches) = (Arc::clone(task), Sides { left: left.batches, right: right.batches });
         let sides = offload(left.rows + right.rows, task.threads_for(task.sharing), move |workers| {

@@ -155,6 +155,8 @@ impl Step<'_> {
             Search::new(&indexed.index, keys, &rows, self.task.wanted(self.condition, indexed.side.other()));
         let party = Party { table: &indexed.rows.table, marks: indexed_marks };
         let pairing = Pairing::new(self.task, self.condition, indexed.side, party, &indexed.measures, probing);
+        let pairing =
+            if self.task.emits_pairs_in_order() { pairing.in_probe_order(&indexed.rows.origins) } else { pairing };
         self.found += pairing.run(self.matches, self.outlet, |matches, effort| search.step(matches, effort)).await?;
         Ok(())
     }

@@ -20,8 +20,18 @@ use crate::output::side::{Side, Sides};
 use crate::output::summary::{Folded, Prepared, Summary};
 use crate::output::table::Table;
 
+/// The order that the rows of each output partition must have.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum KeptOrder {
+    None,
+    /// That of the right input.
+    Right,
+    /// That of the right input, and for the matches of one right row, that of the left input.
+    RightThenLeft,
+}
+
 /// One output partition's view of a join.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Task {
     pub condition: Arc<Condition>,
     pub join_type: JoinType,
@@ -35,6 +45,7 @@ pub struct Task {
     pub partitions: usize,
     /// How many of them share one collected left side: all, or each has its own.
     pub sharing: usize,
+    pub kept_order: KeptOrder,
     /// The most right rows to gather before joining them.
     pub window_limit: usize,
     /// Whether the right side never ends, so that no result may be held back.
@@ -58,14 +69,20 @@ impl Task {
 
     /// The collected rows of all partitions get half of the pool.
     pub fn build_memory(&self, sharing: usize) -> Memory {
-        let parts = 2 * self.partitions / sharing;
-        Memory::new("PrefapJoinBuild", self.context.memory_pool(), parts, self.metrics.build_memory.clone())
+        let share = 0.5 * sharing as f64 / self.partitions as f64;
+        Memory::new("PrefapJoinBuild", self.context.memory_pool(), share, self.metrics.build_memory.clone())
+    }
+
+    /// Rows that are held for the hash join may fill most of the pool, as they would without Prefap.
+    pub fn hash_join_memory(&self) -> Memory {
+        let share = 0.9 * self.sharing as f64 / self.partitions as f64;
+        Memory::new("PrefapJoinBuild", self.context.memory_pool(), share, self.metrics.build_memory.clone()).insisting()
     }
 
     /// The windows of all partitions get a quarter of the pool.
     pub fn window_memory(&self) -> Memory {
-        let parts = 4 * self.partitions;
-        Memory::new("PrefapJoinProbe", self.context.memory_pool(), parts, self.metrics.probe_memory.clone())
+        let share = 0.25 / self.partitions as f64;
+        Memory::new("PrefapJoinProbe", self.context.memory_pool(), share, self.metrics.probe_memory.clone())
     }
 
     pub fn cautious_condition(&self) -> Arc<Condition> {
@@ -83,6 +100,16 @@ impl Task {
 
     pub fn emits_pairs(&self) -> bool {
         !self.asks_existence() && self.summary.is_none()
+    }
+
+    /// Whether the right rows have to probe one after another. Rows that stand alone are in order anyway.
+    pub fn emits_pairs_in_order(&self) -> bool {
+        self.kept_order != KeptOrder::None && self.emits_pairs()
+    }
+
+    /// Whether rows of `side` that are put in partition order have to remember their place in the input.
+    pub fn needs_origins(&self, side: Side) -> bool {
+        self.leftovers(side).is_some() || (side == Side::Left && self.kept_order == KeptOrder::RightThenLeft)
     }
 
     /// The side whose rows each need just one answer, which only probes get.

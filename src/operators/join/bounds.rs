@@ -17,36 +17,14 @@ use crate::output::side::Sides;
 
 /// `left <operator> right`, which every pair of the result satisfies.
 #[derive(Debug, Clone)]
-pub struct Term {
+struct Term {
     left: PhysicalExprRef,
     operator: Operator,
-    pub right: PhysicalExprRef,
-    pub data_type: DataType,
+    right: PhysicalExprRef,
+    data_type: DataType,
 }
 
 impl Term {
-    pub fn of_inequalities(condition: &Condition, schemas: &Sides<SchemaRef>) -> Vec<Self> {
-        condition.comparisons().filter_map(|comparison| Self::new(comparison, schemas)).collect()
-    }
-
-    pub fn of_equalities(condition: &Condition, schemas: &Sides<SchemaRef>) -> Vec<Self> {
-        let pairs =
-            condition.equalities.left.iter().zip(&condition.equalities.right).filter(|_| !condition.nulls_match);
-        let comparisons = pairs.flat_map(|(left, right)| [Operator::LtEq, Operator::GtEq].map(|op| (left, op, right)));
-        comparisons.filter_map(|comparison| Self::new(comparison, schemas)).collect()
-    }
-
-    fn new(
-        (left, operator, right): (&PhysicalExprRef, Operator, &PhysicalExprRef),
-        schemas: &Sides<SchemaRef>,
-    ) -> Option<Self> {
-        let data_type = left.data_type(&schemas.left).ok()?;
-        let usable = is_harmless(right, &schemas.right)
-            && right.data_type(&schemas.right).ok()? == data_type
-            && !matches!(data_type, DataType::Dictionary(..));
-        usable.then(|| Self { left: Arc::clone(left), operator, right: Arc::clone(right), data_type })
-    }
-
     /// Finds the left value that matches the most right rows.
     fn accumulator(&self) -> Result<Box<dyn Accumulator>> {
         Ok(match self.operator {
@@ -67,20 +45,45 @@ impl Term {
     }
 }
 
-/// A filter that passes every row until the left side is known.
+/// A filter on one right operand, which passes every row until the left side is known.
+///
+/// DataFusion would remap a filter on several operands wrongly where one contains another.
 #[derive(Debug, Clone)]
 pub struct Bound {
-    pub filter: Arc<DynamicFilterPhysicalExpr>,
+    filter: Arc<DynamicFilterPhysicalExpr>,
     terms: Vec<Term>,
 }
 
 impl Bound {
-    pub fn new(terms: Vec<Term>, operands: Vec<PhysicalExprRef>) -> Self {
-        Self::with_filter(terms, Arc::new(DynamicFilterPhysicalExpr::new(operands, lit(true))))
+    /// One for each right operand that can be computed on any row, and compared with a constant.
+    pub fn all_of(condition: &Condition, schemas: &Sides<SchemaRef>) -> Vec<Self> {
+        let equalities =
+            condition.equalities.left.iter().zip(&condition.equalities.right).filter(|_| !condition.nulls_match);
+        let equalities =
+            equalities.flat_map(|(left, right)| [Operator::LtEq, Operator::GtEq].map(|op| (left, op, right)));
+        let mut bounds: Vec<Self> = Vec::new();
+        for (left, operator, right) in condition.comparisons().chain(equalities) {
+            let Ok(data_type) = left.data_type(&schemas.left) else { continue };
+            if !is_harmless(right, &schemas.right)
+                || right.data_type(&schemas.right).ok().as_ref() != Some(&data_type)
+                || matches!(data_type, DataType::Dictionary(..))
+            {
+                continue;
+            }
+            let term = Term { left: Arc::clone(left), operator, right: Arc::clone(right), data_type };
+            match bounds.iter_mut().find(|bound| &bound.terms[0].right == right) {
+                Some(bound) => bound.terms.push(term),
+                None => {
+                    let filter = Arc::new(DynamicFilterPhysicalExpr::new(vec![Arc::clone(right)], lit(true)));
+                    bounds.push(Self { filter, terms: vec![term] });
+                }
+            }
+        }
+        bounds
     }
 
-    pub fn with_filter(terms: Vec<Term>, filter: Arc<DynamicFilterPhysicalExpr>) -> Self {
-        Self { filter, terms }
+    pub fn data_type(&self) -> &DataType {
+        &self.terms[0].data_type
     }
 
     pub fn expression(&self) -> PhysicalExprRef {
@@ -129,8 +132,8 @@ impl Publisher {
         extremes(&self.bounds)
     }
 
-    /// Takes the extremes of one part. The `ceded` filter is left for a hash join to fill in.
-    pub fn report(&self, part: Extremes, ceded: Option<&Arc<DynamicFilterPhysicalExpr>>) -> Result<()> {
+    /// Takes the extremes of one part.
+    pub fn report(&self, part: Extremes) -> Result<()> {
         let (extremes, parts) = &mut *self.state.lock();
         extremes.merge(part)?;
         *parts -= 1;
@@ -141,10 +144,8 @@ impl Publisher {
         for Bound { filter, terms } in &self.bounds {
             let predicates = terms.iter().zip(&mut values).map(|(term, value)| Ok(term.predicate(value?)));
             let predicate = conjunction(predicates.collect::<Result<Vec<_>>>()?);
-            if !ceded.is_some_and(|ceded| Arc::ptr_eq(ceded, filter)) {
-                filter.update(predicate)?;
-                filter.mark_complete();
-            }
+            filter.update(predicate)?;
+            filter.mark_complete();
         }
         Ok(())
     }

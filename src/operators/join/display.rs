@@ -9,6 +9,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 
 use super::PrefapJoinExec;
 use crate::operators::condition::Condition;
+use crate::operators::execution::task::KeptOrder;
 
 /// Named values, which the indent format puts on one line and the tree format on one line each.
 pub struct Details {
@@ -87,6 +88,11 @@ impl DisplayAs for PrefapJoinExec {
             let fields = self.shape.schema.fields().iter().zip(projection);
             let columns: Vec<_> = fields.map(|(field, column)| format!("{}@{column}", field.name())).collect();
             details.add("projection", format_args!("[{}]", columns.join(", ")));
+        }
+        match self.kept_order {
+            KeptOrder::None => {}
+            KeptOrder::Right => details.add("keeps_order", "right"),
+            KeptOrder::RightThenLeft => details.add("keeps_order", "right_then_left"),
         }
         if let Some(fetch) = self.fetch {
             details.add("fetch", fetch);

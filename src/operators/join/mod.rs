@@ -15,7 +15,6 @@ use datafusion::common::{JoinType, Result, Statistics};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
 use datafusion::physical_plan::filter_pushdown::{
     ChildPushdownResult, FilterDescription, FilterPushdownPhase, FilterPushdownPropagation,
 };
@@ -28,20 +27,23 @@ use datafusion::physical_plan::{
 
 use self::bounds::Bound;
 use self::fusion::Fusion;
-use self::pushdown::ScanBounds;
 use self::run::Execution;
 use self::stock::StockJoin;
 use super::condition::Condition;
+use super::execution::task::KeptOrder;
 use super::support::metrics::with_load_ratios;
 use super::support::shared::PerExecution;
+use super::support::stragglers::Stragglers;
 use crate::algorithm::published::Parameters;
 use crate::output::assemble::Shape;
+use crate::output::leftovers::Leftovers;
 use crate::output::side::{Side, Sides};
 
 /// Joins two inputs on inequalities, and optionally equalities, with the Prefap algorithm.
 ///
 /// [`PrefapRule`](crate::PrefapRule) puts it in place of a nested-loop or hash join. It
-/// collects its left input, streams its right one, and emits rows in no particular order.
+/// collects its left input and streams its right one. Rows come in no particular order,
+/// unless the plan depends on an order that the hash join would have kept.
 ///
 /// With an aggregate fused into it, it is named `PrefapAggregateExec`, and emits that
 /// aggregate's partial state instead of pairs.
@@ -52,10 +54,10 @@ pub struct PrefapJoinExec {
     /// The join's output, which a fused aggregate does not emit but reads.
     shape: Shape,
     fetch: Option<usize>,
+    kept_order: KeptOrder,
     window_limit: usize,
-    scan_bounds: Option<ScanBounds>,
-    /// The bounds that this join gives to joins below it.
-    chain_bounds: Vec<Bound>,
+    /// The bounds that this join gives to scans and joins below it.
+    bounds: Vec<Bound>,
     /// The bounds that joins above it put on its inputs.
     input_filters: Sides<Vec<PhysicalExprRef>>,
     fusion: Option<Fusion>,
@@ -63,6 +65,7 @@ pub struct PrefapJoinExec {
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
     execution: PerExecution<Execution>,
+    stragglers: PerExecution<Stragglers>,
 }
 
 /// A published algorithm that runs in place of the tuned one.
@@ -75,30 +78,23 @@ pub(crate) struct Published {
 }
 
 impl PrefapJoinExec {
-    /// `key_filter` is the dynamic filter of the hash join, if it had one already.
-    pub(crate) fn new(
-        stock: StockJoin,
-        condition: Condition,
-        fetch: Option<usize>,
-        key_filter: Option<&Arc<DynamicFilterPhysicalExpr>>,
-    ) -> Self {
-        let mut join = Self {
+    pub(crate) fn new(stock: StockJoin, condition: Condition, fetch: Option<usize>, kept_order: KeptOrder) -> Self {
+        Self {
             condition: Arc::new(condition),
             shape: stock.shape(),
             fetch,
+            kept_order,
             window_limit: usize::MAX,
-            scan_bounds: None,
-            chain_bounds: Vec::new(),
+            bounds: Vec::new(),
             input_filters: Sides::default(),
             fusion: None,
             published: None,
-            properties: stock.properties(),
+            properties: stock.properties(kept_order),
             metrics: ExecutionPlanMetricsSet::new(),
             execution: PerExecution::default(),
+            stragglers: PerExecution::default(),
             stock,
-        };
-        join.scan_bounds = join.may_bound_right().then(|| join.new_scan_bounds(key_filter));
-        join
+        }
     }
 
     /// Keeps one partition from taking all the rows that a `SpreadExec` hands out.
@@ -106,9 +102,20 @@ impl PrefapJoinExec {
         Self { window_limit, ..self }
     }
 
-    pub(crate) fn with_chain_bound(mut self, bound: Bound) -> Self {
-        self.chain_bounds.push(bound);
-        self
+    /// The bounds that it could give to its right input, unless it already gives some.
+    ///
+    /// There are none if right rows without a match are emitted, or if a published algorithm reads both inputs at once.
+    pub(crate) fn possible_bounds(&self) -> Vec<Bound> {
+        let may_drop_rows = !Leftovers::keep_unmatched(self.join_type(), Side::Right) && self.published.is_none();
+        match may_drop_rows && self.bounds.is_empty() {
+            true => Bound::all_of(&self.condition, &self.input_schemas()),
+            false => Vec::new(),
+        }
+    }
+
+    /// `right` is the right input with the filters of `bounds` in it.
+    pub(crate) fn with_bounds(&self, bounds: Vec<Bound>, right: Arc<dyn ExecutionPlan>) -> Result<Self> {
+        Ok(Self { bounds, ..self.with_inputs(vec![Arc::clone(self.left()), right])? })
     }
 
     pub(crate) fn with_input_filter(&self, side: Side, filter: PhysicalExprRef) -> Self {
@@ -118,12 +125,11 @@ impl PrefapJoinExec {
     }
 
     pub(crate) fn with_fusion(&self, fusion: Fusion) -> Self {
-        Self { fusion: Some(fusion), ..self.clone() }.with_stock(self.stock.clone())
+        Self { fusion: Some(fusion), kept_order: KeptOrder::None, ..self.clone() }.with_stock(self.stock.clone())
     }
 
-    /// Its window is all of both inputs, so it gives no bounds to them.
     pub(crate) fn with_published(&self, published: Published) -> Self {
-        Self { published: Some(published), scan_bounds: None, ..self.clone() }.with_stock(self.stock.clone())
+        Self { published: Some(published), ..self.clone() }.with_stock(self.stock.clone())
     }
 
     /// The input that is collected.
@@ -149,6 +155,14 @@ impl PrefapJoinExec {
         Sides::from_fn(|side| self.input(side).schema())
     }
 
+    pub(crate) fn stock(&self) -> &StockJoin {
+        &self.stock
+    }
+
+    pub(crate) fn kept_order(&self) -> KeptOrder {
+        self.kept_order
+    }
+
     pub(crate) fn condition(&self) -> &Condition {
         &self.condition
     }
@@ -167,7 +181,7 @@ impl PrefapJoinExec {
     }
 
     fn with_stock(&self, stock: StockJoin) -> Self {
-        let mut properties = stock.properties();
+        let mut properties = stock.properties(self.kept_order);
         if let Some(fusion) = &self.fusion {
             properties = fusion.properties(&properties);
         }
@@ -199,6 +213,13 @@ impl ExecutionPlan for PrefapJoinExec {
         self.stock.plan().input_distribution_requirements()
     }
 
+    fn maintains_input_order(&self) -> Vec<bool> {
+        // A sort is moved through an unknown node as if that emitted all left and then all right columns.
+        let has_all_columns =
+            matches!(self.join_type(), JoinType::Inner | JoinType::Right) && self.stock.projection().is_none();
+        vec![false, self.kept_order != KeptOrder::None && has_all_columns]
+    }
+
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
         vec![self.stock.is_partitioned(), self.published.is_none()]
     }
@@ -213,14 +234,13 @@ impl ExecutionPlan for PrefapJoinExec {
     ) -> Result<TreeNodeRecursion> {
         let filters = self.input_filters.left.iter().chain(&self.input_filters.right);
         let fused = self.fusion.iter().flat_map(|fusion| fusion.summary.expressions()).map(|row| &row.expression);
-        let own =
-            apply_expression_roots(self.dynamic_expressions_produced().iter().chain(filters).chain(fused), visit)?;
+        let bounds: Vec<_> = self.bounds.iter().map(Bound::expression).collect();
+        let own = apply_expression_roots(bounds.iter().chain(filters).chain(fused), visit)?;
         own.visit_sibling(|| self.stock.plan().apply_expressions(visit))
     }
 
     fn dynamic_expressions_produced(&self) -> Vec<PhysicalExprRef> {
-        let heeded = self.heeded_bounds().unwrap_or_default();
-        heeded.iter().map(Bound::expression).collect()
+        self.bounds.iter().map(Bound::expression).chain(self.stock.plan().dynamic_expressions_produced()).collect()
     }
 
     fn replace_children(
@@ -237,6 +257,10 @@ impl ExecutionPlan for PrefapJoinExec {
 
     fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(Arc::new(self.with_inputs(children)?))
+    }
+
+    fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self { stock: self.stock.reset()?, ..self.fresh() }))
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
@@ -281,16 +305,16 @@ impl ExecutionPlan for PrefapJoinExec {
         parent_filters: Vec<PhysicalExprRef>,
         config: &ConfigOptions,
     ) -> Result<FilterDescription> {
-        self.route_filters(phase, &parent_filters, config)
+        self.route_filters(phase, parent_filters, config)
     }
 
     fn handle_child_pushdown_result(
         &self,
-        _: FilterPushdownPhase,
+        phase: FilterPushdownPhase,
         result: ChildPushdownResult,
-        _: &ConfigOptions,
+        config: &ConfigOptions,
     ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
-        Ok(FilterPushdownPropagation::if_any(result))
+        self.note_routed_filters(phase, result, config)
     }
 }
 

@@ -1,12 +1,11 @@
 //! Starts the partitions of a join, and settles how the left side is held.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use arrow::array::RecordBatch;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::conjunction_opt;
-use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
 use datafusion::physical_plan::filter::batch_filter;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use futures::{StreamExt, TryStreamExt};
@@ -16,14 +15,16 @@ use super::PrefapJoinExec;
 use super::bounds::Publisher;
 use crate::operators::execution::build::Build;
 use crate::operators::execution::collect::Collected;
+use crate::operators::execution::hand_over::{has_tiny_groups, read_for_hash_join};
 use crate::operators::execution::partition::InMemory;
 use crate::operators::execution::published::PartitionedWindow;
-use crate::operators::execution::task::Task;
-use crate::operators::spill::Spilled;
+use crate::operators::execution::task::{KeptOrder, Task};
+use crate::operators::spill::{Spilled, sorted};
 use crate::operators::support::metrics::{JoinMetrics, Phase};
 use crate::operators::support::outlet::{Outlet, finish};
 use crate::operators::support::shared::SharedWork;
-use crate::operators::support::source::{boxed, estimated_rows, plan_of};
+use crate::operators::support::source::{boxed, estimated_rows, ordered_plan_of, plan_of};
+use crate::operators::support::stragglers::Stragglers;
 use crate::output::side::{Side, Sides};
 
 /// What the partitions of one execution share.
@@ -35,7 +36,7 @@ pub struct Execution {
 
 enum Left {
     InMemory(InMemory),
-    Spilled(Box<Spilled>),
+    Spilled(Arc<Spilled>),
     /// Together with the right side, for a published algorithm.
     Published(Box<PartitionedWindow>),
     /// DataFusion's own join has the rows.
@@ -51,7 +52,7 @@ impl PrefapJoinExec {
             return internal_err!("PrefapJoinExec needs {left_parts} left partitions, but has {given}");
         }
         let execution = self.execution.claim(partition, partitions, || {
-            let publisher = Publisher::new(self.heeded_bounds()?, left_parts)?;
+            let publisher = Publisher::new(self.bounds.clone(), left_parts)?;
             Ok(Execution { publisher: Arc::new(publisher), left: OnceLock::new() })
         })?;
         let task = Arc::new(Task {
@@ -64,14 +65,18 @@ impl PrefapJoinExec {
             metrics: JoinMetrics::new(&self.metrics, partition),
             partitions,
             sharing: partitions / left_parts,
+            kept_order: self.kept_order,
             window_limit: self.window_limit,
             endless: self.input(Side::Right).boundedness().is_unbounded(),
         });
         let baseline = task.metrics.baseline.clone();
         let batch_size = task.batch_size().min(self.fetch.unwrap_or(usize::MAX));
-        let run = Run { node: Arc::new(self.clone()), task, partition, publisher: Arc::clone(&execution.publisher) };
+        let stragglers = self.stragglers.claim(partition, partitions, || Ok(Stragglers::default()))?;
+        let publisher = Arc::clone(&execution.publisher);
+        let run =
+            Run { node: Arc::new(self.clone()), task, partition, publisher, stragglers: Arc::downgrade(&stragglers) };
         let batches = Outlet::stream(self.schema(), batch_size, |outlet| run.produce(execution, outlet));
-        Ok(finish(batches, self.fetch, baseline))
+        Ok(finish(stragglers.attend(batches), self.fetch, baseline))
     }
 }
 
@@ -81,10 +86,14 @@ struct Run {
     task: Arc<Task>,
     partition: usize,
     publisher: Arc<Publisher>,
+    stragglers: Weak<Stragglers>,
 }
 
 impl Run {
     async fn produce(self, execution: Arc<Execution>, mut outlet: Outlet) -> Result<()> {
+        if self.task.kept_order != KeptOrder::None {
+            outlet.keep_order();
+        }
         let prepare = || SharedWork::new(self.clone().prepare_left());
         let left = match self.node.stock.is_partitioned() {
             true => prepare().result().await?,
@@ -93,6 +102,9 @@ impl Run {
         // The right side starts only now, so that its scans see the bounds.
         match left.as_ref() {
             Left::InMemory(left) => left.join(&self.task, self.open(Side::Right)?, &mut outlet).await?,
+            Left::Spilled(left) if self.task.kept_order != KeptOrder::None => {
+                sorted::join_in_order(left, &self.task, self.open(Side::Right)?, &mut outlet).await?;
+            }
             Left::Spilled(left) => left.join(&self.task, self.open(Side::Right)?, &mut outlet).await?,
             Left::Published(window) => window.join(&self.task, self.partition, &mut outlet).await?,
             Left::Ceded(join) => {
@@ -107,6 +119,7 @@ impl Run {
         let is_whole = side == Side::Left && !self.node.stock.is_partitioned();
         let partition = if is_whole { 0 } else { self.partition };
         let input = self.node.input(side).execute(partition, Arc::clone(&self.task.context))?;
+        let input = Stragglers::watch(Weak::clone(&self.stragglers), input);
         let Some(bounds) = conjunction_opt(self.node.input_filters[side].iter().cloned()) else { return Ok(input) };
         let task = Arc::clone(&self.task);
         let prefilter = move |batch: RecordBatch| {
@@ -129,43 +142,47 @@ impl Run {
         let observer = Arc::clone(&extremes);
         let observed = self.open(Side::Left)?.inspect_ok(move |batch| observer.lock().observe(batch));
         let input = boxed(Arc::clone(&task.inputs.left), observed);
-        let report = |ceded| {
-            let part = std::mem::replace(&mut *extremes.lock(), self.publisher.extremes());
-            self.publisher.report(part, ceded)
-        };
+        let report = || self.publisher.report(std::mem::replace(&mut *extremes.lock(), self.publisher.extremes()));
 
-        let (collected, rest) = Collected::read(task, Side::Left, input, task.build_memory(task.sharing)).await?;
-        if let Some(rest) = rest {
-            // DataFusion's join needs less memory, so it may still succeed.
-            if !task.context.runtime_env().disk_manager.tmp_files_enabled() {
-                return self.cede(collected.replay(task, Some(rest)));
+        let (mut collected, rest) = Collected::read(task, Side::Left, input, task.build_memory(task.sharing)).await?;
+        let Some(rest) = rest else {
+            report()?;
+            if has_tiny_groups(task, &collected)? {
+                return self.cede(collected.replay(task, None));
             }
-            let expected_rows = estimated_rows(self.node.left()).map(|rows| rows / (task.partitions / task.sharing));
-            let spilled = Spilled::new(task, collected, rest, expected_rows).await?;
-            report(None)?;
-            return Ok(Left::Spilled(Box::new(spilled)));
+            let build = Build::new(task, collected, Arc::clone(&task.condition), task.sharing).await?;
+            return Ok(Left::InMemory(InMemory::new(task, build)));
+        };
+        // DataFusion's join needs less memory, so it may still succeed.
+        if !task.context.runtime_env().disk_manager.tmp_files_enabled() {
+            return self.cede(collected.replay(task, Some(rest)));
         }
-        if collected.has_tiny_groups(task)? {
-            report(self.ceded_filter())?;
-            return self.cede(collected.replay(task, None));
-        }
-        report(None)?;
-        let build = Build::new(task, collected, Arc::clone(&task.condition), task.sharing).await?;
-        Ok(Left::InMemory(InMemory::new(task, build)))
+        let left = match read_for_hash_join(task, &mut collected, rest).await? {
+            Some(rest) => self.spill(collected.replay(task, Some(rest))).await?,
+            None => self.cede(collected.replay(task, None))?,
+        };
+        report()?;
+        Ok(left)
     }
 
-    /// A hash join can fill in the filter on the equality keys if it sees the whole left side.
-    fn ceded_filter(&self) -> Option<&Arc<DynamicFilterPhysicalExpr>> {
-        self.node.scan_bounds.as_ref().filter(|_| !self.node.stock.is_partitioned()).map(|bounds| &bounds.keys.filter)
+    async fn spill(&self, left: SendableRecordBatchStream) -> Result<Left> {
+        let (task, left) = match self.task.kept_order {
+            KeptOrder::None => (Arc::clone(&self.task), left),
+            _ => (sorted::numbered_task(&self.task), sorted::numbered(left)),
+        };
+        let expected_rows = estimated_rows(self.node.left()).map(|rows| rows / (task.partitions / task.sharing));
+        Ok(Left::Spilled(Arc::new(Spilled::new(&task, left, expected_rows).await?)))
     }
 
     fn cede(&self, left: SendableRecordBatchStream) -> Result<Left> {
         self.task.metrics.stock_joins.add(1);
+        let right = self.node.input(Side::Right);
         let right = match self.node.stock.is_partitioned() {
-            true => plan_of(self.open(Side::Right)?)?,
-            false => Arc::clone(self.node.input(Side::Right)),
+            // A hash join keeps its unmatched rows in order only if its input declares one.
+            true => ordered_plan_of(self.open(Side::Right)?, right.output_ordering().cloned())?,
+            false => Arc::clone(right),
         };
-        let join = self.node.stock.runnable(Sides { left: plan_of(left)?, right }, self.ceded_filter())?;
+        let join = self.node.stock.runnable(Sides { left: plan_of(left)?, right })?;
         Ok(Left::Ceded(match &self.node.fusion {
             Some(fusion) => fusion.undo(join)?,
             None => join,

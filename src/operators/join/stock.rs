@@ -9,6 +9,7 @@ use datafusion::physical_plan::joins::utils::{JoinFilter, build_join_schema};
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, PartitionMode};
 use datafusion::physical_plan::{ChildrenPropertiesMode, ExecutionPlan, PlanProperties, ReplaceChildrenOptions};
 
+use crate::operators::execution::task::KeptOrder;
 use crate::output::assemble::Shape;
 use crate::output::side::{Side, Sides};
 
@@ -26,12 +27,30 @@ impl StockJoin {
         any().downcast().map(Self::NestedLoop).or_else(|_| any().downcast().map(Self::Hash)).ok()
     }
 
-    /// Without the limit and the dynamic filter, which the Prefap join takes over.
-    pub fn bare(self) -> Result<Self> {
+    /// For the result of changing a stock join.
+    pub fn expect(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
+        Self::of(plan).ok_or_else(|| internal_datafusion_err!("a join has turned into {}", plan.name()))
+    }
+
+    /// Without the limit, which the Prefap join takes over.
+    pub fn without_fetch(self) -> Result<Self> {
         Ok(match self {
-            Self::Hash(join) => Self::Hash(Arc::new(join.builder().reset_state().with_fetch(None).build()?)),
+            Self::Hash(join) => Self::Hash(Arc::new(join.builder().with_fetch(None).build()?)),
             nested_loop => nested_loop,
         })
+    }
+
+    /// For the next step of a recursive query.
+    pub fn reset(&self) -> Result<Self> {
+        match self.clone() {
+            Self::Hash(join) => Self::expect(&join.reset_state()?),
+            nested_loop => Ok(nested_loop),
+        }
+    }
+
+    /// The dynamic filter of a hash join. It passes every row unless that join runs.
+    pub fn key_filter(&self) -> Option<Arc<DynamicFilterPhysicalExpr>> {
+        self.plan().dynamic_expressions_produced().into_iter().find_map(|filter| Arc::downcast(filter).ok())
     }
 
     pub fn plan(&self) -> &dyn ExecutionPlan {
@@ -81,10 +100,10 @@ impl StockJoin {
         Shape { schema: self.plan().schema(), columns }
     }
 
-    /// The stock join's, less the order of the right rows that a hash join keeps.
-    pub fn properties(&self) -> Arc<PlanProperties> {
+    /// The stock join's, less any order that is not kept.
+    pub fn properties(&self, kept_order: KeptOrder) -> Arc<PlanProperties> {
         let properties = self.plan().properties();
-        if matches!(self, Self::NestedLoop(_)) {
+        if kept_order != KeptOrder::None || properties.output_ordering().is_none() {
             return Arc::clone(properties);
         }
         let mut equivalences = properties.eq_properties.clone();
@@ -106,7 +125,7 @@ impl StockJoin {
             Self::NestedLoop(join) => join.replace_children(children, options)?,
             Self::Hash(join) => join.replace_children(children, options)?,
         };
-        Self::of(&replaced).ok_or_else(|| internal_datafusion_err!("new inputs turned a join into {}", replaced.name()))
+        Self::expect(&replaced)
     }
 
     pub fn with_projection(&self, projection: Option<Vec<usize>>) -> Result<Self> {
@@ -116,18 +135,14 @@ impl StockJoin {
         })
     }
 
-    /// The join, ready to run on one partition of left input. A hash join fills in `key_filter`.
-    pub fn runnable(
-        &self,
-        inputs: Sides<Arc<dyn ExecutionPlan>>,
-        key_filter: Option<&Arc<DynamicFilterPhysicalExpr>>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
+    /// The join, ready to run on one partition of left input. It fills in its filter if that is the whole left side.
+    pub fn runnable(&self, inputs: Sides<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(match self.with_inputs(inputs)? {
             Self::NestedLoop(join) => join,
             Self::Hash(join) => {
                 let join = join.builder().reset_state().with_partition_mode(PartitionMode::CollectLeft).build()?;
-                match key_filter {
-                    Some(filter) => Arc::new(join.with_dynamic_filter_expr(Arc::clone(filter))?),
+                match self.key_filter().filter(|_| !self.is_partitioned()) {
+                    Some(filter) => Arc::new(join.with_dynamic_filter_expr(filter)?),
                     None => Arc::new(join),
                 }
             }

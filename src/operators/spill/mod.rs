@@ -4,6 +4,7 @@
 //! max. Every left piece is then loaded and joined with the right pieces that can match it.
 
 mod router;
+pub mod sorted;
 mod store;
 
 use std::collections::VecDeque;
@@ -40,20 +41,15 @@ pub struct Spilled {
 }
 
 impl Spilled {
-    /// Writes `first`, which filled the memory, and then the `rest` of the left side.
-    pub async fn new(
-        task: &Task,
-        first: Collected,
-        rest: SendableRecordBatchStream,
-        expected_rows: Option<usize>,
-    ) -> Result<Self> {
+    pub async fn new(task: &Task, left: SendableRecordBatchStream, expected_rows: Option<usize>) -> Result<Self> {
+        let (first, rest) = Collected::read(task, Side::Left, left, task.build_memory(task.sharing)).await?;
         // Each partition that shares this side will load its pieces into its own part of the memory.
         let piece_rows = (first.rows / task.sharing * 7 / 8).max(1);
         let buckets = expected_rows.map_or(USUAL_BUCKETS, |rows| rows.max(first.rows).div_ceil(piece_rows) * 9 / 8 + 1);
         let buckets = buckets.min(first.rows / MIN_WRITE_ROWS).clamp(2, max_buckets(task, Side::Left));
 
         let (router, boundaries) = Router::fit(task, &first, buckets)?;
-        let left = Store::write(task, Side::Left, &router, &boundaries, (first, Some(rest)), piece_rows).await?;
+        let left = Store::write(task, Side::Left, &router, &boundaries, (first, rest), piece_rows).await?;
         let matches = task.leftovers(Side::Left).map(|_| SharedMatches::new(left.rows(), task.sharing));
         Ok(Self { router, left, matches })
     }

@@ -12,23 +12,35 @@ use datafusion::physical_plan::metrics::Gauge;
 #[derive(Debug)]
 pub struct Memory {
     reservation: MemoryReservation,
+    pool: Arc<dyn MemoryPool>,
     ceiling: usize,
+    /// Beyond a small part of its share, it grows only while the whole pool stays below this.
+    pool_ceiling: usize,
     peak: Gauge,
 }
 
 impl Memory {
-    /// May grow to one `parts`-th of the pool.
-    pub fn new(name: &str, pool: &Arc<dyn MemoryPool>, parts: usize, peak: Gauge) -> Self {
-        let ceiling = match pool.memory_limit() {
-            MemoryLimit::Finite(limit) => limit / parts,
+    /// May grow to that `share` of the pool. All such reservations together leave a quarter of it free.
+    pub fn new(name: &str, pool: &Arc<dyn MemoryPool>, share: f64, peak: Gauge) -> Self {
+        let part = |share: f64| match pool.memory_limit() {
+            MemoryLimit::Finite(limit) => (limit as f64 * share) as usize,
             _ => usize::MAX,
         };
-        Self { reservation: MemoryConsumer::new(name).register(pool), ceiling, peak }
+        let reservation = MemoryConsumer::new(name).register(pool);
+        Self { reservation, pool: Arc::clone(pool), ceiling: part(share), pool_ceiling: part(0.75), peak }
+    }
+
+    /// For work that cannot do with less, and so takes its share however full the pool is.
+    pub fn insisting(self) -> Self {
+        Self { pool_ceiling: usize::MAX, ..self }
     }
 
     /// Returns whether the bytes were granted.
     pub fn try_grow(&self, bytes: usize) -> bool {
-        let granted = self.size().saturating_add(bytes) <= self.ceiling && self.reservation.try_grow(bytes).is_ok();
+        let wanted = self.size().saturating_add(bytes);
+        let leaves_room =
+            || wanted <= self.ceiling / 4 || self.pool.reserved().saturating_add(bytes) <= self.pool_ceiling;
+        let granted = wanted <= self.ceiling && leaves_room() && self.reservation.try_grow(bytes).is_ok();
         self.peak.set_max(self.size());
         granted
     }

@@ -23,7 +23,7 @@ pub enum Phase {
     Output,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct JoinMetrics {
     pub baseline: BaselineMetrics,
     pub prefiltered_rows: Count,

@@ -6,3 +6,4 @@ pub mod offload;
 pub mod outlet;
 pub mod shared;
 pub mod source;
+pub mod stragglers;

@@ -23,6 +23,7 @@ pub struct Outlet {
     batch_size: usize,
     /// Made for the first small batch.
     coalescer: Option<BatchCoalescer>,
+    keeps_order: bool,
     pacer: Pacer,
 }
 
@@ -34,14 +35,22 @@ impl Outlet {
         produce: impl FnOnce(Self) -> F + Send + 'static,
     ) -> SendableRecordBatchStream {
         let batches = async_try_stream(move |emitter| {
-            produce(Self { emitter, batch_size, coalescer: None, pacer: Pacer::default() })
+            produce(Self { emitter, batch_size, coalescer: None, keeps_order: false, pacer: Pacer::default() })
         });
         Box::pin(RecordBatchStreamAdapter::new(schema, batches))
+    }
+
+    /// From now on, no large batch overtakes small ones that wait to be coalesced.
+    pub fn keep_order(&mut self) {
+        self.keeps_order = true;
     }
 
     /// Batches of at least half the batch size leave without a copy; smaller ones are coalesced.
     pub async fn send(&mut self, batch: RecordBatch) -> Result<()> {
         let rows = batch.num_rows();
+        if self.keeps_order && rows * 2 >= self.batch_size {
+            self.flush().await?;
+        }
         if rows > self.batch_size {
             for slice in slices(batch, self.batch_size) {
                 self.emitter.emit(slice).await;

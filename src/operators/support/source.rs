@@ -25,22 +25,30 @@ pub fn plan_of(batches: SendableRecordBatchStream) -> Result<Arc<dyn ExecutionPl
     one_shot(batches, None, false)
 }
 
+/// As `plan_of`, for batches in a known order.
+pub fn ordered_plan_of(
+    batches: SendableRecordBatchStream,
+    order: Option<LexOrdering>,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    one_shot(batches, order, false)
+}
+
 /// As `plan_of`, for batches that may never end.
 pub fn endless_plan_of(
     batches: SendableRecordBatchStream,
     order: Option<PhysicalSortExpr>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    one_shot(batches, order, true)
+    one_shot(batches, LexOrdering::new(order), true)
 }
 
 fn one_shot(
     batches: SendableRecordBatchStream,
-    order: Option<PhysicalSortExpr>,
+    order: Option<LexOrdering>,
     endless: bool,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let schema = batches.schema();
     let partition = Arc::new(OneShot { schema: Arc::clone(&schema), batches: Mutex::new(Some(batches)) });
-    Ok(Arc::new(StreamingTableExec::try_new(schema, vec![partition], None, LexOrdering::new(order), endless, None)?))
+    Ok(Arc::new(StreamingTableExec::try_new(schema, vec![partition], None, order, endless, None)?))
 }
 
 struct OneShot {

@@ -14,9 +14,10 @@ use datafusion::physical_expr::{EquivalenceProperties, PhysicalExprRef, Physical
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, displayable,
-    execute_stream,
+    execute_stream, execute_stream_partitioned,
 };
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::stream::FuturesOrdered;
+use futures::{StreamExt, stream};
 
 use super::progress::Progress;
 use crate::operators::join::display::Details;
@@ -60,16 +61,18 @@ impl CountWindowExec {
     }
 
     /// Bounded partitions are read one after another, so that every run gives the same windows.
+    /// They all start at once, since a hash join emits nothing until each of its partitions has.
     fn rows_in_order(&self, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let input = Arc::clone(&self.input);
         if input.boundedness().is_unbounded() {
             return execute_stream(input, context);
         }
-        let partitions = stream::iter(0..input.output_partitioning().partition_count());
-        Ok(boxed(
-            input.schema(),
-            partitions.map(move |partition| input.execute(partition, Arc::clone(&context))).try_flatten(),
-        ))
+        let started = execute_stream_partitioned(input, context)?.into_iter().map(StreamExt::into_future);
+        let partitions = FuturesOrdered::from_iter(started).map(|(first, rest)| {
+            let rest = first.is_some().then_some(rest);
+            stream::iter(first).chain(stream::iter(rest).flatten())
+        });
+        Ok(boxed(self.input.schema(), partitions.flatten()))
     }
 }
 

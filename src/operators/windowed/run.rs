@@ -20,7 +20,7 @@ use super::progress::Progress;
 use crate::operators::execution::build::Build;
 use crate::operators::execution::collect::Collected;
 use crate::operators::execution::partition::InMemory;
-use crate::operators::execution::task::Task;
+use crate::operators::execution::task::{KeptOrder, Task};
 use crate::operators::support::metrics::JoinMetrics;
 use crate::operators::support::outlet::{Outlet, finish};
 use crate::operators::support::shared::SharedWork;
@@ -50,6 +50,7 @@ impl WindowJoinExec {
                 metrics: JoinMetrics::new(&self.metrics, 0),
                 partitions,
                 sharing,
+                kept_order: KeptOrder::None,
                 window_limit: usize::MAX,
                 endless: false,
             })
@@ -182,7 +183,8 @@ async fn prepare(task: Arc<Task>, Sides { left, right }: Sides<Option<Rows>>) ->
     };
     let left = stream::iter(tidy(Side::Left, left.map(|rows| rows.batches).unwrap_or_default())?).map(Ok);
     let left = boxed(Arc::clone(&task.inputs.left), left);
-    let (collected, rest) = Collected::read(&task, Side::Left, left, task.build_memory(task.sharing)).await?;
+    let (collected, rest) =
+        Collected::read(&task, Side::Left, left, task.build_memory(task.sharing).insisting()).await?;
     if rest.is_some() {
         return resources_err!("a stream's window does not fit in memory; use smaller windows or a higher limit");
     }

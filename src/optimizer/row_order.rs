@@ -1,0 +1,105 @@
+//! Finds out whether the plan above a hash join depends on the order that the join keeps.
+
+use datafusion::common::JoinType;
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::analyze::AnalyzeExec;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
+use datafusion::physical_plan::limit::GlobalLimitExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::{ExecutionPlanProperties, InputOrderMode};
+
+use super::{Place, Plan};
+use crate::operators::execution::task::KeptOrder;
+use crate::operators::join::PrefapJoinExec;
+use crate::operators::join::stock::StockJoin;
+use crate::output::side::Side;
+
+/// What the nodes above make of the order of a node's rows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum OrderUse {
+    Ignored,
+    /// They may use an order that the node declares.
+    Declared,
+    /// They may also depend on one that it does not. Before sorts are placed, one may yet move
+    /// below the join. Afterwards, the column that an `ORDER BY` named may have been projected away.
+    Undeclared,
+}
+
+impl OrderUse {
+    /// For a node whose reader is not known.
+    pub(super) fn of_result(plan: &Plan, place: Place) -> Self {
+        // Several partitions can be merged in order only by columns that are still there.
+        match place == Place::Late && plan.output_partitioning().partition_count() == 1 {
+            true => Self::Undeclared,
+            false => Self::Declared,
+        }
+    }
+
+    /// For an input of `node`, where `self` is for `node` itself.
+    pub(super) fn of_input(self, node: &Plan, position: usize, place: Place) -> Self {
+        let input = node.children()[position];
+        let is_required = node.required_input_ordering()[position].is_some();
+        let maintained = node.maintains_input_order();
+        if place != Place::Late {
+            return match is_required || node.is::<SortExec>() {
+                true if place == Place::Early => Self::Undeclared,
+                true => Self::Declared,
+                false if maintained[position] || node.is::<AnalyzeExec>() => self,
+                false => Self::Ignored,
+            };
+        }
+        // A hash join also declares that the matches of one right row are in the left side's order.
+        let passes_on = maintained[position] || (node.is::<HashJoinExec>() && maintained[Side::Right as usize]);
+        let has_limit = node.fetch().is_some() || node.is::<GlobalLimitExec>();
+        if node.is::<SortExec>() {
+            Self::Declared
+        } else if passes_on && !is_required && !has_limit {
+            self
+        } else if !passes_on && !is_required && scrambles(node) {
+            Self::Ignored
+        } else {
+            Self::of_result(input, place)
+        }
+    }
+
+    /// The order that a node in the place of `plan` has to keep.
+    pub(super) fn kept_by(self, plan: &Plan, join: &StockJoin, place: Place) -> KeptOrder {
+        if !plan.maintains_input_order()[Side::Right as usize] {
+            return KeptOrder::None;
+        }
+        let used = if plan.fetch().is_some() { self.max(Self::of_result(plan, place)) } else { self };
+        let has_left_columns = match (used, plan.output_ordering()) {
+            (Self::Ignored, _) | (Self::Declared, None) => return KeptOrder::None,
+            (Self::Undeclared, _) => true,
+            (Self::Declared, Some(ordering)) => {
+                let columns = join.shape().columns;
+                let mut keys = ordering.iter().flat_map(|key| collect_columns(&key.expr));
+                join.input(Side::Left).output_ordering().is_some()
+                    && keys.any(|key| Side::of(columns[key.index()].side) == Some(Side::Left))
+            }
+        };
+        match has_left_columns && matches!(join.join_type(), JoinType::Inner | JoinType::Right) {
+            true => KeptOrder::RightThenLeft,
+            false => KeptOrder::Right,
+        }
+    }
+}
+
+/// Whether `node` is known to have no use for an input order that it neither requires nor maintains.
+fn scrambles(node: &Plan) -> bool {
+    if let Some(aggregate) = node.downcast_ref::<AggregateExec>() {
+        *aggregate.input_order_mode() == InputOrderMode::Linear
+    } else if let Some(merge) = node.downcast_ref::<CoalescePartitionsExec>() {
+        merge.input().output_partitioning().partition_count() > 1
+    } else if let Some(join) = node.downcast_ref::<PrefapJoinExec>() {
+        join.kept_order() == KeptOrder::None
+    } else {
+        node.is::<RepartitionExec>()
+            || node.is::<HashJoinExec>()
+            || node.is::<NestedLoopJoinExec>()
+            || node.is::<CrossJoinExec>()
+    }
+}

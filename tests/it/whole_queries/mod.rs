@@ -1,0 +1,211 @@
+//! Whole queries over files, under many settings, against an oracle.
+//!
+//! The oracle is stock DataFusion on tables in memory, in one partition, with no dynamic filters.
+//! With the settings under test, stock DataFusion is itself wrong now and then. A query on which
+//! both are wrong is counted, and is no fault.
+
+mod queries;
+mod sources;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::error::Result;
+use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation, UnboundedMemoryPool};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::SessionContext;
+use futures::{StreamExt, stream};
+use rand::prelude::*;
+
+use self::queries::{Generator, Query};
+use self::sources::{Source, TABLES};
+use crate::harness::*;
+
+const QUERIES_PER_SEED: usize = 10;
+const HANG: Duration = Duration::from_secs(if cfg!(debug_assertions) { 120 } else { 15 });
+/// Some of stock DataFusion's faults depend on which thread comes first.
+const STOCK_RETRIES: usize = 10;
+
+/// Names a limit that it does not enforce, so Prefap spills and DataFusion's operators go on.
+#[derive(Debug)]
+struct NominalPool(UnboundedMemoryPool, usize);
+
+impl std::fmt::Display for NominalPool {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{self:?}")
+    }
+}
+
+impl MemoryPool for NominalPool {
+    fn name(&self) -> &str {
+        "nominal"
+    }
+
+    fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.0.grow(reservation, bytes);
+    }
+
+    fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.0.shrink(reservation, bytes);
+    }
+
+    fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
+        self.0.try_grow(reservation, bytes)
+    }
+
+    fn reserved(&self) -> usize {
+        self.0.reserved()
+    }
+
+    fn memory_limit(&self) -> MemoryLimit {
+        MemoryLimit::Finite(self.1)
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Limit {
+    None,
+    Nominal(usize),
+    Enforced(usize),
+}
+
+#[derive(Debug, Clone)]
+struct Settings {
+    setup: Setup,
+    limit: Limit,
+}
+
+impl Settings {
+    fn random(rng: &mut StdRng) -> Self {
+        let setup = Setup {
+            rule: pick(rng, &[Rule::Early, Rule::Early, Rule::Early, Rule::Appended, Rule::Appended, Rule::Midway]),
+            batch_size: pick(rng, &[7, 32, 32, 8192, 8192]),
+            partitions: pick(rng, &[1, 2, 2, 3, 4]),
+            ..Setup::default()
+        };
+        let setup = setup
+            .with("datafusion.execution.parquet.pushdown_filters", rng.random_bool(0.4))
+            .with("datafusion.execution.sort_spill_reservation_bytes", 1 << 16)
+            .with("datafusion.optimizer.join_reordering", rng.random_bool(0.7))
+            .with("datafusion.optimizer.prefer_existing_sort", rng.random_bool(0.3))
+            .with("datafusion.optimizer.repartition_file_min_size", pick(rng, &[1, 1 << 20]));
+        let threshold = pick(rng, &[0, 1 << 20, 1 << 20]);
+        let setup = setup
+            .with("datafusion.optimizer.hash_join_single_partition_threshold", threshold)
+            .with("datafusion.optimizer.hash_join_single_partition_threshold_rows", threshold);
+        let limits = [Limit::Nominal(3_000), Limit::Nominal(20_000), Limit::Enforced(64 << 20)];
+        Self { setup, limit: if rng.random_bool(0.3) { pick(rng, &limits) } else { Limit::None } }
+    }
+
+    async fn context(&self, rule: Rule, sources: &[Source]) -> SessionContext {
+        let runtime = match self.limit {
+            Limit::None => RuntimeEnvBuilder::new(),
+            Limit::Nominal(bytes) => {
+                RuntimeEnvBuilder::new().with_memory_pool(Arc::new(NominalPool(Default::default(), bytes)))
+            }
+            Limit::Enforced(bytes) => RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0),
+        };
+        let ctx = Setup { rule, runtime: Some(runtime.build_arc().unwrap()), ..self.setup.clone() }.context(&[]);
+        for source in sources {
+            source.register(&ctx).await;
+        }
+        ctx
+    }
+}
+
+/// An error, a panic and a hang all come back as text.
+async fn attempt(ctx: SessionContext, sql: String) -> Result<Outcome, String> {
+    let task = SpawnedTask::spawn(async move { run(&ctx, &sql).await });
+    let finished = tokio::time::timeout(HANG, task).await.map_err(|_| "it hangs".to_owned())?;
+    finished.map_err(|panic| panic.to_string())?.map_err(|error| error.strip_backtrace())
+}
+
+/// The outcome of `query`, if it is right. `expected` is the oracle's result without `any_rows`.
+async fn judge(ctx: SessionContext, query: &Query, expected: &[String]) -> Result<Outcome, String> {
+    let limit = query.any_rows.map_or(String::new(), |rows| format!(" LIMIT {rows}"));
+    let outcome = attempt(ctx, format!("{}{limit}", query.sql)).await?;
+    let actual = outcome.rows();
+    let mut unused = BTreeMap::new();
+    expected.iter().for_each(|row| *unused.entry(row.as_str()).or_insert(0) += 1);
+    let mut is_expected =
+        |row: &str| unused.get_mut(row).filter(|count| **count > 0).map(|count| *count -= 1).is_some();
+    let sort_key = |row: &String| row.split(' ').take(query.sort_columns).collect::<Vec<_>>().join(" ");
+
+    let wanted = expected.len().min(query.any_rows.unwrap_or(usize::MAX));
+    let fault = if actual.len() != wanted {
+        format!("{} rows for {wanted}", actual.len())
+    } else if let Some(row) = actual.iter().find(|row| !is_expected(row)) {
+        format!("the row {row} is wrong")
+    } else if !actual.iter().zip(expected).all(|(a, b)| sort_key(a) == sort_key(b)) {
+        "the order is wrong".to_owned()
+    } else {
+        return Ok(outcome);
+    };
+    Err(format!("{fault}\n{}", outcome.explain()))
+}
+
+/// What became of each query of one seed, as labels to count.
+async fn check_seed(seed: usize, mut rng: StdRng) -> Vec<&'static str> {
+    let sources = TABLES.map(|name| Source::random(&mut rng, name));
+    let oracle = Setup::stock().with("datafusion.optimizer.enable_dynamic_filter_pushdown", false);
+    let oracle = oracle.context(&sources.each_ref().map(Source::plain));
+    let mut labels = Vec::new();
+    while labels.iter().filter(|&&label| label == "checked").count() < QUERIES_PER_SEED {
+        let (query, settings) = (Generator::new(&mut rng, &sources).query(), Settings::random(&mut rng));
+        let Ok(expected) = attempt(oracle.clone(), query.sql.clone()).await.map(|outcome| outcome.rows()) else {
+            labels.push("skipped, as the oracle fails");
+            continue;
+        };
+        let with = async |rule| judge(settings.context(rule, &sources).await, &query, &expected).await;
+        let (ours, mut stock_is_wrong) = (with(settings.setup.rule).await, with(Rule::Absent).await.is_err());
+        for _ in 0..STOCK_RETRIES {
+            stock_is_wrong = stock_is_wrong || (ours.is_err() && with(Rule::Absent).await.is_err());
+        }
+        labels.push("checked");
+        labels.extend(stock_is_wrong.then_some("stock is wrong"));
+        labels.extend((!expected.is_empty()).then_some("has rows"));
+        match ours {
+            Ok(outcome) => labels.extend(features(&outcome)),
+            Err(fault) => {
+                let label = if stock_is_wrong { "both are wrong" } else { "faults" };
+                println!("{label} with PREFAP_SEED={seed}: {fault}\n{query:?}\n{settings:?}\n{sources:?}\n");
+                labels.push(label);
+            }
+        }
+    }
+    labels
+}
+
+const FEATURES: [(&str, fn(&Outcome) -> bool); 6] = [
+    ("ran Prefap", |outcome| outcome.has("Prefap")),
+    ("fused", |outcome| outcome.has("PrefapAggregateExec")),
+    ("kept an order", |outcome| outcome.has("keeps_order")),
+    ("bounded a join", |outcome| outcome.has("_bounds=")),
+    ("spilled", |outcome| outcome.metric("spill_count") > 0),
+    ("handed over", |outcome| outcome.metric("stock_joins") > 0),
+];
+
+fn features(outcome: &Outcome) -> impl Iterator<Item = &'static str> {
+    FEATURES.into_iter().filter(|(_, applies)| applies(outcome)).map(|(label, _)| label)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn whole_queries_give_the_oracles_answer() {
+    let only: Option<usize> = std::env::var("PREFAP_SEED").ok().map(|seed| seed.parse().unwrap());
+    let seeds: Vec<_> = match only {
+        Some(seed) => vec![(seed, StdRng::seed_from_u64(seed as u64))],
+        None => seeds(40).collect(),
+    };
+    let mut counts = BTreeMap::new();
+    let mut checks = stream::iter(seeds).map(|(seed, rng)| check_seed(seed, rng)).buffer_unordered(3);
+    while let Some(labels) = checks.next().await {
+        labels.into_iter().for_each(|label| *counts.entry(label).or_insert(0) += 1);
+    }
+    println!("{counts:#?}");
+    assert_eq!(counts.get("faults"), None);
+    for (label, _) in FEATURES.into_iter().filter(|_| only.is_none()) {
+        assert!(counts.contains_key(label), "no query {label}");
+    }
+}

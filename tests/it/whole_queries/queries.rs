@@ -1,0 +1,340 @@
+//! Seeded queries, nested around inequality joins. Each has a single right answer.
+
+use rand::prelude::*;
+
+use super::sources::{SPAN, Source};
+use crate::harness::{OPERATORS, pick};
+
+const INTEGERS: [&str; 4] = ["id", "k", "a", "b"];
+const COLUMNS: [&str; 6] = ["id", "k", "a", "b", "f", "v"];
+/// The oracle compares all pairs, so the inputs of a join are cut down to this.
+const MAX_INPUT_ROWS: usize = 250;
+
+#[derive(Debug)]
+pub struct Query {
+    pub sql: String,
+    /// The result is in the order of this many first columns.
+    pub sort_columns: usize,
+    /// A limit with no order, which any rows of the whole result satisfy. It is not part of `sql`.
+    pub any_rows: Option<usize>,
+}
+
+/// A table or a subquery. All have the same columns, so any can stand anywhere.
+struct Relation {
+    sql: String,
+    /// A rough upper estimate.
+    rows: usize,
+}
+
+/// What follows `FROM`, and the aliases whose columns can be selected.
+struct Joined {
+    sql: String,
+    aliases: Vec<String>,
+    rows: usize,
+}
+
+pub struct Generator<'a> {
+    rng: &'a mut StdRng,
+    sources: &'a [Source],
+    aliases: usize,
+}
+
+impl<'a> Generator<'a> {
+    pub fn new(rng: &'a mut StdRng, sources: &'a [Source]) -> Self {
+        Self { rng, sources, aliases: 0 }
+    }
+
+    pub fn query(mut self) -> Query {
+        let depth = self.pick(&[1, 2, 3, 3, 4]);
+        let from = match self.chance(0.6) {
+            true => self.inequality_join(depth - 1),
+            false => {
+                let relation = self.around_join(depth);
+                self.aliased(relation)
+            }
+        };
+        let [x, y, z] = [(); 3].map(|()| self.integer(&from.aliases));
+        let (any, float) = (self.column(&from.aliases), format!("{}.f", self.pick(&from.aliases)));
+        let (from, rows) = (from.sql, self.rng.random_range(1..30));
+        let columns = format!("{x} AS x, {y} AS y, {any} AS z");
+        let (sql, sort_columns) = match self.rng.random_range(0..12) {
+            0 => (format!("SELECT count(*), sum({x}) AS x, count({any}) AS y FROM {from}"), 0),
+            1 => (format!("SELECT min({x}) AS x, max({y} - {z}) AS y FROM {from}"), 0),
+            2 => (format!("SELECT {}({x}) FROM {from}", self.pick(&["min", "max"])), 0),
+            3 => (format!("SELECT {x} AS x, count(*), max({y}) AS y FROM {from} GROUP BY 1 ORDER BY 1"), 1),
+            4 | 5 => (format!("SELECT {columns} FROM {from} ORDER BY x"), 1),
+            6 => {
+                (format!("SELECT {columns} FROM {from} ORDER BY x {}, y, z LIMIT {rows}", self.pick(&["", "DESC"])), 3)
+            }
+            7 => (
+                format!("SELECT {float} FROM {from} ORDER BY 1 {} LIMIT {rows}", self.pick(&["", "DESC NULLS LAST"])),
+                1,
+            ),
+            8 => return Query { sql: format!("SELECT {columns} FROM {from}"), sort_columns: 0, any_rows: Some(rows) },
+            _ => (format!("SELECT {columns} FROM {from}"), 0),
+        };
+        Query { sql, sort_columns, any_rows: None }
+    }
+
+    /// A relation with an inequality join somewhere in it.
+    fn around_join(&mut self, depth: usize) -> Relation {
+        if depth <= 1 || self.chance(0.2) {
+            return self.join_relation(depth.saturating_sub(1));
+        }
+        let input = self.around_join(depth - 1);
+        self.wrap(input, depth - 1)
+    }
+
+    fn relation(&mut self, depth: usize) -> Relation {
+        match self.rng.random_range(0..10) {
+            _ if depth == 0 => self.table(),
+            0..3 => self.table(),
+            3 => self.table_part(),
+            4 | 5 => self.join_relation(depth - 1),
+            _ => {
+                let input = self.relation(depth - 1);
+                self.wrap(input, depth - 1)
+            }
+        }
+    }
+
+    fn table(&mut self) -> Relation {
+        let source = self.sources.choose(self.rng).unwrap();
+        Relation { sql: source.name.to_owned(), rows: source.rows.num_rows() }
+    }
+
+    /// Shapes that DataFusion folds into a scan.
+    fn table_part(&mut self) -> Relation {
+        let Relation { sql: table, rows } = self.table();
+        let (limit, offset) = (self.rng.random_range(1..50), self.pick(&[0, 0, 7]));
+        let sql = match self.rng.random_range(0..4) {
+            0 | 1 => format!("(SELECT * FROM {table} ORDER BY id LIMIT {limit} OFFSET {offset})"),
+            2 => format!("(SELECT id, k, v::bigint AS a, b, f, v FROM {table} WHERE id % 2 = 0)"),
+            _ => format!(
+                "(SELECT id, k, v::bigint AS a, b, f, v FROM {table} WHERE id IN (SELECT value * 2 FROM range(600)))"
+            ),
+        };
+        Relation { sql, rows }
+    }
+
+    fn join_relation(&mut self, depth: usize) -> Relation {
+        match self.rng.random_range(0..10) {
+            0..6 => {
+                let from = self.inequality_join(depth);
+                self.select(from)
+            }
+            6..9 => {
+                let input = self.relation(depth);
+                self.subquery_test(input, depth, true)
+            }
+            _ => self.recursion(depth),
+        }
+    }
+
+    /// One more operator on top of `input`.
+    fn wrap(&mut self, input: Relation, depth: usize) -> Relation {
+        let kind = self.rng.random_range(0..11);
+        match kind {
+            0 => return self.top_rows(input),
+            1 => return self.subquery_test(input, depth, false),
+            2 | 3 => {
+                let from = self.aliased(input);
+                let from = self.join_with(from, depth, false);
+                return self.select(from);
+            }
+            _ => {}
+        }
+        let from = self.aliased(input);
+        let [x, y] = [(); 2].map(|()| self.integer(&from.aliases));
+        let Joined { sql, rows, .. } = &from;
+        let sql = match kind {
+            4 => format!("(SELECT * FROM {sql} WHERE {x} {} {})", self.pick(&["<", ">", "<>"]), self.value()),
+            5 => format!(
+                "(SELECT min(id) AS id, count(*) % 3 AS k, {x} AS a, {}({y}) AS b, min(a / 2.0) AS f, max(v) AS v \
+                 FROM {sql} GROUP BY {x})",
+                self.pick(&["min", "max", "count", "sum"])
+            ),
+            6 => {
+                let function = self.pick(&["rank()", "sum(k)", "count(*)"]);
+                let window = self.pick(&["PARTITION BY k", ""]);
+                format!("(SELECT id, k, a, {function} OVER ({window} ORDER BY {x}) AS b, f, v FROM {sql})")
+            }
+            7 => {
+                let other = self.relation(depth);
+                let (operator, columns) =
+                    (self.pick(&["UNION ALL", "UNION ALL", "UNION"]), self.pick(&["a, b", "b, a"]));
+                let sql =
+                    format!("(SELECT * FROM {sql} {operator} SELECT id, k, {columns}, f, v FROM {} z)", other.sql);
+                return Relation { sql, rows: rows + other.rows };
+            }
+            8 => format!("(SELECT DISTINCT k AS id, k, {x} AS a, k AS b, 1.5 AS f, 'n/a' AS v FROM {sql})"),
+            _ => return self.select(from),
+        };
+        Relation { sql, rows: from.rows }
+    }
+
+    /// All columns settle ties, so the rows are the same in any plan.
+    fn top_rows(&mut self, input: Relation) -> Relation {
+        let (first, direction) = (self.pick(&COLUMNS[..5]), self.pick(&["", "DESC"]));
+        let rest = COLUMNS.iter().filter(|&&column| column != first).copied().collect::<Vec<_>>().join(", ");
+        let (rows, offset) = (self.rng.random_range(1..MAX_INPUT_ROWS / 2), self.pick(&[0, 0, 5]));
+        let from = self.aliased(input).sql;
+        Relation {
+            sql: format!("(SELECT * FROM {from} ORDER BY {first} {direction}, {rest} LIMIT {rows} OFFSET {offset})"),
+            rows,
+        }
+    }
+
+    fn join_input(&mut self, input: Relation) -> Joined {
+        let input = if input.rows > MAX_INPUT_ROWS { self.top_rows(input) } else { input };
+        self.aliased(input)
+    }
+
+    /// Two or three relations, with no projection between the joins.
+    fn inequality_join(&mut self, depth: usize) -> Joined {
+        let first = self.relation(depth);
+        let mut from = self.join_input(first);
+        for is_inequality in self.pick::<&[bool]>(&[&[true], &[true], &[true, false], &[false, true], &[true, true]]) {
+            from = self.join_with(from, depth, *is_inequality);
+        }
+        from
+    }
+
+    fn join_with(&mut self, left: Joined, depth: usize, is_inequality: bool) -> Joined {
+        let right = self.relation(depth.saturating_sub(left.aliases.len() - 1));
+        let right = self.join_input(right);
+        let (on, share) = match is_inequality {
+            true => self.condition(&left.aliases, &right.aliases),
+            false => {
+                let (x, y) = self.pick(&[("id", "id"), ("id", "id"), ("a", "a"), ("a", "id"), ("b", "a")]);
+                (format!("{}.{x} = {}.{y}", self.pick(&left.aliases), right.aliases[0]), 0.05)
+            }
+        };
+        let kinds = ["", "", "", "", "", "LEFT", "RIGHT", "FULL", "LEFT SEMI", "LEFT ANTI", "RIGHT SEMI", "RIGHT ANTI"];
+        let kind = self.pick(&kinds);
+        let sql = format!("{} {kind} JOIN {} ON {on}", left.sql, right.sql);
+        match kind {
+            "LEFT SEMI" | "LEFT ANTI" => Joined { sql, ..left },
+            "RIGHT SEMI" | "RIGHT ANTI" => Joined { sql, ..right },
+            _ => {
+                let rows = ((left.rows * right.rows) as f64 * share) as usize + left.rows.max(right.rows);
+                Joined { sql, aliases: [left.aliases, right.aliases].concat(), rows }
+            }
+        }
+    }
+
+    /// A condition with an inequality, and about the share of pairs that it lets pass.
+    fn condition(&mut self, left: &[String], right: &[String]) -> (String, f64) {
+        let (l, r) = (self.pick(left), self.pick(right));
+        let (l, r) = if self.chance(0.5) { (l, r) } else { (r, l) };
+        let (x, y) = (self.pick(&["a", "a", "b", "id"]), self.pick(&["a", "a", "b", "id"]));
+        let (operator, width) = (self.pick(&OPERATORS), self.rng.random_range(0..8));
+        let (mut on, mut share) = match self.rng.random_range(0..10) {
+            0 | 1 => (format!("{l}.{x} {operator} {r}.{y}"), 0.5),
+            2 | 3 => (format!("{l}.{x} BETWEEN {r}.{y} - {width} AND {r}.{y} + 2"), 0.1),
+            4 => (format!("{l}.{x} BETWEEN {r}.{y} AND {r}.{y} + {r}.k"), 0.1),
+            5 => (format!("{l}.a <= {r}.a + {width} AND {r}.b < {l}.b"), 0.25),
+            6 => (format!("{l}.f {operator} {r}.f"), 0.5),
+            7 => (format!("abs({l}.{x} - {r}.{y}) <= {width}"), 0.1),
+            8 => (format!("{l}.v {operator} {r}.v AND {l}.{x} > {r}.{y} + 30"), 0.2),
+            _ => (format!("{l}.{x} <> 0 AND 1000 / {l}.{x} {operator} {r}.{y}"), 0.5),
+        };
+        if self.chance(0.45) {
+            let (equals, key) =
+                (self.pick(&["=", "=", "=", "IS NOT DISTINCT FROM"]), self.pick(&["k", "k", "k", "id"]));
+            (on, share) = (format!("({l}.{key} {equals} {r}.{key}) AND {on}"), share / 2.0);
+        }
+        if self.chance(0.2) {
+            on += &format!(" AND {l}.id <> {r}.id");
+        }
+        (on, share)
+    }
+
+    /// The rows of `input` that pass an `EXISTS`, `IN`, `ANY` or `ALL`.
+    fn subquery_test(&mut self, input: Relation, depth: usize, is_inequality: bool) -> Relation {
+        let (outer, inner) = (self.join_input(input), self.relation(depth.saturating_sub(1)));
+        let inner = self.join_input(inner);
+        let (x, y) = (self.integer(&outer.aliases), self.integer(&inner.aliases));
+        let (not, from, (o, i)) = (self.pick(&["", "", "NOT"]), &inner.sql, (&outer.aliases[0], &inner.aliases[0]));
+        let test = match (is_inequality, self.chance(0.7)) {
+            (true, true) => {
+                format!(
+                    "{not} EXISTS (SELECT 1 FROM {from} WHERE {})",
+                    self.condition(&outer.aliases, &inner.aliases).0
+                )
+            }
+            (true, false) => {
+                let (operator, quantifier) = (self.pick(&OPERATORS), self.pick(&["ANY", "ALL"]));
+                format!("{not} ({x} {operator} {quantifier} (SELECT {y} FROM {from}))")
+            }
+            (false, true) => format!("{not} EXISTS (SELECT 1 FROM {from} WHERE {x} = {y} AND {o}.id <> {i}.id)"),
+            (false, false) => format!("{x} {not} IN (SELECT {y} FROM {from})"),
+        };
+        let alternative = if self.chance(0.2) { format!("{o}.k = 1 OR") } else { String::new() };
+        Relation { sql: format!("(SELECT * FROM {} WHERE {alternative} {test})", outer.sql), rows: outer.rows }
+    }
+
+    /// A walk up the values of a column, with an inequality join in each step.
+    fn recursion(&mut self, depth: usize) -> Relation {
+        let input = self.relation(depth.min(1));
+        let (from, walk) = (self.join_input(input), self.alias());
+        let (x, stride) = (format!("{}.{}", from.aliases[0], self.pick(&["a", "b"])), self.rng.random_range(15..40));
+        let group = if self.chance(0.3) { format!("AND {}.k = n % 2", from.aliases[0]) } else { String::new() };
+        let from = format!("{walk} JOIN {} ON {x} >= n + {stride} AND n < {SPAN} {group}", from.sql);
+        let step = match self.chance(0.5) {
+            true => format!("SELECT min({x}) FROM {from} HAVING min({x}) IS NOT NULL"),
+            false => format!("SELECT DISTINCT {x} FROM {from} AND {x} < n + {stride} + 4"),
+        };
+        let columns = "n AS id, n % 3 AS k, n AS a, 99 - n AS b, n / 2.0 AS f, 'n/a' AS v";
+        let sql = format!("(WITH RECURSIVE {walk}(n) AS (SELECT 0 UNION ALL {step}) SELECT {columns} FROM {walk})");
+        Relation { sql, rows: 40 }
+    }
+
+    /// Makes a relation of `from`, with columns that are kept, renamed or computed.
+    fn select(&mut self, from: Joined) -> Relation {
+        let column = |name: &str| {
+            let own = format!("{}.{name}", self.pick(&from.aliases));
+            let value = match self.rng.random_range(0..16) {
+                _ if !INTEGERS.contains(&name) => own,
+                0 | 1 => self.integer(&from.aliases),
+                2 => format!("{own} + {}", self.integer(&from.aliases)),
+                3 => format!("{SPAN} - {own}"),
+                4 => format!("CASE WHEN {own} <> 7 THEN 300 / ({own} - 7) END"),
+                5 => format!("coalesce({own}, {})", self.value()),
+                _ => own,
+            };
+            format!("{value} AS {name}")
+        };
+        Relation { sql: format!("(SELECT {} FROM {})", COLUMNS.map(column).join(", "), from.sql), rows: from.rows }
+    }
+
+    fn aliased(&mut self, relation: Relation) -> Joined {
+        let alias = self.alias();
+        Joined { sql: format!("{} {alias}", relation.sql), aliases: vec![alias], rows: relation.rows }
+    }
+
+    fn alias(&mut self) -> String {
+        self.aliases += 1;
+        format!("x{}", self.aliases)
+    }
+
+    fn integer(&mut self, aliases: &[String]) -> String {
+        format!("{}.{}", self.pick(aliases), self.pick(&["id", "id", "k", "a", "a", "b"]))
+    }
+
+    fn column(&mut self, aliases: &[String]) -> String {
+        format!("{}.{}", self.pick(aliases), self.pick(&COLUMNS))
+    }
+
+    fn value(&mut self) -> i64 {
+        self.rng.random_range(0..SPAN)
+    }
+
+    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        pick(self.rng, choices)
+    }
+
+    fn chance(&mut self, probability: f64) -> bool {
+        self.rng.random_bool(probability)
+    }
+}
