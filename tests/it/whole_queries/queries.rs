@@ -37,15 +37,17 @@ pub struct Generator<'a> {
     rng: &'a mut StdRng,
     sources: &'a [Source],
     aliases: usize,
+    /// Whether to keep to inner joins on plain columns, through which the most filters travel.
+    is_plain: bool,
 }
 
 impl<'a> Generator<'a> {
     pub fn new(rng: &'a mut StdRng, sources: &'a [Source]) -> Self {
-        Self { rng, sources, aliases: 0 }
+        Self { is_plain: rng.random_bool(0.5), rng, sources, aliases: 0 }
     }
 
     pub fn query(mut self) -> Query {
-        let depth = self.pick(&[1, 2, 3, 3, 4]);
+        let depth = if self.is_plain { self.pick(&[1, 1, 2, 2, 3]) } else { self.pick(&[2, 3, 3, 4]) };
         let from = match self.chance(0.6) {
             true => self.inequality_join(depth - 1),
             false => {
@@ -89,6 +91,7 @@ impl<'a> Generator<'a> {
         match self.rng.random_range(0..10) {
             _ if depth == 0 => self.table(),
             0..3 => self.table(),
+            3..6 if self.is_plain => self.table_part(),
             3 => self.table_part(),
             4 | 5 => self.join_relation(depth - 1),
             _ => {
@@ -107,9 +110,10 @@ impl<'a> Generator<'a> {
     fn table_part(&mut self) -> Relation {
         let Relation { sql: table, rows } = self.table();
         let (limit, offset) = (self.rng.random_range(1..50), self.pick(&[0, 0, 7]));
-        let sql = match self.rng.random_range(0..4) {
+        let sql = match self.rng.random_range(0..5) {
             0 | 1 => format!("(SELECT * FROM {table} ORDER BY id LIMIT {limit} OFFSET {offset})"),
             2 => format!("(SELECT id, k, v::bigint AS a, b, f, v FROM {table} WHERE id % 2 = 0)"),
+            3 => format!("(SELECT * FROM {table} WHERE id % 40 BETWEEN {limit} - 9 AND {limit})"),
             _ => format!(
                 "(SELECT id, k, v::bigint AS a, b, f, v FROM {table} WHERE id IN (SELECT value * 2 FROM range(600)))"
             ),
@@ -194,7 +198,9 @@ impl<'a> Generator<'a> {
     fn inequality_join(&mut self, depth: usize) -> Joined {
         let first = self.relation(depth);
         let mut from = self.join_input(first);
-        for is_inequality in self.pick::<&[bool]>(&[&[true], &[true], &[true, false], &[false, true], &[true, true]]) {
+        for is_inequality in
+            self.pick::<&[bool]>(&[&[true], &[true], &[true, false], &[true, false], &[false, true], &[true, true]])
+        {
             from = self.join_with(from, depth, *is_inequality);
         }
         from
@@ -211,7 +217,7 @@ impl<'a> Generator<'a> {
             }
         };
         let kinds = ["", "", "", "", "", "LEFT", "RIGHT", "FULL", "LEFT SEMI", "LEFT ANTI", "RIGHT SEMI", "RIGHT ANTI"];
-        let kind = self.pick(&kinds);
+        let kind = if self.is_plain { "" } else { self.pick(&kinds) };
         let sql = format!("{} {kind} JOIN {} ON {on}", left.sql, right.sql);
         match kind {
             "LEFT SEMI" | "LEFT ANTI" => Joined { sql, ..left },
@@ -229,17 +235,17 @@ impl<'a> Generator<'a> {
         let (l, r) = if self.chance(0.5) { (l, r) } else { (r, l) };
         let (x, y) = (self.pick(&["a", "a", "b", "id"]), self.pick(&["a", "a", "b", "id"]));
         let (operator, width) = (self.pick(&OPERATORS), self.rng.random_range(0..8));
-        let (mut on, mut share) = match self.rng.random_range(0..10) {
+        let (mut on, mut share) = match self.rng.random_range(0..if self.is_plain { 6 } else { 10 }) {
             0 | 1 => (format!("{l}.{x} {operator} {r}.{y}"), 0.5),
-            2 | 3 => (format!("{l}.{x} BETWEEN {r}.{y} - {width} AND {r}.{y} + 2"), 0.1),
+            2 => (format!("{l}.f {operator} {r}.f"), 0.5),
+            3 | 6 => (format!("{l}.{x} BETWEEN {r}.{y} - {width} AND {r}.{y} + 2"), 0.1),
             4 => (format!("{l}.{x} BETWEEN {r}.{y} AND {r}.{y} + {r}.k"), 0.1),
             5 => (format!("{l}.a <= {r}.a + {width} AND {r}.b < {l}.b"), 0.25),
-            6 => (format!("{l}.f {operator} {r}.f"), 0.5),
             7 => (format!("abs({l}.{x} - {r}.{y}) <= {width}"), 0.1),
             8 => (format!("{l}.v {operator} {r}.v AND {l}.{x} > {r}.{y} + 30"), 0.2),
             _ => (format!("{l}.{x} <> 0 AND 1000 / {l}.{x} {operator} {r}.{y}"), 0.5),
         };
-        if self.chance(0.45) {
+        if self.chance(if self.is_plain { 0.25 } else { 0.5 }) {
             let (equals, key) =
                 (self.pick(&["=", "=", "=", "IS NOT DISTINCT FROM"]), self.pick(&["k", "k", "k", "id"]));
             (on, share) = (format!("({l}.{key} {equals} {r}.{key}) AND {on}"), share / 2.0);

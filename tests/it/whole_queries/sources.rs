@@ -46,10 +46,10 @@ impl Source {
     pub fn random(rng: &mut StdRng, name: &'static str) -> Self {
         let is_sorted_by_a = rng.random_bool(0.6);
         let rows = random_rows(rng, is_sorted_by_a);
-        let files = pick(rng, &[1, 1, 2, 3]);
+        let files = pick(rng, &[1, 1, 1, 2, 3]);
         let parquet = Storage::Parquet { files, row_group_rows: pick(rng, &[4, 10, 25]) };
         let storage = pick(rng, &[parquet, parquet, parquet, Storage::Csv { files }, Storage::Memory]);
-        let declared_order = pick(rng, &[None, None, Some("id"), is_sorted_by_a.then_some("a")]);
+        let declared_order = pick(rng, &[None, None, Some("id"), Some("id"), is_sorted_by_a.then_some("a")]);
         let in_memory = match declared_order {
             Some(_) => Table { name, partitions: vec![parts(&rows, 4)] },
             None => ragged(rng, name, &rows),
@@ -111,8 +111,8 @@ fn parts(rows: &RecordBatch, count: usize) -> Vec<RecordBatch> {
 
 /// `id` ascends from a start of its own, `k` has few values, `f` may be NaN, and `v` is a number where `id` is even.
 fn random_rows(rng: &mut StdRng, is_sorted_by_a: bool) -> RecordBatch {
-    let rows = pick(rng, &[0, 1, 3, 12, 40, 40, 70, 70, 110, 110]);
-    let (first_id, groups) = (pick(rng, &[0, 0, 30, 1000]), pick(rng, &[1, 2, 2, 3, 30]));
+    let rows = pick(rng, &[0, 1, 3, 5, 12, 12, 40, 40, 40, 70, 70, 70, 110, 110, 110, 110]);
+    let (first_id, groups) = (pick(rng, &[0, 0, 0, 20, 40, 60, 1000]), pick(rng, &[1, 2, 2, 3, 30]));
     let mut numbers = |ranges: &[std::ops::Range<i64>]| -> Vec<Option<i64>> {
         let (range, null_share) = (pick(rng, ranges), pick(rng, &[0.0, 0.0, 0.1]));
         (0..rows).map(|_| Some(rng.random_range(range.clone())).filter(|_| !rng.random_bool(null_share))).collect()
