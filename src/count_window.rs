@@ -10,9 +10,11 @@ use datafusion::catalog::{Session, TableFunctionArgs, TableFunctionImpl, TablePr
 use datafusion::common::metadata::ScalarAndMetadata;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{
-    DFSchema, ParamValues, Result, ScalarValue, TableReference, internal_err, plan_datafusion_err, plan_err,
+    DFSchema, ParamValues, Result, ScalarValue, TableReference, internal_err, not_impl_err, plan_datafusion_err,
+    plan_err,
 };
-use datafusion::datasource::{TableType, provider_as_source};
+use datafusion::datasource::cte_worktable::CteWorkTable;
+use datafusion::datasource::{TableType, provider_as_source, source_as_provider};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::expr::Placeholder;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
@@ -69,9 +71,12 @@ impl RelationPlanner for CountWindowPlanner {
             ast::Expr::CompoundIdentifier(name) => plan_table(name, context)?,
             _ => return plan_err!("{USAGE}; for a file, write count_window((SELECT * FROM 'trades.csv'), 1000)"),
         };
+        if reads_outer_recursion(&input) {
+            return not_impl_err!("count_window cannot read the table of the recursive query that it is part of");
+        }
         let parameters = parameters_of(&input)?;
         let arguments = [rows].into_iter().chain(parameters.iter().cloned().map(Expr::Placeholder));
-        let arguments = ScalarUDF::from(Arguments::default()).call(arguments.collect());
+        let arguments = ScalarUDF::from(Arguments::of(&input)).call(arguments.collect());
         let schema = CountWindowExec::schema_for(input.schema().as_arrow())?;
         let table = provider_as_source(Arc::new(CountWindowTable { input, parameters, schema }));
         let scan = LogicalPlanBuilder::scan_with_filters(name, table, None, vec![arguments])?.build()?;
@@ -97,6 +102,14 @@ fn plan_subquery(mut subquery: Box<ast::Query>, context: &mut dyn RelationPlanne
     context.plan(TableFactor::Derived { lateral: false, subquery, alias: None, sample: None })
 }
 
+fn reads_outer_recursion(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::RecursiveQuery(_) => false,
+        LogicalPlan::TableScan(scan) => source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>()),
+        other => other.inputs().into_iter().any(reads_outer_recursion),
+    }
+}
+
 /// The placeholders, such as `$1`, anywhere in `plan`.
 fn parameters_of(plan: &LogicalPlan) -> Result<Vec<Placeholder>> {
     let mut parameters = Vec::new();
@@ -113,12 +126,16 @@ fn parameters_of(plan: &LogicalPlan) -> Result<Vec<Placeholder>> {
 /// Carries the window size and the input's parameters as a filter of the scan. DataFusion
 /// fills in placeholders there, but does not look for them inside a table.
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Arguments(Signature);
+struct Arguments {
+    signature: Signature,
+    /// Tells two calls apart, as scans are compared without their tables.
+    input: LogicalPlan,
+}
 
-impl Default for Arguments {
-    fn default() -> Self {
+impl Arguments {
+    fn of(input: &LogicalPlan) -> Self {
         // Volatile, so that no rule evaluates it.
-        Self(Signature::variadic_any(Volatility::Volatile))
+        Self { signature: Signature::variadic_any(Volatility::Volatile), input: input.clone() }
     }
 }
 
@@ -128,7 +145,7 @@ impl ScalarUDFImpl for Arguments {
     }
 
     fn signature(&self) -> &Signature {
-        &self.0
+        &self.signature
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {

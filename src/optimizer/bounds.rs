@@ -68,8 +68,9 @@ enum Target<'a> {
 fn targets<'a>(bound: &Bound, config: &'a ConfigOptions) -> impl Iterator<Item = Target<'a>> + use<'a> {
     use DataType::*;
     // File statistics order these types as SQL does. Those of floats leave out NaN, which does match.
+    // Booleans may be stored as numbers, which are in another order.
     let has_statistics = match bound.data_type() {
-        Boolean | Date32 | Date64 | Time32(_) | Time64(_) | Timestamp(..) | Duration(_) => true,
+        Date32 | Date64 | Time32(_) | Time64(_) | Timestamp(..) | Duration(_) => true,
         Utf8 | LargeUtf8 | Utf8View | Binary | LargeBinary | BinaryView | FixedSizeBinary(_) => true,
         other => other.is_integer() || other.is_decimal(),
     };

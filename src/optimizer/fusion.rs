@@ -81,6 +81,12 @@ pub fn fuse(plan: &Plan, early: bool, replace_join: impl Fn(&Plan) -> Result<Pla
     Ok(Some(Arc::new(join.with_fusion(Fusion { summary: Arc::new(summary), replaced }))))
 }
 
+/// Whether each group of an aggregate has a few bytes of state, which DataFusion can always spill.
+pub fn has_small_state(plan: &Plan) -> bool {
+    let groups = plan.downcast_ref::<AggregateExec>().map_or(0, |aggregate| aggregate.group_expr().expr().len());
+    plan.schema().fields().iter().skip(groups).all(|state| state.data_type().is_primitive())
+}
+
 fn can_skip_pairs(join: &PrefapJoinExec) -> bool {
     // Against a handful of rows, there are hardly more pairs than rows.
     let is_tiny = |side| estimated_rows(join.input(side)).is_some_and(|rows| rows <= MAX_SCAN_PROBES);

@@ -152,9 +152,11 @@ fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions
     let inputs = inputs.collect::<Result<_>>()?;
     let plan = replace_children_if_necessary(plan, inputs)?;
 
-    // An aggregate that is fused needs no order of the pairs, whatever it asked for.
+    // Fusing drops an order that the aggregate asked for, and the final aggregate then holds all groups.
     let join_to_fuse = |join: &Plan| match place {
-        Place::Early => replace_join(Arc::clone(join), OrderUse::Ignored, place, config),
+        Place::Early if fusion::has_small_state(&plan) => {
+            replace_join(Arc::clone(join), OrderUse::Ignored, place, config)
+        }
         _ => Ok(Arc::clone(join)),
     };
     if PrefapOptions::of(config).fuse_aggregates

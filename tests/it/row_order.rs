@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::array::{RecordBatch, StringArray};
 use datafusion::datasource::MemTable;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionContext, col};
@@ -94,4 +94,24 @@ async fn an_order_that_nothing_uses_is_not_kept() {
     assert!(outcome.has("PrefapJoinExec") && !outcome.has("keeps_order"), "{}", outcome.explain());
     let outcome = run(&ctx, &format!("SELECT s.id, count(*) {from} GROUP BY s.id")).await.unwrap();
     assert!(outcome.has("PrefapAggregateExec"), "{}", outcome.explain());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_spilled_join_sorts_little_for_a_limit_and_sorts_wide_rows() {
+    let text = StringArray::from_iter_values((0..700).map(|row| format!("{row:04000}")));
+    let batches = [
+        batch(vec![("g", integers([0; 20_000])), ("a", integers(0..20_000))]),
+        batch(vec![("g", integers([0; 700])), ("a", integers([200; 700])), ("p", Arc::new(text))]),
+    ];
+    let runtime = Some(RuntimeEnvBuilder::new().with_memory_limit(100_000, 1.0).build_arc().unwrap());
+    let ctx = sorted_tables(&Setup { partitions: 1, runtime, ..Setup::default() }, &batches);
+    let sql = "SELECT s.id, s.p FROM r JOIN s ON r.g = s.g AND r.a < s.a ORDER BY s.id LIMIT 1";
+    let outcome = run(&ctx, sql).await.unwrap();
+    assert_eq!(outcome.rows(), [format!("0 {:04000}", 0)]);
+    assert!(outcome.metric("spill_count") > 0 && outcome.metric("candidate_pairs") < 20_000);
+
+    // The state of this aggregate is large, so it keeps the order that lets it finish a group at a time.
+    let plan =
+        plan(&ctx, "SELECT s.id, min(s.p) FROM r JOIN s ON r.g = s.g AND r.a < s.a GROUP BY s.id").await.unwrap();
+    assert!(Outcome { plan, batches: Vec::new() }.has("ordering_mode=Sorted"));
 }

@@ -188,6 +188,25 @@ async fn count_window_keeps_its_subquerys_order() {
 }
 
 #[tokio::test]
+async fn count_window_tells_its_inputs_apart() {
+    let greatest = |table| format!("(SELECT max(id) FROM count_window((SELECT id FROM {table}), 2))");
+    let sql = format!("SELECT {} AS x, {} AS y", greatest("numbers"), greatest("others"));
+    assert_eq!(answer(Setup::default(), &sql).await.rows(), ["999 7299"]);
+
+    let sql = "WITH RECURSIVE w AS (SELECT 1 AS n UNION ALL SELECT n + 1 FROM count_window(w, 2) WHERE n < 3) SELECT * FROM w";
+    let error = run(&Setup::default().context(&[]), sql).await.err().unwrap();
+    assert!(error.to_string().contains("table of the recursive query"), "{error}");
+}
+
+#[tokio::test]
+async fn booleans_that_are_stored_as_numbers_all_join() {
+    let sql = "COPY (SELECT * FROM (VALUES (-4), (0), (4)) v(b)) TO '@/flags.parquet';
+               CREATE EXTERNAL TABLE flags (b BOOLEAN) STORED AS PARQUET LOCATION '@/flags.parquet';
+               CREATE TABLE yes AS SELECT true AS a; SELECT * FROM yes JOIN flags ON b < a";
+    assert_answer(sql, &["true false"]).await;
+}
+
+#[tokio::test]
 async fn count_window_takes_parameters() {
     let sql = "SELECT max(window_id), min(value) FROM count_window((SELECT * FROM range(100) WHERE value >= $2), $1)";
     let prepared = format!("PREPARE p(INT, BIGINT) AS {sql}; EXECUTE p(50, 0); EXECUTE p(10, 70)");

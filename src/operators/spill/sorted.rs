@@ -1,9 +1,11 @@
 //! Spilling for a join that keeps an order: input rows are numbered, and the result is sorted by those numbers.
 
 use std::sync::Arc;
+use std::task::{Poll, ready};
 
 use arrow::array::{RecordBatch, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::utils::memory::get_record_batch_memory_size;
 use datafusion::common::{JoinSide, JoinType, Result};
 use datafusion::execution::memory_pool::{GreedyMemoryPool, MemoryLimit};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
@@ -12,7 +14,8 @@ use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::utils::ColumnIndex;
 use datafusion::physical_plan::sorts::sort::SortExec;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 
 use super::Spilled;
 use crate::operators::execution::task::{KeptOrder, Task};
@@ -24,6 +27,11 @@ use crate::output::side::Sides;
 
 /// DataFusion's sort fails if it cannot hold a few batches, so it gets this much however small the pool is.
 const MIN_SORT_BYTES: usize = 16 << 20;
+const MIN_SORT_BATCHES: usize = 8;
+/// No row leaves before its pass is sorted, and each pass reads the left side again. So passes
+/// start small, for a `LIMIT`, and grow fast.
+const FIRST_PASS_ROWS: usize = 64;
+const PASS_GROWTH: usize = 16;
 
 /// The same join of inputs that end in a row number. Its output ends in the right one, and then any left one.
 pub fn numbered_task(task: &Task) -> Arc<Task> {
@@ -64,14 +72,41 @@ pub async fn join_in_order(
     mut right: SendableRecordBatchStream,
     outlet: &mut Outlet,
 ) -> Result<()> {
-    if !task.endless {
-        return join_and_sort(left, task, right, outlet).await;
+    if task.endless {
+        while let Some(batch) = right.try_next().await? {
+            join_and_sort(left, task, boxed(right.schema(), stream::iter([Ok(batch)])), outlet).await?;
+        }
+        return Ok(());
     }
-    while let Some(batch) = right.try_next().await? {
-        join_and_sort(left, task, boxed(right.schema(), stream::iter([Ok(batch)])), outlet).await?;
-        outlet.flush().await?;
+    let (schema, unread) = (right.schema(), Arc::new(Mutex::new(Some(right))));
+    let mut rows = FIRST_PASS_ROWS;
+    while unread.lock().is_some() {
+        join_and_sort(left, task, boxed(Arc::clone(&schema), first_rows(Arc::clone(&unread), rows)), outlet).await?;
+        rows = rows.saturating_mul(PASS_GROWTH);
     }
     Ok(())
+}
+
+/// Takes up to `rows` rows from the front of `unread`, which becomes `None` at its end.
+fn first_rows(
+    unread: Arc<Mutex<Option<SendableRecordBatchStream>>>,
+    mut rows: usize,
+) -> impl Stream<Item = Result<RecordBatch>> {
+    stream::poll_fn(move |context| {
+        let unread = &mut *unread.lock();
+        let Some(batches) = unread.as_mut().filter(|_| rows > 0) else { return Poll::Ready(None) };
+        let Some(batch) = ready!(batches.poll_next_unpin(context)).transpose()? else {
+            *unread = None;
+            return Poll::Ready(None);
+        };
+        let taken = rows.min(batch.num_rows());
+        rows -= taken;
+        if let Some(later) = unread.take_if(|_| taken < batch.num_rows()) {
+            let rest = batch.slice(taken, batch.num_rows() - taken);
+            *unread = Some(boxed(later.schema(), stream::iter([Ok(rest)]).chain(later)));
+        }
+        Poll::Ready(Some(Ok(batch.slice(0, taken))))
+    })
 }
 
 async fn join_and_sort(
@@ -82,7 +117,7 @@ async fn join_and_sort(
 ) -> Result<()> {
     let (left, inner) = (Arc::clone(left), numbered_task(task));
     let (schema, width) = (Arc::clone(&inner.output.schema), task.output.columns.len());
-    let unsorted = Outlet::stream(Arc::clone(&schema), task.batch_size(), move |mut outlet| async move {
+    let mut unsorted = Outlet::stream(Arc::clone(&schema), task.batch_size(), move |mut outlet| async move {
         left.join(&inner, numbered(right), &mut outlet).await?;
         outlet.flush().await
     });
@@ -90,23 +125,25 @@ async fn join_and_sort(
     let mut ordering = LexOrdering::from([by_number(width)]);
     ordering.extend((width + 1..schema.fields().len()).map(by_number));
 
-    let (context, bytes) = sort_context(task)?;
+    let Some(first) = unsorted.try_next().await? else { return Ok(()) };
+    let (context, bytes) = sort_context(task, &first)?;
+    let unsorted = boxed(schema, stream::iter([Ok(first)]).chain(unsorted));
     let memory = task.window_memory();
     memory.try_grow(bytes);
     let mut sorted = SortExec::new(ordering, plan_of(unsorted)?).execute(0, context)?;
     while let Some(batch) = sorted.try_next().await? {
         outlet.send(task.output.batch(batch.columns()[..width].to_vec(), batch.num_rows())?).await?;
     }
-    Ok(())
+    outlet.flush().await
 }
 
 /// A pool for the sort alone, and its size. In the session's pool, it would take all that the join needs.
-fn sort_context(task: &Task) -> Result<(Arc<TaskContext>, usize)> {
+fn sort_context(task: &Task, batch: &RecordBatch) -> Result<(Arc<TaskContext>, usize)> {
     let share = match task.context.memory_pool().memory_limit() {
         MemoryLimit::Finite(limit) => limit / (8 * task.partitions),
         _ => 0,
     };
-    let bytes = share.max(MIN_SORT_BYTES);
+    let bytes = share.max(MIN_SORT_BYTES).max(MIN_SORT_BATCHES * get_record_batch_memory_size(batch));
     let runtime = RuntimeEnvBuilder::from_runtime_env(&task.context.runtime_env());
     let runtime = runtime.with_memory_pool(Arc::new(GreedyMemoryPool::new(bytes))).build_arc()?;
     let config = task.context.session_config().clone().with_sort_spill_reservation_bytes(bytes / 4);
