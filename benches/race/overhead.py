@@ -39,6 +39,9 @@ def cases():
     yield "unique equality keys, small side", f"{PAIRS} mid r JOIN other s ON r.id = s.id AND r.k <= s.k"
     yield "groups of 4", f"{PAIRS} other r JOIN other s ON r.g4 = s.g4 AND r.k <= s.k"
     yield "groups of 40", f"{PAIRS} other r JOIN other s ON r.g40 = s.g40 AND r.k <= s.k WHERE r.id < 400000"
+    for name, key in (("unique", "{}.id"), ("unique, sparse", "{}.id * 1009")):
+        on = f"{key.format('r')} = {key.format('s')} AND r.k <= s.k"
+        yield f"{name} equality keys under 200M", f"{PAIRS} big r JOIN other s ON {on}", "--memory-limit", "200M"
 
 
 def tpch(data, queries):
@@ -46,11 +49,11 @@ def tpch(data, queries):
     return setup, [(f"TPC-H {n}", (queries / f"q{n}.sql").read_text()) for n in range(1, 23)]
 
 
-def compare(binary, setup, name, sql, runs):
+def compare(binary, setup, runs, name, sql, *flags):
     """Alternates between on and off in one process; the median of the differences counts, as it outlasts slow spells."""
     statements = [statement for statement in sql.split(";") if statement.strip()]
     one_round = [part for enabled in ("false", "true") for part in (f"SET prefap.enabled = {enabled}", *statements)]
-    results = run_script(binary, setup, one_round * runs)
+    results = run_script(binary, setup, one_round * runs, *flags)
     step = len(statements) + 1
     times = [sum(seconds for seconds, _ in results[i + 1 : i + step]) for i in range(0, len(results), step)]
     answers = [[rows for _, rows in results[i + 1 : i + step]] for i in (0, step)]
@@ -73,7 +76,7 @@ def main():
     args = parser.parse_args()
     setup, chosen = tpch(*args.tpch) if args.tpch else (TABLES, cases())
     print("| case | off (ms) | on (ms) | on / off | verdict |\n|---|---|---|---|---|")
-    verdicts = [compare(args.prefap, setup, name, sql, args.runs) for name, sql in chosen if args.only in name]
+    verdicts = [compare(args.prefap, setup, args.runs, *case) for case in chosen if args.only in case[0]]
     return int(not all(verdicts))
 
 

@@ -56,6 +56,10 @@ def cases(folder):
         tables("value AS id, scramble AS k", 5 * ROWS),
         "SELECT count(*), max(total) FROM (SELECT r.id, sum(s.w) AS total FROM r JOIN s ON s.k <= r.k GROUP BY r.id)",
     )
+    for quantifier in ("ANY", "ALL"):
+        sql = f"SELECT count(*) FROM r WHERE r.k + 1000 > {quantifier} (SELECT s.k FROM s)"
+        yield f"> {quantifier}, 2M x 2M", band, sql
+        yield f"> {quantifier}, 20M x 20M", tables(f"{SHUFFLED} AS k", 10 * ROWS), sql
     files = "".join(
         f"COPY ({rows_of(seed, SHUFFLED + ' AS k', 10 * ROWS)}) TO '{folder}/{name}.parquet';"
         f"CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{folder}/{name}.parquet';"

@@ -178,7 +178,9 @@ async fn check_seed(seed: usize, mut rng: StdRng) -> Vec<&'static str> {
     labels
 }
 
-const FEATURES: [(&str, fn(&Outcome) -> bool); 6] = [
+type Feature = (&'static str, fn(&Outcome) -> bool);
+
+const FEATURES: [Feature; 6] = [
     ("ran Prefap", |outcome| outcome.has("Prefap")),
     ("fused", |outcome| outcome.has("PrefapAggregateExec")),
     ("kept an order", |outcome| outcome.has("keeps_order")),
