@@ -22,8 +22,11 @@ use datafusion_distributed::{
 use tonic::codegen::http::HeaderMap;
 use url::Url;
 
-use crate::optimizer::{Plan, PrefapRule, attach_bounds, replace_finished_join};
+use crate::optimizer::bound_paths::attach_bounds;
+use crate::optimizer::rewrite::replace_finished_join;
+use crate::optimizer::rule::PrefapRule;
 use crate::options::PrefapOptions;
+use crate::plan::Plan;
 
 pub fn coordinator(mut builder: SessionStateBuilder, workers: Vec<Url>) -> SessionStateBuilder {
     let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;

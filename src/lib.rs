@@ -54,19 +54,26 @@
 
 mod algorithm;
 mod arrow_api;
-mod count_window;
+mod condition;
 #[cfg(feature = "distributed")]
 mod distributed;
+mod expressions;
 mod operators;
 mod optimizer;
 mod options;
 mod output;
+mod plan;
 mod session;
+mod shape;
+mod side;
+mod sql;
 
-pub use arrow_api::{ArrowJoin, Comparison, JoinBatches, JoinCondition, JoinIndices, RowPairs};
+pub use arrow_api::arrow_join::ArrowJoin;
+pub use arrow_api::join_condition::{Comparison, JoinCondition};
+pub use arrow_api::results::{JoinBatches, JoinIndices, RowPairs};
 pub use datafusion::common::JoinType;
-pub use operators::join::PrefapJoinExec;
-pub use optimizer::PrefapRule;
+pub use operators::join::exec::PrefapJoinExec;
+pub use optimizer::rule::PrefapRule;
 pub use options::PrefapOptions;
 pub use session::{PrefapSessionContextExt, PrefapSessionStateBuilderExt};
 

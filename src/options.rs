@@ -64,7 +64,7 @@ impl PrefapOptions {
             "rbm" => Algorithm::RangeBased,
             _ => return None,
         };
-        Some((self.strategy, Parameters { algorithm, partitions: self.partitions, window_size: self.window_size }))
+        Some((self.strategy, Parameters { algorithm, p: self.partitions, w: self.window_size }))
     }
 }
 

@@ -6,9 +6,9 @@ use datafusion::catalog::TableFunction;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionContext;
 
-use crate::count_window::{CountWindowPlanner, TableLookup};
-use crate::optimizer::PrefapRule;
+use crate::optimizer::rule::PrefapRule;
 use crate::options::PrefapOptions;
+use crate::sql::count_window::{CountWindowPlanner, TableLookup};
 
 /// Adds [`with_prefap`](Self::with_prefap) to [`SessionStateBuilder`].
 pub trait PrefapSessionStateBuilderExt: sealed::Sealed {

@@ -31,6 +31,7 @@ def cases(folder):
     dense, dense_query = tables("scramble AS k", 30_000), PAIRS + "r.k <= s.k"
     yield "band, 2M x 2M", band, BAND
     yield "band, 1 thread", one_thread + band, BAND
+    yield "band, 64 partitions", one_thread.replace("= 1;", "= 64;") + band, BAND
     yield "dense, 30k x 30k", dense, dense_query
     yield "dense, 1 thread", one_thread + dense, dense_query
     yield "band, sorted", tables("value * 100 + scramble % 100 AS k"), BAND

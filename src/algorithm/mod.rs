@@ -1,31 +1,22 @@
-//! Prefap itself: keys in, matches out. Nothing here knows DataFusion or async.
+//! Prefap itself: keys in, matches out, with no DataFusion and no async.
 //!
-//! One side of the join is *indexed*, that is, stored in partition order, and the
-//! other side *probes* it. Either input can play either role.
+//! One side of the join is *indexed*, and the other side *probes* it. Either input can play either role.
 //!
 //! ```text
-//! keys ──► prefilter ──► layout ──► order ──► directory + tree ──► search ──► matches
+//! encode ──► prefilter ──► cut ──► filter ──► join ──► aggregate
 //! ```
+//!
+//! All steps work on [`keys`], and run on what [`parallel`] offers.
 
-pub mod directory;
-pub mod fold;
-pub mod index;
-pub mod inequality;
+pub mod aggregate;
+pub mod cut;
+pub mod encode;
+pub mod filter;
+pub mod join;
 pub mod keys;
-pub mod layout;
-pub mod matches;
-pub mod order;
-pub mod partition;
+pub mod parallel;
 pub mod prefilter;
-pub mod probes;
 pub mod published;
-pub mod sample;
-pub mod scan;
-pub mod search;
-pub mod simd;
-pub mod sweep;
-pub mod tree;
-pub mod workers;
 
 /// A join key as an integer that sorts the way the original value does.
 pub type Key = i64;

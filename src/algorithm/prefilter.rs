@@ -1,9 +1,10 @@
-//! Step 2: drop the rows that cannot match the other side's most favourable key.
+//! Step 1: drops the rows that cannot match the other side's most favourable key.
 
 use super::Key;
-use super::inequality::{Inequality, KeyRange};
-use super::keys::KeyBlock;
-use super::simd::{LANES, Mask, first_lanes, lanes_where, spread, vectorized};
+use super::keys::batch::BatchKeys;
+use super::keys::inequality::Inequality;
+use super::keys::range::KeyRange;
+use super::parallel::simd::{LANES, Mask, first_lanes, lanes_where, spread, vectorized};
 
 /// A range of keys for each key column of one side.
 #[derive(Debug, Clone)]
@@ -19,12 +20,12 @@ impl Extent {
     }
 
     /// The min and max of the rows that have no NULL key.
-    pub fn of(block: &KeyBlock) -> Self {
-        let range = |keys: &[Key]| match &block.nulls {
+    pub fn of(batch: &BatchKeys) -> Self {
+        let range = |keys: &[Key]| match &batch.nulls {
             Some(nulls) => KeyRange::of(nulls.valid_indices().map(|row| keys[row])),
             None => KeyRange::of_all(keys),
         };
-        Self(block.columns.iter().map(|keys| range(keys)).collect())
+        Self(batch.columns.iter().map(|keys| range(keys)).collect())
     }
 
     pub fn union(mut self, other: &Self) -> Self {
@@ -50,7 +51,7 @@ impl Extent {
     }
 }
 
-/// A subset of the rows of a block.
+/// A subset of the rows of a batch.
 #[derive(Debug, Clone)]
 pub struct Selection {
     masks: Vec<Mask>,
@@ -67,15 +68,15 @@ impl Selection {
         Self { masks: vec![0; rows.div_ceil(LANES)] }
     }
 
-    /// The rows of `block` whose keys all lie within `extent`.
-    pub fn within(block: &KeyBlock, extent: &Extent) -> Self {
-        let mut selection = Self::all(block.rows);
-        if let Some(nulls) = &block.nulls {
+    /// The rows of `batch` whose keys all lie within `extent`.
+    pub fn within(batch: &BatchKeys, extent: &Extent) -> Self {
+        let mut selection = Self::all(batch.rows);
+        if let Some(nulls) = &batch.nulls {
             let words = nulls.inner().bit_chunks();
             let valid = words.iter_padded().flat_map(|word| [0, 16, 32, 48].map(|shift| (word >> shift) as Mask));
             selection.masks.iter_mut().zip(valid).for_each(|(mask, valid)| *mask &= valid);
         }
-        for (keys, &range) in block.columns.iter().zip(&extent.0) {
+        for (keys, &range) in batch.columns.iter().zip(&extent.0) {
             selection.retain(keys, range);
         }
         selection
@@ -97,7 +98,7 @@ impl Selection {
         }
     }
 
-    /// Sets one flag for each row of the block, to whether the row is selected.
+    /// Sets one flag for each row of the batch, to whether the row is selected.
     pub fn write_flags(&self, flags: &mut [bool]) {
         write_flags(&self.masks, flags);
     }
@@ -120,14 +121,14 @@ vectorized! {
         // Keys below the range wrap around to large offsets, so one comparison checks both ends.
         let width = range.max.abs_diff(range.min);
         let inside = |key: Key| key.wrapping_sub(range.min) as u64 <= width;
-        let (blocks, rest) = keys.as_chunks::<LANES>();
-        for (mask, block) in masks.iter_mut().zip(blocks) {
-            *mask &= lanes_where(block, inside);
+        let (vectors, rest) = keys.as_chunks::<LANES>();
+        for (mask, lanes) in masks.iter_mut().zip(vectors) {
+            *mask &= lanes_where(lanes, inside);
         }
-        if let Some(mask) = masks.get_mut(blocks.len()) {
-            let mut block = [0; LANES];
-            block[..rest.len()].copy_from_slice(rest);
-            *mask &= lanes_where(&block, inside);
+        if let Some(mask) = masks.get_mut(vectors.len()) {
+            let mut lanes = [0; LANES];
+            lanes[..rest.len()].copy_from_slice(rest);
+            *mask &= lanes_where(&lanes, inside);
         }
     }
 }
@@ -146,9 +147,9 @@ vectorized! {
     fn list_rows(masks: &[Mask], count: usize) -> Vec<u32> {
         let mut rows = vec![0; count + LANES];
         let mut found = 0;
-        for (block, &mask) in masks.iter().enumerate() {
+        for (vector, &mask) in masks.iter().enumerate() {
             if let Some(out) = rows[found..].first_chunk_mut().filter(|_| found < count) {
-                found += spread(mask, (block * LANES) as u32, out);
+                found += spread(mask, (vector * LANES) as u32, out);
             }
         }
         rows.truncate(count);

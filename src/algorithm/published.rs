@@ -1,16 +1,17 @@
 //! Prefap as its paper describes it, and the four algorithms that the paper compares it with.
 //!
-//! They differ only in how they cut each side and which partition pairs they drop. All
-//! of them then compare every pair of rows in the partition pairs that remain.
+//! They differ only in how they cut each side and which bucket pairs they drop. All
+//! of them then compare every pair of rows in the bucket pairs that remain.
 
 use std::ops::Range;
 
-use super::inequality::{Inequality, KeyRange};
-use super::keys::KeyBlock;
-use super::partition::{self, Entry};
+use super::cut::sample::scatter_over;
+use super::cut::sort::{equal_key_ranges, sort, sort_segments};
+use super::keys::batch::BatchKeys;
+use super::keys::inequality::Inequality;
+use super::keys::range::KeyRange;
+use super::parallel::threads::Threads;
 use super::prefilter::{Extent, Selection};
-use super::sample::scatter_over;
-use super::workers::Workers;
 use super::{Key, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -30,37 +31,37 @@ pub enum Algorithm {
 #[derive(Debug, Clone, Copy)]
 pub struct Parameters {
     pub algorithm: Algorithm,
-    /// The paper's `p`.
-    pub partitions: usize,
-    /// The paper's `w`; without it, a side's rows after the pre-filter.
-    pub window_size: Option<usize>,
+    /// The number of intervals that each side's span is cut into.
+    pub p: usize,
+    /// The paper's window size; without it, a side's rows after the pre-filter.
+    pub w: Option<usize>,
 }
 
-/// One side of the window.
+/// One side of the join.
 #[derive(Debug, Clone, Copy)]
 pub struct Input<'a> {
     /// With a single key column.
-    pub keys: &'a KeyBlock,
+    pub keys: &'a BatchKeys,
     /// The keys as numbers, since equal widths in keys are not equal widths in floats.
     pub values: &'a [f64],
 }
 
 #[derive(Debug, Clone)]
-pub struct Partition {
+pub struct Bucket {
     pub rows: Range<usize>,
     range: KeyRange,
 }
 
-/// One side in partition order.
+/// One side in bucket order.
 #[derive(Debug)]
-pub struct Cut {
-    pub entries: Vec<Entry>,
-    pub partitions: Vec<Partition>,
+pub struct CutSide {
+    pub rows: Vec<u32>,
+    pub buckets: Vec<Bucket>,
 }
 
 impl Parameters {
     /// Cuts the indexed and the probing side.
-    pub fn cut(&self, inequality: Inequality, inputs: [Input; 2], workers: &Workers) -> Result<[Cut; 2]> {
+    pub fn cut(&self, inequality: Inequality, inputs: [Input; 2], threads: &Threads) -> Result<[CutSide; 2]> {
         let extents = inputs.map(|input| Extent::of(input.keys));
         let reaches = [extents[1].reach(&[inequality.mirrored()], 1), extents[0].reach(&[inequality], 1)];
         let rows = [0, 1].map(|side| match self.algorithm {
@@ -71,35 +72,35 @@ impl Parameters {
 
         let cut_side = |side: usize| {
             let Input { keys, values } = inputs[side];
-            let key_of = |row: usize| keys.columns[0][row];
-            let mut entries = partition::entries(std::slice::from_ref(&rows[side]), |_, row| key_of(row), workers)?;
+            let key_of = |row: u32| keys.columns[0][row as usize];
+            let mut rows = rows[side].clone();
             let ranges = match self.algorithm {
-                Algorithm::RangeBased | Algorithm::OneBucketTheta => self.cut_by_rank(&mut entries, workers)?,
+                Algorithm::RangeBased | Algorithm::OneBucketTheta => self.cut_by_rank(&mut rows, key_of, threads)?,
                 Algorithm::Prefap { amalgamate: true, .. } => {
-                    self.cut_by_width(&mut entries, values, &[spans[side], spans[1 - side]], workers)?
+                    self.cut_by_width(&mut rows, values, &[spans[side], spans[1 - side]], threads)?
                 }
-                _ => self.cut_by_width(&mut entries, values, &[spans[side]], workers)?,
+                _ => self.cut_by_width(&mut rows, values, &[spans[side]], threads)?,
             };
-            let describe = |rows: Range<usize>| {
-                let range = KeyRange::of(entries[rows.clone()].iter().map(|entry| key_of(entry.row as usize)));
-                Partition { rows, range }
+            let describe = |own: Range<usize>| Bucket {
+                range: KeyRange::of(rows[own.clone()].iter().copied().map(key_of)),
+                rows: own,
             };
-            let mut partitions: Vec<_> = ranges.into_iter().filter(|rows| !rows.is_empty()).map(describe).collect();
+            let mut buckets: Vec<_> = ranges.into_iter().filter(|rows| !rows.is_empty()).map(describe).collect();
             if self.algorithm == Algorithm::CrossFilter {
-                partitions.retain(|partition| reaches[side].meets(&Extent(vec![partition.range])));
+                buckets.retain(|bucket| reaches[side].meets(&Extent(vec![bucket.range])));
             }
-            Ok::<_, arrow::error::ArrowError>(Cut { entries, partitions })
+            Ok::<_, arrow::error::ArrowError>(CutSide { rows, buckets })
         };
         Ok([cut_side(0)?, cut_side(1)?])
     }
 
-    /// The partition pairs that survive the filter and go to `worker`, indexed side first.
+    /// The bucket pairs that survive the filter and go to `worker`, indexed side first.
     pub fn share<'a>(
         &self,
         inequality: Inequality,
-        [indexed, probing]: [&'a [Partition]; 2],
+        [indexed, probing]: [&'a [Bucket]; 2],
         (worker, workers): (usize, usize),
-    ) -> impl Iterator<Item = (&'a Partition, &'a Partition)> + use<'a> {
+    ) -> impl Iterator<Item = (&'a Bucket, &'a Bucket)> + use<'a> {
         let algorithm = self.algorithm;
         let pairs = indexed.iter().flat_map(move |indexed| probing.iter().map(move |probing| (indexed, probing)));
         let survivors = pairs.filter(move |(indexed, probing)| match algorithm {
@@ -114,60 +115,65 @@ impl Parameters {
     }
 
     /// Sorts, and cuts at `p` equal ranks. Range-based boundaries are values, so equal keys stay together.
-    fn cut_by_rank(&self, entries: &mut [Entry], workers: &Workers) -> Result<Vec<Range<usize>>> {
-        partition::sort(entries, workers)?;
-        let start = |partition: usize| {
-            let rank = partition * entries.len() / self.partitions;
-            match entries.get(rank).filter(|_| self.algorithm == Algorithm::RangeBased) {
-                Some(boundary) => entries.partition_point(|entry| entry.key < boundary.key),
+    fn cut_by_rank(
+        &self,
+        rows: &mut [u32],
+        key_of: impl Fn(u32) -> Key,
+        threads: &Threads,
+    ) -> Result<Vec<Range<usize>>> {
+        let mut keys: Vec<Key> = rows.iter().copied().map(key_of).collect();
+        sort(&mut keys, rows, threads)?;
+        let start = |bucket: usize| {
+            let rank = bucket * keys.len() / self.p;
+            match keys.get(rank).filter(|_| self.algorithm == Algorithm::RangeBased) {
+                Some(boundary) => keys.partition_point(|key| key < boundary),
                 None => rank,
             }
         };
-        Ok((0..self.partitions).map(|partition| start(partition)..start(partition + 1)).collect())
+        Ok((0..self.p).map(|bucket| start(bucket)..start(bucket + 1)).collect())
     }
 
     /// Steps 2 and 3. The first of `spans` is this side's own.
     fn cut_by_width(
         &self,
-        entries: &mut [Entry],
+        rows: &mut [u32],
         values: &[f64],
         spans: &[Span],
-        workers: &Workers,
+        threads: &Threads,
     ) -> Result<Vec<Range<usize>>> {
-        let value_of = |entry: &Entry| values[entry.row as usize];
-        let regroup = |entries: &mut [Entry], rows: Range<usize>, partition_of: &(dyn Fn(f64) -> usize + Sync)| {
-            let key_of = |entry: &Entry| partition_of(value_of(entry)) as Key;
-            partition::sort_segments(entries, std::slice::from_ref(&rows), key_of, workers)
-                .map(|()| partition::equal_key_ranges(entries, rows).collect::<Vec<_>>())
+        let value_of = |row: u32| values[row as usize];
+        let mut keys = vec![0; rows.len()];
+        let mut regroup = |rows: &mut [u32], own: Range<usize>, bucket_of: &(dyn Fn(f64) -> usize + Sync)| {
+            sort_segments(&mut keys, rows, std::slice::from_ref(&own), |row| bucket_of(value_of(row)) as Key, threads)
+                .map(|()| equal_key_ranges(&keys, own).collect::<Vec<_>>())
         };
 
-        let boundaries = spans.iter().flat_map(|span| span.boundaries(self.partitions));
+        let boundaries = spans.iter().flat_map(|span| span.boundaries(self.p));
         let mut boundaries: Vec<f64> = boundaries.filter(|&at| spans[0].min < at && at < spans[0].max).collect();
         boundaries.sort_by(f64::total_cmp);
-        let ranges = regroup(entries, 0..entries.len(), &|value| boundaries.partition_point(|&at| at <= value))?;
+        let ranges = regroup(rows, 0..rows.len(), &|value| boundaries.partition_point(|&at| at <= value))?;
         if self.algorithm == Algorithm::CrossFilter {
             return Ok(ranges);
         }
 
-        let average = self.window_size.unwrap_or(entries.len()) as f64 / ranges.len() as f64;
+        let average = self.w.unwrap_or(rows.len()) as f64 / ranges.len() as f64;
         let mut refined = Vec::new();
-        for rows in ranges {
-            let pieces = (rows.len() as f64 / average).ceil();
-            let span = Span::of(entries[rows.clone()].iter().map(value_of));
-            let width = ((span.max - span.min) / pieces).ceil();
-            if pieces > 1.0 && width > 0.0 {
-                refined
-                    .extend(regroup(entries, rows, &|value| ((value - span.min) / width).min(pieces - 1.0) as usize)?);
+        for own in ranges {
+            let parts = (own.len() as f64 / average).ceil();
+            let span = Span::of(rows[own.clone()].iter().copied().map(value_of));
+            let width = ((span.max - span.min) / parts).ceil();
+            if parts > 1.0 && width > 0.0 {
+                refined.extend(regroup(rows, own, &|value| ((value - span.min) / width).min(parts - 1.0) as usize)?);
             } else {
-                refined.push(rows);
+                refined.push(own);
             }
         }
         Ok(refined)
     }
 }
 
-/// The least and the greatest finite value. Others land in an outer partition, and the
-/// filter judges every partition by its exact keys.
+/// The least and the greatest finite value. Others land in an outer bucket, and the
+/// filter judges every bucket by its exact keys.
 #[derive(Debug, Clone, Copy)]
 struct Span {
     min: f64,
@@ -181,9 +187,9 @@ impl Span {
         values.filter(|value| value.is_finite()).fold(empty, widen)
     }
 
-    /// The ends of `partitions` intervals of equal width.
-    fn boundaries(self, partitions: usize) -> impl Iterator<Item = f64> {
-        let width = (self.max - self.min) / partitions as f64;
-        (0..partitions).map(move |index| self.min + index as f64 * width).chain([self.max])
+    /// The ends of `buckets` intervals of equal width.
+    fn boundaries(self, buckets: usize) -> impl Iterator<Item = f64> {
+        let width = (self.max - self.min) / buckets as f64;
+        (0..buckets).map(move |index| self.min + index as f64 * width).chain([self.max])
     }
 }

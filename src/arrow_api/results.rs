@@ -20,7 +20,7 @@ fn runtime() -> Result<&'static Runtime> {
 }
 
 /// Runs `plan` as it is polled, on any executor. Its tasks go to the background threads.
-pub(super) fn run_in_place(
+pub fn run_in_place(
     plan: Arc<dyn ExecutionPlan>,
     context: Arc<TaskContext>,
 ) -> Result<impl Stream<Item = Result<RecordBatch>> + Send + 'static> {

@@ -9,13 +9,14 @@ use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_expr::PhysicalSortExpr;
 
-use super::condition::find;
+use super::arrow_join::ArrowJoin;
+use super::input::source;
+use super::join_condition::{Comparison, find};
 use super::results::run_in_place;
-use super::{ArrowJoin, Comparison, source};
-use crate::operators::support::source::{boxed, endless_plan_of};
-use crate::operators::windowed::CountWindowExec;
-use crate::optimizer::Plan;
-use crate::output::expressions::column_at;
+use crate::expressions::column_at;
+use crate::operators::batches::source::{boxed, endless_plan_of};
+use crate::operators::windows::count::CountWindowExec;
+use crate::plan::Plan;
 
 /// The streams may be endless. They are read no faster than the result is. The result can be
 /// read on any executor, or outside of one with `futures::executor::block_on_stream`.

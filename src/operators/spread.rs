@@ -16,8 +16,8 @@ use datafusion::physical_plan::{
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
-use super::support::shared::PerExecution;
-use super::support::source::boxed;
+use super::batches::source::boxed;
+use super::partitions::shared::PerExecution;
 
 /// Hands out slices of its input to whichever partition asks next.
 ///

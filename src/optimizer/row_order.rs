@@ -11,11 +11,12 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, InputOrderMode};
 
-use super::{Place, Plan};
-use crate::operators::execution::task::KeptOrder;
-use crate::operators::join::PrefapJoinExec;
-use crate::operators::join::stock::StockJoin;
-use crate::output::side::Side;
+use super::place::Place;
+use crate::operators::join::exec::PrefapJoinExec;
+use crate::operators::join::plan::kept_order::KeptOrder;
+use crate::operators::join::plan::stock::StockJoin;
+use crate::plan::Plan;
+use crate::side::Side;
 
 /// What the nodes above make of the order of a node's rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,7 +31,7 @@ pub enum OrderUse {
 
 impl OrderUse {
     /// For a node whose reader is not known.
-    pub(super) fn of_result(plan: &Plan, place: Place) -> Self {
+    pub fn of_result(plan: &Plan, place: Place) -> Self {
         // Several partitions can be merged in order only by columns that are still there.
         match place == Place::Late && plan.output_partitioning().partition_count() == 1 {
             true => Self::Undeclared,
@@ -39,7 +40,7 @@ impl OrderUse {
     }
 
     /// For an input of `node`, where `self` is for `node` itself.
-    pub(super) fn of_input(self, node: &Plan, position: usize, place: Place) -> Self {
+    pub fn of_input(self, node: &Plan, position: usize, place: Place) -> Self {
         let input = node.children()[position];
         let is_required = node.required_input_ordering()[position].is_some();
         let maintained = node.maintains_input_order();
@@ -66,7 +67,7 @@ impl OrderUse {
     }
 
     /// The order that a node in the place of `plan` has to keep.
-    pub(super) fn kept_by(self, plan: &Plan, join: &StockJoin, place: Place) -> KeptOrder {
+    pub fn kept_by(self, plan: &Plan, join: &StockJoin, place: Place) -> KeptOrder {
         if !plan.maintains_input_order()[Side::Right as usize] {
             return KeptOrder::None;
         }
@@ -94,8 +95,8 @@ fn scrambles(node: &Plan) -> bool {
         *aggregate.input_order_mode() == InputOrderMode::Linear
     } else if let Some(merge) = node.downcast_ref::<CoalescePartitionsExec>() {
         merge.input().output_partitioning().partition_count() > 1
-    } else if let Some(join) = node.downcast_ref::<PrefapJoinExec>() {
-        join.kept_order() == KeptOrder::None
+    } else if let Some(join) = PrefapJoinExec::spec_of(node) {
+        join.kept_order == KeptOrder::None
     } else {
         node.is::<RepartitionExec>()
             || node.is::<HashJoinExec>()

@@ -1,42 +1,23 @@
-//! Builds the batch for a piece of matches.
+//! Builds the record batch for a batch of matches.
 
 use std::cell::OnceCell;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
-use arrow::datatypes::SchemaRef;
+use arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::{Result, internal_err};
 use datafusion::physical_plan::joins::utils::ColumnIndex;
 
-use super::columns;
-use super::pieces::Piece;
-use super::side::{Side, Sides};
-use super::table::Table;
-use crate::algorithm::matches::Run;
+use super::batcher::MatchBatch;
+use super::columns::Columns;
+use super::kernels;
+use crate::algorithm::join::matches::Run;
+use crate::shape::Shape;
+use crate::side::{Side, Sides};
 
-/// A schema whose columns come from the inputs of a join.
-#[derive(Debug, Clone)]
-pub struct Shape {
-    pub schema: SchemaRef,
-    pub columns: Vec<ColumnIndex>,
-}
-
-impl Shape {
-    /// The input columns that it takes from `side`.
-    pub fn columns_of(&self, side: Side) -> impl Iterator<Item = usize> {
-        self.columns.iter().filter(move |column| Side::of(column.side) == Some(side)).map(|column| column.index)
-    }
-
-    pub fn batch(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
-        let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?)
-    }
-}
-
-/// The two tables that a series of matches refers to.
+/// The rows of both sides that a series of matches refers to.
 #[derive(Debug, Clone)]
 pub struct Sources<'a> {
-    pub tables: Sides<&'a Table>,
+    pub columns: Sides<&'a Columns>,
     pub indexed: Side,
     pub batch_size: usize,
 }
@@ -61,42 +42,42 @@ impl<'a> Assembler<'a> {
         }
     }
 
-    pub fn assemble(&mut self, piece: &Piece) -> Result<RecordBatch> {
-        let columns = (0..self.shape.columns.len()).map(|position| self.column(position, piece));
+    pub fn assemble(&mut self, batch: &MatchBatch) -> Result<RecordBatch> {
+        let columns = (0..self.shape.columns.len()).map(|position| self.column(position, batch));
         let columns = columns.collect::<Result<_>>()?;
-        self.shape.batch(columns, piece.len())
+        self.shape.batch(columns, batch.len())
     }
 
-    fn column(&mut self, position: usize, piece: &Piece) -> Result<ArrayRef> {
+    fn column(&mut self, position: usize, batch: &MatchBatch) -> Result<ArrayRef> {
         let ColumnIndex { index, side } = self.shape.columns[position];
         let Some(side) = Side::of(side) else { return internal_err!("a pair of rows has no mark column") };
-        let table = self.sources.tables[side];
-        let column = table.column(index)?;
-        let len = piece.len();
+        let columns = self.sources.columns[side];
+        let column = columns.get(index)?;
+        let len = batch.len();
         // Only a full batch of runs says that enough output follows to repay the test.
         let batch_size = self.sources.batch_size;
-        if matches!(piece, Piece::Runs { .. }) && len == batch_size && table.rows() <= batch_size {
+        if matches!(batch, MatchBatch::Runs { .. }) && len == batch_size && columns.rows() <= batch_size {
             let first_row = [Run { probe: 0, start: 0, len: len as u32 }];
             let repeat =
-                || columns::is_constant(column).then(|| columns::repeat_probes(column, &first_row, len).ok())?;
+                || kernels::is_constant(column).then(|| kernels::repeat_probes(column, &first_row, len).ok())?;
             if let Some(constant) = self.constants[position].get_or_init(repeat) {
                 return Ok(Arc::clone(constant));
             }
         }
-        Ok(match (piece, side == self.sources.indexed) {
-            (Piece::Pairs { indexed, .. }, true) => columns::pick(column, indexed)?,
-            (Piece::Pairs { probing, .. }, false) => columns::pick(column, probing)?,
-            (Piece::Runs { runs, .. }, true) => columns::copy_runs(column, runs, len)?,
-            (Piece::Runs { runs, .. }, false) => columns::repeat_probes(column, runs, len)?,
-            (Piece::Slice(run), true) => table.slice(index, *run, self.sources.batch_size)?,
-            (Piece::Slice(run), false) => match self.repeated[position].take() {
+        Ok(match (batch, side == self.sources.indexed) {
+            (MatchBatch::Pairs { indexed, .. }, true) => kernels::pick(column, indexed)?,
+            (MatchBatch::Pairs { probing, .. }, false) => kernels::pick(column, probing)?,
+            (MatchBatch::Runs { runs, .. }, true) => kernels::copy_runs(column, runs, len)?,
+            (MatchBatch::Runs { runs, .. }, false) => kernels::repeat_probes(column, runs, len)?,
+            (MatchBatch::Slice(run), true) => columns.slice(index, *run, self.sources.batch_size)?,
+            (MatchBatch::Slice(run), false) => match self.repeated[position].take() {
                 Some((probe, repeated)) if probe == run.probe && repeated.len() >= len => {
                     self.repeated[position].insert((probe, repeated)).1.slice(0, len)
                 }
                 // Dropping the old one first lets the allocator reuse memory that is still in the cache.
                 stale => {
                     drop(stale);
-                    let repeated = columns::repeat_probes(column, &[*run], len)?;
+                    let repeated = kernels::repeat_probes(column, &[*run], len)?;
                     Arc::clone(&self.repeated[position].insert((run.probe, repeated)).1)
                 }
             },

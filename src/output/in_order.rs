@@ -2,12 +2,12 @@
 
 use arrow::array::UInt32Builder;
 
-use super::pieces::Piece;
-use crate::algorithm::matches::Matches;
+use super::batcher::MatchBatch;
+use crate::algorithm::join::matches::Matches;
 
-/// Cuts matches into pieces of pairs that ascend by probe. The probes must have been searched in that order.
+/// Cuts matches into batches of pairs that ascend by probe. The probes must have been searched in that order.
 #[derive(Debug)]
-pub struct OrderedCutter<'a> {
+pub struct OrderedBatcher<'a> {
     batch_size: usize,
     /// For each indexed row, its place in its input, if one probe's matches are to be in that order.
     origins: Option<&'a [u32]>,
@@ -17,13 +17,13 @@ pub struct OrderedCutter<'a> {
     settled: usize,
 }
 
-impl<'a> OrderedCutter<'a> {
+impl<'a> OrderedBatcher<'a> {
     pub fn new(batch_size: usize, origins: Option<&'a [u32]>) -> Self {
         Self { batch_size, origins, probing: Vec::new(), indexed: Vec::new(), settled: 0 }
     }
 
     /// Empties the buffer. Unless these are the `last` matches, the last probe may get more, and is held back.
-    pub fn cut(&mut self, matches: &mut Matches, last: bool) -> Vec<Piece> {
+    pub fn cut(&mut self, matches: &mut Matches, last: bool) -> Vec<MatchBatch> {
         self.merge(matches);
         matches.clear(0);
         let open_probe = self.probing.last().filter(|_| !last);
@@ -32,11 +32,11 @@ impl<'a> OrderedCutter<'a> {
 
         let ready = if last { complete } else { complete - complete % self.batch_size };
         let batches = self.probing[..ready].chunks(self.batch_size).zip(self.indexed[..ready].chunks(self.batch_size));
-        let pieces = batches.map(|(probing, indexed)| Piece::pairs(probing, indexed)).collect();
+        let batches = batches.map(|(probing, indexed)| MatchBatch::pairs(probing, indexed)).collect();
         self.probing.drain(..ready);
         self.indexed.drain(..ready);
         self.settled = complete - ready;
-        pieces
+        batches
     }
 
     fn merge(&mut self, matches: &Matches) {
@@ -70,10 +70,10 @@ pub struct Padding {
 }
 
 impl Padding {
-    /// Adds a pair with a NULL indexed row for each probe that `piece` passes over, and marks it as dealt with.
-    pub fn fill_gaps(&mut self, piece: &Piece, marks: &mut [bool]) -> Piece {
-        let ((probing, indexed), _) = piece.parts();
-        let (mut all_probing, mut all_indexed) = (Vec::new(), UInt32Builder::with_capacity(piece.len()));
+    /// Adds a pair with a NULL indexed row for each probe that `batch` passes over, and marks it as dealt with.
+    pub fn fill_gaps(&mut self, batch: &MatchBatch, marks: &mut [bool]) -> MatchBatch {
+        let ((probing, indexed), _) = batch.parts();
+        let (mut all_probing, mut all_indexed) = (Vec::new(), UInt32Builder::with_capacity(batch.len()));
         for (&probe, &row) in probing.iter().zip(indexed) {
             for unmatched in self.next_probe..probe {
                 marks[unmatched as usize] = true;
@@ -84,6 +84,6 @@ impl Padding {
             all_indexed.append_value(row);
             self.next_probe = probe + 1;
         }
-        Piece::Pairs { probing: all_probing.into(), indexed: all_indexed.finish() }
+        MatchBatch::Pairs { probing: all_probing.into(), indexed: all_indexed.finish() }
     }
 }

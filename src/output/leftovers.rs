@@ -7,8 +7,8 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::FilterBuilder;
 use datafusion::common::{JoinType, Result};
 
-use super::assemble::Shape;
-use super::side::Side;
+use crate::shape::Shape;
+use crate::side::Side;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Leftovers {

@@ -1,12 +1,10 @@
 //! Turns matches into record batches.
 
+pub mod aggregates;
 pub mod assemble;
+pub mod batcher;
 pub mod columns;
-pub mod expressions;
 pub mod in_order;
+pub mod kernels;
 pub mod leftovers;
-pub mod pieces;
 pub mod residual;
-pub mod side;
-pub mod summary;
-pub mod table;

@@ -5,8 +5,8 @@ use datafusion::common::cast::as_boolean_array;
 use datafusion::physical_expr::PhysicalExprRef;
 
 use super::assemble::{Assembler, Sources};
-use super::expressions::RowExpr;
-use super::pieces::Piece;
+use super::batcher::MatchBatch;
+use crate::expressions::RowExpr;
 
 /// Applies residuals in turn. Each sees only the pairs that passed those before it,
 /// so a conjunct that guards a later one against an error still does.
@@ -21,18 +21,18 @@ impl<'a> ResidualFilter<'a> {
         Self { steps: residuals.iter().map(step).collect() }
     }
 
-    pub fn apply(&mut self, mut piece: Piece) -> Result<Piece> {
+    pub fn apply(&mut self, mut batch: MatchBatch) -> Result<MatchBatch> {
         for (expression, assembler) in &mut self.steps {
-            if piece.len() == 0 {
+            if batch.len() == 0 {
                 break;
             }
-            let verdicts = expression.evaluate(&assembler.assemble(&piece)?)?.into_array(piece.len())?;
+            let verdicts = expression.evaluate(&assembler.assemble(&batch)?)?.into_array(batch.len())?;
             let verdicts = as_boolean_array(&verdicts)?;
-            piece = match arrow::array::Array::nulls(verdicts) {
-                Some(nulls) => piece.filter(&(verdicts.values() & nulls.inner())),
-                None => piece.filter(verdicts.values()),
+            batch = match arrow::array::Array::nulls(verdicts) {
+                Some(nulls) => batch.filter(&(verdicts.values() & nulls.inner())),
+                None => batch.filter(verdicts.values()),
             };
         }
-        Ok(piece)
+        Ok(batch)
     }
 }

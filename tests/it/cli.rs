@@ -166,3 +166,36 @@ fn csv_files_are_read_right_or_refused_with_the_fix() {
         assert!(failure(&["-c", &direct]).contains(cause));
     }
 }
+
+/// The threads of a process, by their ids.
+#[cfg(target_os = "linux")]
+fn threads_of(process: u32) -> Vec<std::ffi::OsString> {
+    std::fs::read_dir(format!("/proc/{process}/task")).unwrap().flatten().map(|thread| thread.file_name()).collect()
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn after_the_first_query_a_join_starts_no_threads() {
+    use std::io::{BufRead, BufReader};
+
+    let mut child = command(&["--format", "csv"]).spawn().unwrap();
+    let (mut input, process) = (child.stdin.take().unwrap(), child.id());
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+    let mut join = move |rows: usize| {
+        let on = "s.value BETWEEN r.value AND r.value + 1";
+        writeln!(input, "SET datafusion.execution.target_partitions = 64;").unwrap();
+        writeln!(input, "SELECT count(r.value & s.value) FROM range({rows}) r JOIN range({rows}) s ON {on};").unwrap();
+        assert_eq!(lines.nth(1).unwrap().unwrap(), (2 * rows - 1).to_string());
+    };
+    join(100);
+    let before = threads_of(process);
+    std::thread::scope(|scope| {
+        let running = scope.spawn(|| join(300_000));
+        while !running.is_finished() {
+            assert!(threads_of(process).iter().all(|thread| before.contains(thread)));
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+    });
+    drop(join);
+    assert!(child.wait().unwrap().success());
+}

@@ -33,12 +33,15 @@ async fn bands_beyond_the_cache() {
     let alone: Vec<i64> = matches().filter(|(_, near)| near.is_empty()).map(|(key, _)| key).collect();
     let on = "s.k BETWEEN r.k - 5 AND r.k + 7";
 
-    let setup = Setup::default().with("datafusion.optimizer.join_reordering", false);
-    for from in ["r LEFT JOIN s", "s RIGHT JOIN r"] {
+    // With far more partitions than cores, their rows are gathered.
+    let setups = [2, 200].map(|partitions| {
+        Setup { partitions, ..Setup::default() }.with("datafusion.optimizer.join_reordering", false)
+    });
+    for (from, setup) in ["r LEFT JOIN s", "s RIGHT JOIN r"].into_iter().flat_map(|from| setups.iter().map(move |setup| (from, setup))) {
         let sql = format!("SELECT count(*), sum(r.k ^ s.k) FROM {from} ON {on}");
         assert_eq!(setup.run(&tables, &sql).await.rows(), [format!("{} {checksum}", pairs + alone.len())]);
     }
-    for from in ["r LEFT ANTI JOIN s", "s RIGHT ANTI JOIN r"] {
+    for (from, setup) in ["r LEFT ANTI JOIN s", "s RIGHT ANTI JOIN r"].into_iter().zip(&setups) {
         let sql = format!("SELECT count(*), sum(r.k) FROM {from} ON {on}");
         assert_eq!(setup.run(&tables, &sql).await.rows(), [format!("{} {}", alone.len(), alone.iter().sum::<i64>())]);
     }

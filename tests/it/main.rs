@@ -19,6 +19,7 @@ mod session;
 mod sql_logic;
 mod strategies;
 mod streams;
+mod structure;
 mod tables;
 #[cfg(feature = "cli")]
 mod whole_plans;

@@ -1,0 +1,4 @@
+//! Folds the matches of each probe without listing them.
+
+pub mod fold;
+pub mod sweep;

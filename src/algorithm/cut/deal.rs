@@ -1,0 +1,168 @@
+//! Deals more rows than the cache holds into coarse buckets, a cut's worth at a time.
+
+use std::ops::Range;
+
+use super::counting::{CUT_ROWS, Cut};
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::keys::inequality::Inequality;
+use crate::algorithm::parallel::jobs::split;
+use crate::algorithm::parallel::simd::LANES;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::{Key, Result};
+
+/// The most buckets that one deal writes to.
+pub const MAX_BUCKETS: usize = 1 << 11;
+/// Fewer rows are moved by one thread.
+const PARALLEL_ROWS: usize = 1 << 14;
+
+/// A value for each row of each batch. It is a function of the batch that returns a function
+/// of the row, so that the loop over the rows has the batch's slices in registers.
+pub trait Source<T>: Sync {
+    fn batch(&self, batch: usize) -> impl Fn(usize) -> T;
+}
+
+impl<T, R: Fn(usize) -> T, F: Fn(usize) -> R + Sync> Source<T> for F {
+    #[inline(always)]
+    fn batch(&self, batch: usize) -> impl Fn(usize) -> T {
+        self(batch)
+    }
+}
+
+pub fn values_of<T: Copy + Sync>(batches: &[&[T]]) -> impl Source<T> {
+    move |batch: usize| {
+        let values = batches[batch];
+        move |row: usize| values[row]
+    }
+}
+
+/// The points of an inequality's indexed column.
+pub fn points_of<'a>(batches: &[&'a BatchKeys], inequality: Inequality) -> impl Source<Key> + use<'a> {
+    let columns = BatchKeys::column_of(batches, inequality.indexed);
+    move |batch: usize| {
+        let keys = columns[batch];
+        move |row: usize| inequality.point(keys[row])
+    }
+}
+
+/// How some rows of some batches move into buckets. It can move any number of their columns.
+#[derive(Debug)]
+pub struct Deal {
+    /// The rows that take part, batch by batch.
+    rows: Vec<Vec<u32>>,
+    /// Empty if there is a single bucket.
+    jobs: Vec<Job>,
+    sizes: Vec<usize>,
+}
+
+#[derive(Debug)]
+struct Job {
+    cuts: Vec<(Vec<Stretch>, Cut)>,
+    /// How many of its rows go to each bucket.
+    sizes: Vec<usize>,
+}
+
+/// Some of the listed rows of one batch.
+#[derive(Debug, Clone)]
+struct Stretch {
+    batch: usize,
+    listed: Range<usize>,
+}
+
+impl Deal {
+    /// One bucket of the given rows of each batch, as they are listed.
+    pub fn listed(rows: Vec<Vec<u32>>) -> Self {
+        Self { sizes: vec![rows.iter().map(Vec::len).sum()], rows, jobs: Vec::new() }
+    }
+
+    /// `find_buckets` gets a batch and some of its rows, and appends their buckets, which are below `count`.
+    pub fn new(
+        rows: Vec<Vec<u32>>,
+        count: usize,
+        find_buckets: impl Fn(usize, &[u32], &mut Vec<u16>) + Sync,
+        threads: &Threads,
+    ) -> Result<Self> {
+        let cuts = stretches_of_each_cut(&rows);
+        let cuts_per_job = (cuts.len() / 16).clamp(1, 16);
+        let jobs = threads.map(cuts.chunks(cuts_per_job), |cuts| {
+            let mut job = Job { cuts: Vec::new(), sizes: vec![0; count] };
+            for stretches in cuts {
+                let mut buckets = Vec::with_capacity(stretches.iter().map(|stretch| stretch.listed.len()).sum());
+                for Stretch { batch, listed } in stretches {
+                    find_buckets(*batch, &rows[*batch][listed.clone()], &mut buckets);
+                }
+                let cut = Cut::new(buckets, count);
+                job.sizes.iter_mut().zip(cut.buckets()).for_each(|(size, bucket)| *size += bucket.len());
+                job.cuts.push((stretches.clone(), cut));
+            }
+            job
+        })?;
+        let sizes = (0..count).map(|bucket| jobs.iter().map(|job| job.sizes[bucket]).sum()).collect();
+        Ok(Self { rows, jobs, sizes })
+    }
+
+    pub fn len(&self) -> usize {
+        self.sizes.iter().sum()
+    }
+
+    /// The number of rows in each bucket.
+    pub fn sizes(&self) -> impl Iterator<Item = usize> {
+        self.sizes.iter().copied()
+    }
+
+    /// The value of each row, bucket by bucket, with room to pad the last vector.
+    pub fn apply<T: Copy + Default + Send>(&self, source: &impl Source<T>, threads: &Threads) -> Result<Vec<T>> {
+        let mut values = vec![T::default(); self.len() + LANES];
+        values.truncate(self.len());
+        if self.jobs.is_empty() {
+            let batches = split(&mut values, self.rows.iter().map(Vec::len)).zip(&self.rows).enumerate();
+            let threads = if self.len() < PARALLEL_ROWS { &threads.serial() } else { threads };
+            threads.map(batches, |(batch, (values, rows))| {
+                let value_of = source.batch(batch);
+                values.iter_mut().zip(rows).for_each(|(value, &row)| *value = value_of(row as usize));
+            })?;
+            return Ok(values);
+        }
+
+        threads.map(self.jobs.iter().zip(self.targets(&mut values)), |(job, mut targets)| {
+            let mut cached = vec![T::default(); job.cuts[0].1.places().len()];
+            for (stretches, cut) in &job.cuts {
+                let (mut places, cached) = (cut.places(), &mut cached[..]);
+                for Stretch { batch, listed } in stretches {
+                    let (value_of, own) = (source.batch(*batch), places.split_off(..listed.len()).unwrap_or_default());
+                    for (&row, &place) in self.rows[*batch][listed.clone()].iter().zip(own) {
+                        cached[place as usize] = value_of(row as usize);
+                    }
+                }
+                for (target, bucket) in targets.iter_mut().zip(cut.buckets()) {
+                    target.split_off_mut(..bucket.len()).unwrap_or_default().copy_from_slice(&cached[bucket]);
+                }
+            }
+        })?;
+        Ok(values)
+    }
+
+    /// For each job, its own part of each bucket to write to.
+    fn targets<'a, T>(&self, values: &'a mut [T]) -> Vec<Vec<&'a mut [T]>> {
+        let mut targets: Vec<_> = self.jobs.iter().map(|_| Vec::with_capacity(self.sizes.len())).collect();
+        let lengths = (0..self.sizes.len()).flat_map(|bucket| self.jobs.iter().map(move |job| job.sizes[bucket]));
+        for (part, job) in split(values, lengths).zip((0..self.jobs.len()).cycle()) {
+            targets[job].push(part);
+        }
+        targets
+    }
+}
+
+/// All cuts but the last are full.
+fn stretches_of_each_cut(rows: &[Vec<u32>]) -> Vec<Vec<Stretch>> {
+    let mut cuts = vec![Vec::new(); rows.iter().map(Vec::len).sum::<usize>().div_ceil(CUT_ROWS)];
+    let mut dealt = 0;
+    for (batch, rows) in rows.iter().enumerate() {
+        let mut start = 0;
+        while start < rows.len() {
+            let len = (rows.len() - start).min(CUT_ROWS - dealt % CUT_ROWS);
+            cuts[dealt / CUT_ROWS].push(Stretch { batch, listed: start..start + len });
+            (start, dealt) = (start + len, dealt + len);
+        }
+    }
+    cuts
+}

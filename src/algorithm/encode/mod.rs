@@ -1,0 +1,7 @@
+//! Before the first step: values become keys.
+
+pub mod encoder;
+pub mod groups;
+pub mod narrow;
+pub mod ranks;
+pub mod types;

@@ -1,0 +1,76 @@
+//! Keys for values that fit in 64 bits.
+
+use arrow::array::{Array, AsArray};
+use arrow::buffer::ScalarBuffer;
+use arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type, IntervalDayTime, IntervalUnit};
+use arrow::error::ArrowError;
+
+use super::types::value_type;
+use crate::algorithm::parallel::simd::vectorized;
+use crate::algorithm::{Key, Result};
+
+pub fn always_fits(data_type: &DataType) -> bool {
+    *data_type == DataType::Boolean || data_type.primitive_width().is_some_and(|bytes| bytes <= 8)
+}
+
+pub fn is_own_key(data_type: &DataType) -> bool {
+    use DataType::*;
+    matches!(data_type, Int64 | Date64 | Time64(_) | Timestamp(..) | Duration(_) | Decimal64(..))
+}
+
+/// Whether every value of `array` gets a key of its own.
+pub fn fits(array: &dyn Array) -> bool {
+    match array.as_primitive_opt::<Decimal128Type>() {
+        // The two extreme keys stand for all the values beyond them.
+        Some(decimals) => decimals.values().iter().all(|value| value.unsigned_abs() < Key::MAX as u128),
+        None => always_fits(value_type(array.data_type())),
+    }
+}
+
+pub fn encode(array: &dyn Array, merge_zeros: bool) -> Result<ScalarBuffer<Key>> {
+    use DataType::*;
+    Ok(match array.data_type() {
+        data_type if is_own_key(data_type) => raw_values(array),
+        Int32 | Date32 | Time32(_) | Decimal32(..) | Interval(IntervalUnit::YearMonth) => map::<i32>(array, Key::from),
+        Int16 => map::<i16>(array, Key::from),
+        Int8 => map::<i8>(array, Key::from),
+        UInt64 => map(array, |value: Key| value ^ Key::MIN),
+        UInt32 => map::<u32>(array, Key::from),
+        UInt16 => map::<u16>(array, Key::from),
+        UInt8 => map::<u8>(array, Key::from),
+        Float64 => map(array, |bits: i64| float_key(bits, merge_zeros)),
+        Float32 => map(array, |bits: i32| float_key(Key::from(bits) << 32, merge_zeros)),
+        Float16 => map(array, |bits: i16| float_key(Key::from(bits) << 48, merge_zeros)),
+        Decimal128(..) => map(array, |value: i128| value.clamp(Key::MIN.into(), Key::MAX.into()) as Key),
+        Interval(IntervalUnit::DayTime) => map(array, |value: IntervalDayTime| {
+            (Key::from(value.days) << 32) + (Key::from(value.milliseconds) - Key::from(i32::MIN))
+        }),
+        Boolean => array.as_boolean().values().iter().map(Key::from).collect(),
+        other => return Err(ArrowError::InvalidArgumentError(format!("{other} does not fit a 64-bit key"))),
+    })
+}
+
+/// IEEE 754 total order, for a float whose bits fill `bits` from the top.
+#[inline(always)]
+fn float_key(bits: i64, merge_zeros: bool) -> Key {
+    let bits = if merge_zeros && bits == i64::MIN { 0 } else { bits };
+    bits ^ ((bits >> 63) & i64::MAX)
+}
+
+/// The values of a primitive array, read as any type of the same width.
+pub fn raw_values<T: ArrowNativeType>(array: &dyn Array) -> ScalarBuffer<T> {
+    let data = array.to_data();
+    ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
+}
+
+fn map<T: ArrowNativeType>(array: &dyn Array, key: impl Fn(T) -> Key) -> ScalarBuffer<Key> {
+    map_values(&raw_values(array), key).into()
+}
+
+vectorized! {
+    fn map_values<T: Copy, F: Fn(T) -> Key>(values: &[T], key: F) -> Vec<Key> {
+        let mut keys = Vec::with_capacity(values.len());
+        keys.extend(values.iter().map(|&value| key(value)));
+        keys
+    }
+}

@@ -1,0 +1,222 @@
+//! The shared boundaries: they send a probe's cap to the one bucket that it splits.
+//!
+//! Buckets before that one match entirely and those after it not at all, so only
+//! its few rows are compared. A bucket that is too large has boundaries of its own.
+
+use std::ops::Range;
+
+use super::effort::Effort;
+use crate::algorithm::cut::boundaries::{Boundaries, central_range};
+use crate::algorithm::parallel::jobs::JOB_ROWS;
+use crate::algorithm::parallel::simd::{lanes_where, vectorized, warm};
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::{Key, Result};
+
+/// The most rows that one lookup compares: a single AVX-512 instruction.
+const BUCKET_ROWS: usize = 8;
+
+/// Probes that are in visiting order need only a small part of the index for this many lookups.
+pub const LOOKUPS: usize = 1024;
+
+#[derive(Debug)]
+pub struct Directory {
+    /// Ascending within each group, then padding for one comparison.
+    keys: Vec<Key>,
+    /// First the root of each group, then the buckets that are cut again.
+    nodes: Vec<Node>,
+    /// For each node, the row at which each of its buckets starts, and the end of the last.
+    starts: Vec<u32>,
+    /// Beside `starts`: the node that cuts the bucket further, if it needs one.
+    children: Vec<u32>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Node {
+    boundaries: Boundaries,
+    first_start: usize,
+}
+
+impl Directory {
+    /// `keys` ascend within each group. `group_starts` ends with their number.
+    pub fn new(mut keys: Vec<Key>, group_starts: &[u32], threads: &Threads) -> Result<Self> {
+        keys.extend([0; BUCKET_ROWS]);
+        let mut directory = Self { keys, nodes: Vec::new(), starts: Vec::new(), children: Vec::new() };
+
+        let groups = group_starts.windows(2);
+        let mut uncut: Vec<_> = groups.map(|ends| ends[0] as usize..ends[1] as usize).collect();
+        while !uncut.is_empty() {
+            uncut = directory.add_level(&uncut, threads)?;
+        }
+        Ok(directory)
+    }
+
+    /// Adds a node for each range of rows, and returns the buckets that need one in turn.
+    fn add_level(&mut self, ranges: &[Range<usize>], threads: &Threads) -> Result<Vec<Range<usize>>> {
+        let (first_node, first_start) = (self.nodes.len(), self.starts.len());
+        let mut end = first_start;
+        for rows in ranges {
+            let keys = &self.keys[rows.start..];
+            let range = central_range(rows.len().max(1), |row| keys[row]);
+            let boundaries = Boundaries::new(range, rows.len() * 2 / 3);
+            self.nodes.push(Node { boundaries, first_start: end });
+            end += boundaries.buckets() + 1;
+        }
+        self.starts.reserve_exact(end - first_start);
+        self.starts.resize(end, 0);
+        self.children.reserve_exact(end - first_start);
+        self.children.resize(end, 0);
+
+        let (keys, nodes) = (&self.keys, &self.nodes[first_node..]);
+        let jobs = self.starts[first_start..].chunks_mut(JOB_ROWS).zip((first_start..).step_by(JOB_ROWS));
+        let oversized = threads.map(jobs, |(mut starts, mut slot)| {
+            let mut oversized = Vec::new();
+            let first = nodes.partition_point(|node| node.first_start <= slot) - 1;
+            for (node, rows) in nodes.iter().zip(ranges).skip(first) {
+                let bucket = slot - node.first_start;
+                let count = starts.len().min(node.boundaries.buckets() + 1 - bucket);
+                let (own, rest) = starts.split_at_mut(count);
+                let end = find_starts(keys, rows.clone(), node.boundaries, bucket, own);
+                let ends = own.iter().skip(1).copied().chain([end]);
+                for (offset, (&start, end)) in own.iter().zip(ends).enumerate() {
+                    let (start, end) = (start as usize, end as usize);
+                    if end - start > BUCKET_ROWS && keys[start] != keys[end - 1] {
+                        oversized.push((slot + offset, start..end));
+                    }
+                }
+                (starts, slot) = (rest, slot + count);
+                if starts.is_empty() {
+                    break;
+                }
+            }
+            oversized
+        })?;
+
+        let numbered = oversized.into_iter().flatten().zip(self.nodes.len() as u32..);
+        Ok(numbered
+            .map(|((slot, rows), node)| {
+                self.children[slot] = node;
+                rows
+            })
+            .collect())
+    }
+
+    /// The first row of `group` whose key is above `cap`, or the group's end.
+    pub fn locate(&self, group: usize, cap: Key) -> u32 {
+        let node = self.nodes[group];
+        self.locate_in(node.first_start + node.boundaries.bucket_of(cap), cap, &mut Effort::default())
+    }
+
+    /// `locate` for 1 to `LOOKUPS` caps.
+    pub fn locate_all(&self, groups: Option<&[u32]>, caps: &[Key], effort: &mut Effort) -> Vec<u32> {
+        locate_all(self, groups, caps, effort)
+    }
+
+    #[inline(always)]
+    fn locate_in(&self, mut slot: usize, cap: Key, effort: &mut Effort) -> u32 {
+        loop {
+            let (start, end) = (self.starts[slot], self.starts[slot + 1]);
+            if end - start <= BUCKET_ROWS as u32 {
+                return self.compare(start, end - start, cap, effort);
+            }
+            slot = match self.children[slot] {
+                // The bucket holds one value, so its verdict is all or none.
+                0 => return if self.keys[start as usize] <= cap { end } else { start },
+                child => self.nodes[child as usize].first_start + self.nodes[child as usize].boundaries.bucket_of(cap),
+            };
+        }
+    }
+
+    #[inline(always)]
+    fn compare(&self, start: u32, rows: u32, cap: Key, effort: &mut Effort) -> u32 {
+        let keys = &self.keys[start as usize..][..BUCKET_ROWS].as_chunks::<BUCKET_ROWS>().0[0];
+        // Later keys are above the cap or in the next group, so the matches are the first lanes.
+        let matching = (!u32::from(lanes_where(keys, |key| key <= cap))).trailing_zeros().min(rows);
+        effort.compared_pairs += u64::from(rows);
+        effort.candidate_pairs += u64::from(rows - matching);
+        start + matching
+    }
+
+    pub fn buckets(&self) -> usize {
+        self.starts.len() - self.nodes.len()
+    }
+
+    pub fn memory_size(&self) -> usize {
+        size_of_val(&self.keys[..]) + size_of_val(&self.nodes[..]) + 2 * size_of_val(&self.starts[..])
+    }
+}
+
+vectorized! {
+    fn locate_all(directory: &Directory, groups: Option<&[u32]>, caps: &[Key], effort: &mut Effort) -> Vec<u32> {
+        let slot_in = |node: Node, cap: Key| node.first_start + node.boundaries.bucket_of(cap);
+        let slots = &mut vec![0; caps.len()][..];
+        match groups {
+            None => {
+                let root = directory.nodes[0];
+                slots.iter_mut().zip(caps).for_each(|(slot, &cap)| *slot = slot_in(root, cap));
+            }
+            Some(groups) => {
+                for ((slot, &cap), &group) in slots.iter_mut().zip(caps).zip(groups) {
+                    *slot = slot_in(directory.nodes[group as usize], cap);
+                }
+            }
+        }
+        let (starts, keys) = (&directory.starts[..], &directory.keys[..]);
+        let (first, last) = slots.iter().fold((usize::MAX, 0), |(first, last), &slot| (first.min(slot), last.max(slot)));
+        warm(&starts[first..=last], caps.len());
+        warm(&keys[starts[first] as usize..starts[last + 1] as usize], caps.len());
+
+        let mut positions = vec![0; caps.len()];
+        let mut own = Effort::default();
+        for ((position, &slot), &cap) in positions.iter_mut().zip(&*slots).zip(caps) {
+            *position = directory.locate_in(slot, cap, &mut own);
+        }
+        effort.compared_pairs += own.compared_pairs;
+        effort.candidate_pairs += own.candidate_pairs;
+        positions
+    }
+}
+
+/// Fills in where the buckets from `first` on start, and returns where the last of them ends.
+fn find_starts(keys: &[Key], rows: Range<usize>, boundaries: Boundaries, first: usize, starts: &mut [u32]) -> u32 {
+    let start_of = |bucket| rows.start + keys[rows.clone()].partition_point(|&key| boundaries.bucket_of(key) < bucket);
+    let (from, to) = (start_of(first), start_of(first + starts.len()));
+    // Going backwards, the first row of each bucket has the last word.
+    starts.fill(to as u32);
+    for (row, &key) in (from..to).zip(&keys[from..to]).rev() {
+        starts[boundaries.bucket_of(key) - first] = row as u32;
+    }
+    // An empty bucket starts where the next one does.
+    let mut next = to as u32;
+    for start in starts.iter_mut().rev() {
+        next = next.min(*start);
+        *start = next;
+    }
+    to as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn agrees_with_binary_search_on_heavy_tails() {
+        let mut rng = StdRng::seed_from_u64(2);
+        let mut key = || rng.random::<Key>() >> rng.random_range(0..64);
+        let group_starts = [0, 0, 1, 12, 150_000, 150_000, 150_500];
+        let mut keys: Vec<_> = (0..150_500).map(|_| key()).collect();
+        let groups = || group_starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize);
+        groups().for_each(|rows| keys[rows].sort_unstable());
+        let directory = Directory::new(keys.clone(), &group_starts, &Threads::new(2)).unwrap();
+
+        for (group, rows) in groups().enumerate() {
+            for cap in (0..5_000).map(|_| key()).chain([Key::MIN, Key::MAX]) {
+                let expected = rows.start + keys[rows.clone()].partition_point(|&key| key <= cap);
+                let mut effort = Effort::default();
+                assert_eq!(directory.locate_all(Some(&[group as u32]), &[cap], &mut effort), [expected as u32]);
+                assert!(effort.compared_pairs <= BUCKET_ROWS as u64);
+            }
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! The indexed side in index order, with the directory and the tree over it.
+
+use std::ops::Range;
+
+use super::directory::Directory;
+use super::tree::Tree;
+use crate::algorithm::cut::deal::points_of;
+use crate::algorithm::cut::layout::Layout;
+use crate::algorithm::cut::permutation::{Groups, Permutation, Sorted};
+use crate::algorithm::cut::sort::sort_segments;
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::keys::inequality::Inequality;
+use crate::algorithm::parallel::simd::LANES;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::{Key, Result};
+
+#[derive(Debug)]
+pub struct Index {
+    /// Where each group's rows start, and where the last one's end.
+    pub group_starts: Vec<u32>,
+    pub lead: Option<Lead>,
+    /// The inequalities that the tree decides, which are those that the lead does not.
+    pub checked: Vec<Inequality>,
+    pub tree: Option<Tree>,
+}
+
+/// The inequality that the rows of each group are sorted by.
+#[derive(Debug)]
+pub struct Lead {
+    pub inequality: Inequality,
+    pub floor: Option<Inequality>,
+    pub directory: Directory,
+}
+
+impl Index {
+    /// Indexes the given `rows` of each batch. Also returns the order that it has put them in.
+    pub fn new(
+        batches: &[&BatchKeys],
+        rows: Vec<Vec<u32>>,
+        inequalities: &[Inequality],
+        layout: &Layout,
+        groups: Option<usize>,
+        threads: &Threads,
+    ) -> Result<(Self, Permutation)> {
+        let point_of = |inequality: usize| points_of(batches, inequalities[inequality]);
+        let numbers = BatchKeys::groups_of(batches);
+        let grouping = groups.map(|count| Groups { numbers: &numbers, count });
+        let (lead, floor, Sorted { mut order, keys, groups: sorted_groups }) = match *layout {
+            Layout::Sorted { lead, floor } => {
+                (Some(lead), floor, Permutation::sort(rows, grouping, &point_of(lead), threads)?)
+            }
+            Layout::Tiled { .. } => (None, None, Permutation::sort(rows, grouping, &|_| |_| 0, threads)?),
+        };
+        let group_starts = group_starts(sorted_groups, groups.unwrap_or(1), order.len());
+        let points = |order: &Permutation, inequalities: &[usize]| -> Result<Vec<_>> {
+            inequalities.iter().map(|&inequality| order.arrange(&point_of(inequality), threads)).collect()
+        };
+        if let Layout::Tiled { axes } = layout {
+            order.refine(&tile(&points(&order, axes)?, &group_starts, threads)?);
+        }
+
+        let checked: Vec<_> = (0..inequalities.len()).filter(|&i| Some(i) != lead && Some(i) != floor).collect();
+        let tree = (!checked.is_empty()).then(|| Tree::new(points(&order, &checked)?, &group_starts, threads));
+        let lead = lead.map(|lead| {
+            let floor = floor.map(|floor| inequalities[floor]);
+            Directory::new(keys, &group_starts, threads).map(|directory| Lead {
+                inequality: inequalities[lead],
+                floor,
+                directory,
+            })
+        });
+        let checked = checked.into_iter().map(|inequality| inequalities[inequality]).collect();
+        Ok((Self { lead: lead.transpose()?, tree: tree.transpose()?, checked, group_starts }, order))
+    }
+
+    pub fn rows(&self) -> usize {
+        self.group_starts.last().map_or(0, |&end| end as usize)
+    }
+
+    /// The number of buckets at the finest level.
+    pub fn buckets(&self) -> usize {
+        match (&self.lead, &self.tree) {
+            (Some(lead), _) => lead.directory.buckets(),
+            (None, Some(tree)) => tree.leaves(),
+            (None, None) => self.group_starts.len() - 1,
+        }
+    }
+
+    pub fn memory_size(&self) -> usize {
+        size_of_val(&self.group_starts[..])
+            + self.lead.as_ref().map_or(0, |lead| lead.directory.memory_size())
+            + self.tree.as_ref().map_or(0, Tree::memory_size)
+    }
+
+    /// About what `memory_size` comes to for each row.
+    pub fn bytes_per_row(inequalities: &[Inequality]) -> usize {
+        let is_band = matches!(inequalities, [a, b] if a.opposes(*b));
+        13 + if is_band { 0 } else { 10 * inequalities.len().saturating_sub(1) }
+    }
+}
+
+/// `sorted` is the group of each of the `rows`, if there are equality keys.
+fn group_starts(sorted: Option<Vec<Key>>, groups: usize, rows: usize) -> Vec<u32> {
+    let (mut starts, mut start) = (vec![0], 0);
+    for group in sorted.iter().flat_map(|sorted| sorted.chunk_by(|a, b| a == b)) {
+        starts.resize(group[0] as usize + 1, start);
+        start += group.len() as u32;
+    }
+    starts.resize(groups + 1, rows as u32);
+    starts
+}
+
+/// Cuts each group in four along one axis, each quarter along the next, and so on
+/// down to the leaves. The cuts fall on the edges of the tree's nodes. Returns the rows in that order.
+fn tile(axes: &[Vec<Key>], group_starts: &[u32], threads: &Threads) -> Result<Vec<u32>> {
+    let mut segments: Vec<_> = group_starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize).collect();
+    let mut rows = Vec::from_iter(0..group_starts[segments.len()]);
+    let mut keys = vec![0; rows.len()];
+    let largest = segments.iter().map(Range::len).max().unwrap_or(0);
+    let sizes = std::iter::successors(Some(LANES), |size| Some(size * 4)).take_while(|&size| size < largest);
+    for (size, axis) in sizes.collect::<Vec<_>>().into_iter().rev().zip(axes.iter().cycle()) {
+        sort_segments(&mut keys, &mut rows, &segments, |row| axis[row as usize], threads)?;
+        let cut = |rows: Range<usize>| {
+            let tiles = rows.start / size..rows.end.div_ceil(size);
+            tiles.map(move |tile| rows.start.max(tile * size)..rows.end.min((tile + 1) * size))
+        };
+        segments = segments.into_iter().flat_map(cut).collect();
+    }
+    Ok(rows)
+}

@@ -1,0 +1,160 @@
+//! A wide tree of min and max, which gives whole buckets a verdict.
+//!
+//! Level 0 holds the points of the rows, sixteen to a node. Each level above holds
+//! the min and max of sixteen nodes of the level below. For a probe, a bucket is
+//! *none* if a min is above its cap, *all* if no max is, and *some* otherwise.
+
+use std::ops::Range;
+
+use crate::algorithm::parallel::jobs::JOB_ROWS;
+use crate::algorithm::parallel::simd::{LANES, Mask, at_most, vectorized, warm};
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::{Key, Result};
+
+/// Enough for 2³² rows.
+pub const MAX_LEVELS: usize = 8;
+
+/// A lane at `level` covers `1 << lane_shift(level)` rows.
+#[inline(always)]
+pub fn lane_shift(level: usize) -> usize {
+    level * LANES.ilog2() as usize
+}
+
+#[derive(Debug)]
+pub struct Tree {
+    /// One for each inequality.
+    columns: Vec<Column>,
+}
+
+#[derive(Debug)]
+struct Column {
+    /// Padded to whole leaves.
+    points: Vec<Key>,
+    levels: Vec<Level>,
+    /// For each leaf, the least point from the start of the group up to that leaf's start.
+    least_before: Vec<Key>,
+}
+
+#[derive(Debug)]
+struct Level {
+    min: Vec<Key>,
+    max: Vec<Key>,
+}
+
+/// The verdicts on the sixteen buckets of a node.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Verdicts {
+    pub all_or_some: Mask,
+    pub all: Mask,
+}
+
+impl Tree {
+    /// `points` has a column for each inequality, of which there is at least one.
+    pub fn new(points: Vec<Vec<Key>>, group_starts: &[u32], threads: &Threads) -> Result<Self> {
+        let columns = points.into_iter().map(|points| Column::new(points, group_starts, threads));
+        Ok(Self { columns: columns.collect::<Result<_>>()? })
+    }
+
+    /// The rows of a leaf that match. `caps` has one cap for each inequality.
+    #[inline(always)]
+    pub fn compare(&self, leaf: usize, caps: &[Key]) -> Mask {
+        self.within(leaf, caps, |column| &column.points)
+    }
+
+    /// For a node of level 1 or above.
+    #[inline(always)]
+    pub fn verdicts(&self, level: usize, node: usize, caps: &[Key]) -> Verdicts {
+        Verdicts {
+            all_or_some: self.within(node, caps, |column| &column.levels[level - 1].min),
+            all: self.within(node, caps, |column| &column.levels[level - 1].max),
+        }
+    }
+
+    /// Whether no row matches from the start of the group to the start of `leaf`, which is inside it.
+    #[inline(always)]
+    pub fn none_before(&self, leaf: usize, caps: &[Key]) -> bool {
+        self.columns[..caps.len()].iter().zip(caps).any(|(column, &cap)| column.least_before[leaf] > cap)
+    }
+
+    #[inline(always)]
+    fn within(&self, node: usize, caps: &[Key], keys_of: impl Fn(&Column) -> &Vec<Key>) -> Mask {
+        let mut mask = Mask::MAX;
+        for (column, &cap) in self.columns[..caps.len()].iter().zip(caps) {
+            mask &= at_most(&keys_of(column).as_chunks().0[node], cap);
+        }
+        mask
+    }
+
+    /// Reads the leaves in which `ranges` end into the cache, if they are close together.
+    #[inline(always)]
+    pub fn warm(&self, ranges: &[Range<u32>]) {
+        let (first, last) =
+            ranges.iter().fold((u32::MAX, 0), |(first, last), range| (first.min(range.end), last.max(range.end)));
+        for column in &self.columns {
+            warm(column.points.get(first as usize..last as usize).unwrap_or_default(), ranges.len());
+        }
+    }
+
+    /// In the order of the rows, with padding after them.
+    pub fn points(&self, inequality: usize) -> &[Key] {
+        &self.columns[inequality].points
+    }
+
+    pub fn inequalities(&self) -> usize {
+        self.columns.len()
+    }
+
+    pub fn leaves(&self) -> usize {
+        self.columns[0].least_before.len()
+    }
+
+    pub fn memory_size(&self) -> usize {
+        let Column { points, levels, least_before } = &self.columns[0];
+        let keys = points.len() + least_before.len() + levels.iter().map(|level| 2 * level.min.len()).sum::<usize>();
+        self.columns.len() * keys * size_of::<Key>()
+    }
+}
+
+impl Column {
+    fn new(points: Vec<Key>, group_starts: &[u32], threads: &Threads) -> Result<Self> {
+        let (points, mut levels) = (padded(points), Vec::<Level>::new());
+        loop {
+            let (min, max) = levels.last().map_or((&points, &points), |level| (&level.min, &level.max));
+            if min.len() <= LANES {
+                break;
+            }
+            let jobs = min.chunks(8 * JOB_ROWS).zip(max.chunks(8 * JOB_ROWS));
+            let (min, max): (Vec<_>, Vec<_>) = threads.map(jobs, |(min, max)| summarize(min, max))?.into_iter().unzip();
+            levels.push(Level { min: padded(min.concat()), max: padded(max.concat()) });
+        }
+
+        let mut least_before = vec![Key::MAX; points.len() / LANES];
+        for ends in group_starts.windows(2) {
+            // The first leaf of a group may hold rows of other groups, which only lowers the minimum.
+            let mut least = Key::MAX;
+            for leaf in ends[0] as usize / LANES..(ends[1] as usize).saturating_sub(1) / LANES {
+                least = least.min(levels[0].min[leaf]);
+                least_before[leaf + 1] = least;
+            }
+        }
+        Ok(Self { points, levels, least_before })
+    }
+}
+
+/// Repeats the last key to the end of its node, which changes no min or max.
+fn padded(mut keys: Vec<Key>) -> Vec<Key> {
+    keys.resize(keys.len().next_multiple_of(LANES), keys.last().copied().unwrap_or_default());
+    keys
+}
+
+vectorized! {
+    // The least of each node of `min`, and the greatest of each node of `max`.
+    fn summarize(min: &[Key], max: &[Key]) -> (Vec<Key>, Vec<Key>) {
+        let (mut least, mut greatest) = (vec![0; min.len() / LANES], vec![0; min.len() / LANES]);
+        for (node, (min, max)) in min.as_chunks::<LANES>().0.iter().zip(max.as_chunks::<LANES>().0).enumerate() {
+            least[node] = min.iter().fold(Key::MAX, |least, &key| least.min(key));
+            greatest[node] = max.iter().fold(Key::MIN, |greatest, &key| greatest.max(key));
+        }
+        (least, greatest)
+    }
+}

@@ -1,0 +1,114 @@
+//! Matching pairs, as positions, on their way from the search to whatever uses them.
+
+use std::ops::Range;
+
+use crate::algorithm::parallel::simd::{LANES, Mask, spread};
+
+/// Shorter runs are listed pair by pair, which is cheaper than a copy for each.
+const SHORTEST_RUN: usize = 2 * LANES;
+
+/// One probing row that matches consecutive indexed rows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Run {
+    pub probe: u32,
+    pub start: u32,
+    pub len: u32,
+}
+
+impl Run {
+    pub fn rows(self) -> Range<usize> {
+        self.start as usize..self.start as usize + self.len as usize
+    }
+}
+
+/// A buffer of matches: scattered ones as pairs, consecutive ones as runs.
+#[derive(Debug)]
+pub struct Matches {
+    /// Both are longer than `pairs`, so that whole vectors can be written past the end.
+    probing: Vec<u32>,
+    indexed: Vec<u32>,
+    pairs: usize,
+    runs: Vec<Run>,
+    run_rows: usize,
+    capacity: usize,
+}
+
+impl Matches {
+    /// A buffer that counts as full at `capacity` pairs, or as many rows in runs.
+    pub fn new(capacity: usize) -> Self {
+        Self { probing: Vec::new(), indexed: Vec::new(), pairs: 0, runs: Vec::new(), run_rows: 0, capacity }
+    }
+
+    #[inline(always)]
+    pub fn is_full(&self) -> bool {
+        self.pairs >= self.capacity || self.run_rows >= self.capacity * 16
+    }
+
+    /// Adds the indexed rows `first + lane` for each lane of `mask`.
+    #[inline(always)]
+    pub fn push_lanes(&mut self, probe: u32, first: u32, mask: Mask) {
+        let (probing, indexed) = self.spare::<LANES>();
+        *probing = [probe; LANES];
+        self.pairs += spread(mask, first, indexed);
+    }
+
+    #[inline(always)]
+    pub fn push_run(&mut self, probe: u32, rows: Range<u32>) {
+        let len = rows.end - rows.start;
+        if len as usize <= LANES {
+            self.push_pairs::<LANES>(probe, rows);
+        } else if len as usize <= SHORTEST_RUN {
+            self.push_pairs::<SHORTEST_RUN>(probe, rows);
+        } else {
+            self.runs.push(Run { probe, start: rows.start, len });
+            self.run_rows += len as usize;
+        }
+    }
+
+    /// Writes `N` pairs, and keeps as many as there are `rows`.
+    #[inline(always)]
+    fn push_pairs<const N: usize>(&mut self, probe: u32, rows: Range<u32>) {
+        let (probing, indexed) = self.spare::<N>();
+        *probing = [probe; N];
+        indexed.iter_mut().zip(0..).for_each(|(row, offset)| *row = rows.start + offset);
+        self.pairs += rows.len();
+    }
+
+    #[inline(always)]
+    fn spare<const N: usize>(&mut self) -> (&mut [u32; N], &mut [u32; N]) {
+        if self.pairs + N > self.probing.len() {
+            self.grow();
+        }
+        let spare = self.pairs..self.pairs + N;
+        (&mut self.probing[spare.clone()].as_chunks_mut().0[0], &mut self.indexed[spare].as_chunks_mut().0[0])
+    }
+
+    #[cold]
+    fn grow(&mut self) {
+        let len = 2 * self.probing.len() + 4 * SHORTEST_RUN;
+        self.probing.resize(len, 0);
+        self.indexed.resize(len, 0);
+    }
+
+    /// The probing and the indexed row of each pair.
+    pub fn pairs(&self) -> (&[u32], &[u32]) {
+        (&self.probing[..self.pairs], &self.indexed[..self.pairs])
+    }
+
+    pub fn runs(&self) -> &[Run] {
+        &self.runs
+    }
+
+    pub fn len(&self) -> usize {
+        self.pairs + self.run_rows
+    }
+
+    /// Forgets all runs, and all but the last `keep` pairs.
+    pub fn clear(&mut self, keep: usize) {
+        self.probing.copy_within(self.pairs - keep..self.pairs, 0);
+        self.indexed.copy_within(self.pairs - keep..self.pairs, 0);
+        self.pairs = keep;
+        self.runs.clear();
+        self.run_rows = 0;
+    }
+}

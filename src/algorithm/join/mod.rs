@@ -1,0 +1,6 @@
+//! Step 5: lists the matches in the buckets that remain.
+
+pub mod matches;
+pub mod probes;
+pub mod scan;
+pub mod search;

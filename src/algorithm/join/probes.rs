@@ -1,0 +1,104 @@
+//! The probing side, cut on the boundaries of the index.
+
+use std::ops::Range;
+
+use crate::algorithm::cut::deal::points_of;
+use crate::algorithm::cut::permutation::{Groups, Permutation};
+use crate::algorithm::filter::directory::LOOKUPS;
+use crate::algorithm::filter::effort::Effort;
+use crate::algorithm::filter::index::{Index, Lead};
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::keys::inequality::Inequality;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::{Key, Result};
+
+/// Fewer probes in a bucket would make the scatter slower than the lookups get faster.
+const BUCKET_PROBES: usize = 1 << 12;
+/// In a larger index, even the part that one coarse bucket visits outgrows the cache.
+const MAX_COARSE_ROWS: usize = 1 << 23;
+
+/// Probing rows, each with the range of indexed rows that its group and the lead inequality leave it.
+#[derive(Debug, Default)]
+pub struct Probes {
+    pub rows: Vec<u32>,
+    pub ranges: Vec<Range<u32>>,
+    /// For each probe, a cap for each inequality that the tree decides.
+    pub caps: Vec<Key>,
+}
+
+impl Probes {
+    /// `rows` are the rows of `batch` that passed the pre-filter.
+    pub fn new(index: &Index, batch: &BatchKeys, rows: Vec<u32>, effort: &mut Effort) -> Self {
+        let ranges = match &index.lead {
+            Some(lead) => locate(lead, &index.group_starts, batch, &rows, effort),
+            None => {
+                let ends = |group: usize| index.group_starts[group]..index.group_starts[group + 1];
+                rows.iter()
+                    .map(|&row| ends(batch.groups.as_ref().map_or(0, |groups| groups[row as usize] as usize)))
+                    .collect()
+            }
+        };
+        let caps = match &index.checked[..] {
+            [only] => caps_of(*only, batch, &rows).collect(),
+            checked => {
+                let mut caps = vec![0; rows.len() * checked.len()];
+                for (offset, inequality) in checked.iter().enumerate() {
+                    caps.chunks_exact_mut(checked.len())
+                        .zip(caps_of(*inequality, batch, &rows))
+                        .for_each(|(own, cap)| own[offset] = cap);
+                }
+                caps
+            }
+        };
+        Self { rows, ranges, caps }
+    }
+
+    /// Orders the given rows of each batch by the part of the index that they will visit, so
+    /// that each part of an index larger than the cache is fetched once. Also returns their keys.
+    pub fn in_visiting_order(
+        index: &Index,
+        batches: &[&BatchKeys],
+        rows: Vec<Vec<u32>>,
+        threads: &Threads,
+    ) -> Result<(Permutation, BatchKeys)> {
+        let (numbers, count) = (BatchKeys::groups_of(batches), index.group_starts.len() - 1);
+        let groups = (!numbers.is_empty()).then_some(Groups { numbers: &numbers, count });
+        // Tiles have no lead; any one of their inequalities keeps a bucket's probes to a stripe.
+        let lead = index.lead.as_ref().map(|lead| lead.inequality).or(index.checked.first().copied());
+        let order = match lead.map(|lead| points_of(batches, lead.mirrored())) {
+            Some(keys) if index.rows() > MAX_COARSE_ROWS => Permutation::sort(rows, groups, &keys, threads)?.order,
+            Some(keys) => Permutation::coarse(rows, groups, &keys, BUCKET_PROBES, threads)?,
+            None => Permutation::coarse(rows, groups, &|_| |_| 0, BUCKET_PROBES, threads)?,
+        };
+        let keys = order.arrange_keys(batches, threads)?;
+        Ok((order, keys))
+    }
+}
+
+fn caps_of(inequality: Inequality, batch: &BatchKeys, rows: &[u32]) -> impl Iterator<Item = Key> {
+    let keys = &batch.columns[inequality.probing][..];
+    rows.iter().map(move |&row| inequality.cap(keys[row as usize]))
+}
+
+fn locate(lead: &Lead, group_starts: &[u32], batch: &BatchKeys, rows: &[u32], effort: &mut Effort) -> Vec<Range<u32>> {
+    let mut ranges = Vec::with_capacity(rows.len());
+    for rows in rows.chunks(LOOKUPS) {
+        let groups: Option<Vec<u32>> =
+            batch.groups.as_ref().map(|groups| rows.iter().map(|&row| groups[row as usize] as u32).collect());
+        let caps = |inequality: Inequality| caps_of(inequality, batch, rows);
+        let mut positions = |caps: &[Key]| lead.directory.locate_all(groups.as_deref(), caps, effort);
+        let ends = positions(&caps(lead.inequality).collect::<Vec<_>>());
+        let group_start = |probe: usize| groups.as_ref().map_or(0, |groups| group_starts[groups[probe] as usize]);
+        let Some(floor) = lead.floor else {
+            ranges.extend(ends.into_iter().enumerate().map(|(probe, end)| group_start(probe)..end));
+            continue;
+        };
+        // The floor's points are the lead's, negated: it rejects those below its negated cap.
+        let starts = positions(&caps(floor).map(|cap| (!cap).saturating_sub(1)).collect::<Vec<_>>());
+        ranges.extend(starts.into_iter().zip(ends).zip(caps(floor)).enumerate().map(|(probe, ((start, end), cap))| {
+            let start = if cap == Key::MAX { group_start(probe) } else { start };
+            start..end.max(start)
+        }));
+    }
+    ranges
+}

@@ -1,0 +1,72 @@
+//! Compares each of a few probes with every row of a batch that is not worth indexing.
+
+use super::matches::Matches;
+use super::search::Wanted;
+use crate::algorithm::filter::effort::Effort;
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::keys::inequality::Inequality;
+use crate::algorithm::keys::range::KeyRange;
+use crate::algorithm::parallel::simd::{LANES, Mask, vectorized};
+use crate::algorithm::prefilter::Selection;
+
+/// The rows of a batch that passed the pre-filter, in their own order.
+#[derive(Debug)]
+pub struct Scan<'a> {
+    inequalities: &'a [Inequality],
+    batch: &'a BatchKeys,
+    selection: &'a Selection,
+    selected: u64,
+    /// The position that the batch's first row has in the matches.
+    offset: u32,
+}
+
+impl<'a> Scan<'a> {
+    pub fn new(inequalities: &'a [Inequality], batch: &'a BatchKeys, selection: &'a Selection, offset: u32) -> Self {
+        Self { inequalities, batch, selection, selected: selection.count() as u64, offset }
+    }
+
+    /// Adds the matches of one row of `probing`.
+    pub fn probe(&self, probing: &BatchKeys, probe: u32, wanted: Wanted, matches: &mut Matches, effort: &mut Effort) {
+        let mut matching = self.selection.clone();
+        for (column, keys) in self.batch.columns.iter().enumerate() {
+            let reaches =
+                self.inequalities.iter().filter(|inequality| inequality.indexed == column).map(|inequality| {
+                    let key = probing.columns[inequality.probing][probe as usize];
+                    inequality.mirrored().reach(KeyRange { min: key, max: key })
+                });
+            matching.retain(keys, reaches.fold(KeyRange::FULL, KeyRange::intersection));
+        }
+        effort.candidate_pairs += self.selected;
+        effort.compared_pairs += self.selected;
+
+        let masks = matching.masks();
+        match (wanted, masks.iter().position(|&mask| mask != 0)) {
+            (_, None) => {}
+            (Wanted::Any, Some(first)) => matches.push_lanes(probe, self.offset + (first * LANES) as u32, masks[first]),
+            (Wanted::Every, Some(_)) => emit(masks, probe, self.offset, matches),
+        }
+    }
+}
+
+vectorized! {
+    fn emit(masks: &[Mask], probe: u32, offset: u32, matches: &mut Matches) {
+        // Four masks at a time: so many matches in a row are rarely chance, and likely a long run.
+        let mut run = offset..offset;
+        let mut first = offset;
+        for masks in masks.chunks(4) {
+            if masks == [Mask::MAX; 4] {
+                if run.end != first {
+                    matches.push_run(probe, std::mem::replace(&mut run, first..first));
+                }
+                first += 4 * LANES as u32;
+                run.end = first;
+                continue;
+            }
+            for &mask in masks {
+                matches.push_lanes(probe, first, mask);
+                first += LANES as u32;
+            }
+        }
+        matches.push_run(probe, run);
+    }
+}

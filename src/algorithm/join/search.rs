@@ -1,0 +1,281 @@
+//! Walks the tree for each probe.
+//!
+//! *All* buckets leave as runs, and only the leaves that are *some* have their rows compared.
+
+use std::ops::Range;
+
+use datafusion::common::Result;
+
+use super::matches::Matches;
+use super::probes::Probes;
+use crate::algorithm::Key;
+use crate::algorithm::filter::directory::LOOKUPS;
+use crate::algorithm::filter::effort::{Effort, PAIRS_PER_STEP};
+use crate::algorithm::filter::index::Index;
+use crate::algorithm::filter::tree::{MAX_LEVELS, Tree, Verdicts, lane_shift};
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::parallel::simd::{LANES, Mask, first_lanes, vectorized};
+
+/// Probes are located this many at a time, so that their ranges stay in the cache.
+const LOCATED_PROBES: usize = 8 * LOOKUPS;
+
+/// How many of a probe's matches are wanted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Wanted {
+    Every,
+    /// At least one, if there is any.
+    Any,
+}
+
+/// A search that can pause anywhere, also in the middle of one probe's matches.
+#[derive(Debug)]
+pub struct Search<'a> {
+    index: &'a Index,
+    batch: &'a BatchKeys,
+    unlocated: &'a [u32],
+    /// The range of a paused probe shrinks to the rows that it has yet to see.
+    probes: Probes,
+    next: usize,
+    wanted: Wanted,
+}
+
+impl<'a> Search<'a> {
+    /// `rows` are the rows of `batch` that passed the pre-filter.
+    pub fn new(index: &'a Index, batch: &'a BatchKeys, rows: &'a [u32], wanted: Wanted) -> Self {
+        Self { index, batch, unlocated: rows, probes: Probes::default(), next: 0, wanted }
+    }
+
+    /// Adds matches until `matches` is full or it is time to pause. Returns whether any probe is left.
+    pub fn step(&mut self, matches: &mut Matches, effort: &mut Effort) -> bool {
+        if self.next == self.probes.rows.len() {
+            let rows = self.unlocated.split_off(..self.unlocated.len().min(LOCATED_PROBES)).unwrap_or_default();
+            (self.probes, self.next) = (Probes::new(self.index, self.batch, rows.to_vec(), effort), 0);
+        }
+        let before = matches.len();
+        let Self { probes, next, wanted, .. } = self;
+        let mut leaves = LeafEffort::default();
+        *next = match (&self.index.tree, self.index.checked.len()) {
+            (None, _) => emit_ranges(probes, *next, matches),
+            // The usual case, compiled without the loop over inequalities.
+            (Some(tree), 1) => walk_probes::<true>(tree, probes, *next, *wanted, matches, &mut leaves),
+            (Some(tree), _) => walk_probes::<false>(tree, probes, *next, *wanted, matches, &mut leaves),
+        };
+        effort.compared_pairs += leaves.compared;
+        effort.candidate_pairs += (matches.len() - before) as u64 + leaves.rejected;
+        *next < probes.rows.len() || !self.unlocated.is_empty()
+    }
+}
+
+#[derive(Debug, Default, Clone, Copy)]
+struct LeafEffort {
+    compared: u64,
+    rejected: u64,
+}
+
+vectorized! {
+    fn emit_ranges(probes: &Probes, first: usize, matches: &mut Matches) -> usize {
+        let mut next = first;
+        for (&probe, rows) in probes.rows[first..].iter().zip(&probes.ranges[first..]) {
+            if matches.is_full() {
+                break;
+            }
+            matches.push_run(probe, rows.clone());
+            next += 1;
+        }
+        next
+    }
+}
+
+vectorized! {
+    fn walk_probes<const SINGLE: bool>(
+        tree: &Tree,
+        probes: &mut Probes,
+        first: usize,
+        wanted: Wanted,
+        matches: &mut Matches,
+        effort: &mut LeafEffort,
+    ) -> usize {
+        let stride = if SINGLE { 1 } else { tree.inequalities() };
+        let mut walk = Walk { tree, wanted, matches, effort: LeafEffort::default(), probe: 0, start: 0, caps: &[], run: 0..0 };
+        let mut next = first;
+        while next < probes.rows.len() && !walk.matches.is_full() && walk.effort.compared < PAIRS_PER_STEP {
+            let some = next..probes.rows.len().min((next + 1).next_multiple_of(LOOKUPS));
+            if next.is_multiple_of(LOOKUPS) {
+                tree.warm(&probes.ranges[some.clone()]);
+            }
+            let caps = probes.caps[next * stride..].chunks_exact(stride);
+            for ((&probe, range), caps) in probes.rows[some.clone()].iter().zip(&mut probes.ranges[some]).zip(caps) {
+                (walk.probe, walk.start, walk.caps) = (probe, range.start as usize, caps);
+                let outcome = walk.search(range.end as usize);
+                if let Err(Stop::Full { unseen_end }) = outcome {
+                    range.end = unseen_end as u32;
+                    break;
+                }
+                next += 1;
+                if walk.effort.compared >= PAIRS_PER_STEP {
+                    break;
+                }
+            }
+        }
+        *effort = walk.effort;
+        next
+    }
+}
+
+enum Stop {
+    /// The buffer is full, and the rows before `unseen_end` are still to be searched.
+    Full { unseen_end: usize },
+    /// One match was wanted, and there is one.
+    Found,
+}
+
+/// The search of one probe, from the end of its range back to `start`.
+struct Walk<'a> {
+    tree: &'a Tree,
+    wanted: Wanted,
+    matches: &'a mut Matches,
+    effort: LeafEffort,
+    probe: u32,
+    start: usize,
+    caps: &'a [Key],
+    /// Matches that the next bucket may still extend.
+    run: Range<usize>,
+}
+
+impl Walk<'_> {
+    /// Starts at the leaves where the range ends, as most matches of a band or an overlap are there.
+    #[inline(always)]
+    fn search(&mut self, end: usize) -> Result<(), Stop> {
+        if end <= self.start {
+            return Ok(());
+        }
+        // Two leaves at once, since a branch between them would often be mispredicted.
+        let last = (end - 1) / LANES;
+        let leaf = last.saturating_sub(1);
+        let first_row = leaf * LANES;
+        let lanes = (u32::MAX >> (first_row + 2 * LANES - end)) & (u32::MAX << self.start.saturating_sub(first_row));
+        let [low, high] =
+            [u32::from(self.tree.compare(leaf, self.caps)), u32::from(self.tree.compare(last, self.caps))];
+        let matching = (low | high << LANES) & lanes;
+        self.count(lanes, matching);
+
+        let skipped = matching.trailing_zeros() % u32::BITS;
+        let (first_match, rest) = (first_row as u32 + skipped, matching >> skipped);
+        self.matches.push_lanes(self.probe, first_match, rest as Mask);
+        if rest >> LANES != 0 {
+            self.matches.push_lanes(self.probe, first_match + LANES as u32, (rest >> LANES) as Mask);
+        }
+        self.go_on(matching != 0, first_row)?;
+        if self.none_before(first_row) {
+            return Ok(());
+        }
+        let outcome = self.climb(leaf);
+        self.flush_run();
+        outcome
+    }
+
+    #[inline(always)]
+    fn none_before(&self, row: usize) -> bool {
+        row <= self.start || self.tree.none_before(row / LANES, self.caps)
+    }
+
+    #[inline(always)]
+    fn count(&mut self, compared: u32, matching: u32) {
+        self.effort.compared += u64::from(compared.count_ones());
+        self.effort.rejected += u64::from((compared ^ matching).count_ones());
+    }
+
+    /// Visits what lies before a leaf, climbing only while something earlier can match.
+    #[inline(always)]
+    fn climb(&mut self, mut node: usize) -> Result<(), Stop> {
+        for level in 1..MAX_LEVELS {
+            if self.none_before(node << lane_shift(level)) {
+                break;
+            }
+            let parent = (node - 1) / LANES;
+            self.descend(level, parent, first_lanes(node - parent * LANES))?;
+            node = parent;
+        }
+        Ok(())
+    }
+
+    /// Visits the given lanes of a node and what lies below them, last row first.
+    #[inline(always)]
+    fn descend(&mut self, top: usize, mut node: usize, lanes: Mask) -> Result<(), Stop> {
+        let mut above = [Verdicts::default(); MAX_LEVELS];
+        let mut level = top;
+        let mut open = self.verdicts(level, node, lanes);
+        loop {
+            let Some(lane) = open.all_or_some.checked_ilog2() else {
+                if level == top {
+                    return Ok(());
+                }
+                (level, node) = (level + 1, node / LANES);
+                open = above[level];
+                continue;
+            };
+            open.all_or_some ^= 1 << lane;
+            let child = node * LANES + lane as usize;
+            if open.all >> lane & 1 == 1 {
+                self.add_run(self.start.max(child << lane_shift(level))..(child + 1) << lane_shift(level))?;
+            } else if level == 1 {
+                self.compare_leaf(child)?;
+            } else {
+                above[level] = open;
+                (level, node) = (level - 1, child);
+                open = self.verdicts(level, node, Mask::MAX);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn verdicts(&self, level: usize, node: usize, lanes: Mask) -> Verdicts {
+        let mut verdicts = self.tree.verdicts(level, node, self.caps);
+        verdicts.all_or_some &= lanes & self.lanes_from_start(level, node);
+        verdicts
+    }
+
+    /// The lanes of a node that do not end before `start`.
+    #[inline(always)]
+    fn lanes_from_start(&self, level: usize, node: usize) -> Mask {
+        !first_lanes((self.start >> lane_shift(level)).saturating_sub(node * LANES))
+    }
+
+    #[inline(always)]
+    fn compare_leaf(&mut self, leaf: usize) -> Result<(), Stop> {
+        let lanes = self.lanes_from_start(0, leaf);
+        let matching = self.tree.compare(leaf, self.caps) & lanes;
+        self.count(lanes.into(), matching.into());
+        self.matches.push_lanes(self.probe, (leaf * LANES) as u32, matching);
+        self.go_on(matching != 0, leaf * LANES)
+    }
+
+    #[inline(always)]
+    fn add_run(&mut self, rows: Range<usize>) -> Result<(), Stop> {
+        if rows.end != self.run.start {
+            self.flush_run();
+            self.run.end = rows.end;
+        }
+        self.run.start = rows.start;
+        self.go_on(true, rows.start)
+    }
+
+    #[inline(always)]
+    fn go_on(&self, found: bool, unseen_end: usize) -> Result<(), Stop> {
+        if self.wanted == Wanted::Any && found {
+            Err(Stop::Found)
+        } else if self.matches.is_full() {
+            Err(Stop::Full { unseen_end })
+        } else {
+            Ok(())
+        }
+    }
+
+    #[inline(always)]
+    fn flush_run(&mut self) {
+        if !self.run.is_empty() {
+            self.matches.push_run(self.probe, self.run.start as u32..self.run.end as u32);
+            self.run = 0..0;
+        }
+    }
+}

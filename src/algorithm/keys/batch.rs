@@ -1,0 +1,52 @@
+//! The keys of one batch of rows.
+
+use std::ops::Range;
+
+use arrow::buffer::{NullBuffer, ScalarBuffer};
+
+use crate::algorithm::Key;
+
+#[derive(Debug, Clone)]
+pub struct BatchKeys {
+    pub rows: usize,
+    pub columns: Vec<ScalarBuffer<Key>>,
+    /// With equality keys, the number of each row's group.
+    pub groups: Option<ScalarBuffer<Key>>,
+    /// Rows that can match nothing, because a key is NULL or the other side lacks their group.
+    pub nulls: Option<NullBuffer>,
+}
+
+impl BatchKeys {
+    pub fn take(&self, rows: &[u32]) -> Self {
+        let nulls = self.nulls.as_ref().map(|nulls| rows.iter().map(|&row| nulls.is_valid(row as usize)).collect());
+        self.map(rows.len(), nulls, |keys| rows.iter().map(|&row| keys[row as usize]).collect())
+    }
+
+    pub fn slice(&self, rows: Range<usize>) -> Self {
+        let nulls = self.nulls.as_ref().map(|nulls| nulls.slice(rows.start, rows.len()));
+        self.map(rows.len(), nulls, |keys| keys.slice(rows.start, rows.len()))
+    }
+
+    fn map(
+        &self,
+        rows: usize,
+        nulls: Option<NullBuffer>,
+        change: impl Fn(&ScalarBuffer<Key>) -> ScalarBuffer<Key>,
+    ) -> Self {
+        Self {
+            rows,
+            columns: self.columns.iter().map(&change).collect(),
+            groups: self.groups.as_ref().map(change),
+            nulls,
+        }
+    }
+
+    pub fn column_of<'a>(batches: &[&'a Self], column: usize) -> Vec<&'a [Key]> {
+        batches.iter().map(|batch| &batch.columns[column][..]).collect()
+    }
+
+    /// Empty without equality keys.
+    pub fn groups_of<'a>(batches: &[&'a Self]) -> Vec<&'a [Key]> {
+        batches.iter().filter_map(|batch| batch.groups.as_deref()).collect()
+    }
+}

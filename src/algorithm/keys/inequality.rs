@@ -1,0 +1,58 @@
+//! One inequality between a key column of each side, in the single form the kernels know.
+
+use super::range::KeyRange;
+use crate::algorithm::Key;
+
+/// `indexed <= probing` or `<`, or with `descending`, `indexed >= probing` or `>`.
+///
+/// A bitwise NOT reverses the order of keys, so every operator comes down to
+/// `point(indexed key) <= cap(probing key)`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Inequality {
+    /// The key column of the indexed side.
+    pub indexed: usize,
+    /// The key column of the probing side.
+    pub probing: usize,
+    pub descending: bool,
+    pub strict: bool,
+}
+
+impl Inequality {
+    /// The same condition with the roles of the sides exchanged.
+    pub fn mirrored(self) -> Self {
+        Self { indexed: self.probing, probing: self.indexed, descending: !self.descending, strict: self.strict }
+    }
+
+    #[inline(always)]
+    pub fn point(self, indexed_key: Key) -> Key {
+        indexed_key ^ -Key::from(self.descending)
+    }
+
+    /// The largest point that matches. A key that nothing can match has no such
+    /// point; the pre-filter drops it before it gets here.
+    #[inline(always)]
+    pub fn cap(self, probing_key: Key) -> Key {
+        self.point(probing_key).saturating_sub(Key::from(self.strict))
+    }
+
+    /// Whether some key of one range matches some key of the other.
+    pub fn can_hold(self, indexed: KeyRange, probing: KeyRange) -> bool {
+        !self.reach(indexed).intersection(probing).is_empty()
+    }
+
+    /// The probing keys that match at least one key of `indexed`.
+    pub fn reach(self, indexed: KeyRange) -> KeyRange {
+        let gap = Key::from(self.strict);
+        let reach = match self.descending {
+            _ if indexed.is_empty() => None,
+            false => indexed.min.checked_add(gap).map(|min| KeyRange { min, max: Key::MAX }),
+            true => indexed.max.checked_sub(gap).map(|max| KeyRange { min: Key::MIN, max }),
+        };
+        reach.unwrap_or(KeyRange::EMPTY)
+    }
+
+    /// Whether the two limit the same indexed column from opposite ends, as a band does.
+    pub fn opposes(self, other: Self) -> bool {
+        self.indexed == other.indexed && self.descending != other.descending
+    }
+}

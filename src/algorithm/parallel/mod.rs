@@ -1,0 +1,5 @@
+//! Vector instructions and threads.
+
+pub mod jobs;
+pub mod simd;
+pub mod threads;

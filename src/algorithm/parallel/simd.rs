@@ -1,0 +1,126 @@
+//! The comparison that every step is built from: sixteen keys against one cap.
+
+use crate::algorithm::Key;
+
+pub const LANES: usize = 16;
+
+/// Keys that are compared at once.
+pub type Lanes = [Key; LANES];
+
+/// One bit per lane, lowest lane first.
+pub type Mask = u16;
+
+/// Compiles a function once per vector width and picks one at run time.
+/// ARM needs no variants, as NEON is part of its baseline.
+macro_rules! vectorized {
+    ($($function:tt)*) => {
+        #[multiversion::multiversion(targets(
+            "x86_64+avx512f+avx512bw+avx512dq+avx512vl+avx2+bmi1+bmi2+lzcnt+popcnt",
+            "x86_64+avx2+bmi1+bmi2+lzcnt+popcnt",
+        ))]
+        $($function)*
+    };
+}
+pub(crate) use vectorized;
+
+/// The lanes for which `test` holds, of at most `LANES`.
+#[inline(always)]
+pub fn lanes_where<const N: usize>(keys: &[Key; N], test: impl Fn(Key) -> bool) -> Mask {
+    let mut flags = [0u8; LANES];
+    for (flag, &key) in flags.iter_mut().zip(keys) {
+        *flag = if test(key) { 0xFF } else { 0 };
+    }
+    pack(flags)
+}
+
+#[inline(always)]
+pub fn at_most(keys: &Lanes, cap: Key) -> Mask {
+    lanes_where(keys, |key| key <= cap)
+}
+
+/// Reads `values` into the cache, unless they are too many for `lookups` lookups to repay it.
+///
+/// Memory is read from front to back many times faster than line by line in random order.
+#[inline(always)]
+pub fn warm<T: Copy>(values: &[T], lookups: usize) {
+    const LINE_BYTES: usize = 64;
+    if size_of_val(values) <= 4 * LINE_BYTES * lookups {
+        values.iter().step_by(LINE_BYTES / size_of::<T>()).for_each(|&value| _ = std::hint::black_box(value));
+    }
+}
+
+/// The mask of the first `count` lanes, for `count <= LANES`.
+#[inline(always)]
+pub fn first_lanes(count: usize) -> Mask {
+    ((1u32 << count) - 1) as Mask
+}
+
+/// With this intrinsic, `at_most` compiles to 5 AVX-512 instructions; with
+/// `pack_portable`, to more than 30.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn pack(flags: [u8; LANES]) -> Mask {
+    use std::arch::x86_64::{_mm_loadu_si128, _mm_movemask_epi8};
+    // SAFETY: every x86-64 processor has SSE2, and the load reads the 16 bytes of `flags`.
+    unsafe { _mm_movemask_epi8(_mm_loadu_si128(flags.as_ptr().cast())) as Mask }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+use pack_portable as pack;
+
+#[cfg(any(test, not(target_arch = "x86_64")))]
+#[inline(always)]
+fn pack_portable(flags: [u8; LANES]) -> Mask {
+    // Each byte keeps the bit of its own lane, and the product adds all bytes into the top one.
+    let pack_half = |bytes: u64| (bytes & 0x8040_2010_0804_0201).wrapping_mul(0x0101_0101_0101_0101) >> 56;
+    let bytes = u128::from_le_bytes(flags);
+    (pack_half(bytes as u64) | pack_half((bytes >> 64) as u64) << 8) as Mask
+}
+
+/// For each byte, the positions of its set bits.
+static SET_BITS: [[u8; 8]; 256] = {
+    let mut table = [[0; 8]; 256];
+    let mut byte = 0;
+    while byte < 256 {
+        let (mut bit, mut found) = (0, 0);
+        while bit < 8 {
+            if byte >> bit & 1 == 1 {
+                table[byte][found] = bit;
+                found += 1;
+            }
+            bit += 1;
+        }
+        byte += 1;
+    }
+    table
+};
+
+/// Writes `first + lane` for each lane of `mask` to the front of `out`, without a
+/// branch, and returns how many there are. The rest of `out` is left undefined.
+#[inline(always)]
+pub fn spread(mask: Mask, first: u32, out: &mut [u32; LANES]) -> usize {
+    let [low, high] = mask.to_le_bytes();
+    let rows = |byte: u8, first: u32| SET_BITS[byte as usize].map(|lane| first + u32::from(lane));
+    let low_count = low.count_ones() as usize;
+    out[..8].copy_from_slice(&rows(low, first));
+    out[low_count..low_count + 8].copy_from_slice(&rows(high, first + 8));
+    mask.count_ones() as usize
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_mask_packs_and_spreads() {
+        for mask in 0..=Mask::MAX {
+            let flags = std::array::from_fn(|lane| if mask >> lane & 1 == 1 { 0xFF } else { 0 });
+            assert_eq!((pack(flags), pack_portable(flags)), (mask, mask));
+
+            let mut out = [0; LANES];
+            let count = spread(mask, 100, &mut out);
+            let expected = (0..16).filter(|lane| mask >> lane & 1 == 1).map(|lane| 100 + lane);
+            assert!(out[..count].iter().copied().eq(expected));
+        }
+    }
+}

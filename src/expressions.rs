@@ -1,0 +1,92 @@
+//! Moves physical expressions between schemas, and evaluates them.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::Schema;
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::{Column, LambdaVariable};
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::joins::utils::ColumnIndex;
+use datafusion::physical_plan::projection::ProjectionExec;
+
+use crate::shape::Shape;
+
+/// An expression over a joined row, with just the columns that it reads.
+#[derive(Debug, Clone)]
+pub struct RowExpr {
+    pub expression: PhysicalExprRef,
+    pub shape: Shape,
+}
+
+impl RowExpr {
+    /// `expression` is over the schema of `whole`.
+    pub fn new(expression: &PhysicalExprRef, whole: &Shape) -> Result<Self> {
+        let used: BTreeSet<usize> = collect_columns(expression).iter().map(Column::index).collect();
+        let used: Vec<usize> = used.into_iter().collect();
+        let shape = Shape {
+            schema: Arc::new(whole.schema.project(&used)?),
+            columns: used.iter().map(|&column| whole.columns[column].clone()).collect(),
+        };
+        let position = |column: &Column| used.partition_point(|&other| other < column.index());
+        let expression = map_columns(expression, |column| Arc::new(Column::new(column.name(), position(column))))?;
+        Ok(Self { expression, shape })
+    }
+}
+
+/// An expression over the output of `projection`, as one over its input.
+pub fn through_projection(expression: &PhysicalExprRef, projection: &ProjectionExec) -> Result<PhysicalExprRef> {
+    map_columns(expression, |column| Arc::clone(&projection.expr()[column.index()].expr))
+}
+
+/// An expression over the output of `filter`, as one over its input.
+pub fn through_filter(expression: &PhysicalExprRef, filter: &FilterExec) -> Result<PhysicalExprRef> {
+    let source = |column: &Column| filter.projection().as_ref().map_or(column.index(), |kept| kept[column.index()]);
+    map_columns(expression, |column| Arc::new(Column::new(column.name(), source(column))))
+}
+
+/// An expression over `columns` that reads one side only, as one over that side's `input`.
+pub fn through_join(expression: &PhysicalExprRef, columns: &[ColumnIndex], input: &Schema) -> Result<PhysicalExprRef> {
+    let moved = map_columns(expression, |column| column_at(input, columns[column.index()].index))?;
+    // A lambda's variables must come after all columns, including the row number that spilling may add.
+    let shift = |node: PhysicalExprRef| match node.downcast_ref::<LambdaVariable>() {
+        Some(variable) => {
+            let position = variable.index() + input.fields().len() + 1;
+            Ok(Transformed::yes(Arc::new(LambdaVariable::new(position, Arc::clone(variable.field()))) as _))
+        }
+        None => Ok(Transformed::no(node)),
+    };
+    moved.transform_up(shift).data()
+}
+
+pub fn has_lambda(expression: &PhysicalExprRef) -> bool {
+    expression.exists(|node| Ok(node.is::<LambdaVariable>())).unwrap_or(true)
+}
+
+pub fn column_at(schema: &Schema, index: usize) -> PhysicalExprRef {
+    Arc::new(Column::new(schema.field(index).name(), index))
+}
+
+/// Replaces every column of `expression`.
+pub fn map_columns(
+    expression: &PhysicalExprRef,
+    replacement: impl Fn(&Column) -> PhysicalExprRef,
+) -> Result<PhysicalExprRef> {
+    let replace = |node: PhysicalExprRef| match node.downcast_ref::<Column>() {
+        Some(column) => Ok(Transformed::yes(replacement(column))),
+        None => Ok(Transformed::no(node)),
+    };
+    Arc::clone(expression).transform_up(replace).data()
+}
+
+pub fn evaluate(expression: &PhysicalExprRef, batch: &RecordBatch) -> Result<ArrayRef> {
+    expression.evaluate(batch)?.into_array(batch.num_rows())
+}
+
+pub fn evaluate_all(expressions: &[PhysicalExprRef], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+    expressions.iter().map(|expression| evaluate(expression, batch)).collect()
+}

@@ -1,0 +1,115 @@
+//! Where a partition sends its output: batches get their size, and long loops yield.
+
+use std::sync::Arc;
+use std::task::{Poll, ready};
+
+use arrow::array::RecordBatch;
+use arrow::compute::BatchCoalescer;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::{SendableRecordBatchStream, TryEmitter, async_try_stream};
+use datafusion::physical_plan::metrics::BaselineMetrics;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::{StreamExt, stream};
+
+use super::pacer::Pacer;
+use super::source::slices;
+
+pub struct Outlet {
+    emitter: TryEmitter<RecordBatch, DataFusionError>,
+    batch_size: usize,
+    /// Made for the first small batch.
+    coalescer: Option<BatchCoalescer>,
+    keeps_order: bool,
+    pacer: Pacer,
+}
+
+impl Outlet {
+    /// The stream of what `produce` sends. `produce` must end with `flush`.
+    pub fn stream<F: Future<Output = Result<()>> + Send + 'static>(
+        schema: SchemaRef,
+        batch_size: usize,
+        produce: impl FnOnce(Self) -> F + Send + 'static,
+    ) -> SendableRecordBatchStream {
+        let batches = async_try_stream(move |emitter| {
+            produce(Self { emitter, batch_size, coalescer: None, keeps_order: false, pacer: Pacer::default() })
+        });
+        Box::pin(RecordBatchStreamAdapter::new(schema, batches))
+    }
+
+    /// From now on, no large batch overtakes small ones that wait to be coalesced.
+    pub fn keep_order(&mut self) {
+        self.keeps_order = true;
+    }
+
+    /// Batches of at least half the batch size leave without a copy; smaller ones are coalesced.
+    pub async fn send(&mut self, batch: RecordBatch) -> Result<()> {
+        let rows = batch.num_rows();
+        if self.keeps_order && rows * 2 >= self.batch_size {
+            self.flush().await?;
+        }
+        if rows > self.batch_size {
+            for slice in slices(batch, self.batch_size) {
+                self.emitter.emit(slice).await;
+            }
+        } else if rows * 2 >= self.batch_size {
+            self.emitter.emit(batch).await;
+        } else if rows > 0 {
+            let coalescer = self.coalescer.get_or_insert_with(|| BatchCoalescer::new(batch.schema(), self.batch_size));
+            coalescer.push_batch(batch)?;
+            if let Some(batch) = coalescer.next_completed_batch() {
+                self.emitter.emit(batch).await;
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends on the batches of a stream that already have their size.
+    pub async fn forward(&mut self, mut batches: SendableRecordBatchStream) -> Result<()> {
+        while let Some(batch) = batches.next().await {
+            self.emitter.emit(batch?).await;
+        }
+        Ok(())
+    }
+
+    pub async fn flush(&mut self) -> Result<()> {
+        if let Some(coalescer) = &mut self.coalescer {
+            coalescer.finish_buffered_batch()?;
+            if let Some(batch) = coalescer.next_completed_batch() {
+                self.emitter.emit(batch).await;
+            }
+        }
+        Ok(())
+    }
+
+    /// To be called in every loop that may run long.
+    pub async fn yield_if_due(&mut self) {
+        self.pacer.yield_if_due().await;
+    }
+}
+
+/// Counts the output and ends it after `fetch` rows. At the end or an error, `batches` and all it holds are dropped.
+pub fn finish(
+    batches: SendableRecordBatchStream,
+    fetch: Option<usize>,
+    baseline: BaselineMetrics,
+) -> SendableRecordBatchStream {
+    let schema = batches.schema();
+    let mut remaining = fetch.unwrap_or(usize::MAX);
+    let mut open = Some(batches).filter(|_| remaining > 0);
+    let limited = stream::poll_fn(move |context| {
+        let Some(batches) = &mut open else { return baseline.record_poll(Poll::Ready(None)) };
+        let mut next = ready!(batches.poll_next_unpin(context));
+        if let Some(Ok(batch)) = &mut next {
+            if batch.num_rows() > remaining {
+                *batch = batch.slice(0, remaining);
+            }
+            remaining -= batch.num_rows();
+        }
+        if remaining == 0 || !matches!(next, Some(Ok(_))) {
+            open = None;
+        }
+        baseline.record_poll(Poll::Ready(next))
+    });
+    Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&schema), limited))
+}

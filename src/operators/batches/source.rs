@@ -1,0 +1,85 @@
+//! Makes plans of streams of batches.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::{Result, internal_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext};
+use futures::{Stream, stream};
+use parking_lot::Mutex;
+
+pub fn boxed(
+    schema: SchemaRef,
+    batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+) -> SendableRecordBatchStream {
+    Box::pin(RecordBatchStreamAdapter::new(schema, batches))
+}
+
+/// A plan of one partition that gives `batches`, once.
+pub fn plan_of(batches: SendableRecordBatchStream) -> Result<Arc<dyn ExecutionPlan>> {
+    one_shot(batches, None, false)
+}
+
+/// As `plan_of`, for batches in a known order.
+pub fn ordered_plan_of(
+    batches: SendableRecordBatchStream,
+    order: Option<LexOrdering>,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    one_shot(batches, order, false)
+}
+
+/// As `plan_of`, for batches that may never end.
+pub fn endless_plan_of(
+    batches: SendableRecordBatchStream,
+    order: Option<PhysicalSortExpr>,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    one_shot(batches, LexOrdering::new(order), true)
+}
+
+fn one_shot(
+    batches: SendableRecordBatchStream,
+    order: Option<LexOrdering>,
+    endless: bool,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let schema = batches.schema();
+    let partition = Arc::new(OneShot { schema: Arc::clone(&schema), batches: Mutex::new(Some(batches)) });
+    Ok(Arc::new(StreamingTableExec::try_new(schema, vec![partition], None, order, endless, None)?))
+}
+
+struct OneShot {
+    schema: SchemaRef,
+    batches: Mutex<Option<SendableRecordBatchStream>>,
+}
+
+impl PartitionStream for OneShot {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let used_up = || stream::iter([internal_err!("a join's input cannot be read twice")]);
+        self.batches.lock().take().unwrap_or_else(|| boxed(Arc::clone(&self.schema), used_up()))
+    }
+}
+
+impl std::fmt::Debug for OneShot {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("OneShot")
+    }
+}
+
+/// Views of `batch` with at most `rows` rows each; none if it is empty.
+pub fn slices(batch: RecordBatch, rows: usize) -> impl Iterator<Item = RecordBatch> {
+    let total = batch.num_rows();
+    (0..total).step_by(rows).map(move |start| batch.slice(start, rows.min(total - start)))
+}
+
+pub fn estimated_rows(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
+    let statistics = StatisticsContext::new().compute(plan.as_ref(), &StatisticsArgs::new()).ok()?;
+    statistics.num_rows.get_value().copied()
+}

@@ -1,0 +1,5 @@
+//! Indexes one side.
+
+pub mod arranged;
+pub mod build_side;
+pub mod indexed;

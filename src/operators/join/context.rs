@@ -1,0 +1,173 @@
+//! What one output partition is to compute, and with which resources.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::buffer::BooleanBuffer;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::{JoinType, Result};
+use datafusion::execution::TaskContext;
+
+use super::plan::kept_order::KeptOrder;
+use crate::algorithm::join::search::Wanted;
+use crate::algorithm::parallel::threads::Threads;
+use crate::condition::parts::Condition;
+use crate::operators::batches::outlet::Outlet;
+use crate::operators::resources::memory::Memory;
+use crate::operators::resources::metrics::{JoinMetrics, Phase};
+use crate::output::aggregates::fused::{Folded, FusedAggregate, IndexedMeasures};
+use crate::output::columns::Columns;
+use crate::output::leftovers::Leftovers;
+use crate::shape::Shape;
+use crate::side::{Side, Sides};
+
+#[derive(Debug, Clone)]
+pub struct JoinContext {
+    pub condition: Arc<Condition>,
+    pub join_type: JoinType,
+    pub inputs: Sides<SchemaRef>,
+    pub output: Shape,
+    /// The aggregate to emit instead of pairs.
+    pub aggregate: Option<Arc<FusedAggregate>>,
+    pub task: Arc<TaskContext>,
+    pub metrics: JoinMetrics,
+    /// The number of output partitions.
+    pub partitions: usize,
+    /// How many of them share one collected left side: all, or each has its own.
+    pub sharing: usize,
+    /// How many of those hold a load of right rows at a time: all, unless their rows are gathered.
+    pub busy: usize,
+    pub kept_order: KeptOrder,
+    /// The most right rows to gather before joining them.
+    pub load_limit: usize,
+    /// Whether the right side never ends, so that no result may be held back.
+    pub endless: bool,
+}
+
+impl JoinContext {
+    pub fn batch_size(&self) -> usize {
+        self.task.session_config().batch_size().max(1)
+    }
+
+    /// Input batches are cut to this size, which bounds the work between two chances to yield.
+    pub fn input_batch_rows(&self) -> usize {
+        self.batch_size().max(8192)
+    }
+
+    /// The threads for work that `partitions` output partitions are waiting for.
+    pub fn threads_for(&self, partitions: usize) -> usize {
+        (self.task.session_config().target_partitions() * partitions / self.partitions).max(1)
+    }
+
+    /// The collected rows of all partitions get half of the pool.
+    pub fn build_memory(&self, sharing: usize) -> Memory {
+        let share = 0.5 * sharing as f64 / self.partitions as f64;
+        Memory::new("PrefapJoinBuild", self.task.memory_pool(), share, self.metrics.build_memory.clone())
+    }
+
+    /// Rows that are held for the hash join may fill most of the pool, as they would without Prefap.
+    pub fn hash_join_memory(&self) -> Memory {
+        let share = 0.9 * self.sharing as f64 / self.partitions as f64;
+        Memory::new("PrefapJoinBuild", self.task.memory_pool(), share, self.metrics.build_memory.clone()).insisting()
+    }
+
+    /// The loads of all partitions get a quarter of the pool.
+    pub fn right_memory(&self) -> Memory {
+        let share = 0.25 / self.partitions as f64;
+        Memory::new("PrefapJoinProbe", self.task.memory_pool(), share, self.metrics.probe_memory.clone())
+    }
+
+    pub fn cautious_condition(&self) -> Arc<Condition> {
+        Arc::new(self.condition.without_fallible_keys(&self.inputs))
+    }
+
+    pub fn leftovers(&self, side: Side) -> Option<Leftovers> {
+        Leftovers::of(self.join_type, side)
+    }
+
+    /// Whether all that matters about a row's matches is that there is one.
+    fn asks_existence(&self) -> bool {
+        !matches!(self.join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full)
+    }
+
+    pub fn emits_pairs(&self) -> bool {
+        !self.asks_existence() && self.aggregate.is_none()
+    }
+
+    /// Whether the right rows have to probe one after another. Rows that stand alone are in order anyway.
+    pub fn emits_pairs_in_order(&self) -> bool {
+        self.kept_order != KeptOrder::None && self.emits_pairs()
+    }
+
+    /// Whether rows of `side` that are put in index order have to remember their place in the input.
+    pub fn needs_origins(&self, side: Side) -> bool {
+        self.leftovers(side).is_some() || (side == Side::Left && self.kept_order == KeptOrder::RightThenLeft)
+    }
+
+    /// The side whose rows each need just one answer, which only probes get.
+    pub fn asking_side(&self, condition: &Condition) -> Option<Side> {
+        let by_first_match = |&side: &Side| self.wanted(condition, side) == Wanted::Any;
+        self.aggregate
+            .as_ref()
+            .map_or_else(|| Side::BOTH.into_iter().find(by_first_match), |aggregate| aggregate.probing)
+    }
+
+    /// How many matches each row of `probing` needs.
+    pub fn wanted(&self, condition: &Condition, probing: Side) -> Wanted {
+        let is_enough = self.asks_existence() && condition.residuals.is_empty() && self.leftovers(probing).is_some();
+        if is_enough { Wanted::Any } else { Wanted::Every }
+    }
+
+    /// Whether an aggregate may have to sweep, which costs a pass over the index each time.
+    pub fn may_sweep(&self) -> bool {
+        self.aggregate.is_some() && self.condition.inequalities.len() > 1
+    }
+
+    /// The columns of `side` that are read once a pair is found.
+    pub fn carried_columns(&self, condition: &Condition, side: Side) -> Vec<usize> {
+        let fused = self.aggregate.iter().flat_map(|aggregate| aggregate.expressions());
+        let shapes = condition.residuals.iter().chain(fused).map(|expression| &expression.shape);
+        let shapes = shapes.chain(Some(&self.output).filter(|_| self.emits_pairs()));
+        let mut columns: Vec<usize> = shapes.flat_map(|shape| shape.columns_of(side)).collect();
+        columns.sort_unstable();
+        columns.dedup();
+        columns
+    }
+
+    /// What a fused aggregate needs from the indexed rows.
+    pub fn measures(&self, side: Side, columns: &Columns, threads: &Threads) -> Result<IndexedMeasures> {
+        self.aggregate
+            .as_ref()
+            .map_or(Ok(IndexedMeasures::default()), |aggregate| aggregate.prepare(side, columns, threads))
+    }
+
+    /// Emits the aggregate state of the rows of `columns` that have a match.
+    pub async fn send_aggregates(
+        &self,
+        side: Side,
+        columns: &Columns,
+        folded: Folded,
+        outlet: &mut Outlet,
+    ) -> Result<()> {
+        let Some(aggregate) = &self.aggregate else { return Ok(()) };
+        outlet.send(self.metrics.time(Phase::Output, || aggregate.matched(side, columns, folded))?).await
+    }
+
+    /// Emits the rows of `batch` that the join type wants, given which of them matched.
+    pub async fn send_leftovers(
+        &self,
+        side: Side,
+        batch: &RecordBatch,
+        matched: &BooleanBuffer,
+        outlet: &mut Outlet,
+    ) -> Result<()> {
+        let Some(leftovers) = self.leftovers(side) else { return Ok(()) };
+        let rows = self.metrics.time(Phase::Output, || match &self.aggregate {
+            Some(aggregate) => aggregate.unmatched(side, batch, matched),
+            None => leftovers.select(&self.output, side, batch, matched),
+        })?;
+        outlet.send(rows).await?;
+        outlet.yield_if_due().await;
+        Ok(())
+    }
+}

@@ -1,0 +1,4 @@
+//! Turns matches into output.
+
+pub mod marks;
+pub mod sink;

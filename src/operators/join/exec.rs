@@ -1,0 +1,221 @@
+//! The plan node for an inequality join.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{JoinType, Result, Statistics};
+use datafusion::config::ConfigOptions;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_plan::filter_pushdown::{
+    ChildPushdownResult, FilterDescription, FilterPushdownPhase, FilterPushdownPropagation,
+};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::projection::{EmbeddedProjection, ProjectionExec, try_embed_projection};
+use datafusion::physical_plan::{
+    ChildStats, ChildrenPropertiesMode, DisplayAs, DisplayFormatType, ExecutionPlan, InputDistributionRequirements,
+    PlanProperties, ReplaceChildrenOptions, StatisticsArgs, apply_expression_roots,
+};
+
+use super::plan::bounds::Bound;
+use super::plan::display::describe;
+use super::plan::kept_order::KeptOrder;
+use super::plan::pushdown::route_filters;
+use super::plan::spec::JoinSpec;
+use super::plan::stock::StockJoin;
+use super::start::Starter;
+use crate::operators::resources::metrics::with_load_ratios;
+use crate::plan::Plan;
+use crate::side::Side;
+
+/// Joins two inputs on inequalities, and optionally equalities, with the Prefap algorithm.
+///
+/// [`PrefapRule`](crate::PrefapRule) puts it in place of a nested-loop or hash join. It
+/// collects its left input and streams its right one. Rows come in no particular order,
+/// unless the plan depends on an order that the hash join would have kept.
+///
+/// With an aggregate fused into it, it is named `PrefapAggregateExec`, and emits that
+/// aggregate's partial state instead of pairs.
+#[derive(Debug, Clone)]
+pub struct PrefapJoinExec {
+    spec: Arc<JoinSpec>,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+    starter: Starter,
+}
+
+impl PrefapJoinExec {
+    pub(crate) fn new(spec: JoinSpec) -> Self {
+        Self::with_properties(spec.properties(), spec)
+    }
+
+    fn with_properties(properties: Arc<PlanProperties>, spec: JoinSpec) -> Self {
+        Self { spec: Arc::new(spec), properties, metrics: ExecutionPlanMetricsSet::new(), starter: Starter::default() }
+    }
+
+    /// `None` if `plan` is another node.
+    pub(crate) fn spec_of(plan: &Plan) -> Option<&JoinSpec> {
+        plan.downcast_ref::<Self>().map(|join| join.spec.as_ref())
+    }
+
+    /// The input that is collected.
+    pub fn left(&self) -> &Arc<dyn ExecutionPlan> {
+        self.spec.input(Side::Left)
+    }
+
+    /// The input that is streamed.
+    pub fn right(&self) -> &Arc<dyn ExecutionPlan> {
+        self.spec.input(Side::Right)
+    }
+
+    /// The join type, for the inputs as they are after any swap by the optimizer.
+    pub fn join_type(&self) -> JoinType {
+        self.spec.join_type()
+    }
+}
+
+impl DisplayAs for PrefapJoinExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        describe(&self.spec, format).write(self.name(), f)
+    }
+}
+
+impl ExecutionPlan for PrefapJoinExec {
+    fn name(&self) -> &str {
+        if self.spec.fusion.is_some() { "PrefapAggregateExec" } else { "PrefapJoinExec" }
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn input_distribution_requirements(&self) -> InputDistributionRequirements {
+        self.spec.stock.plan().input_distribution_requirements()
+    }
+
+    fn maintains_input_order(&self) -> Vec<bool> {
+        // A sort is moved through an unknown node as if that emitted all left and then all right columns.
+        let has_all_columns =
+            matches!(self.join_type(), JoinType::Inner | JoinType::Right) && self.spec.stock.projection().is_none();
+        vec![false, self.spec.kept_order != KeptOrder::None && has_all_columns]
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![self.spec.stock.is_partitioned(), self.spec.published.is_none()]
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        self.spec.stock.plan().children()
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        let filters = self.spec.input_filters.left.iter().chain(&self.spec.input_filters.right);
+        let fused =
+            self.spec.fusion.iter().flat_map(|fusion| fusion.aggregate.expressions()).map(|row| &row.expression);
+        let bounds: Vec<_> = self.spec.bounds.iter().map(Bound::expression).collect();
+        let own = apply_expression_roots(bounds.iter().chain(filters).chain(fused), visit)?;
+        own.visit_sibling(|| self.spec.stock.plan().apply_expressions(visit))
+    }
+
+    fn dynamic_expressions_produced(&self) -> Vec<PhysicalExprRef> {
+        self.spec
+            .bounds
+            .iter()
+            .map(Bound::expression)
+            .chain(self.spec.stock.plan().dynamic_expressions_produced())
+            .collect()
+    }
+
+    fn replace_children(
+        self: Arc<Self>,
+        children: Vec<Arc<dyn ExecutionPlan>>,
+        options: ReplaceChildrenOptions,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let stock = self.spec.stock.replace_children(children, options.children_properties)?;
+        Ok(Arc::new(match options.children_properties {
+            ChildrenPropertiesMode::Keep => {
+                Self::with_properties(Arc::clone(&self.properties), self.spec.with_stock(stock))
+            }
+            ChildrenPropertiesMode::Recompute => Self::new(self.spec.with_stock(stock)),
+        }))
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+        self.replace_children(children, ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute))
+    }
+
+    fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
+        let spec = self.spec.with_stock(self.spec.stock.reset()?);
+        Ok(Arc::new(Self::with_properties(Arc::clone(&self.properties), spec)))
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        self.starter.start(&self.spec, &self.properties, &self.metrics, partition, context)
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(with_load_ratios(&self.metrics))
+    }
+
+    fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
+        self.spec.stock.plan().child_stats_requests(partition.filter(|_| self.spec.published.is_none()))
+    }
+
+    fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        if self.spec.fusion.is_some() || (self.spec.published.is_some() && args.partition().is_some()) {
+            return Ok(Arc::new(Statistics::new_unknown(&self.schema())));
+        }
+        let statistics = self.spec.stock.plan().statistics_from_inputs(inputs, args)?;
+        if self.spec.fetch.is_none() {
+            return Ok(statistics);
+        }
+        let partitions = args.partition().map_or(self.properties.partitioning.partition_count(), |_| 1);
+        Ok(Arc::new(Arc::unwrap_or_clone(statistics).with_fetch(self.spec.fetch, 0, partitions)?.to_inexact()))
+    }
+
+    fn fetch(&self) -> Option<usize> {
+        self.spec.fetch
+    }
+
+    fn with_fetch(&self, fetch: Option<usize>) -> Option<Arc<dyn ExecutionPlan>> {
+        Some(Arc::new(Self::with_properties(
+            Arc::clone(&self.properties),
+            JoinSpec { fetch, ..JoinSpec::clone(&self.spec) },
+        )))
+    }
+
+    fn try_swapping_with_projection(&self, projection: &ProjectionExec) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+        if self.spec.fusion.is_some() { Ok(None) } else { try_embed_projection(projection, self) }
+    }
+
+    fn gather_filters_for_pushdown(
+        &self,
+        phase: FilterPushdownPhase,
+        parent_filters: Vec<PhysicalExprRef>,
+        config: &ConfigOptions,
+    ) -> Result<FilterDescription> {
+        route_filters(&self.spec, phase, parent_filters, config)
+    }
+
+    fn handle_child_pushdown_result(
+        &self,
+        phase: FilterPushdownPhase,
+        result: ChildPushdownResult,
+        config: &ConfigOptions,
+    ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
+        let mut outcome = self.spec.stock.plan().handle_child_pushdown_result(phase, result, config)?;
+        if let Some(updated) = outcome.updated_node.take() {
+            outcome.updated_node = Some(Arc::new(Self::new(self.spec.with_stock(StockJoin::expect(&updated)?))));
+        }
+        Ok(outcome)
+    }
+}
+
+impl EmbeddedProjection for PrefapJoinExec {
+    fn with_projection(&self, projection: Option<Vec<usize>>) -> Result<Self> {
+        Ok(Self::new(self.spec.with_stock(self.spec.stock.with_projection(projection)?)))
+    }
+}

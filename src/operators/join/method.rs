@@ -1,0 +1,210 @@
+//! Chooses how a join runs: scan, search or sweep, which side is indexed, and when the hash join takes over.
+//!
+//! Each threshold comes with the measurement behind it: the milliseconds of one query with either
+//! choice forced, on the machine of `docs/performance.md`.
+
+use datafusion::common::Result;
+
+use super::context::JoinContext;
+use super::plan::kept_order::KeptOrder;
+use super::read::group_sizes::rows_per_group;
+use super::read::keyed_batch::keys_of_all;
+use super::read::left::KeyedLeft;
+use super::read::load::Load;
+use super::read::right::KeyedLoad;
+use crate::algorithm::aggregate::sweep::Sweep;
+use crate::algorithm::cut::layout::PairSample;
+use crate::algorithm::filter::effort::Effort;
+use crate::algorithm::filter::index::Index;
+use crate::algorithm::join::matches::Matches;
+use crate::algorithm::join::search::{Search, Wanted};
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::prefilter::{Extent, Selection};
+use crate::side::{Side, Sides};
+
+/// Up to this many probes are compared with every row, and nothing is indexed.
+///
+/// 4M points in 8, 32 and 128 ranges: a scan takes 16, 33 and 127, a search 59, 47 and 61.
+pub const MAX_SCAN_PROBES: usize = 32;
+/// With so many matches for each right row, longer runs repay indexing the right side.
+///
+/// A band of 2k × 1M with 6, 24 and 96 matches: a right index takes 22, 36 and 91, a left one 28, 61 and 155.
+const DENSE_MATCHES: f64 = 24.0;
+/// An index of this many rows has outgrown the cache, so its probes are put in order first.
+///
+/// 2M probes of 16k, 64k, 256k and 1M rows: in order they take 53, 46, 69 and 80, as they come 44, 47, 65 and 200.
+const UNCACHED_ROWS: usize = 1 << 16;
+/// The least rows in a load that is indexed or put in order.
+///
+/// The densest band above takes 86 to 92 with loads of 4k to 256k rows.
+const LOAD_ROWS: usize = 1 << 16;
+
+/// What a sweep spends on each indexed row and each probe, in compared pairs of a search.
+///
+/// A sum over overlaps of 300k × 300k with 16, 64, 256 and 1,024 matches for each row: a sweep takes
+/// 37, 38, 36 and 44, a search 18, 35, 67 and 193, and the choice by these costs 22, 36, 41 and 39.
+const SWEEP_ROW_COST: usize = 24;
+const SWEEP_PROBE_COST: usize = 96;
+const TRIAL_PROBES: usize = 32;
+
+/// The hash join gets equality groups of fewer rows. The margin is for the error of the sample.
+///
+/// 500k × 500k in groups of 6, 24 and 96: the hash join takes 55, 177 and 637, an index 66, 57 and 56.
+/// Under a limit of 50 MB, in groups of 24 and 96: the hash join takes 222 and 665, a spill 131 and 87.
+const MIN_GROUP_ROWS: f64 = 24.0;
+/// The same where Prefap would spill, and sort its result to keep an order.
+///
+/// 200k × 200k in groups of 384, under a limit of 20 MB: the hash join takes 1,888, a spill 1,274.
+const MIN_SORTED_GROUP_ROWS: f64 = 384.0;
+/// Fewer rows spill within milliseconds, and a pool that cannot index them is better left to the other operators.
+const MIN_HELD_ROWS: usize = 4096;
+
+/// The side that the other one probes, and whether it is put in order first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Method {
+    Index(Side),
+    Scan(Side),
+}
+
+/// Makes the choices for the loads of one partition.
+pub struct Chooser<'a> {
+    pub context: &'a JoinContext,
+    pub left: &'a KeyedLeft,
+    /// The number of partitions that share `left`.
+    pub sharing: usize,
+    /// Matches for each surviving right row, as last seen.
+    pub density: Option<f64>,
+}
+
+impl Chooser<'_> {
+    /// How many rows the next load should hold. One means a single batch.
+    pub fn load_rows(&self) -> usize {
+        let (context, left_rows) = (self.context, self.left.rows);
+        let rows = match context.asking_side(&self.left.condition) {
+            _ if context.endless
+                || context.emits_pairs_in_order()
+                || self.scans(left_rows)
+                || self.prefilter_decides() =>
+            {
+                1
+            }
+            Some(Side::Left) => rows_per_pass(context, left_rows),
+            _ if left_rows >= LOAD_ROWS || context.may_sweep() => probes_at_once(context, left_rows),
+            _ if self.is_dense(|| self.density.unwrap_or(0.0)) => LOAD_ROWS,
+            // Enough to notice that the whole input is tiny.
+            _ => context.batch_size() / 8 + 1,
+        };
+        rows.min(context.load_limit.saturating_mul(context.sharing / context.busy))
+    }
+
+    /// Whether a right row only needs some match, and has one if it passes the pre-filter:
+    /// the left row with the most favourable key is then the same for every inequality.
+    pub fn prefilter_decides(&self) -> bool {
+        let condition = &self.left.condition;
+        self.context.wanted(condition, Side::Right) == Wanted::Any
+            && !condition.has_equalities()
+            && (condition.inequalities.len() == 1 || self.left.rows == 1)
+    }
+
+    pub fn scans(&self, probes: usize) -> bool {
+        probes <= MAX_SCAN_PROBES && !self.left.condition.has_equalities()
+    }
+
+    /// Whether runs over the left side would be many, yet too short to be sliced.
+    fn is_dense(&self, density: impl FnOnce() -> f64) -> bool {
+        self.context.aggregate.is_none() && self.left.rows < self.context.batch_size() && density() >= DENSE_MATCHES
+    }
+
+    pub fn method(&self, load: &KeyedLoad) -> Method {
+        if self.context.emits_pairs_in_order() {
+            return Method::Index(Side::Left);
+        }
+        let scanned = match self.scans(self.left.rows) {
+            true => Some(Side::Right),
+            false => (load.is_whole_input && self.scans(load.survivors)).then_some(Side::Left),
+        };
+        let must_probe = self.context.aggregate.as_ref().and_then(|aggregate| aggregate.probing);
+        scanned
+            .filter(|&side| Some(side) != must_probe)
+            .map_or_else(|| Method::Index(self.side_to_index(load)), Method::Scan)
+    }
+
+    fn side_to_index(&self, load: &KeyedLoad) -> Side {
+        let (left, condition) = (self.left, &self.left.condition);
+        if let Some(side) = self.context.asking_side(condition) {
+            return side.other();
+        }
+        let right_is_longer = load.survivors >= 2 * left.rows;
+        let right_is_small = load.is_whole_input && load.survivors * 4 * self.sharing <= left.rows;
+        let surviving_share = |extent: Extent| {
+            let step = left.batches.len().div_ceil(4);
+            let batches = || left.batches.iter().step_by(step).map(|keyed| &keyed.keys);
+            let survivors: usize = batches().map(|keys| Selection::within(keys, &extent).count()).sum();
+            survivors as f64 / batches().map(|keys| keys.rows).sum::<usize>() as f64
+        };
+        // Each partition would pass over all the left side, where together they sort it just once.
+        if right_is_small && surviving_share(load.reach(condition)) * self.sharing as f64 <= 2.0 {
+            return Side::Right;
+        }
+        let sampled_density = || {
+            let keys = Sides { left: keys_of_all(&left.batches), right: keys_of_all(&load.batches) };
+            let rate = PairSample::new(&condition.inequalities, &keys.left, &keys.right).match_rate();
+            rate * left.rows as f64 / left.encoders.groups().unwrap_or(1) as f64
+        };
+        if right_is_longer && self.is_dense(|| self.density.unwrap_or_else(sampled_density)) {
+            Side::Right
+        } else {
+            Side::Left
+        }
+    }
+}
+
+/// How many probes of `index` are put in order at once; none if they probe as they come.
+pub fn probes_to_order(context: &JoinContext, index: &Index) -> usize {
+    if index.rows() >= UNCACHED_ROWS || context.may_sweep() { probes_at_once(context, index.rows()) } else { 0 }
+}
+
+/// How many right rows are gathered for one partition, if any are.
+pub fn rows_to_gather(context: &JoinContext, left_rows: usize) -> Option<usize> {
+    (context.busy < context.sharing && left_rows >= UNCACHED_ROWS).then(|| probes_at_once(context, left_rows))
+}
+
+fn probes_at_once(context: &JoinContext, indexed_rows: usize) -> usize {
+    let rows = rows_per_pass(context, indexed_rows);
+    if context.may_sweep() { rows } else { (rows / 2).clamp(2 * LOAD_ROWS, 128 * LOAD_ROWS) }
+}
+
+/// The rows that repay one pass over `other_rows` rows of the other side. With fewer the join
+/// would be quadratic; with more, the partitions together would hold far more than that side.
+fn rows_per_pass(context: &JoinContext, other_rows: usize) -> usize {
+    (other_rows / context.busy.div_ceil(2)).max(LOAD_ROWS)
+}
+
+/// Whether a sweep can serve one or more probes, and would beat a search. A few of them try one.
+pub fn sweep_pays(index: &Index, keys: &BatchKeys, probes: &[u32]) -> bool {
+    if !Sweep::serves(index) {
+        return false;
+    }
+    let trial: Vec<u32> = probes.iter().copied().step_by(probes.len().div_ceil(TRIAL_PROBES)).collect();
+    let budget = ((SWEEP_ROW_COST * index.rows() / probes.len() + SWEEP_PROBE_COST) * trial.len()) as u64;
+    let mut search = Search::new(index, keys, &trial, Wanted::Every);
+    let (mut matches, mut effort) = (Matches::new(1024), Effort::default());
+    while search.step(&mut matches, &mut effort) && effort.compared_pairs <= budget {
+        matches.clear(0);
+    }
+    effort.compared_pairs > budget
+}
+
+pub fn hash_join_beats_index(context: &JoinContext, left: &Load) -> Result<bool> {
+    Ok(rows_per_group(context, left)? < MIN_GROUP_ROWS)
+}
+
+pub fn hash_join_beats_spill(context: &JoinContext, left: &Load) -> Result<bool> {
+    let threshold = if context.kept_order == KeptOrder::None { MIN_GROUP_ROWS } else { MIN_SORTED_GROUP_ROWS };
+    Ok(rows_per_group(context, left)? < threshold)
+}
+
+/// Whether the whole left side, which is too large to index, is held for the hash join.
+pub fn is_worth_holding(left: &Load) -> bool {
+    left.rows >= MIN_HELD_ROWS
+}

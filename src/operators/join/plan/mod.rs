@@ -1,0 +1,9 @@
+//! A join as the optimizer sees it.
+
+pub mod bounds;
+pub mod display;
+pub mod fusion;
+pub mod kept_order;
+pub mod pushdown;
+pub mod spec;
+pub mod stock;

@@ -1,0 +1,117 @@
+//! All that the optimizer has settled about a join.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use datafusion::common::{JoinType, Result};
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_plan::{ExecutionPlan, Partitioning, PlanProperties};
+
+use super::bounds::Bound;
+use super::fusion::Fusion;
+use super::kept_order::KeptOrder;
+use super::stock::StockJoin;
+use crate::algorithm::published::Parameters;
+use crate::condition::parts::Condition;
+use crate::output::leftovers::Leftovers;
+use crate::plan::Plan;
+use crate::side::{Side, Sides};
+
+#[derive(Debug, Clone)]
+pub struct JoinSpec {
+    pub stock: StockJoin,
+    pub condition: Arc<Condition>,
+    pub fetch: Option<usize>,
+    pub kept_order: KeptOrder,
+    /// The most right rows in a load, which keeps one partition from taking all that a `SpreadExec` hands out.
+    pub load_limit: usize,
+    /// The bounds that this join gives to scans and joins below it.
+    pub bounds: Vec<Bound>,
+    /// The bounds that joins above it put on its inputs.
+    pub input_filters: Sides<Vec<PhysicalExprRef>>,
+    pub fusion: Option<Fusion>,
+    pub published: Option<Published>,
+}
+
+/// A published algorithm that runs in place of the tuned one.
+#[derive(Debug, Clone, Copy)]
+pub struct Published {
+    pub name: &'static str,
+    pub parameters: Parameters,
+    /// The number of output partitions.
+    pub workers: usize,
+}
+
+impl JoinSpec {
+    pub fn new(stock: StockJoin, condition: Condition) -> Self {
+        Self {
+            stock,
+            condition: Arc::new(condition),
+            fetch: None,
+            kept_order: KeptOrder::None,
+            load_limit: usize::MAX,
+            bounds: Vec::new(),
+            input_filters: Sides::default(),
+            fusion: None,
+            published: None,
+        }
+    }
+
+    pub fn input(&self, side: Side) -> &Plan {
+        self.stock.input(side)
+    }
+
+    pub fn input_schemas(&self) -> Sides<SchemaRef> {
+        Sides::from_fn(|side| self.input(side).schema())
+    }
+
+    pub fn join_type(&self) -> JoinType {
+        self.stock.join_type()
+    }
+
+    /// Whether it is a tuned join with no limit and no aggregate, which other nodes may filter or fuse with.
+    pub fn is_plain(&self) -> bool {
+        self.fetch.is_none() && self.fusion.is_none() && self.published.is_none()
+    }
+
+    /// The bounds that it could give to its right input, unless it already gives some.
+    ///
+    /// There are none if right rows without a match are emitted, or if a published algorithm reads both inputs at once.
+    pub fn possible_bounds(&self) -> Vec<Bound> {
+        let may_drop_rows = !Leftovers::keep_unmatched(self.join_type(), Side::Right) && self.published.is_none();
+        match may_drop_rows && self.bounds.is_empty() {
+            true => Bound::all_of(&self.condition, &self.input_schemas()),
+            false => Vec::new(),
+        }
+    }
+
+    /// `right` is the right input with the filters of `bounds` in it.
+    pub fn with_bounds(&self, bounds: Vec<Bound>, right: Plan) -> Result<Self> {
+        let stock = self.stock.with_inputs(Sides { left: Arc::clone(self.input(Side::Left)), right })?;
+        Ok(Self { bounds, ..self.with_stock(stock) })
+    }
+
+    pub fn with_input_filter(&self, side: Side, filter: PhysicalExprRef) -> Self {
+        let mut spec = self.clone();
+        spec.input_filters[side].push(filter);
+        spec
+    }
+
+    pub fn with_stock(&self, stock: StockJoin) -> Self {
+        Self { stock, ..self.clone() }
+    }
+
+    pub fn properties(&self) -> Arc<PlanProperties> {
+        let mut properties = self.stock.properties(self.kept_order);
+        if let Some(fusion) = &self.fusion {
+            properties = fusion.properties(&properties);
+        }
+        if let Some(Published { workers, .. }) = self.published {
+            let mut spread =
+                Arc::unwrap_or_clone(properties).with_partitioning(Partitioning::UnknownPartitioning(workers));
+            spread.eq_properties.clear_per_partition_constants();
+            properties = Arc::new(spread);
+        }
+        properties
+    }
+}

@@ -1,0 +1,67 @@
+//! Joins a partition of the right side with a left side that fits in memory.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::execution::SendableRecordBatchStream;
+use futures::StreamExt;
+
+use super::load_joiner::{Joined, LoadJoiner};
+use crate::operators::batches::outlet::Outlet;
+use crate::operators::join::build::build_side::BuildSide;
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::emit::marks::{SharedMatches, to_bits};
+use crate::operators::join::read::right::RightReader;
+use crate::output::leftovers::Leftovers;
+use crate::side::Side;
+
+pub struct InMemoryJoin {
+    build: Arc<BuildSide>,
+    matches: Option<SharedMatches>,
+}
+
+impl InMemoryJoin {
+    pub fn new(context: &JoinContext, build: BuildSide) -> Self {
+        let matches = context.leftovers(Side::Left).map(|_| SharedMatches::new(build.keyed.rows, build.sharing));
+        Self { build: Arc::new(build), matches }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.build.keyed.rows
+    }
+
+    /// Joins one partition of the right side.
+    pub async fn join(
+        &self,
+        context: &Arc<JoinContext>,
+        mut right: SendableRecordBatchStream,
+        outlet: &mut Outlet,
+    ) -> Result<()> {
+        let mut joiner = LoadJoiner::new(Arc::clone(context), Arc::clone(&self.build));
+        if self.build.keyed.matches_nothing() && !Leftovers::keep_unmatched(context.join_type, Side::Right) {
+            // None of its rows is needed, but other partitions may wait for it to start.
+            drop(futures::poll!(right.next()));
+            drop(right);
+        } else {
+            let mut reader = RightReader::new(context, right);
+            while let Some(Joined { load, marks }) = joiner.join_next(&mut reader, outlet).await? {
+                for keyed in load.batches.iter().filter(|_| !marks.is_empty()) {
+                    context.send_leftovers(Side::Right, &keyed.batch, &to_bits(&marks[keyed.rows()]), outlet).await?;
+                }
+                if context.endless {
+                    outlet.flush().await?;
+                }
+            }
+        }
+
+        let Some(matches) = &self.matches else { return Ok(()) };
+        matches.add(0, &joiner.finish().await);
+        if let Some(matched) = matches.finish_partition() {
+            for keyed in self.build.keyed.batches.iter() {
+                let matched = matched.slice(keyed.first_row, keyed.keys.rows);
+                context.send_leftovers(Side::Left, &keyed.batch, &matched, outlet).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,5 @@
+//! Finds the matches of each load.
+
+pub mod in_memory;
+pub mod load_joiner;
+pub mod prober;

@@ -1,0 +1,162 @@
+//! Lets the rows of one side probe the other.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+
+use crate::algorithm::aggregate::sweep::Sweep;
+use crate::algorithm::join::matches::Matches;
+use crate::algorithm::join::probes::Probes;
+use crate::algorithm::join::scan::Scan;
+use crate::algorithm::join::search::Search;
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::prefilter::Selection;
+use crate::condition::parts::Condition;
+use crate::operators::batches::outlet::Outlet;
+use crate::operators::join::build::arranged::ArrangedRows;
+use crate::operators::join::build::indexed::IndexedRows;
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::emit::marks::marks_of;
+use crate::operators::join::emit::sink::{MarkedColumns, MatchSink};
+use crate::operators::join::method::{probes_to_order, sweep_pays};
+use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
+use crate::operators::resources::metrics::Phase;
+use crate::operators::resources::offload::offload;
+use crate::output::columns::Columns;
+use crate::side::Side;
+
+/// The rows of one side that are still in the running, and the marks of all its rows.
+pub struct SelectedRows<'a> {
+    pub batches: &'a [KeyedBatch],
+    pub selections: &'a [Selection],
+    pub marks: &'a mut [bool],
+}
+
+/// The join of one load, once it is settled which side probes which.
+pub struct Prober<'a> {
+    pub context: &'a Arc<JoinContext>,
+    pub condition: &'a Arc<Condition>,
+    pub matches: &'a mut Matches,
+    pub outlet: &'a mut Outlet,
+    /// The number of matches so far, where they are counted.
+    pub found: usize,
+}
+
+impl Prober<'_> {
+    /// Compares each of a few probes with every row of `scanned`, which is on `side`.
+    pub async fn scan(&mut self, side: Side, scanned: SelectedRows<'_>, probing: SelectedRows<'_>) -> Result<()> {
+        let (inequalities, wanted) = (self.condition.indexing(side), self.context.wanted(self.condition, side.other()));
+        for (probes, probe_selection) in probing.batches.iter().zip(probing.selections) {
+            let (probe_columns, probe_rows) = (Columns::of(&probes.batch), probe_selection.rows());
+            for (keyed, selection) in scanned.batches.iter().zip(scanned.selections) {
+                let (columns, scan) = (Columns::of(&keyed.batch), Scan::new(&inequalities, &keyed.keys, selection, 0));
+                let indexed = MarkedColumns { columns: &columns, marks: marks_of(scanned.marks, keyed.rows()) };
+                let probing = MarkedColumns { columns: &probe_columns, marks: marks_of(probing.marks, probes.rows()) };
+                let mut rows = probe_rows.iter();
+                let measures = self.context.measures(side, &columns, &Threads::new(1))?;
+                let sink = MatchSink::new(self.context, self.condition, side, indexed, &measures, probing);
+                let done = sink.run(self.matches, self.outlet, |matches, effort| {
+                    while let Some(&row) = if matches.is_full() { None } else { rows.next() } {
+                        scan.probe(&probes.keys, row, wanted, matches, effort);
+                    }
+                    rows.len() > 0
+                });
+                self.found += done.await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn probe(
+        &mut self,
+        indexed: &Arc<IndexedRows>,
+        indexed_marks: &mut [bool],
+        probing: SelectedRows<'_>,
+    ) -> Result<()> {
+        let SelectedRows { mut batches, mut selections, marks } = probing;
+        let ordered_rows = probes_to_order(self.context, &indexed.index);
+        while !batches.is_empty() {
+            let (mut rows, mut total) = (Vec::new(), 0);
+            while rows.len() < batches.len() && (rows.is_empty() || total < ordered_rows) {
+                rows.push(selections[rows.len()].rows());
+                total += rows[rows.len() - 1].len();
+            }
+            let (now, count) = (&batches[..rows.len()], rows.len());
+            (batches, selections) = (&batches[count..], &selections[count..]);
+
+            if let ([keyed], Some(rows)) = (now, rows.first_mut()) {
+                let probing =
+                    MarkedColumns { columns: &Columns::of(&keyed.batch), marks: marks_of(marks, keyed.rows()) };
+                self.search(indexed, indexed_marks, probing, &keyed.keys, std::mem::take(rows)).await?;
+            } else if total > 0 {
+                let (keys, arranged) = self.put_in_order(indexed, now, rows).await?;
+                let mut arranged_marks = arranged.new_marks();
+                let probing = MarkedColumns { columns: &arranged.columns, marks: &mut arranged_marks };
+                self.search(indexed, indexed_marks, probing, &keys, (0..total as u32).collect()).await?;
+                arranged.restore_marks(&arranged_marks, marks).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn put_in_order(
+        &self,
+        indexed: &Arc<IndexedRows>,
+        batches: &[KeyedBatch],
+        rows: Vec<Vec<u32>>,
+    ) -> Result<(BatchKeys, ArrangedRows)> {
+        let (context, condition, batches) = (Arc::clone(self.context), Arc::clone(self.condition), batches.to_vec());
+        let indexed = Arc::clone(indexed);
+        let total = rows.iter().map(Vec::len).sum();
+        let work = offload(total, context.threads_for(1), move |threads| {
+            context.metrics.time(Phase::Cut, || {
+                let (order, keys) = Probes::in_visiting_order(&indexed.index, &keys_of_all(&batches), rows, threads)?;
+                Ok((keys, ArrangedRows::new(&context, &condition, indexed.side.other(), &batches, &order, threads)?))
+            })
+        });
+        work.await
+    }
+
+    async fn search(
+        &mut self,
+        indexed: &Arc<IndexedRows>,
+        indexed_marks: &mut [bool],
+        probing: MarkedColumns<'_>,
+        keys: &BatchKeys,
+        rows: Vec<u32>,
+    ) -> Result<()> {
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let may_sweep = self.context.may_sweep() && self.condition.residuals.is_empty();
+        if may_sweep && self.context.metrics.time(Phase::Probe, || sweep_pays(&indexed.index, keys, &rows)) {
+            return self.sweep(indexed, probing, keys.clone(), rows).await;
+        }
+        let mut search =
+            Search::new(&indexed.index, keys, &rows, self.context.wanted(self.condition, indexed.side.other()));
+        let marked = MarkedColumns { columns: &indexed.rows.columns, marks: indexed_marks };
+        let sink = MatchSink::new(self.context, self.condition, indexed.side, marked, &indexed.measures, probing);
+        let sink = if self.context.emits_pairs_in_order() { sink.in_probe_order(&indexed.rows.origins) } else { sink };
+        self.found += sink.run(self.matches, self.outlet, |matches, effort| search.step(matches, effort)).await?;
+        Ok(())
+    }
+
+    async fn sweep(
+        &mut self,
+        indexed: &Arc<IndexedRows>,
+        probing: MarkedColumns<'_>,
+        keys: BatchKeys,
+        probe_rows: Vec<u32>,
+    ) -> Result<()> {
+        let (context, swept, rows) = (Arc::clone(self.context), Arc::clone(indexed), probing.columns.rows());
+        let work = offload(8 * (indexed.index.rows() + rows), context.threads_for(1), move |threads| {
+            let probes = context.metrics.search(|effort| Probes::new(&swept.index, &keys, probe_rows, effort));
+            let fold = || swept.measures.sweep(&Sweep::new(&swept.index, probes, threads)?, rows, threads);
+            context.metrics.time(Phase::Probe, fold)
+        });
+        let folded = work.await?;
+        probing.marks.iter_mut().zip(&folded.counts).for_each(|(mark, &count)| *mark |= count > 0);
+        self.context.send_aggregates(indexed.side.other(), probing.columns, folded, self.outlet).await
+    }
+}

@@ -1,0 +1,86 @@
+//! How much memory to reserve for a batch, before any of it is allocated.
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::DataType::{BinaryView, LargeBinary, LargeUtf8, Utf8View};
+use datafusion::common::utils::memory::RecordBatchMemoryCounter;
+use datafusion::physical_expr::expressions::Column;
+
+use crate::algorithm::Key;
+use crate::algorithm::aggregate::sweep::Sweep;
+use crate::algorithm::cut::permutation::Permutation;
+use crate::algorithm::encode::encoder::KeyEncoder;
+use crate::algorithm::encode::ranks::Ranks;
+use crate::algorithm::filter::index::Index;
+use crate::operators::join::context::JoinContext;
+use crate::side::Side;
+
+/// Half of what 32-bit positions and offsets reach, which leaves room for one more batch.
+const MAX_ROWS: usize = 1 << 31;
+const MAX_COLUMN_BYTES: usize = 1 << 30;
+
+/// Estimates the peak memory of holding and indexing the batches of one side.
+pub struct Footprint {
+    /// Counts a buffer once, however many batches share it.
+    batches: RecordBatchMemoryCounter,
+    /// The columns that an index copies, and the bytes so far of those that have 32-bit offsets.
+    carried: Vec<(usize, usize)>,
+    /// Per row: keys, marks and sweeps, which are needed as long as the batches.
+    kept_bytes: usize,
+    index_bytes: usize,
+    is_ranked: bool,
+    rows: usize,
+}
+
+impl Footprint {
+    pub fn new(context: &JoinContext, side: Side) -> Self {
+        let condition = &context.condition;
+        let (mut own_keys, mut is_ranked) = (usize::from(condition.has_equalities()), false);
+        for key in &condition.keys[side] {
+            let Ok(data_type) = key.data_type(&context.inputs[side]) else { continue };
+            own_keys += usize::from(!(key.is::<Column>() && KeyEncoder::borrows(&data_type)));
+            is_ranked |= side == Side::Left && KeyEncoder::may_rank(&data_type);
+        }
+        let is_marked = usize::from(context.leftovers(side).is_some());
+        let markers = if side == Side::Left { context.sharing } else { 1 };
+        // A folded value takes up to 18 bytes. A sweep sorts the rows again and has a tree of its own.
+        let measures = context.aggregate.as_ref().map_or(0, |aggregate| 18 * aggregate.measures.len());
+        let sweeps = if context.may_sweep() { (Sweep::BYTES_PER_ROW + 10) * markers } else { 0 };
+        let origins = usize::from(context.needs_origins(side)) * size_of::<u32>();
+        Self {
+            batches: RecordBatchMemoryCounter::new(),
+            carried: context.carried_columns(condition, side).into_iter().map(|column| (column, 0)).collect(),
+            kept_bytes: own_keys * size_of::<Key>() + is_marked * 2 * markers + sweeps,
+            index_bytes: Index::bytes_per_row(&condition.indexing(side)) + origins + measures,
+            is_ranked,
+            rows: 0,
+        }
+    }
+
+    /// The bytes that `batch` adds to the peak.
+    pub fn add(&mut self, batch: &RecordBatch) -> usize {
+        let rows = batch.num_rows();
+        self.rows += rows;
+        let held = self.batches.count_batch(batch);
+        let mut indexed = rows * self.index_bytes;
+        for (column, offset_bytes) in &mut self.carried {
+            let column = batch.column(*column);
+            let bytes = column.to_data().get_slice_memory_size().unwrap_or(0);
+            let is_unlimited = column.data_type().is_primitive()
+                || matches!(column.data_type(), LargeUtf8 | LargeBinary | Utf8View | BinaryView);
+            *offset_bytes += if is_unlimited { 0 } else { bytes };
+            indexed += bytes;
+        }
+        let ranks = if self.is_ranked { held + rows * Ranks::BYTES_PER_ROW } else { 0 };
+        held + rows * (self.kept_bytes + Permutation::BYTES_PER_ROW) + ranks + indexed
+    }
+
+    /// Whether one index could not hold more rows, however much memory there is.
+    pub fn is_at_limit(&self) -> bool {
+        self.rows >= MAX_ROWS || self.carried.iter().any(|&(_, bytes)| bytes >= MAX_COLUMN_BYTES)
+    }
+
+    /// What the batches so far take with their keys and marks, but without an index.
+    pub fn kept(&self) -> usize {
+        self.batches.memory_usage() + self.rows * self.kept_bytes
+    }
+}

@@ -1,0 +1,66 @@
+//! Reads an input into memory, as far as the pool allows.
+
+use arrow::array::RecordBatch;
+use arrow::compute::interleave_record_batch;
+use datafusion::common::Result;
+use datafusion::execution::SendableRecordBatchStream;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::footprint::Footprint;
+use crate::algorithm::cut::sample::sample_positions;
+use crate::operators::batches::source::{boxed, slices};
+use crate::operators::join::context::JoinContext;
+use crate::operators::resources::memory::Memory;
+use crate::side::Side;
+
+/// Batches, and the memory to index them.
+#[derive(Debug)]
+pub struct Load {
+    pub batches: Vec<RecordBatch>,
+    pub rows: usize,
+    /// What stays reserved beside the index.
+    pub kept_bytes: usize,
+    pub memory: Memory,
+}
+
+impl Load {
+    /// Reads until `input` ends or the memory is refused; then the last batch is kept
+    /// all the same, and the rest of `input` is returned.
+    pub async fn read(
+        context: &JoinContext,
+        side: Side,
+        mut input: SendableRecordBatchStream,
+        memory: Memory,
+    ) -> Result<(Self, Option<SendableRecordBatchStream>)> {
+        let mut load = Self { batches: Vec::new(), rows: 0, kept_bytes: 0, memory };
+        let mut footprint = Footprint::new(context, side);
+        while let Some(batch) = input.try_next().await? {
+            if batch.num_rows() == 0 {
+                continue;
+            }
+            let fits = load.memory.try_grow(footprint.add(&batch));
+            load.rows += batch.num_rows();
+            load.kept_bytes = footprint.kept();
+            load.batches.extend(slices(batch, context.input_batch_rows()));
+            if !fits || footprint.is_at_limit() {
+                return Ok((load, Some(input)));
+            }
+        }
+        Ok((load, None))
+    }
+
+    /// The batches and then `rest`. The reservation is given up, to whoever reads them.
+    pub fn replay(self, context: &JoinContext, rest: Option<SendableRecordBatchStream>) -> SendableRecordBatchStream {
+        let batches = stream::iter(self.batches).map(Ok).chain(stream::iter(rest).flatten());
+        boxed(context.inputs.left.clone(), batches)
+    }
+
+    /// Up to `count` rows from all over the batches.
+    pub fn sample(&self, count: usize) -> Result<Option<RecordBatch>> {
+        if self.batches.is_empty() {
+            return Ok(None);
+        }
+        let sizes: Vec<usize> = self.batches.iter().map(RecordBatch::num_rows).collect();
+        Ok(Some(interleave_record_batch(&Vec::from_iter(&self.batches), &sample_positions(&sizes, count))?))
+    }
+}

@@ -1,0 +1,6 @@
+//! Joins inputs that do not fit in memory.
+
+pub mod numbering;
+pub mod router;
+pub mod spilled;
+pub mod store;

@@ -1,0 +1,114 @@
+//! Gives rows coarse keys, which place them in pieces and tell which pieces can match.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use datafusion::common::Result;
+use datafusion::common::hash_utils::{RandomState, create_hashes};
+
+use crate::algorithm::Key;
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::keys::inequality::Inequality;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::prefilter::Extent;
+use crate::condition::parts::Condition;
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::read::encoders::{Encoders, KeyValues};
+use crate::operators::join::read::load::Load;
+use crate::side::Side;
+
+const SAMPLE_ROWS_PER_BUCKET: usize = 256;
+
+/// Its encoders have seen only a sample, so different values may share a key. Every
+/// inequality therefore counts as "or equal" here. The hash of the equality keys is
+/// one more key, which must be both at most and at least the other side's.
+pub struct Router {
+    condition: Arc<Condition>,
+    encoders: Encoders,
+    hasher: RandomState,
+    inequalities: Vec<Inequality>,
+    /// The inequality whose keys decide a row's bucket.
+    axis: Inequality,
+}
+
+impl Router {
+    /// Also returns boundaries that cut rows like those of `first` into even buckets.
+    pub fn fit(context: &JoinContext, first: &Load, buckets: usize) -> Result<(Self, Vec<Key>)> {
+        let empty = || RecordBatch::new_empty(context.inputs.left.clone());
+        let sample = first.sample(buckets * SAMPLE_ROWS_PER_BUCKET)?.unwrap_or_else(empty);
+        let evaluate = |condition: Arc<Condition>| {
+            KeyValues::new(&condition, Side::Left, &sample).map(|values| (condition, values))
+        };
+        let (condition, values) =
+            evaluate(context.condition.clone()).or_else(|_| evaluate(context.cautious_condition()))?;
+
+        let (indexed, probing) = (condition.keys.left.len(), condition.keys.right.len());
+        let by_hash = [false, true].map(|descending| Inequality { indexed, probing, descending, strict: false });
+        let or_equal = condition.inequalities.iter().map(|&inequality| Inequality { strict: false, ..inequality });
+        let mut router = Self {
+            encoders: Encoders::without_groups(std::slice::from_ref(&values), &Threads::new(1))?,
+            hasher: RandomState::default(),
+            inequalities: or_equal.chain(by_hash).collect(),
+            axis: by_hash[0],
+            condition,
+        };
+
+        let keys = router.encode(&values)?;
+        let boundaries = |inequality: &Inequality| quantiles(keys.columns[inequality.indexed].to_vec(), buckets);
+        // The key that gives the most buckets; of equals, one that is limited from both ends.
+        let is_two_sided = |inequality: &Inequality| {
+            router
+                .inequalities
+                .iter()
+                .any(|other| other.opposes(*inequality) || other.mirrored().opposes(inequality.mirrored()))
+        };
+        let best = router
+            .inequalities
+            .iter()
+            .max_by_key(|inequality| (boundaries(inequality).len(), is_two_sided(inequality)));
+        router.axis = best.copied().unwrap_or(router.axis);
+        let boundaries = boundaries(&router.axis);
+        Ok((router, boundaries))
+    }
+
+    /// `None` if a key raises an error: such rows may match anything, as far as routing knows.
+    pub fn keys(&self, side: Side, batch: &RecordBatch) -> Option<BatchKeys> {
+        self.encode(&KeyValues::new(&self.condition, side, batch).ok()?).ok()
+    }
+
+    fn encode(&self, values: &KeyValues) -> Result<BatchKeys> {
+        let mut keys = self.encoders.encode(values)?;
+        let mut hashes = vec![0; values.rows];
+        create_hashes(&values.equalities, &self.hasher, &mut hashes)?;
+        keys.columns.push(hashes.into_iter().map(|hash| hash as Key).collect());
+        Ok(keys)
+    }
+
+    /// The number of columns that `keys` gives.
+    pub fn columns(&self, side: Side) -> usize {
+        self.condition.keys[side].len() + 1
+    }
+
+    /// The column of `keys` that the boundaries cut.
+    pub fn axis(&self, side: Side) -> usize {
+        if side == Side::Left { self.axis.indexed } else { self.axis.probing }
+    }
+
+    /// Boundaries for up to `buckets` right buckets, where the left pieces start.
+    pub fn edges<'a>(&self, left: impl Iterator<Item = &'a Extent>, buckets: usize) -> Vec<Key> {
+        quantiles(left.map(|extent| extent.0[self.axis.indexed].min).collect(), buckets)
+    }
+
+    pub fn can_match(&self, left: &Extent, right: &Extent) -> bool {
+        left.reach(&self.inequalities, right.0.len()).meets(right)
+    }
+}
+
+/// The distinct keys that cut `keys` into `parts` of equal size.
+fn quantiles(mut keys: Vec<Key>, parts: usize) -> Vec<Key> {
+    keys.sort_unstable();
+    let mut cuts: Vec<Key> = (1..parts).filter_map(|part| keys.get(part * keys.len() / parts).copied()).collect();
+    cuts.dedup();
+    cuts.retain(|&cut| cut > keys[0]);
+    cuts
+}

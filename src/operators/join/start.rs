@@ -1,0 +1,240 @@
+//! Starts the partitions of a join, and takes each from its inputs to its last row.
+
+use std::sync::{Arc, OnceLock, Weak};
+
+use arrow::array::RecordBatch;
+use datafusion::common::{Result, internal_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{AcrossPartitions, conjunction_opt};
+use datafusion::physical_plan::filter::batch_filter;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, execute_stream};
+use futures::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+
+use super::build::build_side::BuildSide;
+use super::context::JoinContext;
+use super::hand_over::read_for_hash_join;
+use super::method::{hash_join_beats_index, rows_to_gather};
+use super::plan::bounds::Publisher;
+use super::plan::kept_order::KeptOrder;
+use super::plan::spec::JoinSpec;
+use super::probe::in_memory::InMemoryJoin;
+use super::read::gathering::Gathering;
+use super::read::load::Load;
+use super::spill::numbering::{join_in_order, numbered, numbered_context};
+use super::spill::spilled::SpilledJoin;
+use super::strategies::CutInputs;
+use crate::operators::batches::outlet::{Outlet, finish};
+use crate::operators::batches::source::{boxed, estimated_rows, ordered_plan_of, plan_of};
+use crate::operators::partitions::shared::{PerExecution, SharedWork};
+use crate::operators::partitions::stragglers::Stragglers;
+use crate::operators::resources::metrics::{JoinMetrics, Phase};
+use crate::operators::resources::offload::cores;
+use crate::side::{Side, Sides};
+
+/// Hands the partitions of one execution what they share.
+#[derive(Debug, Clone, Default)]
+pub struct Starter {
+    execution: PerExecution<Execution>,
+    stragglers: PerExecution<Stragglers>,
+}
+
+struct Execution {
+    publisher: Arc<Publisher>,
+    /// Unused in partitioned mode, where each partition has a left side of its own.
+    left: OnceLock<SharedWork<HeldLeft>>,
+    gathering: Arc<Gathering>,
+}
+
+enum HeldLeft {
+    InMemory(InMemoryJoin),
+    Spilled(Arc<SpilledJoin>),
+    /// Together with the right side, for a published algorithm.
+    Published(Box<CutInputs>),
+    /// DataFusion's own join has the rows.
+    HandedOver(Arc<dyn ExecutionPlan>),
+}
+
+impl Starter {
+    pub fn start(
+        &self,
+        spec: &Arc<JoinSpec>,
+        properties: &PlanProperties,
+        metrics: &ExecutionPlanMetricsSet,
+        partition: usize,
+        task: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let partitions = properties.partitioning.partition_count();
+        let left_parts = if spec.stock.is_partitioned() { partitions } else { 1 };
+        let given = spec.input(Side::Left).output_partitioning().partition_count();
+        if given != left_parts {
+            return internal_err!("PrefapJoinExec needs {left_parts} left partitions, but has {given}");
+        }
+        let execution = self.execution.claim(partition, partitions, || {
+            let publisher = Arc::new(Publisher::new(spec.bounds.clone(), left_parts)?);
+            Ok(Execution { publisher, left: OnceLock::new(), gathering: Arc::default() })
+        })?;
+        let sharing = partitions / left_parts;
+        let context = Arc::new(JoinContext {
+            condition: Arc::clone(&spec.condition),
+            join_type: spec.join_type(),
+            inputs: spec.input_schemas(),
+            output: spec.stock.shape(),
+            aggregate: spec.fusion.as_ref().map(|fusion| Arc::clone(&fusion.aggregate)),
+            task,
+            metrics: JoinMetrics::new(metrics, partition),
+            partitions,
+            sharing,
+            busy: if may_move_rows(spec, properties) { sharing.min(cores()) } else { sharing },
+            kept_order: spec.kept_order,
+            load_limit: spec.load_limit,
+            endless: spec.input(Side::Right).boundedness().is_unbounded(),
+        });
+        let baseline = context.metrics.baseline.clone();
+        let batch_size = context.batch_size().min(spec.fetch.unwrap_or(usize::MAX));
+        let stragglers = self.stragglers.claim(partition, partitions, || Ok(Stragglers::default()))?;
+        let own = OutputPartition {
+            spec: Arc::clone(spec),
+            context,
+            partition,
+            publisher: Arc::clone(&execution.publisher),
+            stragglers: Arc::downgrade(&stragglers),
+        };
+        let batches = Outlet::stream(Arc::clone(properties.eq_properties.schema()), batch_size, |outlet| {
+            own.produce(execution, outlet)
+        });
+        Ok(finish(stragglers.attend(batches), spec.fetch, baseline))
+    }
+}
+
+/// Whether no node can tell which partition a right row's matches leave from, or when.
+fn may_move_rows(spec: &JoinSpec, properties: &PlanProperties) -> bool {
+    let constants = properties.eq_properties.constants();
+    matches!(properties.partitioning, Partitioning::UnknownPartitioning(_) | Partitioning::RoundRobinBatch(_))
+        && constants.iter().all(|constant| constant.across_partitions != AcrossPartitions::Heterogeneous)
+        && spec.kept_order == KeptOrder::None
+        && spec.fetch.is_none()
+        && !properties.boundedness.is_unbounded()
+}
+
+#[derive(Clone)]
+struct OutputPartition {
+    spec: Arc<JoinSpec>,
+    context: Arc<JoinContext>,
+    partition: usize,
+    publisher: Arc<Publisher>,
+    stragglers: Weak<Stragglers>,
+}
+
+impl OutputPartition {
+    async fn produce(self, execution: Arc<Execution>, mut outlet: Outlet) -> Result<()> {
+        let context = &self.context;
+        if context.kept_order != KeptOrder::None {
+            outlet.keep_order();
+        }
+        let gatherer = execution.gathering.enter();
+        let prepare = || SharedWork::new(self.clone().prepare_left());
+        let left = match self.spec.stock.is_partitioned() {
+            true => prepare().result().await?,
+            false => execution.left.get_or_init(prepare).result().await?,
+        };
+        // The right side starts only now, so that its scans see the bounds.
+        let right = || self.open(Side::Right);
+        match left.as_ref() {
+            HeldLeft::InMemory(left) => {
+                let right = match rows_to_gather(context, left.rows()) {
+                    Some(rows) => {
+                        gatherer.gather(context, right()?, rows, estimated_rows(self.spec.input(Side::Right)))
+                    }
+                    None => right()?,
+                };
+                left.join(context, right, &mut outlet).await?;
+            }
+            HeldLeft::Spilled(left) if context.kept_order != KeptOrder::None => {
+                join_in_order(left, context, right()?, &mut outlet).await?;
+            }
+            HeldLeft::Spilled(left) => left.join(context, right()?, &mut outlet).await?,
+            HeldLeft::Published(inputs) => inputs.join(context, self.partition, &mut outlet).await?,
+            HeldLeft::HandedOver(join) => {
+                let partition = if self.spec.stock.is_partitioned() { 0 } else { self.partition };
+                outlet.forward(join.execute(partition, Arc::clone(&context.task))?).await?;
+            }
+        }
+        outlet.flush().await
+    }
+
+    fn open(&self, side: Side) -> Result<SendableRecordBatchStream> {
+        let is_whole = side == Side::Left && !self.spec.stock.is_partitioned();
+        let partition = if is_whole { 0 } else { self.partition };
+        let input = self.spec.input(side).execute(partition, Arc::clone(&self.context.task))?;
+        let input = Stragglers::watch(Weak::clone(&self.stragglers), input);
+        let Some(bounds) = conjunction_opt(self.spec.input_filters[side].iter().cloned()) else { return Ok(input) };
+        let context = Arc::clone(&self.context);
+        let prefilter = move |batch: RecordBatch| {
+            let kept = context.metrics.time(Phase::Prefilter, || batch_filter(&batch, &bounds))?;
+            context.metrics.prefiltered_rows.add(batch.num_rows() - kept.num_rows());
+            Ok(kept)
+        };
+        Ok(boxed(input.schema(), input.map(move |batch| batch.and_then(&prefilter))))
+    }
+
+    async fn prepare_left(self) -> Result<HeldLeft> {
+        let context = &self.context;
+        if let Some(published) = self.spec.published {
+            let right = execute_stream(Arc::clone(self.spec.input(Side::Right)), Arc::clone(&context.task))?;
+            let inputs = CutInputs::new(context, published.parameters, Sides { left: self.open(Side::Left)?, right });
+            return Ok(HeldLeft::Published(Box::new(inputs.await?)));
+        }
+        let extremes = Arc::new(Mutex::new(self.publisher.extremes()));
+        let observer = Arc::clone(&extremes);
+        let observed = self.open(Side::Left)?.inspect_ok(move |batch| observer.lock().observe(batch));
+        let input = boxed(Arc::clone(&context.inputs.left), observed);
+        let report = || self.publisher.report(std::mem::replace(&mut *extremes.lock(), self.publisher.extremes()));
+
+        let (mut load, rest) = Load::read(context, Side::Left, input, context.build_memory(context.sharing)).await?;
+        let Some(rest) = rest else {
+            report()?;
+            if hash_join_beats_index(context, &load)? {
+                return self.hand_over(load.replay(context, None));
+            }
+            let build = BuildSide::new(context, load, Arc::clone(&context.condition), context.sharing).await?;
+            return Ok(HeldLeft::InMemory(InMemoryJoin::new(context, build)));
+        };
+        // DataFusion's join needs less memory, so it may still succeed.
+        if !context.task.runtime_env().disk_manager.tmp_files_enabled() {
+            return self.hand_over(load.replay(context, Some(rest)));
+        }
+        let left = match read_for_hash_join(context, &mut load, rest).await? {
+            Some(rest) => self.spill(load.replay(context, Some(rest))).await?,
+            None => self.hand_over(load.replay(context, None))?,
+        };
+        report()?;
+        Ok(left)
+    }
+
+    async fn spill(&self, left: SendableRecordBatchStream) -> Result<HeldLeft> {
+        let (context, left) = match self.context.kept_order {
+            KeptOrder::None => (Arc::clone(&self.context), left),
+            _ => (numbered_context(&self.context), numbered(left)),
+        };
+        let expected_rows =
+            estimated_rows(self.spec.input(Side::Left)).map(|rows| rows / (context.partitions / context.sharing));
+        Ok(HeldLeft::Spilled(Arc::new(SpilledJoin::new(&context, left, expected_rows).await?)))
+    }
+
+    fn hand_over(&self, left: SendableRecordBatchStream) -> Result<HeldLeft> {
+        self.context.metrics.stock_joins.add(1);
+        let right = self.spec.input(Side::Right);
+        let right = match self.spec.stock.is_partitioned() {
+            // A hash join keeps its unmatched rows in order only if its input declares one.
+            true => ordered_plan_of(self.open(Side::Right)?, right.output_ordering().cloned())?,
+            false => Arc::clone(right),
+        };
+        let join = self.spec.stock.runnable(Sides { left: plan_of(left)?, right })?;
+        Ok(HeldLeft::HandedOver(match &self.spec.fusion {
+            Some(fusion) => fusion.undo(join)?,
+            None => join,
+        }))
+    }
+}

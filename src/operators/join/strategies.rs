@@ -1,0 +1,142 @@
+//! Runs one of the published algorithms, on both inputs as a whole.
+
+use std::sync::Arc;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::buffer::ScalarBuffer;
+use arrow::compute::{cast, concat_batches};
+use arrow::datatypes::{DataType, Float64Type};
+use datafusion::common::{Result, resources_err};
+use datafusion::execution::SendableRecordBatchStream;
+
+use super::context::JoinContext;
+use super::emit::sink::{MarkedColumns, MatchSink};
+use super::read::encoders::{Encoders, KeyValues};
+use super::read::load::Load;
+use crate::algorithm::cut::permutation::Permutation;
+use crate::algorithm::encode::types::value_type;
+use crate::algorithm::join::matches::Matches;
+use crate::algorithm::join::scan::Scan;
+use crate::algorithm::join::search::Wanted;
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::prefilter::Selection;
+use crate::algorithm::published::{Bucket, CutSide, Input, Parameters};
+use crate::operators::batches::outlet::Outlet;
+use crate::operators::resources::memory::Memory;
+use crate::operators::resources::metrics::Phase;
+use crate::operators::resources::offload::offload;
+use crate::output::aggregates::fused::IndexedMeasures;
+use crate::output::columns::Columns;
+use crate::side::{Side, Sides};
+
+/// Both sides in bucket order. Each output partition is one of the paper's workers.
+pub struct CutInputs {
+    parameters: Parameters,
+    /// `None` if an input is empty.
+    sides: Option<Sides<CutInput>>,
+    _memory: [Memory; 2],
+}
+
+struct CutInput {
+    columns: Columns,
+    keys: BatchKeys,
+    buckets: Vec<Bucket>,
+}
+
+impl CutInputs {
+    pub async fn new(
+        context: &Arc<JoinContext>,
+        parameters: Parameters,
+        inputs: Sides<SendableRecordBatchStream>,
+    ) -> Result<Self> {
+        let read = async |side, input| match Load::read(
+            context,
+            side,
+            input,
+            context.build_memory(context.sharing).insisting(),
+        )
+        .await?
+        {
+            (load, None) => Ok(load),
+            _ => {
+                resources_err!("this prefap.strategy holds both inputs in memory, and they do not fit; 'tuned' spills")
+            }
+        };
+        let (left, right) = (read(Side::Left, inputs.left).await?, read(Side::Right, inputs.right).await?);
+        let (owner, batches) = (Arc::clone(context), Sides { left: left.batches, right: right.batches });
+        let sides = offload(left.rows + right.rows, context.threads_for(context.sharing), move |threads| {
+            let has_pairs = !batches.left.is_empty() && !batches.right.is_empty();
+            owner.metrics.time(Phase::Cut, || has_pairs.then(|| cut(&owner, parameters, &batches, threads)).transpose())
+        });
+        Ok(Self { parameters, sides: sides.await?, _memory: [left.memory, right.memory] })
+    }
+
+    /// Joins the pairs of buckets that fall to `worker`.
+    pub async fn join(&self, context: &JoinContext, worker: usize, outlet: &mut Outlet) -> Result<()> {
+        let Some(Sides { left, right }) = &self.sides else { return Ok(()) };
+        let inequalities = &context.condition.inequalities;
+        let pairs =
+            self.parameters.share(inequalities[0], [&left.buckets, &right.buckets], (worker, context.partitions));
+        let mut pairs = pairs.map(|(indexed, probing)| {
+            context.metrics.input_rows.add(indexed.rows.len() + probing.rows.len());
+            (left.keys.slice(indexed.rows.clone()), indexed.rows.start as u32, probing.rows.clone())
+        });
+
+        let no_measures = IndexedMeasures::default();
+        let [indexed, probing] = [left, right].map(|side| MarkedColumns { columns: &side.columns, marks: &mut [] });
+        let sink = MatchSink::new(context, &context.condition, Side::Left, indexed, &no_measures, probing);
+        let (mut matches, mut current) = (Matches::new(context.batch_size()), pairs.next());
+        let done = sink.run(&mut matches, outlet, |matches, effort| {
+            let Some((keys, offset, probes)) = &mut current else { return false };
+            let everything = Selection::all(keys.rows);
+            let scan = Scan::new(inequalities, keys, &everything, *offset);
+            while let Some(probe) = if matches.is_full() || effort.is_due_to_pause() { None } else { probes.next() } {
+                scan.probe(&right.keys, probe as u32, Wanted::Every, matches, effort);
+            }
+            if probes.start == probes.end {
+                current = pairs.next();
+            }
+            current.is_some()
+        });
+        done.await.map(drop)
+    }
+}
+
+fn cut(
+    context: &JoinContext,
+    parameters: Parameters,
+    batches: &Sides<Vec<RecordBatch>>,
+    threads: &Threads,
+) -> Result<Sides<CutInput>> {
+    let condition = &context.condition;
+    let batches = Sides::try_from_fn(|side| concat_batches(&context.inputs[side], &batches[side]))?;
+    let values = Sides::try_from_fn(|side| KeyValues::new(condition, side, &batches[side]))?;
+    let encoders = Encoders::fit(condition, std::slice::from_ref(&values.left), threads)?;
+    let keys = Sides::try_from_fn(|side| encoders.encode(&values[side]))?;
+    let numbers = Sides::try_from_fn(|side| as_numbers(&values[side], &keys[side]))?;
+
+    let inputs = Side::BOTH.map(|side| Input { keys: &keys[side], values: &numbers[side] });
+    let [left, right] = parameters.cut(condition.inequalities[0], inputs, threads)?;
+    let cuts = Sides { left, right };
+    Sides::try_from_fn(|side| {
+        let CutSide { rows, buckets } = &cuts[side];
+        context.metrics.prefiltered_rows.add(keys[side].rows - rows.len());
+        context.metrics.buckets.add(buckets.len());
+        let order = Permutation::listed(vec![rows.clone()]);
+        Ok(CutInput {
+            columns: Columns::arranged(&[&batches[side]], &context.carried_columns(condition, side), &order, threads)?,
+            keys: order.arrange_keys(&[&keys[side]], threads)?,
+            buckets: buckets.clone(),
+        })
+    })
+}
+
+/// Numbers as they are, and times as their count of ticks.
+fn as_numbers(values: &KeyValues, keys: &BatchKeys) -> Result<ScalarBuffer<f64>> {
+    let column = &values.inequalities[0];
+    Ok(match value_type(column.data_type()).is_numeric() {
+        true => cast(column, &DataType::Float64)?.as_primitive::<Float64Type>().values().clone(),
+        false => keys.columns[0].iter().map(|&key| key as f64).collect(),
+    })
+}

@@ -1,0 +1,176 @@
+//! Closes the windows of two ordered streams, and pairs those with the same key.
+
+use std::cmp::Ordering;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use arrow::array::RecordBatch;
+use arrow::compute::{SortOptions, partition};
+use datafusion::common::utils::memory::get_record_batch_memory_size;
+use datafusion::common::utils::{compare_rows, normalize_float_zero};
+use datafusion::common::{Result, ScalarValue};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_plan::ExecutionPlan;
+use futures::StreamExt;
+
+use super::key::WindowKey;
+use super::order_check::OrderCheck;
+use super::progress::Progress;
+use crate::expressions::evaluate;
+use crate::side::{Side, Sides};
+
+/// The rows of one side that have one key.
+pub struct WindowRows {
+    key: ScalarValue,
+    pub batches: Vec<RecordBatch>,
+    pub reservation: MemoryReservation,
+}
+
+/// A window that both sides have closed. Either side may have no rows in it.
+pub struct ClosedWindow {
+    pub key: ScalarValue,
+    pub rows: Sides<Option<WindowRows>>,
+}
+
+pub struct WindowCloser {
+    sides: Sides<WindowInput>,
+    options: SortOptions,
+    nulls_match: bool,
+    last_key: Option<ScalarValue>,
+}
+
+impl WindowCloser {
+    pub fn new(sides: Sides<WindowInput>, options: SortOptions, nulls_match: bool) -> Self {
+        Self { sides, options, nulls_match, last_key: None }
+    }
+
+    /// Reads only from a side that has not closed the next window, which holds a fast side back.
+    pub fn poll_window(&mut self, context: &mut Context) -> Poll<Result<Option<ClosedWindow>>> {
+        let mut pending = Sides { left: false, right: false };
+        loop {
+            let key = self.next_key();
+            let is_open = |side: Side| !self.has_closed(side, key.as_ref());
+            match (
+                Side::BOTH.into_iter().find(|&side| is_open(side) && !pending[side]),
+                Side::BOTH.into_iter().any(is_open),
+            ) {
+                (Some(side), _) => pending[side] = self.sides[side].poll_batch(context)?.is_pending(),
+                (None, true) => return Poll::Pending,
+                (None, false) => return Poll::Ready(Ok(key.map(|key| self.take(key)))),
+            }
+        }
+    }
+
+    fn compare(&self, a: &ScalarValue, b: &ScalarValue) -> Ordering {
+        // Both sides' keys have one type, so they always compare.
+        compare_rows(std::slice::from_ref(a), std::slice::from_ref(b), &[self.options]).unwrap_or(Ordering::Equal)
+    }
+
+    /// The first window that has rows. If none has, one that both sides report complete,
+    /// so that a join above this one learns of it.
+    fn next_key(&self) -> Option<ScalarValue> {
+        let earlier = |a: &&ScalarValue, b: &&ScalarValue| self.compare(a, b);
+        let Sides { left, right } = &self.sides;
+        let with_rows = [left, right].into_iter().filter_map(|side| side.windows.front()).map(|rows| &rows.key);
+        let is_new = |key: &&ScalarValue| self.last_key.as_ref().is_none_or(|last| self.compare(key, last).is_gt());
+        let empty =
+            || Some(std::cmp::min_by(left.complete.as_ref()?, right.complete.as_ref()?, earlier)).filter(is_new);
+        with_rows.min_by(earlier).or_else(empty).cloned()
+    }
+
+    fn has_closed(&self, side: Side, key: Option<&ScalarValue>) -> bool {
+        let input = &self.sides[side];
+        input.batches.is_none()
+            || key.is_some_and(|key| {
+                input.windows.back().is_some_and(|last| self.compare(&last.key, key).is_gt())
+                    || input.complete.as_ref().is_some_and(|complete| self.compare(complete, key).is_ge())
+            })
+    }
+
+    fn take(&mut self, key: ScalarValue) -> ClosedWindow {
+        let mut rows = Sides { left: None, right: None };
+        for side in Side::BOTH {
+            // NULL keys match nothing, so each side's are a window of their own.
+            let stays_apart = key.is_null() && !self.nulls_match && rows.left.is_some();
+            let is_in_window =
+                self.sides[side].windows.front().is_some_and(|first| self.compare(&first.key, &key).is_eq());
+            if is_in_window && !stays_apart {
+                rows[side] = self.sides[side].windows.pop_front();
+            }
+        }
+        self.last_key = Some(key.clone());
+        ClosedWindow { key, rows }
+    }
+}
+
+pub struct WindowInput {
+    /// `None` once it has ended.
+    batches: Option<SendableRecordBatchStream>,
+    key: PhysicalExprRef,
+    order: OrderCheck,
+    windows: VecDeque<WindowRows>,
+    progress: Option<Progress>,
+    /// The last window that the source has reported complete.
+    complete: Option<ScalarValue>,
+    reservation: MemoryReservation,
+}
+
+impl WindowInput {
+    pub fn new(
+        plan: &Arc<dyn ExecutionPlan>,
+        key: &WindowKey,
+        progress: Option<Progress>,
+        context: &Arc<TaskContext>,
+    ) -> Result<Self> {
+        Ok(Self {
+            batches: Some(plan.execute(0, Arc::clone(context))?),
+            key: Arc::clone(&key.order.expr),
+            order: OrderCheck::new(plan, key),
+            windows: VecDeque::new(),
+            progress,
+            complete: None,
+            reservation: MemoryConsumer::new("PrefapJoinWindow").register(context.memory_pool()),
+        })
+    }
+
+    fn poll_batch(&mut self, context: &mut Context) -> Poll<Result<()>> {
+        match self.batches.as_mut().map(|batches| batches.poll_next_unpin(context)) {
+            Some(Poll::Ready(Some(batch))) => self.add(&batch?)?,
+            Some(Poll::Ready(None)) | None => self.batches = None,
+            Some(Poll::Pending) => {
+                self.complete = self.progress.as_ref().and_then(Progress::get);
+                return Poll::Pending;
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn add(&mut self, batch: &RecordBatch) -> Result<()> {
+        if batch.num_rows() == 0 {
+            return Ok(());
+        }
+        // A source that reports progress is one of our own, and in order by construction.
+        if self.progress.is_none() {
+            self.order.check(batch)?;
+        }
+        let keys = normalize_float_zero(&evaluate(&self.key, batch)?);
+        let row_bytes = get_record_batch_memory_size(batch).div_ceil(batch.num_rows());
+        for rows in partition(std::slice::from_ref(&keys))?.ranges() {
+            let key = ScalarValue::try_from_array(&keys, rows.start)?;
+            let mut window = match self.windows.pop_back_if(|last| last.key == key) {
+                Some(open) => open,
+                None => WindowRows { key, batches: Vec::new(), reservation: self.reservation.new_empty() },
+            };
+            window
+                .reservation
+                .try_grow(rows.len() * row_bytes)
+                .map_err(|error| error.context("a stream's window does not fit in memory"))?;
+            window.batches.push(batch.slice(rows.start, rows.len()));
+            self.windows.push_back(window);
+        }
+        Ok(())
+    }
+}

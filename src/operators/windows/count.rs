@@ -1,0 +1,138 @@
+//! Numbers the rows of a stream by window.
+
+use std::fmt::Formatter;
+use std::num::NonZeroU64;
+use std::sync::Arc;
+
+use arrow::array::{Int64Array, RecordBatch};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, ScalarValue, plan_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExprRef, PhysicalSortExpr};
+use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, displayable,
+    execute_stream, execute_stream_partitioned,
+};
+use futures::stream::FuturesOrdered;
+use futures::{StreamExt, stream};
+
+use super::progress::Progress;
+use crate::operators::batches::source::boxed;
+use crate::operators::details::Details;
+
+/// Adds a last column `window_id`: 0 for the first `rows` rows, 1 for the next, and so on.
+///
+/// Its input is a finished plan and not a child. The optimizer would repartition a
+/// child, and the windows would then depend on which thread came first.
+#[derive(Debug)]
+pub struct CountWindowExec {
+    input: Arc<dyn ExecutionPlan>,
+    rows: NonZeroU64,
+    properties: Arc<PlanProperties>,
+    pub progress: Progress,
+}
+
+impl CountWindowExec {
+    pub const COLUMN: &str = "window_id";
+
+    pub fn schema_for(input: &Schema) -> Result<SchemaRef> {
+        if input.column_with_name(Self::COLUMN).is_some() {
+            return plan_err!("count_window adds a column {}, and its input already has one", Self::COLUMN);
+        }
+        let window_id = Arc::new(Field::new(Self::COLUMN, DataType::Int64, false));
+        Ok(Arc::new(Schema::new_with_metadata([&input.fields()[..], &[window_id]].concat(), input.metadata().clone())))
+    }
+
+    pub fn new(input: Arc<dyn ExecutionPlan>, rows: NonZeroU64) -> Result<Self> {
+        let schema = Self::schema_for(&input.schema())?;
+        let window_id = Arc::new(Column::new(Self::COLUMN, schema.fields().len() - 1));
+        let equivalences =
+            EquivalenceProperties::new_with_orderings(schema, [[PhysicalSortExpr::new_default(window_id)]]);
+        let properties = PlanProperties::new(
+            equivalences,
+            Partitioning::UnknownPartitioning(1),
+            input.pipeline_behavior(),
+            input.boundedness(),
+        );
+        Ok(Self { input, rows, properties: Arc::new(properties), progress: Progress::default() })
+    }
+
+    /// Bounded partitions are read one after another, so that every run gives the same windows.
+    /// They all start at once, since a hash join emits nothing until each of its partitions has.
+    fn rows_in_order(&self, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let input = Arc::clone(&self.input);
+        if input.boundedness().is_unbounded() {
+            return execute_stream(input, context);
+        }
+        let started = execute_stream_partitioned(input, context)?.into_iter().map(StreamExt::into_future);
+        let partitions = FuturesOrdered::from_iter(started).map(|(first, rest)| {
+            let rest = first.is_some().then_some(rest);
+            stream::iter(first).chain(stream::iter(rest).flatten())
+        });
+        Ok(boxed(self.input.schema(), partitions.flatten()))
+    }
+}
+
+impl DisplayAs for CountWindowExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> std::fmt::Result {
+        let mut details = Details::new(format);
+        details.add("rows", self.rows);
+        let input = displayable(self.input.as_ref()).indent(false).to_string();
+        details.add_list(
+            "input",
+            input.lines().map(|node| node.split(':').next().unwrap_or(node).trim().to_owned()).collect(),
+        );
+        details.write(self.name(), f)
+    }
+}
+
+impl ExecutionPlan for CountWindowExec {
+    fn name(&self) -> &str {
+        "CountWindowExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self::new(reset_plan_states(Arc::clone(&self.input))?, self.rows)?))
+    }
+
+    fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let (schema, size, progress) = (self.schema(), self.rows.get(), self.progress.clone());
+        progress.set(None);
+        let mut seen = 0;
+        let number = move |batch: Result<RecordBatch>| {
+            let (_, mut columns, rows) = batch?.into_parts();
+            let mut window_ids = Vec::with_capacity(rows);
+            while window_ids.len() < rows {
+                let in_window = ((rows - window_ids.len()) as u64).min(size - seen % size);
+                window_ids.resize(window_ids.len() + in_window as usize, (seen / size) as i64);
+                seen += in_window;
+            }
+            progress.set((seen / size).checked_sub(1).map(|full| ScalarValue::Int64(Some(full as i64))));
+            columns.push(Arc::new(Int64Array::from(window_ids)));
+            Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
+        };
+        Ok(boxed(self.schema(), self.rows_in_order(context)?.map(number)))
+    }
+}

@@ -1,0 +1,182 @@
+//! Joins several windows at once, and emits their rows in the order of the windows.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use arrow::array::RecordBatch;
+use arrow::compute::concat_batches;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result, ScalarValue, resources_err};
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
+use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
+
+use super::closer::{ClosedWindow, WindowCloser, WindowRows};
+use super::progress::Progress;
+use crate::operators::batches::outlet::{Outlet, finish};
+use crate::operators::batches::source::{boxed, slices};
+use crate::operators::join::build::build_side::BuildSide;
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::probe::in_memory::InMemoryJoin;
+use crate::operators::join::read::load::Load;
+use crate::operators::partitions::shared::SharedWork;
+use crate::output::leftovers::Leftovers;
+use crate::side::{Side, Sides};
+
+/// The batches that a window's own task may produce ahead of its turn. Any more would
+/// have left the cache before they are read, so the reader produces the rest itself.
+const BATCHES_AHEAD: usize = 8;
+/// For each core.
+const WINDOWS_AT_ONCE: usize = 2;
+/// A window with this many possible pairs is shared out over all cores.
+const LARGE_PAIRS: usize = 1 << 24;
+
+/// `alone` is for a window that one thread joins.
+pub fn join_windows(closer: WindowCloser, alone: JoinContext, progress: Progress) -> SendableRecordBatchStream {
+    progress.set(None);
+    let (schema, baseline) = (Arc::clone(&alone.output.schema), alone.metrics.baseline.clone());
+    let shared = Arc::new(JoinContext { sharing: alone.partitions, busy: alone.partitions, ..alone.clone() });
+    let mut pipeline =
+        Pipeline { closer: Some(closer), running: VecDeque::new(), alone: Arc::new(alone), shared, progress };
+    finish(boxed(schema, stream::poll_fn(move |waker| pipeline.poll_next(waker))), None, baseline)
+}
+
+struct Pipeline {
+    /// `None` after the last window, or an error.
+    closer: Option<WindowCloser>,
+    running: VecDeque<(Option<ScalarValue>, SendableRecordBatchStream)>,
+    /// For a window that one thread joins, and one that all do.
+    alone: Arc<JoinContext>,
+    shared: Arc<JoinContext>,
+    progress: Progress,
+}
+
+impl Pipeline {
+    fn poll_next(&mut self, waker: &mut Context) -> Poll<Option<Result<RecordBatch>>> {
+        loop {
+            self.start_windows(waker);
+            let Some((key, batches)) = self.running.front_mut() else {
+                return if self.closer.is_some() { Poll::Pending } else { Poll::Ready(None) };
+            };
+            if let Some(batch) = ready!(batches.poll_next_unpin(waker)) {
+                return Poll::Ready(Some(batch));
+            }
+            self.progress.set(key.take().filter(|key| !key.is_null()));
+            self.running.pop_front();
+        }
+    }
+
+    fn start_windows(&mut self, waker: &mut Context) {
+        while self.running.len() < WINDOWS_AT_ONCE * self.alone.partitions
+            && let Some(Poll::Ready(window)) = self.closer.as_mut().map(|closer| closer.poll_window(waker))
+        {
+            match window {
+                Ok(Some(window)) => self.running.push_back((Some(window.key.clone()), self.join(window))),
+                Ok(None) => self.closer = None,
+                // The windows before the error still come first.
+                Err(error) => {
+                    self.closer = None;
+                    self.running
+                        .push_back((None, boxed(Arc::clone(&self.alone.output.schema), stream::iter([Err(error)]))));
+                }
+            }
+        }
+    }
+
+    fn join(&self, ClosedWindow { rows, .. }: ClosedWindow) -> SendableRecordBatchStream {
+        let counts = Sides::from_fn(|side| {
+            rows[side].iter().flat_map(|rows| &rows.batches).map(RecordBatch::num_rows).sum::<usize>()
+        });
+        let context = if counts.left.saturating_mul(counts.right) >= LARGE_PAIRS { &self.shared } else { &self.alone };
+        let schema = || Arc::clone(&context.output.schema);
+        let has_output = |side: Side| {
+            counts[side] > 0 && (counts[side.other()] > 0 || Leftovers::keep_unmatched(context.join_type, side))
+        };
+        if !Side::BOTH.into_iter().any(has_output) {
+            return boxed(schema(), stream::empty());
+        }
+
+        let window = SharedWork::new(prepare(Arc::clone(context), rows));
+        let part = |part: usize| {
+            let (context, window) = (Arc::clone(context), window.result());
+            Outlet::stream(schema(), context.batch_size(), move |mut outlet| async move {
+                let HeldWindow { left, right, .. } = &*window.await?;
+                let own: Vec<_> = right.iter().skip(part).step_by(context.sharing).cloned().map(Ok).collect();
+                left.join(&context, boxed(Arc::clone(&context.inputs.right), stream::iter(own)), &mut outlet).await?;
+                outlet.flush().await
+            })
+        };
+        if context.sharing == 1 {
+            with_head_start(part(0))
+        } else {
+            in_parallel(schema(), (0..context.sharing).map(part))
+        }
+    }
+}
+
+/// Produces the first batches in a task of its own, starting now.
+fn with_head_start(mut batches: SendableRecordBatchStream) -> SendableRecordBatchStream {
+    let schema = batches.schema();
+    let head_start = SpawnedTask::spawn(async move {
+        let first: Vec<_> = batches.by_ref().take(BATCHES_AHEAD).collect().await;
+        stream::iter(first).chain(batches)
+    });
+    let joined = head_start.join_unwind().map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)));
+    boxed(schema, joined.try_flatten_stream())
+}
+
+fn in_parallel(
+    schema: SchemaRef,
+    parts: impl ExactSizeIterator<Item = SendableRecordBatchStream>,
+) -> SendableRecordBatchStream {
+    let mut output = RecordBatchReceiverStreamBuilder::new(schema, BATCHES_AHEAD * parts.len());
+    for mut batches in parts {
+        let sender = output.tx();
+        output.spawn(async move {
+            while let Some(batch) = batches.try_next().await?
+                && sender.send(Ok(batch)).await.is_ok()
+            {}
+            Ok(())
+        });
+    }
+    output.build()
+}
+
+struct HeldWindow {
+    left: InMemoryJoin,
+    /// In slices that the threads take in turn.
+    right: Vec<RecordBatch>,
+    _right_reservation: Option<MemoryReservation>,
+}
+
+async fn prepare(context: Arc<JoinContext>, Sides { left, right }: Sides<Option<WindowRows>>) -> Result<HeldWindow> {
+    // A live source may send a row at a time.
+    let tidy = |side: Side, batches: Vec<RecordBatch>| -> Result<Vec<RecordBatch>> {
+        let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
+        let is_ragged = batches.len() > 1 && rows <= 1024 * batches.len();
+        Ok(if is_ragged { vec![concat_batches(&context.inputs[side], &batches)?] } else { batches })
+    };
+    let left = stream::iter(tidy(Side::Left, left.map(|rows| rows.batches).unwrap_or_default())?).map(Ok);
+    let left = boxed(Arc::clone(&context.inputs.left), left);
+    let (load, rest) =
+        Load::read(&context, Side::Left, left, context.build_memory(context.sharing).insisting()).await?;
+    if rest.is_some() {
+        return resources_err!("a stream's window does not fit in memory; use smaller windows or a higher limit");
+    }
+    let build = BuildSide::new(&context, load, Arc::clone(&context.condition), context.sharing).await?;
+
+    let (right, reservation) = right.map(|rows| (rows.batches, rows.reservation)).unzip();
+    let right = tidy(Side::Right, right.unwrap_or_default())?;
+    let slice = |batch: RecordBatch| {
+        let rows = batch.num_rows().div_ceil(context.sharing).min(context.input_batch_rows());
+        slices(batch, rows)
+    };
+    Ok(HeldWindow {
+        left: InMemoryJoin::new(&context, build),
+        right: right.into_iter().flat_map(slice).collect(),
+        _right_reservation: reservation,
+    })
+}

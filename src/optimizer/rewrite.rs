@@ -1,0 +1,74 @@
+//! Walks a plan, and replaces its joins and the aggregates over them.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::config::ConfigOptions;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::projection::ProjectionExec;
+
+use super::eligibility::{examine, published_algorithm};
+use super::fuse::{fuse, has_small_state};
+use super::inputs::{spread_right, swap_sides};
+use super::place::Place;
+use super::row_order::OrderUse;
+use super::unbounded::window_join;
+use crate::operators::join::exec::PrefapJoinExec;
+use crate::operators::join::plan::kept_order::KeptOrder;
+use crate::operators::join::plan::spec::JoinSpec;
+use crate::options::PrefapOptions;
+use crate::plan::Plan;
+
+pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
+    let inputs = plan.children().into_iter().enumerate();
+    let inputs = inputs
+        .map(|(position, input)| rewrite(Arc::clone(input), order_use.of_input(&plan, position, place), place, config));
+    let inputs = inputs.collect::<Result<_>>()?;
+    let plan = replace_children_if_necessary(plan, inputs)?;
+
+    // Fusing drops an order that the aggregate asked for, and the final aggregate then holds all groups.
+    let join_to_fuse = |join: &Plan| match place {
+        Place::Early if has_small_state(&plan) => replace_join(Arc::clone(join), OrderUse::Ignored, place, config),
+        _ => Ok(Arc::clone(join)),
+    };
+    if PrefapOptions::of(config).fuse_aggregates
+        && let Some(fused) = fuse(&plan, place == Place::Early, join_to_fuse)?
+    {
+        return Ok(fused);
+    }
+    replace_join(plan, order_use, place, config)
+}
+
+/// Replaces this one node of a finished plan, if it is a join that Prefap can do.
+#[cfg(feature = "distributed")]
+pub fn replace_finished_join(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+    let order_use = OrderUse::of_result(&plan, Place::Late);
+    replace_join(plan, order_use, Place::Late, config)
+}
+
+fn replace_join(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
+    let early = place == Place::Early;
+    if early && let Some(join) = window_join(&plan)? {
+        return Ok(join);
+    }
+    if early && let Some(swapped) = swap_sides(&plan, config)? {
+        if !swapped.is::<ProjectionExec>() {
+            return replace_join(swapped, order_use, place, config);
+        }
+        // That projection puts the columns back in their order.
+        let join = replace_join(Arc::clone(swapped.children()[0]), order_use, place, config)?;
+        return replace_children_if_necessary(swapped, vec![join]);
+    }
+    let Some((stock, condition)) = examine(&plan, config)? else { return Ok(plan) };
+    let kept_order = order_use.kept_by(&plan, &stock, place);
+    if kept_order != KeptOrder::None && place != Place::Late {
+        // DataFusion moves sorts through its own hash join only.
+        return Ok(plan);
+    }
+    let published = published_algorithm(&stock, &condition, early, config);
+    let (stock, load_limit) =
+        if early && published.is_none() { spread_right(stock, config)? } else { (stock, usize::MAX) };
+    let spec = JoinSpec { fetch: plan.fetch(), kept_order, load_limit, published, ..JoinSpec::new(stock, condition) };
+    Ok(Arc::new(PrefapJoinExec::new(spec)))
+}

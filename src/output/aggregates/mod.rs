@@ -1,0 +1,5 @@
+//! Turns matches into aggregate state.
+
+pub mod fused;
+pub mod measure;
+pub mod values;

@@ -1,0 +1,68 @@
+//! A measure's values over the indexed rows, with their type erased.
+
+use arrow::array::ArrayRef;
+use datafusion::common::Result;
+
+use crate::algorithm::aggregate::fold::{Fold, FoldTree};
+use crate::algorithm::aggregate::sweep::Sweep;
+use crate::algorithm::join::matches::Run;
+use crate::algorithm::parallel::threads::Threads;
+
+pub trait Values: Send + Sync {
+    fn start(&self, probing_rows: usize) -> Box<dyn Folding + '_>;
+    fn sweep(&self, sweep: &Sweep, probing_rows: usize, threads: &Threads) -> Result<ArrayRef>;
+    fn memory_size(&self) -> usize;
+}
+
+/// A result for each probing row, which grows as matches come in.
+pub trait Folding: Send {
+    fn add(&mut self, pairs: (&[u32], &[u32]), runs: &[Run]);
+    fn finish(self: Box<Self>) -> Result<ArrayRef>;
+}
+
+/// `to_array` turns the result for each probing row into an array.
+pub fn erase<T: Fold>(
+    values: Vec<T>,
+    to_array: impl Fn(Vec<T>) -> Result<ArrayRef> + Send + Sync + 'static,
+) -> Box<dyn Values> {
+    Box::new(Typed { tree: FoldTree::new(values), to_array: Box::new(to_array) })
+}
+
+struct Typed<T> {
+    tree: FoldTree<T>,
+    to_array: Box<dyn Fn(Vec<T>) -> Result<ArrayRef> + Send + Sync>,
+}
+
+impl<T: Fold> Values for Typed<T> {
+    fn start(&self, probing_rows: usize) -> Box<dyn Folding + '_> {
+        Box::new(TypedFolding { values: self, results: vec![T::NOTHING; probing_rows] })
+    }
+
+    fn sweep(&self, sweep: &Sweep, probing_rows: usize, threads: &Threads) -> Result<ArrayRef> {
+        let values = self.tree.values();
+        (self.to_array)(sweep.fold(|row| values[row], probing_rows, threads)?)
+    }
+
+    fn memory_size(&self) -> usize {
+        self.tree.memory_size()
+    }
+}
+
+struct TypedFolding<'a, T> {
+    values: &'a Typed<T>,
+    results: Vec<T>,
+}
+
+impl<T: Fold> Folding for TypedFolding<'_, T> {
+    fn add(&mut self, (probing, indexed): (&[u32], &[u32]), runs: &[Run]) {
+        let tree = &self.values.tree;
+        let mut add = |probe: u32, value: T| self.results[probe as usize] = self.results[probe as usize].and(value);
+        let values = tree.values();
+        probing.iter().zip(indexed).for_each(|(&probe, &row)| add(probe, values[row as usize]));
+        runs.iter().for_each(|run| add(run.probe, tree.range(run.rows())));
+    }
+
+    fn finish(self: Box<Self>) -> Result<ArrayRef> {
+        (self.values.to_array)(self.results)
+    }
+}

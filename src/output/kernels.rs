@@ -1,0 +1,202 @@
+//! Kernels that move the values of one column.
+//!
+//! Fixed-width values go by width alone; every other type goes through Arrow's generic kernels.
+
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, GenericByteViewArray, MutableArrayData, UInt32Array,
+    make_array,
+};
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
+use arrow::compute::{cast, interleave, take};
+use arrow::datatypes::{ArrowNativeType, ByteViewType, DataType, i256};
+
+use crate::algorithm::Result;
+use crate::algorithm::cut::deal::values_of;
+use crate::algorithm::cut::permutation::Permutation;
+use crate::algorithm::encode::narrow::raw_values;
+use crate::algorithm::join::matches::Run;
+use crate::algorithm::parallel::simd::vectorized;
+use crate::algorithm::parallel::threads::Threads;
+
+/// An array may keep this much that it does not use, or this many times what it does use.
+const SHARED_BYTES: usize = 4096;
+const SHARED_FACTOR: usize = 4;
+
+/// The values that a copy or a fill writes at once.
+const STEP: usize = 32;
+
+/// Calls `$kernel::<T>` with an integer `T` as wide as the values, or gives `None`.
+macro_rules! by_width {
+    ($data_type:expr, $kernel:ident($($argument:expr),*)) => {
+        // Intervals are less strictly aligned than integers of their width.
+        match $data_type.primitive_width().filter(|_| !matches!($data_type, DataType::Interval(_))) {
+            Some(1) => Some($kernel::<u8>($($argument),*)),
+            Some(2) => Some($kernel::<u16>($($argument),*)),
+            Some(4) => Some($kernel::<u32>($($argument),*)),
+            Some(8) => Some($kernel::<u64>($($argument),*)),
+            Some(16) => Some($kernel::<i128>($($argument),*)),
+            Some(32) => Some($kernel::<i256>($($argument),*)),
+            _ => None,
+        }
+    };
+}
+
+/// The values at `rows`.
+pub fn pick(column: &ArrayRef, rows: &UInt32Array) -> Result<ArrayRef> {
+    take(column, rows, None).map(detach)
+}
+
+/// The indexed rows of each run, one run after the other. `len` is their total.
+pub fn copy_runs(column: &ArrayRef, runs: &[Run], len: usize) -> Result<ArrayRef> {
+    let Some(values) = by_width!(column.data_type(), copy_values(column, runs, len)) else {
+        let data = column.to_data();
+        let mut copy = MutableArrayData::new(vec![&data], false, len);
+        runs.iter().try_for_each(|run| copy.try_extend(0, run.rows().start, run.rows().end))?;
+        return Ok(detach(make_array(copy.freeze())));
+    };
+    let nulls = run_nulls(column, runs, len, |out, nulls, run| {
+        let start = nulls.offset() + run.start as usize;
+        out.append_packed_range(start..start + run.len as usize, nulls.validity());
+    });
+    fixed_width(column.data_type(), len, values, nulls)
+}
+
+/// The probing row of each run, once for each of its matches. `len` is their total.
+pub fn repeat_probes(column: &ArrayRef, runs: &[Run], len: usize) -> Result<ArrayRef> {
+    let Some(values) = by_width!(column.data_type(), repeat_values(column, runs, len)) else {
+        // Detaching before repeating copies each long string once.
+        let probes = pick(column, &runs.iter().map(|run| run.probe).collect::<Vec<_>>().into())?;
+        let mut rows = Vec::with_capacity(len);
+        (0..).zip(runs).for_each(|(row, run)| rows.resize(rows.len() + run.len as usize, row));
+        return take(&probes, &UInt32Array::from(rows), None);
+    };
+    let nulls = run_nulls(column, runs, len, |out, nulls, run| {
+        out.append_n(run.len as usize, nulls.is_valid(run.probe as usize));
+    });
+    fixed_width(column.data_type(), len, values, nulls)
+}
+
+/// One column in `order`, from that column of each batch. There is at least one batch.
+pub fn arrange(batches: &[&dyn Array], order: &Permutation, threads: &Threads) -> Result<ArrayRef> {
+    let data_type = batches[0].data_type();
+    let Some(values) = by_width!(data_type, arrange_values(batches, order, threads)) else {
+        return interleave(batches, &order.arrange(&|batch| move |row| (batch, row), threads)?);
+    };
+    let mut nulls = None;
+    if batches.iter().any(|batch| batch.null_count() > 0) {
+        let is_valid = |batch: usize| {
+            let nulls = batches[batch].nulls();
+            move |row| nulls.is_none_or(|nulls| nulls.is_valid(row))
+        };
+        let valid = order.arrange(&is_valid, threads)?;
+        nulls = Some(NullBuffer::new(BooleanBuffer::collect_bool(valid.len(), |row| valid[row])));
+    }
+    fixed_width(data_type, order.len(), values?, nulls)
+}
+
+/// Lets go of string buffers or a dictionary that the array uses only a small part of. Otherwise
+/// each output batch would pin, and report as its size, all the values of its input.
+pub fn detach(array: ArrayRef) -> ArrayRef {
+    fn compacted<T: ByteViewType>(views: &GenericByteViewArray<T>) -> Option<ArrayRef> {
+        let held: usize = views.data_buffers().iter().map(Buffer::capacity).sum();
+        (held > SHARED_BYTES && held > SHARED_FACTOR * views.total_buffer_bytes_used())
+            .then(|| Arc::new(views.gc()) as _)
+    }
+    match array.data_type() {
+        DataType::Utf8View => compacted(array.as_string_view()).unwrap_or(array),
+        DataType::BinaryView => compacted(array.as_binary_view()).unwrap_or(array),
+        DataType::Dictionary(..) => with_own_values(&array).unwrap_or(array),
+        _ => array,
+    }
+}
+
+/// A dictionary with one value for each row, if its own has far more.
+fn with_own_values(array: &ArrayRef) -> Option<ArrayRef> {
+    let (keys, values) = (array.as_any_dictionary().keys(), array.as_any_dictionary().values());
+    if values.len() <= SHARED_FACTOR * keys.len() || values.get_buffer_memory_size() <= SHARED_BYTES {
+        return None;
+    }
+    let own_keys =
+        cast(&UInt32Array::new((0..keys.len() as u32).collect(), keys.nulls().cloned()), keys.data_type()).ok()?;
+    let own_values = detach(take(values, keys, None).ok()?).to_data();
+    let dictionary =
+        own_keys.to_data().into_builder().data_type(array.data_type().clone()).child_data(vec![own_values]);
+    dictionary.build().ok().map(make_array)
+}
+
+fn fixed_width(data_type: &DataType, len: usize, values: Buffer, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+    let nulls = nulls.map(|nulls| nulls.into_inner().into_inner());
+    ArrayData::try_new(data_type.clone(), len, nulls, 0, vec![values], Vec::new()).map(make_array)
+}
+
+fn run_nulls(
+    column: &ArrayRef,
+    runs: &[Run],
+    len: usize,
+    append: impl Fn(&mut BooleanBufferBuilder, &NullBuffer, Run),
+) -> Option<NullBuffer> {
+    let nulls = column.nulls().filter(|nulls| nulls.null_count() > 0)?;
+    let mut out = BooleanBufferBuilder::new(len);
+    runs.iter().for_each(|&run| append(&mut out, nulls, run));
+    Some(NullBuffer::new(out.finish()))
+}
+
+/// How many steps cover a run, as far as they fit in `out`. Steps of a fixed size are
+/// inlined and need no loop for a remainder: the last one overshoots, and is cut back.
+#[inline(always)]
+fn steps<T>(run: Run, out: &Vec<T>) -> usize {
+    (run.len as usize).div_ceil(STEP).min((out.capacity() - out.len()) / STEP)
+}
+
+vectorized! {
+    fn copy_values<T: ArrowNativeType>(column: &ArrayRef, runs: &[Run], len: usize) -> Buffer {
+        let values = raw_values::<T>(column);
+        let mut out = Vec::with_capacity(len);
+        for &run in runs {
+            let end = out.len() + run.len as usize;
+            for step in values[run.start as usize..].as_chunks::<STEP>().0.iter().take(steps(run, &out)) {
+                out.extend_from_slice(step);
+            }
+            if out.len() < end {
+                out.extend_from_slice(&values[run.rows().end - (end - out.len())..run.rows().end]);
+            }
+            out.truncate(end);
+        }
+        Buffer::from_vec(out)
+    }
+}
+
+/// Whether the column has one value in every row, as far as a cheap test can tell.
+pub fn is_constant(column: &ArrayRef) -> bool {
+    fn all_equal<T: ArrowNativeType>(column: &ArrayRef) -> bool {
+        raw_values::<T>(column).windows(2).all(|pair| pair[0] == pair[1])
+    }
+    column.null_count() == 0 && by_width!(column.data_type(), all_equal(column)).unwrap_or(false)
+}
+
+vectorized! {
+    fn repeat_values<T: ArrowNativeType>(column: &ArrayRef, runs: &[Run], len: usize) -> Buffer {
+        let values = raw_values::<T>(column);
+        let mut out = Vec::with_capacity(len);
+        for &run in runs {
+            let (end, value) = (out.len() + run.len as usize, values[run.probe as usize]);
+            for _ in 0..steps(run, &out) {
+                out.extend_from_slice(&[value; STEP]);
+            }
+            out.resize(end, value);
+        }
+        Buffer::from_vec(out)
+    }
+}
+
+fn arrange_values<T: ArrowNativeType>(
+    batches: &[&dyn Array],
+    order: &Permutation,
+    threads: &Threads,
+) -> Result<Buffer> {
+    let buffers: Vec<_> = batches.iter().map(|&batch| raw_values::<T>(batch)).collect();
+    let values: Vec<&[T]> = buffers.iter().map(|buffer| &buffer[..]).collect();
+    order.arrange(&values_of(&values), threads).map(Buffer::from_vec)
+}

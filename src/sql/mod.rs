@@ -1,0 +1,3 @@
+//! What Prefap adds to SQL.
+
+pub mod count_window;
