@@ -9,7 +9,6 @@ use datafusion::physical_expr::expressions::{BinaryExpr, IsNotNullExpr, IsNullEx
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExprRef, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::utils::JoinFilter;
 
 use super::comparison::Comparison;

@@ -18,6 +18,7 @@ use crate::operators::join::method::MAX_SCAN_PROBES;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::resources::offload::cores;
 use crate::operators::spread::SpreadExec;
+use crate::output::kernels::batches_always_merge;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
@@ -61,6 +62,7 @@ pub fn spread_right(stock: StockJoin, config: &ConfigOptions) -> Result<(StockJo
     let may_spread = matches!(stock, StockJoin::NestedLoop(_))
         && join_below(right).is_none()
         && partitions > 1
+        && (right.output_partitioning().partition_count() == 1 || batches_always_merge(&right.schema()))
         && config.optimizer.enable_round_robin_repartition
         && !right.boundedness().is_unbounded();
     let few_batches = |&rows: &usize| {

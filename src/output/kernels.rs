@@ -10,7 +10,7 @@ use arrow::array::{
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute::{cast, interleave, take};
-use arrow::datatypes::{ArrowNativeType, ByteViewType, DataType, i256};
+use arrow::datatypes::{ArrowNativeType, ByteViewType, DataType, Field, Schema, i256};
 
 use crate::algorithm::Result;
 use crate::algorithm::cut::deal::values_of;
@@ -199,4 +199,11 @@ fn arrange_values<T: ArrowNativeType>(
     let buffers: Vec<_> = batches.iter().map(|&batch| raw_values::<T>(batch)).collect();
     let values: Vec<&[T]> = buffers.iter().map(|buffer| &buffer[..]).collect();
     order.arrange(&values_of(&values), threads).map(Buffer::from_vec)
+}
+
+/// Whether rows of any batches fit in one. The values of several dictionaries may be too many for narrow keys.
+pub fn batches_always_merge(schema: &Schema) -> bool {
+    let has_narrow_keys =
+        |field: &&Field| matches!(field.data_type(), DataType::Dictionary(keys, _) if keys.primitive_width() < Some(4));
+    !schema.flattened_fields().iter().any(has_narrow_keys)
 }

@@ -34,10 +34,11 @@ async fn bands_beyond_the_cache() {
     let on = "s.k BETWEEN r.k - 5 AND r.k + 7";
 
     // With far more partitions than cores, their rows are gathered.
-    let setups = [2, 200].map(|partitions| {
-        Setup { partitions, ..Setup::default() }.with("datafusion.optimizer.join_reordering", false)
-    });
-    for (from, setup) in ["r LEFT JOIN s", "s RIGHT JOIN r"].into_iter().flat_map(|from| setups.iter().map(move |setup| (from, setup))) {
+    let setups = [2, 200]
+        .map(|partitions| Setup { partitions, ..Setup::default() }.with("datafusion.optimizer.join_reordering", false));
+    for (from, setup) in
+        ["r LEFT JOIN s", "s RIGHT JOIN r"].into_iter().flat_map(|from| setups.iter().map(move |setup| (from, setup)))
+    {
         let sql = format!("SELECT count(*), sum(r.k ^ s.k) FROM {from} ON {on}");
         assert_eq!(setup.run(&tables, &sql).await.rows(), [format!("{} {checksum}", pairs + alone.len())]);
     }
@@ -126,5 +127,23 @@ async fn semi_anti_and_mark_joins_do_not_enumerate_pairs() {
         let setup = Setup::default().with("datafusion.optimizer.join_reordering", false);
         let outcome = setup.run(&tables, &join_query(kind, "r.a < s.a AND r.b > s.b", &["id"])).await;
         assert!((1..200 * ROWS).contains(&outcome.metric("compared_pairs")), "{}", outcome.explain());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn narrow_dictionaries_stay_in_their_partitions() {
+    let part = |prefix| {
+        format!("SELECT value AS b, arrow_cast('{prefix}' || value, 'Dictionary(Int8, Utf8)') AS d FROM range(100)")
+    };
+    let right = ["u", "v", "x", "y", "z"].map(part).join(" UNION ALL ");
+    let sql = format!(
+        "SELECT count(*), sum(length(d) + value) FROM range(70000) JOIN ({right}) ON value >= b AND value < b + 1"
+    );
+    let setup = Setup { partitions: 200, ..Setup::default() }.with("datafusion.optimizer.join_reordering", false);
+    for round_robin in [false, true] {
+        let setup = setup.clone().with("datafusion.optimizer.enable_round_robin_repartition", round_robin);
+        let outcome = setup.run(&[], &sql).await;
+        assert!(outcome.has("PrefapJoinExec") && !outcome.has("PrefapSpreadExec"), "{}", outcome.explain());
+        assert_eq!(outcome.rows(), ["500 26200"]);
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::algorithm::Key;
 use crate::algorithm::keys::range::KeyRange;
+use crate::algorithm::parallel::simd::vectorized;
 
 /// Equal-width buckets over a range of keys. Keys outside it go to the first or last one.
 #[derive(Debug, Clone, Copy)]
@@ -28,6 +29,11 @@ impl Boundaries {
         self.shift == 0
     }
 
+    /// `bucket_of` each key, for boundaries of at most 2¹⁶ buckets.
+    pub fn buckets_of(self, keys: &[Key]) -> Vec<u16> {
+        buckets_of(keys, self)
+    }
+
     #[inline(always)]
     pub fn bucket_of(self, key: Key) -> usize {
         let offset = key.max(self.min).wrapping_sub(self.min) as u64;
@@ -39,4 +45,14 @@ impl Boundaries {
 pub fn central_range(len: usize, key_at: impl Fn(usize) -> Key) -> KeyRange {
     let trimmed = |by: usize| KeyRange { min: key_at(by), max: key_at(len - 1 - by) };
     Some(trimmed(len / 128)).filter(|range| range.min < range.max).unwrap_or_else(|| trimmed(0))
+}
+
+vectorized! {
+    fn buckets_of(keys: &[Key], boundaries: Boundaries) -> Vec<u16> {
+        let mut buckets = vec![0; keys.len()];
+        for (bucket, &key) in buckets.iter_mut().zip(keys) {
+            *bucket = boundaries.bucket_of(key) as u16;
+        }
+        buckets
+    }
 }

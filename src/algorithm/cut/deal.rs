@@ -74,11 +74,11 @@ impl Deal {
         Self { sizes: vec![rows.iter().map(Vec::len).sum()], rows, jobs: Vec::new() }
     }
 
-    /// `find_buckets` gets a batch and some of its rows, and appends their buckets, which are below `count`.
+    /// `find_buckets` gets a batch and some of its rows, and returns their buckets, which are below `count`.
     pub fn new(
         rows: Vec<Vec<u32>>,
         count: usize,
-        find_buckets: impl Fn(usize, &[u32], &mut Vec<u16>) + Sync,
+        find_buckets: impl Fn(usize, &[u32]) -> Vec<u16> + Sync,
         threads: &Threads,
     ) -> Result<Self> {
         let cuts = stretches_of_each_cut(&rows);
@@ -88,7 +88,7 @@ impl Deal {
             for stretches in cuts {
                 let mut buckets = Vec::with_capacity(stretches.iter().map(|stretch| stretch.listed.len()).sum());
                 for Stretch { batch, listed } in stretches {
-                    find_buckets(*batch, &rows[*batch][listed.clone()], &mut buckets);
+                    buckets.extend(find_buckets(*batch, &rows[*batch][listed.clone()]));
                 }
                 let cut = Cut::new(buckets, count);
                 job.sizes.iter_mut().zip(cut.buckets()).for_each(|(size, bucket)| *size += bucket.len());

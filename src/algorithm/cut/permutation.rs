@@ -78,14 +78,15 @@ impl Permutation {
             0 | 1 => Boundaries::new(KeyRange { min: 0, max: 0 }, 1),
             limit => Boundaries::new(central_range(sample.len(), |index| sample[index]), limit),
         };
-        let find_buckets = |batch: usize, rows: &[u32], buckets: &mut Vec<u16>| {
-            let (key_of, by_key, first) = (key_of.batch(batch), by_key, buckets.len());
-            buckets.extend(rows.iter().map(move |&row| by_key.bucket_of(key_of(row as usize)) as u16));
+        let find_buckets = |batch: usize, rows: &[u32]| {
+            let key_of = key_of.batch(batch);
+            let mut buckets = by_key.buckets_of(&Vec::from_iter(rows.iter().map(move |&row| key_of(row as usize))));
             if let Some(groups) = groups.map(|groups| groups.numbers[batch]) {
-                for (bucket, &row) in buckets[first..].iter_mut().zip(rows) {
+                for (bucket, &row) in buckets.iter_mut().zip(rows) {
                     *bucket += (by_group.bucket_of(groups[row as usize]) * by_key.buckets()) as u16;
                 }
             }
+            buckets
         };
         let deal = Deal::new(rows, by_group.buckets() * by_key.buckets(), find_buckets, threads)?;
         Ok(Self { deal, sources: Vec::new() })

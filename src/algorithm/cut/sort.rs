@@ -10,7 +10,6 @@ use super::counting::{CUT_ROWS, Cut};
 use super::deal::{Deal, MAX_BUCKETS, values_of};
 use crate::algorithm::keys::range::KeyRange;
 use crate::algorithm::parallel::jobs::split;
-use crate::algorithm::parallel::simd::vectorized;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -37,9 +36,7 @@ pub fn sort<R: Row>(keys: &mut [Key], rows: &mut [R], threads: &Threads) -> Resu
     let range = Some(central_range(sample.len(), |index| sample[index])).filter(|range| range.min < range.max);
     let boundaries =
         Boundaries::new(range.unwrap_or_else(|| KeyRange::of_all(keys)), (keys.len() >> 12).clamp(32, MAX_BUCKETS));
-    let find_buckets = |_, listed: &[u32], buckets: &mut Vec<u16>| {
-        buckets.extend(listed.iter().map(|&row| boundaries.bucket_of(keys[row as usize]) as u16));
-    };
+    let find_buckets = |_, listed: &[u32]| boundaries.buckets_of(&keys[listed[0] as usize..][..listed.len()]);
     let deal = Deal::new(vec![(0..keys.len() as u32).collect()], boundaries.buckets(), find_buckets, threads)?;
     deal_in_place(&deal, keys, threads)?;
     deal_in_place(&deal, rows, threads)?;
@@ -106,7 +103,7 @@ fn cut_until_small<R: Row>(keys: &mut [Key], rows: &mut [R]) {
     if boundaries.buckets() == 1 {
         return;
     }
-    let cut = Cut::new(buckets_of(keys, boundaries), boundaries.buckets());
+    let cut = Cut::new(boundaries.buckets_of(keys), boundaries.buckets());
     let (uncut_keys, uncut_rows, rows) = (keys.to_vec(), rows.to_vec(), &mut rows[..keys.len()]);
     for ((key, row), &place) in uncut_keys.into_iter().zip(uncut_rows).zip(cut.places()) {
         (keys[place as usize], rows[place as usize]) = (key, row);
@@ -140,16 +137,6 @@ fn order_small_buckets<R: Row>(keys: &mut [Key], rows: &mut [R]) {
             }
             (keys[place], rows[place]) = (key, row);
         }
-    }
-}
-
-vectorized! {
-    fn buckets_of(keys: &[Key], boundaries: Boundaries) -> Vec<u16> {
-        let mut buckets = vec![0; keys.len()];
-        for (bucket, &key) in buckets.iter_mut().zip(keys) {
-            *bucket = boundaries.bucket_of(key) as u16;
-        }
-        buckets
     }
 }
 

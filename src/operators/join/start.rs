@@ -31,6 +31,7 @@ use crate::operators::partitions::shared::{PerExecution, SharedWork};
 use crate::operators::partitions::stragglers::Stragglers;
 use crate::operators::resources::metrics::{JoinMetrics, Phase};
 use crate::operators::resources::offload::cores;
+use crate::output::kernels::batches_always_merge;
 use crate::side::{Side, Sides};
 
 /// Hands the partitions of one execution what they share.
@@ -115,6 +116,7 @@ fn may_move_rows(spec: &JoinSpec, properties: &PlanProperties) -> bool {
         && constants.iter().all(|constant| constant.across_partitions != AcrossPartitions::Heterogeneous)
         && spec.kept_order == KeptOrder::None
         && spec.fetch.is_none()
+        && batches_always_merge(&spec.input(Side::Right).schema())
         && !properties.boundedness.is_unbounded()
 }
 

@@ -3,6 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use datafusion::common::{Result, internal_datafusion_err};
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use crate::algorithm::parallel::threads::{Threads, pool};
@@ -23,7 +24,12 @@ pub async fn offload<T: Send + 'static>(
     let threads = Threads::new(threads);
     let _cancel = CancelOnDrop(threads.clone());
     let (sender, receiver) = oneshot::channel();
-    pool.spawn(move || drop(sender.send(catch_unwind(AssertUnwindSafe(|| work(&threads))))));
+    // A user's function in a key may expect the runtime.
+    let runtime = Handle::try_current().ok();
+    pool.spawn(move || {
+        let _entered = runtime.as_ref().map(Handle::enter);
+        drop(sender.send(catch_unwind(AssertUnwindSafe(|| work(&threads)))));
+    });
     let outcome = receiver.await.map_err(|_| internal_datafusion_err!("the thread pool has dropped a join's work"))?;
     outcome.unwrap_or_else(|panic| resume_unwind(panic))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::{JoinType, Result};
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_plan::{ExecutionPlan, Partitioning, PlanProperties};
+use datafusion::physical_plan::{Partitioning, PlanProperties};
 
 use super::bounds::Bound;
 use super::fusion::Fusion;
