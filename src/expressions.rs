@@ -1,14 +1,17 @@
-//! Moves physical expressions between schemas, and evaluates them.
+//! Builds and evaluates physical expressions, and moves them between schemas.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::Schema;
 use datafusion::common::Result;
+use datafusion::common::cast::as_boolean_array;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::{Column, LambdaVariable};
+use datafusion::physical_expr::expressions::{BinaryExpr, Column, LambdaVariable};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::utils::ColumnIndex;
@@ -89,4 +92,26 @@ pub fn evaluate(expression: &PhysicalExprRef, batch: &RecordBatch) -> Result<Arr
 
 pub fn evaluate_all(expressions: &[PhysicalExprRef], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
     expressions.iter().map(|expression| evaluate(expression, batch)).collect()
+}
+
+/// The rows for which `predicate` is true.
+pub fn where_true(predicate: &PhysicalExprRef, batch: &RecordBatch) -> Result<BooleanBuffer> {
+    let verdicts = evaluate(predicate, batch)?;
+    let verdicts = as_boolean_array(&verdicts)?;
+    Ok(verdicts.nulls().map_or_else(|| verdicts.values().clone(), |nulls| verdicts.values() & nulls.inner()))
+}
+
+pub fn binary(left: &PhysicalExprRef, operator: Operator, right: &PhysicalExprRef) -> PhysicalExprRef {
+    Arc::new(BinaryExpr::new(Arc::clone(left), operator, Arc::clone(right)))
+}
+
+pub fn is_inequality(operator: Operator) -> bool {
+    matches!(operator, Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq)
+}
+
+/// An inequality itself, and for `=`, the two that it is made of.
+pub fn inequalities_in(operator: Operator) -> impl Iterator<Item = Operator> {
+    let (first, second) =
+        if operator == Operator::Eq { (Operator::LtEq, Some(Operator::GtEq)) } else { (operator, None) };
+    std::iter::once(first).chain(second)
 }

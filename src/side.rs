@@ -42,7 +42,7 @@ impl Side {
 }
 
 /// One value for each input.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Sides<T> {
     pub left: T,
     pub right: T,

@@ -98,7 +98,20 @@ impl Selection {
         }
     }
 
-    /// Sets one flag for each row of the batch, to whether the row is selected.
+    /// Adds the rows of `other`.
+    pub fn add(&mut self, other: &Self) {
+        self.masks.iter_mut().zip(&other.masks).for_each(|(mask, other)| *mask |= other);
+    }
+
+    /// The selection among `rows`, which become the rows of a batch of their own.
+    pub fn take(&self, rows: &[u32]) -> Self {
+        let has = |row: &u32| self.masks[*row as usize / LANES] >> (*row as usize % LANES) & 1;
+        Self {
+            masks: rows.chunks(LANES).map(|rows| rows.iter().rev().fold(0, |mask, row| mask << 1 | has(row))).collect(),
+        }
+    }
+
+    /// Sets the flag of each selected row.
     pub fn write_flags(&self, flags: &mut [bool]) {
         write_flags(&self.masks, flags);
     }
@@ -162,10 +175,10 @@ vectorized! {
         let unpack = |mask: Mask| -> [bool; LANES] { std::array::from_fn(|lane| mask & 1 << lane != 0) };
         let (whole, rest) = flags.as_chunks_mut::<LANES>();
         for (flags, &mask) in whole.iter_mut().zip(masks) {
-            *flags = unpack(mask);
+            flags.iter_mut().zip(unpack(mask)).for_each(|(flag, is_selected)| *flag |= is_selected);
         }
         if let Some(&mask) = masks.get(whole.len()) {
-            rest.copy_from_slice(&unpack(mask)[..rest.len()]);
+            rest.iter_mut().zip(unpack(mask)).for_each(|(flag, is_selected)| *flag |= is_selected);
         }
     }
 }

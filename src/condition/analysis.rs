@@ -1,108 +1,134 @@
-//! Finds the keys in a join filter.
+//! Decides which searches serve a join filter, or why none does.
 
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
-use datafusion::common::{Result, ScalarValue};
-use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::expressions::{BinaryExpr, IsNotNullExpr, IsNullExpr, Literal};
-use datafusion::physical_expr::utils::collect_columns;
+use datafusion::common::Result;
 use datafusion::physical_expr::{PhysicalExprRef, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::joins::utils::JoinFilter;
 
-use super::comparison::Comparison;
-use super::difference::implied_inequalities;
-use super::parts::Condition;
-use crate::algorithm::encode::types::{is_key_type, value_type};
-use crate::expressions::{RowExpr, through_join};
+use super::alternative::Alternative;
+use super::arithmetic::formula::Operation;
+use super::arithmetic::judge::Judge;
+use super::arithmetic::translation::Translator;
+use super::clause::{Atom, Clause, Fit, clauses_of, common_clauses};
+use super::harmless::is_harmless;
+use super::key_expr::{KeyExpr, Value};
+use super::logic::{Alternatives, alternatives_of};
+use super::parts::{Care, Condition};
+use super::scope::{Reads, Scope};
 use crate::plan::Plan;
-use crate::shape::Shape;
-use crate::side::Side;
+use crate::side::{Side, Sides};
 
-/// The condition for the filter of `join`, if that has an inequality between the two sides.
-pub fn inequalities_of(filter: Option<&JoinFilter>, join: &Plan) -> Result<Option<Condition>> {
+/// What the join around a filter needs.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Needs {
+    /// Pairs have to leave in the order of their probes, which takes a single search by keys.
+    pub order: bool,
+    /// It only matters whether a row has a match, so a pair may be found twice.
+    pub existence: bool,
+    /// Equality keys already narrow the pairs down, so flags alone are not worth a search.
+    pub comparison: bool,
+}
+
+/// The condition for the filter of `join`, if min and max can rule out any of its pairs.
+pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result<Option<Condition>> {
     let Some(filter) = filter else { return Ok(None) };
-    let shape = Shape { schema: Arc::clone(filter.schema()), columns: filter.column_indices().to_vec() };
-    let mut condition = Condition::default();
-    for conjunct in conjuncts(filter.expression()) {
-        let residual = RowExpr::new(conjunct, &shape)?;
-        let mut is_decided = false;
-        if let Some(comparison) = comparison(conjunct, filter.schema()).filter(|_| !is_volatile(conjunct)) {
-            is_decided = add_inequality(&mut condition, &comparison, filter, join)?;
-            for implied in implied_inequalities(&comparison, filter.schema()).iter().filter(|_| !is_decided) {
-                add_inequality(&mut condition, implied, filter, join)?;
-            }
-        }
-        condition.residuals.extend(Some(residual.clone()).filter(|_| !is_decided));
-        condition.conjuncts.push(residual);
+    let scope = Scope::new(filter, Sides::from_fn(|side| join.children()[side as usize].schema()));
+    let conjuncts: Vec<_> = split_conjunction(filter.expression()).into_iter().cloned().collect();
+    let mut alternatives = alternatives_of(&scope, filter.expression());
+    let common = common_clauses(&alternatives);
+    if alternatives.len() != 1 && (needs.order || !is_worth_splitting(&scope, &alternatives, &common)) {
+        let atom = |(position, conjunct)| {
+            Atom::new(conjunct, if position == 0 { common.clone() } else { Vec::new() }, Fit::Loose)
+        };
+        alternatives = vec![conjuncts.iter().enumerate().map(atom).collect()];
     }
-    Ok((!condition.inequalities.is_empty()).then_some(condition))
-}
 
-/// The conjuncts, looking through the `IS TRUE` that `ANY` adds.
-fn conjuncts(predicate: &PhysicalExprRef) -> Vec<&PhysicalExprRef> {
-    let parts = split_conjunction(predicate).into_iter();
-    parts.flat_map(|conjunct| tested_for(true, conjunct).map_or_else(|| vec![conjunct], conjuncts)).collect()
-}
-
-/// The `x` of `x IS TRUE` or `x IS FALSE`.
-fn tested_for(value: bool, predicate: &PhysicalExprRef) -> Option<&PhysicalExprRef> {
-    let test = predicate.downcast_ref::<BinaryExpr>().filter(|test| *test.op() == Operator::IsNotDistinctFrom)?;
-    (*test.right().downcast_ref::<Literal>()?.value() == ScalarValue::Boolean(Some(value))).then_some(test.left())
-}
-
-/// An inequality that holds exactly where `conjunct` does. `ANY` and `ALL` also ask where one is false or NULL.
-fn comparison(conjunct: &PhysicalExprRef, schema: &Schema) -> Option<Comparison> {
-    if let Some(denied) = tested_for(false, conjunct) {
-        let denied = plain_comparison(denied)?;
-        return Some(Comparison { operator: denied.operator.negate()?, ..denied });
-    }
-    if let Some(test) = conjunct.downcast_ref::<IsNullExpr>() {
-        let Comparison { first, second, .. } = plain_comparison(test.arg())?;
-        // With false below true, `p OR q` is `p >= NOT q`.
-        return is_key_type(&first.data_type(schema).ok()?).then(|| Comparison {
-            first: Arc::new(IsNullExpr::new(first)),
-            operator: Operator::GtEq,
-            second: Arc::new(IsNotNullExpr::new(second)),
-        });
-    }
-    plain_comparison(conjunct)
-}
-
-fn plain_comparison(predicate: &PhysicalExprRef) -> Option<Comparison> {
-    use Operator::*;
-    let binary =
-        predicate.downcast_ref::<BinaryExpr>().filter(|binary| matches!(binary.op(), Lt | LtEq | Gt | GtEq))?;
-    Some(Comparison { first: Arc::clone(binary.left()), operator: *binary.op(), second: Arc::clone(binary.right()) })
-}
-
-/// Adds the comparison if it has an operand from each side, both of one key type.
-fn add_inequality(
-    condition: &mut Condition,
-    comparison: &Comparison,
-    filter: &JoinFilter,
-    join: &Plan,
-) -> Result<bool> {
-    let Comparison { first, operator, second } = comparison;
-    let (left, operator, right) = match (side_of(first, filter), side_of(second, filter), operator.swap()) {
-        (Some(Side::Left), Some(Side::Right), _) => (first, *operator, second),
-        (Some(Side::Right), Some(Side::Left), Some(swapped)) => (second, swapped, first),
-        _ => return Ok(false),
+    let searches = |care| {
+        alternatives.iter().map(|atoms| search(&scope, atoms, care, needs).map(Arc::new)).collect::<Result<Vec<_>>>()
     };
-    let (left_type, right_type) = (left.data_type(filter.schema())?, right.data_type(filter.schema())?);
-    if !is_key_type(&left_type) || value_type(&left_type) != value_type(&right_type) {
-        return Ok(false);
+    let trusting = searches(Care::Trusting)?;
+    let compares = |key: &KeyExpr| !needs.comparison || key.value != Value::Absent;
+    if !trusting.iter().any(|search| search.judge.is_some() || search.keys.left.iter().any(compares)) {
+        return Ok(None);
     }
-    let over_input =
-        |operand, side: Side| through_join(operand, filter.column_indices(), &join.children()[side as usize].schema());
-    condition.add_inequality(over_input(left, Side::Left)?, operator, over_input(right, Side::Right)?);
-    Ok(true)
+    let checking =
+        if trusting.iter().any(|search| search.needs_tame_rows) { searches(Care::Checking)? } else { trusting.clone() };
+    let conjuncts: Vec<_> = conjuncts.iter().map(|conjunct| scope.over_pairs(conjunct)).collect::<Result<_>>()?;
+    let harmless: Vec<_> = common.iter().filter(|clause| cannot_raise(&scope, clause)).cloned().collect();
+    let cautious = vec![Arc::new(Alternative { residuals: conjuncts.clone(), ..Alternative::of(&harmless) })];
+    let common = Arc::new(Alternative::of(&common));
+    Ok(Some(Condition { searches: [trusting, checking, cautious], common, conjuncts, ..Condition::default() }))
 }
 
-/// The side that all the columns of `operand` come from.
-fn side_of(operand: &PhysicalExprRef, filter: &JoinFilter) -> Option<Side> {
-    let mut sides = collect_columns(operand).into_iter().map(|column| filter.column_indices()[column.index()].side);
-    let side = sides.next()?;
-    sides.all(|other| other == side).then(|| Side::of(side))?
+/// Why `analyze` finds no use for min and max; `None` if the filter does not relate the sides at all.
+pub fn why_quadratic(filter: &JoinFilter, join: &Plan) -> Option<String> {
+    let scope = Scope::new(filter, Sides::from_fn(|side| join.children()[side as usize].schema()));
+    let conjuncts = split_conjunction(filter.expression());
+    let conjunct = conjuncts.into_iter().find(|conjunct| scope.reads(conjunct) == Reads::Both)?;
+    if is_volatile(conjunct) {
+        return Some(format!("{conjunct} is volatile"));
+    }
+    let formula = Translator::new(&scope).translate(conjunct)?;
+    Some(match formula.parts().into_iter().find(|part| matches!(part.operation, Operation::Unknown)) {
+        Some(unknown) => format!("min and max say nothing about {}", unknown.source),
+        None => format!("min and max do not rule out {conjunct}"),
+    })
+}
+
+/// Whether each alternative narrows the pairs down further than the clauses that they all have.
+fn is_worth_splitting(scope: &Scope, alternatives: &Alternatives, common: &[Clause]) -> bool {
+    // The number of bands, ranges and overlaps.
+    let enclosures = |clauses: &[Clause]| {
+        let with_low = |side| {
+            clauses.iter().filter_map(|clause| clause.compared.as_ref()).filter(|own| own.low_side() == side).count()
+        };
+        with_low(Side::Left).min(with_low(Side::Right))
+    };
+    let narrows = |atoms: &Vec<Atom>| {
+        let own = clauses_of(atoms.iter().filter(|atom| !atom.is_exclusion));
+        match enclosures(common) {
+            0 => {
+                own.iter().any(|clause| !common.contains(clause))
+                    || judge(scope, atoms.iter().filter(|atom| atom.fit == Fit::Loose)).is_some()
+            }
+            shared => enclosures(&own) > shared,
+        }
+    };
+    !alternatives.is_empty() && alternatives.iter().all(narrows)
+}
+
+fn search(scope: &Scope, atoms: &[Atom], care: Care, needs: Needs) -> Result<Alternative> {
+    let is_checked = |atom: &&Atom| atom.fit == Fit::Loose || (atom.fit == Fit::ExactIfTame && care != Care::Trusting);
+    let mut checked: Vec<&Atom> = atoms.iter().filter(is_checked).collect();
+    if needs.existence && checked.iter().all(|atom| atom.is_exclusion) {
+        checked.clear();
+    }
+    Ok(Alternative {
+        residuals: checked.iter().map(|atom| scope.over_pairs(&atom.predicate)).collect::<Result<_>>()?,
+        judge: judge(scope, checked.into_iter().filter(|_| !needs.order)).map(Arc::new),
+        needs_tame_rows: care == Care::Trusting && atoms.iter().any(|atom| atom.fit == Fit::ExactIfTame),
+        ..Alternative::of(&clauses_of(atoms))
+    })
+}
+
+fn judge<'a>(scope: &Scope, atoms: impl Iterator<Item = &'a Atom>) -> Option<Judge> {
+    let predicates = atoms
+        .filter(|atom| !atom.is_exclusion && !is_volatile(&atom.predicate))
+        .map(|atom| Arc::clone(&atom.predicate));
+    Judge::new(scope, &predicates.collect::<Vec<PhysicalExprRef>>())
+}
+
+fn cannot_raise(scope: &Scope, clause: &Clause) -> bool {
+    Side::BOTH.into_iter().all(|side| {
+        let is_harmless = |expression| is_harmless(expression, &scope.inputs[side]);
+        let value = clause.compared.as_ref().map(|compared| &compared.values[side]);
+        clause.flags[side].iter().all(is_harmless)
+            && match value {
+                None | Some(Value::Absent) => true,
+                Some(Value::Plain(expression) | Value::Text(expression, _)) => is_harmless(expression),
+                Some(Value::Solved(solution, _)) => solution.inputs(side).all(is_harmless),
+            }
+    })
 }

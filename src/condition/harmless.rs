@@ -5,7 +5,11 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Schema};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, IsNotNullExpr, IsNullExpr, Literal};
+use datafusion::physical_expr::expressions::{
+    BinaryExpr, CastExpr, Column, IsNotNullExpr, IsNullExpr, Literal, NotExpr,
+};
+
+use crate::expressions::is_inequality;
 
 /// Whether `expression` is known never to raise an error. It may then run on rows
 /// that the stock plan would keep from it.
@@ -19,13 +23,19 @@ pub fn is_harmless(expression: &PhysicalExprRef, schema: &Schema) -> bool {
         use Operator::*;
         // Equality includes the flag that would make an overflow raise instead of wrap.
         let wraps = *binary == BinaryExpr::new(Arc::clone(binary.left()), *binary.op(), Arc::clone(binary.right()));
-        wraps
-            && matches!(binary.op(), Plus | Minus | Multiply | BitwiseAnd | BitwiseOr | BitwiseXor)
-            && is_plain_number(type_of(binary.left()))
-            && is_plain_number(type_of(binary.right()))
+        let compares = (is_inequality(*binary.op())
+            || matches!(binary.op(), Eq | NotEq | IsDistinctFrom | IsNotDistinctFrom))
+            && type_of(binary.left()) == type_of(binary.right());
+        compares
+            || binary.op().is_logic_operator()
+            || wraps
+                && matches!(binary.op(), Plus | Minus | Multiply | BitwiseAnd | BitwiseOr | BitwiseXor)
+                && is_plain_number(type_of(binary.left()))
+                && is_plain_number(type_of(binary.right()))
     } else {
         expression.is::<Column>()
             || expression.is::<Literal>()
+            || expression.is::<NotExpr>()
             || expression.is::<IsNullExpr>()
             || expression.is::<IsNotNullExpr>()
     };

@@ -2,47 +2,50 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
-use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 
-use super::harmless::is_harmless;
-use crate::algorithm::keys::inequality::Inequality;
+use super::alternative::Alternative;
 use crate::expressions::RowExpr;
-use crate::side::{Side, Sides};
+use crate::side::Sides;
 
 #[derive(Debug, Clone, Default)]
 pub struct Condition {
     pub equalities: Sides<Vec<PhysicalExprRef>>,
     /// Whether NULL equals NULL in the equalities.
     pub nulls_match: bool,
-    /// The distinct operands of the inequalities, over the schema of each input.
-    pub keys: Sides<Vec<PhysicalExprRef>>,
-    /// With the left side as the indexed one.
-    pub inequalities: Vec<Inequality>,
-    pub residuals: Vec<RowExpr>,
+    /// The searches that together find each match once, for each degree of `Care`.
+    pub searches: [Vec<Arc<Alternative>>; 3],
+    /// The keys that every match satisfies.
+    pub common: Arc<Alternative>,
     /// Every conjunct of the join filter, in the order written.
     pub conjuncts: Vec<RowExpr>,
 }
 
+/// How far the keys are relied on. A join starts out trusting, and takes more care when its rows call for it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Care {
+    Trusting,
+    /// Some row is wild, so all that the keys decide only for tame rows is checked.
+    Checking,
+    /// A key has raised an error. It runs on every row, also on those that another conjunct would have kept
+    /// from it. So the filter now runs as written, on pairs, where it raises only if DataFusion's own join does.
+    Cautious,
+}
+
 impl Condition {
-    /// Adds `left <operator> right`, where `operator` is one of `<`, `<=`, `>` and `>=`.
-    pub fn add_inequality(&mut self, left: PhysicalExprRef, operator: Operator, right: PhysicalExprRef) {
-        let mut column = |side: Side, key: PhysicalExprRef| {
-            let keys = &mut self.keys[side];
-            let position = keys.iter().position(|known| known == &key);
-            position.unwrap_or_else(|| {
-                keys.push(key);
-                keys.len() - 1
-            })
+    pub fn alternatives(&self, care: Care) -> &[Arc<Alternative>] {
+        &self.searches[care as usize]
+    }
+
+    /// The same with all else as residuals, if every match satisfies just one inequality of plain values.
+    pub fn with_one_plain_inequality(&self) -> Option<Self> {
+        let plain = self.common.retaining(|own| self.common.keys.left[own.indexed].as_plain().is_some());
+        let only = match self.alternatives(Care::Trusting) {
+            _ if plain.inequalities.len() != 1 => return None,
+            [only] if only.inequalities.len() == 1 && only.filters == Sides::default() => Arc::clone(only),
+            _ => Arc::new(Alternative { residuals: self.conjuncts.clone(), filters: Sides::default(), ..plain }),
         };
-        let inequality = Inequality {
-            indexed: column(Side::Left, left),
-            probing: column(Side::Right, right),
-            descending: matches!(operator, Operator::Gt | Operator::GtEq),
-            strict: matches!(operator, Operator::Lt | Operator::Gt),
-        };
-        self.inequalities.push(inequality);
+        Some(Self { searches: std::array::from_fn(|_| vec![Arc::clone(&only)]), common: only, ..self.clone() })
     }
 
     pub fn set_equalities(&mut self, on: &[(PhysicalExprRef, PhysicalExprRef)], nulls_match: bool) {
@@ -50,46 +53,11 @@ impl Condition {
         self.nulls_match = nulls_match;
     }
 
-    /// Each inequality as left operand, operator and right operand.
-    pub fn comparisons(&self) -> impl Iterator<Item = (&PhysicalExprRef, Operator, &PhysicalExprRef)> {
-        self.inequalities.iter().map(|inequality| {
-            let operator = match (inequality.descending, inequality.strict) {
-                (false, true) => Operator::Lt,
-                (false, false) => Operator::LtEq,
-                (true, true) => Operator::Gt,
-                (true, false) => Operator::GtEq,
-            };
-            (&self.keys.left[inequality.indexed], operator, &self.keys.right[inequality.probing])
-        })
-    }
-
-    /// The inequalities for an index over `side`.
-    pub fn indexing(&self, side: Side) -> Vec<Inequality> {
-        let turn = |&inequality: &Inequality| if side == Side::Left { inequality } else { inequality.mirrored() };
-        self.inequalities.iter().map(turn).collect()
-    }
-
     pub fn has_equalities(&self) -> bool {
         !self.equalities.left.is_empty()
     }
 
-    /// The same condition without the keys that can raise an error.
-    ///
-    /// A key is computed for every row, also for those that another conjunct would have
-    /// kept from it. After an error the filter is therefore evaluated as written, on
-    /// pairs, where it raises only if DataFusion's own join does.
-    pub fn without_fallible_keys(&self, schemas: &Sides<SchemaRef>) -> Self {
-        let mut cautious = Self {
-            keys: Sides::default(),
-            inequalities: Vec::new(),
-            residuals: self.conjuncts.clone(),
-            ..self.clone()
-        };
-        for (left, operator, right) in self.comparisons() {
-            if is_harmless(left, &schemas.left) && is_harmless(right, &schemas.right) {
-                cautious.add_inequality(Arc::clone(left), operator, Arc::clone(right));
-            }
-        }
-        cautious
+    pub fn has_residuals(&self) -> bool {
+        self.alternatives(Care::Trusting).iter().any(|alternative| !alternative.residuals.is_empty())
     }
 }

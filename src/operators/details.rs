@@ -3,11 +3,15 @@
 use std::fmt::{Formatter, Result};
 
 use datafusion::common::JoinType;
+use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr_common::physical_expr::fmt_sql;
 use datafusion::physical_plan::DisplayFormatType;
 
-use crate::condition::parts::Condition;
+use crate::condition::key_expr::{KeyExpr, Role, Value};
+use crate::condition::parts::{Care, Condition};
+use crate::condition::prefix::TextKey;
+use crate::side::Side;
 
 /// Named values, which the indent format puts on one line and the tree format on one line each.
 pub struct Details {
@@ -41,16 +45,58 @@ impl Details {
         if !self.is_tree || join_type != JoinType::Inner {
             self.add("join_type", format_args!("{join_type:?}"));
         }
-        let compare = |left, operator: &dyn std::fmt::Display, right| {
-            format!("{} {operator} {}", self.expression(left), self.expression(right))
-        };
         let equals = if condition.nulls_match { "IS NOT DISTINCT FROM" } else { "=" };
         let equalities = condition.equalities.left.iter().zip(&condition.equalities.right);
-        let mut on: Vec<_> = equalities.map(|(left, right)| compare(left, &equals, right)).collect();
-        on.extend(condition.comparisons().map(|(left, operator, right)| compare(left, &operator, right)));
-        let residuals = condition.residuals.iter().map(|residual| self.expression(&residual.expression)).collect();
-        self.add_list("on", on);
-        self.add_list("residual", residuals);
+        let equalities: Vec<_> = equalities
+            .map(|(left, right)| format!("{} {equals} {}", self.expression(left), self.expression(right)))
+            .collect();
+        for (position, alternative) in condition.alternatives(Care::Trusting).iter().enumerate() {
+            let name = |name: &str| if position == 0 { name.to_owned() } else { format!("{name}_{}", position + 1) };
+            let filters = Side::BOTH
+                .into_iter()
+                .flat_map(|side| &alternative.filters[side])
+                .map(|filter| self.expression(filter));
+            let comparisons =
+                alternative.comparisons().map(|(left, operator, right)| self.comparison(left, operator, right));
+            let on = equalities.iter().cloned().chain(comparisons).chain(filters).collect();
+            let residuals =
+                alternative.residuals.iter().map(|residual| self.expression(&residual.expression)).collect();
+            let judged = alternative
+                .judge
+                .iter()
+                .flat_map(|judge| &judge.terms)
+                .map(|term| self.expression(&term.over_input))
+                .collect();
+            self.add_list(&name("on"), on);
+            self.add_list(&name("residual"), residuals);
+            self.add_list(&name("pruned_by"), judged);
+        }
+    }
+
+    fn comparison(&self, left: &KeyExpr, operator: Operator, right: &KeyExpr) -> String {
+        let compared = (left.value != Value::Absent)
+            .then(|| format!("{} {operator} {}", self.value(&left.value), self.value(&right.value)));
+        let flags = [left, right].into_iter().flat_map(|key| &key.always).map(|flag| self.expression(flag));
+        compared.into_iter().chain(flags).collect::<Vec<_>>().join(" OR ")
+    }
+
+    fn value(&self, value: &Value) -> String {
+        match value {
+            Value::Absent => "NULL".to_owned(),
+            Value::Plain(own) | Value::Text(own, TextKey::Whole) => self.expression(own),
+            Value::Text(own, TextKey::Prefix { is_last, .. }) => {
+                format!("{}({})", if *is_last { "last_with_prefix" } else { "first_with_prefix" }, self.expression(own))
+            }
+            Value::Solved(solution, role) => {
+                let (target, source) =
+                    (self.expression(&solution.target().over_input), self.expression(&solution.source));
+                match role {
+                    Role::Target => target,
+                    Role::LowEnd => format!("lowest({target} WHERE {source})"),
+                    Role::HighEnd => format!("highest({target} WHERE {source})"),
+                }
+            }
+        }
     }
 
     pub fn write(self, name: &str, f: &mut Formatter) -> Result {

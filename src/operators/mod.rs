@@ -4,6 +4,7 @@ pub mod batches;
 pub mod details;
 pub mod join;
 pub mod partitions;
+pub mod quadratic;
 pub mod resources;
 pub mod spread;
 pub mod windows;

@@ -4,41 +4,58 @@ use arrow::datatypes::DataType;
 use datafusion::common::{JoinType, NullEquality, Result};
 use datafusion::config::ConfigOptions;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
+use datafusion::physical_plan::joins::utils::JoinFilter;
+use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, PartitionMode};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 
 use crate::algorithm::encode::types::{is_key_type, value_type};
-use crate::condition::analysis::inequalities_of;
+use crate::condition::analysis::{Needs, analyze};
 use crate::condition::parts::Condition;
+use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::Published;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::options::PrefapOptions;
-use crate::output::leftovers::Leftovers;
+use crate::output::leftovers::{Leftovers, asks_existence};
 use crate::plan::Plan;
 use crate::side::Side;
 
-/// The join and its condition, if `plan` is a join that Prefap can do exactly.
-pub fn examine(plan: &Plan, config: &ConfigOptions) -> Result<Option<(StockJoin, Condition)>> {
-    if plan.downcast_ref::<HashJoinExec>().is_some_and(|join| !may_replace_hash_join(join, config)) {
-        return Ok(None);
-    }
-    let Some(stock) = StockJoin::of(plan) else { return Ok(None) };
-    let Some(mut condition) = inequalities_of(stock.filter(), plan)? else { return Ok(None) };
-    if let StockJoin::Hash(join) = &stock {
-        condition.set_equalities(join.on(), join.null_equality() == NullEquality::NullEqualsNull);
-    }
-    Ok((!stock.input(Side::Left).boundedness().is_unbounded()).then_some((stock.without_fetch()?, condition)))
+/// The join, if `plan` is one that Prefap may stand in for.
+pub fn replaceable_join(plan: &Plan, config: &ConfigOptions) -> Option<StockJoin> {
+    let may_replace = plan.downcast_ref::<HashJoinExec>().is_none_or(|join| may_replace_hash_join(join, config));
+    StockJoin::of(plan).filter(|stock| may_replace && !stock.input(Side::Left).boundedness().is_unbounded())
 }
 
-/// The published algorithm that the settings ask for, if it covers this join.
+/// The condition of `plan`, which is `stock`, if Prefap has a use for it.
+pub fn condition_of(plan: &Plan, stock: &StockJoin, kept_order: KeptOrder) -> Result<Option<Condition>> {
+    let existence = asks_existence(stock.join_type());
+    let needs = Needs {
+        order: kept_order != KeptOrder::None && !existence,
+        existence,
+        comparison: matches!(stock, StockJoin::Hash(_)),
+    };
+    let mut condition = analyze(stock.filter(), plan, needs)?;
+    if let (Some(condition), StockJoin::Hash(join)) = (&mut condition, stock) {
+        condition.set_equalities(join.on(), join.null_equality() == NullEquality::NullEqualsNull);
+    }
+    Ok(condition)
+}
+
+/// Whether Prefap has a use for the filter of `join`.
+pub fn has_usable_filter(filter: Option<&JoinFilter>, join: &Plan) -> Result<bool> {
+    let comparison = !join.is::<NestedLoopJoinExec>();
+    Ok(analyze(filter, join, Needs { comparison, ..Needs::default() })?.is_some())
+}
+
+/// The published algorithm that the settings ask for, if it covers this join, and the condition for it.
 pub fn published_algorithm(
     stock: &StockJoin,
     condition: &Condition,
     early: bool,
     config: &ConfigOptions,
-) -> Option<Published> {
+) -> Option<(Published, Condition)> {
     let (name, parameters) = PrefapOptions::of(config).published()?;
-    let key_type = condition.keys.left.first()?.data_type(&stock.input(Side::Left).schema()).ok()?;
+    let condition = condition.with_one_plain_inequality()?;
+    let key_type = condition.common.keys.left.first()?.data_type(&stock.input(Side::Left).schema()).ok()?;
     let key_type = value_type(&key_type);
     // Late in the list, the number of partitions and any meaning that they have are settled.
     let workers = match stock.plan().output_partitioning() {
@@ -47,11 +64,10 @@ pub fn published_algorithm(
         _ => return None,
     };
     let is_covered = stock.join_type() == JoinType::Inner
-        && condition.inequalities.len() == 1
         && !condition.has_equalities()
         && (key_type.is_numeric() || key_type.is_temporal())
         && !stock.input(Side::Right).boundedness().is_unbounded();
-    is_covered.then_some(Published { name, parameters, workers })
+    is_covered.then_some((Published { name, parameters, workers }, condition))
 }
 
 /// Whether Prefap would find the same equality keys equal as the hash join `join` does.

@@ -97,7 +97,7 @@ fn can_skip_pairs(join: &JoinSpec) -> bool {
     let is_tiny = |side| estimated_rows(join.input(side)).is_some_and(|rows| rows <= MAX_SCAN_PROBES);
     matches!(join.join_type(), JoinType::Inner | JoinType::Left | JoinType::Right)
         && join.is_plain()
-        && join.condition.residuals.is_empty()
+        && !join.condition.has_residuals()
         && !join.input(Side::Right).boundedness().is_unbounded()
         && !Side::BOTH.into_iter().any(is_tiny)
 }

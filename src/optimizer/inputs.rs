@@ -11,7 +11,7 @@ use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 
-use crate::condition::analysis::inequalities_of;
+use super::eligibility::has_usable_filter;
 use crate::operators::batches::source::estimated_rows;
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::method::MAX_SCAN_PROBES;
@@ -39,7 +39,7 @@ pub fn swap_sides(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
     }
     let is_endless = left.boundedness().is_unbounded();
     if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
-        let swaps = is_endless && !join.null_aware && inequalities_of(join.filter(), plan)?.is_some();
+        let swaps = is_endless && !join.null_aware && has_usable_filter(join.filter(), plan)?;
         return swaps.then(|| join.swap_inputs(*join.partition_mode())).transpose();
     }
     let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() else { return Ok(None) };
@@ -49,7 +49,7 @@ pub fn swap_sides(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
     };
     let streams_better =
         config.optimizer.join_reordering && join_below(right).is_none() && join_below(left).is_some_and(may_be_larger);
-    let swaps = (is_endless || streams_better) && inequalities_of(join.filter(), plan)?.is_some();
+    let swaps = (is_endless || streams_better) && has_usable_filter(join.filter(), plan)?;
     swaps.then(|| join.swap_inputs()).transpose()
 }
 
@@ -85,7 +85,7 @@ fn join_below(plan: &Plan) -> Option<&Plan> {
     }
     // One whose order matters is still DataFusion's at this point.
     if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
-        return inequalities_of(join.filter(), plan).ok().flatten().map(|_| plan);
+        return has_usable_filter(join.filter(), plan).ok()?.then_some(plan);
     }
     let is_transparent = plan.is::<ProjectionExec>()
         || plan.is::<FilterExec>()

@@ -7,15 +7,18 @@ use datafusion::config::ConfigOptions;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::projection::ProjectionExec;
 
-use super::eligibility::{examine, published_algorithm};
+use super::eligibility::{condition_of, published_algorithm, replaceable_join};
 use super::fuse::{fuse, has_small_state};
 use super::inputs::{spread_right, swap_sides};
 use super::place::Place;
 use super::row_order::OrderUse;
 use super::unbounded::window_join;
+use crate::condition::analysis::why_quadratic;
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::JoinSpec;
+use crate::operators::join::plan::stock::StockJoin;
+use crate::operators::quadratic::QuadraticJoin;
 use crate::options::PrefapOptions;
 use crate::plan::Plan;
 
@@ -59,13 +62,24 @@ fn replace_join(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOp
         let join = replace_join(Arc::clone(swapped.children()[0]), order_use, place, config)?;
         return replace_children_if_necessary(swapped, vec![join]);
     }
-    let Some((stock, condition)) = examine(&plan, config)? else { return Ok(plan) };
+    let Some(stock) = replaceable_join(&plan, config) else { return Ok(plan) };
     let kept_order = order_use.kept_by(&plan, &stock, place);
     if kept_order != KeptOrder::None && place != Place::Late {
         // DataFusion moves sorts through its own hash join only.
         return Ok(plan);
     }
-    let published = published_algorithm(&stock, &condition, early, config);
+    let Some(condition) = condition_of(&plan, &stock, kept_order)? else {
+        let filter = stock.filter().filter(|_| place == Place::Late && matches!(stock, StockJoin::NestedLoop(_)));
+        return Ok(match filter.and_then(|filter| why_quadratic(filter, &plan)) {
+            Some(reason) => Arc::new(QuadraticJoin { join: plan, reason }),
+            None => plan,
+        });
+    };
+    let stock = stock.without_fetch()?;
+    let (published, condition) = match published_algorithm(&stock, &condition, early, config) {
+        Some((published, condition)) => (Some(published), condition),
+        None => (None, condition),
+    };
     let (stock, load_limit) =
         if early && published.is_none() { spread_right(stock, config)? } else { (stock, usize::MAX) };
     let spec = JoinSpec { fetch: plan.fetch(), kept_order, load_limit, published, ..JoinSpec::new(stock, condition) };

@@ -14,13 +14,14 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
-use super::eligibility::equalities_compare_alike;
-use crate::condition::analysis::inequalities_of;
+use super::eligibility::{equalities_compare_alike, has_usable_filter};
+use crate::condition::analysis::{Needs, analyze};
 use crate::expressions::through_projection;
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::windows::key::WindowKey;
 use crate::operators::windows::order_check::order_of;
 use crate::operators::windows::window_join::WindowJoinExec;
+use crate::output::leftovers::asks_existence;
 use crate::plan::Plan;
 use crate::side::Sides;
 
@@ -35,7 +36,7 @@ const NO_WINDOW: &str = "an inequality join of two unbounded inputs needs a wind
 pub fn window_join(plan: &Plan) -> Result<Option<Plan>> {
     if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>()
         && plan.children().iter().all(|input| input.boundedness().is_unbounded())
-        && inequalities_of(join.filter(), plan)?.is_some()
+        && has_usable_filter(join.filter(), plan)?
     {
         return plan_err!("{NO_WINDOW}");
     }
@@ -48,7 +49,8 @@ pub fn window_join(plan: &Plan) -> Result<Option<Plan>> {
             left_order.nulls_first == right_order.nulls_first || !right.nullable(&inputs.right.schema()).ok()?;
         (left_order.descending == right_order.descending && nulls_agree).then_some((position, keys))
     });
-    let (Some((position, keys)), Some(mut condition)) = (window, inequalities_of(join.filter(), plan)?) else {
+    let needs = Needs { existence: asks_existence(*join.join_type()), comparison: true, order: false };
+    let (Some((position, keys)), Some(mut condition)) = (window, analyze(join.filter(), plan, needs)?) else {
         return Ok(None);
     };
     if !equalities_compare_alike(join.on(), join) {

@@ -59,3 +59,8 @@ impl Leftovers {
         shape.batch(columns.collect::<Result<_>>()?, filter.count())
     }
 }
+
+/// Whether all that matters about a row's matches is that there is one.
+pub fn asks_existence(join_type: JoinType) -> bool {
+    !matches!(join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full)
+}

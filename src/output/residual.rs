@@ -1,12 +1,13 @@
 //! The part of the join condition that keys do not decide.
 
+use arrow::array::RecordBatch;
+use arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
-use datafusion::common::cast::as_boolean_array;
 use datafusion::physical_expr::PhysicalExprRef;
 
 use super::assemble::{Assembler, Sources};
 use super::batcher::MatchBatch;
-use crate::expressions::RowExpr;
+use crate::expressions::{RowExpr, where_true};
 
 /// Applies residuals in turn. Each sees only the pairs that passed those before it,
 /// so a conjunct that guards a later one against an error still does.
@@ -26,13 +27,22 @@ impl<'a> ResidualFilter<'a> {
             if batch.len() == 0 {
                 break;
             }
-            let verdicts = expression.evaluate(&assembler.assemble(&batch)?)?.into_array(batch.len())?;
-            let verdicts = as_boolean_array(&verdicts)?;
-            batch = match arrow::array::Array::nulls(verdicts) {
-                Some(nulls) => batch.filter(&(verdicts.values() & nulls.inner())),
-                None => batch.filter(verdicts.values()),
-            };
+            let rows = assembler.assemble(&batch)?;
+            batch = batch.filter(&passing(expression, &rows)?);
         }
         Ok(batch)
+    }
+}
+
+/// `AND` and `OR` skip their second operand only where most rows of a batch let them. Our batches
+/// are not DataFusion's, so after an error the rows are halved, until one of them raises it alone.
+fn passing(predicate: &PhysicalExprRef, rows: &RecordBatch) -> Result<BooleanBuffer> {
+    let half = rows.num_rows() / 2;
+    match where_true(predicate, rows) {
+        Err(_) if half > 0 => {
+            let first = passing(predicate, &rows.slice(0, half))?;
+            Ok(first.iter().chain(&passing(predicate, &rows.slice(half, rows.num_rows() - half))?).collect())
+        }
+        outcome => outcome,
     }
 }

@@ -7,6 +7,8 @@ mod chains;
 mod cli;
 #[cfg(all(feature = "cli", feature = "distributed"))]
 mod cluster;
+mod conditions;
+mod expression_trees;
 mod faults;
 mod harness;
 mod large;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::counting::{CUT_ROWS, Cut};
 use crate::algorithm::keys::batch::BatchKeys;
-use crate::algorithm::keys::inequality::Inequality;
+use crate::algorithm::keys::inequality::Axis;
 use crate::algorithm::parallel::jobs::split;
 use crate::algorithm::parallel::simd::LANES;
 use crate::algorithm::parallel::threads::Threads;
@@ -35,12 +35,11 @@ pub fn values_of<T: Copy + Sync>(batches: &[&[T]]) -> impl Source<T> {
     }
 }
 
-/// The points of an inequality's indexed column.
-pub fn points_of<'a>(batches: &[&'a BatchKeys], inequality: Inequality) -> impl Source<Key> + use<'a> {
-    let columns = BatchKeys::column_of(batches, inequality.indexed);
+pub fn points_of<'a>(batches: &[&'a BatchKeys], axis: Axis) -> impl Source<Key> + use<'a> {
+    let columns = BatchKeys::column_of(batches, axis.column);
     move |batch: usize| {
         let keys = columns[batch];
-        move |row: usize| inequality.point(keys[row])
+        move |row: usize| axis.point(keys[row])
     }
 }
 

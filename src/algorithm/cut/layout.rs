@@ -3,12 +3,12 @@
 use super::sample::sample_positions;
 use crate::algorithm::Key;
 use crate::algorithm::keys::batch::BatchKeys;
-use crate::algorithm::keys::inequality::Inequality;
+use crate::algorithm::keys::inequality::{Axis, Inequality};
 use crate::algorithm::parallel::simd::{LANES, Mask, at_most, vectorized};
 
 const SAMPLE_ROWS: usize = 128;
 /// A probe passes over this many rows in less time than a search through tiles takes.
-const CHEAP_CANDIDATES: f64 = 96.0;
+pub const CHEAP_CANDIDATES: f64 = 96.0;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Layout {
@@ -16,25 +16,39 @@ pub enum Layout {
     /// If another one limits the same key from the other end, that is the `floor`.
     Sorted { lead: usize, floor: Option<usize> },
     /// Cut by the points of each of `axes` in turn, for conditions that no one order serves.
-    Tiled { axes: Vec<usize> },
+    Tiled { axes: Vec<Axis> },
 }
 
 /// For each inequality, which of the pairs of some sampled rows satisfy it.
 #[derive(Debug)]
 pub struct PairSample {
-    pairs: usize,
+    /// The batch and the row of each sampled row.
+    pub indexed: Vec<(usize, usize)>,
+    pub probing: Vec<(usize, usize)>,
+    pub pairs: usize,
     passes: Vec<Vec<Mask>>,
 }
 
 impl PairSample {
     pub fn new(inequalities: &[Inequality], indexed: &[&BatchKeys], probing: &[&BatchKeys]) -> Self {
-        let (indexed, probing) = (sample_rows(indexed, SAMPLE_ROWS), sample_rows(probing, SAMPLE_ROWS));
+        // In a self-join, the same rows on both sides would make every condition look weak.
+        let (mut own, other) = (sample_rows(indexed, 0), sample_rows(probing, 1));
+        own.truncate(own.len() / LANES * LANES);
         let passes = |inequality: &Inequality| {
-            let points = indexed.iter().map(|&(batch, row)| inequality.point(batch.columns[inequality.indexed][row]));
-            let caps = probing.iter().map(|&(batch, row)| inequality.cap(batch.columns[inequality.probing][row]));
+            let points =
+                own.iter().map(|&(batch, row)| inequality.point(indexed[batch].columns[inequality.indexed][row]));
+            let caps =
+                other.iter().map(|&(batch, row)| inequality.cap(probing[batch].columns[inequality.probing][row]));
             compare_all(&points.collect::<Vec<_>>(), &caps.collect::<Vec<_>>())
         };
-        Self { pairs: indexed.len() / LANES * LANES * probing.len(), passes: inequalities.iter().map(passes).collect() }
+        let passes = inequalities.iter().map(passes).collect();
+        Self { pairs: own.len() * other.len(), passes, indexed: own, probing: other }
+    }
+
+    /// The pairs that satisfy all the inequalities, as positions in `indexed` and `probing`.
+    pub fn matches(&self) -> Vec<(usize, usize)> {
+        let passes = |&pair: &usize| self.passes.iter().all(|masks| masks[pair / LANES] >> (pair % LANES) & 1 == 1);
+        (0..self.pairs).filter(passes).map(|pair| (pair % self.indexed.len(), pair / self.indexed.len())).collect()
     }
 
     /// The share of the pairs that satisfy all the inequalities.
@@ -58,6 +72,14 @@ impl PairSample {
 }
 
 impl Layout {
+    /// The keys that the rows are put in order by.
+    pub fn axes(self, inequalities: &[Inequality]) -> Vec<Axis> {
+        match self {
+            Self::Sorted { lead, .. } => vec![inequalities[lead].axis()],
+            Self::Tiled { axes } => axes,
+        }
+    }
+
     /// `rows_per_group` is the number of indexed rows that a probe is up against.
     pub fn choose(inequalities: &[Inequality], rows_per_group: usize, sample: impl FnOnce() -> PairSample) -> Self {
         let sorted = |lead: usize| Self::Sorted {
@@ -86,16 +108,18 @@ impl Layout {
         }
         match axes[..] {
             [lead] => sorted(lead),
-            _ => Self::Tiled { axes },
+            _ => Self::Tiled { axes: axes.into_iter().map(|axis| inequalities[axis].axis()).collect() },
         }
     }
 }
 
-/// Up to `count` rows from all over `batches`, leaving out those with a NULL key.
-fn sample_rows<'a>(batches: &[&'a BatchKeys], count: usize) -> Vec<(&'a BatchKeys, usize)> {
+/// Rows from all over `batches`, without those that have a NULL key. The two `half`s have no row in common.
+fn sample_rows(batches: &[&BatchKeys], half: usize) -> Vec<(usize, usize)> {
     let sizes: Vec<usize> = batches.iter().map(|batch| batch.rows).collect();
-    let rows = sample_positions(&sizes, count).into_iter().map(|(batch, row)| (batches[batch], row));
-    rows.filter(|(batch, row)| batch.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(*row))).collect()
+    let rows = sample_positions(&sizes, 2 * SAMPLE_ROWS + LANES);
+    let step = if rows.len() > 2 * LANES { 2 } else { 1 };
+    let rows = rows.into_iter().skip(half % step).step_by(step);
+    rows.filter(|&(batch, row)| batches[batch].nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))).collect()
 }
 
 vectorized! {

@@ -135,9 +135,13 @@ impl Permutation {
     /// The keys of one or more batches in this order, which has no row with a NULL key.
     pub fn arrange_keys(&self, batches: &[&BatchKeys], threads: &Threads) -> Result<BatchKeys> {
         let arrange = |keys: Vec<&[Key]>| self.arrange(&values_of(&keys), threads).map(ScalarBuffer::from);
-        let columns = (0..batches[0].columns.len()).map(|column| arrange(BatchKeys::column_of(batches, column)));
+        let mut columns: Vec<ScalarBuffer<Key>> = Vec::new();
+        for column in 0..batches[0].columns.len() {
+            let known = columns.get(BatchKeys::first_equal_column(batches, column)).cloned();
+            columns.push(known.map_or_else(|| arrange(BatchKeys::column_of(batches, column)), Ok)?);
+        }
         let groups = batches[0].groups.is_some().then(|| arrange(BatchKeys::groups_of(batches))).transpose()?;
-        Ok(BatchKeys { rows: self.len(), columns: columns.collect::<Result<_>>()?, groups, nulls: None })
+        Ok(BatchKeys { rows: self.len(), columns, groups, nulls: None })
     }
 
     fn settle<T: Row>(&self, values: &mut [T], threads: &Threads) -> Result<()> {

@@ -1,13 +1,17 @@
 //! Turns values of any key type into order-preserving integers, so that one kernel serves all types.
 
-use arrow::array::{ArrayRef, AsArray};
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, Int64Array};
 use arrow::buffer::ScalarBuffer;
 use arrow::compute::take;
 use arrow::datatypes::DataType;
 
 use super::narrow;
 use super::ranks::Ranks;
+use super::tiers::VALUE_KEYS;
 use super::types::value_type;
+use crate::algorithm::keys::range::KeyRange;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -26,7 +30,24 @@ impl KeyEncoder {
         if reference.iter().all(|array| narrow::fits(array.as_ref())) {
             return Ok(Self { ranks: None });
         }
-        let values = threads.try_map(reference, |array| unpack(array))?;
+        Self::ranking(reference, threads)
+    }
+
+    /// As `fit`, and leaves room for `Tiers`.
+    pub fn fit_between_tiers(reference: &[&ArrayRef], threads: &Threads) -> Result<Self> {
+        let encoder = Self::fit(reference, threads)?;
+        let leaves_room = |array: &&ArrayRef| {
+            let range = KeyRange::of_all(&encoder.encode(array)?);
+            Ok(VALUE_KEYS.min < range.min && range.max < VALUE_KEYS.max)
+        };
+        match encoder.ranks.is_some() || !threads.try_map(reference, leaves_room)?.contains(&false) {
+            true => Ok(encoder),
+            false => Self::ranking(reference, threads),
+        }
+    }
+
+    fn ranking(reference: &[&ArrayRef], threads: &Threads) -> Result<Self> {
+        let values = threads.try_map(reference, |array| unpack(array, array.as_any_dictionary_opt().is_none()))?;
         Ok(Self { ranks: Some(Ranks::new(&values, threads)?) })
     }
 
@@ -42,7 +63,7 @@ impl KeyEncoder {
     }
 
     fn keys(&self, array: &ArrayRef, merge_zeros: bool) -> Result<ScalarBuffer<Key>> {
-        let values = unpack(array)?;
+        let values = unpack(array, merge_zeros)?;
         match &self.ranks {
             Some(ranks) => ranks.encode(&values),
             None => narrow::encode(values.as_ref(), merge_zeros),
@@ -64,9 +85,15 @@ impl KeyEncoder {
     }
 }
 
-fn unpack(array: &ArrayRef) -> Result<ArrayRef> {
-    match array.as_any_dictionary_opt() {
-        Some(dictionary) => take(dictionary.values(), dictionary.keys(), None),
-        None => Ok(ArrayRef::clone(array)),
+/// The values without a dictionary, and floats as integers in the same order.
+fn unpack(array: &ArrayRef, merge_zeros: bool) -> Result<ArrayRef> {
+    let values = match array.as_any_dictionary_opt() {
+        Some(dictionary) => take(dictionary.values(), dictionary.keys(), None)?,
+        None => ArrayRef::clone(array),
+    };
+    if !values.data_type().is_floating() {
+        return Ok(values);
     }
+    // Floats go on as their keys, in which the zeros can be one.
+    Ok(Arc::new(Int64Array::new(narrow::encode(&values, merge_zeros)?, values.nulls().cloned())))
 }

@@ -4,4 +4,5 @@ pub mod encoder;
 pub mod groups;
 pub mod narrow;
 pub mod ranks;
+pub mod tiers;
 pub mod types;

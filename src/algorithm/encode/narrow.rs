@@ -52,7 +52,7 @@ pub fn encode(array: &dyn Array, merge_zeros: bool) -> Result<ScalarBuffer<Key>>
 
 /// IEEE 754 total order, for a float whose bits fill `bits` from the top.
 #[inline(always)]
-fn float_key(bits: i64, merge_zeros: bool) -> Key {
+pub fn float_key(bits: i64, merge_zeros: bool) -> Key {
     let bits = if merge_zeros && bits == i64::MIN { 0 } else { bits };
     bits ^ ((bits >> 63) & i64::MAX)
 }

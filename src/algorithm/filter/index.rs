@@ -9,7 +9,7 @@ use crate::algorithm::cut::layout::Layout;
 use crate::algorithm::cut::permutation::{Groups, Permutation, Sorted};
 use crate::algorithm::cut::sort::sort_segments;
 use crate::algorithm::keys::batch::BatchKeys;
-use crate::algorithm::keys::inequality::Inequality;
+use crate::algorithm::keys::inequality::{Axis, Inequality};
 use crate::algorithm::parallel::simd::LANES;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
@@ -42,25 +42,26 @@ impl Index {
         groups: Option<usize>,
         threads: &Threads,
     ) -> Result<(Self, Permutation)> {
-        let point_of = |inequality: usize| points_of(batches, inequalities[inequality]);
+        let point_of = |axis: Axis| points_of(batches, axis);
         let numbers = BatchKeys::groups_of(batches);
         let grouping = groups.map(|count| Groups { numbers: &numbers, count });
         let (lead, floor, Sorted { mut order, keys, groups: sorted_groups }) = match *layout {
             Layout::Sorted { lead, floor } => {
-                (Some(lead), floor, Permutation::sort(rows, grouping, &point_of(lead), threads)?)
+                (Some(lead), floor, Permutation::sort(rows, grouping, &point_of(inequalities[lead].axis()), threads)?)
             }
             Layout::Tiled { .. } => (None, None, Permutation::sort(rows, grouping, &|_| |_| 0, threads)?),
         };
         let group_starts = group_starts(sorted_groups, groups.unwrap_or(1), order.len());
-        let points = |order: &Permutation, inequalities: &[usize]| -> Result<Vec<_>> {
-            inequalities.iter().map(|&inequality| order.arrange(&point_of(inequality), threads)).collect()
+        let points = |order: &Permutation, axes: &[Axis]| -> Result<Vec<_>> {
+            axes.iter().map(|&axis| order.arrange(&point_of(axis), threads)).collect()
         };
         if let Layout::Tiled { axes } = layout {
             order.refine(&tile(&points(&order, axes)?, &group_starts, threads)?);
         }
 
         let checked: Vec<_> = (0..inequalities.len()).filter(|&i| Some(i) != lead && Some(i) != floor).collect();
-        let tree = (!checked.is_empty()).then(|| Tree::new(points(&order, &checked)?, &group_starts, threads));
+        let axes: Vec<_> = checked.iter().map(|&inequality| inequalities[inequality].axis()).collect();
+        let tree = (!checked.is_empty()).then(|| Tree::new(points(&order, &axes)?, &group_starts, threads));
         let lead = lead.map(|lead| {
             let floor = floor.map(|floor| inequalities[floor]);
             Directory::new(keys, &group_starts, threads).map(|directory| Lead {

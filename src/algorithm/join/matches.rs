@@ -31,17 +31,31 @@ pub struct Matches {
     runs: Vec<Run>,
     run_rows: usize,
     capacity: usize,
+    run_rows_capacity: usize,
 }
 
 impl Matches {
     /// A buffer that counts as full at `capacity` pairs, or as many rows in runs.
     pub fn new(capacity: usize) -> Self {
-        Self { probing: Vec::new(), indexed: Vec::new(), pairs: 0, runs: Vec::new(), run_rows: 0, capacity }
+        Self {
+            probing: Vec::new(),
+            indexed: Vec::new(),
+            pairs: 0,
+            runs: Vec::new(),
+            run_rows: 0,
+            capacity,
+            run_rows_capacity: 16 * capacity,
+        }
+    }
+
+    /// As `new`, however long the runs are.
+    pub fn of_any_runs(capacity: usize) -> Self {
+        Self { run_rows_capacity: usize::MAX, ..Self::new(capacity) }
     }
 
     #[inline(always)]
     pub fn is_full(&self) -> bool {
-        self.pairs >= self.capacity || self.run_rows >= self.capacity * 16
+        self.pairs >= self.capacity || self.run_rows >= self.run_rows_capacity
     }
 
     /// Adds the indexed rows `first + lane` for each lane of `mask`.

@@ -65,7 +65,7 @@ impl Probes {
         let groups = (!numbers.is_empty()).then_some(Groups { numbers: &numbers, count });
         // Tiles have no lead; any one of their inequalities keeps a bucket's probes to a stripe.
         let lead = index.lead.as_ref().map(|lead| lead.inequality).or(index.checked.first().copied());
-        let order = match lead.map(|lead| points_of(batches, lead.mirrored())) {
+        let order = match lead.map(|lead| points_of(batches, lead.mirrored().axis())) {
             Some(keys) if index.rows() > MAX_COARSE_ROWS => Permutation::sort(rows, groups, &keys, threads)?.order,
             Some(keys) => Permutation::coarse(rows, groups, &keys, BUCKET_PROBES, threads)?,
             None => Permutation::coarse(rows, groups, &|_| |_| 0, BUCKET_PROBES, threads)?,

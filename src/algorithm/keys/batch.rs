@@ -41,6 +41,16 @@ impl BatchKeys {
         }
     }
 
+    /// The first column that has the same keys as `column` in all `batches`.
+    pub fn first_equal_column(batches: &[&Self], column: usize) -> usize {
+        let is_equal = |other: usize| {
+            batches.iter().all(|Self { columns, .. }| {
+                columns[other].ptr_eq(&columns[column]) || columns[other] == columns[column]
+            })
+        };
+        (0..column).find(|&other| is_equal(other)).unwrap_or(column)
+    }
+
     pub fn column_of<'a>(batches: &[&'a Self], column: usize) -> Vec<&'a [Key]> {
         batches.iter().map(|batch| &batch.columns[column][..]).collect()
     }

@@ -17,7 +17,25 @@ pub struct Inequality {
     pub strict: bool,
 }
 
+/// A key column of the indexed side, and the direction that its rows are put in.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Axis {
+    pub column: usize,
+    pub descending: bool,
+}
+
+impl Axis {
+    #[inline(always)]
+    pub fn point(self, key: Key) -> Key {
+        key ^ -Key::from(self.descending)
+    }
+}
+
 impl Inequality {
+    pub fn axis(self) -> Axis {
+        Axis { column: self.indexed, descending: self.descending }
+    }
+
     /// The same condition with the roles of the sides exchanged.
     pub fn mirrored(self) -> Self {
         Self { indexed: self.probing, probing: self.indexed, descending: !self.descending, strict: self.strict }
@@ -25,7 +43,7 @@ impl Inequality {
 
     #[inline(always)]
     pub fn point(self, indexed_key: Key) -> Key {
-        indexed_key ^ -Key::from(self.descending)
+        self.axis().point(indexed_key)
     }
 
     /// The largest point that matches. A key that nothing can match has no such

@@ -11,13 +11,14 @@ use datafusion::execution::TaskContext;
 use super::plan::kept_order::KeptOrder;
 use crate::algorithm::join::search::Wanted;
 use crate::algorithm::parallel::threads::Threads;
-use crate::condition::parts::Condition;
+use crate::condition::alternative::Alternative;
+use crate::condition::parts::{Care, Condition};
 use crate::operators::batches::outlet::Outlet;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::{JoinMetrics, Phase};
 use crate::output::aggregates::fused::{Folded, FusedAggregate, IndexedMeasures};
 use crate::output::columns::Columns;
-use crate::output::leftovers::Leftovers;
+use crate::output::leftovers::{Leftovers, asks_existence};
 use crate::shape::Shape;
 use crate::side::{Side, Sides};
 
@@ -77,21 +78,12 @@ impl JoinContext {
         Memory::new("PrefapJoinProbe", self.task.memory_pool(), share, self.metrics.probe_memory.clone())
     }
 
-    pub fn cautious_condition(&self) -> Arc<Condition> {
-        Arc::new(self.condition.without_fallible_keys(&self.inputs))
-    }
-
     pub fn leftovers(&self, side: Side) -> Option<Leftovers> {
         Leftovers::of(self.join_type, side)
     }
 
-    /// Whether all that matters about a row's matches is that there is one.
-    fn asks_existence(&self) -> bool {
-        !matches!(self.join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full)
-    }
-
     pub fn emits_pairs(&self) -> bool {
-        !self.asks_existence() && self.aggregate.is_none()
+        !asks_existence(self.join_type) && self.aggregate.is_none()
     }
 
     /// Whether the right rows have to probe one after another. Rows that stand alone are in order anyway.
@@ -105,28 +97,30 @@ impl JoinContext {
     }
 
     /// The side whose rows each need just one answer, which only probes get.
-    pub fn asking_side(&self, condition: &Condition) -> Option<Side> {
-        let by_first_match = |&side: &Side| self.wanted(condition, side) == Wanted::Any;
+    pub fn asking_side(&self, alternative: &Alternative) -> Option<Side> {
+        let by_first_match = |&side: &Side| self.wanted(alternative, side) == Wanted::Any;
         self.aggregate
             .as_ref()
             .map_or_else(|| Side::BOTH.into_iter().find(by_first_match), |aggregate| aggregate.probing)
     }
 
     /// How many matches each row of `probing` needs.
-    pub fn wanted(&self, condition: &Condition, probing: Side) -> Wanted {
-        let is_enough = self.asks_existence() && condition.residuals.is_empty() && self.leftovers(probing).is_some();
+    pub fn wanted(&self, alternative: &Alternative, probing: Side) -> Wanted {
+        let is_enough =
+            asks_existence(self.join_type) && alternative.residuals.is_empty() && self.leftovers(probing).is_some();
         if is_enough { Wanted::Any } else { Wanted::Every }
     }
 
     /// Whether an aggregate may have to sweep, which costs a pass over the index each time.
     pub fn may_sweep(&self) -> bool {
-        self.aggregate.is_some() && self.condition.inequalities.len() > 1
+        let alternatives = self.condition.alternatives(Care::Trusting);
+        self.aggregate.is_some() && alternatives.iter().any(|alternative| alternative.inequalities.len() > 1)
     }
 
     /// The columns of `side` that are read once a pair is found.
-    pub fn carried_columns(&self, condition: &Condition, side: Side) -> Vec<usize> {
+    pub fn carried_columns(&self, alternative: &Alternative, side: Side) -> Vec<usize> {
         let fused = self.aggregate.iter().flat_map(|aggregate| aggregate.expressions());
-        let shapes = condition.residuals.iter().chain(fused).map(|expression| &expression.shape);
+        let shapes = alternative.residuals.iter().chain(fused).map(|expression| &expression.shape);
         let shapes = shapes.chain(Some(&self.output).filter(|_| self.emits_pairs()));
         let mut columns: Vec<usize> = shapes.flat_map(|shape| shape.columns_of(side)).collect();
         columns.sort_unstable();

@@ -8,18 +8,21 @@ use datafusion::common::Result;
 use super::context::JoinContext;
 use super::plan::kept_order::KeptOrder;
 use super::read::group_sizes::rows_per_group;
-use super::read::keyed_batch::keys_of_all;
+use super::read::keyed_batch::{KeyedBatch, keys_of_all};
 use super::read::left::KeyedLeft;
 use super::read::load::Load;
 use super::read::right::KeyedLoad;
+use super::read::terms::{sampled_spans, usual_span};
 use crate::algorithm::aggregate::sweep::Sweep;
-use crate::algorithm::cut::layout::PairSample;
+use crate::algorithm::cut::layout::{CHEAP_CANDIDATES, PairSample};
 use crate::algorithm::filter::effort::Effort;
 use crate::algorithm::filter::index::Index;
 use crate::algorithm::join::matches::Matches;
 use crate::algorithm::join::search::{Search, Wanted};
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::prefilter::{Extent, Selection};
+use crate::condition::arithmetic::judge::Judge;
+use crate::condition::arithmetic::span::Span;
 use crate::side::{Side, Sides};
 
 /// Up to this many probes are compared with every row, and nothing is indexed.
@@ -80,7 +83,7 @@ impl Chooser<'_> {
     /// How many rows the next load should hold. One means a single batch.
     pub fn load_rows(&self) -> usize {
         let (context, left_rows) = (self.context, self.left.rows);
-        let rows = match context.asking_side(&self.left.condition) {
+        let rows = match context.asking_side(&self.left.alternative) {
             _ if context.endless
                 || context.emits_pairs_in_order()
                 || self.scans(left_rows)
@@ -100,14 +103,14 @@ impl Chooser<'_> {
     /// Whether a right row only needs some match, and has one if it passes the pre-filter:
     /// the left row with the most favourable key is then the same for every inequality.
     pub fn prefilter_decides(&self) -> bool {
-        let condition = &self.left.condition;
-        self.context.wanted(condition, Side::Right) == Wanted::Any
-            && !condition.has_equalities()
-            && (condition.inequalities.len() == 1 || self.left.rows == 1)
+        let alternative = &self.left.alternative;
+        self.context.wanted(alternative, Side::Right) == Wanted::Any
+            && !self.context.condition.has_equalities()
+            && (alternative.inequalities.len() <= 1 || self.left.rows == 1)
     }
 
     pub fn scans(&self, probes: usize) -> bool {
-        probes <= MAX_SCAN_PROBES && !self.left.condition.has_equalities()
+        probes <= MAX_SCAN_PROBES && !self.context.condition.has_equalities()
     }
 
     /// Whether runs over the left side would be many, yet too short to be sliced.
@@ -130,8 +133,8 @@ impl Chooser<'_> {
     }
 
     fn side_to_index(&self, load: &KeyedLoad) -> Side {
-        let (left, condition) = (self.left, &self.left.condition);
-        if let Some(side) = self.context.asking_side(condition) {
+        let (left, alternative) = (self.left, &self.left.alternative);
+        if let Some(side) = self.context.asking_side(alternative) {
             return side.other();
         }
         let right_is_longer = load.survivors >= 2 * left.rows;
@@ -143,12 +146,12 @@ impl Chooser<'_> {
             survivors as f64 / batches().map(|keys| keys.rows).sum::<usize>() as f64
         };
         // Each partition would pass over all the left side, where together they sort it just once.
-        if right_is_small && surviving_share(load.reach(condition)) * self.sharing as f64 <= 2.0 {
+        if right_is_small && surviving_share(load.reach(alternative)) * self.sharing as f64 <= 2.0 {
             return Side::Right;
         }
         let sampled_density = || {
             let keys = Sides { left: keys_of_all(&left.batches), right: keys_of_all(&load.batches) };
-            let rate = PairSample::new(&condition.inequalities, &keys.left, &keys.right).match_rate();
+            let rate = PairSample::new(&alternative.inequalities, &keys.left, &keys.right).match_rate();
             rate * left.rows as f64 / left.encoders.groups().unwrap_or(1) as f64
         };
         if right_is_longer && self.is_dense(|| self.density.unwrap_or_else(sampled_density)) {
@@ -193,6 +196,48 @@ pub fn sweep_pays(index: &Index, keys: &BatchKeys, probes: &[u32]) -> bool {
         matches.clear(0);
     }
     effort.compared_pairs > budget
+}
+
+/// The terms of the indexed `side` to tile its rows by, if the keys leave many candidates that `judge` can rule out.
+pub fn terms_to_tile(
+    judge: &Judge,
+    side: Side,
+    [indexed, probing]: [&[KeyedBatch]; 2],
+    sample: &PairSample,
+    rows_per_group: usize,
+) -> Result<Option<Vec<usize>>> {
+    let (candidates, is_cheap) =
+        (sample.matches(), |pairs: usize| (pairs * rows_per_group) as f64 <= CHEAP_CANDIDATES * sample.pairs as f64);
+    if is_cheap(candidates.len()) {
+        return Ok(None);
+    }
+    let mut own = sampled_spans(judge, side, indexed, &sample.indexed)?;
+    let other = sampled_spans(judge, side.other(), probing, &sample.probing)?;
+    let survivors = |own: &[Vec<Span>]| {
+        judge.verdicts_on(side, own, &other, &candidates).iter().filter(|truth| truth.may_be_true()).count()
+    };
+    let fewest = survivors(&own);
+    if 2 * fewest > candidates.len() {
+        return Ok(None);
+    }
+    // Each axis makes the tiles wider along the others. So a term is left out if knowing just its usual span does as well.
+    let mut terms: Vec<usize> = (0..judge.terms.len()).filter(|&term| judge.terms[term].side == side).collect();
+    for term in terms.clone().into_iter().rev() {
+        let vague = vec![usual_span(&own[term]); own[term].len()];
+        let known = std::mem::replace(&mut own[term], vague);
+        let left = survivors(&own);
+        if terms.len() > 1 && (is_cheap(left) || left <= (3 * fewest).min(candidates.len() / 2)) {
+            terms.retain(|&other| other != term);
+        } else {
+            own[term] = known;
+        }
+    }
+    Ok(Some(terms))
+}
+
+/// Whether rows that are tiled by terms are also tiled by their keys.
+pub fn keys_are_worth_tiling(sample: &PairSample) -> bool {
+    sample.match_rate() < 0.25
 }
 
 pub fn hash_join_beats_index(context: &JoinContext, left: &Load) -> Result<bool> {

@@ -200,7 +200,7 @@ impl OutputPartition {
             if hash_join_beats_index(context, &load)? {
                 return self.hand_over(load.replay(context, None));
             }
-            let build = BuildSide::new(context, load, Arc::clone(&context.condition), context.sharing).await?;
+            let build = BuildSide::new(context, load, context.sharing).await?;
             return Ok(HeldLeft::InMemory(InMemoryJoin::new(context, build)));
         };
         // DataFusion's join needs less memory, so it may still succeed.

@@ -22,6 +22,7 @@ use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::Selection;
 use crate::algorithm::published::{Bucket, CutSide, Input, Parameters};
+use crate::condition::parts::Care;
 use crate::operators::batches::outlet::Outlet;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::Phase;
@@ -75,7 +76,8 @@ impl CutInputs {
     /// Joins the pairs of buckets that fall to `worker`.
     pub async fn join(&self, context: &JoinContext, worker: usize, outlet: &mut Outlet) -> Result<()> {
         let Some(Sides { left, right }) = &self.sides else { return Ok(()) };
-        let inequalities = &context.condition.inequalities;
+        let alternative = &context.condition.alternatives(Care::Trusting)[0];
+        let inequalities = &alternative.inequalities;
         let pairs =
             self.parameters.share(inequalities[0], [&left.buckets, &right.buckets], (worker, context.partitions));
         let mut pairs = pairs.map(|(indexed, probing)| {
@@ -85,7 +87,7 @@ impl CutInputs {
 
         let no_measures = IndexedMeasures::default();
         let [indexed, probing] = [left, right].map(|side| MarkedColumns { columns: &side.columns, marks: &mut [] });
-        let sink = MatchSink::new(context, &context.condition, Side::Left, indexed, &no_measures, probing);
+        let sink = MatchSink::new(context, alternative, Side::Left, indexed, &no_measures, probing);
         let (mut matches, mut current) = (Matches::new(context.batch_size()), pairs.next());
         let done = sink.run(&mut matches, outlet, |matches, effort| {
             let Some((keys, offset, probes)) = &mut current else { return false };
@@ -109,15 +111,15 @@ fn cut(
     batches: &Sides<Vec<RecordBatch>>,
     threads: &Threads,
 ) -> Result<Sides<CutInput>> {
-    let condition = &context.condition;
+    let (condition, alternative) = (&context.condition, &context.condition.alternatives(Care::Trusting)[0]);
     let batches = Sides::try_from_fn(|side| concat_batches(&context.inputs[side], &batches[side]))?;
-    let values = Sides::try_from_fn(|side| KeyValues::new(condition, side, &batches[side]))?;
+    let values = Sides::try_from_fn(|side| KeyValues::new(condition, alternative, side, &batches[side]))?;
     let encoders = Encoders::fit(condition, std::slice::from_ref(&values.left), threads)?;
     let keys = Sides::try_from_fn(|side| encoders.encode(&values[side]))?;
     let numbers = Sides::try_from_fn(|side| as_numbers(&values[side], &keys[side]))?;
 
     let inputs = Side::BOTH.map(|side| Input { keys: &keys[side], values: &numbers[side] });
-    let [left, right] = parameters.cut(condition.inequalities[0], inputs, threads)?;
+    let [left, right] = parameters.cut(alternative.inequalities[0], inputs, threads)?;
     let cuts = Sides { left, right };
     Sides::try_from_fn(|side| {
         let CutSide { rows, buckets } = &cuts[side];
@@ -125,7 +127,12 @@ fn cut(
         context.metrics.buckets.add(buckets.len());
         let order = Permutation::listed(vec![rows.clone()]);
         Ok(CutInput {
-            columns: Columns::arranged(&[&batches[side]], &context.carried_columns(condition, side), &order, threads)?,
+            columns: Columns::arranged(
+                &[&batches[side]],
+                &context.carried_columns(alternative, side),
+                &order,
+                threads,
+            )?,
             keys: order.arrange_keys(&[&keys[side]], threads)?,
             buckets: buckets.clone(),
         })
@@ -134,7 +141,7 @@ fn cut(
 
 /// Numbers as they are, and times as their count of ticks.
 fn as_numbers(values: &KeyValues, keys: &BatchKeys) -> Result<ScalarBuffer<f64>> {
-    let column = &values.inequalities[0];
+    let column = &values.inequalities[0].values;
     Ok(match value_type(column.data_type()).is_numeric() {
         true => cast(column, &DataType::Float64)?.as_primitive::<Float64Type>().values().clone(),
         false => keys.columns[0].iter().map(|&key| key as f64).collect(),

@@ -166,7 +166,7 @@ async fn prepare(context: Arc<JoinContext>, Sides { left, right }: Sides<Option<
     if rest.is_some() {
         return resources_err!("a stream's window does not fit in memory; use smaller windows or a higher limit");
     }
-    let build = BuildSide::new(&context, load, Arc::clone(&context.condition), context.sharing).await?;
+    let build = BuildSide::new(&context, load, context.sharing).await?;
 
     let (right, reservation) = right.map(|rows| (rows.batches, rows.reservation)).unzip();
     let right = tidy(Side::Right, right.unwrap_or_default())?;

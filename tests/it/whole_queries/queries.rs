@@ -235,7 +235,7 @@ impl<'a> Generator<'a> {
         let (l, r) = if self.chance(0.5) { (l, r) } else { (r, l) };
         let (x, y) = (self.pick(&["a", "a", "b", "id"]), self.pick(&["a", "a", "b", "id"]));
         let (operator, width) = (self.pick(&OPERATORS), self.rng.random_range(0..8));
-        let (mut on, mut share) = match self.rng.random_range(0..if self.is_plain { 6 } else { 10 }) {
+        let (mut on, mut share) = match self.rng.random_range(0..if self.is_plain { 6 } else { 17 }) {
             0 | 1 => (format!("{l}.{x} {operator} {r}.{y}"), 0.5),
             2 => (format!("{l}.f {operator} {r}.f"), 0.5),
             3 | 6 => (format!("{l}.{x} BETWEEN {r}.{y} - {width} AND {r}.{y} + 2"), 0.1),
@@ -243,6 +243,13 @@ impl<'a> Generator<'a> {
             5 => (format!("{l}.a <= {r}.a + {width} AND {r}.b < {l}.b"), 0.25),
             7 => (format!("abs({l}.{x} - {r}.{y}) <= {width}"), 0.1),
             8 => (format!("{l}.v {operator} {r}.v AND {l}.{x} > {r}.{y} + 30"), 0.2),
+            9 => (format!("{l}.{x} >= {r}.a AND ({r}.b IS NULL OR {l}.{x} < {r}.b)"), 0.25),
+            10 => (format!("({l}.a BETWEEN {r}.a AND {r}.a + {width} OR {l}.b = {r}.b OR {l}.k IS NULL)"), 0.2),
+            11 => (format!("({l}.k > {r}.k OR {l}.k = {r}.k AND {l}.{x} {operator} {r}.{y})"), 0.5),
+            12 => (format!("({l}.k, {l}.{x}) {operator} ({r}.k, {r}.{y})"), 0.5),
+            13 => (format!("abs({l}.f - {r}.f) / {r}.f < 0.{width} + {l}.k"), 0.5),
+            14 => (format!("least({l}.a, {r}.b) - greatest({l}.b, {r}.a) > {width}"), 0.25),
+            15 => (format!("{l}.v LIKE {r}.v || '%'"), 0.25),
             _ => (format!("{l}.{x} <> 0 AND 1000 / {l}.{x} {operator} {r}.{y}"), 0.5),
         };
         if self.chance(if self.is_plain { 0.25 } else { 0.5 }) {

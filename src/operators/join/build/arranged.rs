@@ -5,7 +5,7 @@ use datafusion::common::Result;
 use crate::algorithm::cut::permutation::Permutation;
 use crate::algorithm::parallel::jobs::JOB_ROWS;
 use crate::algorithm::parallel::threads::Threads;
-use crate::condition::parts::Condition;
+use crate::condition::alternative::Alternative;
 use crate::operators::batches::pacer::Pacer;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::read::keyed_batch::KeyedBatch;
@@ -23,14 +23,14 @@ pub struct ArrangedRows {
 impl ArrangedRows {
     pub fn new(
         context: &JoinContext,
-        condition: &Condition,
+        alternative: &Alternative,
         side: Side,
         batches: &[KeyedBatch],
         order: &Permutation,
         threads: &Threads,
     ) -> Result<Self> {
         let records: Vec<_> = batches.iter().map(|keyed| &keyed.batch).collect();
-        let columns = Columns::arranged(&records, &context.carried_columns(condition, side), order, threads)
+        let columns = Columns::arranged(&records, &context.carried_columns(alternative, side), order, threads)
             .map_err(|error| error.context("cannot hold a column of the join's input as one array"))?;
         let origins = match context.needs_origins(side) {
             true => {

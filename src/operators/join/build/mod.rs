@@ -3,3 +3,4 @@
 pub mod arranged;
 pub mod build_side;
 pub mod indexed;
+pub mod span_tree;

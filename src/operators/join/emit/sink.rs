@@ -4,7 +4,7 @@ use datafusion::common::Result;
 
 use crate::algorithm::filter::effort::Effort;
 use crate::algorithm::join::matches::{Matches, Run};
-use crate::condition::parts::Condition;
+use crate::condition::alternative::Alternative;
 use crate::operators::batches::outlet::Outlet;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::plan::kept_order::KeptOrder;
@@ -53,7 +53,7 @@ impl<'a> MatchSink<'a> {
     /// `indexed` is on `side`, and `measures` are its values for a fused aggregate.
     pub fn new(
         context: &'a JoinContext,
-        condition: &'a Condition,
+        alternative: &'a Alternative,
         side: Side,
         indexed: MarkedColumns<'a>,
         measures: &'a IndexedMeasures,
@@ -62,11 +62,11 @@ impl<'a> MatchSink<'a> {
         let batch_size = context.batch_size();
         let sources =
             Sources { columns: Sides::with(side, indexed.columns, probing.columns), indexed: side, batch_size };
-        let batches = (context.emits_pairs() || !condition.residuals.is_empty()).then(|| Batches {
+        let batches = (context.emits_pairs() || !alternative.residuals.is_empty()).then(|| Batches {
             batcher: Batcher::new(batch_size),
             ordered: None,
             padding: None,
-            residuals: ResidualFilter::new(&condition.residuals, &sources),
+            residuals: ResidualFilter::new(&alternative.residuals, &sources),
             output: context.emits_pairs().then(|| Assembler::new(&context.output, sources)),
         });
         let totals = context.aggregate.is_some().then(|| measures.totals(probing.columns.rows()));

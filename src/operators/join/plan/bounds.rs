@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::compute::cast;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::functions_aggregate::min_max::{MaxAccumulator, MinAccumulator};
@@ -12,20 +13,26 @@ use datafusion::physical_expr::{PhysicalExprRef, conjunction};
 use parking_lot::Mutex;
 
 use crate::condition::harmless::is_harmless;
+use crate::condition::key_expr::{KeyExpr, evaluate_keys};
 use crate::condition::parts::Condition;
-use crate::expressions::evaluate;
-use crate::side::Sides;
+use crate::side::{Side, Sides};
 
 /// `left <operator> right`, which every pair of the result satisfies.
 #[derive(Debug, Clone)]
-struct Term {
-    left: PhysicalExprRef,
+struct Limit {
+    left: KeyExpr,
     operator: Operator,
     right: PhysicalExprRef,
     data_type: DataType,
 }
 
-impl Term {
+impl Limit {
+    /// `None` if a row raises an error, or may match anything.
+    fn left_values(&self, batch: &RecordBatch) -> Option<ArrayRef> {
+        let column = evaluate_keys(std::slice::from_ref(&self.left), Side::Left, batch).ok()?.pop()?;
+        cast(&column.values, &self.data_type).ok().filter(|_| column.always.is_none())
+    }
+
     /// Finds the left value that matches the most right rows.
     fn accumulator(&self) -> Result<Box<dyn Accumulator>> {
         Ok(match self.operator {
@@ -52,7 +59,7 @@ impl Term {
 #[derive(Debug, Clone)]
 pub struct Bound {
     filter: Arc<DynamicFilterPhysicalExpr>,
-    terms: Vec<Term>,
+    limits: Vec<Limit>,
 }
 
 impl Bound {
@@ -60,23 +67,26 @@ impl Bound {
     pub fn all_of(condition: &Condition, schemas: &Sides<SchemaRef>) -> Vec<Self> {
         let equalities =
             condition.equalities.left.iter().zip(&condition.equalities.right).filter(|_| !condition.nulls_match);
-        let equalities =
-            equalities.flat_map(|(left, right)| [Operator::LtEq, Operator::GtEq].map(|op| (left, op, right)));
+        let equalities = equalities
+            .flat_map(|(left, right)| [Operator::LtEq, Operator::GtEq].map(|op| (KeyExpr::plain(left), op, right)));
+        let comparisons = condition.common.comparisons().filter(|(left, ..)| left.always.is_none());
+        let comparisons =
+            comparisons.filter_map(|(left, operator, right)| Some((left.clone(), operator, right.own_values()?)));
         let mut bounds: Vec<Self> = Vec::new();
-        for (left, operator, right) in condition.comparisons().chain(equalities) {
+        for (left, operator, right) in comparisons.chain(equalities) {
             let Ok(data_type) = left.data_type(&schemas.left) else { continue };
             if !is_harmless(right, &schemas.right)
                 || right.data_type(&schemas.right).ok().as_ref() != Some(&data_type)
-                || matches!(data_type, DataType::Dictionary(..))
+                || matches!(data_type, DataType::Dictionary(..) | DataType::Struct(_))
             {
                 continue;
             }
-            let term = Term { left: Arc::clone(left), operator, right: Arc::clone(right), data_type };
-            match bounds.iter_mut().find(|bound| &bound.terms[0].right == right) {
-                Some(bound) => bound.terms.push(term),
+            let limit = Limit { left, operator, right: Arc::clone(right), data_type };
+            match bounds.iter_mut().find(|bound| &bound.limits[0].right == right) {
+                Some(bound) => bound.limits.push(limit),
                 None => {
                     let filter = Arc::new(DynamicFilterPhysicalExpr::new(vec![Arc::clone(right)], lit(true)));
-                    bounds.push(Self { filter, terms: vec![term] });
+                    bounds.push(Self { filter, limits: vec![limit] });
                 }
             }
         }
@@ -84,7 +94,7 @@ impl Bound {
     }
 
     pub fn data_type(&self) -> &DataType {
-        &self.terms[0].data_type
+        &self.limits[0].data_type
     }
 
     pub fn expression(&self) -> PhysicalExprRef {
@@ -92,26 +102,26 @@ impl Bound {
     }
 }
 
-/// The min or max for each term of some bounds, over the left rows seen so far.
+/// The min or max for each limit of some bounds, over the left rows seen so far.
 pub struct Extremes {
-    /// `None` after an error, which leaves the filters as they are.
-    terms: Option<Vec<(PhysicalExprRef, Box<dyn Accumulator>)>>,
+    /// `None` after an error or a wild row, which leaves the filters as they are.
+    limits: Option<Vec<(Limit, Box<dyn Accumulator>)>>,
 }
 
 impl Extremes {
     pub fn observe(&mut self, batch: &RecordBatch) {
-        let mut terms = self.terms.iter_mut().flatten();
-        if terms.try_for_each(|(left, extreme)| extreme.update_batch(&[evaluate(left, batch)?])).is_err() {
-            self.terms = None;
+        let mut limits = self.limits.iter_mut().flatten();
+        if limits.try_for_each(|(limit, extreme)| extreme.update_batch(&[limit.left_values(batch)?]).ok()).is_none() {
+            self.limits = None;
         }
     }
 
     fn merge(&mut self, other: Self) -> Result<()> {
-        let (Some(terms), Some(others)) = (&mut self.terms, other.terms) else {
-            self.terms = None;
+        let (Some(limits), Some(others)) = (&mut self.limits, other.limits) else {
+            self.limits = None;
             return Ok(());
         };
-        let mut pairs = terms.iter_mut().zip(others);
+        let mut pairs = limits.iter_mut().zip(others);
         pairs.try_for_each(|((_, extreme), (_, mut other))| extreme.update_batch(&[other.evaluate()?.to_array()?]))
     }
 }
@@ -141,9 +151,9 @@ impl Publisher {
         if *parts > 0 {
             return Ok(());
         }
-        let mut values = extremes.terms.iter_mut().flatten().map(|(_, extreme)| extreme.evaluate());
-        for Bound { filter, terms } in &self.bounds {
-            let predicates = terms.iter().zip(&mut values).map(|(term, value)| Ok(term.predicate(value?)));
+        let mut values = extremes.limits.iter_mut().flatten().map(|(_, extreme)| extreme.evaluate());
+        for Bound { filter, limits } in &self.bounds {
+            let predicates = limits.iter().zip(&mut values).map(|(limit, value)| Ok(limit.predicate(value?)));
             let predicate = conjunction(predicates.collect::<Result<Vec<_>>>()?);
             filter.update(predicate)?;
             filter.mark_complete();
@@ -153,6 +163,6 @@ impl Publisher {
 }
 
 fn extremes(bounds: &[Bound]) -> Extremes {
-    let terms = bounds.iter().flat_map(|bound| &bound.terms);
-    Extremes { terms: terms.map(|term| Some((Arc::clone(&term.left), term.accumulator().ok()?))).collect() }
+    let limits = bounds.iter().flat_map(|bound| &bound.limits);
+    Extremes { limits: limits.map(|limit| Some((limit.clone(), limit.accumulator().ok()?))).collect() }
 }

@@ -11,6 +11,7 @@ use crate::operators::batches::outlet::Outlet;
 use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::emit::marks::{SharedMatches, to_bits};
+use crate::operators::join::read::left::KeyedLeft;
 use crate::operators::join::read::right::RightReader;
 use crate::output::leftovers::Leftovers;
 use crate::side::Side;
@@ -22,12 +23,12 @@ pub struct InMemoryJoin {
 
 impl InMemoryJoin {
     pub fn new(context: &JoinContext, build: BuildSide) -> Self {
-        let matches = context.leftovers(Side::Left).map(|_| SharedMatches::new(build.keyed.rows, build.sharing));
+        let matches = context.leftovers(Side::Left).map(|_| SharedMatches::new(build.rows(), build.sharing));
         Self { build: Arc::new(build), matches }
     }
 
     pub fn rows(&self) -> usize {
-        self.build.keyed.rows
+        self.build.rows()
     }
 
     /// Joins one partition of the right side.
@@ -38,14 +39,16 @@ impl InMemoryJoin {
         outlet: &mut Outlet,
     ) -> Result<()> {
         let mut joiner = LoadJoiner::new(Arc::clone(context), Arc::clone(&self.build));
-        if self.build.keyed.matches_nothing() && !Leftovers::keep_unmatched(context.join_type, Side::Right) {
+        if self.build.keyed.iter().all(KeyedLeft::matches_nothing)
+            && !Leftovers::keep_unmatched(context.join_type, Side::Right)
+        {
             // None of its rows is needed, but other partitions may wait for it to start.
             drop(futures::poll!(right.next()));
             drop(right);
         } else {
             let mut reader = RightReader::new(context, right);
-            while let Some(Joined { load, marks }) = joiner.join_next(&mut reader, outlet).await? {
-                for keyed in load.batches.iter().filter(|_| !marks.is_empty()) {
+            while let Some(Joined { batches, marks }) = joiner.join_next(&mut reader, outlet).await? {
+                for keyed in batches.iter().filter(|_| !marks.is_empty()) {
                     context.send_leftovers(Side::Right, &keyed.batch, &to_bits(&marks[keyed.rows()]), outlet).await?;
                 }
                 if context.endless {
@@ -57,7 +60,7 @@ impl InMemoryJoin {
         let Some(matches) = &self.matches else { return Ok(()) };
         matches.add(0, &joiner.finish().await);
         if let Some(matched) = matches.finish_partition() {
-            for keyed in self.build.keyed.batches.iter() {
+            for keyed in self.build.batches() {
                 let matched = matched.slice(keyed.first_row, keyed.keys.rows);
                 context.send_leftovers(Side::Left, &keyed.batch, &matched, outlet).await?;
             }

@@ -8,12 +8,14 @@ use super::prober::{Prober, SelectedRows};
 use crate::algorithm::join::matches::Matches;
 use crate::algorithm::join::search::Wanted;
 use crate::algorithm::prefilter::{Extent, Selection};
+use crate::condition::parts::Care;
 use crate::operators::batches::outlet::Outlet;
-use crate::operators::join::build::build_side::BuildSide;
+use crate::operators::join::build::build_side::{BuildSide, index_right};
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::emit::marks::marks_of;
 use crate::operators::join::method::{Chooser, Method};
+use crate::operators::join::read::keyed_batch::KeyedBatch;
 use crate::operators::join::read::right::{KeyedLoad, Next, RightReader};
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::Phase;
@@ -25,98 +27,108 @@ pub struct LoadJoiner {
     build: Arc<BuildSide>,
     /// Which left rows matched; empty if the join type does not ask.
     left_marks: Vec<bool>,
+    /// One for each alternative.
+    searches: Vec<SearchState>,
+    matches: Matches,
+}
+
+#[derive(Default)]
+struct SearchState {
     /// The shared index once it is used, and marks in its order.
     left_index: Option<(Arc<IndexedRows>, Vec<bool>)>,
     /// Matches for each surviving right row, as last seen.
     density: Option<f64>,
-    matches: Matches,
 }
 
-/// A load, and which of its rows matched; no marks if the join type does not ask.
+/// The batches of a load, and which of its rows matched; no marks if the join type does not ask.
 pub struct Joined {
-    pub load: KeyedLoad,
+    pub batches: Arc<[KeyedBatch]>,
     pub marks: Vec<bool>,
 }
 
 impl LoadJoiner {
     pub fn new(context: Arc<JoinContext>, build: Arc<BuildSide>) -> Self {
-        let left_marks = vec![false; if context.leftovers(Side::Left).is_some() { build.keyed.rows } else { 0 }];
-        let matches = Matches::new(context.batch_size());
-        Self { context, build, left_marks, left_index: None, density: None, matches }
+        let left_marks = vec![false; if context.leftovers(Side::Left).is_some() { build.rows() } else { 0 }];
+        let (matches, searches) =
+            (Matches::new(context.batch_size()), build.keyed.iter().map(|_| SearchState::default()).collect());
+        Self { context, build, left_marks, searches, matches }
     }
 
     /// Emits the pairs of the next load. Returns `None` at the end of the input.
     pub async fn join_next(&mut self, reader: &mut RightReader, outlet: &mut Outlet) -> Result<Option<Joined>> {
-        let load = match reader.next(&self.context, &self.build.keyed, self.chooser().load_rows(), outlet).await? {
-            Next::Load(load) => load,
-            Next::End => return Ok(None),
-            Next::KeyError(error) if !Arc::ptr_eq(&self.build.keyed.condition, &self.context.condition) => {
-                return Err(error);
-            }
-            Next::KeyError(_) => {
-                self.release_index().await;
-                self.build = Arc::new(self.build.cautious(&self.context).await?);
-                return Box::pin(self.join_next(reader, outlet)).await;
-            }
+        let loads = loop {
+            let rows = (0..self.searches.len()).map(|position| self.chooser(position).load_rows()).max().unwrap_or(1);
+            let care = match reader.next(&self.context, &self.build.keyed, rows, outlet).await? {
+                Next::Load(loads) => break loads,
+                Next::End => return Ok(None),
+                Next::KeyError(error) if self.build.care == Care::Cautious => return Err(error),
+                Next::KeyError(_) => Care::Cautious,
+                Next::WildRows => Care::Checking,
+            };
+            self.release_indexes().await;
+            self.build = self.build.fallback(&self.context, care).await?;
+            self.searches = self.build.keyed.iter().map(|_| SearchState::default()).collect();
         };
-        let mut marks = vec![false; if self.context.leftovers(Side::Right).is_some() { load.rows } else { 0 }];
-        if self.chooser().prefilter_decides() {
-            for (keyed, selection) in load.batches.iter().zip(&load.selections) {
-                selection.write_flags(&mut marks[keyed.rows()]);
+        let mut marks = vec![false; if self.context.leftovers(Side::Right).is_some() { loads[0].rows } else { 0 }];
+        for (position, load) in loads.iter().enumerate() {
+            if self.chooser(position).prefilter_decides() {
+                for (keyed, selection) in load.batches.iter().zip(&load.selections) {
+                    selection.write_flags(&mut marks[keyed.rows()]);
+                }
+            } else if load.survivors > 0 {
+                self.context.metrics.input_rows.add(load.survivors);
+                let found = self.join(position, load, &mut marks, &reader.memory, outlet).await?;
+                self.searches[position].density = Some(found as f64 / load.survivors as f64);
             }
-        } else if load.survivors > 0 {
-            self.context.metrics.input_rows.add(load.survivors);
-            let found = self.join(&load, &mut marks, &reader.memory, outlet).await?;
-            self.density = Some(found as f64 / load.survivors as f64);
         }
-        Ok(Some(Joined { load, marks }))
+        Ok(Some(Joined { batches: Arc::clone(&loads[0].batches), marks }))
     }
 
     /// Which left rows matched; empty if the join type does not ask.
     pub async fn finish(mut self) -> Vec<bool> {
-        self.release_index().await;
+        self.release_indexes().await;
         self.left_marks
     }
 
-    async fn release_index(&mut self) {
-        if let Some((indexed, marks)) = self.left_index.take() {
-            indexed.rows.restore_marks(&marks, &mut self.left_marks).await;
+    async fn release_indexes(&mut self) {
+        for search in &mut self.searches {
+            if let Some((indexed, marks)) = search.left_index.take() {
+                indexed.rows.restore_marks(&marks, &mut self.left_marks).await;
+            }
         }
     }
 
-    fn chooser(&self) -> Chooser<'_> {
-        Chooser { context: &self.context, left: &self.build.keyed, sharing: self.build.sharing, density: self.density }
+    fn chooser(&self, position: usize) -> Chooser<'_> {
+        let (left, density) = (&self.build.keyed[position], self.searches[position].density);
+        Chooser { context: &self.context, left, sharing: self.build.sharing, density }
     }
 
-    /// Returns the number of matches, where it is known.
+    /// Joins `load` on the alternative at `position`. Returns the number of matches, where it is known.
     async fn join(
         &mut self,
+        position: usize,
         load: &KeyedLoad,
         right_marks: &mut [bool],
         right_memory: &Memory,
         outlet: &mut Outlet,
     ) -> Result<usize> {
         let (context, build, method) =
-            (Arc::clone(&self.context), Arc::clone(&self.build), self.chooser().method(load));
+            (Arc::clone(&self.context), Arc::clone(&self.build), self.chooser(position).method(load));
+        let keyed = &build.keyed[position];
         let selections = match method {
             Method::Index(Side::Left) => Vec::new(),
-            _ => self.prefilter_left(load, outlet).await,
+            _ => self.prefilter_left(position, load, outlet).await,
         };
-        let left = SelectedRows { batches: &build.keyed.batches, selections: &selections, marks: &mut self.left_marks };
+        let left = SelectedRows { batches: &keyed.batches, selections: &selections, marks: &mut self.left_marks };
         let right = SelectedRows { batches: &load.batches, selections: &load.selections, marks: right_marks };
-        let mut prober = Prober {
-            context: &context,
-            condition: &build.keyed.condition,
-            matches: &mut self.matches,
-            outlet,
-            found: 0,
-        };
+        let mut prober =
+            Prober { context: &context, alternative: &keyed.alternative, matches: &mut self.matches, outlet, found: 0 };
         match method {
             Method::Index(Side::Left) => {
-                let (indexed, marks) = match &mut self.left_index {
+                let (indexed, marks) = match &mut self.searches[position].left_index {
                     Some(known) => known,
                     unknown => {
-                        let indexed = build.index(&context, load).await?;
+                        let indexed = build.index(&context, position, load).await?;
                         unknown.insert((Arc::clone(&indexed), indexed.rows.new_marks()))
                     }
                 };
@@ -124,7 +136,7 @@ impl LoadJoiner {
             }
             _ if selections.iter().all(|selection| selection.count() == 0) => {}
             Method::Index(Side::Right) => {
-                let indexed = Arc::new(build.index_right(&context, load, right_memory).await?);
+                let indexed = Arc::new(index_right(&context, keyed, load, right_memory).await?);
                 let mut marks = indexed.rows.new_marks();
                 prober.probe(&indexed, &mut marks, left).await?;
                 indexed.rows.restore_marks(&marks, right.marks).await;
@@ -136,18 +148,19 @@ impl LoadJoiner {
     }
 
     /// The left rows that can match in this load, and still need to.
-    async fn prefilter_left(&mut self, load: &KeyedLoad, outlet: &mut Outlet) -> Vec<Selection> {
-        let (context, build, condition) = (&self.context, &self.build, &self.build.keyed.condition);
+    async fn prefilter_left(&mut self, position: usize, load: &KeyedLoad, outlet: &mut Outlet) -> Vec<Selection> {
+        let (context, build, left) = (&self.context, &self.build, &self.build.keyed[position]);
+        let alternative = &left.alternative;
         // A few left rows are compared at less cost than that of the load's min and max.
-        let reach = if self.chooser().scans(build.keyed.rows) {
-            Extent::full(condition.keys.left.len())
+        let reach = if self.chooser(position).scans(left.rows) {
+            Extent::full(alternative.keys.left.len())
         } else {
-            load.reach(condition)
+            load.reach(alternative)
         };
         let answered =
-            if context.wanted(condition, Side::Left) == Wanted::Any { &mut self.left_marks[..] } else { &mut [] };
-        let mut selections = Vec::with_capacity(build.keyed.batches.len());
-        for keyed in build.keyed.batches.iter() {
+            if context.wanted(alternative, Side::Left) == Wanted::Any { &mut self.left_marks[..] } else { &mut [] };
+        let mut selections = Vec::with_capacity(left.batches.len());
+        for keyed in left.batches.iter() {
             let mut selection = context.metrics.time(Phase::Prefilter, || Selection::within(&keyed.keys, &reach));
             if load.is_whole_input {
                 context.metrics.prefiltered_rows.add((keyed.keys.rows - selection.count()) / build.sharing);

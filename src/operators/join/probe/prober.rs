@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 
+use super::pruning::Pruning;
 use crate::algorithm::aggregate::sweep::Sweep;
 use crate::algorithm::join::matches::Matches;
 use crate::algorithm::join::probes::Probes;
@@ -12,7 +13,7 @@ use crate::algorithm::join::search::Search;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::Selection;
-use crate::condition::parts::Condition;
+use crate::condition::alternative::Alternative;
 use crate::operators::batches::outlet::Outlet;
 use crate::operators::join::build::arranged::ArrangedRows;
 use crate::operators::join::build::indexed::IndexedRows;
@@ -36,7 +37,7 @@ pub struct SelectedRows<'a> {
 /// The join of one load, once it is settled which side probes which.
 pub struct Prober<'a> {
     pub context: &'a Arc<JoinContext>,
-    pub condition: &'a Arc<Condition>,
+    pub alternative: &'a Arc<Alternative>,
     pub matches: &'a mut Matches,
     pub outlet: &'a mut Outlet,
     /// The number of matches so far, where they are counted.
@@ -46,7 +47,8 @@ pub struct Prober<'a> {
 impl Prober<'_> {
     /// Compares each of a few probes with every row of `scanned`, which is on `side`.
     pub async fn scan(&mut self, side: Side, scanned: SelectedRows<'_>, probing: SelectedRows<'_>) -> Result<()> {
-        let (inequalities, wanted) = (self.condition.indexing(side), self.context.wanted(self.condition, side.other()));
+        let (inequalities, wanted) =
+            (self.alternative.indexing(side), self.context.wanted(self.alternative, side.other()));
         for (probes, probe_selection) in probing.batches.iter().zip(probing.selections) {
             let (probe_columns, probe_rows) = (Columns::of(&probes.batch), probe_selection.rows());
             for (keyed, selection) in scanned.batches.iter().zip(scanned.selections) {
@@ -55,7 +57,7 @@ impl Prober<'_> {
                 let probing = MarkedColumns { columns: &probe_columns, marks: marks_of(probing.marks, probes.rows()) };
                 let mut rows = probe_rows.iter();
                 let measures = self.context.measures(side, &columns, &Threads::new(1))?;
-                let sink = MatchSink::new(self.context, self.condition, side, indexed, &measures, probing);
+                let sink = MatchSink::new(self.context, self.alternative, side, indexed, &measures, probing);
                 let done = sink.run(self.matches, self.outlet, |matches, effort| {
                     while let Some(&row) = if matches.is_full() { None } else { rows.next() } {
                         scan.probe(&probes.keys, row, wanted, matches, effort);
@@ -106,13 +108,14 @@ impl Prober<'_> {
         batches: &[KeyedBatch],
         rows: Vec<Vec<u32>>,
     ) -> Result<(BatchKeys, ArrangedRows)> {
-        let (context, condition, batches) = (Arc::clone(self.context), Arc::clone(self.condition), batches.to_vec());
+        let (context, alternative, batches) =
+            (Arc::clone(self.context), Arc::clone(self.alternative), batches.to_vec());
         let indexed = Arc::clone(indexed);
         let total = rows.iter().map(Vec::len).sum();
         let work = offload(total, context.threads_for(1), move |threads| {
             context.metrics.time(Phase::Cut, || {
                 let (order, keys) = Probes::in_visiting_order(&indexed.index, &keys_of_all(&batches), rows, threads)?;
-                Ok((keys, ArrangedRows::new(&context, &condition, indexed.side.other(), &batches, &order, threads)?))
+                Ok((keys, ArrangedRows::new(&context, &alternative, indexed.side.other(), &batches, &order, threads)?))
             })
         });
         work.await
@@ -129,16 +132,27 @@ impl Prober<'_> {
         if rows.is_empty() {
             return Ok(());
         }
-        let may_sweep = self.context.may_sweep() && self.condition.residuals.is_empty();
+        let may_sweep = self.context.may_sweep() && self.alternative.residuals.is_empty();
         if may_sweep && self.context.metrics.time(Phase::Probe, || sweep_pays(&indexed.index, keys, &rows)) {
             return self.sweep(indexed, probing, keys.clone(), rows).await;
         }
         let mut search =
-            Search::new(&indexed.index, keys, &rows, self.context.wanted(self.condition, indexed.side.other()));
+            Search::new(&indexed.index, keys, &rows, self.context.wanted(self.alternative, indexed.side.other()));
+        let judged = self.alternative.judge.as_deref().zip(indexed.spans.as_ref());
+        let mut pruning = judged.and_then(|(judge, tree)| {
+            let spans = judge
+                .spans(indexed.side.other(), probing.columns.rows(), |column| probing.columns.get(column).cloned());
+            Some(Pruning::new(judge, tree, indexed.side, spans.ok()?))
+        });
         let marked = MarkedColumns { columns: &indexed.rows.columns, marks: indexed_marks };
-        let sink = MatchSink::new(self.context, self.condition, indexed.side, marked, &indexed.measures, probing);
+        let sink = MatchSink::new(self.context, self.alternative, indexed.side, marked, &indexed.measures, probing);
         let sink = if self.context.emits_pairs_in_order() { sink.in_probe_order(&indexed.rows.origins) } else { sink };
-        self.found += sink.run(self.matches, self.outlet, |matches, effort| search.step(matches, effort)).await?;
+        self.found += sink
+            .run(self.matches, self.outlet, |matches, effort| match &mut pruning {
+                Some(pruning) => pruning.step(&mut search, matches, effort),
+                None => search.step(matches, effort),
+            })
+            .await?;
         Ok(())
     }
 

@@ -11,8 +11,10 @@ use crate::algorithm::encode::groups::GroupNumbers;
 use crate::algorithm::encode::types::value_type;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
+use crate::condition::alternative::Alternative;
+use crate::condition::key_expr::{KeyColumn, evaluate_keys};
 use crate::condition::parts::Condition;
-use crate::expressions::evaluate_all;
+use crate::expressions::{evaluate_all, where_true};
 use crate::side::Side;
 
 /// The values of a batch's key expressions.
@@ -20,16 +22,27 @@ use crate::side::Side;
 pub struct KeyValues {
     pub rows: usize,
     pub equalities: Vec<ArrayRef>,
-    pub inequalities: Vec<ArrayRef>,
+    pub inequalities: Vec<KeyColumn>,
+    /// The rows that pass their side's filters, if it has any.
+    passing: Option<NullBuffer>,
 }
 
 impl KeyValues {
-    pub fn new(condition: &Condition, side: Side, batch: &RecordBatch) -> Result<Self> {
+    pub fn new(condition: &Condition, alternative: &Alternative, side: Side, batch: &RecordBatch) -> Result<Self> {
+        let mut passing = None;
+        for filter in &alternative.filters[side] {
+            passing = NullBuffer::union(passing.as_ref(), Some(&NullBuffer::new(where_true(filter, batch)?)));
+        }
         Ok(Self {
             rows: batch.num_rows(),
             equalities: evaluate_all(&condition.equalities[side], batch)?.iter().map(normalize_float_zero).collect(),
-            inequalities: evaluate_all(&condition.keys[side], batch)?,
+            inequalities: evaluate_keys(&alternative.keys[side], side, batch)?,
+            passing,
         })
+    }
+
+    pub fn has_wild_rows(&self) -> bool {
+        self.inequalities.iter().any(|column| column.has_wild_rows)
     }
 }
 
@@ -55,29 +68,41 @@ impl Encoders {
     pub fn without_groups(left: &[KeyValues], threads: &Threads) -> Result<Self> {
         let mut by_type: Vec<(DataType, KeyEncoder)> = Vec::new();
         for column in left.first().into_iter().flat_map(|values| &values.inequalities) {
-            let data_type = value_type(column.data_type());
+            let data_type = value_type(column.values.data_type());
             if by_type.iter().all(|(known, _)| known != data_type) {
                 let columns = left.iter().flat_map(|values| &values.inequalities);
-                let reference: Vec<_> = columns.filter(|column| value_type(column.data_type()) == data_type).collect();
-                by_type.push((data_type.clone(), KeyEncoder::fit(&reference, threads)?));
+                let columns: Vec<_> =
+                    columns.filter(|column| value_type(column.values.data_type()) == data_type).collect();
+                let has_tiers = columns.iter().any(|column| column.tiers.is_some());
+                let fit = if has_tiers { KeyEncoder::fit_between_tiers } else { KeyEncoder::fit };
+                by_type.push((
+                    data_type.clone(),
+                    fit(&Vec::from_iter(columns.iter().map(|column| &column.values)), threads)?,
+                ));
             }
         }
         Ok(Self { by_type, groups: None })
     }
 
     pub fn encode(&self, values: &KeyValues) -> Result<BatchKeys> {
-        let mut keys = BatchKeys { rows: values.rows, columns: Vec::new(), groups: None, nulls: None };
+        let mut keys =
+            BatchKeys { rows: values.rows, columns: Vec::new(), groups: None, nulls: values.passing.clone() };
         if let Some(numbers) = &self.groups {
             let (groups, nulls) = numbers.encode(&values.equalities)?;
-            (keys.groups, keys.nulls) = (Some(groups), nulls);
+            (keys.groups, keys.nulls) = (Some(groups), NullBuffer::union(keys.nulls.as_ref(), nulls.as_ref()));
         }
         for column in &values.inequalities {
-            let data_type = value_type(column.data_type());
+            let data_type = value_type(column.values.data_type());
             let (_, encoder) = self.by_type.iter().find(|(known, _)| known == data_type).ok_or_else(|| {
                 internal_datafusion_err!("a join key is {data_type}, but no key of the other side is")
             })?;
-            keys.columns.push(encoder.encode(column)?);
-            keys.nulls = NullBuffer::union(keys.nulls.as_ref(), column.logical_nulls().as_ref());
+            let (own, nulls) = (encoder.encode(&column.values)?, column.values.logical_nulls());
+            let (own, nulls) = match column.tiers {
+                Some(tiers) => tiers.apply(own, nulls, column.always.as_ref()),
+                None => (own, nulls),
+            };
+            keys.columns.push(own);
+            keys.nulls = NullBuffer::union(keys.nulls.as_ref(), nulls.as_ref());
         }
         keys.nulls = keys.nulls.filter(|nulls| nulls.null_count() > 0);
         Ok(keys)

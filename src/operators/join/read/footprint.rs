@@ -11,6 +11,7 @@ use crate::algorithm::cut::permutation::Permutation;
 use crate::algorithm::encode::encoder::KeyEncoder;
 use crate::algorithm::encode::ranks::Ranks;
 use crate::algorithm::filter::index::Index;
+use crate::condition::parts::Care;
 use crate::operators::join::context::JoinContext;
 use crate::side::Side;
 
@@ -27,18 +28,31 @@ pub struct Footprint {
     /// Per row: keys, marks and sweeps, which are needed as long as the batches.
     kept_bytes: usize,
     index_bytes: usize,
-    is_ranked: bool,
+    /// The number of alternatives that may have to rank their keys.
+    ranked: usize,
     rows: usize,
 }
 
 impl Footprint {
     pub fn new(context: &JoinContext, side: Side) -> Self {
-        let condition = &context.condition;
-        let (mut own_keys, mut is_ranked) = (usize::from(condition.has_equalities()), false);
-        for key in &condition.keys[side] {
-            let Ok(data_type) = key.data_type(&context.inputs[side]) else { continue };
-            own_keys += usize::from(!(key.is::<Column>() && KeyEncoder::borrows(&data_type)));
-            is_ranked |= side == Side::Left && KeyEncoder::may_rank(&data_type);
+        let (mut own_keys, mut ranked, mut index_bytes, mut carried) = (0, 0, 0, Vec::new());
+        // The checks on wild rows read the most columns.
+        let alternatives = context.condition.alternatives(Care::Checking);
+        for alternative in alternatives {
+            let mut is_ranked = false;
+            for key in &alternative.keys[side] {
+                let Ok(data_type) = key.data_type(&context.inputs[side]) else { continue };
+                own_keys += usize::from(
+                    !(key.as_plain().is_some_and(|key| key.is::<Column>()) && KeyEncoder::borrows(&data_type)),
+                );
+                is_ranked |= side == Side::Left && KeyEncoder::may_rank(&data_type);
+            }
+            own_keys += usize::from(context.condition.has_equalities());
+            ranked += usize::from(is_ranked);
+            // A judged term is a key while the rows are put in order, and then has its spans.
+            let judged = alternative.judge.iter().flat_map(|judge| &judge.terms).filter(|term| term.side == side);
+            index_bytes += Index::bytes_per_row(&alternative.indexing(side)) + judged.count() * 10;
+            carried.extend(context.carried_columns(alternative, side).into_iter().map(|column| (column, 0)));
         }
         let is_marked = usize::from(context.leftovers(side).is_some());
         let markers = if side == Side::Left { context.sharing } else { 1 };
@@ -48,10 +62,10 @@ impl Footprint {
         let origins = usize::from(context.needs_origins(side)) * size_of::<u32>();
         Self {
             batches: RecordBatchMemoryCounter::new(),
-            carried: context.carried_columns(condition, side).into_iter().map(|column| (column, 0)).collect(),
+            carried,
             kept_bytes: own_keys * size_of::<Key>() + is_marked * 2 * markers + sweeps,
-            index_bytes: Index::bytes_per_row(&condition.indexing(side)) + origins + measures,
-            is_ranked,
+            index_bytes: index_bytes + (origins + measures) * alternatives.len(),
+            ranked,
             rows: 0,
         }
     }
@@ -70,7 +84,7 @@ impl Footprint {
             *offset_bytes += if is_unlimited { 0 } else { bytes };
             indexed += bytes;
         }
-        let ranks = if self.is_ranked { held + rows * Ranks::BYTES_PER_ROW } else { 0 };
+        let ranks = self.ranked * (held + rows * Ranks::BYTES_PER_ROW);
         held + rows * (self.kept_bytes + Permutation::BYTES_PER_ROW) + ranks + indexed
     }
 

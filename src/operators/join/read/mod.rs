@@ -8,3 +8,4 @@ pub mod keyed_batch;
 pub mod left;
 pub mod load;
 pub mod right;
+pub mod terms;

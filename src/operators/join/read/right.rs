@@ -15,7 +15,7 @@ use super::keyed_batch::KeyedBatch;
 use super::left::KeyedLeft;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::prefilter::{Extent, Selection};
-use crate::condition::parts::Condition;
+use crate::condition::alternative::Alternative;
 use crate::operators::batches::outlet::Outlet;
 use crate::operators::batches::source::slices;
 use crate::operators::join::context::JoinContext;
@@ -25,7 +25,7 @@ use crate::side::Side;
 
 pub struct KeyedLoad {
     pub batches: Arc<[KeyedBatch]>,
-    /// For each keyed, the rows that passed the pre-filter.
+    /// For each batch, the rows that passed the pre-filter.
     pub selections: Vec<Selection>,
     pub rows: usize,
     pub survivors: usize,
@@ -35,16 +35,19 @@ pub struct KeyedLoad {
 
 impl KeyedLoad {
     /// Where the keys of a left row must lie for it to match anything here.
-    pub fn reach(&self, condition: &Condition) -> Extent {
-        let empty = Extent::empty(condition.keys.right.len());
+    pub fn reach(&self, alternative: &Alternative) -> Extent {
+        let empty = Extent::empty(alternative.keys.right.len());
         let extent = self.batches.iter().fold(empty, |extent, keyed| extent.union(&Extent::of(&keyed.keys)));
-        extent.reach(&condition.indexing(Side::Right), condition.keys.left.len())
+        extent.reach(&alternative.indexing(Side::Right), alternative.keys.left.len())
     }
 }
 
 pub enum Next {
-    Load(KeyedLoad),
-    /// A key of the next batch raised an error; it needs the cautious condition.
+    /// The same rows, for each alternative.
+    Load(Vec<KeyedLoad>),
+    /// The next batch has wild rows, and an alternative needs tame ones.
+    WildRows,
+    /// A key of the next batch raised an error; it needs more care.
     KeyError(datafusion::common::DataFusionError),
     End,
 }
@@ -65,38 +68,37 @@ impl RightReader {
     pub async fn next(
         &mut self,
         context: &JoinContext,
-        left: &KeyedLeft,
+        left: &[KeyedLeft],
         target_rows: usize,
         outlet: &mut Outlet,
     ) -> Result<Next> {
         self.memory.shrink_to(0);
         let mut footprint = None;
-        let (mut batches, mut selections) = (Vec::new(), Vec::new());
-        let (mut rows, mut survivors) = (0, 0);
+        let (mut loads, mut rows) = (vec![(Vec::new(), Vec::new()); left.len()], 0);
         while rows < target_rows {
             outlet.yield_if_due().await;
             let Some(batch) = self.next_batch(context).await? else { break };
-            let prefiltered = context.metrics.time(Phase::Prefilter, || prefilter(context, left, &batch));
-            let (batch, keys, selection) = match prefiltered {
-                Ok(Some(prefiltered)) => prefiltered,
-                Ok(None) => continue,
-                Err(error) => {
+            let (batch, keys) = match context.metrics.time(Phase::Prefilter, || prefilter(context, left, &batch)) {
+                Ok((batch, _)) if batch.num_rows() == 0 => continue,
+                Ok(prefiltered) => prefiltered,
+                Err(setback) => {
                     self.unread.push_front(batch);
                     if rows == 0 {
-                        return Ok(Next::KeyError(error));
+                        return Ok(setback);
                     }
                     break;
                 }
             };
             // As everywhere in DataFusion, a single batch on its way through is not reserved.
-            let fits = (rows == 0 && keys.rows >= target_rows) || {
+            let fits = (rows == 0 && batch.num_rows() >= target_rows) || {
                 let footprint = footprint.get_or_insert_with(|| Footprint::new(context, Side::Right));
                 self.memory.try_grow(footprint.add(&batch)) && !footprint.is_at_limit()
             };
-            batches.push(KeyedBatch { first_row: rows, batch, keys });
-            rows += batches[batches.len() - 1].keys.rows;
-            survivors += selection.count();
-            selections.push(selection);
+            for ((batches, selections), (keys, selection)) in loads.iter_mut().zip(keys) {
+                batches.push(KeyedBatch { first_row: rows, batch: batch.clone(), keys });
+                selections.push(selection);
+            }
+            rows += batch.num_rows();
             if !fits {
                 break;
             }
@@ -105,7 +107,11 @@ impl RightReader {
             return Ok(Next::End);
         }
         let is_whole_input = !std::mem::replace(&mut self.started, true) && self.input.is_none();
-        Ok(Next::Load(KeyedLoad { batches: batches.into(), selections, rows, survivors, is_whole_input }))
+        let load = |(batches, selections): (Vec<KeyedBatch>, Vec<Selection>)| {
+            let survivors = selections.iter().map(Selection::count).sum();
+            KeyedLoad { batches: batches.into(), selections, rows, survivors, is_whole_input }
+        };
+        Ok(Next::Load(loads.into_iter().map(load).collect()))
     }
 
     async fn next_batch(&mut self, context: &JoinContext) -> Result<Option<RecordBatch>> {
@@ -120,30 +126,37 @@ impl RightReader {
     }
 }
 
-/// The batch with its keys and its surviving rows; `None` if nothing of it is needed.
-fn prefilter(
-    context: &JoinContext,
-    left: &KeyedLeft,
-    batch: &RecordBatch,
-) -> Result<Option<(RecordBatch, BatchKeys, Selection)>> {
+/// The rows of a batch that are still needed, and for each alternative, their keys and the survivors.
+type Prefiltered = (RecordBatch, Vec<(BatchKeys, Selection)>);
+
+fn prefilter(context: &JoinContext, left: &[KeyedLeft], batch: &RecordBatch) -> Result<Prefiltered, Next> {
     let rows = batch.num_rows();
-    let (keys, selection) = if left.matches_nothing() {
-        (BatchKeys { rows, columns: Vec::new(), groups: None, nulls: None }, Selection::none(rows))
-    } else {
-        let keys = left.encoders.encode(&KeyValues::new(&left.condition, Side::Right, batch)?)?;
+    let select = |left: &KeyedLeft| {
+        if left.matches_nothing() {
+            return Ok((BatchKeys { rows, columns: Vec::new(), groups: None, nulls: None }, Selection::none(rows)));
+        }
+        let values =
+            KeyValues::new(&context.condition, &left.alternative, Side::Right, batch).map_err(Next::KeyError)?;
+        if left.alternative.needs_tame_rows && values.has_wild_rows() {
+            return Err(Next::WildRows);
+        }
+        let keys = left.encoders.encode(&values).map_err(Next::KeyError)?;
         let selection = Selection::within(&keys, &left.reach);
-        (keys, selection)
+        Ok((keys, selection))
     };
-    let survivors = selection.count();
-    context.metrics.prefiltered_rows.add(rows - survivors);
+    let keys = left.iter().map(select).collect::<Result<Vec<_>, _>>()?;
+    let mut survivors = Selection::none(rows);
+    keys.iter().for_each(|(_, own)| survivors.add(own));
+    context.metrics.prefiltered_rows.add(rows - survivors.count());
 
     // Dropping the other rows for good lets one load span a huge input of which little survives.
-    if context.leftovers(Side::Right).is_some() || survivors * 8 > rows {
-        return Ok(Some((batch.clone(), keys, selection)));
+    if context.leftovers(Side::Right).is_some() || survivors.count() * 8 > rows {
+        return Ok((batch.clone(), keys));
     }
-    if survivors == 0 {
-        return Ok(None);
+    if survivors.count() == 0 {
+        return Ok((batch.slice(0, 0), Vec::new()));
     }
-    let kept = UInt32Array::from(selection.rows());
-    Ok(Some((take_record_batch(batch, &kept)?, keys.take(kept.values()), Selection::all(survivors))))
+    let kept = UInt32Array::from(survivors.rows());
+    let keys = keys.iter().map(|(keys, own)| (keys.take(kept.values()), own.take(kept.values()))).collect();
+    Ok((take_record_batch(batch, &kept).map_err(|error| Next::KeyError(error.into()))?, keys))
 }

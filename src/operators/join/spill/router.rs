@@ -11,7 +11,8 @@ use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::inequality::Inequality;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::Extent;
-use crate::condition::parts::Condition;
+use crate::condition::alternative::Alternative;
+use crate::condition::parts::{Care, Condition};
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::read::encoders::{Encoders, KeyValues};
 use crate::operators::join::read::load::Load;
@@ -24,6 +25,8 @@ const SAMPLE_ROWS_PER_BUCKET: usize = 256;
 /// one more key, which must be both at most and at least the other side's.
 pub struct Router {
     condition: Arc<Condition>,
+    /// The keys that every match satisfies.
+    common: Arc<Alternative>,
     encoders: Encoders,
     hasher: RandomState,
     inequalities: Vec<Inequality>,
@@ -36,21 +39,23 @@ impl Router {
     pub fn fit(context: &JoinContext, first: &Load, buckets: usize) -> Result<(Self, Vec<Key>)> {
         let empty = || RecordBatch::new_empty(context.inputs.left.clone());
         let sample = first.sample(buckets * SAMPLE_ROWS_PER_BUCKET)?.unwrap_or_else(empty);
-        let evaluate = |condition: Arc<Condition>| {
-            KeyValues::new(&condition, Side::Left, &sample).map(|values| (condition, values))
+        let condition = Arc::clone(&context.condition);
+        let evaluate = |common: &Arc<Alternative>| {
+            KeyValues::new(&condition, common, Side::Left, &sample).map(|values| (Arc::clone(common), values))
         };
-        let (condition, values) =
-            evaluate(context.condition.clone()).or_else(|_| evaluate(context.cautious_condition()))?;
+        let (common, values) =
+            evaluate(&condition.common).or_else(|_| evaluate(&condition.alternatives(Care::Cautious)[0]))?;
 
-        let (indexed, probing) = (condition.keys.left.len(), condition.keys.right.len());
+        let (indexed, probing) = (common.keys.left.len(), common.keys.right.len());
         let by_hash = [false, true].map(|descending| Inequality { indexed, probing, descending, strict: false });
-        let or_equal = condition.inequalities.iter().map(|&inequality| Inequality { strict: false, ..inequality });
+        let or_equal = common.inequalities.iter().map(|&inequality| Inequality { strict: false, ..inequality });
         let mut router = Self {
             encoders: Encoders::without_groups(std::slice::from_ref(&values), &Threads::new(1))?,
             hasher: RandomState::default(),
             inequalities: or_equal.chain(by_hash).collect(),
             axis: by_hash[0],
             condition,
+            common,
         };
 
         let keys = router.encode(&values)?;
@@ -73,7 +78,7 @@ impl Router {
 
     /// `None` if a key raises an error: such rows may match anything, as far as routing knows.
     pub fn keys(&self, side: Side, batch: &RecordBatch) -> Option<BatchKeys> {
-        self.encode(&KeyValues::new(&self.condition, side, batch).ok()?).ok()
+        self.encode(&KeyValues::new(&self.condition, &self.common, side, batch).ok()?).ok()
     }
 
     fn encode(&self, values: &KeyValues) -> Result<BatchKeys> {
@@ -86,7 +91,7 @@ impl Router {
 
     /// The number of columns that `keys` gives.
     pub fn columns(&self, side: Side) -> usize {
-        self.condition.keys[side].len() + 1
+        self.common.keys[side].len() + 1
     }
 
     /// The column of `keys` that the boundaries cut.

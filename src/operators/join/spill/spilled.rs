@@ -102,7 +102,7 @@ impl SpilledJoin {
                 let (load, rest) = Load::read(context, Side::Left, batches, context.build_memory(1)).await?;
                 let rows = load.rows;
                 if rows > 0 {
-                    let build = BuildSide::new(context, load, Arc::clone(&context.condition), 1).await?;
+                    let build = BuildSide::new(context, load, 1).await?;
                     let left_marks = join_load(context, build, &right, &partners, matched.as_mut(), outlet).await?;
                     self.matches.iter().for_each(|matches| matches.add(first_row, &left_marks));
                 }

@@ -1,0 +1,100 @@
+//! One search of a join: its keys, and what remains to be checked on their matches.
+
+use std::sync::Arc;
+
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::PhysicalExprRef;
+
+use super::arithmetic::judge::Judge;
+use super::clause::{Clause, Compared};
+use super::key_expr::{KeyExpr, Value};
+use crate::algorithm::encode::tiers::Tiers;
+use crate::algorithm::keys::inequality::Inequality;
+use crate::expressions::RowExpr;
+use crate::side::{Side, Sides};
+
+#[derive(Debug, Clone, Default)]
+pub struct Alternative {
+    /// The distinct operands of the inequalities.
+    pub keys: Sides<Vec<KeyExpr>>,
+    /// With the left side as the indexed one.
+    pub inequalities: Vec<Inequality>,
+    /// What a row must satisfy by itself, over its input.
+    pub filters: Sides<Vec<PhysicalExprRef>>,
+    pub residuals: Vec<RowExpr>,
+    /// Rules out whole buckets by the residuals.
+    pub judge: Option<Arc<Judge>>,
+    /// Whether the residuals leave out something that the keys decide only for tame rows.
+    pub needs_tame_rows: bool,
+}
+
+impl Alternative {
+    /// Has no residuals yet.
+    pub fn of(clauses: &[Clause]) -> Self {
+        let mut alternative = Self::default();
+        for clause in clauses {
+            match clause.filtered_side() {
+                Some(side) => alternative.filters[side].extend(clause.flags[side].clone()),
+                None => alternative.add_clause(clause),
+            }
+        }
+        alternative
+    }
+
+    fn add_clause(&mut self, Clause { compared, flags }: &Clause) {
+        let absent = Compared { values: Sides::from_fn(|_| Value::Absent), operator: Operator::LtEq };
+        let compared = compared.as_ref().unwrap_or(&absent);
+        let may_match_all = |side: Side| flags[side].is_some() || matches!(compared.values[side], Value::Solved(..));
+        let keys = Sides::from_fn(|side| {
+            let tiers = Tiers { is_low: compared.low_side() == side, keeps_nulls: may_match_all(side.other()) };
+            let tiers = Side::BOTH.into_iter().any(may_match_all).then_some(tiers);
+            KeyExpr { value: compared.values[side].clone(), always: flags[side].clone(), tiers }
+        });
+        self.add(keys, compared.low_side() == Side::Right, compared.is_strict());
+    }
+
+    fn add(&mut self, Sides { left, right }: Sides<KeyExpr>, descending: bool, strict: bool) {
+        let column = |keys: &mut Vec<KeyExpr>, key: KeyExpr| {
+            keys.iter().position(|known| *known == key).unwrap_or_else(|| {
+                keys.push(key);
+                keys.len() - 1
+            })
+        };
+        let (indexed, probing) = (column(&mut self.keys.left, left), column(&mut self.keys.right, right));
+        self.inequalities.push(Inequality { indexed, probing, descending, strict });
+    }
+
+    /// The same with only some of the inequalities.
+    pub fn retaining(&self, is_kept: impl Fn(Inequality) -> bool) -> Self {
+        let mut kept = Self { keys: Sides::default(), inequalities: Vec::new(), ..self.clone() };
+        for &Inequality { indexed, probing, descending, strict } in
+            self.inequalities.iter().filter(|&&own| is_kept(own))
+        {
+            kept.add(
+                Sides { left: self.keys.left[indexed].clone(), right: self.keys.right[probing].clone() },
+                descending,
+                strict,
+            );
+        }
+        kept
+    }
+
+    /// Each inequality as left operand, operator and right operand.
+    pub fn comparisons(&self) -> impl Iterator<Item = (&KeyExpr, Operator, &KeyExpr)> {
+        self.inequalities.iter().map(|inequality| {
+            let operator = match (inequality.descending, inequality.strict) {
+                (false, true) => Operator::Lt,
+                (false, false) => Operator::LtEq,
+                (true, true) => Operator::Gt,
+                (true, false) => Operator::GtEq,
+            };
+            (&self.keys.left[inequality.indexed], operator, &self.keys.right[inequality.probing])
+        })
+    }
+
+    /// The inequalities for an index over `side`.
+    pub fn indexing(&self, side: Side) -> Vec<Inequality> {
+        let turn = |&inequality: &Inequality| if side == Side::Left { inequality } else { inequality.mirrored() };
+        self.inequalities.iter().map(turn).collect()
+    }
+}

@@ -1,0 +1,118 @@
+//! Moves constant limits from a monotone function to the whole number that it is a function of.
+//!
+//! The new limits are found by running DataFusion's own expression, so they are exact however that rounds.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, AsArray, RecordBatch};
+use arrow::datatypes::{DataType, Field, Schema};
+use datafusion::common::ScalarValue;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::Column;
+
+use super::formula::{Formula, Operation, Scaling};
+use super::limited::{Ends, Limited};
+use super::numbers::{nanoseconds_in, whole_range};
+use crate::expressions::{binary, evaluate, inequalities_in};
+
+/// The innermost whole number of which the formula is a monotone function, and its values that are within the limits.
+pub fn move_limits_inward(limited: &Limited) -> Option<(&Formula, Ends<i128>)> {
+    if !limited.limits.iter().all(|(_, limit)| matches!(limit.operation, Operation::Constant(_))) {
+        return None;
+    }
+    let mut chain = vec![&limited.formula];
+    while let Some(operand) = monotone_operand(chain[chain.len() - 1]) {
+        let is_epoch = matches!(chain[chain.len() - 1].operation, Operation::Scale { scaling: Scaling::Epoch, .. });
+        chain.push(operand);
+        if is_epoch {
+            break;
+        }
+    }
+    let is_whole = |formula: &&Formula| {
+        whole_range(&formula.data_type).is_some() && !matches!(formula.data_type, DataType::Interval(_))
+    };
+    let inner = chain.iter().copied().skip(1).rfind(is_whole)?;
+    let outer = substitute(&limited.formula.source, &inner.source)?;
+    let run = |expression: &PhysicalExprRef, value: i128| {
+        evaluate(expression, &one_row(&inner.data_type, value)?).ok().filter(|result| result.is_valid(0))
+    };
+
+    // Far from zero, the function may overflow or be NULL.
+    let (min, max) = whole_range(&inner.data_type)?;
+    let is_defined = |value| run(&outer, value).is_some();
+    let defined =
+        is_defined(0).then(|| Ends { low: last_where(0, min, is_defined), high: last_where(0, max, is_defined) })?;
+    let mut ends = defined;
+    for (operator, limit) in &limited.limits {
+        for operator in inequalities_in(*operator) {
+            let test = binary(&outer, operator, &limit.source);
+            let holds = |value| run(&test, value).is_some_and(|result| result.as_boolean().value(0));
+            match (holds(defined.low), holds(defined.high)) {
+                (true, true) => {}
+                (true, false) => ends.high = ends.high.min(last_where(defined.low, defined.high, holds)),
+                (false, true) => ends.low = ends.low.max(last_where(defined.high, defined.low, holds)),
+                (false, false) => return Some((inner, Ends { low: 1, high: 0 })),
+            }
+        }
+    }
+    // DataFusion's seconds of a duration fall once, between two and three seconds, where it starts to drop the fraction.
+    let is_monotone_at = |end: i128| match inner.data_type {
+        DataType::Duration(unit) => {
+            !(1_999_000_000..=3_000_000_000).contains(&(end.abs() * i128::from(nanoseconds_in(unit))))
+        }
+        _ => true,
+    };
+    (is_monotone_at(ends.low) && is_monotone_at(ends.high)).then_some((inner, ends))
+}
+
+/// The one operand that is not constant, if the result only rises or only falls with it.
+fn monotone_operand(formula: &Formula) -> Option<&Formula> {
+    let is_plain_constant = |operand: &Formula| matches!(operand.operation, Operation::Constant(span) if span.others == 0 && span.low.is_finite() && !span.has_zero());
+    let wraps = formula.data_type.is_integer();
+    match (formula.operation, &formula.operands[..]) {
+        (Operation::Scale { scaling: Scaling::Cast | Scaling::Epoch, .. }, [operand]) => Some(operand),
+        (Operation::Scale { scaling: Scaling::Rounding, .. }, [operand]) if !wraps => Some(operand),
+        (Operation::Divide, [operand, divisor]) if is_plain_constant(divisor) => Some(operand),
+        (Operation::Add | Operation::Subtract | Operation::Multiply, [a, b]) if !wraps => {
+            [(a, b), (b, a)].into_iter().find(|(_, other)| is_plain_constant(other)).map(|(operand, _)| operand)
+        }
+        _ => None,
+    }
+}
+
+/// `outer` with the first column in the place of `inner`.
+fn substitute(outer: &PhysicalExprRef, inner: &PhysicalExprRef) -> Option<PhysicalExprRef> {
+    let replace = |node: PhysicalExprRef| {
+        Ok(match &node == inner {
+            true => {
+                Transformed::new(Arc::new(Column::new("value", 0)) as PhysicalExprRef, true, TreeNodeRecursion::Jump)
+            }
+            false => Transformed::no(node),
+        })
+    };
+    Arc::clone(outer).transform_down(replace).ok().map(|replaced| replaced.data)
+}
+
+fn one_row(data_type: &DataType, value: i128) -> Option<RecordBatch> {
+    let scalar = match *data_type {
+        DataType::Decimal128(precision, scale) => ScalarValue::Decimal128(Some(value), precision, scale),
+        DataType::UInt64 => ScalarValue::UInt64(value.try_into().ok()),
+        DataType::Decimal32(..) | DataType::Decimal64(..) => return None,
+        _ => ScalarValue::Int64(value.try_into().ok()).cast_to(data_type).ok()?,
+    };
+    let schema = Schema::new(vec![Field::new("value", data_type.clone(), true)]);
+    RecordBatch::try_new(Arc::new(schema), vec![scalar.to_array().ok()?]).ok()
+}
+
+/// The value nearest to `to` at which `holds` does, as it does at `from`.
+fn last_where(mut from: i128, mut to: i128, holds: impl Fn(i128) -> bool) -> i128 {
+    if holds(to) {
+        return to;
+    }
+    while from.abs_diff(to) > 1 {
+        let middle = from.midpoint(to);
+        *if holds(middle) { &mut from } else { &mut to } = middle;
+    }
+    from
+}

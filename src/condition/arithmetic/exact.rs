@@ -1,0 +1,313 @@
+//! Solves sums, differences and absolute values of whole numbers for one term, exactly.
+//!
+//! Integers wrap around, so the solution is an arc of a circle. It is exact unless the arc crosses the ends of the type.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, Decimal128Array, Int64Array, RecordBatch};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::datatypes::DataType;
+use datafusion::common::Result;
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::Literal;
+
+use super::bisection::move_limits_inward;
+use super::formula::{Formula, Operation, Scaling, Term};
+use super::limited::{Ends, Limited, Solved, limits_from_above, limits_from_below};
+use super::numbers::{scale_of, whole_numbers, whole_range};
+use super::span::each_row;
+use crate::algorithm::encode::narrow;
+use crate::expressions::evaluate;
+use crate::side::Side;
+
+#[derive(Debug)]
+pub struct ExactSolution {
+    target: Term,
+    /// The target's values that the solution reckons with.
+    tame: Ends<i128>,
+    /// Where the outermost result may lie, before the steps.
+    start: Ends<i128>,
+    steps: Vec<Step>,
+    /// False if an absolute value also has a lower limit, which leaves a gap in the middle of the solution.
+    pub has_no_gap: bool,
+    pub ends: Ends<bool>,
+}
+
+/// One change to the range that is wanted, on the way from the outermost operation to the target.
+#[derive(Debug)]
+enum Step {
+    Limit(Operator, Known),
+    Add(Known),
+    Negate,
+    /// From an absolute value to its operand.
+    Mirror,
+    Divide(i128),
+    /// From an arc on the circle of `ends`, to the values on it that are also `within` these.
+    Unwrap {
+        ends: Ends<i128>,
+        within: Ends<i128>,
+    },
+    Clip(Ends<i128>),
+}
+
+/// A constant or a term of the other side, times a factor.
+#[derive(Debug)]
+struct Known(PhysicalExprRef, i128);
+
+impl ExactSolution {
+    /// `None` unless `side` has a single term, in a single place, and only exact steps lead to it.
+    pub fn new(limited: &Limited, side: Side) -> Option<Self> {
+        let [target] = limited.terms_of(side).collect::<Vec<_>>()[..] else { return None };
+        let limits =
+            limited.limits.iter().map(|(operator, limit)| Some(Step::Limit(*operator, Known::of(limit, 1, limited)?)));
+        let as_written = || {
+            let (formula, limits) = (&limited.formula, limits.collect::<Option<_>>()?);
+            Self::along(limited, formula, target, range_of(&formula.data_type)?, limits, limited.ends())
+        };
+        let from_inside = || {
+            let (inner, start) = move_limits_inward(limited)?;
+            let whole = range_of(&inner.data_type)?;
+            let floor = if matches!(inner.operation, Operation::Abs) { 0 } else { whole.low };
+            let ends = Ends { low: start.low > floor, high: start.high < whole.high };
+            Self::along(limited, inner, target, start, Vec::new(), ends)
+        };
+        limited.formula.terms().any(|term| term == target).then(|| as_written().or_else(from_inside))?
+    }
+
+    fn along(
+        limited: &Limited,
+        formula: &Formula,
+        target: usize,
+        start: Ends<i128>,
+        mut steps: Vec<Step>,
+        mut ends: Ends<bool>,
+    ) -> Option<Self> {
+        // The values of an unsigned difference that are above a limit lie on both sides of the other operand.
+        if !ends.high && formula.data_type.is_unsigned_integer() {
+            return None;
+        }
+        let term = limited.terms[target].clone();
+        let mut tame = range_of(&term.data_type).filter(|_| !matches!(term.data_type, DataType::Interval(_)))?;
+        let (path, mut has_no_gap, mut needs_both_ends) = (formula.path_to(target), true, false);
+        for (depth, &(formula, position)) in path.iter().enumerate() {
+            let (operand, own_range) = (&formula.operands[position], range_of(&formula.data_type)?);
+            let mut operand_range = range_of(&operand.data_type)?;
+            let factor = |operand: &Formula| {
+                10i128.checked_pow((scale_of(&formula.data_type) - scale_of(&operand.data_type)).try_into().ok()?)
+            };
+            let other = |sign: i128| {
+                Known::of(&formula.operands[1 - position], sign * factor(&formula.operands[1 - position])?, limited)
+            };
+            let mut divisor = factor(operand)?;
+            match (formula.operation, position) {
+                (Operation::Add, _) => steps.push(Step::Add(other(-1)?)),
+                (Operation::Subtract, 0) => steps.push(Step::Add(other(1)?)),
+                (Operation::Subtract, _) => steps.extend([Step::Add(other(-1)?), Step::Negate]),
+                (Operation::Negate, _) => steps.push(Step::Negate),
+                (Operation::Abs, _) if own_range.low == 0 => {}
+                (Operation::Abs, _) if ends.high => {
+                    (has_no_gap, ends.low) = (has_no_gap && !ends.low, true);
+                    steps.push(Step::Mirror);
+                }
+                (Operation::Scale { factor, slack: 0.0, scaling: Scaling::Cast }, _) => {
+                    divisor = divisor.checked_mul(factor as i128)?
+                }
+                _ => return None,
+            }
+            if matches!((formula.operation, position), (Operation::Subtract, 1) | (Operation::Negate, _)) {
+                ends = Ends { low: ends.high, high: ends.low };
+            }
+            if !wraps(formula) {
+                steps.extend([Step::Divide(divisor), Step::Clip(operand_range)]);
+                continue;
+            }
+            if !path.get(depth + 1).is_some_and(|(next, _)| wraps(next)) {
+                // Half a circle crosses the ends for half of all rows, unless the target keeps away from them.
+                let is_half_a_circle = !(ends.low && ends.high) && own_range.low < 0;
+                if is_half_a_circle && depth + 1 == path.len() {
+                    tame = Ends { low: tame.low - tame.low / 16, high: tame.high - tame.high / 16 };
+                    operand_range = tame;
+                }
+                steps.push(Step::Unwrap { ends: own_range, within: operand_range });
+                needs_both_ends = true;
+            }
+        }
+        let ends = if needs_both_ends { Ends { low: true, high: true } } else { ends };
+        (ends.low || ends.high).then_some(Self { target: term, tame, start, steps, has_no_gap, ends })
+    }
+
+    pub fn target(&self) -> &Term {
+        &self.target
+    }
+
+    /// Whether the target's own values are its keys, and all of them are tame.
+    pub fn keeps_target(&self) -> bool {
+        self.has_narrow_keys()
+            && !self.target.data_type.is_decimal()
+            && range_of(&self.target.data_type) == Some(self.tame)
+    }
+
+    fn has_narrow_keys(&self) -> bool {
+        !matches!(self.target.data_type, DataType::UInt64 | DataType::Decimal128(..))
+    }
+
+    pub fn solve(&self, side: Side, batch: &RecordBatch) -> Result<Solved> {
+        if side == self.target.side { self.own_values(batch) } else { self.wanted_values(batch) }
+    }
+
+    fn own_values(&self, batch: &RecordBatch) -> Result<Solved> {
+        let values = evaluate(&self.target.over_input, batch)?;
+        let nulls = values.nulls().cloned();
+        let (keys, wild) = if self.keeps_target() {
+            (
+                Arc::new(Int64Array::new(narrow::encode(&values, true)?, nulls)) as ArrayRef,
+                BooleanBuffer::new_unset(values.len()),
+            )
+        } else {
+            let numbers = whole_numbers(&values)?;
+            let is_wild =
+                |row: usize| !(self.tame.low..=self.tame.high).contains(&numbers[row]) && values.is_valid(row);
+            let tame = numbers.iter().map(|number| *number.clamp(&self.tame.low, &self.tame.high));
+            (self.keys(tame, nulls), BooleanBuffer::collect_bool(numbers.len(), is_wild))
+        };
+        Ok(Solved { ends: Ends { low: Arc::clone(&keys), high: keys }, wild })
+    }
+
+    fn wanted_values(&self, batch: &RecordBatch) -> Result<Solved> {
+        // An empty range stays empty, and `None` is an arc that crosses the ends.
+        let (mut ranges, mut nulls) = (vec![Some(self.start)], None);
+        for step in &self.steps {
+            let mut known = |Known(expression, factor): &Known| -> Result<Vec<i128>> {
+                let values = expression.evaluate(batch)?.into_array(if expression.is::<Literal>() {
+                    1
+                } else {
+                    batch.num_rows()
+                })?;
+                nulls = NullBuffer::union(nulls.as_ref(), values.nulls().filter(|nulls| nulls.null_count() > 0));
+                let mut numbers = whole_numbers(&values)?;
+                match *factor {
+                    1 => {}
+                    -1 => numbers.iter_mut().for_each(|number| *number = number.saturating_neg()),
+                    factor => numbers.iter_mut().for_each(|number| *number = number.saturating_mul(factor)),
+                }
+                Ok(numbers)
+            };
+            match step {
+                Step::Limit(operator, limit) => {
+                    ranges = with_each(&ranges, &known(limit)?, |range, limit| limited_to(range, *operator, limit))
+                }
+                Step::Add(addend) => {
+                    ranges = with_each(&ranges, &known(addend)?, |range, addend| Ends {
+                        low: range.low.saturating_add(addend),
+                        high: range.high.saturating_add(addend),
+                    });
+                }
+                Step::Negate => change_each(&mut ranges, |range| {
+                    Some(Ends { low: range.high.saturating_neg(), high: range.low.saturating_neg() })
+                }),
+                Step::Mirror => change_each(&mut ranges, |range| {
+                    (range.low <= 0 || !self.has_no_gap).then_some(Ends { low: range.high.saturating_neg(), ..range })
+                }),
+                Step::Divide(1) => {}
+                Step::Divide(by) => change_each(&mut ranges, |range| {
+                    Some(Ends {
+                        low: range.low.saturating_neg().div_euclid(*by).saturating_neg(),
+                        high: range.high.div_euclid(*by),
+                    })
+                }),
+                Step::Unwrap { ends, within } => change_each(&mut ranges, |arc| unwrapped(arc, *ends, *within)),
+                Step::Clip(ends) => change_each(&mut ranges, |range| Some(clipped(range, *ends))),
+            }
+        }
+        let rows = batch.num_rows();
+        ranges.resize(rows, ranges.first().copied().flatten());
+        let has_values =
+            BooleanBuffer::collect_bool(rows, |row| ranges[row].is_some_and(|range| range.low <= range.high));
+        let wild = BooleanBuffer::collect_bool(rows, |row| {
+            ranges[row].is_none() && nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))
+        });
+        let nulls = NullBuffer::union(nulls.as_ref(), Some(&NullBuffer::new(has_values)));
+        let keys =
+            |end: fn(Ends<i128>) -> i128| self.keys(ranges.iter().map(|range| range.map_or(0, end)), nulls.clone());
+        Ok(Solved { ends: Ends { low: keys(|range| range.low), high: keys(|range| range.high) }, wild })
+    }
+
+    fn keys(&self, numbers: impl Iterator<Item = i128>, nulls: Option<NullBuffer>) -> ArrayRef {
+        match self.has_narrow_keys() {
+            true => Arc::new(Int64Array::new(numbers.map(|number| number as i64).collect(), nulls)),
+            false => Arc::new(Decimal128Array::new(numbers.collect(), nulls)),
+        }
+    }
+}
+
+impl Known {
+    fn of(formula: &Formula, factor: i128, limited: &Limited) -> Option<Self> {
+        whole_range(&formula.data_type)?;
+        match formula.operation {
+            Operation::Constant(span) if span.has_numbers() => Some(Self(Arc::clone(&formula.source), factor)),
+            Operation::Term(term) => Some(Self(Arc::clone(&limited.terms[term].over_input), factor)),
+            _ => None,
+        }
+    }
+}
+
+fn range_of(data_type: &DataType) -> Option<Ends<i128>> {
+    whole_range(data_type).map(|(low, high)| Ends { low, high })
+}
+
+/// A difference of dates is an integer too, but a wider one.
+fn wraps(formula: &Formula) -> bool {
+    matches!(formula.operation, Operation::Add | Operation::Subtract | Operation::Negate)
+        && formula.operands[0].data_type.is_integer()
+}
+
+const EMPTY: Ends<i128> = Ends { low: 1, high: 0 };
+
+#[inline(always)]
+fn with_each(
+    ranges: &[Option<Ends<i128>>],
+    numbers: &[i128],
+    change: impl Fn(Ends<i128>, i128) -> Ends<i128>,
+) -> Vec<Option<Ends<i128>>> {
+    each_row(ranges, numbers, |range, number| {
+        range.map(|range| if range.low > range.high { EMPTY } else { change(range, number) })
+    })
+}
+
+#[inline(always)]
+fn change_each(ranges: &mut [Option<Ends<i128>>], change: impl Fn(Ends<i128>) -> Option<Ends<i128>>) {
+    for range in ranges {
+        *range = range.and_then(|range| if range.low > range.high { Some(EMPTY) } else { change(range) });
+    }
+}
+
+#[inline(always)]
+fn limited_to(range: Ends<i128>, operator: Operator, limit: i128) -> Ends<i128> {
+    let gap = i128::from(matches!(operator, Operator::Lt | Operator::Gt));
+    let low = if limits_from_below(operator) { limit.saturating_add(gap) } else { i128::MIN };
+    clipped(range, Ends { low, high: if limits_from_above(operator) { limit.saturating_sub(gap) } else { i128::MAX } })
+}
+
+#[inline(always)]
+fn clipped(range: Ends<i128>, ends: Ends<i128>) -> Ends<i128> {
+    Some(Ends { low: range.low.max(ends.low), high: range.high.min(ends.high) })
+        .filter(|range| range.low <= range.high)
+        .unwrap_or(EMPTY)
+}
+
+/// `None` if the values are two separate ranges.
+#[inline(always)]
+fn unwrapped(arc: Ends<i128>, ends: Ends<i128>, within: Ends<i128>) -> Option<Ends<i128>> {
+    // The number of values is a power of two.
+    let last = ends.high - ends.low;
+    if arc.high - arc.low >= last {
+        return Some(within);
+    }
+    let low = ends.low + ((arc.low - ends.low) & last);
+    let high = low + (arc.high - arc.low);
+    match [Ends { low, high }, Ends { low: ends.low, high: high - last - 1 }].map(|part| clipped(part, within)) {
+        [only, EMPTY] | [EMPTY, only] => Some(only),
+        _ => None,
+    }
+}

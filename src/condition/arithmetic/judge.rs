@@ -1,0 +1,82 @@
+//! Gives a probe and a whole bucket a verdict on a residual, from the spans of its terms.
+
+use arrow::array::ArrayRef;
+use datafusion::common::Result;
+use datafusion::physical_expr::PhysicalExprRef;
+
+use super::formula::{Formula, Term};
+use super::numbers::spans_of;
+use super::span::{Kind, Span, each_row};
+use super::translation::Translator;
+use crate::algorithm::cut::sample::scatter_over;
+use crate::condition::scope::Scope;
+use crate::expressions::{RowExpr, evaluate};
+use crate::side::Side;
+
+/// Values from which the terms draw, to see whether a residual can ever be ruled out.
+const TRIAL_VALUES: [f64; 8] = [1.0, 3.0, 0.01, 40.0, -5.0, 3e4, 1e9, -1e7];
+const TRIALS: usize = 64;
+
+#[derive(Debug)]
+pub struct Judge {
+    formulas: Vec<Formula>,
+    pub terms: Vec<Term>,
+}
+
+impl Judge {
+    /// `None` unless spans can rule out one of `predicates`, which must all hold.
+    pub fn new(scope: &Scope, predicates: &[PhysicalExprRef]) -> Option<Self> {
+        let of = |predicates: &[&PhysicalExprRef]| {
+            let mut translator = Translator::new(scope);
+            let formulas = predicates.iter().filter_map(|predicate| translator.translate(predicate)).collect();
+            Self { formulas, terms: translator.terms }
+        };
+        let useful: Vec<_> = predicates.iter().filter(|predicate| of(&[predicate]).can_rule_out()).collect();
+        (!useful.is_empty()).then(|| of(&useful))
+    }
+
+    fn can_rule_out(&self) -> bool {
+        let has_numbers = |side| self.terms.iter().any(|term| term.side == side && term.kind != Kind::Truth);
+        let draws = self.terms.iter().enumerate().map(|(position, term)| {
+            let draw = |trial: usize| match (term.kind, scatter_over(position * TRIALS + trial, TRIAL_VALUES.len())) {
+                (Kind::Truth, drawn) => Span::of_float((drawn % 2) as f64),
+                (_, drawn) => Span::of_float(TRIAL_VALUES[drawn]),
+            };
+            (0..TRIALS).map(draw).collect()
+        });
+        Side::BOTH.into_iter().all(has_numbers)
+            && !self.verdicts(&draws.collect::<Vec<_>>()).iter().all(|truth| truth.may_be_true())
+    }
+
+    /// For each term, its spans on `rows` rows if it is of `side`. `column` gives a column of that side's input.
+    pub fn spans(&self, side: Side, rows: usize, column: impl Fn(usize) -> Result<ArrayRef>) -> Result<Vec<Vec<Span>>> {
+        let spans = |Term { row: RowExpr { expression, shape }, .. }: &Term| {
+            let columns = shape.columns_of(side).map(&column).collect::<Result<_>>()?;
+            spans_of(&evaluate(expression, &shape.batch(columns, rows)?)?)
+        };
+        self.terms.iter().map(|term| if term.side == side { spans(term) } else { Ok(Vec::new()) }).collect()
+    }
+
+    /// The truth for each row of `terms`. There is a single one if it is the same for all.
+    pub fn verdicts(&self, terms: &[Vec<Span>]) -> Vec<Span> {
+        let all = vec![Span::truth(false, true, false)];
+        self.formulas.iter().fold(all, |truths, formula| each_row(&truths, &formula.evaluate(terms), Span::and))
+    }
+
+    /// The verdicts on pairs of a row of `own`, which are the spans of `side`, and a row of `other`.
+    pub fn verdicts_on(
+        &self,
+        side: Side,
+        own: &[Vec<Span>],
+        other: &[Vec<Span>],
+        pairs: &[(usize, usize)],
+    ) -> Vec<Span> {
+        let gather = |(position, term): (usize, &Term)| match term.side == side {
+            true => pairs.iter().map(|&(row, _)| own[position][row]).collect(),
+            false => pairs.iter().map(|&(_, row)| other[position][row]).collect(),
+        };
+        let mut verdicts = self.verdicts(&self.terms.iter().enumerate().map(gather).collect::<Vec<_>>());
+        verdicts.resize(pairs.len(), verdicts.first().copied().unwrap_or(Span::ANY_TRUTH));
+        verdicts
+    }
+}

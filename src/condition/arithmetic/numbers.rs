@@ -1,0 +1,115 @@
+//! Reads the values of Arrow's types as numbers.
+
+use arrow::array::{Array, AsArray};
+use arrow::datatypes::{
+    DataType, Decimal128Type, Float32Type, Float64Type, IntervalMonthDayNano, IntervalMonthDayNanoType, IntervalUnit,
+    TimeUnit, UInt64Type,
+};
+use datafusion::common::Result;
+
+use super::span::{Kind, ROUNDING, Span};
+use crate::algorithm::encode::narrow;
+
+/// Intervals compare field by field, so one with days or months is beyond any number of nanoseconds.
+const BEYOND_NANOSECONDS: i128 = 1 << 70;
+
+/// `None` for a type that is not computed with.
+pub fn kind_of(data_type: &DataType) -> Option<Kind> {
+    match data_type {
+        DataType::Float64 => Some(Kind::Double),
+        DataType::Float32 => Some(Kind::Single),
+        DataType::Boolean => Some(Kind::Truth),
+        other => {
+            let (min, max) = whole_range(other)?;
+            let wraps = other.is_integer().then_some((min as f64, max as f64));
+            Some(Kind::Fixed { step: 10f64.powi(-scale_of(other)), wraps })
+        }
+    }
+}
+
+/// The least and the greatest stored value, for a type that stores whole numbers.
+pub fn whole_range(data_type: &DataType) -> Option<(i128, i128)> {
+    use DataType::*;
+    let bits = 8 * data_type.primitive_width()?;
+    match data_type {
+        UInt8 | UInt16 | UInt32 | UInt64 => Some((0, (1 << bits) - 1)),
+        Int8
+        | Int16
+        | Int32
+        | Int64
+        | Date32
+        | Timestamp(..)
+        | Duration(_)
+        | Interval(IntervalUnit::MonthDayNano)
+        | Decimal32(..)
+        | Decimal64(..)
+        | Decimal128(..) => Some((i128::MIN >> (128 - bits), i128::MAX >> (128 - bits))),
+        _ => None,
+    }
+}
+
+/// The number of stored digits that lie after the decimal point.
+pub fn scale_of(data_type: &DataType) -> i32 {
+    match data_type {
+        DataType::Decimal32(_, scale) | DataType::Decimal64(_, scale) | DataType::Decimal128(_, scale) => {
+            (*scale).into()
+        }
+        _ => 0,
+    }
+}
+
+pub fn nanoseconds_in(unit: TimeUnit) -> i32 {
+    match unit {
+        TimeUnit::Second => 1_000_000_000,
+        TimeUnit::Millisecond => 1_000_000,
+        TimeUnit::Microsecond => 1_000,
+        TimeUnit::Nanosecond => 1,
+    }
+}
+
+/// The stored values of a type that has a `whole_range`. Those of NULLs are arbitrary.
+pub fn whole_numbers(array: &dyn Array) -> Result<Vec<i128>> {
+    let nanoseconds = |interval: &IntervalMonthDayNano| match (interval.months, interval.days) {
+        (0, 0) => interval.nanoseconds.into(),
+        longer if longer > (0, 0) => BEYOND_NANOSECONDS,
+        _ => -BEYOND_NANOSECONDS,
+    };
+    Ok(match array.data_type() {
+        DataType::UInt64 => array.as_primitive::<UInt64Type>().values().iter().map(|&value| value.into()).collect(),
+        DataType::Decimal128(..) => array.as_primitive::<Decimal128Type>().values().to_vec(),
+        DataType::Interval(_) => {
+            array.as_primitive::<IntervalMonthDayNanoType>().values().iter().map(nanoseconds).collect()
+        }
+        _ => narrow::encode(array, true)?.iter().map(|&value| value.into()).collect(),
+    })
+}
+
+/// The span of each value of a type that has a kind.
+pub fn spans_of(array: &dyn Array) -> Result<Vec<Span>> {
+    let mut spans: Vec<Span> = match array.data_type() {
+        DataType::Float64 => {
+            array.as_primitive::<Float64Type>().values().iter().map(|&value| Span::of_float(value)).collect()
+        }
+        DataType::Float32 => {
+            let widen = |value: f32| f64::from(value).copysign(if value.is_sign_positive() { 1.0 } else { -1.0 });
+            array.as_primitive::<Float32Type>().values().iter().map(|&value| Span::of_float(widen(value))).collect()
+        }
+        DataType::Boolean => {
+            array.as_boolean().values().iter().map(|value| Span::truth(!value, value, false)).collect()
+        }
+        other => {
+            let step = 10f64.powi(-scale_of(other));
+            // A power of ten is itself rounded several times.
+            let error = if step == 1.0 { ROUNDING } else { 16.0 * ROUNDING };
+            let span = |value: i128| {
+                let value = i64::try_from(value).map_or_else(|_| value as f64, |small| small as f64) * step;
+                Span::between(value, value).widened(error, 0.0)
+            };
+            whole_numbers(array)?.into_iter().map(span).collect()
+        }
+    };
+    if let Some(nulls) = array.nulls().filter(|nulls| nulls.null_count() > 0) {
+        (!nulls.inner()).set_indices().for_each(|row| spans[row] = Span::only(Span::NULL));
+    }
+    Ok(spans)
+}

@@ -1,0 +1,223 @@
+//! Makes formulas of DataFusion's expressions.
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
+use datafusion::functions::core::{greatest, least};
+use datafusion::functions::datetime::date_part;
+use datafusion::functions::math;
+use datafusion::logical_expr::{Operator, ScalarUDF};
+use datafusion::physical_expr::expressions::{
+    BinaryExpr, CaseExpr, CastExpr, Literal, NegativeExpr, NotExpr, TryCastExpr,
+};
+use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
+
+use super::formula::{Formula, Operation, Rising, Scaling, Term};
+use super::numbers::{kind_of, nanoseconds_in, scale_of, spans_of};
+use super::span::{Kind, Span};
+use crate::condition::scope::Scope;
+use crate::expressions::binary;
+
+/// Deeper parts count as unknown, which keeps the recursion within the stack.
+const MAX_DEPTH: usize = 48;
+
+/// Translates expressions that share their terms.
+pub struct Translator<'a> {
+    scope: &'a Scope,
+    pub terms: Vec<Term>,
+    sources: Vec<PhysicalExprRef>,
+    depth: usize,
+}
+
+type Parts = (Operation, Vec<Formula>);
+
+impl<'a> Translator<'a> {
+    pub fn new(scope: &'a Scope) -> Self {
+        Self { scope, terms: Vec::new(), sources: Vec::new(), depth: 0 }
+    }
+
+    /// `None` if the type of `source` is not computed with.
+    pub fn translate(&mut self, source: &PhysicalExprRef) -> Option<Formula> {
+        let data_type = self.scope.type_of(source);
+        let (kind, known_terms) = (kind_of(&data_type)?, self.terms.len());
+        self.depth += 1;
+        let parts = if self.depth > MAX_DEPTH { None } else { self.parts(source, &data_type, kind) };
+        self.depth -= 1;
+        if parts.is_none() {
+            self.terms.truncate(known_terms);
+            self.sources.truncate(known_terms);
+        }
+        let (operation, operands) = parts.unwrap_or((Operation::Unknown, Vec::new()));
+        Some(Formula { operation, operands, kind, data_type, source: Arc::clone(source) })
+    }
+
+    fn parts(&mut self, source: &PhysicalExprRef, data_type: &DataType, kind: Kind) -> Option<Parts> {
+        if let Some(literal) = source.downcast_ref::<Literal>() {
+            return Some((Operation::Constant(spans_of(&literal.value().to_array().ok()?).ok()?[0]), Vec::new()));
+        }
+        if let Some(side) = self.scope.side_of(source) {
+            if !self.sources.contains(source) {
+                let (row, over_input) = (self.scope.over_pairs(source).ok()?, self.scope.over_input(source, side)?);
+                self.terms.push(Term { side, row, over_input, data_type: data_type.clone(), kind });
+                self.sources.push(Arc::clone(source));
+            }
+            return Some((Operation::Term(self.sources.iter().position(|known| known == source)?), Vec::new()));
+        }
+        if let Some(binary) = source.downcast_ref::<BinaryExpr>() {
+            self.binary(binary, data_type)
+        } else if let Some(call) = source.downcast_ref::<ScalarFunctionExpr>() {
+            self.call(call, source)
+        } else if let Some(case) = source.downcast_ref::<CaseExpr>() {
+            self.case(case, source, data_type, kind)
+        } else if let Some(cast) = source.downcast_ref::<CastExpr>() {
+            self.cast(cast.expr(), data_type, if cast.cast_options().safe { Scaling::TryCast } else { Scaling::Cast })
+        } else if let Some(cast) = source.downcast_ref::<TryCastExpr>() {
+            self.cast(cast.expr(), data_type, Scaling::TryCast)
+        } else if let Some(negative) = source.downcast_ref::<NegativeExpr>() {
+            self.of(Operation::Negate, [negative.arg()]).filter(|_| !matches!(data_type, DataType::Interval(_)))
+        } else {
+            self.of(Operation::Not, [source.downcast_ref::<NotExpr>()?.arg()])
+        }
+    }
+
+    fn of<'e>(
+        &mut self,
+        operation: Operation,
+        operands: impl IntoIterator<Item = &'e PhysicalExprRef>,
+    ) -> Option<Parts> {
+        Some((operation, operands.into_iter().map(|operand| self.translate(operand)).collect::<Option<_>>()?))
+    }
+
+    fn binary(&mut self, binary: &BinaryExpr, data_type: &DataType) -> Option<Parts> {
+        use DataType::*;
+        let (left, right) = (binary.left(), binary.right());
+        let types = [left, right].map(|operand| self.scope.type_of(operand));
+        let are_numbers = types.iter().all(DataType::is_numeric);
+        // Intervals add up field by field, and months and days vary in length.
+        let have_one_unit = match &types {
+            [Timestamp(a, _) | Duration(a), Timestamp(b, _) | Duration(b)] => a == b,
+            [Date32, Date32] => *data_type == Int64,
+            _ => are_numbers,
+        };
+        let are_alike = scale_of(&types[0]) == scale_of(&types[1]);
+        match binary.op() {
+            Operator::Plus if have_one_unit => self.of(Operation::Add, [left, right]),
+            Operator::Minus if have_one_unit => self.of(Operation::Subtract, [left, right]),
+            Operator::Multiply if are_numbers && left == right => self.of(Operation::Power(2.0), [left]),
+            Operator::Multiply if are_numbers => self.of(Operation::Multiply, [left, right]),
+            Operator::Divide if are_numbers => self.of(Operation::Divide, [left, right]),
+            Operator::Lt | Operator::LtEq if are_alike => self.of(Operation::Below, [left, right]),
+            Operator::Gt | Operator::GtEq if are_alike => self.of(Operation::Below, [right, left]),
+            Operator::Eq if are_alike => self.of(Operation::Equal, [left, right]),
+            Operator::And => self.of(Operation::And, [left, right]),
+            Operator::Or => self.of(Operation::Or, [left, right]),
+            _ => None,
+        }
+    }
+
+    fn cast(&mut self, operand: &PhysicalExprRef, target: &DataType, scaling: Scaling) -> Option<Parts> {
+        let source = self.scope.type_of(operand);
+        let (factor, slack) = match (&source, target, kind_of(target)?) {
+            (DataType::Duration(unit), DataType::Interval(_), _) => (nanoseconds_in(*unit).into(), 0.0),
+            (DataType::Duration(_) | DataType::Timestamp(..), DataType::Int64, _) => (1.0, 0.0),
+            _ if !source.is_numeric() || !target.is_numeric() => return None,
+            (_, _, Kind::Fixed { step, .. }) if source.is_floating() || scale_of(&source) > scale_of(target) => {
+                (1.0, step)
+            }
+            _ => (1.0, 0.0),
+        };
+        self.of(Operation::Scale { factor, slack, scaling }, [operand])
+    }
+
+    /// Functions are told by their implementation, since a user may have registered another under the same name.
+    fn call(&mut self, call: &ScalarFunctionExpr, source: &PhysicalExprRef) -> Option<Parts> {
+        let is = |function: Arc<ScalarUDF>| *call.fun() == *function;
+        let rounding = |slack| Operation::Scale { factor: 1.0, slack, scaling: Scaling::Rounding };
+        match call.args() {
+            [first, rest @ ..] if is(greatest()) || is(least()) => {
+                let operation = if is(greatest()) { Operation::Greatest } else { Operation::Least };
+                let mut result = self.translate(first).filter(|_| (1..MAX_DEPTH).contains(&rest.len()))?;
+                for next in rest {
+                    let (kind, data_type) = (result.kind, result.data_type.clone());
+                    let operands = vec![result, self.translate(next)?];
+                    result = Formula { operation, operands, kind, data_type, source: Arc::clone(source) };
+                }
+                Some((result.operation, result.operands))
+            }
+            [operand] if is(math::abs()) => self.of(Operation::Abs, [operand]),
+            [operand] if [math::floor(), math::ceil(), math::round(), math::trunc()].into_iter().any(is) => {
+                self.of(rounding(1.0), [operand])
+            }
+            [operand] => self.of(
+                Operation::Rising(rising_functions().into_iter().find(|(own, _)| is(Arc::clone(own)))?.1),
+                [operand],
+            ),
+            [operand, digits] if is(math::round()) || is(math::trunc()) => {
+                self.of(rounding(10f64.powf(-number(digits).filter(|digits| digits.abs() <= 15.0)?)), [operand])
+            }
+            [base, exponent] if is(math::power()) => self
+                .of(Operation::Power(number(exponent).filter(|exponent| (0.01..=100.0).contains(exponent))?), [base]),
+            [part, operand] if is(date_part()) => {
+                let part = part.downcast_ref::<Literal>()?.value().try_as_str()??;
+                let (DataType::Duration(unit) | DataType::Timestamp(unit, _)) = self.scope.type_of(operand) else {
+                    return None;
+                };
+                // DataFusion drops the fraction of most durations.
+                let seconds = Operation::Scale {
+                    factor: f64::from(nanoseconds_in(unit)) / 1e9,
+                    slack: 1.0,
+                    scaling: Scaling::Epoch,
+                };
+                self.of(seconds, [operand]).filter(|_| part.eq_ignore_ascii_case("epoch"))
+            }
+            _ => None,
+        }
+    }
+
+    fn case(&mut self, case: &CaseExpr, source: &PhysicalExprRef, data_type: &DataType, kind: Kind) -> Option<Parts> {
+        let formula = |operation, operands| Formula {
+            operation,
+            operands,
+            kind,
+            data_type: data_type.clone(),
+            source: Arc::clone(source),
+        };
+        let null = || formula(Operation::Constant(Span::only(Span::NULL)), Vec::new());
+        let value = |translator: &mut Self, value: &PhysicalExprRef| match translator.scope.type_of(value) {
+            DataType::Null if value.is::<Literal>() => Some(null()),
+            own => translator.translate(value).filter(|_| own == *data_type),
+        };
+        let mut result = case.else_expr().map_or_else(|| Some(null()), |otherwise| value(self, otherwise))?;
+        let branches = Some(branches_of(case)).filter(|branches| branches.len() < MAX_DEPTH)?;
+        for (test, then) in branches.iter().rev() {
+            result = formula(Operation::Choose, vec![self.translate(test)?, value(self, then)?, result]);
+        }
+        Some((result.operation, result.operands))
+    }
+}
+
+/// Each `WHEN` as a condition, with its value.
+pub fn branches_of(case: &CaseExpr) -> Vec<(PhysicalExprRef, PhysicalExprRef)> {
+    let test = |when: &PhysicalExprRef| case.expr().map_or(Arc::clone(when), |base| binary(base, Operator::Eq, when));
+    case.when_then_expr().iter().map(|(when, then)| (test(when), Arc::clone(then))).collect()
+}
+
+fn rising_functions() -> [(Arc<ScalarUDF>, Rising); 6] {
+    let rising = |function, inverse, takes_negatives| Rising { function, inverse, takes_negatives };
+    [
+        (math::sqrt(), rising(f64::sqrt, |root| root * root.abs(), false)),
+        (math::cbrt(), rising(f64::cbrt, |root| root.powi(3), true)),
+        (math::exp(), rising(f64::exp, |power| power.max(0.0).ln(), true)),
+        (math::ln(), rising(f64::ln, f64::exp, false)),
+        (math::log2(), rising(f64::log2, f64::exp2, false)),
+        (math::log10(), rising(f64::log10, |logarithm| 10f64.powf(logarithm), false)),
+    ]
+}
+
+fn number(expression: &PhysicalExprRef) -> Option<f64> {
+    match expression.downcast_ref::<Literal>()?.value().cast_to(&DataType::Float64) {
+        Ok(ScalarValue::Float64(number)) => number,
+        _ => None,
+    }
+}

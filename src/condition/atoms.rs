@@ -1,0 +1,119 @@
+//! Finds the clauses that follow from comparisons.
+
+use std::sync::Arc;
+
+use datafusion::functions::string::starts_with;
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{BinaryExpr, LikeExpr};
+use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
+use datafusion::physical_expr_common::physical_expr::is_volatile;
+
+use super::arithmetic::solver::{Solution, solutions};
+use super::clause::{Atom, Clause, Compared, Fit};
+use super::key_expr::{Role, Value};
+use super::prefix::TextKey;
+use super::scope::{Reads, Scope};
+use crate::algorithm::encode::types::{is_ordered_type, value_type};
+use crate::expressions::{inequalities_in, is_inequality};
+use crate::side::Side;
+
+/// The operands and the operator of `<`, `<=`, `=`, `>=` or `>`.
+pub fn as_comparison(predicate: &PhysicalExprRef) -> Option<(&PhysicalExprRef, Operator, &PhysicalExprRef)> {
+    let binary = predicate.downcast_ref::<BinaryExpr>()?;
+    (is_inequality(*binary.op()) || *binary.op() == Operator::Eq).then_some((
+        binary.left(),
+        *binary.op(),
+        binary.right(),
+    ))
+}
+
+/// The side of `first`, and both over their inputs, if they have a side each.
+fn of_each_side(
+    scope: &Scope,
+    first: &PhysicalExprRef,
+    second: &PhysicalExprRef,
+) -> Option<(Side, [PhysicalExprRef; 2])> {
+    let Reads::One(side) = scope.reads(first) else { return None };
+    (scope.reads(second) == Reads::One(side.other()))
+        .then(|| Some((side, [scope.over_input(first, side)?, scope.over_input(second, side.other())?])))?
+}
+
+/// The clauses for a comparison of a key of each side.
+pub fn plain_clauses(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Vec<Clause>> {
+    let (first, operator, second) = as_comparison(predicate)?;
+    let (side, [own, other]) = of_each_side(scope, first, second)?;
+    let (own_type, other_type) = (scope.type_of(first), scope.type_of(second));
+    let clause = |operator| {
+        Clause::comparing(Compared::new(
+            side,
+            Value::Plain(Arc::clone(&own)),
+            operator,
+            Value::Plain(Arc::clone(&other)),
+        ))
+    };
+    (is_ordered_type(&own_type) && value_type(&own_type) == value_type(&other_type))
+        .then(|| inequalities_in(operator).map(clause).collect())
+}
+
+/// The atom for `starts_with` or `LIKE` between a text of each side.
+pub fn prefix_atom(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Atom> {
+    let (text, prefix, is_pattern) = match predicate.downcast_ref::<LikeExpr>() {
+        Some(like) => (!like.negated() && !like.case_insensitive()).then_some((like.expr(), like.pattern(), true))?,
+        None => {
+            match predicate.downcast_ref::<ScalarFunctionExpr>().filter(|call| *call.fun() == *starts_with())?.args() {
+                [text, prefix] => (text, prefix, false),
+                _ => return None,
+            }
+        }
+    };
+    let are_texts = [text, prefix].iter().all(|operand| value_type(&scope.type_of(operand)).is_string());
+    let (side, [text, prefix]) = of_each_side(scope, text, prefix).filter(|_| are_texts)?;
+    let clauses = [(Operator::GtEq, false), (Operator::LtEq, true)].map(|(operator, is_last)| {
+        let end = Value::Text(Arc::clone(&prefix), TextKey::Prefix { is_last, is_pattern });
+        Clause::comparing(Compared::new(side, Value::Text(Arc::clone(&text), TextKey::Whole), operator, end))
+    });
+    Some(Atom::new(predicate, clauses.into(), if is_pattern { Fit::ExactIfTame } else { Fit::Exact }))
+}
+
+/// Gives clauses to the comparisons among `atoms` that have none, by solving them.
+/// Those that limit the same expression are solved together, as a band says more than its halves.
+pub fn solve_comparisons(scope: &Scope, atoms: &mut [Atom]) {
+    let unsolved = |atom: &Atom| {
+        let (first, operator, second) =
+            as_comparison(&atom.predicate).filter(|_| atom.clauses.is_empty() && !is_volatile(&atom.predicate))?;
+        let turns = [(first, operator, second), (second, operator.swap()?, first)];
+        Some(turns.map(|(expression, operator, limit)| (Arc::clone(expression), (operator, Arc::clone(limit)))))
+    };
+    let mut open: Vec<_> =
+        atoms.iter().enumerate().filter_map(|(position, atom)| Some((position, unsolved(atom)?))).collect();
+    while let Some((_, turns)) = open.first().cloned() {
+        let mixed =
+            turns.iter().map(|(expression, _)| expression).filter(|expression| scope.reads(expression) == Reads::Both);
+        let solved = mixed.map(|expression| {
+            let limit_on = |turns: &[(PhysicalExprRef, _); 2]| {
+                turns.iter().find(|(own, _)| own == expression).map(|(_, limit)| Clone::clone(limit))
+            };
+            let (positions, limits): (Vec<usize>, Vec<_>) =
+                open.iter().filter_map(|(position, turns)| Some((*position, limit_on(turns)?))).unzip();
+            (positions, solutions(scope, expression, &limits))
+        });
+        let Some((positions, solutions)) = solved.into_iter().find(|(_, solutions)| !solutions.is_empty()) else {
+            open.remove(0);
+            continue;
+        };
+        let fit = if solutions.iter().any(Solution::is_exact) { Fit::ExactIfTame } else { Fit::Loose };
+        let clauses: Vec<_> = solutions.into_iter().flat_map(|solution| solved_clauses(Arc::new(solution))).collect();
+        open.retain(|(position, _)| !positions.contains(position));
+        positions
+            .into_iter()
+            .for_each(|position| (atoms[position].clauses, atoms[position].fit) = (clauses.clone(), fit));
+    }
+}
+
+fn solved_clauses(solution: Arc<Solution>) -> impl Iterator<Item = Clause> {
+    let ends = [(solution.ends.low, Operator::GtEq, Role::LowEnd), (solution.ends.high, Operator::LtEq, Role::HighEnd)];
+    ends.into_iter().filter(|(is_limited, ..)| *is_limited).map(move |(_, operator, end)| {
+        let value = |role| Value::Solved(Arc::clone(&solution), role);
+        Clause::comparing(Compared::new(solution.target().side, value(Role::Target), operator, value(end)))
+    })
+}

@@ -1,0 +1,115 @@
+//! Rewrites a predicate as `AND` and `OR` of simpler ones that is true for the same pairs.
+
+use std::sync::Arc;
+
+use datafusion::common::ScalarValue;
+use datafusion::functions::core::{greatest, least};
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{
+    BinaryExpr, CaseExpr, CastExpr, InListExpr, IsNotNullExpr, IsNullExpr, NegativeExpr, lit,
+};
+use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr, conjunction};
+
+use super::arithmetic::translation::branches_of;
+use super::scope::{Reads, Scope};
+use crate::algorithm::encode::types::value_type;
+use crate::expressions::{binary, is_inequality};
+
+/// `None` if there is no simpler form.
+pub fn equivalent(scope: &Scope, predicate: &PhysicalExprRef) -> Option<PhysicalExprRef> {
+    if let Some(list) = predicate.downcast_ref::<InListExpr>() {
+        let is_alike = !list.negated() && !tells_zeros_apart(scope, list.expr());
+        let has_one_type = list.list().iter().all(|item| scope.type_of(item) == scope.type_of(list.expr()));
+        return disjunction(list.list().iter().map(|item| binary(list.expr(), Operator::Eq, item)))
+            .filter(|_| is_alike && has_one_type);
+    }
+    let comparison = predicate.downcast_ref::<BinaryExpr>();
+    if let Some(same) = comparison.filter(|comparison| *comparison.op() == Operator::IsNotDistinctFrom) {
+        let both_null = binary(&is_null(same.left()), Operator::And, &is_null(same.right()));
+        let are_terms = [same.left(), same.right()].iter().all(|operand| scope.side_of(operand).is_some());
+        return are_terms.then(|| binary(&binary(same.left(), Operator::Eq, same.right()), Operator::Or, &both_null));
+    }
+    let of_extreme = comparison.filter(|comparison| is_inequality(*comparison.op())).and_then(|comparison| {
+        let (left, operator, right) = (comparison.left(), *comparison.op(), comparison.right());
+        compare_extreme(scope, left, operator, right).or_else(|| compare_extreme(scope, right, operator.swap()?, left))
+    });
+    of_extreme.or_else(|| by_case(scope, predicate))
+}
+
+/// `greatest` is below a limit if all its values are, and above if any is. It passes over NULLs.
+fn compare_extreme(
+    scope: &Scope,
+    extreme: &PhysicalExprRef,
+    operator: Operator,
+    limit: &PhysicalExprRef,
+) -> Option<PhysicalExprRef> {
+    let call = extreme.downcast_ref::<ScalarFunctionExpr>().filter(|_| scope.reads(extreme) == Reads::Both)?;
+    let is_greatest = *call.fun() == *greatest();
+    let has_one_type = call.args().iter().all(|value| scope.type_of(value) == *call.return_type());
+    if !(is_greatest || *call.fun() == *least()) || !has_one_type {
+        return None;
+    }
+    let compare = |value: &PhysicalExprRef| binary(value, operator, limit);
+    if is_greatest != matches!(operator, Operator::Lt | Operator::LtEq) {
+        return disjunction(call.args().iter().map(compare));
+    }
+    let each = call.args().iter().map(|value| binary(&is_null(value), Operator::Or, &compare(value)));
+    let any = disjunction(call.args().iter().map(|value| Arc::new(IsNotNullExpr::new(Arc::clone(value))) as _))?;
+    call.args().iter().all(|value| scope.side_of(value).is_some()).then(|| conjunction(each.chain([any])))
+}
+
+/// The predicate once for the first branch of a `CASE` in it, and once for the rest.
+fn by_case(scope: &Scope, predicate: &PhysicalExprRef) -> Option<PhysicalExprRef> {
+    let (test, [then, otherwise]) = first_choice(scope, predicate)?;
+    let fails = binary(&test, Operator::IsDistinctFrom, &lit(true));
+    Some(binary(&binary(&test, Operator::And, &then), Operator::Or, &binary(&fails, Operator::And, &otherwise)))
+}
+
+/// The first test of a `CASE` that is sure to run, and what `expression` comes to if it holds and if not.
+fn first_choice(scope: &Scope, expression: &PhysicalExprRef) -> Option<(PhysicalExprRef, [PhysicalExprRef; 2])> {
+    if scope.reads(expression) != Reads::Both {
+        return None;
+    }
+    if let Some(case) = expression.downcast_ref::<CaseExpr>() {
+        let (mut branches, data_type) = (branches_of(case), scope.type_of(expression));
+        if case.expr().is_some_and(|base| tells_zeros_apart(scope, base)) {
+            return None;
+        }
+        let (test, then) = branches.remove(0);
+        let otherwise = case.else_expr().cloned().or_else(|| ScalarValue::try_from(&data_type).ok().map(lit))?;
+        let rest = if branches.is_empty() {
+            otherwise
+        } else {
+            Arc::new(CaseExpr::try_new(None, branches, Some(otherwise)).ok()?)
+        };
+        return [&then, &rest].iter().all(|value| scope.type_of(value) == data_type).then_some((test, [then, rest]));
+    }
+    let runs_all_operands =
+        expression.downcast_ref::<BinaryExpr>().is_some_and(|binary| !binary.op().is_logic_operator())
+            || expression.downcast_ref::<ScalarFunctionExpr>().is_some_and(|call| !call.fun().short_circuits())
+            || expression.is::<CastExpr>()
+            || expression.is::<NegativeExpr>();
+    let operands: Vec<_> = expression.children().into_iter().filter(|_| runs_all_operands).cloned().collect();
+    let (position, (test, values)) =
+        operands.iter().enumerate().find_map(|(position, operand)| Some((position, first_choice(scope, operand)?)))?;
+    let [then, otherwise] = values.map(|value| {
+        let mut operands = operands.clone();
+        operands[position] = value;
+        Arc::clone(expression).with_new_children(operands).ok()
+    });
+    Some((test, [then?, otherwise?]))
+}
+
+/// Whether `IN` and `CASE x WHEN` may differ from `=` on `value`, which holds -0.0 and 0.0 equal.
+fn tells_zeros_apart(scope: &Scope, value: &PhysicalExprRef) -> bool {
+    let data_type = scope.type_of(value);
+    value_type(&data_type).is_floating() || data_type.is_nested()
+}
+
+pub fn is_null(value: &PhysicalExprRef) -> PhysicalExprRef {
+    Arc::new(IsNullExpr::new(Arc::clone(value)))
+}
+
+fn disjunction(predicates: impl Iterator<Item = PhysicalExprRef>) -> Option<PhysicalExprRef> {
+    predicates.reduce(|any, next| binary(&any, Operator::Or, &next))
+}

@@ -1,0 +1,128 @@
+//! How the rows of one side get the values of a key.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch};
+use arrow::buffer::BooleanBuffer;
+use arrow::datatypes::{DataType, Schema};
+use datafusion::common::Result;
+use datafusion::physical_expr::PhysicalExprRef;
+
+use super::arithmetic::limited::Solved;
+use super::arithmetic::solver::Solution;
+use super::prefix::TextKey;
+use crate::algorithm::encode::tiers::Tiers;
+use crate::expressions::{evaluate, where_true};
+use crate::side::Side;
+
+/// Its expressions are over the side's input.
+#[derive(Debug, Clone, PartialEq)]
+pub struct KeyExpr {
+    pub value: Value,
+    /// Where this is true, the inequality holds whatever the values are.
+    pub always: Option<PhysicalExprRef>,
+    /// `None` if no row of either side can match in that way.
+    pub tiers: Option<Tiers>,
+}
+
+#[derive(Debug, Clone)]
+pub enum Value {
+    Plain(PhysicalExprRef),
+    /// NULL in every row.
+    Absent,
+    Text(PhysicalExprRef, TextKey),
+    Solved(Arc<Solution>, Role),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Target,
+    LowEnd,
+    HighEnd,
+}
+
+impl PartialEq for Value {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Plain(a), Self::Plain(b)) => a == b,
+            (Self::Absent, Self::Absent) => true,
+            (Self::Text(a, a_key), Self::Text(b, b_key)) => a == b && a_key == b_key,
+            (Self::Solved(a, a_role), Self::Solved(b, b_role)) => Arc::ptr_eq(a, b) && a_role == b_role,
+            _ => false,
+        }
+    }
+}
+
+/// The values of one key in one batch.
+#[derive(Debug)]
+pub struct KeyColumn {
+    pub values: ArrayRef,
+    /// `None` if there are no such rows.
+    pub always: Option<BooleanBuffer>,
+    pub tiers: Option<Tiers>,
+    /// Whether some row is wild, so that the key admits more than its matches.
+    pub has_wild_rows: bool,
+}
+
+impl KeyExpr {
+    pub fn plain(expression: &PhysicalExprRef) -> Self {
+        Self { value: Value::Plain(Arc::clone(expression)), always: None, tiers: None }
+    }
+
+    /// The expression, if the key is no more than its values.
+    pub fn as_plain(&self) -> Option<&PhysicalExprRef> {
+        match &self.value {
+            Value::Plain(expression) if self.tiers.is_none() => Some(expression),
+            _ => None,
+        }
+    }
+
+    /// The expression whose values decide alone whether a row can satisfy the inequality.
+    pub fn own_values(&self) -> Option<&PhysicalExprRef> {
+        match &self.value {
+            _ if self.always.is_some() => None,
+            Value::Plain(expression) => Some(expression),
+            Value::Solved(solution, Role::Target) if solution.keeps_target() => Some(&solution.target().over_input),
+            _ => None,
+        }
+    }
+
+    pub fn data_type(&self, input: &Schema) -> Result<DataType> {
+        match &self.value {
+            Value::Plain(expression) => expression.data_type(input),
+            Value::Absent => Ok(DataType::Boolean),
+            Value::Text(..) => Ok(DataType::BinaryView),
+            Value::Solved(solution, _) => Ok(solution.target().data_type.clone()),
+        }
+    }
+}
+
+/// The columns of `keys`, which are of `side`.
+pub fn evaluate_keys(keys: &[KeyExpr], side: Side, batch: &RecordBatch) -> Result<Vec<KeyColumn>> {
+    let mut known: Vec<(&Arc<Solution>, Solved)> = Vec::new();
+    let mut columns = Vec::with_capacity(keys.len());
+    for key in keys {
+        let mut always = key.always.as_ref().map(|always| where_true(always, batch)).transpose()?;
+        let (values, has_wild_rows) = match &key.value {
+            Value::Plain(expression) => (evaluate(expression, batch)?, false),
+            Value::Absent => (Arc::new(BooleanArray::new_null(batch.num_rows())) as ArrayRef, false),
+            Value::Text(expression, text_key) => text_key.of(&evaluate(expression, batch)?)?,
+            Value::Solved(solution, role) => {
+                let earlier =
+                    known.iter().find(|(own, _)| Arc::ptr_eq(own, solution)).map(|(_, solved)| solved.clone());
+                let solved = earlier.map_or_else(|| solution.solve(side, batch), Ok)?;
+                known.push((solution, solved.clone()));
+                let Solved { ends, wild } = solved;
+                always = Some(always.map_or(wild.clone(), |always| &always | &wild));
+                (if *role == Role::HighEnd { ends.high } else { ends.low }, wild.count_set_bits() > 0)
+            }
+        };
+        columns.push(KeyColumn {
+            values,
+            always: always.filter(|always| always.count_set_bits() > 0),
+            tiers: key.tiers,
+            has_wild_rows,
+        });
+    }
+    Ok(columns)
+}

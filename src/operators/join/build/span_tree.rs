@@ -1,0 +1,58 @@
+//! The spans of a residual's terms over buckets of indexed rows, for when keys leave many candidates.
+
+use datafusion::common::Result;
+
+use crate::algorithm::parallel::jobs::JOB_ROWS;
+use crate::algorithm::parallel::simd::LANES;
+use crate::algorithm::parallel::threads::Threads;
+use crate::condition::arithmetic::judge::Judge;
+use crate::condition::arithmetic::span::Span;
+use crate::output::columns::Columns;
+use crate::side::Side;
+
+/// The buckets of each level are this many times as large as those below, as the tiles of an index are.
+const FAN_OUT: usize = 4;
+
+#[derive(Debug)]
+pub struct SpanTree {
+    /// For each level and each term of the indexed side, the span of each bucket.
+    levels: Vec<Vec<Vec<Span>>>,
+}
+
+impl SpanTree {
+    pub fn new(judge: &Judge, side: Side, columns: &Columns, threads: &Threads) -> Result<Self> {
+        let merge = |terms: &[Vec<Span>], size: usize| -> Vec<Vec<Span>> {
+            let union = |spans: &[Span]| spans.iter().copied().fold(Span::only(0), Span::union);
+            terms.iter().map(|spans| spans.chunks(size).map(union).collect()).collect()
+        };
+        let jobs = threads.map((0..columns.rows()).step_by(JOB_ROWS), |first| {
+            let rows = JOB_ROWS.min(columns.rows() - first);
+            judge
+                .spans(side, rows, |column| Ok(columns.get(column)?.slice(first, rows)))
+                .map(|spans| merge(&spans, LANES))
+        })?;
+        let mut leaves = vec![Vec::new(); judge.terms.len()];
+        for job in jobs {
+            leaves.iter_mut().zip(job?).for_each(|(all, own)| all.extend(own));
+        }
+        let parents = |level: &Vec<Vec<Span>>| level.iter().any(|spans| spans.len() > 1).then(|| merge(level, FAN_OUT));
+        Ok(Self { levels: std::iter::successors(Some(leaves), parents).collect() })
+    }
+
+    pub fn bucket_rows(level: usize) -> usize {
+        LANES * FAN_OUT.pow(level as u32)
+    }
+
+    /// The level at which `rows` rows are a few buckets.
+    pub fn level_for(&self, rows: usize) -> usize {
+        (0..self.levels.len()).rfind(|&level| Self::bucket_rows(level) < rows).unwrap_or(0)
+    }
+
+    pub fn span(&self, level: usize, term: usize, bucket: usize) -> Span {
+        self.levels[level][term][bucket]
+    }
+
+    pub fn memory_size(&self) -> usize {
+        self.levels.iter().flatten().map(|spans| size_of_val(&spans[..])).sum()
+    }
+}

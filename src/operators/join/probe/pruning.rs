@@ -1,0 +1,98 @@
+//! Cuts long runs of candidates down to the buckets that their residual cannot rule out.
+
+use crate::algorithm::filter::effort::Effort;
+use crate::algorithm::join::matches::{Matches, Run};
+use crate::algorithm::join::search::Search;
+use crate::condition::arithmetic::judge::Judge;
+use crate::condition::arithmetic::span::{Span, rows_of};
+use crate::operators::join::build::span_tree::SpanTree;
+use crate::side::Side;
+
+/// The runs that are cut at once, so that each operation of the residual has many rows to work on.
+const RUNS_AT_ONCE: usize = 256;
+/// After this many verdicts on the smallest buckets, they are given up if they rule out too few.
+const TRIAL_VERDICTS: usize = 1 << 12;
+
+/// A search whose runs are judged.
+pub struct Pruning<'a> {
+    judge: &'a Judge,
+    tree: &'a SpanTree,
+    indexed: Side,
+    /// For each term of the probing side, the span of each row.
+    probes: Vec<Vec<Span>>,
+    found: Matches,
+    is_searching: bool,
+    /// Runs that are still to be cut, the next one last.
+    open: Vec<Run>,
+    /// The level of the smallest buckets, the verdicts on them so far, and how many of those were *none*.
+    finest: (usize, usize, usize),
+}
+
+impl<'a> Pruning<'a> {
+    pub fn new(judge: &'a Judge, tree: &'a SpanTree, indexed: Side, probes: Vec<Vec<Span>>) -> Self {
+        let found = Matches::of_any_runs(4 * RUNS_AT_ONCE);
+        Self { judge, tree, indexed, probes, found, is_searching: true, open: Vec::new(), finest: (0, 0, 0) }
+    }
+
+    /// As `Search::step`.
+    pub fn step(&mut self, search: &mut Search, matches: &mut Matches, effort: &mut Effort) -> bool {
+        let before = matches.len();
+        if self.open.is_empty() && self.is_searching {
+            let mut own = Effort::default();
+            self.is_searching = search.step(&mut self.found, &mut own);
+            effort.compared_pairs += own.compared_pairs;
+            let (probing, indexed) = self.found.pairs();
+            probing.iter().zip(indexed).for_each(|(&probe, &row)| matches.push_run(probe, row..row + 1));
+            self.open.extend(self.found.runs().iter().rev());
+            self.found.clear(0);
+        }
+        if !self.open.is_empty() {
+            effort.compared_pairs += self.cut(matches) as u64;
+        }
+        effort.candidate_pairs += (matches.len() - before) as u64;
+        self.is_searching || !self.open.is_empty()
+    }
+
+    /// Cuts the next runs into a few buckets each. Returns the number of verdicts.
+    fn cut(&mut self, matches: &mut Matches) -> usize {
+        let mut parts: Vec<(usize, Run)> = Vec::new();
+        for run in self.open.drain(self.open.len().saturating_sub(RUNS_AT_ONCE)..).rev() {
+            let (level, rows) = (self.tree.level_for(run.len as usize), run.rows());
+            let size = SpanTree::bucket_rows(level);
+            parts.extend((rows.start / size..rows.end.div_ceil(size)).map(|bucket| {
+                let (start, end) = (rows.start.max(bucket * size), rows.end.min((bucket + 1) * size));
+                (level, Run { probe: run.probe, start: start as u32, len: (end - start) as u32 })
+            }));
+        }
+        let spans = self.judge.terms.iter().enumerate().map(|(position, term)| {
+            let span = |&(level, run): &(usize, Run)| match term.side == self.indexed {
+                true => self.tree.span(level, position, run.start as usize / SpanTree::bucket_rows(level)),
+                false => self.probes[position][run.probe as usize],
+            };
+            parts.iter().map(span).collect()
+        });
+        let verdicts = self.judge.verdicts(&spans.collect::<Vec<_>>());
+
+        let (first_open, (finest, judged, ruled_out)) = (self.open.len(), &mut self.finest);
+        let mut kept = Run { probe: 0, start: 0, len: 0 };
+        for (&(level, run), verdict) in parts.iter().zip(rows_of(&verdicts)) {
+            *judged += usize::from(level == *finest);
+            if !verdict.may_be_true() {
+                *ruled_out += usize::from(level == *finest);
+            } else if level > *finest && (verdict.may_be_false() || verdict.may_be(Span::NULL)) {
+                self.open.push(run);
+            } else if kept.probe == run.probe && kept.start + kept.len == run.start {
+                kept.len += run.len;
+            } else {
+                matches.push_run(kept.probe, kept.start..kept.start + kept.len);
+                kept = run;
+            }
+        }
+        matches.push_run(kept.probe, kept.start..kept.start + kept.len);
+        self.open[first_open..].reverse();
+        if *judged >= TRIAL_VERDICTS {
+            self.finest = (*finest + usize::from(*ruled_out * 8 < *judged), 0, 0);
+        }
+        parts.len()
+    }
+}
