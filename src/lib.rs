@@ -43,8 +43,8 @@
 //!
 //! # What it covers
 //!
-//! A join needs one `<`, `<=`, `>` or `>=` between expressions of its two sides. It may have any
-//! number of others, equalities and further conditions, and be of any join type. `count`, `sum`,
+//! Any condition that min and max can prune: inequalities, `OR`, open ends, tolerances, distances,
+//! tuples and prefixes, with or without equalities, and in any join type. `count`, `sum`,
 //! `avg`, `min` and `max` over such a join skip the pairs. Inputs that do not fit the memory pool
 //! spill to disk, and endless streams are joined window by window. The `docs` folder of the
 //! repository has the details.

@@ -35,6 +35,9 @@ def cases():
         yield f"{rows} rows, semi join", f"SELECT sum(w) FROM {large} s WHERE EXISTS (SELECT 1 FROM t{rows} r WHERE r.k <= s.k)"
         yield f"{rows} rows, both sides", f"{PAIRS} t{rows} r JOIN t{rows} s ON r.k <= s.k"
     yield "4,000 x 4,000, all match", f"{PAIRS} square r JOIN square s ON r.k - 2000000 <= s.k"
+    for name, on in (("a product", "(r.k - 500000) * (s.k - 500000) > (r.w - 512) * s.w"), ("an OR", "r.k <= s.k OR r.w <= s.w + 900"),
+                     ("a difference", "abs(r.k - s.k) > 5"), ("unknown", "(r.k + s.k) % 7 < 6")):
+        yield f"prunes little, {name}", f"{PAIRS} square r JOIN square s ON {on}"
     yield "unique equality keys", f"{PAIRS} big r JOIN other s ON r.id = s.id AND r.k <= s.k"
     yield "unique equality keys, small side", f"{PAIRS} mid r JOIN other s ON r.id = s.id AND r.k <= s.k"
     yield "groups of 4", f"{PAIRS} other r JOIN other s ON r.g4 = s.g4 AND r.k <= s.k"

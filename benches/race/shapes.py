@@ -51,6 +51,16 @@ def cases(folder):
     yield "overlap", tables(f"{SHUFFLED} AS lo, {SHUFFLED} + value % 1000 AS hi"), overlap
     giant = "CASE WHEN value % 400000 = 0 THEN 1000000000000 ELSE value % 1000 END"
     yield "overlap, 5 giant intervals a side", tables(f"{SHUFFLED} AS lo, {SHUFFLED} + {giant} AS hi"), overlap
+    columns = f"{SHUFFLED} AS k, scramble * 7919 % ({{rows}} * 100) AS other, value % 500 AS tolerance, nullif({SHUFFLED} + 1000, 1000) AS hi"
+    for name, on in (
+        ("an open end", "s.k >= r.k AND (r.hi IS NULL OR s.k < r.hi)"),
+        ("a tolerance for each row", "abs(r.k - s.k) <= r.tolerance"),
+        ("either of two bands", "s.k BETWEEN r.k AND r.k + 200 OR s.other BETWEEN r.other AND r.other + 200"),
+        ("a distance", "sqrt(power(r.k - s.k, 2) + power(r.other - s.other, 2)) < 100 * sqrt({rows})"),
+        ("a tolerance on both sides", "abs(r.k - s.k) <= r.tolerance + s.tolerance"),
+    ):
+        for rows in (ROWS // 10, ROWS):
+            yield f"written, {name}, {rows:,} rows", tables(columns, rows), PAIRS + on.format(rows=rows)
     yield "band, 20M x 20M", tables(f"{SHUFFLED} AS k", 10 * ROWS), BAND
     yield (
         "running total, 10M x 10M",

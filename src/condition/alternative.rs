@@ -21,11 +21,25 @@ pub struct Alternative {
     pub inequalities: Vec<Inequality>,
     /// What a row must satisfy by itself, over its input.
     pub filters: Sides<Vec<PhysicalExprRef>>,
-    pub residuals: Vec<RowExpr>,
+    pub residuals: Vec<Residual>,
     /// Rules out whole buckets by the residuals.
     pub judge: Option<Arc<Judge>>,
     /// Whether the residuals leave out something that the keys decide only for tame rows.
     pub needs_tame_rows: bool,
+}
+
+#[derive(Debug, Clone)]
+pub struct Residual {
+    pub row: RowExpr,
+    /// Decides nearly all pairs in less time.
+    pub shortcut: Option<Arc<Judge>>,
+}
+
+impl Residual {
+    /// Residuals that run just as they are written.
+    pub fn plain(predicates: &[RowExpr]) -> Vec<Self> {
+        predicates.iter().map(|row| Self { row: row.clone(), shortcut: None }).collect()
+    }
 }
 
 impl Alternative {

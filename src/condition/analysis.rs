@@ -7,7 +7,7 @@ use datafusion::physical_expr::{PhysicalExprRef, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::joins::utils::JoinFilter;
 
-use super::alternative::Alternative;
+use super::alternative::{Alternative, Residual};
 use super::arithmetic::formula::Operation;
 use super::arithmetic::judge::Judge;
 use super::arithmetic::translation::Translator;
@@ -57,7 +57,7 @@ pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result
         if trusting.iter().any(|search| search.needs_tame_rows) { searches(Care::Checking)? } else { trusting.clone() };
     let conjuncts: Vec<_> = conjuncts.iter().map(|conjunct| scope.over_pairs(conjunct)).collect::<Result<_>>()?;
     let harmless: Vec<_> = common.iter().filter(|clause| cannot_raise(&scope, clause)).cloned().collect();
-    let cautious = vec![Arc::new(Alternative { residuals: conjuncts.clone(), ..Alternative::of(&harmless) })];
+    let cautious = vec![Arc::new(Alternative { residuals: Residual::plain(&conjuncts), ..Alternative::of(&harmless) })];
     let common = Arc::new(Alternative::of(&common));
     Ok(Some(Condition { searches: [trusting, checking, cautious], common, conjuncts, ..Condition::default() }))
 }
@@ -105,8 +105,13 @@ fn search(scope: &Scope, atoms: &[Atom], care: Care, needs: Needs) -> Result<Alt
     if needs.existence && checked.iter().all(|atom| atom.is_exclusion) {
         checked.clear();
     }
+    let residual = |atom: &&Atom| {
+        let shortcut =
+            Judge::as_shortcut(scope, &atom.predicate).filter(|_| !is_volatile(&atom.predicate)).map(Arc::new);
+        Ok(Residual { row: scope.over_pairs(&atom.predicate)?, shortcut })
+    };
     Ok(Alternative {
-        residuals: checked.iter().map(|atom| scope.over_pairs(&atom.predicate)).collect::<Result<_>>()?,
+        residuals: checked.iter().map(residual).collect::<Result<_>>()?,
         judge: judge(scope, checked.into_iter().filter(|_| !needs.order)).map(Arc::new),
         needs_tame_rows: care == Care::Trusting && atoms.iter().any(|atom| atom.fit == Fit::ExactIfTame),
         ..Alternative::of(&clauses_of(atoms))

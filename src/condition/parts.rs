@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::physical_expr::PhysicalExprRef;
 
-use super::alternative::Alternative;
+use super::alternative::{Alternative, Residual};
 use crate::expressions::RowExpr;
 use crate::side::Sides;
 
@@ -43,7 +43,11 @@ impl Condition {
         let only = match self.alternatives(Care::Trusting) {
             _ if plain.inequalities.len() != 1 => return None,
             [only] if only.inequalities.len() == 1 && only.filters == Sides::default() => Arc::clone(only),
-            _ => Arc::new(Alternative { residuals: self.conjuncts.clone(), filters: Sides::default(), ..plain }),
+            _ => Arc::new(Alternative {
+                residuals: Residual::plain(&self.conjuncts),
+                filters: Sides::default(),
+                ..plain
+            }),
         };
         Some(Self { searches: std::array::from_fn(|_| vec![Arc::clone(&only)]), common: only, ..self.clone() })
     }

@@ -60,7 +60,7 @@ impl Details {
                 alternative.comparisons().map(|(left, operator, right)| self.comparison(left, operator, right));
             let on = equalities.iter().cloned().chain(comparisons).chain(filters).collect();
             let residuals =
-                alternative.residuals.iter().map(|residual| self.expression(&residual.expression)).collect();
+                alternative.residuals.iter().map(|residual| self.expression(&residual.row.expression)).collect();
             let judged = alternative
                 .judge
                 .iter()

@@ -7,4 +7,3 @@ pub mod columns;
 pub mod in_order;
 pub mod kernels;
 pub mod leftovers;
-pub mod residual;

@@ -60,23 +60,17 @@ impl Permutation {
         bucket_rows: usize,
         threads: &Threads,
     ) -> Result<Self> {
-        let sizes: Vec<usize> = rows.iter().map(Vec::len).collect();
-        let len: usize = sizes.iter().sum();
+        let len: usize = rows.iter().map(Vec::len).sum();
         if len < DEALT_ROWS {
             return Ok(Self::listed(rows));
         }
-        let sample = sample_positions(&sizes, SAMPLE_ROWS).into_iter();
-        let mut sample: Vec<Key> =
-            sample.map(|(batch, index)| key_of.batch(batch)(rows[batch][index] as usize)).collect();
-        sample.sort_unstable();
-
         // Many groups share a bucket; few groups are each cut by key.
         let (limit, group_count) =
             ((len / bucket_rows).clamp(16, MAX_BUCKETS), groups.map_or(1, |groups| groups.count));
         let by_group = Boundaries::new(KeyRange { min: 0, max: group_count as Key - 1 }, limit);
         let by_key = match limit / group_count {
             0 | 1 => Boundaries::new(KeyRange { min: 0, max: 0 }, 1),
-            limit => Boundaries::new(central_range(sample.len(), |index| sample[index]), limit),
+            limit => sampled_boundaries(&rows, key_of, limit),
         };
         let find_buckets = |batch: usize, rows: &[u32]| {
             let key_of = key_of.batch(batch);
@@ -161,6 +155,14 @@ impl Permutation {
             },
         )
     }
+}
+
+/// Boundaries for up to `limit` buckets of the given rows of each batch, of which there is at least one.
+pub fn sampled_boundaries(rows: &[Vec<u32>], key_of: &impl Source<Key>, limit: usize) -> Boundaries {
+    let sample = sample_positions(&Vec::from_iter(rows.iter().map(Vec::len)), SAMPLE_ROWS).into_iter();
+    let mut sample: Vec<Key> = sample.map(|(batch, index)| key_of.batch(batch)(rows[batch][index] as usize)).collect();
+    sample.sort_unstable();
+    Boundaries::new(central_range(sample.len(), |index| sample[index]), limit)
 }
 
 /// Sorts by `groups` and then by `keys`, and notes where each row came from.

@@ -22,6 +22,8 @@ pub struct Index {
     /// The inequalities that the tree decides, which are those that the lead does not.
     pub checked: Vec<Inequality>,
     pub tree: Option<Tree>,
+    /// Without a lead, the inequalities that the rows are tiled by.
+    pub tiled_by: Vec<Inequality>,
 }
 
 /// The inequality that the rows of each group are sorted by.
@@ -70,8 +72,11 @@ impl Index {
                 directory,
             })
         });
+        let axes = if let Layout::Tiled { axes } = layout { &axes[..] } else { &[] };
+        let tiled_by =
+            axes.iter().filter_map(|&axis| inequalities.iter().copied().find(|own| own.axis() == axis)).collect();
         let checked = checked.into_iter().map(|inequality| inequalities[inequality]).collect();
-        Ok((Self { lead: lead.transpose()?, tree: tree.transpose()?, checked, group_starts }, order))
+        Ok((Self { lead: lead.transpose()?, tree: tree.transpose()?, checked, tiled_by, group_starts }, order))
     }
 
     pub fn rows(&self) -> usize {

@@ -64,10 +64,9 @@ impl Tree {
     /// For a node of level 1 or above.
     #[inline(always)]
     pub fn verdicts(&self, level: usize, node: usize, caps: &[Key]) -> Verdicts {
-        Verdicts {
-            all_or_some: self.within(node, caps, |column| &column.levels[level - 1].min),
-            all: self.within(node, caps, |column| &column.levels[level - 1].max),
-        }
+        let all_or_some = self.within(node, caps, |column| &column.levels[level - 1].min);
+        let all = if all_or_some == 0 { 0 } else { self.within(node, caps, |column| &column.levels[level - 1].max) };
+        Verdicts { all_or_some, all }
     }
 
     /// Whether no row matches from the start of the group to the start of `leaf`, which is inside it.

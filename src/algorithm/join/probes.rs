@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use crate::algorithm::cut::deal::points_of;
-use crate::algorithm::cut::permutation::{Groups, Permutation};
+use crate::algorithm::cut::boundaries::Boundaries;
+use crate::algorithm::cut::deal::{Source, points_of};
+use crate::algorithm::cut::permutation::{Groups, Permutation, sampled_boundaries};
 use crate::algorithm::filter::directory::LOOKUPS;
 use crate::algorithm::filter::effort::Effort;
 use crate::algorithm::filter::index::{Index, Lead};
@@ -16,6 +17,9 @@ use crate::algorithm::{Key, Result};
 const BUCKET_PROBES: usize = 1 << 12;
 /// In a larger index, even the part that one coarse bucket visits outgrows the cache.
 const MAX_COARSE_ROWS: usize = 1 << 23;
+/// A stripe of probes is about as wide as a square tile of this many rows, and has up to 2 to the `STEP_BITS` steps.
+const STRIPE_TILE_ROWS: usize = 8;
+const STEP_BITS: usize = 10;
 
 /// Probing rows, each with the range of indexed rows that its group and the lead inequality leave it.
 #[derive(Debug, Default)]
@@ -53,7 +57,7 @@ impl Probes {
         Self { rows, ranges, caps }
     }
 
-    /// Orders the given rows of each batch by the part of the index that they will visit, so
+    /// Orders one or more rows of some batches by the part of the index that they will visit, so
     /// that each part of an index larger than the cache is fetched once. Also returns their keys.
     pub fn in_visiting_order(
         index: &Index,
@@ -63,15 +67,46 @@ impl Probes {
     ) -> Result<(Permutation, BatchKeys)> {
         let (numbers, count) = (BatchKeys::groups_of(batches), index.group_starts.len() - 1);
         let groups = (!numbers.is_empty()).then_some(Groups { numbers: &numbers, count });
-        // Tiles have no lead; any one of their inequalities keeps a bucket's probes to a stripe.
+        // Without a lead, any one inequality keeps a bucket's probes to a stripe.
         let lead = index.lead.as_ref().map(|lead| lead.inequality).or(index.checked.first().copied());
-        let order = match lead.map(|lead| points_of(batches, lead.mirrored().axis())) {
-            Some(keys) if index.rows() > MAX_COARSE_ROWS => Permutation::sort(rows, groups, &keys, threads)?.order,
-            Some(keys) => Permutation::coarse(rows, groups, &keys, BUCKET_PROBES, threads)?,
-            None => Permutation::coarse(rows, groups, &|_| |_| 0, BUCKET_PROBES, threads)?,
+        let keys_for = |inequality: Inequality| points_of(batches, inequality.mirrored().axis());
+        let order = match (lead.map(keys_for), &index.tiled_by[..]) {
+            (_, &[first, second, ..]) => {
+                let keys = along_stripes(&rows, keys_for(first), keys_for(second), index.rows() / count.max(1));
+                Permutation::sort(rows, groups, &keys, threads)?.order
+            }
+            (Some(keys), _) if index.rows() > MAX_COARSE_ROWS => Permutation::sort(rows, groups, &keys, threads)?.order,
+            (Some(keys), _) => Permutation::coarse(rows, groups, &keys, BUCKET_PROBES, threads)?,
+            (None, _) => Permutation::coarse(rows, groups, &|_| |_| 0, BUCKET_PROBES, threads)?,
         };
         let keys = order.arrange_keys(batches, threads)?;
         Ok((order, keys))
+    }
+}
+
+/// Keys that go along narrow stripes of the tiles, so that each probe finds those of the one before it in the cache.
+fn along_stripes<S: Source<Key>>(
+    rows: &[Vec<u32>],
+    first: S,
+    second: S,
+    tiled_rows: usize,
+) -> impl Source<Key> + use<S> {
+    let stripes = sampled_boundaries(rows, &first, (tiled_rows / STRIPE_TILE_ROWS).isqrt());
+    Stripes { steps: sampled_boundaries(rows, &second, 1 << STEP_BITS), stripes, first, second }
+}
+
+struct Stripes<S> {
+    first: S,
+    second: S,
+    stripes: Boundaries,
+    steps: Boundaries,
+}
+
+impl<S: Source<Key>> Source<Key> for Stripes<S> {
+    fn batch(&self, batch: usize) -> impl Fn(usize) -> Key {
+        let (first, second, stripes, steps) =
+            (self.first.batch(batch), self.second.batch(batch), self.stripes, self.steps);
+        move |row| (stripes.bucket_of(first(row)) << STEP_BITS | steps.bucket_of(second(row))) as Key
     }
 }
 

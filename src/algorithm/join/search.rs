@@ -56,9 +56,12 @@ impl<'a> Search<'a> {
         let mut leaves = LeafEffort::default();
         *next = match (&self.index.tree, self.index.checked.len()) {
             (None, _) => emit_ranges(probes, *next, matches),
+            (Some(tree), _) if self.index.lead.is_none() => {
+                walk_probes::<false, true>(tree, probes, *next, *wanted, matches, &mut leaves)
+            }
             // The usual case, compiled without the loop over inequalities.
-            (Some(tree), 1) => walk_probes::<true>(tree, probes, *next, *wanted, matches, &mut leaves),
-            (Some(tree), _) => walk_probes::<false>(tree, probes, *next, *wanted, matches, &mut leaves),
+            (Some(tree), 1) => walk_probes::<true, false>(tree, probes, *next, *wanted, matches, &mut leaves),
+            (Some(tree), _) => walk_probes::<false, false>(tree, probes, *next, *wanted, matches, &mut leaves),
         };
         effort.compared_pairs += leaves.compared;
         effort.candidate_pairs += (matches.len() - before) as u64 + leaves.rejected;
@@ -87,7 +90,7 @@ vectorized! {
 }
 
 vectorized! {
-    fn walk_probes<const SINGLE: bool>(
+    fn walk_probes<const SINGLE: bool, const TILED: bool>(
         tree: &Tree,
         probes: &mut Probes,
         first: usize,
@@ -96,7 +99,7 @@ vectorized! {
         effort: &mut LeafEffort,
     ) -> usize {
         let stride = if SINGLE { 1 } else { tree.inequalities() };
-        let mut walk = Walk { tree, wanted, matches, effort: LeafEffort::default(), probe: 0, start: 0, caps: &[], run: 0..0 };
+        let mut walk = Walk::<TILED> { tree, wanted, matches, effort: LeafEffort::default(), probe: 0, start: 0, end: 0, caps: &[], run: 0..0 };
         let mut next = first;
         while next < probes.rows.len() && !walk.matches.is_full() && walk.effort.compared < PAIRS_PER_STEP {
             let some = next..probes.rows.len().min((next + 1).next_multiple_of(LOOKUPS));
@@ -130,24 +133,29 @@ enum Stop {
 }
 
 /// The search of one probe, from the end of its range back to `start`.
-struct Walk<'a> {
+struct Walk<'a, const TILED: bool> {
     tree: &'a Tree,
     wanted: Wanted,
     matches: &'a mut Matches,
     effort: LeafEffort,
     probe: u32,
     start: usize,
+    /// Only for tiles. Otherwise the search never looks past where it began.
+    end: usize,
     caps: &'a [Key],
     /// Matches that the next bucket may still extend.
     run: Range<usize>,
 }
 
-impl Walk<'_> {
+impl<const TILED: bool> Walk<'_, TILED> {
     /// Starts at the leaves where the range ends, as most matches of a band or an overlap are there.
     #[inline(always)]
     fn search(&mut self, end: usize) -> Result<(), Stop> {
         if end <= self.start {
             return Ok(());
+        }
+        if TILED {
+            return self.search_tiles(end);
         }
         // Two leaves at once, since a branch between them would often be mispredicted.
         let last = (end - 1) / LANES;
@@ -170,6 +178,17 @@ impl Walk<'_> {
             return Ok(());
         }
         let outcome = self.climb(leaf);
+        self.flush_run();
+        outcome
+    }
+
+    /// Starts at the lowest node that holds the whole range, as the matches may be anywhere in it.
+    #[inline(always)]
+    fn search_tiles(&mut self, end: usize) -> Result<(), Stop> {
+        self.end = end;
+        let level = (self.start ^ (end - 1)).checked_ilog2().map_or(0, |bit| bit / LANES.ilog2()) as usize;
+        let node = self.start >> lane_shift(level + 1);
+        let outcome = if level == 0 { self.compare_leaf(node) } else { self.descend(level, node, Mask::MAX) };
         self.flush_run();
         outcome
     }
@@ -217,7 +236,8 @@ impl Walk<'_> {
             open.all_or_some ^= 1 << lane;
             let child = node * LANES + lane as usize;
             if open.all >> lane & 1 == 1 {
-                self.add_run(self.start.max(child << lane_shift(level))..(child + 1) << lane_shift(level))?;
+                let end = (child + 1) << lane_shift(level);
+                self.add_run(self.start.max(child << lane_shift(level))..if TILED { end.min(self.end) } else { end })?;
             } else if level == 1 {
                 self.compare_leaf(child)?;
             } else {
@@ -231,19 +251,23 @@ impl Walk<'_> {
     #[inline(always)]
     fn verdicts(&self, level: usize, node: usize, lanes: Mask) -> Verdicts {
         let mut verdicts = self.tree.verdicts(level, node, self.caps);
-        verdicts.all_or_some &= lanes & self.lanes_from_start(level, node);
+        verdicts.all_or_some &= lanes & self.lanes_in_range(level, node);
         verdicts
     }
 
-    /// The lanes of a node that do not end before `start`.
+    /// The lanes of a node that have rows of the range.
     #[inline(always)]
-    fn lanes_from_start(&self, level: usize, node: usize) -> Mask {
-        !first_lanes((self.start >> lane_shift(level)).saturating_sub(node * LANES))
+    fn lanes_in_range(&self, level: usize, node: usize) -> Mask {
+        let from_start = !first_lanes((self.start >> lane_shift(level)).saturating_sub(node * LANES));
+        match TILED {
+            true => from_start & first_lanes((((self.end - 1) >> lane_shift(level)) + 1 - node * LANES).min(LANES)),
+            false => from_start,
+        }
     }
 
     #[inline(always)]
     fn compare_leaf(&mut self, leaf: usize) -> Result<(), Stop> {
-        let lanes = self.lanes_from_start(0, leaf);
+        let lanes = self.lanes_in_range(0, leaf);
         let matching = self.tree.compare(leaf, self.caps) & lanes;
         self.count(lanes.into(), matching.into());
         self.matches.push_lanes(self.probe, (leaf * LANES) as u32, matching);

@@ -16,7 +16,6 @@ use super::bisection::move_limits_inward;
 use super::formula::{Formula, Operation, Scaling, Term};
 use super::limited::{Ends, Limited, Solved, limits_from_above, limits_from_below};
 use super::numbers::{scale_of, whole_numbers, whole_range};
-use super::span::each_row;
 use crate::algorithm::encode::narrow;
 use crate::expressions::evaluate;
 use crate::side::Side;
@@ -309,5 +308,15 @@ fn unwrapped(arc: Ends<i128>, ends: Ends<i128>, within: Ends<i128>) -> Option<En
     match [Ends { low, high }, Ends { low: ends.low, high: high - last - 1 }].map(|part| clipped(part, within)) {
         [only, EMPTY] | [EMPTY, only] => Some(only),
         _ => None,
+    }
+}
+
+/// `operation` on each row of two columns. A column of one value has that value in every row.
+#[inline(always)]
+fn each_row<A: Copy, B: Copy, R>(a: &[A], b: &[B], operation: impl Fn(A, B) -> R) -> Vec<R> {
+    match (a, b) {
+        (&[a], b) => b.iter().map(|&b| operation(a, b)).collect(),
+        (a, &[b]) => a.iter().map(|&a| operation(a, b)).collect(),
+        (a, b) => a.iter().zip(b).map(|(&a, &b)| operation(a, b)).collect(),
     }
 }

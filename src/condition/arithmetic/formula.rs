@@ -1,11 +1,10 @@
 //! An expression of both sides as operations on terms, and its evaluation on spans.
 
-use std::borrow::Cow;
-
 use arrow::datatypes::DataType;
 use datafusion::physical_expr::PhysicalExprRef;
 
-use super::span::{Kind, ROUNDING, Span, each_row, least, most};
+use super::span::{Kind, Precision, ROUNDING, Span, least, most};
+use super::spans::Spans;
 use crate::expressions::RowExpr;
 use crate::side::Side;
 
@@ -44,6 +43,8 @@ pub enum Operation {
     Abs,
     /// With a positive exponent.
     Power(f64),
+    /// The square root.
+    Root,
     Rising(Rising),
     /// Casts and roundings: the operand times `factor`, give or take `slack`.
     Scale {
@@ -84,54 +85,81 @@ pub enum Scaling {
 
 impl Formula {
     /// The span of each row, given those of each term.
-    pub fn evaluate<'a>(&self, terms: &'a [Vec<Span>]) -> Cow<'a, [Span]> {
-        if let Operation::Term(term) = self.operation {
-            return Cow::Borrowed(&terms[term]);
+    pub fn evaluate(&self, terms: &[Spans]) -> Spans {
+        match self.operation {
+            Operation::Term(term) => terms[term].clone(),
+            _ => self.apply(self.operands.iter().map(|operand| operand.evaluate(terms)).collect()),
         }
-        let operands: Vec<_> = self.operands.iter().map(|operand| operand.evaluate(terms)).collect();
-        Cow::Owned(self.apply(&Vec::from_iter(operands.iter().map(Cow::as_ref))))
     }
 
     /// This one operation.
-    pub fn apply(&self, operands: &[&[Span]]) -> Vec<Span> {
-        let kind = self.kind;
-        let [a, b, c] = [0, 1, 2].map(|position| operands.get(position).copied().unwrap_or_default());
+    pub fn apply(&self, operands: Vec<Spans>) -> Spans {
+        let (kind, precision, mut operands) = (self.kind, self.kind.precision(), operands.into_iter());
+        let [a, b, c] = [(); 3].map(|()| operands.next().unwrap_or_default());
         match self.operation {
-            Operation::Constant(span) => vec![span],
-            Operation::Term(_) | Operation::Unknown if kind == Kind::Truth => vec![Span::ANY_TRUTH],
-            Operation::Term(_) | Operation::Unknown => vec![Span::ANYTHING],
-            Operation::Add => {
-                each_row(a, b, |a, b| a.combine(b, kind, |a, b| Span::between(a.low + b.low, a.high + b.high)))
+            Operation::Constant(span) => Spans::one(span),
+            Operation::Term(_) | Operation::Unknown if kind == Kind::Truth => Spans::one(Span::ANY_TRUTH),
+            Operation::Term(_) | Operation::Unknown => Spans::one(Span::ANYTHING),
+            Operation::Add => arithmetic(a, &b, precision, |a, b| Span::between(a.low + b.low, a.high + b.high)),
+            Operation::Subtract => arithmetic(a, &b, precision, |a, b| Span::between(a.low - b.high, a.high - b.low)),
+            Operation::Multiply => arithmetic(
+                a,
+                &b,
+                precision,
+                #[inline(always)]
+                |a, b| a.corners(b, |a, b| a * b),
+            ),
+            Operation::Divide => {
+                let step = if let Kind::Fixed { step, .. } = kind { step } else { 0.0 };
+                arithmetic(
+                    a,
+                    &b,
+                    precision,
+                    #[inline(always)]
+                    move |a, b| Span::select(b.has_zero(), Span::ANYTHING, rounded(a.corners(b, |a, b| a / b), step)),
+                )
             }
-            Operation::Subtract => {
-                each_row(a, b, |a, b| a.combine(b, kind, |a, b| Span::between(a.low - b.high, a.high - b.low)))
-            }
-            Operation::Multiply => each_row(a, b, |a, b| a.combine(b, kind, |a, b| a.corners(b, |a, b| a * b))),
-            Operation::Divide => each_row(a, b, |a, b| a.combine(b, kind, |a, b| quotient(a, b, kind))),
-            Operation::Negate => each(a, |a| a.negated().map(kind, |a| a)),
-            Operation::Abs => each(a, |a| absolute(a, kind)),
-            Operation::Power(exponent) => each(a, |a| a.map(kind, |a| power(a, exponent, kind))),
-            Operation::Rising(Rising { function, takes_negatives, .. }) => each(a, |a| {
-                a.map(kind, |a| match a.low >= 0.0 || takes_negatives {
-                    true => Span::between(function(a.low), function(a.high)).widened(kind.function_error(), 0.0),
-                    false => Span::ANYTHING,
-                })
+            Operation::Negate => function(a.map(Span::negated), precision, |a| a),
+            Operation::Abs => a.map(
+                #[inline(always)]
+                move |a| absolute(a, precision),
+            ),
+            Operation::Power(2.0) => function(
+                a,
+                precision,
+                #[inline(always)]
+                move |a| inexact(a.magnitudes(), precision, |base| base * base),
+            ),
+            Operation::Power(exponent) => function(a, precision, |a| match exponent % 2.0 {
+                0.0 => inexact(a.magnitudes(), precision, |base| base.powf(exponent)),
+                _ if a.low < 0.0 && exponent.fract() != 0.0 => Span::ANYTHING,
+                _ => inexact(a, precision, |base| base.powf(exponent)),
             }),
-            Operation::Scale { factor, slack, scaling } => each(a, |a| scaled(a, factor, slack, scaling, kind)),
-            Operation::Greatest => each_row(a, b, Span::greatest),
-            Operation::Least => each_row(a, b, |a, b| a.negated().greatest(b.negated()).negated()),
+            Operation::Root => function(
+                a,
+                precision,
+                #[inline(always)]
+                move |a| Span::select(a.low < 0.0, Span::ANYTHING, inexact(a, precision, f64::sqrt)),
+            ),
+            Operation::Rising(rising) => function(a, precision, |a| match a.low >= 0.0 || rising.takes_negatives {
+                true => inexact(a, precision, rising.function),
+                false => Span::ANYTHING,
+            }),
+            Operation::Scale { factor, slack, scaling } => scaled(a, factor, slack, scaling, precision),
+            Operation::Greatest => a.zip(&b, Span::greatest),
+            Operation::Least => a.map(Span::negated).zip(&b.map(Span::negated), Span::greatest).map(Span::negated),
             Operation::Choose => {
-                let when = |is_taken: bool, value: Span| if is_taken { value } else { Span::only(0) };
-                let then = each_row(a, b, |test, value| when(test.may_be_true(), value));
-                let otherwise =
-                    each_row(a, c, |test, value| when(test.may_be_false() || test.may_be(Span::NULL), value));
-                each_row(&then, &otherwise, Span::union)
+                let then = b.zip(&a, |value, test| Span::select(test.may_be_true(), value, Span::only(0)));
+                let otherwise = c.zip(&a, |value, test| {
+                    Span::select(test.may_be_false() | test.may_be(Span::NULL), value, Span::only(0))
+                });
+                then.zip(&otherwise, Span::union)
             }
-            Operation::Below => each_row(a, b, Span::below),
-            Operation::Equal => each_row(a, b, |a, b| a.below(b).and(b.below(a))),
-            Operation::And => each_row(a, b, Span::and),
-            Operation::Or => each_row(a, b, |a, b| a.denied().and(b.denied()).denied()),
-            Operation::Not => each(a, Span::denied),
+            Operation::Below => a.zip(&b, Span::below),
+            Operation::Equal => a.clone().zip(&b, Span::below).zip(&b.zip(&a, Span::below), Span::and),
+            Operation::And => a.zip(&b, Span::and),
+            Operation::Or => a.map(Span::denied).zip(&b.map(Span::denied), Span::and).map(Span::denied),
+            Operation::Not => a.map(Span::denied),
         }
     }
 
@@ -155,61 +183,64 @@ impl Formula {
     }
 }
 
-#[inline(always)]
-fn each(spans: &[Span], operation: impl Fn(Span) -> Span) -> Vec<Span> {
-    spans.iter().map(|&span| operation(span)).collect()
+fn arithmetic(a: Spans, b: &Spans, precision: Precision, numbers: impl Fn(Span, Span) -> Span + Copy) -> Spans {
+    a.zip(
+        b,
+        #[inline(always)]
+        move |a, b| a.combine(b, precision, numbers),
+    )
 }
 
+fn function(operand: Spans, precision: Precision, numbers: impl Fn(Span) -> Span + Copy) -> Spans {
+    operand.map(
+        #[inline(always)]
+        move |operand| {
+            operand.combine(
+                operand,
+                precision,
+                #[inline(always)]
+                |operand, _| numbers(operand),
+            )
+        },
+    )
+}
+
+/// The results of a library function that never falls.
 #[inline(always)]
-fn quotient(dividend: Span, divisor: Span, kind: Kind) -> Span {
-    let exact = || dividend.corners(divisor, |a, b| a / b);
-    match kind {
-        _ if divisor.has_zero() => Span::ANYTHING,
-        Kind::Fixed { step, .. } => rounded(exact(), step),
-        _ => exact(),
-    }
+fn inexact(span: Span, precision: Precision, function: impl Fn(f64) -> f64) -> Span {
+    let ends = Span::between(function(span.low), function(span.high));
+    rounded(ends.widened(precision.function_error, 0.0), precision.underflow)
 }
 
 /// The results of moving each number by up to `slack`, but not across zero.
 #[inline(always)]
 fn rounded(span: Span, slack: f64) -> Span {
-    let moved = span.widened(0.0, slack);
-    let low = if span.low >= 0.0 { most(moved.low, 0.0) } else { moved.low };
-    Span::between(low, if span.high <= 0.0 { least(moved.high, 0.0) } else { moved.high })
+    let low = most(span.low - slack, if span.low >= 0.0 { 0.0 } else { f64::NEG_INFINITY });
+    Span::between(low, least(span.high + slack, if span.high < 0.0 { 0.0 } else { f64::INFINITY }))
 }
 
 #[inline(always)]
-fn absolute(span: Span, kind: Kind) -> Span {
+fn absolute(span: Span, precision: Precision) -> Span {
     let nan = if span.may_be(Span::NAN) { Span::HIGH_NAN } else { 0 };
-    let numbers = if span.has_numbers() { span.magnitudes() } else { span };
-    match kind {
-        // Its NaN may stand for a number that has wrapped around.
-        Kind::Fixed { .. } if nan != 0 => Span::ANYTHING,
-        _ => Span { others: span.others & Span::NULL | nan, ..numbers },
-    }
+    let numbers = Span::select(span.has_numbers(), span.magnitudes(), span);
+    // The NaN of a whole number stands for one that has wrapped around.
+    let has_wrapped = (precision.error > 0.0) & (nan != 0);
+    Span::select(has_wrapped, Span::ANYTHING, Span { others: span.others & Span::NULL | nan, ..numbers })
 }
 
-#[inline(always)]
-fn power(base: Span, exponent: f64, kind: Kind) -> Span {
-    let raise = |base: f64| if exponent == 2.0 { base * base } else { base.powf(exponent) };
-    let base = if exponent % 2.0 == 0.0 { base.magnitudes() } else { base };
-    match base.low < 0.0 && exponent.fract() != 0.0 {
-        true => Span::ANYTHING,
-        false => rounded(
-            Span::between(raise(base.low), raise(base.high)).widened(kind.function_error(), 0.0),
-            f64::MIN_POSITIVE,
-        ),
-    }
-}
-
-#[inline(always)]
-fn scaled(span: Span, factor: f64, slack: f64, scaling: Scaling, kind: Kind) -> Span {
+fn scaled(spans: Spans, factor: f64, slack: f64, scaling: Scaling, precision: Precision) -> Spans {
     // To round to some digits, DataFusion multiplies first, which may overflow.
-    let may_overflow = scaling == Scaling::Rounding && span.has_numbers() && span.magnitudes().high > 1e20;
-    let error = if slack > 0.0 { kind.function_error() } else { ROUNDING };
-    let result = span.map(kind, |span| match may_overflow {
-        true => Span::ANYTHING,
-        false => rounded(Span::between(span.low * factor, span.high * factor).widened(error, 0.0), slack),
-    });
-    if matches!(scaling, Scaling::TryCast | Scaling::Epoch) { result.or(Span::NULL) } else { result }
+    let safe = if scaling == Scaling::Rounding { 1e20 } else { f64::INFINITY };
+    let error = if slack > 0.0 { precision.function_error } else { ROUNDING };
+    let null = if matches!(scaling, Scaling::TryCast | Scaling::Epoch) { Span::NULL } else { 0 };
+    let results = function(
+        spans,
+        precision,
+        #[inline(always)]
+        move |span| {
+            let result = rounded(Span::between(span.low * factor, span.high * factor).widened(error, 0.0), slack);
+            Span::select(span.magnitudes().high > safe, Span::ANYTHING, result)
+        },
+    );
+    results.map(move |result| result.or(null))
 }

@@ -2,11 +2,14 @@
 
 use arrow::array::ArrayRef;
 use datafusion::common::Result;
-use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::functions::math::power;
+use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
-use super::formula::{Formula, Term};
+use super::formula::{Formula, Operation, Term};
 use super::numbers::spans_of;
-use super::span::{Kind, Span, each_row};
+use super::span::{Kind, Span};
+use super::spans::Spans;
 use super::translation::Translator;
 use crate::algorithm::cut::sample::scatter_over;
 use crate::condition::scope::Scope;
@@ -35,6 +38,18 @@ impl Judge {
         (!useful.is_empty()).then(|| of(&useful))
     }
 
+    /// One for `predicate`, if its verdicts on pairs take less time than the predicate: it squares where DataFusion calls `pow`.
+    pub fn as_shortcut(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Self> {
+        let judge = Self::new(scope, std::slice::from_ref(predicate))?;
+        let operations = || judge.formulas.iter().flat_map(Formula::parts).map(|part| part.operation);
+        let is_slow = |operation| matches!(operation, Operation::Unknown | Operation::Rising(_));
+        let pays =
+            operations().any(|operation| matches!(operation, Operation::Power(2.0))) && !operations().any(is_slow);
+        let calls_power = predicate
+            .exists(|node| Ok(node.downcast_ref::<ScalarFunctionExpr>().is_some_and(|call| *call.fun() == *power())));
+        (pays && calls_power.ok()?).then_some(judge)
+    }
+
     fn can_rule_out(&self) -> bool {
         let has_numbers = |side| self.terms.iter().any(|term| term.side == side && term.kind != Kind::Truth);
         let draws = self.terms.iter().enumerate().map(|(position, term)| {
@@ -49,34 +64,26 @@ impl Judge {
     }
 
     /// For each term, its spans on `rows` rows if it is of `side`. `column` gives a column of that side's input.
-    pub fn spans(&self, side: Side, rows: usize, column: impl Fn(usize) -> Result<ArrayRef>) -> Result<Vec<Vec<Span>>> {
+    pub fn spans(&self, side: Side, rows: usize, column: impl Fn(usize) -> Result<ArrayRef>) -> Result<Vec<Spans>> {
         let spans = |Term { row: RowExpr { expression, shape }, .. }: &Term| {
             let columns = shape.columns_of(side).map(&column).collect::<Result<_>>()?;
             spans_of(&evaluate(expression, &shape.batch(columns, rows)?)?)
         };
-        self.terms.iter().map(|term| if term.side == side { spans(term) } else { Ok(Vec::new()) }).collect()
+        self.terms.iter().map(|term| if term.side == side { spans(term) } else { Ok(Spans::default()) }).collect()
     }
 
     /// The truth for each row of `terms`. There is a single one if it is the same for all.
-    pub fn verdicts(&self, terms: &[Vec<Span>]) -> Vec<Span> {
-        let all = vec![Span::truth(false, true, false)];
-        self.formulas.iter().fold(all, |truths, formula| each_row(&truths, &formula.evaluate(terms), Span::and))
+    pub fn verdicts(&self, terms: &[Spans]) -> Spans {
+        let truths = self.formulas.iter().map(|formula| formula.evaluate(terms));
+        truths.reduce(|all, next| all.zip(&next, Span::and)).unwrap_or_else(|| Spans::one(Span::ANY_TRUTH))
     }
 
     /// The verdicts on pairs of a row of `own`, which are the spans of `side`, and a row of `other`.
-    pub fn verdicts_on(
-        &self,
-        side: Side,
-        own: &[Vec<Span>],
-        other: &[Vec<Span>],
-        pairs: &[(usize, usize)],
-    ) -> Vec<Span> {
+    pub fn verdicts_on(&self, side: Side, own: &[Spans], other: &[Spans], pairs: &[(usize, usize)]) -> Spans {
         let gather = |(position, term): (usize, &Term)| match term.side == side {
-            true => pairs.iter().map(|&(row, _)| own[position][row]).collect(),
-            false => pairs.iter().map(|&(_, row)| other[position][row]).collect(),
+            true => pairs.iter().map(|&(row, _)| own[position].get(row)).collect(),
+            false => pairs.iter().map(|&(_, row)| other[position].get(row)).collect(),
         };
-        let mut verdicts = self.verdicts(&self.terms.iter().enumerate().map(gather).collect::<Vec<_>>());
-        verdicts.resize(pairs.len(), verdicts.first().copied().unwrap_or(Span::ANY_TRUTH));
-        verdicts
+        self.verdicts(&self.terms.iter().enumerate().map(gather).collect::<Vec<_>>()).for_rows(pairs.len())
     }
 }

@@ -9,4 +9,5 @@ pub mod limited;
 pub mod numbers;
 pub mod solver;
 pub mod span;
+pub mod spans;
 pub mod translation;

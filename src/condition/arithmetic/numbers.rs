@@ -8,6 +8,7 @@ use arrow::datatypes::{
 use datafusion::common::Result;
 
 use super::span::{Kind, ROUNDING, Span};
+use super::spans::Spans;
 use crate::algorithm::encode::narrow;
 
 /// Intervals compare field by field, so one with days or months is beyond any number of nanoseconds.
@@ -21,8 +22,9 @@ pub fn kind_of(data_type: &DataType) -> Option<Kind> {
         DataType::Boolean => Some(Kind::Truth),
         other => {
             let (min, max) = whole_range(other)?;
-            let wraps = other.is_integer().then_some((min as f64, max as f64));
-            Some(Kind::Fixed { step: 10f64.powi(-scale_of(other)), wraps })
+            let (min, max) =
+                if other.is_integer() { (min as f64, max as f64) } else { (f64::NEG_INFINITY, f64::INFINITY) };
+            Some(Kind::Fixed { step: 10f64.powi(-scale_of(other)), min, max })
         }
     }
 }
@@ -85,31 +87,34 @@ pub fn whole_numbers(array: &dyn Array) -> Result<Vec<i128>> {
 }
 
 /// The span of each value of a type that has a kind.
-pub fn spans_of(array: &dyn Array) -> Result<Vec<Span>> {
-    let mut spans: Vec<Span> = match array.data_type() {
-        DataType::Float64 => {
-            array.as_primitive::<Float64Type>().values().iter().map(|&value| Span::of_float(value)).collect()
-        }
+pub fn spans_of(array: &dyn Array) -> Result<Spans> {
+    let points = |lows: Vec<f64>| Spans { highs: lows.clone(), others: vec![0; lows.len()], lows };
+    let floats = |values| {
+        points(values).map(
+            #[inline(always)]
+            |point| Span::of_float(point.low),
+        )
+    };
+    let mut spans = match array.data_type() {
+        DataType::Float64 => floats(array.as_primitive::<Float64Type>().values().to_vec()),
         DataType::Float32 => {
-            let widen = |value: f32| f64::from(value).copysign(if value.is_sign_positive() { 1.0 } else { -1.0 });
-            array.as_primitive::<Float32Type>().values().iter().map(|&value| Span::of_float(widen(value))).collect()
+            let widen = |value: &f32| f64::from(*value).copysign(if value.is_sign_positive() { 1.0 } else { -1.0 });
+            floats(array.as_primitive::<Float32Type>().values().iter().map(widen).collect())
         }
-        DataType::Boolean => {
-            array.as_boolean().values().iter().map(|value| Span::truth(!value, value, false)).collect()
-        }
+        DataType::Boolean => points(array.as_boolean().values().iter().map(f64::from).collect()),
         other => {
             let step = 10f64.powi(-scale_of(other));
             // A power of ten is itself rounded several times.
             let error = if step == 1.0 { ROUNDING } else { 16.0 * ROUNDING };
-            let span = |value: i128| {
-                let value = i64::try_from(value).map_or_else(|_| value as f64, |small| small as f64) * step;
-                Span::between(value, value).widened(error, 0.0)
-            };
-            whole_numbers(array)?.into_iter().map(span).collect()
+            let float = |value: i128| i64::try_from(value).map_or_else(|_| value as f64, |small| small as f64) * step;
+            points(whole_numbers(array)?.into_iter().map(float).collect()).map(
+                #[inline(always)]
+                move |point| point.widened(error, 0.0),
+            )
         }
     };
     if let Some(nulls) = array.nulls().filter(|nulls| nulls.null_count() > 0) {
-        (!nulls.inner()).set_indices().for_each(|row| spans[row] = Span::only(Span::NULL));
+        (!nulls.inner()).set_indices().for_each(|row| spans.set(row, Span::only(Span::NULL)));
     }
     Ok(spans)
 }

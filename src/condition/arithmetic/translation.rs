@@ -54,7 +54,7 @@ impl<'a> Translator<'a> {
 
     fn parts(&mut self, source: &PhysicalExprRef, data_type: &DataType, kind: Kind) -> Option<Parts> {
         if let Some(literal) = source.downcast_ref::<Literal>() {
-            return Some((Operation::Constant(spans_of(&literal.value().to_array().ok()?).ok()?[0]), Vec::new()));
+            return Some((Operation::Constant(spans_of(&literal.value().to_array().ok()?).ok()?.get(0)), Vec::new()));
         }
         if let Some(side) = self.scope.side_of(source) {
             if !self.sources.contains(source) {
@@ -145,6 +145,7 @@ impl<'a> Translator<'a> {
                 }
                 Some((result.operation, result.operands))
             }
+            [operand] if is(math::sqrt()) => self.of(Operation::Root, [operand]),
             [operand] if is(math::abs()) => self.of(Operation::Abs, [operand]),
             [operand] if [math::floor(), math::ceil(), math::round(), math::trunc()].into_iter().any(is) => {
                 self.of(rounding(1.0), [operand])
@@ -203,10 +204,9 @@ pub fn branches_of(case: &CaseExpr) -> Vec<(PhysicalExprRef, PhysicalExprRef)> {
     case.when_then_expr().iter().map(|(when, then)| (test(when), Arc::clone(then))).collect()
 }
 
-fn rising_functions() -> [(Arc<ScalarUDF>, Rising); 6] {
+fn rising_functions() -> [(Arc<ScalarUDF>, Rising); 5] {
     let rising = |function, inverse, takes_negatives| Rising { function, inverse, takes_negatives };
     [
-        (math::sqrt(), rising(f64::sqrt, |root| root * root.abs(), false)),
         (math::cbrt(), rising(f64::cbrt, |root| root.powi(3), true)),
         (math::exp(), rising(f64::exp, |power| power.max(0.0).ln(), true)),
         (math::ln(), rising(f64::ln, f64::exp, false)),

@@ -120,7 +120,8 @@ impl JoinContext {
     /// The columns of `side` that are read once a pair is found.
     pub fn carried_columns(&self, alternative: &Alternative, side: Side) -> Vec<usize> {
         let fused = self.aggregate.iter().flat_map(|aggregate| aggregate.expressions());
-        let shapes = alternative.residuals.iter().chain(fused).map(|expression| &expression.shape);
+        let shapes =
+            alternative.residuals.iter().map(|residual| &residual.row).chain(fused).map(|expression| &expression.shape);
         let shapes = shapes.chain(Some(&self.output).filter(|_| self.emits_pairs()));
         let mut columns: Vec<usize> = shapes.flat_map(|shape| shape.columns_of(side)).collect();
         columns.sort_unstable();

@@ -22,7 +22,7 @@ use crate::algorithm::join::search::{Search, Wanted};
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::prefilter::{Extent, Selection};
 use crate::condition::arithmetic::judge::Judge;
-use crate::condition::arithmetic::span::Span;
+use crate::condition::arithmetic::spans::Spans;
 use crate::side::{Side, Sides};
 
 /// Up to this many probes are compared with every row, and nothing is indexed.
@@ -213,7 +213,7 @@ pub fn terms_to_tile(
     }
     let mut own = sampled_spans(judge, side, indexed, &sample.indexed)?;
     let other = sampled_spans(judge, side.other(), probing, &sample.probing)?;
-    let survivors = |own: &[Vec<Span>]| {
+    let survivors = |own: &[Spans]| {
         judge.verdicts_on(side, own, &other, &candidates).iter().filter(|truth| truth.may_be_true()).count()
     };
     let fewest = survivors(&own);
@@ -223,7 +223,7 @@ pub fn terms_to_tile(
     // Each axis makes the tiles wider along the others. So a term is left out if knowing just its usual span does as well.
     let mut terms: Vec<usize> = (0..judge.terms.len()).filter(|&term| judge.terms[term].side == side).collect();
     for term in terms.clone().into_iter().rev() {
-        let vague = vec![usual_span(&own[term]); own[term].len()];
+        let vague = Spans::one(usual_span(&own[term]));
         let known = std::mem::replace(&mut own[term], vague);
         let left = survivors(&own);
         if terms.len() > 1 && (is_cheap(left) || left <= (3 * fewest).min(candidates.len() / 2)) {

@@ -29,7 +29,7 @@ impl SpanTree {
             let rows = JOB_ROWS.min(columns.rows() - first);
             judge
                 .spans(side, rows, |column| Ok(columns.get(column)?.slice(first, rows)))
-                .map(|spans| merge(&spans, LANES))
+                .map(|terms| merge(&Vec::from_iter(terms.iter().map(|spans| spans.iter().collect())), LANES))
         })?;
         let mut leaves = vec![Vec::new(); judge.terms.len()];
         for job in jobs {

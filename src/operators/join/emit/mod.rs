@@ -1,4 +1,5 @@
 //! Turns matches into output.
 
 pub mod marks;
+pub mod residuals;
 pub mod sink;

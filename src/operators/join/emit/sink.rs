@@ -2,6 +2,7 @@
 
 use datafusion::common::Result;
 
+use super::residuals::ResidualFilter;
 use crate::algorithm::filter::effort::Effort;
 use crate::algorithm::join::matches::{Matches, Run};
 use crate::condition::alternative::Alternative;
@@ -14,7 +15,6 @@ use crate::output::assemble::{Assembler, Sources};
 use crate::output::batcher::Batcher;
 use crate::output::columns::Columns;
 use crate::output::in_order::{OrderedBatcher, Padding};
-use crate::output::residual::ResidualFilter;
 use crate::side::{Side, Sides};
 
 /// Columns, and a mark for each of their rows that is set when it matches; no marks if none are needed.

@@ -4,7 +4,8 @@ use crate::algorithm::filter::effort::Effort;
 use crate::algorithm::join::matches::{Matches, Run};
 use crate::algorithm::join::search::Search;
 use crate::condition::arithmetic::judge::Judge;
-use crate::condition::arithmetic::span::{Span, rows_of};
+use crate::condition::arithmetic::span::Span;
+use crate::condition::arithmetic::spans::Spans;
 use crate::operators::join::build::span_tree::SpanTree;
 use crate::side::Side;
 
@@ -19,7 +20,7 @@ pub struct Pruning<'a> {
     tree: &'a SpanTree,
     indexed: Side,
     /// For each term of the probing side, the span of each row.
-    probes: Vec<Vec<Span>>,
+    probes: Vec<Spans>,
     found: Matches,
     is_searching: bool,
     /// Runs that are still to be cut, the next one last.
@@ -29,7 +30,7 @@ pub struct Pruning<'a> {
 }
 
 impl<'a> Pruning<'a> {
-    pub fn new(judge: &'a Judge, tree: &'a SpanTree, indexed: Side, probes: Vec<Vec<Span>>) -> Self {
+    pub fn new(judge: &'a Judge, tree: &'a SpanTree, indexed: Side, probes: Vec<Spans>) -> Self {
         let found = Matches::of_any_runs(4 * RUNS_AT_ONCE);
         Self { judge, tree, indexed, probes, found, is_searching: true, open: Vec::new(), finest: (0, 0, 0) }
     }
@@ -67,15 +68,15 @@ impl<'a> Pruning<'a> {
         let spans = self.judge.terms.iter().enumerate().map(|(position, term)| {
             let span = |&(level, run): &(usize, Run)| match term.side == self.indexed {
                 true => self.tree.span(level, position, run.start as usize / SpanTree::bucket_rows(level)),
-                false => self.probes[position][run.probe as usize],
+                false => self.probes[position].get(run.probe as usize),
             };
             parts.iter().map(span).collect()
         });
-        let verdicts = self.judge.verdicts(&spans.collect::<Vec<_>>());
+        let verdicts = self.judge.verdicts(&spans.collect::<Vec<_>>()).for_rows(parts.len());
 
         let (first_open, (finest, judged, ruled_out)) = (self.open.len(), &mut self.finest);
         let mut kept = Run { probe: 0, start: 0, len: 0 };
-        for (&(level, run), verdict) in parts.iter().zip(rows_of(&verdicts)) {
+        for (&(level, run), verdict) in parts.iter().zip(verdicts.iter()) {
             *judged += usize::from(level == *finest);
             if !verdict.may_be_true() {
                 *ruled_out += usize::from(level == *finest);

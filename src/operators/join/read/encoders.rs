@@ -1,11 +1,14 @@
 //! Turns the values of key expressions into keys.
 
+use std::sync::Arc;
+
 use arrow::array::{Array, ArrayRef, RecordBatch};
-use arrow::buffer::NullBuffer;
+use arrow::buffer::{NullBuffer, ScalarBuffer};
 use arrow::datatypes::DataType;
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::common::{Result, internal_datafusion_err};
 
+use crate::algorithm::Key;
 use crate::algorithm::encode::encoder::KeyEncoder;
 use crate::algorithm::encode::groups::GroupNumbers;
 use crate::algorithm::encode::types::value_type;
@@ -91,12 +94,19 @@ impl Encoders {
             let (groups, nulls) = numbers.encode(&values.equalities)?;
             (keys.groups, keys.nulls) = (Some(groups), NullBuffer::union(keys.nulls.as_ref(), nulls.as_ref()));
         }
+        let mut last: Option<(&ArrayRef, ScalarBuffer<Key>)> = None;
         for column in &values.inequalities {
             let data_type = value_type(column.values.data_type());
             let (_, encoder) = self.by_type.iter().find(|(known, _)| known == data_type).ok_or_else(|| {
                 internal_datafusion_err!("a join key is {data_type}, but no key of the other side is")
             })?;
-            let (own, nulls) = (encoder.encode(&column.values)?, column.values.logical_nulls());
+            // Both ends of a band may have the same values, in different tiers.
+            let known = last.filter(|(values, _)| Arc::ptr_eq(values, &column.values));
+            let (own, nulls) = (
+                known.map_or_else(|| encoder.encode(&column.values), |(_, own)| Ok(own))?,
+                column.values.logical_nulls(),
+            );
+            last = Some((&column.values, own.clone()));
             let (own, nulls) = match column.tiers {
                 Some(tiers) => tiers.apply(own, nulls, column.always.as_ref()),
                 None => (own, nulls),

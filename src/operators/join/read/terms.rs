@@ -11,15 +11,11 @@ use crate::algorithm::encode::narrow::float_key;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::condition::arithmetic::judge::Judge;
 use crate::condition::arithmetic::span::Span;
+use crate::condition::arithmetic::spans::Spans;
 use crate::side::Side;
 
 /// The spans of the terms of `side` on some rows of `batches`, of which there is at least one.
-pub fn sampled_spans(
-    judge: &Judge,
-    side: Side,
-    batches: &[KeyedBatch],
-    rows: &[(usize, usize)],
-) -> Result<Vec<Vec<Span>>> {
+pub fn sampled_spans(judge: &Judge, side: Side, batches: &[KeyedBatch], rows: &[(usize, usize)]) -> Result<Vec<Spans>> {
     judge.spans(side, rows.len(), |column| {
         Ok(interleave(&Vec::from_iter(batches.iter().map(|keyed| keyed.batch.column(column).as_ref())), rows)?)
     })
@@ -38,8 +34,8 @@ pub fn with_term_keys(judge: &Judge, terms: &[usize], side: Side, keyed: &KeyedB
 }
 
 /// The span of all numbers but the outermost few.
-pub fn usual_span(spans: &[Span]) -> Span {
-    let mut numbers: Vec<Span> = spans.iter().copied().filter(|span| span.has_numbers()).collect();
+pub fn usual_span(spans: &Spans) -> Span {
+    let mut numbers: Vec<Span> = spans.iter().filter(|span| span.has_numbers()).collect();
     numbers.sort_by(|a, b| a.low.total_cmp(&b.low));
     let outliers = numbers.len() / 32;
     numbers[outliers..numbers.len() - outliers].iter().copied().fold(Span::only(0), Span::union)

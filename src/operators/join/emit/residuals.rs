@@ -1,0 +1,103 @@
+//! Applies the part of the join condition that keys do not decide.
+
+use arrow::array::{BooleanBufferBuilder, RecordBatch, UInt32Array};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::take_record_batch;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::physical_expr::PhysicalExprRef;
+
+use crate::condition::alternative::Residual;
+use crate::condition::arithmetic::judge::Judge;
+use crate::condition::arithmetic::span::Span;
+use crate::condition::arithmetic::spans::CACHED_ROWS;
+use crate::expressions::where_true;
+use crate::output::assemble::{Assembler, Sources};
+use crate::output::batcher::MatchBatch;
+use crate::shape::Shape;
+use crate::side::Side;
+
+/// Applies residuals in turn. Each sees only the pairs that passed those before it,
+/// so a conjunct that guards a later one against an error still does.
+#[derive(Debug)]
+pub struct ResidualFilter<'a> {
+    steps: Vec<(&'a Residual, Assembler<'a>)>,
+}
+
+impl<'a> ResidualFilter<'a> {
+    pub fn new(residuals: &'a [Residual], sources: &Sources<'a>) -> Self {
+        let step = |residual: &'a Residual| (residual, Assembler::new(&residual.row.shape, sources.clone()));
+        Self { steps: residuals.iter().map(step).collect() }
+    }
+
+    pub fn apply(&mut self, mut batch: MatchBatch) -> Result<MatchBatch> {
+        for (residual, assembler) in &mut self.steps {
+            if batch.len() == 0 {
+                break;
+            }
+            let rows = assembler.assemble(&batch)?;
+            batch = batch.filter(&match residual
+                .shortcut
+                .as_ref()
+                .and_then(|judge| verdicts(judge, &residual.row.shape, &rows).ok())
+            {
+                Some((sure, unsure)) => with_unsure(sure, unsure, &residual.row.expression, &rows)?,
+                None => passing(&residual.row.expression, &rows)?,
+            });
+        }
+        Ok(batch)
+    }
+}
+
+/// `AND` and `OR` skip their second operand only where most rows of a batch let them. Our batches
+/// are not DataFusion's, so after an error the rows are halved, until one of them raises it alone.
+fn passing(predicate: &PhysicalExprRef, rows: &RecordBatch) -> Result<BooleanBuffer> {
+    let half = rows.num_rows() / 2;
+    match where_true(predicate, rows) {
+        Err(_) if half > 0 => {
+            let first = passing(predicate, &rows.slice(0, half))?;
+            Ok(first.iter().chain(&passing(predicate, &rows.slice(half, rows.num_rows() - half))?).collect())
+        }
+        outcome => outcome,
+    }
+}
+
+/// The rows that are sure to pass, and those that spans cannot decide.
+fn verdicts(judge: &Judge, shape: &Shape, rows: &RecordBatch) -> Result<(BooleanBufferBuilder, Vec<u32>)> {
+    let (mut sure, mut unsure) = (BooleanBufferBuilder::new(rows.num_rows()), Vec::new());
+    for first in (0..rows.num_rows()).step_by(CACHED_ROWS) {
+        let count = CACHED_ROWS.min(rows.num_rows() - first);
+        let [left, right] = Side::BOTH.map(|side| {
+            judge.spans(side, count, |index| {
+                let position =
+                    shape.columns.iter().position(|own| own.index == index && Side::of(own.side) == Some(side));
+                let position = position.ok_or_else(|| internal_datafusion_err!("a residual lacks column {index}"))?;
+                Ok(rows.column(position).slice(first, count))
+            })
+        });
+        let terms: Vec<_> =
+            left?.into_iter().zip(right?).map(|(left, right)| if left.len() > 0 { left } else { right }).collect();
+        let truths = judge.verdicts(&terms).for_rows(count);
+        let (lows, highs, others) = (&truths.lows[..count], &truths.highs[..count], &truths.others[..count]);
+        let truth = |row: usize| Span { low: lows[row], high: highs[row], others: others[row] };
+        let may_pass = BooleanBuffer::collect_bool(count, |row| truth(row).may_be_true());
+        let may_fail =
+            BooleanBuffer::collect_bool(count, |row| truth(row).may_be_false() | truth(row).may_be(Span::NULL));
+        sure.append_buffer(&(&may_pass & &!&may_fail));
+        unsure.extend((&may_pass & &may_fail).set_indices().map(|row| (first + row) as u32));
+    }
+    Ok((sure, unsure))
+}
+
+fn with_unsure(
+    mut sure: BooleanBufferBuilder,
+    unsure: Vec<u32>,
+    predicate: &PhysicalExprRef,
+    rows: &RecordBatch,
+) -> Result<BooleanBuffer> {
+    if !unsure.is_empty() {
+        let unsure = UInt32Array::from(unsure);
+        let passed = passing(predicate, &take_record_batch(rows, &unsure)?)?;
+        passed.set_indices().for_each(|position| sure.set_bit(unsure.value(position) as usize, true));
+    }
+    Ok(sure.finish())
+}
