@@ -27,7 +27,7 @@ pub struct Needs {
     pub order: bool,
     /// It only matters whether a row has a match, so a pair may be found twice.
     pub existence: bool,
-    /// Equality keys already narrow the pairs down, so flags alone are not worth a search.
+    /// Equality keys already narrow the pairs down, so flags alone are not worth a search, unless it can stop early.
     pub comparison: bool,
 }
 
@@ -49,7 +49,7 @@ pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result
         alternatives.iter().map(|atoms| search(&scope, atoms, care, needs).map(Arc::new)).collect::<Result<Vec<_>>>()
     };
     let trusting = searches(Care::Trusting)?;
-    let compares = |key: &KeyExpr| !needs.comparison || key.value != Value::Absent;
+    let compares = |key: &KeyExpr| !needs.comparison || needs.existence || key.value != Value::Absent;
     if !trusting.iter().any(|search| search.judge.is_some() || search.keys.left.iter().any(compares)) {
         return Ok(None);
     }

@@ -31,8 +31,22 @@ pub struct PairSample {
 
 impl PairSample {
     pub fn new(inequalities: &[Inequality], indexed: &[&BatchKeys], probing: &[&BatchKeys]) -> Self {
-        // In a self-join, the same rows on both sides would make every condition look weak.
-        let (mut own, other) = (sample_rows(indexed, 0), sample_rows(probing, 1));
+        let rows = [indexed, probing].map(|batches| sample_rows(batches, SAMPLE_ROWS));
+        Self::of_rows(inequalities, [indexed, probing], rows)
+    }
+
+    /// As `new`, for rare matches: in a self-join, no row is paired with itself.
+    pub fn of_distinct_rows(inequalities: &[Inequality], indexed: &[&BatchKeys], probing: &[&BatchKeys]) -> Self {
+        let half =
+            |batches, first| sample_rows(batches, 2 * SAMPLE_ROWS + LANES).into_iter().skip(first).step_by(2).collect();
+        Self::of_rows(inequalities, [indexed, probing], [half(indexed, 0), half(probing, 1)])
+    }
+
+    fn of_rows(
+        inequalities: &[Inequality],
+        [indexed, probing]: [&[&BatchKeys]; 2],
+        [mut own, other]: [Vec<(usize, usize)>; 2],
+    ) -> Self {
         own.truncate(own.len() / LANES * LANES);
         let passes = |inequality: &Inequality| {
             let points =
@@ -113,12 +127,10 @@ impl Layout {
     }
 }
 
-/// Rows from all over `batches`, without those that have a NULL key. The two `half`s have no row in common.
-fn sample_rows(batches: &[&BatchKeys], half: usize) -> Vec<(usize, usize)> {
+/// Up to `count` rows from all over `batches`, without those that have a NULL key.
+fn sample_rows(batches: &[&BatchKeys], count: usize) -> Vec<(usize, usize)> {
     let sizes: Vec<usize> = batches.iter().map(|batch| batch.rows).collect();
-    let rows = sample_positions(&sizes, 2 * SAMPLE_ROWS + LANES);
-    let step = if rows.len() > 2 * LANES { 2 } else { 1 };
-    let rows = rows.into_iter().skip(half % step).step_by(step);
+    let rows = sample_positions(&sizes, count).into_iter();
     rows.filter(|&(batch, row)| batches[batch].nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))).collect()
 }
 

@@ -78,7 +78,7 @@ impl IndexRequest {
 
             // A term may raise an error on rows that never meet the residual, which then goes without its judge.
             let judged = alternative.judge.as_deref().and_then(|judge| {
-                let sample = sample();
+                let sample = PairSample::of_distinct_rows(&inequalities, &keys, &keys_of_all(&probing));
                 let terms = terms_to_tile(judge, side, [&batches, &probing], &sample, rows_per_group).ok()??;
                 let keys = threads.map(batches.iter(), |keyed| with_term_keys(judge, &terms, side, keyed).ok()).ok()?;
                 let mut axes =
