@@ -17,6 +17,9 @@ use crate::algorithm::encode::types::{is_ordered_type, value_type};
 use crate::expressions::{inequalities_in, is_inequality};
 use crate::side::Side;
 
+/// Further comparisons of one alternative stay residuals, which bounds the time to plan.
+const MAX_SOLVED: usize = 16;
+
 /// The operands and the operator of `<`, `<=`, `=`, `>=` or `>`.
 pub fn as_comparison(predicate: &PhysicalExprRef) -> Option<(&PhysicalExprRef, Operator, &PhysicalExprRef)> {
     let binary = predicate.downcast_ref::<BinaryExpr>()?;
@@ -84,8 +87,12 @@ pub fn solve_comparisons(scope: &Scope, atoms: &mut [Atom]) {
         let turns = [(first, operator, second), (second, operator.swap()?, first)];
         Some(turns.map(|(expression, operator, limit)| (Arc::clone(expression), (operator, Arc::clone(limit)))))
     };
-    let mut open: Vec<_> =
-        atoms.iter().enumerate().filter_map(|(position, atom)| Some((position, unsolved(atom)?))).collect();
+    let mut open: Vec<_> = atoms
+        .iter()
+        .enumerate()
+        .filter_map(|(position, atom)| Some((position, unsolved(atom)?)))
+        .take(MAX_SOLVED)
+        .collect();
     while let Some((_, turns)) = open.first().cloned() {
         let mixed =
             turns.iter().map(|(expression, _)| expression).filter(|expression| scope.reads(expression) == Reads::Both);

@@ -15,13 +15,16 @@ use super::scope::{Reads, Scope};
 use crate::algorithm::encode::types::value_type;
 use crate::expressions::{binary, is_inequality};
 
+/// Longer lists could not get a search for each value anyway.
+const MAX_OPERANDS: usize = 8;
+
 /// `None` if there is no simpler form.
 pub fn equivalent(scope: &Scope, predicate: &PhysicalExprRef) -> Option<PhysicalExprRef> {
     if let Some(list) = predicate.downcast_ref::<InListExpr>() {
-        let is_alike = !list.negated() && !tells_zeros_apart(scope, list.expr());
-        let has_one_type = list.list().iter().all(|item| scope.type_of(item) == scope.type_of(list.expr()));
-        return disjunction(list.list().iter().map(|item| binary(list.expr(), Operator::Eq, item)))
-            .filter(|_| is_alike && has_one_type);
+        let is_alike = !list.negated() && list.len() <= MAX_OPERANDS && !tells_zeros_apart(scope, list.expr());
+        let has_one_type = || list.list().iter().all(|item| scope.type_of(item) == scope.type_of(list.expr()));
+        let equalities = list.list().iter().map(|item| binary(list.expr(), Operator::Eq, item));
+        return (is_alike && has_one_type()).then(|| disjunction(equalities))?;
     }
     let comparison = predicate.downcast_ref::<BinaryExpr>();
     if let Some(same) = comparison.filter(|comparison| *comparison.op() == Operator::IsNotDistinctFrom) {
@@ -46,7 +49,7 @@ fn compare_extreme(
     let call = extreme.downcast_ref::<ScalarFunctionExpr>().filter(|_| scope.reads(extreme) == Reads::Both)?;
     let is_greatest = *call.fun() == *greatest();
     let has_one_type = call.args().iter().all(|value| scope.type_of(value) == *call.return_type());
-    if !(is_greatest || *call.fun() == *least()) || !has_one_type {
+    if !(is_greatest || *call.fun() == *least()) || !has_one_type || call.args().len() > MAX_OPERANDS {
         return None;
     }
     let compare = |value: &PhysicalExprRef| binary(value, operator, limit);
@@ -61,8 +64,10 @@ fn compare_extreme(
 /// The predicate once for the first branch of a `CASE` in it, and once for the rest.
 fn by_case(scope: &Scope, predicate: &PhysicalExprRef) -> Option<PhysicalExprRef> {
     let (test, [then, otherwise]) = first_choice(scope, predicate)?;
+    // A test that is NULL would not keep `AND` from running the branch.
+    let holds = binary(&test, Operator::IsNotDistinctFrom, &lit(true));
     let fails = binary(&test, Operator::IsDistinctFrom, &lit(true));
-    Some(binary(&binary(&test, Operator::And, &then), Operator::Or, &binary(&fails, Operator::And, &otherwise)))
+    Some(binary(&binary(&holds, Operator::And, &then), Operator::Or, &binary(&fails, Operator::And, &otherwise)))
 }
 
 /// The first test of a `CASE` that is sure to run, and what `expression` comes to if it holds and if not.
@@ -72,7 +77,7 @@ fn first_choice(scope: &Scope, expression: &PhysicalExprRef) -> Option<(Physical
     }
     if let Some(case) = expression.downcast_ref::<CaseExpr>() {
         let (mut branches, data_type) = (branches_of(case), scope.type_of(expression));
-        if case.expr().is_some_and(|base| tells_zeros_apart(scope, base)) {
+        if branches.len() > MAX_OPERANDS || case.expr().is_some_and(|base| tells_zeros_apart(scope, base)) {
             return None;
         }
         let (test, then) = branches.remove(0);

@@ -116,14 +116,17 @@ impl Splitter<'_> {
         if self.steps.get() > MAX_STEPS || (is_volatile && !needs_all) {
             return vec![vec![Atom::opaque(&predicate)]];
         }
+        if let Some(inner) = test.inner() {
+            return self.split(&inner);
+        }
         if let Some(flag) = self.flag(&predicate).filter(|_| !is_volatile) {
             return vec![vec![Atom::new(&predicate, vec![flag], Fit::Exact)]];
         }
-        match (chain, test.inner()) {
-            (Some((_, operands)), _) if needs_all => self.all(&operands),
-            (Some((_, operands)), _) => self.any(&predicate, &operands),
-            (None, Some(inner)) => self.split(&inner),
-            (None, None) => self.simple(test).unwrap_or_else(|| vec![vec![Atom::opaque(&predicate)]]),
+        match chain {
+            Some((_, operands)) if needs_all => self.all(&operands),
+            Some((_, operands)) if operands.len() <= 2 * MAX_ALTERNATIVES => self.any(&predicate, &operands),
+            Some(_) => vec![vec![Atom::opaque(&predicate)]],
+            None => self.simple(test).unwrap_or_else(|| vec![vec![Atom::opaque(&predicate)]]),
         }
     }
 
@@ -174,7 +177,7 @@ impl Splitter<'_> {
             }
             let pairs = so_far.iter().flat_map(|first| own.iter().map(move |second| (first, second)));
             pairs
-                .filter(|(first, second)| !are_contrary(first, second))
+                .filter(|(first, second)| own.len() == 1 || !are_contrary(first, second))
                 .map(|(first, second)| [&first[..], second].concat())
                 .collect()
         })

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, StringArray};
+use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, IntervalMonthDayNanoArray, StringArray};
 use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::arrow::datatypes::{DataType, IntervalMonthDayNano, TimeUnit};
 use rand::prelude::*;
 
 use crate::harness::*;
@@ -30,7 +30,11 @@ const EXACT: [&str; 17] = [
     "starts_with(r.code, s.prefix)",
     "r.code LIKE s.prefix || '%'",
 ];
-const CHECKED: [&str; 15] = [
+const CHECKED: [&str; 19] = [
+    "abs(log(r.x / s.x)) < 0.00005",
+    "log(2, r.x / s.x) BETWEEN 0 AND 0.0002",
+    "r.day BETWEEN s.day - r.w::int AND s.day + r.w::int",
+    "r.t >= s.t AND r.t < s.t + r.gap",
     "r.k BETWEEN s.k AND s.hi OR s.k BETWEEN r.k AND r.hi",
     "s.k BETWEEN r.k AND r.hi OR s.other BETWEEN r.other AND r.other + 200",
     "r.k IN (s.k, s.hi, s.other)",
@@ -59,6 +63,7 @@ fn events(rows: i64, has_extremes: bool) -> [Table; 2] {
             k[..3].copy_from_slice(&[i64::MAX - 300, i64::MIN + 7, i64::MIN / 2]);
             x[..6].copy_from_slice(&[f64::NAN, -f64::NAN, f64::INFINITY, -1.0, 0.0, 1e300]);
         }
+        let gap = |&seconds: &i64| IntervalMonthDayNano::new(0, 0, seconds * 1_000_000_000);
         let hi = Vec::from_iter(k.iter().zip(&w).map(|(k, w)| k + w));
         let open: Int64Array = hi.iter().enumerate().map(|(row, &hi)| (row != 9).then_some(hi)).collect();
         let typed = |factor: i64, data_type| cast(&integers(plain.iter().map(|k| k * factor)), &data_type).unwrap();
@@ -71,6 +76,7 @@ fn events(rows: i64, has_extremes: bool) -> [Table; 2] {
             ("d", typed(1, DataType::Decimal128(12, 2))),
             ("day", typed(1, DataType::Date32)),
             ("t", typed(1_000, DataType::Timestamp(TimeUnit::Millisecond, None))),
+            ("gap", Arc::new(IntervalMonthDayNanoArray::from_iter_values(w.iter().map(gap)))),
             ("code", codes(9)),
             ("prefix", codes(7)),
             ("k", integers(k)),
@@ -126,7 +132,8 @@ async fn exact_keys_leave_no_residual() {
         assert!(outcome.has("PrefapAggregateExec") && !outcome.has("residual"), "{}", outcome.explain());
     }
     // A semi join may find a pair twice, so it needs no residual to keep its searches apart.
-    let outcome = Setup::default().check_prefap(&tables, &join_query(4, CHECKED[1], &["id"])).await;
+    let either = "s.k BETWEEN r.k AND r.hi OR s.other BETWEEN r.other AND r.other + 200";
+    let outcome = Setup::default().check_prefap(&tables, &join_query(4, either, &["id"])).await;
     assert!(outcome.has("on_2=") && !outcome.has("residual"), "{}", outcome.explain());
 }
 
@@ -136,11 +143,39 @@ async fn guards_keep_their_errors_away() {
     for condition in [
         "CASE WHEN s.w = 0 THEN 9 ELSE r.k / s.w END < 3",
         "CASE WHEN r.w = s.w THEN r.k - s.k ELSE 1000 / (r.w - s.w) END > 400",
+        "CASE WHEN nullif(s.w % 4 > 0, false) THEN r.id / (s.w % 4) ELSE 100 END > 10",
+        "CASE WHEN nullif(s.w % 4 > 0, false) AND r.w < s.w THEN r.id / (s.w % 4) ELSE r.id - s.id END BETWEEN 10 AND 20",
         // DataFusion skips the second operand only because nearly all pairs of a batch satisfy the first.
         "(r.id <> s.id OR 10 / (s.id - r.id - 1) < 0) AND s.id BETWEEN r.id AND r.id + 1",
     ] {
         Setup::default().check_prefap(&tables, &pairs(condition)).await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn casts_of_decimals_and_calendar_arithmetic_lose_no_match() {
+    let tables = events(60, false);
+    let month = "CASE WHEN r.w % 3 = 0 THEN INTERVAL '1 month' WHEN r.w % 3 = 1 THEN INTERVAL '-13 months 40 days' ELSE INTERVAL '2 days -1 hour' END";
+    let zoned =
+        |table| format!("arrow_cast(to_timestamp_seconds({table}.k * 20000), 'Timestamp(s, \"Europe/Berlin\")')");
+    for condition in [
+        "round(r.d - s.d, 1) > 0.55",
+        "(r.d - s.d) / 2 > 0.5555555",
+        "CAST(r.d - s.d AS DECIMAL(20, 5)) * 2 > 1",
+        "arrow_cast(r.d - s.d, 'Decimal64(18, 3)') * arrow_cast(2, 'Decimal64(5, 0)') > 1",
+        "arrow_cast(r.id - s.id, 'Decimal32(9, 0)') * arrow_cast(2, 'Decimal32(1, 0)') > arrow_cast(4, 'Decimal32(9, 0)')",
+        &format!("r.day < s.day + {month}"),
+        &format!("{} >= {} - {month}", zoned("r"), zoned("s")),
+    ] {
+        Setup::default().check(&tables, &pairs(condition)).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_long_list_stays_a_list() {
+    let list = Vec::from_iter((0..20_000).map(|value| value.to_string())).join(", ");
+    let outcome = Setup::default().check(&events(40, false), &pairs(&format!("r.id - s.id IN ({list})"))).await;
+    assert!(outcome.has("quadratic="));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -39,7 +39,11 @@ pub fn move_limits_inward(limited: &Limited) -> Option<(&Formula, Ends<i128>)> {
     };
 
     // Far from zero, the function may overflow or be NULL.
-    let (min, max) = whole_range(&inner.data_type)?;
+    let (min, max) = match inner.data_type {
+        // Arrow's casts trust a decimal to have no more digits than its type says.
+        DataType::Decimal128(digits, _) => (1 - 10i128.pow(digits.into()), 10i128.pow(digits.into()) - 1),
+        _ => whole_range(&inner.data_type)?,
+    };
     let is_defined = |value| run(&outer, value).is_some();
     let defined =
         is_defined(0).then(|| Ends { low: last_where(0, min, is_defined), high: last_where(0, max, is_defined) })?;

@@ -1,8 +1,11 @@
 //! An expression of both sides as operations on terms, and its evaluation on spans.
 
+use arrow::array::Array;
 use arrow::datatypes::DataType;
+use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
 
+use super::numbers::{lengths_of, spans_of};
 use super::span::{Kind, Precision, ROUNDING, Span, least, most};
 use super::spans::Spans;
 use crate::expressions::RowExpr;
@@ -17,6 +20,14 @@ pub struct Term {
     pub over_input: PhysicalExprRef,
     pub data_type: DataType,
     pub kind: Kind,
+    /// For an interval that is added to something, the type of that.
+    pub moved: Option<DataType>,
+}
+
+impl Term {
+    pub fn spans(&self, values: &dyn Array) -> Result<Spans> {
+        self.moved.as_ref().map_or_else(|| spans_of(values), |moved| Ok(lengths_of(values, moved)))
+    }
 }
 
 #[derive(Debug, Clone)]

@@ -8,7 +8,6 @@ use datafusion::common::Result;
 
 use super::formula::{Formula, Operation, Rising, Term};
 use super::limited::{Ends, Limited, Solved, limits_from_above, limits_from_below};
-use super::numbers::spans_of;
 use super::span::{Kind, Others, ROUNDING, Span, least, most};
 use super::spans::{CACHED_ROWS, Spans};
 use crate::algorithm::encode::narrow::float_key;
@@ -79,7 +78,10 @@ impl Inversion {
         for (first, standings) in (0..).step_by(CACHED_ROWS).zip(standings.chunks_mut(CACHED_ROWS)) {
             let mut spans = Vec::new();
             for (term, values) in values.iter().enumerate() {
-                let own = values.as_ref().map(|values| spans_of(&values.slice(first, standings.len()))).transpose()?;
+                let own = values
+                    .as_ref()
+                    .map(|values| terms[term].spans(&values.slice(first, standings.len())))
+                    .transpose()?;
                 own.iter().for_each(|own| self.add_standings(term, own, standings));
                 spans.push(own.unwrap_or_else(|| Spans::one(self.tame[term])));
             }

@@ -7,7 +7,6 @@ use datafusion::functions::math::power;
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
 use super::formula::{Formula, Operation, Term};
-use super::numbers::spans_of;
 use super::span::{Kind, Span};
 use super::spans::Spans;
 use super::translation::Translator;
@@ -65,9 +64,10 @@ impl Judge {
 
     /// For each term, its spans on `rows` rows if it is of `side`. `column` gives a column of that side's input.
     pub fn spans(&self, side: Side, rows: usize, column: impl Fn(usize) -> Result<ArrayRef>) -> Result<Vec<Spans>> {
-        let spans = |Term { row: RowExpr { expression, shape }, .. }: &Term| {
+        let spans = |term: &Term| {
+            let RowExpr { expression, shape } = &term.row;
             let columns = shape.columns_of(side).map(&column).collect::<Result<_>>()?;
-            spans_of(&evaluate(expression, &shape.batch(columns, rows)?)?)
+            term.spans(&evaluate(expression, &shape.batch(columns, rows)?)?)
         };
         self.terms.iter().map(|term| if term.side == side { spans(term) } else { Ok(Spans::default()) }).collect()
     }

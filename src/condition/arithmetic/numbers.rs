@@ -118,3 +118,24 @@ pub fn spans_of(array: &dyn Array) -> Result<Spans> {
     }
     Ok(spans)
 }
+
+/// How far each of `intervals` may move a date or a timestamp of type `moved`, in that type's unit.
+pub fn lengths_of(intervals: &dyn Array, moved: &DataType) -> Spans {
+    const DAY: f64 = 86_400e9;
+    let unit = if let DataType::Timestamp(unit, _) = moved { nanoseconds_in(*unit).into() } else { DAY };
+    let length = |interval: IntervalMonthDayNano| {
+        let [months, days] = [interval.months, interval.days].map(f64::from);
+        let middle = (months * 29.5 + days) * DAY + interval.nanoseconds as f64;
+        // A month has 28 to 31 days, and may end before the day to go to. A time zone may skip a day.
+        let month_slack = if months == 0.0 { 0.0 } else { 1.5 * months.abs() + 3.0 };
+        let zone_slack =
+            if matches!(moved, DataType::Timestamp(_, Some(_))) && (months, days) != (0.0, 0.0) { 2.0 } else { 0.0 };
+        let error = 16.0 * ROUNDING * ((months.abs() * 31.0 + days.abs()) * DAY + (interval.nanoseconds as f64).abs());
+        Span::between(middle / unit, middle / unit).widened(0.0, ((month_slack + zone_slack) * DAY + error) / unit)
+    };
+    intervals
+        .as_primitive::<IntervalMonthDayNanoType>()
+        .iter()
+        .map(|interval| interval.map_or(Span::only(Span::NULL), length))
+        .collect()
+}

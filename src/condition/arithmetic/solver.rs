@@ -18,6 +18,9 @@ use crate::condition::scope::Scope;
 use crate::expressions::binary;
 use crate::side::Side;
 
+/// With more terms, solving would take long, and each key would say little.
+const MAX_TERMS: usize = 12;
+
 /// One term of one side, the *target*, lies between ends that each row of the other side gives.
 #[derive(Debug)]
 pub struct Solution {
@@ -77,7 +80,11 @@ pub fn solutions(scope: &Scope, expression: &PhysicalExprRef, limits: &[(Operato
         return vec![Solution { ends: exact.ends, way: Way::Exact(Box::new(exact)), source, limited }];
     }
     let [right, left] = sides.map(|side| -> Vec<_> {
-        let is_target = |&term: &usize| limited.terms[term].side == side && limited.terms[term].kind != Kind::Truth;
+        let is_target = |&term: &usize| {
+            limited.terms[term].side == side
+                && limited.terms[term].kind != Kind::Truth
+                && limited.terms[term].moved.is_none()
+        };
         let targets =
             (0..limited.terms.len()).filter(is_target).filter(|&term| limited.formula.terms().any(|own| own == term));
         let solution = |(inversion, ends)| Solution {
@@ -104,5 +111,5 @@ fn translate_limits(
     let mut translate =
         |limit| translator.translate(limit).filter(|limit| scale_of(&limit.data_type) == scale_of(&formula.data_type));
     let limits = limits.iter().map(|(operator, limit)| Some((*operator, translate(limit)?))).collect::<Option<_>>()?;
-    Some(Limited { formula, limits, terms: translator.terms })
+    Some(Limited { formula, limits, terms: translator.terms }).filter(|limited| limited.terms.len() <= MAX_TERMS)
 }

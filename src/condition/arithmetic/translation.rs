@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, IntervalUnit};
 use datafusion::common::ScalarValue;
 use datafusion::functions::core::{greatest, least};
 use datafusion::functions::datetime::date_part;
@@ -14,13 +14,16 @@ use datafusion::physical_expr::expressions::{
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
 use super::formula::{Formula, Operation, Rising, Scaling, Term};
-use super::numbers::{kind_of, nanoseconds_in, scale_of, spans_of};
+use super::numbers::{kind_of, lengths_of, nanoseconds_in, scale_of, spans_of};
 use super::span::{Kind, Span};
 use crate::condition::scope::Scope;
 use crate::expressions::binary;
+use crate::side::Side;
 
 /// Deeper parts count as unknown, which keeps the recursion within the stack.
-const MAX_DEPTH: usize = 48;
+const MAX_DEPTH: usize = 32;
+/// The same for the values of a `greatest` and the branches of a `CASE`, each of which adds a level.
+const MAX_CHAIN: usize = 12;
 
 /// Translates expressions that share their terms.
 pub struct Translator<'a> {
@@ -57,12 +60,7 @@ impl<'a> Translator<'a> {
             return Some((Operation::Constant(spans_of(&literal.value().to_array().ok()?).ok()?.get(0)), Vec::new()));
         }
         if let Some(side) = self.scope.side_of(source) {
-            if !self.sources.contains(source) {
-                let (row, over_input) = (self.scope.over_pairs(source).ok()?, self.scope.over_input(source, side)?);
-                self.terms.push(Term { side, row, over_input, data_type: data_type.clone(), kind });
-                self.sources.push(Arc::clone(source));
-            }
-            return Some((Operation::Term(self.sources.iter().position(|known| known == source)?), Vec::new()));
+            return Some((self.term(source, side, None)?, Vec::new()));
         }
         if let Some(binary) = source.downcast_ref::<BinaryExpr>() {
             self.binary(binary, data_type)
@@ -93,6 +91,12 @@ impl<'a> Translator<'a> {
         use DataType::*;
         let (left, right) = (binary.left(), binary.right());
         let types = [left, right].map(|operand| self.scope.type_of(operand));
+        if let (Operator::Plus | Operator::Minus, [Timestamp(..) | Date32, Interval(IntervalUnit::MonthDayNano)]) =
+            (binary.op(), &types)
+        {
+            let operation = if *binary.op() == Operator::Plus { Operation::Add } else { Operation::Subtract };
+            return Some((operation, vec![self.translate(left)?, self.length_of(right, &types[0])?]));
+        }
         let are_numbers = types.iter().all(DataType::is_numeric);
         // Intervals add up field by field, and months and days vary in length.
         let have_one_unit = match &types {
@@ -116,11 +120,40 @@ impl<'a> Translator<'a> {
         }
     }
 
+    /// How far an interval moves a value of type `moved`, in that type's unit.
+    fn length_of(&mut self, interval: &PhysicalExprRef, moved: &DataType) -> Option<Formula> {
+        let (data_type, kind) = (moved.clone(), kind_of(moved)?);
+        let operation = match interval.downcast_ref::<Literal>() {
+            Some(literal) => Operation::Constant(lengths_of(&literal.value().to_array().ok()?, moved).get(0)),
+            None => self.term(interval, self.scope.side_of(interval)?, Some(data_type.clone()))?,
+        };
+        // As a rounding, it is never taken for exact.
+        let length = Formula { operation, operands: Vec::new(), kind, data_type, source: Arc::clone(interval) };
+        let operation = Operation::Scale { factor: 1.0, slack: 1.0, scaling: Scaling::Rounding };
+        Some(Formula { operation, operands: vec![length.clone()], ..length })
+    }
+
+    fn term(&mut self, source: &PhysicalExprRef, side: Side, moved: Option<DataType>) -> Option<Operation> {
+        let known =
+            self.sources.iter().zip(&self.terms).position(|(known, term)| known == source && term.moved == moved);
+        if known.is_none() {
+            let (row, over_input) = (self.scope.over_pairs(source).ok()?, self.scope.over_input(source, side)?);
+            let data_type = self.scope.type_of(source);
+            self.terms.push(Term { side, row, over_input, kind: kind_of(&data_type)?, data_type, moved });
+            self.sources.push(Arc::clone(source));
+        }
+        Some(Operation::Term(known.unwrap_or(self.terms.len() - 1)))
+    }
+
     fn cast(&mut self, operand: &PhysicalExprRef, target: &DataType, scaling: Scaling) -> Option<Parts> {
         let source = self.scope.type_of(operand);
         let (factor, slack) = match (&source, target, kind_of(target)?) {
             (DataType::Duration(unit), DataType::Interval(_), _) => (nanoseconds_in(*unit).into(), 0.0),
             (DataType::Duration(_) | DataType::Timestamp(..), DataType::Int64, _) => (1.0, 0.0),
+            (DataType::Date32, DataType::Int32 | DataType::Int64, _)
+            | (DataType::Int32 | DataType::Int64, DataType::Date32, _) => (1.0, 0.0),
+            // Arrow cuts off the high bits here, without an error.
+            (_, DataType::Decimal32(..) | DataType::Decimal64(..), _) if source.is_integer() => return None,
             _ if !source.is_numeric() || !target.is_numeric() => return None,
             (_, _, Kind::Fixed { step, .. }) if source.is_floating() || scale_of(&source) > scale_of(target) => {
                 (1.0, step)
@@ -137,7 +170,7 @@ impl<'a> Translator<'a> {
         match call.args() {
             [first, rest @ ..] if is(greatest()) || is(least()) => {
                 let operation = if is(greatest()) { Operation::Greatest } else { Operation::Least };
-                let mut result = self.translate(first).filter(|_| (1..MAX_DEPTH).contains(&rest.len()))?;
+                let mut result = self.translate(first).filter(|_| (1..MAX_CHAIN).contains(&rest.len()))?;
                 for next in rest {
                     let (kind, data_type) = (result.kind, result.data_type.clone());
                     let operands = vec![result, self.translate(next)?];
@@ -145,6 +178,7 @@ impl<'a> Translator<'a> {
                 }
                 Some((result.operation, result.operands))
             }
+            [operand] if is(math::log()) && !self.scope.type_of(operand).is_floating() => None,
             [operand] if is(math::sqrt()) => self.of(Operation::Root, [operand]),
             [operand] if is(math::abs()) => self.of(Operation::Abs, [operand]),
             [operand] if [math::floor(), math::ceil(), math::round(), math::trunc()].into_iter().any(is) => {
@@ -156,6 +190,17 @@ impl<'a> Translator<'a> {
             ),
             [operand, digits] if is(math::round()) || is(math::trunc()) => {
                 self.of(rounding(10f64.powf(-number(digits).filter(|digits| digits.abs() <= 15.0)?)), [operand])
+            }
+            [base, operand] if is(math::log()) && self.scope.type_of(operand).is_floating() => {
+                let factor = number(base).filter(|base| (1.5..1e300).contains(base))?.ln().recip();
+                let (operation, operands) = self.of(Operation::Rising(LN), [operand])?;
+                let natural = Formula {
+                    operation,
+                    source: Arc::clone(source),
+                    operands: operands.clone(),
+                    ..operands[0].clone()
+                };
+                Some((Operation::Scale { factor, slack: 0.0, scaling: Scaling::Cast }, vec![natural]))
             }
             [base, exponent] if is(math::power()) => self
                 .of(Operation::Power(number(exponent).filter(|exponent| (0.01..=100.0).contains(exponent))?), [base]),
@@ -190,7 +235,7 @@ impl<'a> Translator<'a> {
             own => translator.translate(value).filter(|_| own == *data_type),
         };
         let mut result = case.else_expr().map_or_else(|| Some(null()), |otherwise| value(self, otherwise))?;
-        let branches = Some(branches_of(case)).filter(|branches| branches.len() < MAX_DEPTH)?;
+        let branches = Some(branches_of(case)).filter(|branches| branches.len() < MAX_CHAIN)?;
         for (test, then) in branches.iter().rev() {
             result = formula(Operation::Choose, vec![self.translate(test)?, value(self, then)?, result]);
         }
@@ -204,12 +249,15 @@ pub fn branches_of(case: &CaseExpr) -> Vec<(PhysicalExprRef, PhysicalExprRef)> {
     case.when_then_expr().iter().map(|(when, then)| (test(when), Arc::clone(then))).collect()
 }
 
-fn rising_functions() -> [(Arc<ScalarUDF>, Rising); 5] {
+const LN: Rising = Rising { function: f64::ln, inverse: f64::exp, takes_negatives: false };
+
+fn rising_functions() -> [(Arc<ScalarUDF>, Rising); 6] {
     let rising = |function, inverse, takes_negatives| Rising { function, inverse, takes_negatives };
     [
         (math::cbrt(), rising(f64::cbrt, |root| root.powi(3), true)),
         (math::exp(), rising(f64::exp, |power| power.max(0.0).ln(), true)),
-        (math::ln(), rising(f64::ln, f64::exp, false)),
+        (math::ln(), LN),
+        (math::log(), rising(f64::log10, |logarithm| 10f64.powf(logarithm), false)),
         (math::log2(), rising(f64::log2, f64::exp2, false)),
         (math::log10(), rising(f64::log10, |logarithm| 10f64.powf(logarithm), false)),
     ]
