@@ -106,8 +106,13 @@ pub fn spans_of(array: &dyn Array) -> Result<Spans> {
             let step = 10f64.powi(-scale_of(other));
             // A power of ten is itself rounded several times.
             let error = if step == 1.0 { ROUNDING } else { 16.0 * ROUNDING };
-            let float = |value: i128| i64::try_from(value).map_or_else(|_| value as f64, |small| small as f64) * step;
-            points(whole_numbers(array)?.into_iter().map(float).collect()).map(
+            let floats = match other {
+                DataType::UInt64 | DataType::Decimal128(..) | DataType::Interval(_) => {
+                    whole_numbers(array)?.into_iter().map(|value| value as f64 * step).collect()
+                }
+                _ => narrow::encode(array, true)?.iter().map(|&value| value as f64 * step).collect(),
+            };
+            points(floats).map(
                 #[inline(always)]
                 move |point| point.widened(error, 0.0),
             )

@@ -23,6 +23,16 @@ impl Spans {
         Self::filled(span, 1)
     }
 
+    /// As `collect`, without a check of the capacity for each span.
+    #[inline(always)]
+    pub fn gather(spans: impl ExactSizeIterator<Item = Span>) -> Self {
+        let mut all = Self::filled(Span::between(0.0, 0.0), spans.len());
+        for (((low, high), others), span) in all.lows.iter_mut().zip(&mut all.highs).zip(&mut all.others).zip(spans) {
+            (*low, *high, *others) = (span.low, span.high, span.others);
+        }
+        all
+    }
+
     pub fn len(&self) -> usize {
         self.lows.len()
     }

@@ -39,15 +39,19 @@ impl SpanTree {
         Ok(Self { levels: std::iter::successors(Some(leaves), parents).collect() })
     }
 
-    pub fn bucket_rows(level: usize) -> usize {
-        LANES * FAN_OUT.pow(level as u32)
+    /// A bucket at `level` has `1 << bucket_shift(level)` rows.
+    #[inline(always)]
+    pub fn bucket_shift(level: usize) -> usize {
+        LANES.ilog2() as usize + level * FAN_OUT.ilog2() as usize
     }
 
     /// The level at which `rows` rows are a few buckets.
     pub fn level_for(&self, rows: usize) -> usize {
-        (0..self.levels.len()).rfind(|&level| Self::bucket_rows(level) < rows).unwrap_or(0)
+        let leaves = rows.saturating_sub(1) / LANES;
+        (leaves.checked_ilog2().unwrap_or(0) / FAN_OUT.ilog2()).min(self.levels.len() as u32 - 1) as usize
     }
 
+    #[inline(always)]
     pub fn span(&self, level: usize, term: usize, bucket: usize) -> Span {
         self.levels[level][term][bucket]
     }

@@ -56,21 +56,23 @@ impl<'a> Pruning<'a> {
 
     /// Cuts the next runs into a few buckets each. Returns the number of verdicts.
     fn cut(&mut self, matches: &mut Matches) -> usize {
-        let mut parts: Vec<(usize, Run)> = Vec::new();
+        let mut parts: Vec<(usize, Run)> = Vec::with_capacity(5 * RUNS_AT_ONCE);
         for run in self.open.drain(self.open.len().saturating_sub(RUNS_AT_ONCE)..).rev() {
             let (level, rows) = (self.tree.level_for(run.len as usize), run.rows());
-            let size = SpanTree::bucket_rows(level);
-            parts.extend((rows.start / size..rows.end.div_ceil(size)).map(|bucket| {
-                let (start, end) = (rows.start.max(bucket * size), rows.end.min((bucket + 1) * size));
+            let shift = SpanTree::bucket_shift(level);
+            parts.extend((rows.start >> shift..((rows.end - 1) >> shift) + 1).map(|bucket| {
+                let (start, end) = (rows.start.max(bucket << shift), rows.end.min((bucket + 1) << shift));
                 (level, Run { probe: run.probe, start: start as u32, len: (end - start) as u32 })
             }));
         }
         let spans = self.judge.terms.iter().enumerate().map(|(position, term)| {
-            let span = |&(level, run): &(usize, Run)| match term.side == self.indexed {
-                true => self.tree.span(level, position, run.start as usize / SpanTree::bucket_rows(level)),
-                false => self.probes[position].get(run.probe as usize),
+            let bucket = |&(level, run): &(usize, Run)| {
+                self.tree.span(level, position, run.start as usize >> SpanTree::bucket_shift(level))
             };
-            parts.iter().map(span).collect()
+            match term.side == self.indexed {
+                true => Spans::gather(parts.iter().map(bucket)),
+                false => Spans::gather(parts.iter().map(|(_, run)| self.probes[position].get(run.probe as usize))),
+            }
         });
         let verdicts = self.judge.verdicts(&spans.collect::<Vec<_>>()).for_rows(parts.len());
 
