@@ -28,12 +28,12 @@ const NUMBER_TYPES: [DataType; 12] = [
 ];
 
 /// Small numbers, with some NULLs and some values from the ends of the type.
-fn numbers(rng: &mut StdRng, data_type: &DataType, rows: usize) -> ArrayRef {
+fn numbers(rng: &mut StdRng, data_type: &DataType, other_nan: f64, rows: usize) -> ArrayRef {
     let (awkward, nulls) = (pick(rng, &[0.0, 0.0, 0.02, 0.2]), pick(rng, &[0.0, 0.0, 0.1]));
     let (low, high) = pick(rng, &[(0, 12), (1, 100), (-20, 20), (-120, 120)]);
     if data_type.is_floating() {
         let odd =
-            [f64::NAN, -f64::NAN, f64::INFINITY, f64::MAX, f32::MAX.into(), 1e200, 1e19, 1e-320, 1e-42, 0.0, 0.1 + 0.2];
+            [f64::NAN, other_nan, f64::INFINITY, f64::MAX, f32::MAX.into(), 1e200, 1e19, 1e-320, 1e-42, 0.0, 0.1 + 0.2];
         let mut value = || match rng.random_bool(awkward) {
             true => pick(rng, &odd) * pick(rng, &[1.0, -1.0]),
             false => f64::from(rng.random_range(low..high)) / pick(rng, &[1.0, 10.0]),
@@ -61,7 +61,7 @@ fn numbers(rng: &mut StdRng, data_type: &DataType, rows: usize) -> ArrayRef {
     cast(&texts, data_type).unwrap()
 }
 
-fn random_rows(rng: &mut StdRng, name: &'static str, data_type: &DataType, unit: TimeUnit) -> Table {
+fn random_rows(rng: &mut StdRng, name: &'static str, data_type: &DataType, other_nan: f64, unit: TimeUnit) -> Table {
     let rows = pick(rng, &[0, 3, 40, 40, 90, 90, 260]);
     let per_second = [1, 1_000, 1_000_000, 1_000_000_000][unit as usize];
     let mut tick =
@@ -84,7 +84,7 @@ fn random_rows(rng: &mut StdRng, name: &'static str, data_type: &DataType, unit:
         ("t", cast(&ticks, &DataType::Timestamp(unit, None)).unwrap()),
         ("n", Arc::new(StringArray::from(texts))),
     ];
-    columns.extend(["a", "b", "c"].map(|column| (column, numbers(rng, data_type, rows))));
+    columns.extend(["a", "b", "c"].map(|column| (column, numbers(rng, data_type, other_nan, rows))));
     ragged(rng, name, &batch(columns))
 }
 
@@ -192,7 +192,6 @@ async fn random_conditions_agree_with_stock() {
     for (case, mut rng) in seeds(600) {
         let data_type = pick(&mut rng, &NUMBER_TYPES);
         let unit = pick(&mut rng, &[TimeUnit::Second, TimeUnit::Microsecond, TimeUnit::Nanosecond]);
-        let tables = ["r", "s"].map(|name| random_rows(&mut rng, name, &data_type, unit));
         let mut setup = Setup { batch_size: pick(&mut rng, &[64, 8192]), ..Setup::random(&mut rng) };
         if case % 9 == 0 {
             setup.runtime = Some(RuntimeEnvBuilder::new().with_memory_limit(40_000, 1.0).build_arc().unwrap());
@@ -200,6 +199,9 @@ async fn random_conditions_agree_with_stock() {
         let depth = pick(&mut rng, &[0, 0, 0, 1, 1, 2, 3]);
         let condition = Trees { rng: &mut rng, data_type: &data_type }.predicate(depth);
         let condition = format!("{}{condition}", pick(&mut rng, &["", "", "", "r.g = s.g AND "]));
+        // The sum or product of a NaN and a -NaN has no fixed sign.
+        let other_nan = if condition.contains(['+', '*']) { f64::NAN } else { -f64::NAN };
+        let tables = ["r", "s"].map(|name| random_rows(&mut rng, name, &data_type, other_nan, unit));
         let sql = match case % 4 {
             0 => format!("SELECT r.id, count(s.id), sum(s.g) FROM r LEFT JOIN s ON {condition} GROUP BY r.id"),
             _ => join_query(rng.random_range(0..JOIN_KINDS), &condition, &["id"]),
@@ -219,7 +221,7 @@ async fn random_conditions_agree_with_stock() {
             }
             Err(error) => panic!("{error}\n{context}"),
         };
-        // Which of two NaNs an operation passes on depends on a row's place in its batch, in stock DataFusion too.
+        // Arithmetic can also make the -NaN. Then stock DataFusion's own answer depends on its batches.
         if data_type.is_floating() && sorted_rows(&ours.batches) != sorted_rows(&stock.batches) {
             let row_by_row = Setup { batch_size: 1, ..Setup::stock() }.run(&tables, &sql).await;
             if sorted_rows(&row_by_row.batches) != sorted_rows(&stock.batches) {
