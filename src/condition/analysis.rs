@@ -34,7 +34,7 @@ pub struct Needs {
 /// The condition for the filter of `join`, if min and max can rule out any of its pairs.
 pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result<Option<Condition>> {
     let Some(filter) = filter else { return Ok(None) };
-    let scope = Scope::new(filter, Sides::from_fn(|side| join.children()[side as usize].schema()));
+    let scope = scope_of(filter, join);
     let conjuncts: Vec<_> = split_conjunction(filter.expression()).into_iter().cloned().collect();
     let mut alternatives = alternatives_of(&scope, filter.expression());
     let common = common_clauses(&alternatives);
@@ -62,9 +62,13 @@ pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result
     Ok(Some(Condition { searches: [trusting, checking, cautious], common, conjuncts, ..Condition::default() }))
 }
 
+fn scope_of(filter: &JoinFilter, join: &Plan) -> Scope {
+    Scope::new(filter, Sides::from_fn(|side| join.children()[side as usize].schema()))
+}
+
 /// Why `analyze` finds no use for min and max; `None` if the filter does not relate the sides at all.
 pub fn why_quadratic(filter: &JoinFilter, join: &Plan) -> Option<String> {
-    let scope = Scope::new(filter, Sides::from_fn(|side| join.children()[side as usize].schema()));
+    let scope = scope_of(filter, join);
     let conjuncts = split_conjunction(filter.expression());
     let conjunct = conjuncts.into_iter().find(|conjunct| scope.reads(conjunct) == Reads::Both)?;
     if is_volatile(conjunct) {

@@ -150,7 +150,7 @@ impl Splitter<'_> {
         }
         let holds = match test.expression.downcast_ref::<BinaryExpr>() {
             _ if test.outcome => Arc::clone(&test.expression),
-            Some(denied) if denied.op().supports_propagation() || *denied.op() == Operator::IsDistinctFrom => {
+            Some(denied) if denied.op().supports_propagation() => {
                 binary(denied.left(), denied.op().negate()?, denied.right())
             }
             _ => return None,

@@ -39,14 +39,17 @@ impl Judge {
 
     /// One for `predicate`, if its verdicts on pairs take less time than the predicate: it squares where DataFusion calls `pow`.
     pub fn as_shortcut(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Self> {
+        let calls_power = predicate
+            .exists(|node| Ok(node.downcast_ref::<ScalarFunctionExpr>().is_some_and(|call| *call.fun() == *power())));
+        if !calls_power.ok()? {
+            return None;
+        }
         let judge = Self::new(scope, std::slice::from_ref(predicate))?;
         let operations = || judge.formulas.iter().flat_map(Formula::parts).map(|part| part.operation);
         let is_slow = |operation| matches!(operation, Operation::Unknown | Operation::Rising(_));
         let pays =
             operations().any(|operation| matches!(operation, Operation::Power(2.0))) && !operations().any(is_slow);
-        let calls_power = predicate
-            .exists(|node| Ok(node.downcast_ref::<ScalarFunctionExpr>().is_some_and(|call| *call.fun() == *power())));
-        (pays && calls_power.ok()?).then_some(judge)
+        pays.then_some(judge)
     }
 
     fn can_rule_out(&self) -> bool {
