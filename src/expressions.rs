@@ -18,6 +18,7 @@ use datafusion::physical_plan::joins::utils::ColumnIndex;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use crate::shape::Shape;
+use crate::side::Side;
 
 /// An expression over a joined row, with just the columns that it reads.
 #[derive(Debug, Clone)]
@@ -38,6 +39,10 @@ impl RowExpr {
         let position = |column: &Column| used.partition_point(|&other| other < column.index());
         let expression = map_columns(expression, |column| Arc::new(Column::new(column.name(), position(column))))?;
         Ok(Self { expression, shape })
+    }
+
+    pub fn reads(&self, side: Side) -> bool {
+        self.shape.columns_of(side).next().is_some()
     }
 }
 

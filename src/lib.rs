@@ -38,7 +38,8 @@
 //! | a `SessionContext` | [`enable_prefap`](PrefapSessionContextExt::enable_prefap) |
 //! | a `SessionStateBuilder` | [`with_prefap`](PrefapSessionStateBuilderExt::with_prefap) |
 //! | an engine with its own list of rules | [`PrefapRule`] and [`PrefapOptions`] |
-//! | Arrow batches or streams, and no session | [`ArrowJoin`] |
+//! | Arrow batches or streams, and no session | [`ArrowJoin`], or [`AsOfJoin`] for the best match of each row |
+//! | SQL with an `ASOF JOIN` | [`prefap_sql`](PrefapSessionContextExt::prefap_sql) |
 //! | a `datafusion-distributed` cluster | `with_prefap_coordinator` and `with_prefap_worker`, with the `distributed` feature |
 //!
 //! # What it covers
@@ -58,6 +59,7 @@ mod condition;
 #[cfg(feature = "distributed")]
 mod distributed;
 mod expressions;
+mod helper_columns;
 mod operators;
 mod optimizer;
 mod options;
@@ -69,6 +71,8 @@ mod side;
 mod sql;
 
 pub use arrow_api::arrow_join::ArrowJoin;
+pub use arrow_api::asof_join::{AsOfJoin, Direction};
+pub use arrow_api::distance::Tolerance;
 pub use arrow_api::join_condition::{Comparison, JoinCondition};
 pub use arrow_api::results::{JoinBatches, JoinIndices, RowPairs};
 pub use datafusion::common::JoinType;
@@ -76,6 +80,7 @@ pub use operators::join::exec::PrefapJoinExec;
 pub use optimizer::rule::PrefapRule;
 pub use options::PrefapOptions;
 pub use session::{PrefapSessionContextExt, PrefapSessionStateBuilderExt};
+pub use sql::statement::parse_statement;
 
 /// Runs the README's example as a test.
 #[cfg(doctest)]

@@ -3,18 +3,24 @@
 use std::sync::Arc;
 
 use datafusion::catalog::TableFunction;
+use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::prelude::SessionContext;
+use datafusion::optimizer::OptimizerRule;
+use datafusion::prelude::{DataFrame, SessionContext};
 
 use crate::optimizer::rule::PrefapRule;
 use crate::options::PrefapOptions;
+use crate::sql::asof::AsOfPlanner;
 use crate::sql::count_window::{CountWindowPlanner, TableLookup};
+use crate::sql::lateral::Decorrelation;
+use crate::sql::row_filters::RowFilters;
+use crate::sql::statement::parse_statement;
 
 /// Adds [`with_prefap`](Self::with_prefap) to [`SessionStateBuilder`].
 pub trait PrefapSessionStateBuilderExt: sealed::Sealed {
-    /// Adds the optimizer rule, the `prefap.*` settings and `count_window`, and leaves all else as it is.
+    /// Adds the optimizer rules, the `prefap.*` settings and the planners of Prefap's SQL, and leaves all else as it is.
     ///
-    /// Call it after `with_config` and `with_physical_optimizer_rules`, which replace
+    /// Call it after `with_config`, `with_optimizer_rules` and `with_physical_optimizer_rules`, which replace
     /// what the builder held before.
     ///
     /// ```
@@ -57,7 +63,7 @@ pub trait PrefapSessionStateBuilderExt: sealed::Sealed {
     ///
     /// If the coordinator sent a setting that this version does not know.
     #[cfg(feature = "distributed")]
-    fn with_prefap_worker(self, headers: &tonic::codegen::http::HeaderMap) -> datafusion::error::Result<Self>;
+    fn with_prefap_worker(self, headers: &tonic::codegen::http::HeaderMap) -> Result<Self>;
 }
 
 impl PrefapSessionStateBuilderExt for SessionStateBuilder {
@@ -69,7 +75,17 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
         let functions = self.table_functions().get_or_insert_default();
         let lookup = Arc::new(TableFunction::new(TableLookup::NAME.to_owned(), Arc::new(TableLookup)));
         if functions.insert(TableLookup::NAME.to_owned(), lookup).is_none() {
-            self.relation_planners().get_or_insert_default().push(Arc::new(CountWindowPlanner));
+            let planners = self.relation_planners().get_or_insert_default();
+            planners.extend([Arc::new(CountWindowPlanner) as _, Arc::new(AsOfPlanner) as _]);
+        }
+        let rules = &mut self.optimizer().get_or_insert_default().rules;
+        let added: [(_, Arc<dyn OptimizerRule + Send + Sync>); 2] =
+            [("decorrelate_lateral_join", Arc::new(Decorrelation)), ("push_down_filter", Arc::new(RowFilters))];
+        for (earlier, rule) in added {
+            let position = |name: &str| rules.iter().position(|rule| rule.name() == name);
+            if let (None, Some(earlier)) = (position(rule.name()), position(earlier)) {
+                rules.insert(earlier + 1, rule);
+            }
         }
         PrefapRule::install(&mut self.physical_optimizers().get_or_insert_default().rules);
         self
@@ -81,7 +97,7 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
     }
 
     #[cfg(feature = "distributed")]
-    fn with_prefap_worker(self, headers: &tonic::codegen::http::HeaderMap) -> datafusion::error::Result<Self> {
+    fn with_prefap_worker(self, headers: &tonic::codegen::http::HeaderMap) -> Result<Self> {
         crate::distributed::worker(self, headers)
     }
 }
@@ -106,6 +122,23 @@ pub trait PrefapSessionContextExt: sealed::Sealed {
     /// # }
     /// ```
     fn enable_prefap(&self);
+
+    /// As [`SessionContext::sql`], and also takes `ASOF JOIN`. Prefap has to be turned on first.
+    ///
+    /// ```
+    /// use datafusion::prelude::SessionContext;
+    /// use datafusion_prefap::PrefapSessionContextExt;
+    ///
+    /// # #[tokio::main]
+    /// # async fn main() -> datafusion::error::Result<()> {
+    /// let ctx = SessionContext::new();
+    /// ctx.enable_prefap();
+    /// let sql = "SELECT * FROM range(9) t ASOF JOIN range(0, 9, 4) q MATCH_CONDITION (t.value >= q.value)";
+    /// assert_eq!(ctx.prefap_sql(sql).await?.count().await?, 9);
+    /// # Ok(())
+    /// # }
+    /// ```
+    fn prefap_sql(&self, sql: &str) -> impl Future<Output = Result<DataFrame>> + Send;
 }
 
 impl PrefapSessionContextExt for SessionContext {
@@ -117,6 +150,11 @@ impl PrefapSessionContextExt for SessionContext {
         *state = builder.with_session_id(state.session_id().to_owned()).with_prefap().build();
         // The builder switches this off, so as to keep the existing catalog.
         state.config_mut().options_mut().catalog.create_default_catalog_and_schema = creates_catalog;
+    }
+
+    async fn prefap_sql(&self, sql: &str) -> Result<DataFrame> {
+        let state = self.state();
+        self.execute_logical_plan(state.statement_to_plan(parse_statement(&state, sql)?).await?).await
     }
 }
 

@@ -8,6 +8,7 @@ use arrow::datatypes::{DataType, Field, Int64Type, Schema, UInt64Type};
 use datafusion::common::{JoinType, Result, plan_err};
 use datafusion::execution::TaskContext;
 use datafusion::functions_aggregate::count::count_udaf;
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::aggregate::AggregateExprBuilder;
 use datafusion::physical_expr::expressions::lit;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
@@ -69,7 +70,11 @@ pub struct ArrowJoin {
 impl ArrowJoin {
     /// A join on `condition`, on all cores and with batches of up to 8,192 rows.
     pub fn new(condition: JoinCondition, join_type: JoinType) -> Self {
-        Self { condition, join_type, config: SessionConfig::new().with_option_extension(PrefapOptions::default()) }
+        Self { condition, join_type, config: Self::default_config() }
+    }
+
+    pub(super) fn default_config() -> SessionConfig {
+        SessionConfig::new().with_option_extension(PrefapOptions::default())
     }
 
     /// Sets the most rows in a batch of the result.
@@ -143,14 +148,26 @@ impl ArrowJoin {
 
     /// A join whose columns are the row numbers of each side that the join type gives.
     fn join_row_numbers(&self, left: &[RecordBatch], right: &[RecordBatch], join_type: JoinType) -> Result<Plan> {
+        let (join, numbers) = self.numbered_join(left, right, join_type)?;
+        let columns = numbers.into_iter().enumerate().map(|(side, column)| (column, format!("{ROW_NUMBER}{side}")));
+        Ok(Arc::new(ProjectionExec::try_new(columns, join)?))
+    }
+
+    /// A join of inputs that end in their row numbers, and the columns of those that the join type gives.
+    pub(super) fn numbered_join(
+        &self,
+        left: &[RecordBatch],
+        right: &[RecordBatch],
+        join_type: JoinType,
+    ) -> Result<(Plan, Vec<PhysicalExprRef>)> {
         // Checked first, so that an error lists the caller's columns only.
         self.join(source(left, "left")?, source(right, "right")?, join_type)?;
         let numbered = |batches, side| source(&with_row_numbers(batches, &format!("{ROW_NUMBER}{side}"))?, side);
         let join = self.join(numbered(left, "left")?, numbered(right, "right")?, join_type)?;
         let schema = join.schema();
-        let columns = schema.fields().iter().enumerate().filter(|(_, field)| field.name().starts_with(ROW_NUMBER));
-        let columns = columns.map(|(index, field)| (column_at(&schema, index), field.name().clone()));
-        Ok(Arc::new(ProjectionExec::try_new(columns, Arc::clone(&join))?))
+        let numbers = schema.fields().iter().enumerate().filter(|(_, field)| field.name().starts_with(ROW_NUMBER));
+        let numbers = numbers.map(|(index, _)| column_at(&schema, index)).collect();
+        Ok((join, numbers))
     }
 
     /// The join as DataFusion would plan it, for the optimizer to work on.

@@ -8,11 +8,12 @@ use datafusion::common::{JoinSide, Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Operator;
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 use datafusion::physical_expr::expressions::{BinaryExpr, Column, cast};
-use datafusion::physical_expr::{PhysicalExprRef, conjunction};
+use datafusion::physical_expr::{PhysicalExprRef, conjunction, split_conjunction};
 use datafusion::physical_plan::joins::JoinOn;
 use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter};
 
 use crate::algorithm::encode::types::{is_key_type, value_type};
+use crate::side::Sides;
 
 /// How a left column is compared with a right one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -50,6 +51,13 @@ impl JoinCondition {
     pub fn and(mut self, left: impl Into<String>, comparison: Comparison, right: impl Into<String>) -> Self {
         self.terms.push((left.into(), comparison, right.into()));
         self
+    }
+
+    /// The operands of the first inequality, over all the left columns and then all the right ones.
+    pub(super) fn first_operands(&self, left: &Schema, right: &Schema) -> Result<Sides<PhysicalExprRef>> {
+        let (_, filter) = self.resolve(left, right)?;
+        let operands = split_conjunction(filter.expression())[0].children();
+        Ok(Sides::from_fn(|side| Arc::clone(operands[side as usize])))
     }
 
     /// The equalities, and the inequalities as a filter.

@@ -131,13 +131,7 @@ fn judge<'a>(scope: &Scope, atoms: impl Iterator<Item = &'a Atom>) -> Option<Jud
 
 fn cannot_raise(scope: &Scope, clause: &Clause) -> bool {
     Side::BOTH.into_iter().all(|side| {
-        let is_harmless = |expression| is_harmless(expression, &scope.inputs[side]);
-        let value = clause.compared.as_ref().map(|compared| &compared.values[side]);
-        clause.flags[side].iter().all(is_harmless)
-            && match value {
-                None | Some(Value::Absent) => true,
-                Some(Value::Plain(expression) | Value::Text(expression, _)) => is_harmless(expression),
-                Some(Value::Solved(solution, _)) => solution.inputs(side).all(is_harmless),
-            }
+        let values = clause.compared.iter().flat_map(|compared| compared.values[side].inputs(side));
+        clause.flags[side].iter().chain(values).all(|expression| is_harmless(expression, &scope.inputs[side]))
     })
 }

@@ -41,6 +41,17 @@ pub enum Role {
     HighEnd,
 }
 
+impl Value {
+    /// The expressions over the input of `side` that it is made from.
+    pub fn inputs(&self, side: Side) -> Vec<&PhysicalExprRef> {
+        match self {
+            Self::Absent => Vec::new(),
+            Self::Plain(expression) | Self::Text(expression, _) => vec![expression],
+            Self::Solved(solution, _) => solution.inputs(side).collect(),
+        }
+    }
+}
+
 impl PartialEq for Value {
     fn eq(&self, other: &Self) -> bool {
         match (self, other) {

@@ -4,7 +4,7 @@ use std::fmt::{Formatter, Result};
 
 use datafusion::common::JoinType;
 use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_expr_common::physical_expr::fmt_sql;
 use datafusion::physical_plan::DisplayFormatType;
 
@@ -39,6 +39,15 @@ impl Details {
 
     pub fn expression(&self, expression: &PhysicalExprRef) -> String {
         if self.is_tree { fmt_sql(expression.as_ref()).to_string() } else { expression.to_string() }
+    }
+
+    /// Says that only the first `count` rows in `order` are kept.
+    pub fn add_first(&mut self, name: &str, count: u32, with_ties: bool, order: &[PhysicalSortExpr]) {
+        self.add(name, format_args!("{count}{}", if with_ties { " with ties" } else { "" }));
+        self.add_list(
+            "by",
+            order.iter().map(|key| format!("{} {}", self.expression(&key.expr), key.options)).collect(),
+        );
     }
 
     pub fn add_join(&mut self, join_type: JoinType, condition: &Condition) {

@@ -5,6 +5,7 @@ pub mod details;
 pub mod join;
 pub mod partitions;
 pub mod quadratic;
+pub mod ranks;
 pub mod resources;
 pub mod spread;
 pub mod windows;

@@ -3,20 +3,23 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::{JoinType, Result};
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::count::Count;
 use datafusion::functions_aggregate::min_max::{Max, Min};
 use datafusion::functions_aggregate::sum::Sum;
-use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
+use datafusion::physical_expr::expressions::lit;
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
+use super::first_of_each::pick_of;
 use crate::algorithm::encode::types::is_key_type;
+use crate::condition::harmless::is_harmless;
 use crate::expressions::{RowExpr, has_lambda, through_projection};
 use crate::operators::batches::source::estimated_rows;
 use crate::operators::join::exec::PrefapJoinExec;
@@ -88,8 +91,11 @@ pub fn fuse(plan: &Plan, early: bool, replace_join: impl Fn(&Plan) -> Result<Pla
 
 /// Whether each group of an aggregate has a few bytes of state, which DataFusion can always spill.
 pub fn has_small_state(plan: &Plan) -> bool {
-    let groups = plan.downcast_ref::<AggregateExec>().map_or(0, |aggregate| aggregate.group_expr().expr().len());
-    plan.schema().fields().iter().skip(groups).all(|state| state.data_type().is_primitive())
+    let is_small = |function: &Arc<AggregateFunctionExpr>| {
+        pick_of(function).is_some()
+            || function.state_fields().is_ok_and(|states| states.iter().all(|state| state.data_type().is_primitive()))
+    };
+    plan.downcast_ref::<AggregateExec>().is_some_and(|aggregate| aggregate.aggr_expr().iter().all(is_small))
 }
 
 fn can_skip_pairs(join: &JoinSpec) -> bool {
@@ -106,11 +112,14 @@ fn sides_of<'a>(expressions: impl IntoIterator<Item = &'a RowExpr>) -> HashSet<S
     expressions.into_iter().flat_map(|row| &row.shape.columns).filter_map(|column| Side::of(column.side)).collect()
 }
 
-/// The state columns of an aggregate, if it is one of DataFusion's own five.
+/// The state columns of an aggregate, if it is one that can be folded.
 fn measures_of(
     aggregate: &AggregateFunctionExpr,
     over_one_side: &impl Fn(&PhysicalExprRef) -> Option<RowExpr>,
 ) -> Option<Vec<Measure>> {
+    if let Some((argument, order)) = pick_of(aggregate) {
+        return first_measures(aggregate, &argument, &order, over_one_side);
+    }
     // By type, since a user may have registered another function under the same name.
     let functions: &[Function] = match aggregate.fun().inner() {
         function if function.is::<Count>() => &[Function::Count],
@@ -131,8 +140,35 @@ fn measures_of(
             Function::Divisor => *state_type == DataType::UInt64,
             Function::Sum => state_type.is_numeric() || matches!(state_type, DataType::Duration(_)),
             Function::Min | Function::Max => is_key_type(state_type),
+            Function::First => true,
         };
-        is_supported.then(|| Measure { function, argument: argument.clone(), state_type: state_type.clone() })
+        is_supported.then(|| Measure {
+            function,
+            argument: argument.clone(),
+            order: Vec::new(),
+            state_type: state_type.clone(),
+        })
     };
     functions.iter().zip(states.iter().map(|state| state.data_type())).map(measure).collect()
+}
+
+/// The state of `first_value` and `last_value` is the value, the keys of its order, and that there is one.
+fn first_measures(
+    aggregate: &AggregateFunctionExpr,
+    value: &PhysicalExprRef,
+    order: &[PhysicalSortExpr],
+    over_one_side: &impl Fn(&PhysicalExprRef) -> Option<RowExpr>,
+) -> Option<Vec<Measure>> {
+    let key = |key: &PhysicalSortExpr| {
+        let row = over_one_side(&key.expr)?;
+        let is_ordered = is_key_type(&row.expression.data_type(&row.shape.schema).ok()?);
+        (is_ordered && is_harmless(&row.expression, &row.shape.schema)).then_some((row, key.options))
+    };
+    let (keys, states) = (order.iter().map(key).collect::<Option<Vec<_>>>()?, aggregate.state_fields().ok()?);
+    let arguments = [value.clone()].into_iter().chain(order.iter().map(|key| key.expr.clone())).chain([lit(true)]);
+    let measure = |(argument, state): (PhysicalExprRef, &FieldRef)| {
+        let (argument, state_type) = (over_one_side(&argument)?, state.data_type().clone());
+        Some(Measure { function: Function::First, argument, order: keys.clone(), state_type })
+    };
+    arguments.zip(&states).map(measure).collect::<Option<_>>().filter(|_| states.len() == order.len() + 2)
 }

@@ -1,7 +1,9 @@
 //! The rule that swaps Prefap into a physical plan.
 
+pub mod best_join;
 pub mod bound_paths;
 pub mod eligibility;
+pub mod first_of_each;
 pub mod fuse;
 pub mod inputs;
 pub mod place;

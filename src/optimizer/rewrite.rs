@@ -8,6 +8,7 @@ use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::eligibility::{condition_of, published_algorithm, replaceable_join};
+use super::first_of_each::with_best_matches;
 use super::fuse::{fuse, has_small_state};
 use super::inputs::{spread_right, swap_sides};
 use super::place::Place;
@@ -23,6 +24,7 @@ use crate::options::PrefapOptions;
 use crate::plan::Plan;
 
 pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
+    let plan = if place == Place::Early { with_best_matches(&plan, config)?.unwrap_or(plan) } else { plan };
     let inputs = plan.children().into_iter().enumerate();
     let inputs = inputs
         .map(|(position, input)| rewrite(Arc::clone(input), order_use.of_input(&plan, position, place), place, config));

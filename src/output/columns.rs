@@ -10,6 +10,7 @@ use super::kernels;
 use crate::algorithm::cut::permutation::Permutation;
 use crate::algorithm::join::matches::Run;
 use crate::algorithm::parallel::threads::Threads;
+use crate::shape::Shape;
 
 #[derive(Debug)]
 pub struct Columns {
@@ -71,6 +72,12 @@ impl Columns {
 
     pub fn get(&self, column: usize) -> Result<&ArrayRef> {
         self.columns[column].as_ref().ok_or_else(|| internal_datafusion_err!("the join dropped column {column}"))
+    }
+
+    /// For a `shape` that reads just this side.
+    pub fn batch_for(&self, shape: &Shape) -> Result<RecordBatch> {
+        let columns = shape.columns.iter().map(|column| self.get(column.index).cloned());
+        shape.batch(columns.collect::<Result<_>>()?, self.rows)
     }
 
     /// The indexed rows of a run that lies within one page, without a copy if possible.

@@ -5,8 +5,8 @@
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, GenericByteViewArray, MutableArrayData, UInt32Array,
-    make_array,
+    Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, GenericByteViewArray, MutableArrayData, RecordBatch,
+    RecordBatchOptions, UInt32Array, make_array,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute::{cast, interleave, take};
@@ -110,6 +110,13 @@ pub fn detach(array: ArrayRef) -> ArrayRef {
         DataType::Dictionary(..) => with_own_values(&array).unwrap_or(array),
         _ => array,
     }
+}
+
+/// `detach` for every column.
+pub fn detach_all(batch: RecordBatch) -> Result<RecordBatch> {
+    let (schema, columns, rows) = batch.into_parts();
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    RecordBatch::try_new_with_options(schema, columns.into_iter().map(detach).collect(), &options)
 }
 
 /// A dictionary with one value for each row, if its own has far more.

@@ -1,3 +1,9 @@
 //! What Prefap adds to SQL.
 
+pub mod asof;
+pub mod correlated;
 pub mod count_window;
+pub mod lateral;
+pub mod per_row;
+pub mod row_filters;
+pub mod statement;

@@ -42,6 +42,11 @@ fn example_queries_give_their_answers() {
         ),
         // As DuckDB 2.0.1 answers it.
         ("three_flights.sql", "origin,triples,aircraft\nEWR,25,4\nJFK,36,5\n"),
+        (
+            "wind_at_departure.sql",
+            "carrier,flight,origin,dep,read_at,wind_speed_ms\nAA,1762,JFK,2013-07-03T00:00:00,2013-07-03T00:00:00,9.26\n\
+             AA,1901,JFK,2013-07-03T00:01:00,2013-07-03T00:00:00,9.26\nUA,771,JFK,2013-07-03T00:18:00,2013-07-03T00:00:00,9.26\n",
+        ),
         ("windier_hours.sql", "pairs,mean_lead_ms\n268633,2.9\n"),
     ];
     assert_eq!(std::fs::read_dir("sql").unwrap().count(), expected.len());

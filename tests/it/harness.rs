@@ -8,11 +8,12 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation, UnboundedMemoryPool};
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_prefap::{PrefapOptions, PrefapRule, PrefapSessionStateBuilderExt};
+use datafusion_prefap::{PrefapOptions, PrefapRule, PrefapSessionContextExt, PrefapSessionStateBuilderExt};
 use rand::prelude::*;
 
 pub type Plan = Arc<dyn ExecutionPlan>;
@@ -114,6 +115,46 @@ impl Setup {
     }
 }
 
+/// Names a limit that it does not enforce, so Prefap spills and DataFusion's operators go on.
+#[derive(Debug)]
+struct NominalPool(UnboundedMemoryPool, usize);
+
+impl std::fmt::Display for NominalPool {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{self:?}")
+    }
+}
+
+impl MemoryPool for NominalPool {
+    fn name(&self) -> &str {
+        "nominal"
+    }
+
+    fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.0.grow(reservation, bytes);
+    }
+
+    fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
+        self.0.shrink(reservation, bytes);
+    }
+
+    fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
+        self.0.try_grow(reservation, bytes)
+    }
+
+    fn reserved(&self) -> usize {
+        self.0.reserved()
+    }
+
+    fn memory_limit(&self) -> MemoryLimit {
+        MemoryLimit::Finite(self.1)
+    }
+}
+
+pub fn nominal_limit(bytes: usize) -> Arc<RuntimeEnv> {
+    RuntimeEnvBuilder::new().with_memory_pool(Arc::new(NominalPool(Default::default(), bytes))).build_arc().unwrap()
+}
+
 #[derive(Debug, Clone)]
 pub struct Table {
     pub name: &'static str,
@@ -158,7 +199,8 @@ pub fn metric(plan: &Plan, node: &str, name: &str) -> usize {
 }
 
 pub async fn plan(ctx: &SessionContext, sql: &str) -> Result<Plan> {
-    ctx.sql(sql).await?.create_physical_plan().await
+    let frame = if sql.contains("ASOF") { ctx.prefap_sql(sql).await } else { ctx.sql(sql).await };
+    frame?.create_physical_plan().await
 }
 
 pub async fn run(ctx: &SessionContext, sql: &str) -> Result<Outcome> {

@@ -2,6 +2,8 @@
 
 mod aggregates;
 mod arrow_api;
+mod arrow_as_of;
+mod best_matches;
 mod chains;
 #[cfg(feature = "cli")]
 mod cli;

@@ -5,5 +5,6 @@ pub mod counting;
 pub mod deal;
 pub mod layout;
 pub mod permutation;
+pub mod ranking;
 pub mod sample;
 pub mod sort;

@@ -157,6 +157,17 @@ impl Permutation {
     }
 }
 
+/// Where each group starts, and where the last one ends. `sorted` is the group of each of the `rows`, if there are equality keys.
+pub fn group_starts(sorted: Option<Vec<Key>>, groups: usize, rows: usize) -> Vec<u32> {
+    let (mut starts, mut start) = (vec![0], 0);
+    for group in sorted.iter().flat_map(|sorted| sorted.chunk_by(|a, b| a == b)) {
+        starts.resize(group[0] as usize + 1, start);
+        start += group.len() as u32;
+    }
+    starts.resize(groups + 1, rows as u32);
+    starts
+}
+
 /// Boundaries for up to `limit` buckets of the given rows of each batch, of which there is at least one.
 pub fn sampled_boundaries(rows: &[Vec<u32>], key_of: &impl Source<Key>, limit: usize) -> Boundaries {
     let sample = sample_positions(&Vec::from_iter(rows.iter().map(Vec::len)), SAMPLE_ROWS).into_iter();

@@ -3,6 +3,7 @@
 pub mod encoder;
 pub mod groups;
 pub mod narrow;
+pub mod order;
 pub mod ranks;
 pub mod tiers;
 pub mod types;

@@ -6,7 +6,8 @@ use super::directory::Directory;
 use super::tree::Tree;
 use crate::algorithm::cut::deal::points_of;
 use crate::algorithm::cut::layout::Layout;
-use crate::algorithm::cut::permutation::{Groups, Permutation, Sorted};
+use crate::algorithm::cut::permutation::{Groups, Permutation, Sorted, group_starts};
+use crate::algorithm::cut::ranking::{Ranking, Ties};
 use crate::algorithm::cut::sort::sort_segments;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::inequality::{Axis, Inequality};
@@ -24,6 +25,8 @@ pub struct Index {
     pub tree: Option<Tree>,
     /// Without a lead, the inequalities that the rows are tiled by.
     pub tiled_by: Vec<Inequality>,
+    /// Only if the rows of each group are ranked.
+    pub ties: Option<Ties>,
 }
 
 /// The inequality that the rows of each group are sorted by.
@@ -32,6 +35,13 @@ pub struct Lead {
     pub inequality: Inequality,
     pub floor: Option<Inequality>,
     pub directory: Directory,
+}
+
+/// The points of the lead in index order, and its and the floor's positions among the inequalities.
+struct SortedKeys {
+    position: usize,
+    floor: Option<usize>,
+    keys: Vec<Key>,
 }
 
 impl Index {
@@ -54,29 +64,57 @@ impl Index {
             Layout::Tiled { .. } => (None, None, Permutation::sort(rows, grouping, &|_| |_| 0, threads)?),
         };
         let group_starts = group_starts(sorted_groups, groups.unwrap_or(1), order.len());
-        let points = |order: &Permutation, axes: &[Axis]| -> Result<Vec<_>> {
-            axes.iter().map(|&axis| order.arrange(&point_of(axis), threads)).collect()
-        };
+        let mut tiled_by = Vec::new();
         if let Layout::Tiled { axes } = layout {
-            order.refine(&tile(&points(&order, axes)?, &group_starts, threads)?);
+            order.refine(&tile(&points(batches, &order, axes, threads)?, &group_starts, threads)?);
+            tiled_by.extend(axes.iter().filter_map(|&axis| inequalities.iter().find(|own| own.axis() == axis)));
         }
+        let lead = lead.map(|position| SortedKeys { position, floor, keys });
+        let index = Self::over(batches, &order, group_starts, inequalities, lead, threads)?;
+        Ok((Self { tiled_by, ..index }, order))
+    }
 
-        let checked: Vec<_> = (0..inequalities.len()).filter(|&i| Some(i) != lead && Some(i) != floor).collect();
-        let axes: Vec<_> = checked.iter().map(|&inequality| inequalities[inequality].axis()).collect();
-        let tree = (!checked.is_empty()).then(|| Tree::new(points(&order, &axes)?, &group_starts, threads));
-        let lead = lead.map(|lead| {
-            let floor = floor.map(|floor| inequalities[floor]);
-            Directory::new(keys, &group_starts, threads).map(|directory| Lead {
-                inequality: inequalities[lead],
-                floor,
-                directory,
-            })
+    /// As `new`, for rows that have their order already. `axis` is the key that they were ranked by, if any.
+    pub fn ranked(
+        batches: &[&BatchKeys],
+        Ranking { order, mut keys, group_starts, ties }: Ranking,
+        axis: Option<Axis>,
+        inequalities: &[Inequality],
+        threads: &Threads,
+    ) -> Result<(Self, Permutation)> {
+        let mut lead = inequalities.iter().position(|inequality| Some(inequality.axis()) == axis);
+        for (position, inequality) in inequalities.iter().enumerate() {
+            if lead.is_none() {
+                keys = order.arrange(&points_of(batches, inequality.axis()), threads)?;
+                let is_sorted = |ends: &[u32]| keys[ends[0] as usize..ends[1] as usize].is_sorted();
+                lead = group_starts.windows(2).all(is_sorted).then_some(position);
+            }
+        }
+        let floor = lead.and_then(|lead| inequalities.iter().position(|other| other.opposes(inequalities[lead])));
+        let lead = lead.map(|position| SortedKeys { position, floor, keys });
+        let index = Self::over(batches, &order, group_starts, inequalities, lead, threads)?;
+        Ok((Self { ties: Some(ties), ..index }, order))
+    }
+
+    fn over(
+        batches: &[&BatchKeys],
+        order: &Permutation,
+        group_starts: Vec<u32>,
+        inequalities: &[Inequality],
+        lead: Option<SortedKeys>,
+        threads: &Threads,
+    ) -> Result<Self> {
+        let is_located = |own| lead.as_ref().is_some_and(|lead| lead.position == own || lead.floor == Some(own));
+        let checked: Vec<_> = (0..inequalities.len()).filter(|&i| !is_located(i)).map(|i| inequalities[i]).collect();
+        let axes: Vec<_> = checked.iter().map(|inequality| inequality.axis()).collect();
+        let tree = (!checked.is_empty())
+            .then(|| Tree::new(points(batches, order, &axes, threads)?, &group_starts, threads))
+            .transpose()?;
+        let lead = lead.map(|SortedKeys { position, floor, keys }| {
+            let (inequality, floor) = (inequalities[position], floor.map(|floor| inequalities[floor]));
+            Directory::new(keys, &group_starts, threads).map(|directory| Lead { inequality, floor, directory })
         });
-        let axes = if let Layout::Tiled { axes } = layout { &axes[..] } else { &[] };
-        let tiled_by =
-            axes.iter().filter_map(|&axis| inequalities.iter().copied().find(|own| own.axis() == axis)).collect();
-        let checked = checked.into_iter().map(|inequality| inequalities[inequality]).collect();
-        Ok((Self { lead: lead.transpose()?, tree: tree.transpose()?, checked, tiled_by, group_starts }, order))
+        Ok(Self { lead: lead.transpose()?, tree, checked, tiled_by: Vec::new(), ties: None, group_starts })
     }
 
     pub fn rows(&self) -> usize {
@@ -96,6 +134,7 @@ impl Index {
         size_of_val(&self.group_starts[..])
             + self.lead.as_ref().map_or(0, |lead| lead.directory.memory_size())
             + self.tree.as_ref().map_or(0, Tree::memory_size)
+            + self.ties.as_ref().map_or(0, Ties::memory_size)
     }
 
     /// About what `memory_size` comes to for each row.
@@ -105,15 +144,8 @@ impl Index {
     }
 }
 
-/// `sorted` is the group of each of the `rows`, if there are equality keys.
-fn group_starts(sorted: Option<Vec<Key>>, groups: usize, rows: usize) -> Vec<u32> {
-    let (mut starts, mut start) = (vec![0], 0);
-    for group in sorted.iter().flat_map(|sorted| sorted.chunk_by(|a, b| a == b)) {
-        starts.resize(group[0] as usize + 1, start);
-        start += group.len() as u32;
-    }
-    starts.resize(groups + 1, rows as u32);
-    starts
+fn points(batches: &[&BatchKeys], order: &Permutation, axes: &[Axis], threads: &Threads) -> Result<Vec<Vec<Key>>> {
+    axes.iter().map(|&axis| order.arrange(&points_of(batches, axis), threads)).collect()
 }
 
 /// Cuts each group in four along one axis, each quarter along the next, and so on

@@ -1,5 +1,6 @@
 //! Step 5: lists the matches in the buckets that remain.
 
+pub mod countdown;
 pub mod matches;
 pub mod probes;
 pub mod scan;

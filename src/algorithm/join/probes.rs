@@ -57,6 +57,11 @@ impl Probes {
         Self { rows, ranges, caps }
     }
 
+    pub fn caps_of(&self, probe: usize) -> &[Key] {
+        let stride = self.caps.len() / self.rows.len();
+        &self.caps[probe * stride..][..stride]
+    }
+
     /// Orders one or more rows of some batches by the part of the index that they will visit, so
     /// that each part of an index larger than the cache is fetched once. Also returns their keys.
     pub fn in_visiting_order(

@@ -45,6 +45,11 @@ impl<'a> Search<'a> {
         Self { index, batch, unlocated: rows, probes: Probes::default(), next: 0, wanted }
     }
 
+    /// For every match of probes that have their ranges already.
+    pub fn within(index: &'a Index, batch: &'a BatchKeys, probes: Probes) -> Self {
+        Self { probes, ..Self::new(index, batch, &[], Wanted::Every) }
+    }
+
     /// Adds matches until `matches` is full or it is time to pause. Returns whether any probe is left.
     pub fn step(&mut self, matches: &mut Matches, effort: &mut Effort) -> bool {
         if self.next == self.probes.rows.len() {
@@ -66,6 +71,62 @@ impl<'a> Search<'a> {
         effort.compared_pairs += leaves.compared;
         effort.candidate_pairs += (matches.len() - before) as u64 + leaves.rejected;
         *next < probes.rows.len() || !self.unlocated.is_empty()
+    }
+}
+
+/// Adds up to `count` of one probe's matches among `rows` to `out`, last row first. Returns where the unseen rows end.
+pub fn last_matches(
+    index: &Index,
+    mut rows: Range<u32>,
+    caps: &[Key],
+    count: usize,
+    buffer: &mut Matches,
+    out: &mut Vec<u32>,
+    effort: &mut Effort,
+) -> u32 {
+    let (before, mut leaves) = (out.len(), LeafEffort::default());
+    while out.len() - before < count && !rows.is_empty() {
+        let (first, missing) = (out.len(), count - (out.len() - before));
+        let unseen_end = match (&index.tree, index.lead.is_some()) {
+            (None, _) => {
+                buffer.push_run(0, rows.clone());
+                rows.start
+            }
+            (Some(tree), true) => walk_to_a_match::<false>(tree, rows.clone(), caps, buffer, &mut leaves),
+            (Some(tree), false) => walk_to_a_match::<true>(tree, rows.clone(), caps, buffer, &mut leaves),
+        };
+        out.extend(buffer.pairs().1);
+        out[first..].reverse();
+        buffer.runs().iter().for_each(|run| out.extend((run.start..run.start + run.len).rev().take(missing)));
+        rows.end = match buffer.len() > missing {
+            true => out[first + missing - 1],
+            false => unseen_end,
+        };
+        out.truncate(first + missing);
+        buffer.clear(0);
+    }
+    effort.compared_pairs += leaves.compared;
+    effort.candidate_pairs += (out.len() - before) as u64 + leaves.rejected;
+    rows.end.max(rows.start)
+}
+
+vectorized! {
+    // Finds the last leaves or the last bucket with matches, in ascending order. Returns where the unseen rows end.
+    fn walk_to_a_match<const TILED: bool>(
+        tree: &Tree,
+        rows: Range<u32>,
+        caps: &[Key],
+        matches: &mut Matches,
+        effort: &mut LeafEffort,
+    ) -> u32 {
+        let start = rows.start as usize;
+        let mut walk = Walk::<TILED> { tree, wanted: Wanted::Any, matches, effort: *effort, probe: 0, start, end: 0, caps, run: 0..0 };
+        let outcome = walk.search(rows.end as usize);
+        *effort = walk.effort;
+        match outcome {
+            Err(Stop::Found { unseen_end } | Stop::Full { unseen_end }) => unseen_end as u32,
+            Ok(()) => rows.start,
+        }
     }
 }
 
@@ -129,7 +190,7 @@ enum Stop {
     /// The buffer is full, and the rows before `unseen_end` are still to be searched.
     Full { unseen_end: usize },
     /// One match was wanted, and there is one.
-    Found,
+    Found { unseen_end: usize },
 }
 
 /// The search of one probe, from the end of its range back to `start`.
@@ -287,7 +348,7 @@ impl<const TILED: bool> Walk<'_, TILED> {
     #[inline(always)]
     fn go_on(&self, found: bool, unseen_end: usize) -> Result<(), Stop> {
         if self.wanted == Wanted::Any && found {
-            Err(Stop::Found)
+            Err(Stop::Found { unseen_end })
         } else if self.matches.is_full() {
             Err(Stop::Full { unseen_end })
         } else {

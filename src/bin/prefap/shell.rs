@@ -10,7 +10,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
-use datafusion_prefap::PrefapSessionStateBuilderExt;
+use datafusion_prefap::{PrefapSessionStateBuilderExt, parse_statement};
 use futures::TryStreamExt;
 
 use crate::args::{Args, Format};
@@ -104,7 +104,7 @@ impl<'a> Shell<'a> {
         let state = self.context.state();
         // A `SET` may have chosen another folder.
         self.spill_folders.watch(state.runtime_env());
-        let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+        let statement = parse_statement(&state, sql)?;
         csv_check::check_files(&state, &statement)?;
         let frame = self.execute(state.statement_to_plan(statement).await?).await?;
         let (schema, task) = (frame.schema().clone(), frame.task_ctx());

@@ -20,6 +20,10 @@ pub fn boxed(
     Box::pin(RecordBatchStreamAdapter::new(schema, batches))
 }
 
+pub fn stream_of(schema: &SchemaRef, batches: Vec<RecordBatch>) -> SendableRecordBatchStream {
+    boxed(Arc::clone(schema), stream::iter(batches.into_iter().map(Ok)))
+}
+
 /// A plan of one partition that gives `batches`, once.
 pub fn plan_of(batches: SendableRecordBatchStream) -> Result<Arc<dyn ExecutionPlan>> {
     one_shot(batches, None, false)

@@ -6,8 +6,10 @@ use arrow::array::RecordBatch;
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::{JoinType, Result};
-use datafusion::execution::TaskContext;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use futures::TryStreamExt;
 
+use super::plan::best::Best;
 use super::plan::kept_order::KeptOrder;
 use crate::algorithm::join::search::Wanted;
 use crate::algorithm::parallel::threads::Threads;
@@ -30,6 +32,8 @@ pub struct JoinContext {
     pub output: Shape,
     /// The aggregate to emit instead of pairs.
     pub aggregate: Option<Arc<FusedAggregate>>,
+    /// Which matches of each right row to emit, if not all.
+    pub best: Option<Arc<Best>>,
     pub task: Arc<TaskContext>,
     pub metrics: JoinMetrics,
     /// The number of output partitions.
@@ -78,6 +82,17 @@ impl JoinContext {
         Memory::new("PrefapJoinProbe", self.task.memory_pool(), share, self.metrics.probe_memory.clone())
     }
 
+    /// For best matches, right rows that are read ahead and summaries of spilled pieces each get an eighth of the pool.
+    pub fn shortlist_memory(&self) -> Memory {
+        let share = 0.125 * self.sharing as f64 / self.partitions as f64;
+        Memory::new("PrefapJoinBuild", self.task.memory_pool(), share, self.metrics.build_memory.clone())
+    }
+
+    /// For a partition that has some left rows to itself.
+    pub fn alone(&self) -> Self {
+        Self { sharing: 1, busy: 1, ..self.clone() }
+    }
+
     pub fn leftovers(&self, side: Side) -> Option<Leftovers> {
         Leftovers::of(self.join_type, side)
     }
@@ -98,6 +113,9 @@ impl JoinContext {
 
     /// The side whose rows each need just one answer, which only probes get.
     pub fn asking_side(&self, alternative: &Alternative) -> Option<Side> {
+        if self.best.is_some() {
+            return Some(Side::Right);
+        }
         let by_first_match = |&side: &Side| self.wanted(alternative, side) == Wanted::Any;
         self.aggregate
             .as_ref()
@@ -106,9 +124,31 @@ impl JoinContext {
 
     /// How many matches each row of `probing` needs.
     pub fn wanted(&self, alternative: &Alternative, probing: Side) -> Wanted {
-        let is_enough =
-            asks_existence(self.join_type) && alternative.residuals.is_empty() && self.leftovers(probing).is_some();
+        let is_enough = asks_existence(self.join_type)
+            && self.best.is_none()
+            && alternative.residuals.is_empty()
+            && self.leftovers(probing).is_some();
         if is_enough { Wanted::Any } else { Wanted::Every }
+    }
+
+    /// The join that tells which left rows have a match, where the best matches alone do not.
+    pub fn for_left_marks(&self) -> Option<Self> {
+        (self.best.is_some() && self.leftovers(Side::Left) == Some(Leftovers::Unmatched)).then(|| Self {
+            join_type: JoinType::LeftAnti,
+            best: None,
+            ..self.clone()
+        })
+    }
+
+    /// Whether a left row is of no use unless it is among some right row's best matches.
+    pub fn needs_only_the_best(&self) -> bool {
+        self.best.is_some() && self.leftovers(Side::Left).is_none()
+    }
+
+    /// DataFusion's join needs less memory, so it may still succeed. It emits every match.
+    pub fn hands_over_for_lack_of_disk(&self) -> bool {
+        !self.task.runtime_env().disk_manager.tmp_files_enabled()
+            && self.best.as_ref().is_none_or(|best| !best.is_final)
     }
 
     /// Whether an aggregate may have to sweep, which costs a pass over the index each time.
@@ -146,6 +186,22 @@ impl JoinContext {
     ) -> Result<()> {
         let Some(aggregate) = &self.aggregate else { return Ok(()) };
         outlet.send(self.metrics.time(Phase::Output, || aggregate.matched(side, columns, folded))?).await
+    }
+
+    /// `send_leftovers` for each of `batches`.
+    pub async fn send_all_leftovers(
+        &self,
+        side: Side,
+        mut batches: SendableRecordBatchStream,
+        matched: &BooleanBuffer,
+        outlet: &mut Outlet,
+    ) -> Result<()> {
+        let mut first_row = 0;
+        while let Some(batch) = batches.try_next().await? {
+            self.send_leftovers(side, &batch, &matched.slice(first_row, batch.num_rows()), outlet).await?;
+            first_row += batch.num_rows();
+        }
+        Ok(())
     }
 
     /// Emits the rows of `batch` that the join type wants, given which of them matched.

@@ -6,6 +6,7 @@
 use datafusion::common::Result;
 
 use super::context::JoinContext;
+use super::plan::best::Best;
 use super::plan::kept_order::KeptOrder;
 use super::read::group_sizes::rows_per_group;
 use super::read::keyed_batch::{KeyedBatch, keys_of_all};
@@ -20,7 +21,9 @@ use crate::algorithm::filter::index::Index;
 use crate::algorithm::join::matches::Matches;
 use crate::algorithm::join::search::{Search, Wanted};
 use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::parallel::simd::LANES;
 use crate::algorithm::prefilter::{Extent, Selection};
+use crate::condition::alternative::Alternative;
 use crate::condition::arithmetic::judge::Judge;
 use crate::condition::arithmetic::spans::Spans;
 use crate::side::{Side, Sides};
@@ -119,7 +122,7 @@ impl Chooser<'_> {
     }
 
     pub fn method(&self, load: &KeyedLoad) -> Method {
-        if self.context.emits_pairs_in_order() {
+        if self.context.emits_pairs_in_order() || self.context.best.is_some() {
             return Method::Index(Side::Left);
         }
         let scanned = match self.scans(self.left.rows) {
@@ -235,18 +238,48 @@ pub fn terms_to_tile(
     Ok(Some(terms))
 }
 
+/// Whether to put the left rows in the order of `best`, rather than find all matches and leave the choice to a later node.
+///
+/// With `m` matches among `n` rows, a probe passes over `n / m` rows in that order, sixteen at a time.
+pub fn ranking_pays(
+    best: &Best,
+    alternative: &Alternative,
+    [left, right]: [&[KeyedBatch]; 2],
+    rows_per_group: usize,
+) -> bool {
+    if best.is_final || best.suits(alternative) {
+        return true;
+    }
+    let sample = PairSample::of_distinct_rows(&alternative.inequalities, &keys_of_all(left), &keys_of_all(right));
+    let candidates = sample.matches();
+    let judged = alternative.judge.as_deref().and_then(|judge| {
+        let own = sampled_spans(judge, Side::Left, left, &sample.indexed).ok()?;
+        let other = sampled_spans(judge, Side::Right, right, &sample.probing).ok()?;
+        Some(
+            judge.verdicts_on(Side::Left, &own, &other, &candidates).iter().filter(|truth| truth.may_be_true()).count(),
+        )
+    });
+    let matches = (judged.unwrap_or(candidates.len()) * rows_per_group) as f64 / sample.pairs.max(1) as f64;
+    matches * matches * LANES as f64 > rows_per_group as f64
+}
+
+/// How many left rows are read before the right side is tried as the smaller one, for best matches.
+pub fn rows_before_shortlist(right_rows: Option<usize>) -> usize {
+    right_rows.map_or(usize::MAX, |rows| rows.saturating_mul(8).max(8 * LOAD_ROWS))
+}
+
 /// Whether rows that are tiled by terms are also tiled by their keys.
 pub fn keys_are_worth_tiling(sample: &PairSample) -> bool {
     sample.match_rate() < 0.25
 }
 
 pub fn hash_join_beats_index(context: &JoinContext, left: &Load) -> Result<bool> {
-    Ok(rows_per_group(context, left)? < MIN_GROUP_ROWS)
+    Ok(context.best.is_none() && rows_per_group(context, left)? < MIN_GROUP_ROWS)
 }
 
 pub fn hash_join_beats_spill(context: &JoinContext, left: &Load) -> Result<bool> {
     let threshold = if context.kept_order == KeptOrder::None { MIN_GROUP_ROWS } else { MIN_SORTED_GROUP_ROWS };
-    Ok(rows_per_group(context, left)? < threshold)
+    Ok(context.best.is_none() && rows_per_group(context, left)? < threshold)
 }
 
 /// Whether the whole left side, which is too large to index, is held for the hash join.

@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! plan ──► exec ──► start ──► read ──► method ──► build ──► probe ──► emit
+//!                     ├─► shortlist   for best matches, drops left rows as they are read
 //!                     ├─► spill       the same steps, on what is read back from disk
 //!                     ├─► hand_over   DataFusion's hash join runs instead
 //!                     └─► strategies  a published algorithm runs instead
@@ -16,6 +17,7 @@ pub mod method;
 pub mod plan;
 pub mod probe;
 pub mod read;
+pub mod shortlist;
 pub mod spill;
 pub mod start;
 pub mod strategies;

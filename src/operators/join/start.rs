@@ -15,13 +15,15 @@ use parking_lot::Mutex;
 use super::build::build_side::BuildSide;
 use super::context::JoinContext;
 use super::hand_over::read_for_hash_join;
-use super::method::{hash_join_beats_index, rows_to_gather};
+use super::method::{hash_join_beats_index, rows_before_shortlist, rows_to_gather};
 use super::plan::bounds::Publisher;
 use super::plan::kept_order::KeptOrder;
 use super::plan::spec::JoinSpec;
 use super::probe::in_memory::InMemoryJoin;
+use super::read::ahead::ReadAhead;
 use super::read::gathering::Gathering;
 use super::read::load::Load;
+use super::shortlist::shortlist;
 use super::spill::numbering::{join_in_order, numbered, numbered_context};
 use super::spill::spilled::SpilledJoin;
 use super::strategies::CutInputs;
@@ -46,6 +48,7 @@ struct Execution {
     /// Unused in partitioned mode, where each partition has a left side of its own.
     left: OnceLock<SharedWork<HeldLeft>>,
     gathering: Arc<Gathering>,
+    read_ahead: Arc<ReadAhead>,
 }
 
 enum HeldLeft {
@@ -74,7 +77,7 @@ impl Starter {
         }
         let execution = self.execution.claim(partition, partitions, || {
             let publisher = Arc::new(Publisher::new(spec.bounds.clone(), left_parts)?);
-            Ok(Execution { publisher, left: OnceLock::new(), gathering: Arc::default() })
+            Ok(Execution { publisher, left: OnceLock::new(), gathering: Arc::default(), read_ahead: Arc::default() })
         })?;
         let sharing = partitions / left_parts;
         let context = Arc::new(JoinContext {
@@ -83,6 +86,7 @@ impl Starter {
             inputs: spec.input_schemas(),
             output: spec.stock.shape(),
             aggregate: spec.fusion.as_ref().map(|fusion| Arc::clone(&fusion.aggregate)),
+            best: spec.best.clone(),
             task,
             metrics: JoinMetrics::new(metrics, partition),
             partitions,
@@ -100,6 +104,7 @@ impl Starter {
             context,
             partition,
             publisher: Arc::clone(&execution.publisher),
+            read_ahead: Arc::clone(&execution.read_ahead),
             stragglers: Arc::downgrade(&stragglers),
         };
         let batches = Outlet::stream(Arc::clone(properties.eq_properties.schema()), batch_size, |outlet| {
@@ -126,6 +131,7 @@ struct OutputPartition {
     context: Arc<JoinContext>,
     partition: usize,
     publisher: Arc<Publisher>,
+    read_ahead: Arc<ReadAhead>,
     stragglers: Weak<Stragglers>,
 }
 
@@ -142,7 +148,7 @@ impl OutputPartition {
             false => execution.left.get_or_init(prepare).result().await?,
         };
         // The right side starts only now, so that its scans see the bounds.
-        let right = || self.open(Side::Right);
+        let right = || self.read_ahead.take(self.partition).map_or_else(|| self.open(Side::Right), Ok);
         match left.as_ref() {
             HeldLeft::InMemory(left) => {
                 let right = match rows_to_gather(context, left.rows()) {
@@ -168,7 +174,10 @@ impl OutputPartition {
 
     fn open(&self, side: Side) -> Result<SendableRecordBatchStream> {
         let is_whole = side == Side::Left && !self.spec.stock.is_partitioned();
-        let partition = if is_whole { 0 } else { self.partition };
+        self.open_partition(side, if is_whole { 0 } else { self.partition })
+    }
+
+    fn open_partition(&self, side: Side, partition: usize) -> Result<SendableRecordBatchStream> {
         let input = self.spec.input(side).execute(partition, Arc::clone(&self.context.task))?;
         let input = Stragglers::watch(Weak::clone(&self.stragglers), input);
         let Some(bounds) = conjunction_opt(self.spec.input_filters[side].iter().cloned()) else { return Ok(input) };
@@ -194,7 +203,7 @@ impl OutputPartition {
         let input = boxed(Arc::clone(&context.inputs.left), observed);
         let report = || self.publisher.report(std::mem::replace(&mut *extremes.lock(), self.publisher.extremes()));
 
-        let (mut load, rest) = Load::read(context, Side::Left, input, context.build_memory(context.sharing)).await?;
+        let (mut load, rest) = self.read_left(input).await?;
         let Some(rest) = rest else {
             report()?;
             if hash_join_beats_index(context, &load)? {
@@ -203,8 +212,7 @@ impl OutputPartition {
             let build = BuildSide::new(context, load, context.sharing).await?;
             return Ok(HeldLeft::InMemory(InMemoryJoin::new(context, build)));
         };
-        // DataFusion's join needs less memory, so it may still succeed.
-        if !context.task.runtime_env().disk_manager.tmp_files_enabled() {
+        if context.hands_over_for_lack_of_disk() {
             return self.hand_over(load.replay(context, Some(rest)));
         }
         let left = match read_for_hash_join(context, &mut load, rest).await? {
@@ -213,6 +221,32 @@ impl OutputPartition {
         };
         report()?;
         Ok(left)
+    }
+
+    /// One load, and what does not fit in it.
+    async fn read_left(&self, input: SendableRecordBatchStream) -> Result<(Load, Option<SendableRecordBatchStream>)> {
+        let context = &self.context;
+        let load = Load::empty(context.build_memory(context.sharing));
+        let may_read_ahead =
+            context.needs_only_the_best() && !context.endless && !context.hands_over_for_lack_of_disk();
+        let Some(best) = context.best.as_ref().filter(|_| may_read_ahead) else {
+            return load.read_on(context, Side::Left, input, 0..usize::MAX).await;
+        };
+        let best_rows =
+            estimated_rows(self.spec.input(Side::Right)).map(|rows| rows.saturating_mul(best.count as usize));
+        let load_rows = rows_before_shortlist(best_rows);
+        let mut read = load.read_on(context, Side::Left, input, 0..load_rows).await?;
+        if read.1.is_some() {
+            let right = (0..context.partitions).map(|partition| self.open_partition(Side::Right, partition));
+            let (most_rows, memory) = (read.0.rows / (2 * best.count as usize), context.shortlist_memory());
+            if let Some(probes) = self.read_ahead.read(right.collect::<Result<_>>()?, most_rows, memory).await? {
+                read = shortlist(context, read, &probes, load_rows).await?;
+            }
+        }
+        match read {
+            (load, Some(rest)) => load.read_on(context, Side::Left, rest, 0..usize::MAX).await,
+            whole => Ok(whole),
+        }
     }
 
     async fn spill(&self, left: SendableRecordBatchStream) -> Result<HeldLeft> {

@@ -159,6 +159,7 @@ impl ExecutionPlan for WindowJoinExec {
             inputs: Sides::from_fn(|side| self.inputs[side].schema()),
             output: self.shape.clone(),
             aggregate: None,
+            best: None,
             metrics: JoinMetrics::new(&self.metrics, 0),
             partitions: task.session_config().target_partitions().max(1),
             task,

@@ -51,17 +51,15 @@ pub struct Folded {
 
 impl FusedAggregate {
     pub fn expressions(&self) -> impl Iterator<Item = &RowExpr> {
-        self.groups.iter().chain(self.measures.iter().map(|measure| &measure.argument))
+        let orders = self.measures.iter().flat_map(|measure| &measure.order).map(|(key, _)| key);
+        self.groups.iter().chain(self.measures.iter().map(|measure| &measure.argument)).chain(orders)
     }
 
     pub fn prepare(&self, side: Side, columns: &Columns, threads: &Threads) -> Result<IndexedMeasures> {
         let mut values = Vec::new();
         for (position, measure) in self.measures.iter().enumerate() {
-            if measure.argument.shape.columns_of(side).next().is_some() {
-                let shape = &measure.argument.shape;
-                let arguments = shape.columns_of(side).map(|column| columns.get(column).cloned());
-                let (own, guard) =
-                    measure.values(&shape.batch(arguments.collect::<Result<_>>()?, columns.rows())?, threads)?;
+            if measure.argument.reads(side) {
+                let (own, guard) = measure.values(side, columns, threads)?;
                 values.extend(own.map(|own| (Some(position), own)));
                 values.extend(guard.map(|guard| (None, guard)));
             }
@@ -78,7 +76,7 @@ impl FusedAggregate {
             match results.iter().find(|(own, _)| *own == Some(position)) {
                 Some((_, column)) => measure.state_of(&filter.filter(column)?),
                 // A count of values none of which is NULL was not folded.
-                None if measure.argument.shape.columns_of(side.other()).next().is_some() => measure.state_of(&counts),
+                None if measure.argument.reads(side.other()) => measure.state_of(&counts),
                 None => measure.repeated(&own()?, arrow::array::AsArray::as_primitive(&counts)),
             }
         })

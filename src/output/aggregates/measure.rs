@@ -8,7 +8,7 @@ use arrow::array::{
     UInt64Array, downcast_primitive, new_null_array,
 };
 use arrow::compute::kernels::cmp::eq;
-use arrow::compute::{CastOptions, cast_with_options, concat, nullif, take};
+use arrow::compute::{CastOptions, SortOptions, cast_with_options, concat, nullif, take};
 use arrow::datatypes::{ArrowNativeType, DataType};
 use datafusion::common::{DataFusionError, Result, internal_err};
 
@@ -16,9 +16,12 @@ use super::values::{Values, erase};
 use crate::algorithm::Key;
 use crate::algorithm::aggregate::fold::Fold;
 use crate::algorithm::encode::encoder::KeyEncoder;
+use crate::algorithm::encode::order::OrderKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::expressions::{RowExpr, evaluate};
+use crate::output::columns::Columns;
 use crate::output::kernels;
+use crate::side::Side;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Function {
@@ -28,6 +31,8 @@ pub enum Function {
     Sum,
     Min,
     Max,
+    /// The argument of the row that comes first in the measure's order.
+    First,
 }
 
 #[derive(Debug)]
@@ -35,6 +40,8 @@ pub struct Measure {
     pub function: Function,
     /// Over the columns of one side.
     pub argument: RowExpr,
+    /// For `First`. Each key is over one side, and never raises an error.
+    pub order: Vec<(RowExpr, SortOptions)>,
     pub state_type: DataType,
 }
 
@@ -51,11 +58,12 @@ macro_rules! by_sum_type {
 }
 
 impl Measure {
-    /// The argument of each row of `batch`, ready to be folded; none for a count without NULLs.
+    /// The argument of each row of `columns`, which are on `side`, ready to be folded; none for a count without NULLs.
     ///
     /// The argument may raise an error on rows that never match, which DataFusion would
     /// not notice. The second result then raises it if one of those rows does match.
-    pub fn values(&self, batch: &RecordBatch, threads: &Threads) -> Result<(MaybeValues, MaybeValues)> {
+    pub fn values(&self, side: Side, columns: &Columns, threads: &Threads) -> Result<(MaybeValues, MaybeValues)> {
+        let batch = &columns.batch_for(&self.argument.shape)?;
         let mut attempt = Attempt { measure: self, batch, parts: Vec::new(), failed: Vec::new(), error: None };
         attempt.evaluate(0..batch.num_rows(), threads)?;
         let values = concat(&attempt.parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
@@ -75,6 +83,15 @@ impl Measure {
             }
             Function::Sum => Some(by_sum_type!(sums(self.state_of(&values)?))?),
             Function::Min | Function::Max => Some(extremes(self.state_of(&values)?, self.function, threads)?),
+            Function::First => {
+                let mut keys = Vec::new();
+                for (key, options) in self.order.iter().filter(|(key, _)| key.reads(side)) {
+                    let values = evaluate(&key.expression, &columns.batch_for(&key.shape)?)?;
+                    keys.extend(OrderKeys::of(&[values], *options, threads)?);
+                }
+                let keys = OrderKeys::combine(&keys, values.len(), threads)?;
+                Some(least(values, keys.iter().map(|key| Some(!key))))
+            }
         };
         Ok((own, guard))
     }
@@ -88,7 +105,7 @@ impl Measure {
                 self.state_of(&UInt64Array::from_iter_values(valid))
             }
             (Function::Sum, _) => by_sum_type!(multiples(self.state_of(values)?, counts.values())),
-            (Function::Min | Function::Max, _) => self.state_of(values),
+            (Function::Min | Function::Max | Function::First, _) => self.state_of(values),
         }
     }
 
@@ -184,14 +201,17 @@ impl Fold for Least {
 
 fn extremes(values: ArrayRef, function: Function, threads: &Threads) -> Result<Box<dyn Values>> {
     let keys = KeyEncoder::fit(&[&values], threads)?.encode_with_signed_zeros(&values)?;
-    let least = |(row, &key): (usize, &Key)| match values.is_valid(row) {
-        true => Least { key: if function == Function::Max { !key } else { key }, row: row as u32 },
-        false => Least::NOTHING,
-    };
-    let candidates = keys.iter().enumerate().map(least).collect();
-    Ok(erase(candidates, move |winners: Vec<Least>| {
+    let key =
+        |(row, &key): (usize, &Key)| values.is_valid(row).then_some(if function == Function::Max { !key } else { key });
+    Ok(least(Arc::clone(&values), keys.iter().enumerate().map(key)))
+}
+
+/// Folds to the value of the row with the least of `keys`.
+fn least(values: ArrayRef, keys: impl Iterator<Item = Option<Key>>) -> Box<dyn Values> {
+    let candidates = keys.zip(0..).map(|(key, row)| key.map_or(Least::NOTHING, |key| Least { key, row }));
+    erase(candidates.collect(), move |winners: Vec<Least>| {
         let rows: UInt32Array =
             winners.iter().map(|&winner| (winner != Least::NOTHING).then_some(winner.row)).collect();
         Ok(take(&values, &rows, None).map(kernels::detach)?)
-    }))
+    })
 }

@@ -12,8 +12,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::error::Result;
-use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation, UnboundedMemoryPool};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::SessionContext;
 use futures::{StreamExt, stream};
@@ -27,42 +25,6 @@ const QUERIES_PER_SEED: usize = 10;
 const HANG: Duration = Duration::from_secs(if cfg!(debug_assertions) { 120 } else { 15 });
 /// Some of stock DataFusion's faults depend on which thread comes first.
 const STOCK_RETRIES: usize = 10;
-
-/// Names a limit that it does not enforce, so Prefap spills and DataFusion's operators go on.
-#[derive(Debug)]
-struct NominalPool(UnboundedMemoryPool, usize);
-
-impl std::fmt::Display for NominalPool {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(f, "{self:?}")
-    }
-}
-
-impl MemoryPool for NominalPool {
-    fn name(&self) -> &str {
-        "nominal"
-    }
-
-    fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
-        self.0.grow(reservation, bytes);
-    }
-
-    fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
-        self.0.shrink(reservation, bytes);
-    }
-
-    fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
-        self.0.try_grow(reservation, bytes)
-    }
-
-    fn reserved(&self) -> usize {
-        self.0.reserved()
-    }
-
-    fn memory_limit(&self) -> MemoryLimit {
-        MemoryLimit::Finite(self.1)
-    }
-}
 
 #[derive(Debug, Clone, Copy)]
 enum Limit {
@@ -101,13 +63,11 @@ impl Settings {
 
     async fn context(&self, rule: Rule, sources: &[Source]) -> SessionContext {
         let runtime = match self.limit {
-            Limit::None => RuntimeEnvBuilder::new(),
-            Limit::Nominal(bytes) => {
-                RuntimeEnvBuilder::new().with_memory_pool(Arc::new(NominalPool(Default::default(), bytes)))
-            }
-            Limit::Enforced(bytes) => RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0),
+            Limit::None => Arc::default(),
+            Limit::Nominal(bytes) => nominal_limit(bytes),
+            Limit::Enforced(bytes) => RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0).build_arc().unwrap(),
         };
-        let ctx = Setup { rule, runtime: Some(runtime.build_arc().unwrap()), ..self.setup.clone() }.context(&[]);
+        let ctx = Setup { rule, runtime: Some(runtime), ..self.setup.clone() }.context(&[]);
         for source in sources {
             source.register(&ctx).await;
         }
@@ -123,9 +83,9 @@ async fn attempt(ctx: SessionContext, sql: String) -> Result<Outcome, String> {
 }
 
 /// The outcome of `query`, if it is right. `expected` is the oracle's result without `any_rows`.
-async fn judge(ctx: SessionContext, query: &Query, expected: &[String]) -> Result<Outcome, String> {
+async fn judge(ctx: SessionContext, rule: Rule, query: &Query, expected: &[String]) -> Result<Outcome, String> {
     let limit = query.any_rows.map_or(String::new(), |rows| format!(" LIMIT {rows}"));
-    let outcome = attempt(ctx, format!("{}{limit}", query.sql)).await?;
+    let outcome = attempt(ctx, format!("{}{limit}", query.text(rule == Rule::Early))).await?;
     let actual = outcome.rows();
     let mut unused = BTreeMap::new();
     expected.iter().for_each(|row| *unused.entry(row.as_str()).or_insert(0) += 1);
@@ -154,11 +114,11 @@ async fn check_seed(seed: usize, mut rng: StdRng) -> Vec<&'static str> {
     let mut labels = Vec::new();
     while labels.iter().filter(|&&label| label == "checked").count() < QUERIES_PER_SEED {
         let (query, settings) = (Generator::new(&mut rng, &sources).query(), Settings::random(&mut rng));
-        let Ok(expected) = attempt(oracle.clone(), query.sql.clone()).await.map(|outcome| outcome.rows()) else {
+        let Ok(expected) = attempt(oracle.clone(), query.text(false)).await.map(|outcome| outcome.rows()) else {
             labels.push("skipped, as the oracle fails");
             continue;
         };
-        let with = async |rule| judge(settings.context(rule, &sources).await, &query, &expected).await;
+        let with = async |rule| judge(settings.context(rule, &sources).await, rule, &query, &expected).await;
         let (ours, mut stock_is_wrong) = (with(settings.setup.rule).await, with(Rule::Absent).await.is_err());
         for _ in 0..STOCK_RETRIES {
             stock_is_wrong = stock_is_wrong || (ours.is_err() && with(Rule::Absent).await.is_err());
@@ -180,9 +140,11 @@ async fn check_seed(seed: usize, mut rng: StdRng) -> Vec<&'static str> {
 
 type Feature = (&'static str, fn(&Outcome) -> bool);
 
-const FEATURES: [Feature; 6] = [
+const FEATURES: [Feature; 8] = [
     ("ran Prefap", |outcome| outcome.has("Prefap")),
     ("fused", |outcome| outcome.has("PrefapAggregateExec")),
+    ("kept the best matches", |outcome| outcome.has("best=")),
+    ("ranked", |outcome| outcome.has("PrefapRankExec")),
     ("kept an order", |outcome| outcome.has("keeps_order")),
     ("bounded a join", |outcome| outcome.has("_bounds=")),
     ("spilled", |outcome| outcome.metric("spill_count") > 0),

@@ -12,11 +12,24 @@ const MAX_INPUT_ROWS: usize = 250;
 
 #[derive(Debug)]
 pub struct Query {
-    pub sql: String,
+    /// Has `«a¦b»` where `a` is SQL that needs Prefap, and `b` says the same without.
+    sql: String,
     /// The result is in the order of this many first columns.
     pub sort_columns: usize,
     /// A limit with no order, which any rows of the whole result satisfy. It is not part of `sql`.
     pub any_rows: Option<usize>,
+}
+
+impl Query {
+    pub fn text(&self, with_added_sql: bool) -> String {
+        let mut text = self.sql.clone();
+        while let Some((before, after)) = text.split_once('»') {
+            let (before, spellings) = before.rsplit_once('«').unwrap();
+            let (added, plain) = spellings.split_once('¦').unwrap();
+            text = [before, if with_added_sql { added } else { plain }, after].concat();
+        }
+        text
+    }
 }
 
 /// A table or a subquery. All have the same columns, so any can stand anywhere.
@@ -122,7 +135,7 @@ impl<'a> Generator<'a> {
     }
 
     fn join_relation(&mut self, depth: usize) -> Relation {
-        match self.rng.random_range(0..10) {
+        match self.rng.random_range(0..14) {
             0..6 => {
                 let from = self.inequality_join(depth);
                 self.select(from)
@@ -131,7 +144,8 @@ impl<'a> Generator<'a> {
                 let input = self.relation(depth);
                 self.subquery_test(input, depth, true)
             }
-            _ => self.recursion(depth),
+            9 => self.recursion(depth),
+            _ => self.best_matches(depth),
         }
     }
 
@@ -285,6 +299,62 @@ impl<'a> Generator<'a> {
         };
         let alternative = if self.chance(0.2) { format!("{o}.k = 1 OR") } else { String::new() };
         Relation { sql: format!("(SELECT * FROM {} WHERE {alternative} {test})", outer.sql), rows: outer.rows }
+    }
+
+    /// Two relations with an alias each.
+    fn pair(&mut self, depth: usize) -> [Joined; 2] {
+        [depth, depth.saturating_sub(1)].map(|depth| {
+            let input = self.relation(depth);
+            self.join_input(input)
+        })
+    }
+
+    /// The first matches of each row or group, in any spelling. Only what their order settles is selected.
+    fn best_matches(&mut self, depth: usize) -> Relation {
+        let [left, right] = self.pair(depth);
+        let (l, r, (left_sql, right_sql)) = (&left.aliases[0], &right.aliases[0], (&left.sql, &right.sql));
+        let (on, key) = (self.condition(&left.aliases, &right.aliases).0, self.pick(&["a", "a", "b", "id"]));
+        let order = format!("{r}.{key} {}, {r}.id, {r}.f, {r}.v", self.pick(&["", "DESC"]));
+        let (group, count) = (format!("{l}.{}", self.pick(&["id", "id", "k", "a"])), self.pick(&[1, 1, 3]));
+        let from = format!("{left_sql} {} JOIN {right_sql} ON {on}", self.pick(&["", "", "LEFT", "RIGHT", "FULL"]));
+        let numbered = format!("(SELECT *, row_number() OVER () AS n FROM {left_sql}) {l}");
+        let columns = format!("{group} AS id, {group} % 3 AS k, {r}.{key} AS a, {r}.id AS b, {r}.f AS f, {r}.v AS v");
+        let sql = match self.rng.random_range(0..6) {
+            0 => {
+                let function = self.pick(&["row_number()", "rank()"]);
+                format!(
+                    "SELECT {columns} FROM {from} QUALIFY {function} OVER (PARTITION BY {group} ORDER BY {order}) <= {count}"
+                )
+            }
+            1 => format!("SELECT DISTINCT ON ({group}) {columns} FROM {from} ORDER BY {group}, {order}"),
+            2 => format!(
+                "SELECT {group} AS id, {group} % 3 AS k, first_value({r}.{key} ORDER BY {order}) AS a, \
+                 {}({r}.id ORDER BY {order}) AS b, 1.5 AS f, 'n/a' AS v FROM {from} GROUP BY {group}",
+                self.pick(&["first_value", "last_value"])
+            ),
+            3 => {
+                let kind = self.pick(&["", "LEFT"]);
+                format!(
+                    "«SELECT {columns} FROM {left_sql} {kind} JOIN LATERAL \
+                     (SELECT * FROM {right_sql} WHERE {on} ORDER BY {order} LIMIT {count}) {r} ON true¦\
+                     SELECT {columns} FROM {numbered} {kind} JOIN {right_sql} ON {on} \
+                     QUALIFY row_number() OVER (PARTITION BY n ORDER BY {order}) <= {count}»"
+                )
+            }
+            _ => {
+                let operator = self.pick(&OPERATORS);
+                let (test, best) = (format!("{l}.a {operator} {r}.{key}"), if operator < ">" { "min" } else { "max" });
+                let (keyed, own) = (self.chance(0.5), format!("{l}.id, {l}.k, {l}.a"));
+                let [on, and] =
+                    ["ON", "AND"].map(|word| if keyed { format!("{word} {l}.k = {r}.k") } else { String::new() });
+                format!(
+                    "«SELECT {own}, {r}.{key} AS b, {l}.f, {l}.v FROM {left_sql} ASOF JOIN {right_sql} MATCH_CONDITION ({test}) {on}¦\
+                     SELECT {own}, {best}({r}.{key}) AS b, {l}.f, {l}.v FROM {numbered} LEFT JOIN {right_sql} ON {test} {and} \
+                     GROUP BY n, {own}, {l}.f, {l}.v»"
+                )
+            }
+        };
+        Relation { sql: format!("({sql})"), rows: left.rows * count + right.rows }
     }
 
     /// A walk up the values of a column, with an inequality join in each step.

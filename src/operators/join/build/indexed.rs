@@ -6,8 +6,10 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::arranged::ArrangedRows;
+use super::ranked::rank;
 use super::span_tree::SpanTree;
 use crate::algorithm::cut::layout::{Layout, PairSample};
+use crate::algorithm::cut::permutation::Permutation;
 use crate::algorithm::filter::index::Index;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::inequality::{Axis, Inequality};
@@ -15,7 +17,7 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::{Extent, Selection};
 use crate::condition::alternative::Alternative;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::method::{keys_are_worth_tiling, terms_to_tile};
+use crate::operators::join::method::{keys_are_worth_tiling, ranking_pays, terms_to_tile};
 use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
 use crate::operators::join::read::terms::with_term_keys;
 use crate::operators::resources::metrics::Phase;
@@ -55,51 +57,81 @@ pub struct IndexRequest {
     pub cache: MemoryReservation,
 }
 
+/// An index, the order that it has put the rows in, and whether that order serves the judge.
+type Indexing = (Index, Permutation, bool);
+
 impl IndexRequest {
     pub fn run(self, threads: &Threads) -> Result<IndexedRows> {
-        let Self { context, alternative, side, batches, probing, groups, extent, cache } = self;
-        let keys = keys_of_all(&batches);
+        let Self { context, alternative, side, batches, extent, .. } = &self;
+        let (side, keys) = (*side, keys_of_all(batches));
         let rows = context
             .metrics
-            .time(Phase::Prefilter, || threads.map(&keys, |keys| Selection::within(keys, &extent).rows()))?;
-        let survivors: usize = rows.iter().map(Vec::len).sum();
+            .time(Phase::Prefilter, || threads.map(&keys, |keys| Selection::within(keys, extent).rows()))?;
         if side == Side::Left {
-            context.metrics.prefiltered_rows.add(keys.iter().map(|keys| keys.rows).sum::<usize>() - survivors);
+            let all: usize = keys.iter().map(|keys| keys.rows).sum();
+            context.metrics.prefiltered_rows.add(all - rows.iter().map(Vec::len).sum::<usize>());
         }
 
         context.metrics.time(Phase::Cut, || {
-            // Keys that differ only in rows that these batches lack still make a band.
-            let merge =
-                |own: Inequality| Inequality { indexed: BatchKeys::first_equal_column(&keys, own.indexed), ..own };
-            let inequalities: Vec<_> = alternative.indexing(side).into_iter().map(merge).collect();
-            let sample = || PairSample::new(&inequalities, &keys, &keys_of_all(&probing));
-            let rows_per_group = survivors / groups.unwrap_or(1).max(1);
-            let layout = Layout::choose(&inequalities, rows_per_group, sample);
-
-            // A term may raise an error on rows that never meet the residual, which then goes without its judge.
-            let judged = alternative.judge.as_deref().and_then(|judge| {
-                let sample = PairSample::of_distinct_rows(&inequalities, &keys, &keys_of_all(&probing));
-                let terms = terms_to_tile(judge, side, [&batches, &probing], &sample, rows_per_group).ok()??;
-                let keys = threads.map(batches.iter(), |keyed| with_term_keys(judge, &terms, side, keyed).ok()).ok()?;
-                let mut axes =
-                    if keys_are_worth_tiling(&sample) { layout.clone().axes(&inequalities) } else { Vec::new() };
-                let first = alternative.keys[side].len();
-                axes.extend((first..first + terms.len()).map(|column| Axis { column, descending: false }));
-                Some((judge, keys.into_iter().collect::<Option<Vec<_>>>()?, Layout::Tiled { axes }))
-            });
-            let (index, order) = match &judged {
-                Some((_, keys, layout)) => {
-                    Index::new(&Vec::from_iter(keys), rows, &inequalities, layout, groups, threads)?
-                }
-                None => Index::new(&keys, rows, &inequalities, &layout, groups, threads)?,
-            };
+            let (index, order, is_judged) = self.index(&keys, rows, threads)?;
             context.metrics.buckets.add(index.buckets());
-
-            let mut rows = ArrangedRows::new(&context, &alternative, side, &batches, &order, threads)?;
+            let mut rows = ArrangedRows::new(context, alternative, side, batches, &order, threads)?;
             drop(order);
-            rows.columns = rows.columns.with_slice_cache(context.batch_size(), cache);
-            let spans = judged.and_then(|(judge, ..)| SpanTree::new(judge, side, &rows.columns, threads).ok());
+            rows.columns = rows.columns.with_slice_cache(context.batch_size(), self.cache.new_empty());
+            let judge = alternative.judge.as_deref().filter(|_| is_judged);
+            let spans = judge.and_then(|judge| SpanTree::new(judge, side, &rows.columns, threads).ok());
             Ok(IndexedRows { side, index, spans, measures: context.measures(side, &rows.columns, threads)?, rows })
         })
+    }
+
+    fn index(&self, keys: &[&BatchKeys], rows: Vec<Vec<u32>>, threads: &Threads) -> Result<Indexing> {
+        let Self { alternative, batches, probing, groups, .. } = self;
+        // Keys that differ only in rows that these batches lack still make a band.
+        let merge = |own: Inequality| Inequality { indexed: BatchKeys::first_equal_column(keys, own.indexed), ..own };
+        let inequalities: Vec<_> = alternative.indexing(self.side).into_iter().map(merge).collect();
+        let rows_per_group = rows.iter().map(Vec::len).sum::<usize>() / groups.unwrap_or(1).max(1);
+
+        let best = self.context.best.as_deref();
+        if let Some(best) = best.filter(|best| ranking_pays(best, alternative, [batches, probing], rows_per_group)) {
+            match rank(best, alternative, batches, rows.clone(), *groups, threads) {
+                Ok((ranking, axis)) => {
+                    let (index, order) = Index::ranked(keys, ranking, axis, &inequalities, threads)?;
+                    return Ok((index, order, false));
+                }
+                Err(error) if best.is_final => return Err(error),
+                // The order may raise an error on a row that has no match. A later node sees only those that do.
+                Err(_) => {}
+            }
+        }
+
+        let sample = || PairSample::new(&inequalities, keys, &keys_of_all(probing));
+        let layout = Layout::choose(&inequalities, rows_per_group, sample);
+        let tiles = self.tiles_for_judge(keys, &inequalities, &layout, rows_per_group, threads);
+        let (index, order) = match &tiles {
+            Some((keys, layout)) => Index::new(&Vec::from_iter(keys), rows, &inequalities, layout, *groups, threads)?,
+            None => Index::new(keys, rows, &inequalities, &layout, *groups, threads)?,
+        };
+        Ok((index, order, tiles.is_some()))
+    }
+
+    /// The keys with the judge's terms after them, and a layout by those.
+    ///
+    /// A term may raise an error on rows that never meet the residual, which then goes without its judge.
+    fn tiles_for_judge(
+        &self,
+        keys: &[&BatchKeys],
+        inequalities: &[Inequality],
+        layout: &Layout,
+        rows_per_group: usize,
+        threads: &Threads,
+    ) -> Option<(Vec<BatchKeys>, Layout)> {
+        let (judge, side) = (self.alternative.judge.as_deref()?, self.side);
+        let sample = PairSample::of_distinct_rows(inequalities, keys, &keys_of_all(&self.probing));
+        let terms = terms_to_tile(judge, side, [&self.batches, &self.probing], &sample, rows_per_group).ok()??;
+        let keys = threads.map(self.batches.iter(), |keyed| with_term_keys(judge, &terms, side, keyed).ok()).ok()?;
+        let mut axes = if keys_are_worth_tiling(&sample) { layout.clone().axes(inequalities) } else { Vec::new() };
+        let first = self.alternative.keys[side].len();
+        axes.extend((first..first + terms.len()).map(|column| Axis { column, descending: false }));
+        Some((keys.into_iter().collect::<Option<_>>()?, Layout::Tiled { axes }))
     }
 }

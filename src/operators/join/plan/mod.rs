@@ -1,5 +1,6 @@
 //! A join as the optimizer sees it.
 
+pub mod best;
 pub mod bounds;
 pub mod display;
 pub mod fusion;

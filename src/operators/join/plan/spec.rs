@@ -7,6 +7,7 @@ use datafusion::common::{JoinType, Result};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::{Partitioning, PlanProperties};
 
+use super::best::Best;
 use super::bounds::Bound;
 use super::fusion::Fusion;
 use super::kept_order::KeptOrder;
@@ -30,6 +31,7 @@ pub struct JoinSpec {
     /// The bounds that joins above it put on its inputs.
     pub input_filters: Sides<Vec<PhysicalExprRef>>,
     pub fusion: Option<Fusion>,
+    pub best: Option<Arc<Best>>,
     pub published: Option<Published>,
 }
 
@@ -53,6 +55,7 @@ impl JoinSpec {
             bounds: Vec::new(),
             input_filters: Sides::default(),
             fusion: None,
+            best: None,
             published: None,
         }
     }
@@ -69,9 +72,9 @@ impl JoinSpec {
         self.stock.join_type()
     }
 
-    /// Whether it is a tuned join with no limit and no aggregate, which other nodes may filter or fuse with.
+    /// Whether it is a tuned join that emits all its pairs, which other nodes may filter or fuse with.
     pub fn is_plain(&self) -> bool {
-        self.fetch.is_none() && self.fusion.is_none() && self.published.is_none()
+        self.fetch.is_none() && self.fusion.is_none() && self.best.is_none() && self.published.is_none()
     }
 
     /// The bounds that it could give to its right input, unless it already gives some.

@@ -64,6 +64,18 @@ impl StockJoin {
         self.plan().children()[side as usize]
     }
 
+    pub fn inputs(&self) -> Sides<Arc<dyn ExecutionPlan>> {
+        Sides::from_fn(|side| Arc::clone(self.input(side)))
+    }
+
+    /// The join with its sides exchanged, under a projection if that is needed to keep its columns in order.
+    pub fn swapped(&self) -> Result<Arc<dyn ExecutionPlan>> {
+        match self {
+            Self::NestedLoop(join) => join.swap_inputs(),
+            Self::Hash(join) => join.swap_inputs(*join.partition_mode()),
+        }
+    }
+
     pub fn join_type(&self) -> JoinType {
         match self {
             Self::NestedLoop(join) => *join.join_type(),

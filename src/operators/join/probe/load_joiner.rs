@@ -30,6 +30,8 @@ pub struct LoadJoiner {
     /// One for each alternative.
     searches: Vec<SearchState>,
     matches: Matches,
+    /// Marks the left rows, where the best matches alone do not.
+    marker: Option<Box<Self>>,
 }
 
 #[derive(Default)]
@@ -38,6 +40,12 @@ struct SearchState {
     left_index: Option<(Arc<IndexedRows>, Vec<bool>)>,
     /// Matches for each surviving right row, as last seen.
     density: Option<f64>,
+}
+
+impl SearchState {
+    fn for_each(build: &BuildSide) -> Vec<Self> {
+        build.keyed.iter().map(|_| Self::default()).collect()
+    }
 }
 
 /// The batches of a load, and which of its rows matched; no marks if the join type does not ask.
@@ -49,9 +57,9 @@ pub struct Joined {
 impl LoadJoiner {
     pub fn new(context: Arc<JoinContext>, build: Arc<BuildSide>) -> Self {
         let left_marks = vec![false; if context.leftovers(Side::Left).is_some() { build.rows() } else { 0 }];
-        let (matches, searches) =
-            (Matches::new(context.batch_size()), build.keyed.iter().map(|_| SearchState::default()).collect());
-        Self { context, build, left_marks, searches, matches }
+        let (matches, searches) = (Matches::new(context.batch_size()), SearchState::for_each(&build));
+        let marker = context.for_left_marks().map(|marking| Box::new(Self::new(Arc::new(marking), Arc::clone(&build))));
+        Self { context, build, left_marks, searches, matches, marker }
     }
 
     /// Emits the pairs of the next load. Returns `None` at the end of the input.
@@ -65,10 +73,21 @@ impl LoadJoiner {
                 Next::KeyError(_) => Care::Cautious,
                 Next::WildRows => Care::Checking,
             };
-            self.release_indexes().await;
-            self.build = self.build.fallback(&self.context, care).await?;
-            self.searches = self.build.keyed.iter().map(|_| SearchState::default()).collect();
+            let build = self.build.fallback(&self.context, care).await?;
+            if let Some(marker) = &mut self.marker {
+                marker.switch_to(Arc::clone(&build)).await;
+            }
+            self.switch_to(build).await;
         };
+        let marks = self.join_load(&loads, &reader.memory, outlet).await?;
+        if let Some(marker) = &mut self.marker {
+            marker.join_load(&loads, &reader.memory, outlet).await?;
+        }
+        Ok(Some(Joined { batches: Arc::clone(&loads[0].batches), marks }))
+    }
+
+    /// Returns the right marks.
+    async fn join_load(&mut self, loads: &[KeyedLoad], memory: &Memory, outlet: &mut Outlet) -> Result<Vec<bool>> {
         let mut marks = vec![false; if self.context.leftovers(Side::Right).is_some() { loads[0].rows } else { 0 }];
         for (position, load) in loads.iter().enumerate() {
             if self.chooser(position).prefilter_decides() {
@@ -77,17 +96,26 @@ impl LoadJoiner {
                 }
             } else if load.survivors > 0 {
                 self.context.metrics.input_rows.add(load.survivors);
-                let found = self.join(position, load, &mut marks, &reader.memory, outlet).await?;
+                let found = self.join(position, load, &mut marks, memory, outlet).await?;
                 self.searches[position].density = Some(found as f64 / load.survivors as f64);
             }
         }
-        Ok(Some(Joined { batches: Arc::clone(&loads[0].batches), marks }))
+        Ok(marks)
+    }
+
+    async fn switch_to(&mut self, build: Arc<BuildSide>) {
+        self.release_indexes().await;
+        (self.searches, self.build) = (SearchState::for_each(&build), build);
     }
 
     /// Which left rows matched; empty if the join type does not ask.
     pub async fn finish(mut self) -> Vec<bool> {
-        self.release_indexes().await;
-        self.left_marks
+        let joiner = match &mut self.marker {
+            Some(marker) => marker,
+            None => &mut self,
+        };
+        joiner.release_indexes().await;
+        std::mem::take(&mut joiner.left_marks)
     }
 
     async fn release_indexes(&mut self) {

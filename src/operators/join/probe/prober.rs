@@ -6,6 +6,8 @@ use datafusion::common::Result;
 
 use super::pruning::Pruning;
 use crate::algorithm::aggregate::sweep::Sweep;
+use crate::algorithm::cut::ranking::Ties;
+use crate::algorithm::join::countdown::Countdown;
 use crate::algorithm::join::matches::Matches;
 use crate::algorithm::join::probes::Probes;
 use crate::algorithm::join::scan::Scan;
@@ -19,13 +21,19 @@ use crate::operators::join::build::arranged::ArrangedRows;
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::emit::marks::marks_of;
+use crate::operators::join::emit::residuals::ResidualFilter;
 use crate::operators::join::emit::sink::{MarkedColumns, MatchSink};
 use crate::operators::join::method::{probes_to_order, sweep_pays};
 use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
 use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::offload::offload;
+use crate::output::assemble::Sources;
+use crate::output::batcher::MatchBatch;
 use crate::output::columns::Columns;
-use crate::side::Side;
+use crate::side::{Side, Sides};
+
+/// So many probes get their ranges at once, which then stay in the cache.
+const NARROWED_PROBES: usize = 1 << 15;
 
 /// The rows of one side that are still in the running, and the marks of all its rows.
 pub struct SelectedRows<'a> {
@@ -132,6 +140,25 @@ impl Prober<'_> {
         if rows.is_empty() {
             return Ok(());
         }
+        if let Some((best, ties)) = self.context.best.as_ref().zip(indexed.index.ties.as_ref()) {
+            let MarkedColumns { columns, marks } = probing;
+            for rows in rows.chunks(NARROWED_PROBES) {
+                let probes =
+                    self.context.metrics.search(|effort| Probes::new(&indexed.index, keys, rows.to_vec(), effort));
+                let mut search = Search::within(
+                    &indexed.index,
+                    keys,
+                    self.narrow(indexed, columns, probes, ties, best.count).await?,
+                );
+                let marked = MarkedColumns { columns: &indexed.rows.columns, marks: indexed_marks };
+                let probing = MarkedColumns { columns, marks };
+                let sink =
+                    MatchSink::new(self.context, self.alternative, indexed.side, marked, &indexed.measures, probing);
+                self.found +=
+                    sink.run(self.matches, self.outlet, |matches, effort| search.step(matches, effort)).await?;
+            }
+            return Ok(());
+        }
         let may_sweep = self.context.may_sweep() && self.alternative.residuals.is_empty();
         if may_sweep && self.context.metrics.time(Phase::Probe, || sweep_pays(&indexed.index, keys, &rows)) {
             return self.sweep(indexed, probing, keys.clone(), rows).await;
@@ -154,6 +181,33 @@ impl Prober<'_> {
             })
             .await?;
         Ok(())
+    }
+
+    /// Leaves each probe the range that has its last `count` matches and their ties.
+    async fn narrow(
+        &mut self,
+        indexed: &IndexedRows,
+        probing: &Columns,
+        mut probes: Probes,
+        ties: &Ties,
+        count: u32,
+    ) -> Result<Probes> {
+        if indexed.index.tree.is_none() && self.alternative.residuals.is_empty() {
+            probes.ranges.iter_mut().for_each(|rows| *rows = ties.last_of(rows.clone(), count));
+            return Ok(probes);
+        }
+        let (metrics, batch_size) = (&self.context.metrics, self.context.batch_size());
+        let columns = Sides::with(indexed.side, &indexed.rows.columns, probing);
+        let sources = Sources { columns, indexed: indexed.side, batch_size };
+        let mut residuals = ResidualFilter::new(&self.alternative.residuals, &sources);
+        let mut countdown = Countdown::new(&indexed.index, ties, probes, count);
+        while !countdown.is_done() {
+            let (probing, indexed) = metrics.search(|effort| countdown.list(batch_size, effort));
+            let candidates = MatchBatch::Pairs { probing: probing.into(), indexed: indexed.into() };
+            countdown.settle(metrics.time(Phase::Output, || residuals.apply(candidates))?.parts().0);
+            self.outlet.yield_if_due().await;
+        }
+        Ok(countdown.finish())
     }
 
     async fn sweep(

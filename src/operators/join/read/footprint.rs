@@ -19,6 +19,9 @@ use crate::side::Side;
 const MAX_ROWS: usize = 1 << 31;
 const MAX_COLUMN_BYTES: usize = 1 << 30;
 
+/// For each row: the ties, and one key of an order as it comes, in index order, and sorted with its rows.
+const RANKING_BYTES: usize = 4 * size_of::<Key>() + size_of::<u32>();
+
 /// Estimates the peak memory of holding and indexing the batches of one side.
 pub struct Footprint {
     /// Counts a buffer once, however many batches share it.
@@ -53,6 +56,12 @@ impl Footprint {
             let judged = alternative.judge.iter().flat_map(|judge| &judge.terms).filter(|term| term.side == side);
             index_bytes += Index::bytes_per_row(&alternative.indexing(side)) + judged.count() * 10;
             carried.extend(context.carried_columns(alternative, side).into_iter().map(|column| (column, 0)));
+        }
+        if let Some(best) = context.best.as_ref().filter(|_| side == Side::Left) {
+            let types = best.order.iter().filter_map(|key| key.expr.data_type(&context.inputs.left).ok());
+            let is_join_key = matches!(&best.order[..], [only] if context.condition.common.keys.left.iter().any(|key| key.as_plain() == Some(&only.expr)));
+            ranked += usize::from(!is_join_key && types.into_iter().any(|own| KeyEncoder::may_rank(&own)));
+            index_bytes += alternatives.len() * if is_join_key && !best.keeps_ties { 0 } else { RANKING_BYTES };
         }
         let is_marked = usize::from(context.leftovers(side).is_some());
         let markers = if side == Side::Left { context.sharing } else { 1 };

@@ -1,5 +1,7 @@
 //! Reads an input into memory, as far as the pool allows.
 
+use std::ops::Range;
+
 use arrow::array::RecordBatch;
 use arrow::compute::interleave_record_batch;
 use datafusion::common::Result;
@@ -24,29 +26,47 @@ pub struct Load {
 }
 
 impl Load {
+    pub fn empty(memory: Memory) -> Self {
+        Self { batches: Vec::new(), rows: 0, kept_bytes: 0, memory }
+    }
+
     /// Reads until `input` ends or the memory is refused; then the last batch is kept
     /// all the same, and the rest of `input` is returned.
     pub async fn read(
         context: &JoinContext,
         side: Side,
-        mut input: SendableRecordBatchStream,
+        input: SendableRecordBatchStream,
         memory: Memory,
     ) -> Result<(Self, Option<SendableRecordBatchStream>)> {
-        let mut load = Self { batches: Vec::new(), rows: 0, kept_bytes: 0, memory };
+        Self::empty(memory).read_on(context, side, input, 0..usize::MAX).await
+    }
+
+    /// As `read`, after the batches that it has. It takes the least of `rows` however little memory there is.
+    pub async fn read_on(
+        mut self,
+        context: &JoinContext,
+        side: Side,
+        mut input: SendableRecordBatchStream,
+        rows: Range<usize>,
+    ) -> Result<(Self, Option<SendableRecordBatchStream>)> {
+        self.memory.shrink_to(0);
         let mut footprint = Footprint::new(context, side);
+        let mut fits = self.batches.is_empty()
+            || self.memory.try_grow(self.batches.iter().map(|batch| footprint.add(batch)).sum());
+        self.kept_bytes = footprint.kept();
         while let Some(batch) = input.try_next().await? {
             if batch.num_rows() == 0 {
                 continue;
             }
-            let fits = load.memory.try_grow(footprint.add(&batch));
-            load.rows += batch.num_rows();
-            load.kept_bytes = footprint.kept();
-            load.batches.extend(slices(batch, context.input_batch_rows()));
-            if !fits || footprint.is_at_limit() {
-                return Ok((load, Some(input)));
+            fits &= self.memory.try_grow(footprint.add(&batch));
+            self.rows += batch.num_rows();
+            self.kept_bytes = footprint.kept();
+            self.batches.extend(slices(batch, context.input_batch_rows()));
+            if ((!fits || self.rows >= rows.end) && self.rows >= rows.start) || footprint.is_at_limit() {
+                return Ok((self, Some(input)));
             }
         }
-        Ok((load, None))
+        Ok((self, None))
     }
 
     /// The batches and then `rest`. The reservation is given up, to whoever reads them.

@@ -1,5 +1,6 @@
 //! Reads the inputs into loads, and gives their rows keys.
 
+pub mod ahead;
 pub mod encoders;
 pub mod footprint;
 pub mod gathering;

@@ -107,6 +107,19 @@ impl Router {
     pub fn can_match(&self, left: &Extent, right: &Extent) -> bool {
         left.reach(&self.inequalities, right.0.len()).meets(right)
     }
+
+    /// Whether every pair of the same group is sure to match, if its rows can match at all.
+    pub fn all_keys_match(&self, left: &Extent, right: &Extent) -> bool {
+        let [only] = self.condition.alternatives(Care::Trusting) else { return false };
+        let always_holds = |inequality: &Inequality| {
+            let opposite = Inequality { descending: !inequality.descending, strict: false, ..*inequality };
+            !opposite.can_hold(left.0[inequality.indexed], right.0[inequality.probing])
+        };
+        only.residuals.is_empty()
+            && Arc::ptr_eq(&self.common, &self.condition.common)
+            && only.keys.left.iter().all(|key| key.as_plain().is_some())
+            && self.common.inequalities.iter().all(always_holds)
+    }
 }
 
 /// The distinct keys that cut `keys` into `parts` of equal size.

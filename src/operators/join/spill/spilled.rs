@@ -7,11 +7,11 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::{TryStreamExt, stream};
 
+use super::best_pieces::BestPieces;
 use super::router::Router;
 use super::store::{Piece, Store, max_buckets};
 use crate::operators::batches::outlet::Outlet;
@@ -34,6 +34,7 @@ pub struct SpilledJoin {
     router: Router,
     left: Store,
     matches: Option<SharedMatches>,
+    best: Option<BestPieces>,
 }
 
 impl SpilledJoin {
@@ -51,7 +52,7 @@ impl SpilledJoin {
         let (router, boundaries) = Router::fit(context, &first, buckets)?;
         let left = Store::write(context, Side::Left, &router, &boundaries, (first, rest), piece_rows).await?;
         let matches = context.leftovers(Side::Left).map(|_| SharedMatches::new(left.rows(), context.sharing));
-        Ok(Self { router, left, matches })
+        Ok(Self { router, best: BestPieces::new(context, &left), left, matches })
     }
 
     /// Joins one partition of the right side.
@@ -70,7 +71,7 @@ impl SpilledJoin {
             self.join_bounded(context, right, outlet).await?;
         }
         match self.matches.as_ref().and_then(SharedMatches::finish_partition) {
-            Some(matched) => send_leftovers(context, Side::Left, &self.left, &matched, outlet).await,
+            Some(matched) => context.send_all_leftovers(Side::Left, self.left.read_all(), &matched, outlet).await,
             None => Ok(()),
         }
     }
@@ -85,8 +86,10 @@ impl SpilledJoin {
         let edges =
             self.router.edges(self.left.pieces.iter().map(|piece| &piece.extent), max_buckets(context, Side::Right));
         let first = Load::read(context, Side::Right, right, context.build_memory(1)).await?;
-        let piece_rows = self.left.pieces.iter().map(|piece| piece.rows.len()).max().unwrap_or(1);
-        let right = Store::write(context, Side::Right, &self.router, &edges, first, piece_rows).await?;
+        let right = Store::write(context, Side::Right, &self.router, &edges, first, self.left.most_rows()).await?;
+        if let Some(best) = &self.best {
+            return best.join(context, &self.router, [&self.left, &right], outlet).await;
+        }
 
         let memory = context.right_memory();
         let mut matched = context.leftovers(Side::Right).map(|_| MatchedRows::new(right.rows()));
@@ -110,7 +113,9 @@ impl SpilledJoin {
             }
         }
         match matched {
-            Some(mut matched) => send_leftovers(context, Side::Right, &right, &matched.finish(), outlet).await,
+            Some(mut matched) => {
+                context.send_all_leftovers(Side::Right, right.read_all(), &matched.finish(), outlet).await
+            }
             None => Ok(()),
         }
     }
@@ -139,19 +144,4 @@ async fn join_load(
         }
     }
     Ok(joiner.finish().await)
-}
-
-async fn send_leftovers(
-    context: &JoinContext,
-    side: Side,
-    store: &Store,
-    matched: &BooleanBuffer,
-    outlet: &mut Outlet,
-) -> Result<()> {
-    let (mut batches, mut first_row) = (store.read(&Vec::from_iter(&store.pieces)), 0);
-    while let Some(batch) = batches.try_next().await? {
-        context.send_leftovers(side, &batch, &matched.slice(first_row, batch.num_rows()), outlet).await?;
-        first_row += batch.num_rows();
-    }
-    Ok(())
 }

@@ -23,7 +23,7 @@ use crate::operators::batches::source::boxed;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::read::load::Load;
 use crate::operators::resources::metrics::Phase;
-use crate::output::kernels::detach;
+use crate::output::kernels::detach_all;
 use crate::side::Side;
 
 /// Every piece keeps a file open, so the partitions that write one side share a budget of them.
@@ -105,13 +105,21 @@ impl Store {
             }
 
             let Some(input) = rest else { return Ok(store) };
-            load.memory.shrink_to(0);
             (load, rest) = Load::read(context, side, input, load.memory).await?;
         }
     }
 
     pub fn rows(&self) -> usize {
         self.pieces.last().map_or(0, |piece| piece.rows.end)
+    }
+
+    /// The rows of the largest piece.
+    pub fn most_rows(&self) -> usize {
+        self.pieces.iter().map(|piece| piece.rows.len()).max().unwrap_or(1)
+    }
+
+    pub fn read_all(&self) -> SendableRecordBatchStream {
+        self.read(&Vec::from_iter(&self.pieces))
     }
 
     /// The rows of `pieces`, one after another.
@@ -154,8 +162,7 @@ fn route(
 
 /// One or more slices as a batch that shares little with them.
 fn concatenate(slices: &[RecordBatch]) -> Result<RecordBatch> {
-    let (schema, columns, _) = concat_batches(slices[0].schema_ref(), slices)?.into_parts();
-    Ok(RecordBatch::try_new(schema, columns.into_iter().map(detach).collect())?)
+    Ok(detach_all(concat_batches(slices[0].schema_ref(), slices)?)?)
 }
 
 /// A disk that is full, over its limit or missing is a lack of resources, however it was reported.

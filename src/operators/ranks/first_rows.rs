@@ -1,0 +1,144 @@
+//! Ranks the rows of one partition within their groups, and keeps the first ones.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt64Array};
+use arrow::compute::{FilterBuilder, filter};
+use arrow::datatypes::{Schema, SchemaRef};
+use arrow::row::{RowConverter, Rows, SortField};
+use datafusion::common::Result;
+use datafusion::common::hash_utils::{RandomState, create_hashes};
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
+
+use crate::algorithm::Key;
+use crate::algorithm::cut::sort::{equal_key_ranges, sort};
+use crate::algorithm::parallel::threads::Threads;
+use crate::expressions::{evaluate, evaluate_all};
+
+/// All expressions are over the input.
+#[derive(Debug, Clone)]
+pub struct FirstRows {
+    /// Not empty, and without floats, which DataFusion's windows and aggregates group differently.
+    pub groups: Vec<PhysicalExprRef>,
+    pub order: Vec<PhysicalSortExpr>,
+    /// The last rank that is kept.
+    pub count: u32,
+    /// `rank()`, or else `row_number()`.
+    pub ties_share_ranks: bool,
+    /// The columns of the output. If `schema` has one more, that is the rank.
+    pub columns: Vec<PhysicalExprRef>,
+    pub schema: SchemaRef,
+}
+
+/// The rank of a row that is not kept.
+const DROPPED: u32 = 0;
+
+/// The groups and the order of some rows, as bytes that compare like them.
+pub struct SortKeys {
+    groups: Rows,
+    order: Rows,
+}
+
+/// Gives ranks to rows that come sorted by group and order.
+pub struct Ranker<'a> {
+    spec: &'a FirstRows,
+    converters: [RowConverter; 2],
+    last_group: Vec<u8>,
+    last_order: Vec<u8>,
+    position: u64,
+    rank: u64,
+}
+
+impl FirstRows {
+    /// For each row beside its batch: a hash, a place and a rank, and a copy of the first two while they are sorted.
+    pub const BYTES_PER_ROW: usize = 2 * (size_of::<Key>() + size_of::<(u32, u32)>()) + size_of::<u32>();
+
+    /// The rank of each row of each batch. Only rows that share their hash are compared, and most do not.
+    pub fn ranks(&self, batches: &[RecordBatch], threads: &Threads) -> Result<Vec<Vec<u32>>> {
+        let (mut hashes, mut places, hasher) = (Vec::new(), Vec::new(), RandomState::default());
+        for (batch, number) in batches.iter().zip(0u32..) {
+            let mut own = vec![0; batch.num_rows()];
+            create_hashes(&evaluate_all(&self.groups, batch)?, &hasher, &mut own)?;
+            hashes.extend(own.into_iter().map(|hash| hash as Key));
+            places.extend((0..batch.num_rows() as u32).map(|row| (number, row)));
+            threads.check()?;
+        }
+        sort(&mut hashes, &mut places, threads)?;
+
+        let mut ranks: Vec<_> = batches.iter().map(|batch| vec![1; batch.num_rows()]).collect();
+        let Some(first) = batches.first() else { return Ok(ranks) };
+        let mut ranker = Ranker::new(self, first.schema_ref())?;
+        let mut keys: Vec<Option<SortKeys>> = batches.iter().map(|_| None).collect();
+        for shared in equal_key_ranges(&hashes, 0..hashes.len()).filter(|rows| rows.len() > 1) {
+            let places = &mut places[shared];
+            for &(batch, _) in places.iter() {
+                if keys[batch as usize].is_none() {
+                    keys[batch as usize] = Some(ranker.keys(&batches[batch as usize])?);
+                }
+            }
+            let key = |(batch, row): (u32, u32)| keys[batch as usize].as_ref().map(|keys| keys.of(row as usize));
+            places.sort_unstable_by_key(|&place| key(place));
+            for &(batch, row) in places.iter() {
+                ranks[batch as usize][row as usize] = key((batch, row)).map_or(DROPPED, |key| ranker.next(key));
+            }
+            threads.check()?;
+        }
+        Ok(ranks)
+    }
+
+    pub fn output(&self, batch: &RecordBatch, ranks: &[u32]) -> Result<RecordBatch> {
+        let kept = BooleanArray::from_iter(ranks.iter().map(|&rank| rank != DROPPED));
+        let rows = FilterBuilder::new(&kept).optimize().build().filter_record_batch(batch)?;
+        if rows.num_rows() == 0 {
+            return Ok(RecordBatch::new_empty(Arc::clone(&self.schema)));
+        }
+        let mut columns = evaluate_all(&self.columns, &rows)?;
+        if columns.len() < self.schema.fields().len() {
+            columns.push(filter(&UInt64Array::from_iter_values(ranks.iter().map(|&rank| rank.into())), &kept)?);
+        }
+        Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
+    }
+}
+
+impl SortKeys {
+    fn of(&self, row: usize) -> (&[u8], &[u8]) {
+        (self.groups.row(row).data(), self.order.row(row).data())
+    }
+}
+
+impl<'a> Ranker<'a> {
+    pub fn new(spec: &'a FirstRows, input: &Schema) -> Result<Self> {
+        let groups = spec.groups.iter().map(|group| Ok(SortField::new(group.data_type(input)?)));
+        let order =
+            spec.order.iter().map(|key| Ok(SortField::new_with_options(key.expr.data_type(input)?, key.options)));
+        let converters =
+            [RowConverter::new(groups.collect::<Result<_>>()?)?, RowConverter::new(order.collect::<Result<_>>()?)?];
+        Ok(Self { spec, converters, last_group: Vec::new(), last_order: Vec::new(), position: 0, rank: 0 })
+    }
+
+    /// For the next batch of sorted rows.
+    pub fn ranks(&mut self, batch: &RecordBatch) -> Result<Vec<u32>> {
+        let keys = self.keys(batch)?;
+        Ok((0..batch.num_rows()).map(|row| self.next(keys.of(row))).collect())
+    }
+
+    fn keys(&self, batch: &RecordBatch) -> Result<SortKeys> {
+        let order: Vec<ArrayRef> =
+            self.spec.order.iter().map(|key| evaluate(&key.expr, batch)).collect::<Result<_>>()?;
+        let groups = self.converters[0].convert_columns(&evaluate_all(&self.spec.groups, batch)?)?;
+        Ok(SortKeys { groups, order: self.converters[1].convert_columns(&order)? })
+    }
+
+    fn next(&mut self, (group, order): (&[u8], &[u8])) -> u32 {
+        if self.last_group != group {
+            group.clone_into(&mut self.last_group);
+            self.position = 0;
+        }
+        self.position += 1;
+        if self.position == 1 || !self.spec.ties_share_ranks || self.last_order != order {
+            order.clone_into(&mut self.last_order);
+            self.rank = self.position;
+        }
+        if self.rank <= self.spec.count.into() { self.rank as u32 } else { DROPPED }
+    }
+}

@@ -1,0 +1,179 @@
+//! Makes a join emit only the best matches of each row.
+
+use std::sync::Arc;
+
+use datafusion::common::{JoinType, Result};
+use datafusion::config::ConfigOptions;
+use datafusion::physical_expr::expressions::lit;
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
+use datafusion::physical_expr_common::physical_expr::is_volatile;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::joins::{HashJoinExecBuilder, PartitionMode, SortMergeJoinExec};
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::windows::BoundedWindowAggExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+
+use super::eligibility::{condition_of, replaceable_join};
+use crate::algorithm::encode::types::is_key_type;
+use crate::condition::parts::{Care, Condition};
+use crate::expressions::{RowExpr, column_at, has_lambda, through_join, through_projection};
+use crate::helper_columns::Helper;
+use crate::operators::join::exec::PrefapJoinExec;
+use crate::operators::join::plan::best::Best;
+use crate::operators::join::plan::kept_order::KeptOrder;
+use crate::operators::join::plan::spec::JoinSpec;
+use crate::operators::join::plan::stock::StockJoin;
+use crate::output::leftovers::{Leftovers, asks_existence};
+use crate::plan::Plan;
+use crate::side::Side;
+
+/// A final join holds this many left rows for each row of a right batch, however little memory there is.
+const MAX_FINAL_COUNT: u32 = 16;
+
+/// What a node needs of its input: the first `count` rows of each group.
+#[derive(Debug, Clone)]
+pub struct Firsts {
+    pub groups: Vec<PhysicalExprRef>,
+    pub order: Vec<PhysicalSortExpr>,
+    pub count: u32,
+    pub keeps_ties: bool,
+    /// Whether each row of one side is a group, and the node can go if it gets just those rows.
+    pub may_be_final: bool,
+}
+
+/// A plan that has the first rows of each group, and with `is_final`, no others.
+pub struct Narrowed {
+    pub plan: Plan,
+    pub is_final: bool,
+}
+
+/// `None` unless `plan` is a join, under any projections, and the groups are of one of its sides.
+///
+/// A row that is not among its own probe's best cannot be among the best of a group that has the whole probe.
+pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Option<Narrowed>> {
+    if firsts.expressions().any(|expression| is_volatile(expression) || has_lambda(expression)) {
+        return Ok(None);
+    }
+    if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
+        let firsts = firsts.try_map(|expression| through_projection(expression, projection))?;
+        let Some(below) = narrow(projection.input(), &firsts, config)? else { return Ok(None) };
+        return Ok(Some(Narrowed {
+            plan: replace_children_if_necessary(Arc::clone(plan), vec![below.plan])?,
+            ..below
+        }));
+    }
+    let Some(plan) = with_shared_left(plan)? else { return Ok(None) };
+    let Some(stock) = StockJoin::of(&plan).filter(|stock| !asks_existence(stock.join_type())) else { return Ok(None) };
+    let shape = stock.shape();
+    let reads = |expression: &PhysicalExprRef, side| RowExpr::new(expression, &shape).is_ok_and(|row| row.reads(side));
+    let first_side = || firsts.order.iter().find_map(|key| Side::BOTH.into_iter().find(|&side| reads(&key.expr, side)));
+    let probing = match Side::BOTH.map(|side| firsts.groups.iter().any(|group| reads(group, side))) {
+        [true, true] => return Ok(None),
+        [false, false] => first_side().map_or(Side::Right, Side::other),
+        [is_left, _] => {
+            if is_left {
+                Side::Left
+            } else {
+                Side::Right
+            }
+        }
+    };
+    if probing == Side::Left {
+        return narrow(&stock.swapped()?, firsts, config);
+    }
+
+    let Some(stock) = replaceable_join(&plan, config).filter(|_| plan.fetch().is_none()) else { return Ok(None) };
+    let Some(condition) = condition_of(&plan, &stock, KeptOrder::None)? else { return Ok(None) };
+    let (left, mut order, mut keeps_ties) = (stock.input(Side::Left).schema(), Vec::new(), firsts.keeps_ties);
+    // What a probe brings to the order is the same for all its matches.
+    for key in firsts.order.iter().filter(|key| reads(&key.expr, Side::Left)) {
+        if reads(&key.expr, Side::Right) || !is_key_type(&key.expr.data_type(&shape.schema)?) {
+            keeps_ties = true;
+            break;
+        }
+        order.push(PhysicalSortExpr::new(through_join(&key.expr, &shape.columns, &left)?, key.options));
+    }
+    if order.is_empty() && !keeps_ties {
+        order.extend(any_order(&condition));
+    }
+    if order.is_empty() || stock.filter().is_some_and(|filter| is_volatile(filter.expression())) {
+        return Ok(None);
+    }
+    let mut best = Best { order, count: firsts.count, keeps_ties, is_final: false };
+    best.is_final = firsts.may_be_final && can_be_final(&best, &condition, stock.join_type());
+    if stock.input(Side::Right).boundedness().is_unbounded() && !best.is_final {
+        return Ok(None);
+    }
+    let (is_final, mut inputs) = (best.is_final, stock.inputs());
+    if is_final {
+        inputs.right = without_row_ids(&inputs.right)?;
+    }
+    let spec = JoinSpec { best: Some(Arc::new(best)), ..JoinSpec::new(stock.with_inputs(inputs)?, condition) };
+    Ok(Some(Narrowed { plan: Arc::new(PrefapJoinExec::new(spec)), is_final }))
+}
+
+impl Firsts {
+    fn expressions(&self) -> impl Iterator<Item = &PhysicalExprRef> {
+        self.groups.iter().chain(self.order.iter().map(|key| &key.expr))
+    }
+
+    fn try_map(&self, change: impl Fn(&PhysicalExprRef) -> Result<PhysicalExprRef>) -> Result<Self> {
+        let order = self.order.iter().map(|key| Ok(PhysicalSortExpr::new(change(&key.expr)?, key.options)));
+        let (order, groups) = (order.collect::<Result<_>>()?, self.groups.iter().map(&change).collect::<Result<_>>()?);
+        Ok(Self { groups, order, ..*self })
+    }
+}
+
+/// The join with one left side for all partitions, so that neither input has to be repartitioned.
+fn with_shared_left(plan: &Plan) -> Result<Option<Plan>> {
+    let builder = match (StockJoin::of(plan), plan.downcast_ref::<SortMergeJoinExec>()) {
+        (Some(StockJoin::NestedLoop(join)), _) => return Ok(Some(join)),
+        (Some(StockJoin::Hash(join)), _) if !join.null_aware => join.builder().recompute_properties(),
+        (_, Some(join)) => {
+            let (left, right) = (Arc::clone(join.left()), Arc::clone(join.right()));
+            HashJoinExecBuilder::new(left, right, join.on().to_vec(), join.join_type())
+                .with_filter(join.filter().clone())
+                .with_null_equality(join.null_equality())
+        }
+        _ => return Ok(None),
+    };
+    builder.with_partition_mode(PartitionMode::CollectLeft).build_exec().map(Some)
+}
+
+/// Where any matches will do, the nearest ones are found soonest.
+fn any_order(condition: &Condition) -> Option<PhysicalSortExpr> {
+    condition.common.inequalities.iter().find_map(|inequality| {
+        let order =
+            PhysicalSortExpr::new_default(Arc::clone(condition.common.keys.left[inequality.indexed].as_plain()?));
+        Some(if inequality.descending { order } else { order.desc() })
+    })
+}
+
+fn can_be_final(best: &Best, condition: &Condition, join_type: JoinType) -> bool {
+    matches!(condition.alternatives(Care::Trusting), [only] if best.suits(only))
+        && !best.keeps_ties
+        && best.count <= MAX_FINAL_COUNT
+        && Leftovers::of(join_type, Side::Left).is_none()
+}
+
+/// The ids take all rows through one partition, and nothing reads them any more.
+fn without_row_ids(plan: &Plan) -> Result<Plan> {
+    match plan.downcast_ref::<BoundedWindowAggExec>() {
+        Some(window) if matches!(window.window_expr(), [only] if Helper::RowId.is_named(only.name())) => {
+            with_constant_result(window, Arc::clone(window.input()))
+        }
+        _ if plan.is::<ProjectionExec>() || plan.is::<FilterExec>() => {
+            replace_children_if_necessary(Arc::clone(plan), vec![without_row_ids(plan.children()[0])?])
+        }
+        _ => Ok(Arc::clone(plan)),
+    }
+}
+
+/// `input` with a 1 where `window` has its only result.
+pub fn with_constant_result(window: &BoundedWindowAggExec, input: Plan) -> Result<Plan> {
+    let (schema, width) = (window.schema(), input.schema().fields().len());
+    let value = |column| if column < width { column_at(&schema, column) } else { lit(1u64) };
+    let columns = schema.fields().iter().enumerate().map(|(column, field)| (value(column), field.name().clone()));
+    Ok(Arc::new(ProjectionExec::try_new(columns, input)?))
+}

@@ -1,0 +1,184 @@
+//! Finds the windows and aggregates that keep only the first rows of each group of a join.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, SchemaRef};
+use datafusion::common::{Result, ScalarValue};
+use datafusion::config::ConfigOptions;
+use datafusion::functions_aggregate::first_last::{FirstValue, LastValue};
+use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
+use datafusion::functions_window::row_number::row_number_udwf;
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
+use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, InListExpr, Literal};
+use datafusion::physical_expr::window::StandardWindowExpr;
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr, conjunction_opt, split_conjunction};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowUDFExpr};
+
+use super::best_join::{Firsts, Narrowed, narrow, with_constant_result};
+use crate::algorithm::encode::types::{is_key_type, value_type};
+use crate::expressions::{column_at, has_lambda, through_projection};
+use crate::helper_columns::Helper;
+use crate::operators::ranks::first_rows::FirstRows;
+use crate::operators::ranks::rank_exec::RankExec;
+use crate::options::PrefapOptions;
+use crate::plan::Plan;
+
+/// The node that replaces `plan`, if the join below it can skip all but its best matches.
+pub fn with_best_matches(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
+    match (plan.downcast_ref::<FilterExec>(), plan.downcast_ref::<AggregateExec>()) {
+        (Some(filter), _) => ranked_rows(filter, config),
+        (_, Some(aggregate)) if PrefapOptions::of(config).fuse_aggregates => first_values(aggregate, config),
+        _ => Ok(None),
+    }
+}
+
+/// For a filter on `row_number()` or `rank()`.
+fn ranked_rows(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Plan>> {
+    let (mut projections, mut below) = (Vec::new(), filter.input());
+    while let Some(projection) = below.downcast_ref::<ProjectionExec>() {
+        projections.push((below, projection));
+        below = projection.input();
+    }
+    let Some(window) = below.downcast_ref::<BoundedWindowAggExec>() else { return Ok(None) };
+    let ([function], width) = (window.window_expr(), window.input().schema().fields().len()) else { return Ok(None) };
+    let last_rank = |predicate: &PhysicalExprRef| {
+        let over_window =
+            projections.iter().try_fold(Arc::clone(predicate), |own, (_, node)| through_projection(&own, node));
+        last_rank(&over_window.ok()?, width)
+    };
+    let standard = function.as_any().downcast_ref::<StandardWindowExpr>();
+    let udf = standard.and_then(|standard| standard.get_standard_func_expr().as_any().downcast_ref::<WindowUDFExpr>());
+    let (Some(udf), Some(count)) = (udf.map(WindowUDFExpr::fun), last_rank(filter.predicate())) else {
+        return Ok(None);
+    };
+    let keeps_ties = *udf == rank_udwf() || (*udf == dense_rank_udwf() && count == 1);
+    let may_be_final = Helper::FinalRank.is_named(function.name());
+    let is_wanted = may_be_final || Helper::Rank.is_named(function.name()) || PrefapOptions::of(config).fuse_aggregates;
+    if !is_wanted || !(keeps_ties || *udf == row_number_udwf()) {
+        return Ok(None);
+    }
+    let (groups, order) = (function.partition_by().to_vec(), function.order_by().to_vec());
+    let firsts = Firsts { groups, order, count, keeps_ties, may_be_final };
+    let Some(Narrowed { plan, is_final }) = narrow(window.input(), &firsts, config)? else { return Ok(None) };
+
+    let columns = (0..width).map(|column| column_at(&window.schema(), column)).collect();
+    let ranked = match is_final {
+        true => with_constant_result(window, plan)?,
+        false => rank_node(&plan, firsts, columns, window.schema())
+            .map_or_else(|| replace_children_if_necessary(Arc::clone(below), vec![plan]), Ok)?,
+    };
+    let mut projections = projections.iter().rev().map(|(node, _)| Arc::clone(node));
+    let input = projections.try_fold(ranked, |input, node| replace_children_if_necessary(node, vec![input]))?;
+    let tests = split_conjunction(filter.predicate()).into_iter().filter(|test| !is_final || last_rank(test).is_none());
+    with_predicate(filter, conjunction_opt(tests.cloned()), input).map(Some)
+}
+
+fn with_predicate(filter: &FilterExec, predicate: Option<PhysicalExprRef>, input: Plan) -> Result<Plan> {
+    let schema = input.schema();
+    Ok(match (predicate, filter.projection()) {
+        (Some(predicate), _) => {
+            Arc::new(FilterExecBuilder::from(filter).with_input(input).with_predicate(predicate).build()?)
+        }
+        (None, Some(kept)) => {
+            let columns = kept.iter().map(|&column| (column_at(&schema, column), schema.field(column).name().clone()));
+            Arc::new(ProjectionExec::try_new(columns, input)?)
+        }
+        (None, None) => input,
+    })
+}
+
+/// A rank above which `predicate` is never true. The rank is at `position`.
+fn last_rank(predicate: &PhysicalExprRef, position: usize) -> Option<u32> {
+    let is_rank = |expression: &PhysicalExprRef| {
+        let is_wide = |cast: &&CastExpr| matches!(cast.cast_type(), DataType::Int64 | DataType::Decimal128(20.., 0));
+        let column = expression.downcast_ref::<CastExpr>().filter(is_wide).map_or(expression, CastExpr::expr);
+        column.downcast_ref::<Column>().is_some_and(|column| column.index() == position)
+    };
+    let number = |expression: &PhysicalExprRef| match expression
+        .downcast_ref::<Literal>()?
+        .value()
+        .cast_to(&DataType::UInt32)
+        .ok()?
+    {
+        ScalarValue::UInt32(number) => number,
+        _ => None,
+    };
+    if let Some(list) = predicate.downcast_ref::<InListExpr>().filter(|list| !list.negated() && is_rank(list.expr())) {
+        return list.list().iter().try_fold(1, |last, item| Some(number(item)?.max(last)));
+    }
+    let binary = predicate.downcast_ref::<BinaryExpr>()?;
+    let operands = || [binary.left(), binary.right()].map(|operand| last_rank(operand, position));
+    let (operator, limit) = match *binary.op() {
+        Operator::And => return operands().into_iter().flatten().min(),
+        Operator::Or => return operands().into_iter().try_fold(1, |last, own| Some(own?.max(last))),
+        operator if is_rank(binary.left()) => (operator, number(binary.right())?),
+        operator if is_rank(binary.right()) => (operator.swap()?, number(binary.left())?),
+        _ => return None,
+    };
+    match operator {
+        Operator::Eq | Operator::LtEq => Some(limit.max(1)),
+        Operator::Lt => Some(limit.max(2) - 1),
+        _ => None,
+    }
+}
+
+/// For an aggregate of `first_value` and `last_value` that all pick the same row, which `DISTINCT ON` also becomes.
+fn first_values(last: &AggregateExec, config: &ConfigOptions) -> Result<Option<Plan>> {
+    let partial = last.input().downcast_ref::<AggregateExec>().filter(|partial| {
+        *partial.mode() == AggregateMode::Partial
+            && matches!(last.mode(), AggregateMode::Final | AggregateMode::FinalPartitioned)
+            && !partial.group_expr().has_grouping_set()
+            && partial.filter_expr().iter().all(Option::is_none)
+    });
+    let Some(partial) = partial else { return Ok(None) };
+    let Some(picks) = partial.aggr_expr().iter().map(|function| pick_of(function)).collect::<Option<Vec<_>>>() else {
+        return Ok(None);
+    };
+    // The longest order picks a row that the others could have picked too.
+    let order = picks.iter().map(|(_, order)| order).max_by_key(|order| order.len());
+    let Some(order) = order.filter(|order| picks.iter().all(|(_, own)| order.starts_with(own))).cloned() else {
+        return Ok(None);
+    };
+    let groups: Vec<_> = partial.group_expr().expr().iter().map(|(group, _)| Arc::clone(group)).collect();
+    let columns = groups.iter().cloned().chain(picks.into_iter().map(|(argument, _)| argument)).collect();
+    let firsts = Firsts { groups, order, count: 1, keeps_ties: false, may_be_final: false };
+    let Some(Narrowed { plan, .. }) = narrow(partial.input(), &firsts, config)? else { return Ok(None) };
+    if let Some(node) = rank_node(&plan, firsts, columns, last.schema()) {
+        return Ok(Some(node));
+    }
+    let partial = replace_children_if_necessary(Arc::clone(last.input()), vec![plan])?;
+    replace_children_if_necessary(Arc::new(last.clone()), vec![partial]).map(Some)
+}
+
+/// The argument of `first_value` or `last_value`, and the order in which its row comes first.
+pub fn pick_of(aggregate: &AggregateFunctionExpr) -> Option<(PhysicalExprRef, Vec<PhysicalSortExpr>)> {
+    let (function, order) = (aggregate.fun().inner(), aggregate.order_bys().iter());
+    let order = match (function.is::<FirstValue>(), function.is::<LastValue>()) {
+        (true, _) => order.cloned().collect(),
+        (_, true) => order.map(PhysicalSortExpr::reverse).collect(),
+        _ => return None,
+    };
+    let [argument] = <[_; 1]>::try_from(aggregate.expressions()).ok()?;
+    (!aggregate.ignore_nulls() && !aggregate.is_distinct()).then_some((argument, order))
+}
+
+fn rank_node(input: &Plan, firsts: Firsts, columns: Vec<PhysicalExprRef>, schema: SchemaRef) -> Option<Plan> {
+    let Firsts { groups, mut order, count, keeps_ties: ties_share_ranks, .. } = firsts;
+    order.extend(groups.first().filter(|_| order.is_empty()).cloned().map(PhysicalSortExpr::new_default));
+    let type_of = |expression: &PhysicalExprRef| expression.data_type(&input.schema()).unwrap_or(DataType::Null);
+    let is_served = !groups.is_empty()
+        && groups.iter().map(type_of).all(|own| is_key_type(&own) && !value_type(&own).is_floating())
+        && order.iter().all(|key| is_key_type(&type_of(&key.expr)))
+        && columns
+            .iter()
+            .zip(schema.fields())
+            .all(|(own, field)| type_of(own) == *field.data_type() && !has_lambda(own));
+    let spec = FirstRows { groups, order, count, ties_share_ranks, columns, schema };
+    is_served.then(|| Arc::new(RankExec::new(Arc::clone(input), Arc::new(spec))) as Plan)
+}

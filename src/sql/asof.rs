@@ -1,0 +1,130 @@
+//! Plans `ASOF JOIN`, with the meaning that DataFusion 56 gives it.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use datafusion::common::{Column, DFSchema, DataFusionError, JoinConstraint, JoinType, NullEquality, Result};
+use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
+use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion::logical_expr::{BinaryExpr, Expr, Join, LogicalPlan, LogicalPlanBuilder, Operator};
+use datafusion::sql::sqlparser::ast::{self, JoinOperator, TableFactor, TableWithJoins};
+
+use super::per_row::{columns_of, first_matches, with_row_ids};
+use crate::expressions::is_inequality;
+use crate::helper_columns::Helper;
+
+pub const FORM: &str = "Write: l ASOF JOIN r MATCH_CONDITION (l.t >= r.t) [ON l.k = r.k AND ... | USING (k, ...)], \
+    with >=, >, <= or <. It keeps every left row";
+
+/// Plans joins in parentheses whose last one is an as-of join. DataFusion shows a planner no others.
+#[derive(Debug)]
+pub struct AsOfPlanner;
+
+impl RelationPlanner for AsOfPlanner {
+    fn plan_relation(
+        &self,
+        mut relation: TableFactor,
+        context: &mut dyn RelationPlannerContext,
+    ) -> Result<RelationPlanning> {
+        if let TableFactor::NestedJoin { table_with_joins: joins, alias } = &mut relation
+            && let Some(ast::Join {
+                relation: right,
+                join_operator: JoinOperator::AsOf { match_condition, constraint },
+                ..
+            }) = joins.joins.pop_if(|join| is_as_of(join))
+        {
+            let left = context.plan(parenthesized(TableWithJoins::clone(joins)))?;
+            let right = context.plan(right)?;
+            let plan = plan_join([left, right], match_condition, constraint, context)?;
+            return Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias.take()))));
+        }
+        Ok(RelationPlanning::Original(Box::new(relation)))
+    }
+}
+
+pub fn is_as_of(join: &ast::Join) -> bool {
+    matches!(join.join_operator, JoinOperator::AsOf { .. })
+}
+
+pub fn parenthesized(joins: TableWithJoins) -> TableFactor {
+    TableFactor::NestedJoin { table_with_joins: Box::new(joins), alias: None }
+}
+
+fn malformed(fault: impl Display) -> DataFusionError {
+    DataFusionError::Plan(format!("{fault}. {FORM}"))
+}
+
+fn plan_join(
+    [left, right]: [LogicalPlan; 2],
+    condition: ast::Expr,
+    constraint: ast::JoinConstraint,
+    context: &mut dyn RelationPlannerContext,
+) -> Result<LogicalPlan> {
+    let (inputs, both) = ([left.schema().as_ref(), right.schema()], left.schema().join(right.schema())?);
+    let written = condition.to_string();
+    let condition = context.sql_to_expr(condition, &both)?;
+    let order = match &condition {
+        Expr::BinaryExpr(BinaryExpr { left, op, right })
+            if is_inequality(*op) && has_a_side_each(left, right, inputs) =>
+        {
+            Expr::clone(right).sort(matches!(op, Operator::Lt | Operator::LtEq), false)
+        }
+        _ => {
+            let wanted = "one comparison of a value of the left table with a value of the right table, in that order";
+            return Err(malformed(format_args!("MATCH_CONDITION must be {wanted}, not {written}")));
+        }
+    };
+    let (on, kind) = match constraint {
+        ast::JoinConstraint::None => (Vec::new(), JoinConstraint::On),
+        ast::JoinConstraint::On(on) => (equalities(context.sql_to_expr(on, &both)?, inputs)?, JoinConstraint::On),
+        ast::JoinConstraint::Using(names) => {
+            let keys = names.iter().map(|name| shared_column(name, inputs, context));
+            (keys.collect::<Result<_>>()?, JoinConstraint::Using)
+        }
+        ast::JoinConstraint::Natural => return Err(malformed("an ASOF JOIN cannot be NATURAL")),
+    };
+
+    let (left, row_id) = with_row_ids(Arc::new(left), right.schema())?;
+    // `IS TRUE` keeps it from the piecewise merge join, which loses rows with a NULL key.
+    let filter = Some(condition.is_true());
+    let nulls = NullEquality::NullEqualsNothing;
+    let pairs = Join::try_new(Arc::new(left), Arc::new(right), on, filter, JoinType::Left, kind, nulls, false)?;
+    let (best, _) = first_matches(LogicalPlan::Join(pairs), &row_id, vec![order], 1, Helper::FinalRank)?;
+    LogicalPlanBuilder::from(best).project(columns_of(&both))?.build()
+}
+
+fn has_a_side_each(first: &Expr, second: &Expr, inputs: [&DFSchema; 2]) -> bool {
+    [first, second].into_iter().zip(inputs).all(|(value, input)| {
+        let columns = value.column_refs();
+        !columns.is_empty() && columns.iter().all(|column| input.has_column(column)) && !value.is_volatile()
+    })
+}
+
+fn equalities(on: Expr, inputs: [&DFSchema; 2]) -> Result<Vec<(Expr, Expr)>> {
+    let equality = |test: Expr| match test {
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) if has_a_side_each(&left, &right, inputs) => {
+            Ok((*left, *right))
+        }
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) if has_a_side_each(&right, &left, inputs) => {
+            Ok((*right, *left))
+        }
+        other => {
+            let other = other.human_display();
+            Err(malformed(format_args!("the ON of an ASOF JOIN takes equalities between its two tables, not {other}")))
+        }
+    };
+    split_conjunction_owned(on).into_iter().map(equality).collect()
+}
+
+fn shared_column(
+    name: &ast::ObjectName,
+    inputs: [&DFSchema; 2],
+    context: &dyn RelationPlannerContext,
+) -> Result<(Expr, Expr)> {
+    let [ast::ObjectNamePart::Identifier(column)] = &name.0[..] else {
+        return Err(malformed(format_args!("USING takes the names of columns without their table, not {name}")));
+    };
+    let column = Column::from_name(context.normalize_ident(column.clone()));
+    let [left, right] = inputs.map(|input| input.qualified_field_from_column(&column).map(Expr::from));
+    Ok((left?, right?))
+}

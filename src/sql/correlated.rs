@@ -1,0 +1,99 @@
+//! Takes a correlated subquery apart, into rows that do not depend on the outer row and expressions that do.
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, DFSchema, Result};
+use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::{Expr, FetchType, LogicalPlan, LogicalPlanBuilder, SkipType, SortExpr, lit};
+
+use crate::helper_columns::Helper;
+
+/// Its expressions are over the outer row and a row of `rows`.
+pub struct Correlated {
+    /// With column names of their own.
+    pub rows: LogicalPlan,
+    /// A column of `rows` that is never NULL, until a join pads it.
+    pub marker: Expr,
+    pub conditions: Vec<Expr>,
+    pub order: Vec<SortExpr>,
+    pub limit: Option<Limit>,
+    /// What the subquery selects.
+    pub columns: Vec<Expr>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Limit {
+    pub skip: u64,
+    pub fetch: u64,
+}
+
+impl Correlated {
+    /// `None` unless the subquery only filters, selects, sorts and limits by the `outer` row.
+    pub fn of(subquery: &LogicalPlan, outer: &DFSchema, table: &str) -> Result<Option<Self>> {
+        if subquery.all_out_ref_exprs().is_empty() {
+            return Self::independent(subquery, table).map(Some);
+        }
+        let [input] = subquery.inputs()[..] else { return Ok(None) };
+        let Some(mut parts) = Self::of(input, outer, table)? else { return Ok(None) };
+        let below = std::mem::take(&mut parts.columns);
+        let resolve = |expression: &Expr| resolve(expression, input.schema(), &below, outer);
+        let mut step = || {
+            match subquery {
+                LogicalPlan::Projection(projection) => return projection.expr.iter().map(resolve).collect(),
+                LogicalPlan::SubqueryAlias(_) => {}
+                _ if parts.limit.is_some() => return None,
+                LogicalPlan::Filter(filter) => {
+                    let tests = split_conjunction(&filter.predicate).into_iter().map(resolve);
+                    parts.conditions.extend(tests.collect::<Option<Vec<_>>>()?);
+                }
+                LogicalPlan::Sort(sort) if sort.fetch.is_none() => {
+                    let keys = sort.expr.iter().map(|key| Some(key.with_expr(resolve(&key.expr)?)));
+                    parts.order = keys.collect::<Option<_>>()?;
+                }
+                LogicalPlan::Limit(limit) => match (limit.get_skip_type().ok()?, limit.get_fetch_type().ok()?) {
+                    (SkipType::Literal(skip), FetchType::Literal(Some(fetch))) => {
+                        parts.limit = Some(Limit { skip: skip as u64, fetch: fetch as u64 });
+                    }
+                    _ => return None,
+                },
+                _ => return None,
+            }
+            Some(below.clone())
+        };
+        Ok(step().map(|columns| Self { columns, ..parts }))
+    }
+
+    fn independent(rows: &LogicalPlan, table: &str) -> Result<Self> {
+        let schema = rows.schema();
+        // The position keeps namesakes apart, also from outer columns that have no table.
+        let names =
+            schema.fields().iter().enumerate().map(|(position, field)| format!("{}#{table}.{position}", field.name()));
+        let (names, marker): (Vec<_>, _) = (names.collect(), format!("{}#{table}", Helper::Other.name_beside(&[])));
+        let renamed = schema.columns().into_iter().zip(&names).map(|(column, name)| Expr::Column(column).alias(name));
+        let rows =
+            LogicalPlanBuilder::from(rows.clone()).project(renamed.chain([lit(true).alias(&marker)]))?.build()?;
+        let column = |name| Expr::Column(Column::new_unqualified(name));
+        let columns = names.into_iter().map(column).collect();
+        Ok(Self { rows, marker: column(marker), conditions: Vec::new(), order: Vec::new(), limit: None, columns })
+    }
+}
+
+/// `expression` with `values` for the columns of `input`. `None` if it would then mean something else.
+pub fn resolve(expression: &Expr, input: &DFSchema, values: &[Expr], outer: &DFSchema) -> Option<Expr> {
+    let mut is_safe = !expression.is_volatile();
+    let replace = |part: Expr| {
+        let replacement = match &part {
+            Expr::Alias(alias) => Some(Expr::clone(&alias.expr)),
+            Expr::Column(column) => input.maybe_index_of_column(column).map(|position| values[position].clone()),
+            Expr::OuterReferenceColumn(_, column) => outer.has_column(column).then(|| Expr::Column(column.clone())),
+            Expr::ScalarSubquery(subquery) if subquery.outer_ref_columns.is_empty() => {
+                return Ok(Transformed::no(part));
+            }
+            Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_) => None,
+            _ => return Ok(Transformed::no(part)),
+        };
+        is_safe &= replacement.is_some();
+        Ok(Transformed::yes(replacement.unwrap_or(part)))
+    };
+    let resolved = expression.clone().transform_up(replace).ok()?.data;
+    is_safe.then_some(resolved)
+}

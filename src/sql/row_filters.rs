@@ -1,0 +1,74 @@
+//! Lets filters on a row's own columns pass its id and its matches' ranks, on their way to the scans.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchemaRef, Result};
+use datafusion::logical_expr::utils::{conjunction, split_conjunction};
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Window};
+use datafusion::optimizer::push_down_filter::PushDownFilter;
+use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
+
+use crate::helper_columns::Helper;
+
+/// DataFusion stops a filter at a window, since it does not know that the numbers only tell rows apart.
+#[derive(Debug)]
+pub struct RowFilters;
+
+impl OptimizerRule for RowFilters {
+    fn name(&self) -> &str {
+        "prefap_row_filters"
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let stop_at_ids = |node: &LogicalPlan| match window_of(node, &[Helper::RowId]) {
+            Some(_) => Ok(TreeNodeRecursion::Stop),
+            None => Ok(TreeNodeRecursion::Continue),
+        };
+        if plan.apply_with_subqueries(stop_at_ids)? != TreeNodeRecursion::Stop {
+            return Ok(Transformed::no(plan));
+        }
+        // In turns with DataFusion's own step, so that a chain of joins takes one pass.
+        plan.transform_down_with_subqueries(|node| match pass_window(&node)? {
+            Some(passed) => Ok(Transformed::yes(passed)),
+            None => PushDownFilter::new().rewrite(node, config),
+        })
+    }
+}
+
+fn window_of<'a>(plan: &'a LogicalPlan, helpers: &[Helper]) -> Option<&'a Window> {
+    let LogicalPlan::Window(window) = plan else { return None };
+    let [Expr::Alias(alias)] = &window.window_expr[..] else { return None };
+    helpers.iter().any(|helper| helper.is_named(&alias.name)).then_some(window)
+}
+
+/// The columns of the rows that got the ids, which come from the first input.
+fn own_columns(plan: &LogicalPlan) -> Option<&DFSchemaRef> {
+    match window_of(plan, &[Helper::RowId]) {
+        Some(window) => Some(window.input.schema()),
+        None => own_columns(plan.inputs().first()?),
+    }
+}
+
+fn pass_window(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
+    let LogicalPlan::Filter(Filter { predicate, input, .. }) = plan else { return Ok(None) };
+    let window = window_of(input, &[Helper::RowId, Helper::Rank, Helper::FinalRank]);
+    let (Some(window), Some(own)) = (window, window.and_then(|_| own_columns(input))) else { return Ok(None) };
+    let may_pass = |test: &Expr| {
+        let is_subquery = |part: &Expr| {
+            Ok(matches!(part, Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_)))
+        };
+        test.column_refs().iter().all(|column| own.has_column(column))
+            && !test.is_volatile()
+            && !test.contains_outer()
+            && !test.exists(is_subquery).unwrap_or(true)
+    };
+    let (passing, staying): (Vec<_>, Vec<_>) = split_conjunction(predicate).into_iter().cloned().partition(may_pass);
+    let Some(passing) = conjunction(passing) else { return Ok(None) };
+    let filtered = Arc::new(LogicalPlan::Filter(Filter::try_new(passing, Arc::clone(&window.input))?));
+    let window = LogicalPlan::Window(Window { input: filtered, ..window.clone() });
+    Ok(Some(match conjunction(staying) {
+        Some(staying) => LogicalPlan::Filter(Filter::try_new(staying, Arc::new(window))?),
+        None => window,
+    }))
+}
