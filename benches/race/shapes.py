@@ -26,6 +26,10 @@ def tables(columns, rows=ROWS):
     return "".join(f"CREATE TABLE {name} AS {rows_of(seed, columns, rows)};" for name, seed in (("r", 1), ("s", 10**10)))
 
 
+def as_of(left: str, right: str) -> str:
+    return f"SELECT count(s.k), sum(r.k - s.k), max(s.w) FROM {left} r ASOF JOIN {right} s MATCH_CONDITION (r.k >= s.k)"
+
+
 def cases(folder):
     band, one_thread = tables(f"{SHUFFLED} AS k"), "SET datafusion.execution.target_partitions = 1;"
     dense, dense_query = tables("scramble AS k", 30_000), PAIRS + "r.k <= s.k"
@@ -78,6 +82,15 @@ def cases(folder):
     )
     yield "band, 20M x 20M from Parquet", files, BAND
     yield "the same under 128M", files, BAND, "--memory-limit", "128M"
+    yield "as-of, 20M x 20M from Parquet", files, as_of("r", "s")
+    yield "as-of, the same under 128M", files, as_of("r", "s"), "--memory-limit", "128M"
+    uneven = "".join(
+        f"COPY ({rows_of(seed, 'scramble AS k', rows)}) TO '{folder}/{name}.parquet';"
+        f"CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{folder}/{name}.parquet';"
+        for name, seed, rows in (("few", 1, 100_000), ("many", 10**10, 100_000_000))
+    )
+    yield "as-of, 100k x 100M under 256M", uneven, as_of("few", "many"), "--memory-limit", "256M"
+    yield "as-of, 100M x 100k under 256M", uneven, as_of("many", "few"), "--memory-limit", "256M"
 
 
 def main():

@@ -105,7 +105,7 @@ fn random_condition(rng: &mut StdRng, is_integer: bool) -> String {
         format!("(s.a {first} r.a OR s.a IS NULL)"),
         format!("(s.a {first} r.a OR s.b {second} r.b)"),
     ];
-    conditions.extend(is_integer.then(|| "abs(r.a - s.a) <= 20".to_owned()));
+    conditions.extend(is_integer.then(|| "r.a - s.a BETWEEN -20 AND 20".to_owned()));
     let residual = pick(rng, &["", "", " AND r.id <> s.id", " AND (r.id + s.id) % 7 = 0", " AND s.id % 2 = 0"]);
     format!("{}{}{residual}", pick(rng, &["", "r.g = s.g AND "]), pick(rng, &conditions))
 }
