@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, Float64Array, RecordBatch, StringArray};
 use datafusion::arrow::util::pretty::print_batches;
 use datafusion::error::Result;
-use datafusion_prefap::{ArrowJoin, Comparison, JoinCondition, JoinType};
+use datafusion_prefap::{ArrowJoin, AsOfJoin, Comparison, JoinCondition, JoinType};
 
 fn main() -> Result<()> {
     let numbers = |values: &[f64]| Arc::new(Float64Array::from(values.to_vec())) as ArrayRef;
@@ -26,5 +26,9 @@ fn main() -> Result<()> {
             println!("gust {gust:?} is in class {class:?}");
         }
     }
+
+    // The highest class that each gust reaches.
+    let reached = AsOfJoin::new("speed", "from");
+    print_batches(&reached.batches(&gusts, &scale)?.collect::<Result<Vec<_>>>()?)?;
     Ok(())
 }

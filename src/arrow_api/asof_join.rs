@@ -22,7 +22,7 @@ use super::join_condition::{Comparison, JoinCondition};
 use super::picker::RowPicker;
 use super::results::{JoinBatches, JoinIndices};
 use crate::operators::batches::source::{boxed, plan_of, slices};
-use crate::optimizer::best_join::{Firsts, narrow};
+use crate::optimizer::best_join::{Finality, Firsts, narrow};
 use crate::plan::Plan;
 use crate::side::Sides;
 
@@ -208,8 +208,13 @@ impl AsOfJoin {
 
         let options = SortOptions { descending: direction == Direction::Backward, nulls_first: false };
         let order = [&keys.right, &numbers[1]].map(|key| PhysicalSortExpr::new(Arc::clone(key), options)).into();
-        let firsts =
-            Firsts { groups: vec![Arc::clone(&numbers[0])], order, count: 1, keeps_ties: false, may_be_final: true };
+        let firsts = Firsts {
+            groups: vec![Arc::clone(&numbers[0])],
+            order,
+            count: 1,
+            keeps_ties: false,
+            finality: Finality::EvenIfRaising,
+        };
         let best = narrow(&pairs, &firsts, self.config.options())?.filter(|best| best.is_final);
         let key_type = keys.left.data_type(&schema)?;
         let best = best.ok_or_else(|| plan_datafusion_err!("an as-of join cannot be by columns of these types"))?;

@@ -16,6 +16,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::eligibility::{condition_of, replaceable_join};
 use crate::algorithm::encode::types::is_key_type;
+use crate::condition::harmless::is_harmless;
 use crate::condition::parts::{Care, Condition};
 use crate::expressions::{RowExpr, column_at, has_lambda, through_join, through_projection};
 use crate::helper_columns::Helper;
@@ -38,8 +39,17 @@ pub struct Firsts {
     pub order: Vec<PhysicalSortExpr>,
     pub count: u32,
     pub keeps_ties: bool,
-    /// Whether each row of one side is a group, and the node can go if it gets just those rows.
-    pub may_be_final: bool,
+    pub finality: Finality,
+}
+
+/// A join may be final if each row of one side is a group, and the node can go when it gets just those rows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Finality {
+    Never,
+    /// The order runs on rows without a match too, where it must not raise an error.
+    IfHarmless,
+    /// An error on any row is one of the whole join.
+    EvenIfRaising,
 }
 
 /// A plan that has the first rows of each group, and with `is_final`, no others.
@@ -101,7 +111,12 @@ pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Op
         return Ok(None);
     }
     let mut best = Best { order, count: firsts.count, keeps_ties, is_final: false };
-    best.is_final = firsts.may_be_final && can_be_final(&best, &condition, stock.join_type());
+    let may_be_final = match firsts.finality {
+        Finality::Never => false,
+        Finality::IfHarmless => best.order.iter().all(|key| is_harmless(&key.expr, &left)),
+        Finality::EvenIfRaising => true,
+    };
+    best.is_final = may_be_final && can_be_final(&best, &condition, stock.join_type());
     if stock.input(Side::Right).boundedness().is_unbounded() && !best.is_final {
         return Ok(None);
     }

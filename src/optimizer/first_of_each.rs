@@ -20,7 +20,7 @@ use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowUDFExpr};
 
-use super::best_join::{Firsts, Narrowed, narrow, with_constant_result};
+use super::best_join::{Finality, Firsts, Narrowed, narrow, with_constant_result};
 use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::expressions::{column_at, has_lambda, through_projection};
 use crate::helper_columns::Helper;
@@ -64,7 +64,13 @@ fn ranked_rows(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Pla
         return Ok(None);
     }
     let (groups, order) = (function.partition_by().to_vec(), function.order_by().to_vec());
-    let firsts = Firsts { groups, order, count, keeps_ties, may_be_final };
+    let firsts = Firsts {
+        groups,
+        order,
+        count,
+        keeps_ties,
+        finality: if may_be_final { Finality::IfHarmless } else { Finality::Never },
+    };
     let Some(Narrowed { plan, is_final }) = narrow(window.input(), &firsts, config)? else { return Ok(None) };
 
     let columns = (0..width).map(|column| column_at(&window.schema(), column)).collect();
@@ -147,7 +153,7 @@ fn first_values(last: &AggregateExec, config: &ConfigOptions) -> Result<Option<P
     };
     let groups: Vec<_> = partial.group_expr().expr().iter().map(|(group, _)| Arc::clone(group)).collect();
     let columns = groups.iter().cloned().chain(picks.into_iter().map(|(argument, _)| argument)).collect();
-    let firsts = Firsts { groups, order, count: 1, keeps_ties: false, may_be_final: false };
+    let firsts = Firsts { groups, order, count: 1, keeps_ties: false, finality: Finality::Never };
     let Some(Narrowed { plan, .. }) = narrow(partial.input(), &firsts, config)? else { return Ok(None) };
     if let Some(node) = rank_node(&plan, firsts, columns, last.schema()) {
         return Ok(Some(node));

@@ -3,13 +3,18 @@
 use std::fmt::Display;
 use std::sync::Arc;
 
-use datafusion::common::{Column, DFSchema, DataFusionError, JoinConstraint, JoinType, NullEquality, Result};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{
+    Column, DFSchema, DataFusionError, JoinConstraint, JoinType, NullEquality, Result, not_impl_err,
+};
+use datafusion::logical_expr::binary::BinaryTypeCoercer;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{BinaryExpr, Expr, Join, LogicalPlan, LogicalPlanBuilder, Operator};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, LogicalPlanBuilder, Operator};
 use datafusion::sql::sqlparser::ast::{self, JoinOperator, TableFactor, TableWithJoins};
 
 use super::per_row::{columns_of, first_matches, with_row_ids};
+use crate::algorithm::encode::types::value_type;
 use crate::expressions::is_inequality;
 use crate::helper_columns::Helper;
 
@@ -61,13 +66,17 @@ fn plan_join(
     context: &mut dyn RelationPlannerContext,
 ) -> Result<LogicalPlan> {
     let (inputs, both) = ([left.schema().as_ref(), right.schema()], left.schema().join(right.schema())?);
+    if reads_outer_row(&right)? {
+        // DataFusion would pull its filter up, to where the match is already chosen.
+        return not_impl_err!("the right table of an ASOF JOIN cannot read the row of an outer query; use LATERAL");
+    }
     let written = condition.to_string();
     let condition = context.sql_to_expr(condition, &both)?;
     let order = match &condition {
         Expr::BinaryExpr(BinaryExpr { left, op, right })
             if is_inequality(*op) && has_a_side_each(left, right, inputs) =>
         {
-            Expr::clone(right).sort(matches!(op, Operator::Lt | Operator::LtEq), false)
+            as_compared(left, *op, right, &both)?.sort(matches!(op, Operator::Lt | Operator::LtEq), false)
         }
         _ => {
             let wanted = "one comparison of a value of the left table with a value of the right table, in that order";
@@ -91,6 +100,26 @@ fn plan_join(
     let pairs = Join::try_new(Arc::new(left), Arc::new(right), on, filter, JoinType::Left, kind, nulls, false)?;
     let (best, _) = first_matches(LogicalPlan::Join(pairs), &row_id, vec![order], 1, Helper::FinalRank)?;
     LogicalPlanBuilder::from(best).project(columns_of(&both))?.build()
+}
+
+fn reads_outer_row(plan: &LogicalPlan) -> Result<bool> {
+    let outcome = plan.apply(|node| match node {
+        LogicalPlan::Subquery(_) => Ok(TreeNodeRecursion::Jump),
+        _ if node.contains_outer_reference() => Ok(TreeNodeRecursion::Stop),
+        _ => Ok(TreeNodeRecursion::Continue),
+    });
+    Ok(outcome? == TreeNodeRecursion::Stop)
+}
+
+/// `right` in the order in which it is compared. Only a cast to or from text changes that.
+fn as_compared(left: &Expr, operator: Operator, right: &Expr, schema: &DFSchema) -> Result<Expr> {
+    let (other, own) = (left.get_type(schema)?, right.get_type(schema)?);
+    match BinaryTypeCoercer::new(&other, &operator, &own).get_input_types() {
+        Ok((_, common)) if value_type(&common).is_string() != value_type(&own).is_string() => {
+            right.clone().cast_to(&common, schema)
+        }
+        _ => Ok(right.clone()),
+    }
 }
 
 fn has_a_side_each(first: &Expr, second: &Expr, inputs: [&DFSchema; 2]) -> bool {

@@ -112,7 +112,7 @@ fn random_condition(rng: &mut StdRng, is_integer: bool) -> String {
 
 fn random_order(rng: &mut StdRng) -> String {
     let direction = pick(rng, &["", "DESC", "DESC NULLS LAST", "NULLS FIRST"]);
-    format!("{} {direction}", pick(rng, &["s.a", "s.a", "s.a", "s.b", "r.id % 2, s.a"]))
+    format!("{} {direction}", pick(rng, &["s.a", "s.a", "s.a", "s.b", "r.id & 1, s.a"]))
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -331,4 +331,44 @@ async fn malformed_as_of_joins_show_the_right_form() {
     }
     let error = SessionContext::new().prefap_sql(LATEST).await.unwrap_err();
     assert!(error.to_string().contains("enable_prefap"), "{error}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_order_is_that_of_the_comparison_and_runs_only_on_matches() {
+    let ctx = Setup { partitions: 4, ..Setup::default() }.context(&[]);
+    for (sql, expected) in [
+        ("(VALUES (10)) l(t) ASOF JOIN (VALUES ('9'), ('10'), ('2')) r(t) MATCH_CONDITION (l.t >= r.t)", "10 10"),
+        (
+            "(VALUES (1, 9)) l(k, t) ASOF JOIN (VALUES (1, '5'), (1, '7'), (2, 'x')) r(k, s) \
+             MATCH_CONDITION (l.t >= r.s::int) ON l.k = r.k",
+            "1 9 1 7",
+        ),
+        (
+            "(VALUES (1)) l(v), LATERAL (SELECT * FROM (VALUES (0), (5)) r(w) WHERE w > l.v ORDER BY 100 / w LIMIT 1) x",
+            "1 5",
+        ),
+        // A constant is none once it is padded.
+        (
+            "(VALUES (1, 9), (2, 1), (3, 8)) l(id, t) ASOF JOIN (SELECT t, 1 AS c FROM (VALUES (5)) v(t)) r \
+             MATCH_CONDITION (l.t >= r.t) ORDER BY c NULLS FIRST, id",
+            "2 1 NULL NULL|1 9 5 1|3 8 5 1",
+        ),
+    ] {
+        assert_eq!(run(&ctx, &format!("SELECT * FROM {sql}")).await.unwrap().rows().join("|"), expected, "{sql}");
+    }
+}
+
+#[tokio::test]
+async fn a_correlated_right_table_is_refused() {
+    let sql = "SELECT (SELECT max(s.a) FROM r ASOF JOIN (SELECT * FROM s WHERE s.g = o.g) s MATCH_CONDITION (r.a >= s.a)) FROM r o";
+    let error = run(&Setup::default().context(&[events("r", 3), events("s", 3)]), sql).await.err().unwrap();
+    assert!(error.to_string().contains("cannot read the row of an outer query"), "{error}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn ranks_fit_in_a_pool_that_the_aggregate_fits_in() {
+    let runtime = RuntimeEnvBuilder::new().with_memory_limit(4 << 20, 1.0).build_arc().unwrap();
+    let sql = "SELECT count(v) FROM (SELECT last_value(r.value ORDER BY r.value) v FROM range(300) l \
+        JOIN range(150000) r ON r.value < l.value * 500 AND r.value % 50 = l.value % 50 GROUP BY l.value)";
+    assert_eq!(Setup { runtime: Some(runtime), partitions: 8, ..Setup::default() }.run(&[], sql).await.rows(), ["299"]);
 }

@@ -239,10 +239,16 @@ async fn results_leave_while_the_sources_are_open() {
         (format!("r LEFT JOIN s ON {MINUTE} AND r.a > s.a WHERE r.a <> 7 AND s.a IS NULL"), &[0, 59, 60], &["0 NULL"]),
         ("r JOIN (VALUES (1), (5)) s(a) ON r.a > s.a WHERE r.a <> 7".to_owned(), &[0, 1, 2], &["2 1"]),
         ("(VALUES (1), (5)) s(a) RIGHT JOIN r ON r.a > s.a".to_owned(), &[0, 1, 2], &["0 NULL", "1 NULL", "2 1"]),
+        (
+            "r ASOF JOIN (VALUES (0), (1)) s(a) MATCH_CONDITION (r.a > s.a)".to_owned(),
+            &[0, 1, 2],
+            &["0 NULL", "1 0", "2 1"],
+        ),
     ] {
         let ctx = Setup { partitions: 4, ..Setup::default() }.context(&[]);
         ["r", "s", "t"].iter().for_each(|name| register_endless(&ctx, name, open(timed(seconds.iter().copied()))));
-        let results = ctx.sql(&format!("SELECT r.a, s.a FROM {from}")).await.unwrap().execute_stream().await.unwrap();
+        let plan = plan(&ctx, &format!("SELECT r.a, s.a FROM {from}")).await.unwrap();
+        let results = execute_stream(plan, ctx.task_ctx()).unwrap();
         assert_eq!(first_rows(results, expected.len()).await, expected, "{from}");
     }
 }

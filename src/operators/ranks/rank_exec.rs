@@ -100,6 +100,7 @@ impl ExecutionPlan for RankExec {
             match hold(input, &memory).await? {
                 Ok(batches) => rank_in_memory(spec, batches, metrics, &mut outlet).await?,
                 Err(input) => {
+                    let task = with_sort_reserve(&task, memory.ceiling() / 4);
                     drop(memory);
                     rank_by_sorting(&spec, input, task, &mut outlet).await?;
                 }
@@ -149,6 +150,14 @@ async fn rank_in_memory(
         outlet.yield_if_due().await;
     }
     Ok(())
+}
+
+/// A sort sets memory aside before its first row, by default more than the aggregate that this node replaced needs in all.
+fn with_sort_reserve(task: &TaskContext, most_bytes: usize) -> Arc<TaskContext> {
+    let mut config = task.session_config().clone();
+    let reserve = &mut config.options_mut().execution.sort_spill_reservation_bytes;
+    *reserve = most_bytes.min(*reserve);
+    Arc::new(TaskContext::default().with_session_config(config).with_runtime(task.runtime_env()))
 }
 
 /// DataFusion's sort can spill.

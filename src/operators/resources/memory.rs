@@ -49,6 +49,11 @@ impl Memory {
         self.reservation.resize(bytes.min(self.size()));
     }
 
+    /// The most that it may grow to.
+    pub fn ceiling(&self) -> usize {
+        self.ceiling
+    }
+
     pub fn size(&self) -> usize {
         self.reservation.size()
     }

@@ -106,6 +106,9 @@ impl JoinSpec {
 
     pub fn properties(&self) -> Arc<PlanProperties> {
         let mut properties = self.stock.properties(self.kept_order);
+        if self.best.is_some() {
+            properties = self.stock.without_padded_constants(properties);
+        }
         if let Some(fusion) = &self.fusion {
             properties = fusion.properties(&properties);
         }
