@@ -75,6 +75,14 @@ def cases(folder):
         sql = f"SELECT count(*) FROM r WHERE r.k + 1000 > {quantifier} (SELECT s.k FROM s)"
         yield f"> {quantifier}, 2M x 2M", band, sql
         yield f"> {quantifier}, 20M x 20M", tables(f"{SHUFFLED} AS k", 10 * ROWS), sql
+    grouped, latest = tables(f"value AS id, value % 100 AS g, {SHUFFLED} AS k"), "FROM r JOIN s ON r.g = s.g AND s.k <= r.k"
+    yield "best, ASOF JOIN", grouped, as_of("r", "s")
+    yield "best, ASOF JOIN in groups", grouped, as_of("r", "s") + " USING (g)"
+    for name, sql in (
+        ("row_number", f"SELECT s.k {latest} QUALIFY row_number() OVER (PARTITION BY r.id ORDER BY s.k DESC) = 1"),
+        ("last_value", f"SELECT last_value(s.k ORDER BY s.k) AS k {latest} GROUP BY r.id"),
+    ):
+        yield f"best, {name}", grouped, f"SELECT count(k), sum(k) FROM ({sql})"
     files = "".join(
         f"COPY ({rows_of(seed, SHUFFLED + ' AS k', 10 * ROWS)}) TO '{folder}/{name}.parquet';"
         f"CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{folder}/{name}.parquet';"
