@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, UInt32Array, new_null_array};
 use arrow::buffer::BooleanBuffer;
+use arrow::compute::{filter_record_batch, take};
 use arrow::datatypes::Schema;
 use datafusion::common::Result;
 use datafusion::common::cast::as_boolean_array;
@@ -17,6 +18,7 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::utils::ColumnIndex;
 use datafusion::physical_plan::projection::ProjectionExec;
 
+use crate::algorithm::encode::types::is_key_type;
 use crate::shape::Shape;
 use crate::side::Side;
 
@@ -43,6 +45,10 @@ impl RowExpr {
 
     pub fn reads(&self, side: Side) -> bool {
         self.shape.columns_of(side).next().is_some()
+    }
+
+    pub fn has_key_type(&self) -> bool {
+        self.expression.data_type(&self.shape.schema).is_ok_and(|own| is_key_type(&own))
     }
 }
 
@@ -101,9 +107,36 @@ pub fn evaluate_all(expressions: &[PhysicalExprRef], batch: &RecordBatch) -> Res
 
 /// The rows for which `predicate` is true.
 pub fn where_true(predicate: &PhysicalExprRef, batch: &RecordBatch) -> Result<BooleanBuffer> {
-    let verdicts = evaluate(predicate, batch)?;
-    let verdicts = as_boolean_array(&verdicts)?;
-    Ok(verdicts.nulls().map_or_else(|| verdicts.values().clone(), |nulls| verdicts.values() & nulls.inner()))
+    Ok(true_rows(as_boolean_array(&evaluate(predicate, batch)?)?))
+}
+
+pub fn true_rows(verdicts: &BooleanArray) -> BooleanBuffer {
+    verdicts.nulls().map_or_else(|| verdicts.values().clone(), |nulls| verdicts.values() & nulls.inner())
+}
+
+/// NULL in the rows that are not `wanted`, on which `expression` does not run. `None` wants all.
+pub fn evaluate_where(
+    expression: &PhysicalExprRef,
+    batch: &RecordBatch,
+    wanted: Option<&BooleanBuffer>,
+) -> Result<ArrayRef> {
+    let Some(wanted) = wanted.filter(|wanted| wanted.count_set_bits() < wanted.len()) else {
+        return evaluate(expression, batch);
+    };
+    let rows = filter_record_batch(batch, &BooleanArray::new(wanted.clone(), None))?;
+    if rows.num_rows() == 0 {
+        return Ok(new_null_array(&expression.data_type(batch.schema_ref())?, wanted.len()));
+    }
+    let mut positions = 0..;
+    let positions: UInt32Array = wanted.iter().map(|is_wanted| is_wanted.then(|| positions.next()).flatten()).collect();
+    Ok(take(&evaluate(expression, &rows)?, &positions, None)?)
+}
+
+/// `values` with NULL in the rows that are not `wanted`. `None` wants all.
+pub fn only_where(values: &ArrayRef, wanted: Option<&BooleanBuffer>) -> Result<ArrayRef> {
+    let Some(wanted) = wanted else { return Ok(Arc::clone(values)) };
+    let positions = UInt32Array::new((0..wanted.len() as u32).collect(), Some(wanted.clone().into()));
+    Ok(take(values, &positions, None)?)
 }
 
 pub fn binary(left: &PhysicalExprRef, operator: Operator, right: &PhysicalExprRef) -> PhysicalExprRef {

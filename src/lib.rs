@@ -45,9 +45,9 @@
 //! # What it covers
 //!
 //! Any condition that min and max can prune: inequalities, `OR`, open ends, tolerances, distances,
-//! tuples and prefixes, with or without equalities, and in any join type. `count`, `sum`,
-//! `avg`, `min` and `max` over such a join skip the pairs, and so does the best match of each row. Inputs that do not fit the memory pool
-//! spill to disk, and endless streams are joined window by window. The `docs` folder of the
+//! tuples and prefixes, with or without equalities, and in any join type. The usual aggregates
+//! over such a join skip the pairs, also in a correlated subquery, and so does the best match of each row.
+//! Inputs that do not fit the memory pool spill to disk, and endless streams are joined window by window. The `docs` folder of the
 //! repository has the details.
 
 #![warn(missing_docs)]

@@ -12,7 +12,7 @@ use crate::optimizer::rule::PrefapRule;
 use crate::options::PrefapOptions;
 use crate::sql::asof::AsOfPlanner;
 use crate::sql::count_window::{CountWindowPlanner, TableLookup};
-use crate::sql::lateral::Decorrelation;
+use crate::sql::decorrelation::Decorrelation;
 use crate::sql::row_filters::RowFilters;
 use crate::sql::statement::parse_statement;
 

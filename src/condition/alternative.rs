@@ -4,13 +4,16 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::BinaryExpr;
+use datafusion::physical_expr_common::physical_expr::is_volatile;
 
 use super::arithmetic::judge::Judge;
 use super::clause::{Clause, Compared};
 use super::key_expr::{KeyExpr, Value};
 use crate::algorithm::encode::tiers::Tiers;
+use crate::algorithm::encode::types::{is_ordered_type, value_type};
 use crate::algorithm::keys::inequality::Inequality;
-use crate::expressions::RowExpr;
+use crate::expressions::{RowExpr, has_lambda};
 use crate::side::{Side, Sides};
 
 #[derive(Debug, Clone, Default)]
@@ -26,6 +29,8 @@ pub struct Alternative {
     pub judge: Option<Arc<Judge>>,
     /// Whether the residuals leave out something that the keys decide only for tame rows.
     pub needs_tame_rows: bool,
+    /// Whether it only tells an outer join which rows have a match, and other alternatives give the pairs.
+    pub only_marks: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -91,6 +96,20 @@ impl Alternative {
             );
         }
         kept
+    }
+
+    /// The operand of each side, if the only residual is a `<>` that keys can decide.
+    pub fn tags(&self) -> Option<Sides<RowExpr>> {
+        let [Residual { row, .. }] = &self.residuals[..] else { return None };
+        let differs = row.expression.downcast_ref::<BinaryExpr>().filter(|own| *own.op() == Operator::NotEq)?;
+        let operand = |side: Side| {
+            let operands = [differs.left(), differs.right()].into_iter().flat_map(|own| RowExpr::new(own, &row.shape));
+            operands.into_iter().find(|own| own.reads(side) && !own.reads(side.other()))
+        };
+        let tags = Sides { left: operand(Side::Left)?, right: operand(Side::Right)? };
+        let types = Sides::try_from_fn(|side| tags[side].expression.data_type(&tags[side].shape.schema)).ok()?;
+        let are_keys = is_ordered_type(&types.left) && value_type(&types.left) == value_type(&types.right);
+        (are_keys && !is_volatile(&row.expression) && !has_lambda(&row.expression)).then_some(tags)
     }
 
     /// Each inequality as left operand, operator and right operand.

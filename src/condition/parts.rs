@@ -6,7 +6,7 @@ use datafusion::physical_expr::PhysicalExprRef;
 
 use super::alternative::{Alternative, Residual};
 use crate::expressions::RowExpr;
-use crate::side::Sides;
+use crate::side::{Side, Sides};
 
 #[derive(Debug, Clone, Default)]
 pub struct Condition {
@@ -61,7 +61,23 @@ impl Condition {
         !self.equalities.left.is_empty()
     }
 
-    pub fn has_residuals(&self) -> bool {
-        self.alternatives(Care::Trusting).iter().any(|alternative| !alternative.residuals.is_empty())
+    /// Whether folds can do without the pairs: no residual is left but one `<>`.
+    pub fn suits_folds(&self) -> bool {
+        let suits = |own: &Arc<Alternative>| own.residuals.is_empty() || own.tags().is_some();
+        self.alternatives(Care::Trusting).iter().all(suits)
+    }
+
+    /// For an outer join of whose pairs only those are needed that have `flag` on `side`. `None` if it is that already.
+    pub fn with_pairs_only_where(&self, side: Side, flag: &PhysicalExprRef) -> Option<Self> {
+        let flagged = |own: &Arc<Alternative>| {
+            let mut flagged = Alternative::clone(own);
+            flagged.filters[side].push(Arc::clone(flag));
+            flagged
+        };
+        let searches = self.searches.each_ref().map(|all| {
+            let marking = all.iter().map(|own| Alternative { only_marks: true, ..Alternative::clone(own) });
+            marking.chain(all.iter().map(flagged)).map(Arc::new).collect()
+        });
+        (!self.searches[0].iter().any(|own| own.only_marks)).then(|| Self { searches, ..self.clone() })
     }
 }

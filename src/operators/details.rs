@@ -76,7 +76,7 @@ impl Details {
                 .flat_map(|judge| &judge.terms)
                 .map(|term| self.expression(&term.over_input))
                 .collect();
-            self.add_list(&name("on"), on);
+            self.add_list(&name(if alternative.only_marks { "anti_on" } else { "on" }), on);
             self.add_list(&name("residual"), residuals);
             self.add_list(&name("pruned_by"), judged);
         }

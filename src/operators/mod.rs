@@ -2,6 +2,7 @@
 
 pub mod batches;
 pub mod details;
+pub mod distinct_counts;
 pub mod join;
 pub mod partitions;
 pub mod quadratic;

@@ -5,24 +5,23 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::config::ConfigOptions;
-use datafusion::functions_aggregate::first_last::{FirstValue, LastValue};
 use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, InListExpr, Literal};
 use datafusion::physical_expr::window::StandardWindowExpr;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr, conjunction_opt, split_conjunction};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowUDFExpr};
 
 use super::best_join::{Finality, Firsts, Narrowed, narrow, with_constant_result};
+use super::measures::{Projections, partial_of, pick_of};
 use crate::algorithm::encode::types::{is_key_type, value_type};
-use crate::expressions::{column_at, has_lambda, through_projection};
+use crate::expressions::{column_at, has_lambda};
 use crate::helper_columns::Helper;
 use crate::operators::ranks::first_rows::FirstRows;
 use crate::operators::ranks::rank_exec::RankExec;
@@ -40,18 +39,11 @@ pub fn with_best_matches(plan: &Plan, config: &ConfigOptions) -> Result<Option<P
 
 /// For a filter on `row_number()` or `rank()`.
 fn ranked_rows(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Plan>> {
-    let (mut projections, mut below) = (Vec::new(), filter.input());
-    while let Some(projection) = below.downcast_ref::<ProjectionExec>() {
-        projections.push((below, projection));
-        below = projection.input();
-    }
+    let projections = Projections::from(filter.input());
+    let below = &projections.input;
     let Some(window) = below.downcast_ref::<BoundedWindowAggExec>() else { return Ok(None) };
     let ([function], width) = (window.window_expr(), window.input().schema().fields().len()) else { return Ok(None) };
-    let last_rank = |predicate: &PhysicalExprRef| {
-        let over_window =
-            projections.iter().try_fold(Arc::clone(predicate), |own, (_, node)| through_projection(&own, node));
-        last_rank(&over_window.ok()?, width)
-    };
+    let last_rank = |predicate: &PhysicalExprRef| last_rank(&projections.inline(predicate)?, width);
     let standard = function.as_any().downcast_ref::<StandardWindowExpr>();
     let udf = standard.and_then(|standard| standard.get_standard_func_expr().as_any().downcast_ref::<WindowUDFExpr>());
     let (Some(udf), Some(count)) = (udf.map(WindowUDFExpr::fun), last_rank(filter.predicate())) else {
@@ -79,8 +71,8 @@ fn ranked_rows(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Pla
         false => rank_node(&plan, firsts, columns, window.schema())
             .map_or_else(|| replace_children_if_necessary(Arc::clone(below), vec![plan]), Ok)?,
     };
-    let mut projections = projections.iter().rev().map(|(node, _)| Arc::clone(node));
-    let input = projections.try_fold(ranked, |input, node| replace_children_if_necessary(node, vec![input]))?;
+    let mut nodes = projections.nodes.iter().rev().cloned();
+    let input = nodes.try_fold(ranked, |input, node| replace_children_if_necessary(node, vec![input]))?;
     let tests = split_conjunction(filter.predicate()).into_iter().filter(|test| !is_final || last_rank(test).is_none());
     with_predicate(filter, conjunction_opt(tests.cloned()), input).map(Some)
 }
@@ -136,11 +128,8 @@ fn last_rank(predicate: &PhysicalExprRef, position: usize) -> Option<u32> {
 
 /// For an aggregate of `first_value` and `last_value` that all pick the same row, which `DISTINCT ON` also becomes.
 fn first_values(last: &AggregateExec, config: &ConfigOptions) -> Result<Option<Plan>> {
-    let partial = last.input().downcast_ref::<AggregateExec>().filter(|partial| {
-        *partial.mode() == AggregateMode::Partial
-            && matches!(last.mode(), AggregateMode::Final | AggregateMode::FinalPartitioned)
-            && !partial.group_expr().has_grouping_set()
-            && partial.filter_expr().iter().all(Option::is_none)
+    let partial = partial_of(last).filter(|partial| {
+        !partial.group_expr().has_grouping_set() && partial.filter_expr().iter().all(Option::is_none)
     });
     let Some(partial) = partial else { return Ok(None) };
     let Some(picks) = partial.aggr_expr().iter().map(|function| pick_of(function)).collect::<Option<Vec<_>>>() else {
@@ -160,18 +149,6 @@ fn first_values(last: &AggregateExec, config: &ConfigOptions) -> Result<Option<P
     }
     let partial = replace_children_if_necessary(Arc::clone(last.input()), vec![plan])?;
     replace_children_if_necessary(Arc::new(last.clone()), vec![partial]).map(Some)
-}
-
-/// The argument of `first_value` or `last_value`, and the order in which its row comes first.
-pub fn pick_of(aggregate: &AggregateFunctionExpr) -> Option<(PhysicalExprRef, Vec<PhysicalSortExpr>)> {
-    let (function, order) = (aggregate.fun().inner(), aggregate.order_bys().iter());
-    let order = match (function.is::<FirstValue>(), function.is::<LastValue>()) {
-        (true, _) => order.cloned().collect(),
-        (_, true) => order.map(PhysicalSortExpr::reverse).collect(),
-        _ => return None,
-    };
-    let [argument] = <[_; 1]>::try_from(aggregate.expressions()).ok()?;
-    (!aggregate.ignore_nulls() && !aggregate.is_distinct()).then_some((argument, order))
 }
 
 fn rank_node(input: &Plan, firsts: Firsts, columns: Vec<PhysicalExprRef>, schema: SchemaRef) -> Option<Plan> {

@@ -1,11 +1,14 @@
 //! The rule that swaps Prefap into a physical plan.
 
+pub mod anti;
 pub mod best_join;
 pub mod bound_paths;
+pub mod count_distinct;
 pub mod eligibility;
 pub mod first_of_each;
 pub mod fuse;
 pub mod inputs;
+pub mod measures;
 pub mod place;
 pub mod rewrite;
 pub mod row_order;

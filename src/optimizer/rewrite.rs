@@ -7,6 +7,8 @@ use datafusion::config::ConfigOptions;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::projection::ProjectionExec;
 
+use super::anti::as_anti_join;
+use super::count_distinct::with_distinct_counts;
 use super::eligibility::{condition_of, published_algorithm, replaceable_join};
 use super::first_of_each::with_best_matches;
 use super::fuse::{fuse, has_small_state};
@@ -24,12 +26,16 @@ use crate::options::PrefapOptions;
 use crate::plan::Plan;
 
 pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
-    let plan = if place == Place::Early { with_best_matches(&plan, config)?.unwrap_or(plan) } else { plan };
+    let plan = match place {
+        Place::Early => with_best_matches(&plan, config)?.or(with_distinct_counts(&plan, config)?).unwrap_or(plan),
+        _ => plan,
+    };
     let inputs = plan.children().into_iter().enumerate();
     let inputs = inputs
         .map(|(position, input)| rewrite(Arc::clone(input), order_use.of_input(&plan, position, place), place, config));
     let inputs = inputs.collect::<Result<_>>()?;
     let plan = replace_children_if_necessary(plan, inputs)?;
+    let plan = as_anti_join(&plan)?.unwrap_or(plan);
 
     // Fusing drops an order that the aggregate asked for, and the final aggregate then holds all groups.
     let join_to_fuse = |join: &Plan| match place {

@@ -3,7 +3,9 @@
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, Result};
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{Expr, FetchType, LogicalPlan, LogicalPlanBuilder, SkipType, SortExpr, lit};
+use datafusion::logical_expr::{
+    self, Expr, FetchType, Filter, LogicalPlan, LogicalPlanBuilder, SkipType, Sort, SortExpr, lit,
+};
 
 use crate::helper_columns::Helper;
 
@@ -16,8 +18,17 @@ pub struct Correlated {
     pub conditions: Vec<Expr>,
     pub order: Vec<SortExpr>,
     pub limit: Option<Limit>,
+    /// An aggregate over the rows that are left. The columns are then over its results.
+    pub summed: Option<Summed>,
     /// What the subquery selects.
     pub columns: Vec<Expr>,
+}
+
+/// Each group and function comes with the name of its result.
+pub struct Summed {
+    pub groups: Vec<(Expr, String)>,
+    pub functions: Vec<(Expr, String)>,
+    pub having: Vec<Expr>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -27,7 +38,7 @@ pub struct Limit {
 }
 
 impl Correlated {
-    /// `None` unless the subquery only filters, selects, sorts and limits by the `outer` row.
+    /// `None` unless the subquery only filters, selects, sorts, limits and aggregates by the `outer` row.
     pub fn of(subquery: &LogicalPlan, outer: &DFSchema, table: &str) -> Result<Option<Self>> {
         if subquery.all_out_ref_exprs().is_empty() {
             return Self::independent(subquery, table).map(Some);
@@ -37,24 +48,36 @@ impl Correlated {
         let below = std::mem::take(&mut parts.columns);
         let resolve = |expression: &Expr| resolve(expression, input.schema(), &below, outer);
         let mut step = || {
-            match subquery {
-                LogicalPlan::Projection(projection) => return projection.expr.iter().map(resolve).collect(),
-                LogicalPlan::SubqueryAlias(_) => {}
+            let tests = |filter: &Filter| -> Option<Vec<_>> {
+                split_conjunction(&filter.predicate).into_iter().map(resolve).collect()
+            };
+            match (subquery, &mut parts.summed) {
+                (LogicalPlan::Projection(projection), _) => return projection.expr.iter().map(resolve).collect(),
+                (LogicalPlan::SubqueryAlias(_), _) | (LogicalPlan::Sort(Sort { fetch: None, .. }), Some(_)) => {}
+                (LogicalPlan::Filter(filter), Some(summed)) => summed.having.extend(tests(filter)?),
+                (LogicalPlan::Limit(limit), Some(summed)) if summed.groups.is_empty() => {
+                    Limit::of(limit).filter(|limit| limit.skip == 0 && limit.fetch > 0)?;
+                }
+                (_, Some(_)) => return None,
+                (LogicalPlan::Aggregate(aggregate), None) => {
+                    let named = |(position, own): (usize, &Expr)| {
+                        let name = format!("{}#{table}.{position}", Helper::Other.name_beside(&[]));
+                        Some((resolve(own).filter(|own| !matches!(own, Expr::GroupingSet(_)))?, name))
+                    };
+                    let results = aggregate.group_expr.iter().chain(&aggregate.aggr_expr).enumerate();
+                    let mut groups = results.map(named).collect::<Option<Vec<_>>>()?;
+                    let columns = groups.iter().map(|(_, name)| Expr::Column(Column::new_unqualified(name))).collect();
+                    let functions = groups.split_off(aggregate.group_expr.len());
+                    parts.summed = Some(Summed { groups, functions, having: Vec::new() });
+                    return Some(columns);
+                }
                 _ if parts.limit.is_some() => return None,
-                LogicalPlan::Filter(filter) => {
-                    let tests = split_conjunction(&filter.predicate).into_iter().map(resolve);
-                    parts.conditions.extend(tests.collect::<Option<Vec<_>>>()?);
+                (LogicalPlan::Filter(filter), None) => parts.conditions.extend(tests(filter)?),
+                (LogicalPlan::Sort(Sort { expr, fetch: None, .. }), None) => {
+                    parts.order =
+                        expr.iter().map(|key| Some(key.with_expr(resolve(&key.expr)?))).collect::<Option<_>>()?;
                 }
-                LogicalPlan::Sort(sort) if sort.fetch.is_none() => {
-                    let keys = sort.expr.iter().map(|key| Some(key.with_expr(resolve(&key.expr)?)));
-                    parts.order = keys.collect::<Option<_>>()?;
-                }
-                LogicalPlan::Limit(limit) => match (limit.get_skip_type().ok()?, limit.get_fetch_type().ok()?) {
-                    (SkipType::Literal(skip), FetchType::Literal(Some(fetch))) => {
-                        parts.limit = Some(Limit { skip: skip as u64, fetch: fetch as u64 });
-                    }
-                    _ => return None,
-                },
+                (LogicalPlan::Limit(limit), None) => parts.limit = Some(Limit::of(limit)?),
                 _ => return None,
             }
             Some(below.clone())
@@ -73,7 +96,30 @@ impl Correlated {
             LogicalPlanBuilder::from(rows.clone()).project(renamed.chain([lit(true).alias(&marker)]))?.build()?;
         let column = |name| Expr::Column(Column::new_unqualified(name));
         let columns = names.into_iter().map(column).collect();
-        Ok(Self { rows, marker: column(marker), conditions: Vec::new(), order: Vec::new(), limit: None, columns })
+        Ok(Self {
+            rows,
+            marker: column(marker),
+            conditions: Vec::new(),
+            order: Vec::new(),
+            limit: None,
+            summed: None,
+            columns,
+        })
+    }
+
+    pub fn has_at_most_one_row(&self) -> bool {
+        self.summed.as_ref().map_or(self.limit.is_some_and(|limit| limit.fetch <= 1), |summed| summed.groups.is_empty())
+    }
+}
+
+impl Limit {
+    fn of(node: &logical_expr::Limit) -> Option<Self> {
+        match (node.get_skip_type().ok()?, node.get_fetch_type().ok()?) {
+            (SkipType::Literal(skip), FetchType::Literal(Some(fetch))) => {
+                Some(Self { skip: skip as u64, fetch: fetch as u64 })
+            }
+            _ => None,
+        }
     }
 }
 

@@ -1,72 +1,125 @@
-//! Plans the `LATERAL` subqueries with a `LIMIT`, which DataFusion cannot.
+//! Runs a subquery for each outer row, as one join with a window or an aggregate on top.
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::Transformed;
-use datafusion::common::{DFSchema, JoinType, Result};
+use arrow::datatypes::{DataType, Field};
+use datafusion::common::{Column, JoinType, Result, ScalarValue, internal_err};
 use datafusion::functions_aggregate::count::count_udaf;
+use datafusion::functions_aggregate::expr_fn::{count, first_value, min};
 use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, ExprFunctionExt, Join, LogicalPlan, LogicalPlanBuilder, lit, when};
-use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+use datafusion::logical_expr::{Aggregate, Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, lit, when};
 
-use super::correlated::{Correlated, Limit, resolve};
-use super::per_row::{columns_of, first_matches, with_row_ids, with_window};
+use super::correlated::{Correlated, Limit, Summed};
+use super::per_row::{first_matches, with_row_ids, with_window};
 use crate::helper_columns::Helper;
-use crate::options::PrefapOptions;
 
-/// Runs after DataFusion's own rules for subqueries, and so sees only those that they have left.
-#[derive(Debug)]
-pub struct Decorrelation;
+/// A plan that has the outer columns, and the subquery's columns as expressions over it.
+type Joined = (LogicalPlan, Vec<Expr>);
 
-impl OptimizerRule for Decorrelation {
-    fn name(&self) -> &str {
-        "prefap_subqueries"
-    }
-
-    fn apply_order(&self) -> Option<ApplyOrder> {
-        Some(ApplyOrder::BottomUp)
-    }
-
-    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        let planned = match &plan {
-            LogicalPlan::Join(join) if PrefapOptions::of(&config.options()).enabled => lateral_join(join, config)?,
-            _ => None,
-        };
-        Ok(planned.map_or(Transformed::no(plan), Transformed::yes))
+/// Joins each `outer` row with its rows of the subquery that satisfy `on`. `None` if that is left to DataFusion.
+pub fn for_each_row(
+    outer: &Arc<LogicalPlan>,
+    mut parts: Correlated,
+    join_type: JoinType,
+    on: Option<Expr>,
+) -> Result<Option<Joined>> {
+    match (parts.summed.take(), parts.limit) {
+        (Some(summed), _) => summed_rows(outer, parts, summed, join_type, on),
+        (None, Some(limit)) => first_rows(outer, parts, limit, join_type, on).map(Some),
+        (None, None) => Ok(None),
     }
 }
 
-fn lateral_join(join: &Join, config: &dyn OptimizerConfig) -> Result<Option<LogicalPlan>> {
-    let right = match join.right.as_ref() {
-        LogicalPlan::SubqueryAlias(alias) => &alias.input,
-        _ => &join.right,
-    };
-    let (LogicalPlan::Subquery(subquery), JoinType::Inner | JoinType::Left) = (right.as_ref(), join.join_type) else {
+fn summed_rows(
+    outer: &Arc<LogicalPlan>,
+    mut parts: Correlated,
+    Summed { groups, mut functions, having }: Summed,
+    join_type: JoinType,
+    on: Option<Expr>,
+) -> Result<Option<Joined>> {
+    let (is_padded, mut is_kept) = (join_type == JoinType::Left, conjunction(having.into_iter().chain(on)));
+    if is_padded && !groups.is_empty() && is_kept.is_some() {
         return Ok(None);
+    }
+    // Without groups there is a result even for no rows at all.
+    let pairing = if groups.is_empty() { JoinType::Left } else { join_type };
+    let columns = std::mem::replace(&mut parts.columns, vec![parts.marker.clone()]);
+    let (numbered, row_id) = with_row_ids(Arc::clone(outer), parts.rows.schema())?;
+    let (pairs, is_match) = match parts.limit {
+        Some(limit) => first_rows(&Arc::new(numbered), parts, limit, pairing, None)?,
+        None => {
+            (LogicalPlanBuilder::from(numbered).join_on(parts.rows, pairing, parts.conditions)?.build()?, parts.columns)
+        }
     };
-    let (outer, table) = (join.left.schema(), config.alias_generator().next("lateral"));
-    let Some(parts) = Correlated::of(&subquery.subquery, outer, &table)? else { return Ok(None) };
-    let values: Vec<_> = columns_of(outer).chain(parts.columns.iter().cloned()).collect();
-    let on = join.on.iter().map(|(left, right)| left.clone().eq(right.clone())).chain(join.filter.clone());
-    let on = on.filter(|test| *test != lit(true)).map(|test| resolve(&test, &join.schema, &values, &DFSchema::empty()));
-    let (Some(limit), Some(on)) = (parts.limit, on.collect::<Option<Vec<_>>>()) else { return Ok(None) };
+    let is_match = conjunction(is_match).unwrap_or(lit(true));
 
-    let (rows, columns) = first_rows(&join.left, parts, limit, join.join_type, conjunction(on))?;
-    let names = join.schema.iter().skip(outer.fields().len());
-    let named =
-        columns.into_iter().zip(names).map(|(own, (table, field))| own.alias_qualified(table.cloned(), field.name()));
-    LogicalPlanBuilder::from(rows).project(columns_of(outer).chain(named))?.build().map(Some)
+    if is_padded && !groups.is_empty() {
+        let name = Helper::Other.name_beside(&[pairs.schema()]);
+        is_kept = Some(Expr::Column(Column::new_unqualified(&name)).gt(lit(0i64)));
+        functions.push((count(lit(1)), name));
+    }
+    let keys = [row_id.clone()].into_iter().chain(groups.into_iter().map(|(group, name)| group.alias(name))).collect();
+    let own = || outer.schema().iter().map(|(table, field)| (Column::from((table, field)), field));
+    let carried = own().map(|(column, field)| Ok(named(carried(column.clone(), field, &row_id), &column)));
+    let functions = functions.into_iter().map(|(function, name)| Ok(only_over(function, &is_match)?.alias(name)));
+    let results = Aggregate::try_new(Arc::new(pairs), keys, carried.chain(functions).collect::<Result<_>>()?)?;
+
+    let restored = results.schema.columns().into_iter().map(|column| match own().find(|(own, _)| *own == column) {
+        Some((_, field)) => as_nullable_as(field, column),
+        None => Expr::Column(column),
+    });
+    let restored: Vec<_> = restored.collect();
+    let plan = LogicalPlanBuilder::from(LogicalPlan::Aggregate(results)).project(restored)?;
+    Ok(Some(match is_kept {
+        Some(is_kept) if is_padded => {
+            (plan.build()?, columns.into_iter().map(|value| when(is_kept.clone(), value).end()).collect::<Result<_>>()?)
+        }
+        Some(is_kept) => (plan.filter(is_kept)?.build()?, columns),
+        None => (plan.build()?, columns),
+    }))
 }
 
-/// Joins each `outer` row with its rows of the subquery that satisfy `on`. Also returns the subquery's columns.
+/// An aggregate of an outer column, which is the same in all of a row's pairs.
+///
+/// As a key it would lose its -0.0, and could not be pruned when nothing reads it.
+fn carried(column: Column, field: &Field, row_id: &Expr) -> Expr {
+    let own = field.data_type();
+    let is_time = own.is_temporal() && !matches!(own, DataType::Interval(_));
+    match (own.is_integer() || own.is_decimal() || own.is_string() || is_time) && field.metadata().is_empty() {
+        // It takes a fraction of the time.
+        true => min(Expr::Column(column)),
+        false => first_value(Expr::Column(column), vec![row_id.clone().sort(true, false)]),
+    }
+}
+
+/// The nodes above expect no NULL in a column that had none.
+fn as_nullable_as(field: &Field, column: Column) -> Expr {
+    let value = Expr::Column(column.clone());
+    let filler = ScalarValue::new_default(field.data_type()).ok().filter(|_| !field.is_nullable());
+    let filled = filler.and_then(|filler| when(value.clone().is_not_null(), value.clone()).otherwise(lit(filler)).ok());
+    filled.map_or(value, |filled| named(filled, &column))
+}
+
+fn named(value: Expr, column: &Column) -> Expr {
+    value.alias_qualified(column.relation.clone(), &column.name)
+}
+
+/// Keeps the padded pair of a row without a match from `function`.
+fn only_over(function: Expr, is_match: &Expr) -> Result<Expr> {
+    let Expr::AggregateFunction(mut function) = function else { return internal_err!("{function} is no aggregate") };
+    let written = function.params.filter.take().map(|filter| *filter);
+    function.params.filter = conjunction([is_match.clone()].into_iter().chain(written)).map(Box::new);
+    Ok(Expr::AggregateFunction(function))
+}
+
 fn first_rows(
     outer: &Arc<LogicalPlan>,
     Correlated { rows, marker, conditions, order, columns, .. }: Correlated,
     Limit { skip, fetch }: Limit,
     join_type: JoinType,
     on: Option<Expr>,
-) -> Result<(LogicalPlan, Vec<Expr>)> {
+) -> Result<Joined> {
     let inner = Arc::clone(rows.schema());
     let (outer, row_id) = with_row_ids(Arc::clone(outer), &inner)?;
     let pairs = LogicalPlanBuilder::from(outer).join_on(rows, join_type, conditions)?.build()?;

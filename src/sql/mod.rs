@@ -3,6 +3,7 @@
 pub mod asof;
 pub mod correlated;
 pub mod count_window;
+pub mod decorrelation;
 pub mod lateral;
 pub mod per_row;
 pub mod row_filters;

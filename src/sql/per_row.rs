@@ -4,16 +4,22 @@
 
 use std::sync::Arc;
 
-use datafusion::common::{Column, DFSchema, Result};
+use datafusion::common::{Column, DFSchema, Result, ScalarValue};
 use datafusion::functions_window::expr_fn::row_number;
-use datafusion::logical_expr::{Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, SortExpr, WindowFrame, lit};
+use datafusion::logical_expr::{
+    Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, SortExpr, WindowFrame, WindowFrameBound, WindowFrameUnits,
+    lit,
+};
 
 use crate::helper_columns::Helper;
 
 /// `rows` with a last column of ids, and that column. Its name is not in `other`.
 pub fn with_row_ids(rows: Arc<LogicalPlan>, other: &DFSchema) -> Result<(LogicalPlan, Expr)> {
     let name = Helper::RowId.name_beside(&[rows.schema(), other]);
-    with_window(Arc::unwrap_or_clone(rows), row_number(), name)
+    // The frame has no effect but to differ. DataFusion cannot plan two equal windows in a row.
+    let start = WindowFrameBound::Preceding(ScalarValue::UInt64(Some(name.len() as u64)));
+    let frame = WindowFrame::new_bounds(WindowFrameUnits::Rows, start, WindowFrameBound::CurrentRow);
+    with_window(Arc::unwrap_or_clone(rows), row_number().window_frame(frame).build()?, name)
 }
 
 /// Keeps the first `count` of the `pairs` of each row. Also returns their rank, which is named as `helper`.

@@ -1,4 +1,4 @@
-//! Lets filters on a row's own columns pass its id and its matches' ranks, on their way to the scans.
+//! Lets filters on a row's own columns pass its id and its matches' ranks or aggregates, on their way to the scans.
 
 use std::sync::Arc;
 
@@ -29,7 +29,7 @@ impl OptimizerRule for RowFilters {
             return Ok(Transformed::no(plan));
         }
         // In turns with DataFusion's own step, so that a chain of joins takes one pass.
-        plan.transform_down_with_subqueries(|node| match pass_window(&node)? {
+        plan.transform_down_with_subqueries(|node| match pass_below(&node)? {
             Some(passed) => Ok(Transformed::yes(passed)),
             None => PushDownFilter::new().rewrite(node, config),
         })
@@ -42,6 +42,16 @@ fn window_of<'a>(plan: &'a LogicalPlan, helpers: &[Helper]) -> Option<&'a Window
     helpers.iter().any(|helper| helper.is_named(&alias.name)).then_some(window)
 }
 
+/// Whether `plan` gives ids to rows, or keeps their columns and does something with the pairs of each.
+fn is_per_row(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::Aggregate(aggregate) => {
+            matches!(aggregate.group_expr.first(), Some(Expr::Column(id)) if Helper::RowId.is_named(&id.name))
+        }
+        _ => window_of(plan, &[Helper::RowId, Helper::Rank, Helper::FinalRank]).is_some(),
+    }
+}
+
 /// The columns of the rows that got the ids, which come from the first input.
 fn own_columns(plan: &LogicalPlan) -> Option<&DFSchemaRef> {
     match window_of(plan, &[Helper::RowId]) {
@@ -50,10 +60,9 @@ fn own_columns(plan: &LogicalPlan) -> Option<&DFSchemaRef> {
     }
 }
 
-fn pass_window(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
+fn pass_below(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
     let LogicalPlan::Filter(Filter { predicate, input, .. }) = plan else { return Ok(None) };
-    let window = window_of(input, &[Helper::RowId, Helper::Rank, Helper::FinalRank]);
-    let (Some(window), Some(own)) = (window, window.and_then(|_| own_columns(input))) else { return Ok(None) };
+    let Some(own) = is_per_row(input).then(|| own_columns(input)).flatten() else { return Ok(None) };
     let may_pass = |test: &Expr| {
         let is_subquery = |part: &Expr| {
             Ok(matches!(part, Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_)))
@@ -65,10 +74,11 @@ fn pass_window(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
     };
     let (passing, staying): (Vec<_>, Vec<_>) = split_conjunction(predicate).into_iter().cloned().partition(may_pass);
     let Some(passing) = conjunction(passing) else { return Ok(None) };
-    let filtered = Arc::new(LogicalPlan::Filter(Filter::try_new(passing, Arc::clone(&window.input))?));
-    let window = LogicalPlan::Window(Window { input: filtered, ..window.clone() });
+    let filter =
+        |below| Filter::try_new(passing.clone(), Arc::new(below)).map(LogicalPlan::Filter).map(Transformed::yes);
+    let passed = LogicalPlan::clone(input).map_children(filter)?.data;
     Ok(Some(match conjunction(staying) {
-        Some(staying) => LogicalPlan::Filter(Filter::try_new(staying, Arc::new(window))?),
-        None => window,
+        Some(staying) => LogicalPlan::Filter(Filter::try_new(staying, Arc::new(passed))?),
+        None => passed,
     }))
 }

@@ -28,6 +28,14 @@ pub fn measured_table(rng: &mut StdRng, name: &'static str, key_type: &DataType,
     ragged(rng, name, &batch(columns))
 }
 
+/// One inequality, a band, an overlap, or three inequalities.
+fn plain_condition(rng: &mut StdRng) -> String {
+    let [first, second] = [(); 2].map(|()| pick(rng, &OPERATORS));
+    let two = format!("s.a {first} r.b AND s.b {second} r.a");
+    let three = format!("{two} AND s.id < r.id + 90");
+    pick(rng, &[format!("s.a {first} r.a"), "s.a BETWEEN r.a AND r.b".to_owned(), two.clone(), two, three])
+}
+
 /// An aggregate query that can be fused.
 pub fn fusable_query(rng: &mut StdRng) -> String {
     let functions = [
@@ -47,14 +55,25 @@ pub fn fusable_query(rng: &mut StdRng) -> String {
         "sum(coalesce(_.g, 7) * 2)",
         "sum(2)",
         "max(_.g = 1)",
+        "last_value(_.t ORDER BY _.id)",
     ];
-    let aggregates =
-        (0..4).map(|n| format!("{} AS x{n}", pick(rng, &functions).replace("_.", pick(rng, &["r.", "s."]))));
+    let filters = ["_.g = 1", "_.id % 3 > 0", "_.t IS NULL", "r.g = 0 AND s.f > 0 AND r.id > 5"];
+    let aggregates = (0..4).map(|n| {
+        let function = pick(rng, &functions).replace("_.", pick(rng, &["r.", "s."]));
+        let filter = format!("FILTER (WHERE {})", pick(rng, &filters).replace("_.", pick(rng, &["r.", "s."])));
+        format!("{function} {} AS x{n}", if rng.random_bool(0.3) { &filter } else { "" })
+    });
     let aggregates = aggregates.collect::<Vec<_>>().join(", ");
     let (side, outer) = pick(rng, &[("r", "LEFT"), ("s", "RIGHT")]);
     let equality = pick(rng, &["", "", "r.g = s.g AND ", "r.id = s.id AND "]);
-    let from = format!("r {} JOIN s ON {equality}{}", pick(rng, &["", outer]), any_condition(rng));
-    match pick(rng, &["", "_.id", "_.g, _.t", "_.id % 3"]).replace('_', side) {
+    let on = match pick(rng, &["", "", "", "_.id", "_.g", "_.id % 7", "_.t", "_.f", "_.a"]) {
+        "" => any_condition(rng),
+        tag => format!("{} AND {} <> {}", plain_condition(rng), tag.replace('_', "r"), tag.replace('_', "s")),
+    };
+    let from = format!("r {} JOIN s ON {equality}{on}", pick(rng, &["", outer]));
+    match pick(rng, &["", "", "_.id", "_.g, _.t", "_.id % 3", "r.id, s.g", "r.id % 3, s.g, s.id", "s.t IS NULL"])
+        .replace('_', side)
+    {
         groups if groups.is_empty() => format!("SELECT {aggregates}, count(r.id), count(s.id) FROM {from}"),
         groups => format!("SELECT {groups}, {aggregates} FROM {from} GROUP BY {groups}"),
     }
@@ -101,13 +120,16 @@ async fn other_aggregates_take_the_ordinary_path() {
     let tables = ["r", "s"].map(|name| measured_table(&mut rng, name, &DataType::Int8, 60));
     for sql in [
         "SELECT count(DISTINCT s.i), sum(DISTINCT r.i) FROM r JOIN s ON r.id < s.id",
-        "SELECT count(*) FILTER (WHERE s.g = 1) FROM r JOIN s ON r.id < s.id",
+        "SELECT count(DISTINCT s.i), count(DISTINCT r.i) FROM r JOIN s ON r.id < s.id",
+        "SELECT count(DISTINCT s.i), count(*) FROM r JOIN s ON r.id < s.id AND r.a < s.a GROUP BY r.id",
+        "SELECT count(DISTINCT coalesce(s.g, 1)), count(*) FROM r LEFT JOIN s ON r.id < s.id GROUP BY r.g",
+        "SELECT count(*) FILTER (WHERE s.g = r.g) FROM r JOIN s ON r.id < s.id",
         "SELECT sum(r.i + s.i) FROM r JOIN s ON r.id < s.id",
         "SELECT bit_xor(s.i) FROM r JOIN s ON r.id < s.id",
-        "SELECT count(*) FROM r JOIN s ON r.id < s.id AND r.g <> s.g",
+        "SELECT count(*) FROM r JOIN s ON r.id < s.id AND r.g <> s.g AND r.a <> s.a",
+        "SELECT count(*) FROM r JOIN s ON r.id < s.id AND (r.g + s.id) % 2 = 0",
         "SELECT count(*) FROM r FULL JOIN s ON r.id < s.id",
-        "SELECT r.g, s.g, count(*) FROM r JOIN s ON r.id < s.id GROUP BY 1, 2",
-        "SELECT s.g, count(*) FROM r LEFT JOIN s ON r.id < s.id GROUP BY 1",
+        "SELECT r.g + s.g, count(*) FROM r JOIN s ON r.id < s.id GROUP BY 1",
         "SELECT r.g, count(*) FROM r JOIN s ON r.id < s.id GROUP BY ROLLUP(r.g)",
     ] {
         assert!(!Setup::default().check_prefap(&tables, sql).await.has(FUSED), "{sql}");
@@ -176,5 +198,115 @@ async fn long_overlaps_and_counts_past_32_bits_take_linear_effort() {
         let outcome = Setup::default().run(&tables, &sql).await;
         assert_eq!(outcome.rows(), [expected.to_string()]);
         assert!(outcome.metric("compared_pairs") < 32 * ROWS as usize, "{}", outcome.metric("compared_pairs"));
+    }
+}
+
+#[tokio::test]
+async fn a_filter_keeps_rows_from_an_argument_that_would_raise() {
+    let tables = with_values(integers((0..100).map(|row| row % 50)));
+    for function in [
+        "sum(100 / s.v) FILTER (WHERE s.v > 0)",
+        "sum(100 / s.v) FILTER (WHERE r.v > 60)",
+        "sum(9 / r.v) FILTER (WHERE s.id > 100)",
+    ] {
+        let sql = format!("SELECT {function} FROM r JOIN s ON s.id > r.id - 3");
+        assert!(Setup::default().check_prefap(&tables, &sql).await.has(FUSED), "{sql}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn variances_are_as_accurate_as_stock() {
+    for (_, mut rng) in seeds(40) {
+        let setup = Setup { rule: Rule::Early, batch_size: 64, ..Setup::random(&mut rng) };
+        let (mean, odd) =
+            (pick(&mut rng, &[0.0, 1e9]), pick(&mut rng, &[None, None, Some(f64::INFINITY), Some(f64::NAN)]));
+        let tables = ["r", "s"].map(|name| {
+            let mut value = || if rng.random_ratio(1, 50) { odd } else { Some(mean + rng.random::<f64>() * 10.0) };
+            let values: Float64Array = (0..200).map(|_| value()).collect();
+            let [a, b] = [(); 2].map(|()| integers((0..200).map(|_| rng.random_range(0..100))));
+            table(name, vec![("a", a), ("b", b), ("v", Arc::new(values))])
+        });
+        let sql = format!(
+            "SELECT var(s.v), var_pop(s.v) FILTER (WHERE r.a < 80), stddev(s.a), stddev_pop(r.v) FILTER (WHERE s.a < 50) \
+             FROM r LEFT JOIN s ON {} {} GROUP BY {group} ORDER BY {group}",
+            plain_condition(&mut rng),
+            pick(&mut rng, &["", "AND r.id <> s.id"]),
+            group = pick(&mut rng, &["r.id", "r.id % 5"])
+        );
+        let (ours, stock) = (setup.run(&tables, &sql).await, Setup::stock().run(&tables, &sql).await);
+        assert!(ours.has(FUSED) && ours.rows().len() == stock.rows().len(), "{sql}");
+        for (own, expected) in ours.rows().join(" ").split(' ').zip(stock.rows().join(" ").split(' ')) {
+            let is_close = |(a, b): (f64, f64)| (a - b).abs() <= if mean > 0.0 { 1e-5 } else { 1e-11 };
+            assert!(
+                own == expected || own.parse().ok().zip(expected.parse().ok()).is_some_and(is_close),
+                "{own} for {expected}: {sql}"
+            );
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn distinct_counts_equal_stock() {
+    let types = key_types();
+    let (mut cases, mut without_pairs) = (0, 0);
+    for (_, mut rng) in seeds(150) {
+        let runtime = rng.random_bool(0.1).then(|| nominal_limit(9_000));
+        let setup =
+            Setup { rule: Rule::Early, batch_size: pick(&mut rng, &[7, 8192]), runtime, ..Setup::random(&mut rng) };
+        let key_type = if rng.random() { DataType::Int64 } else { pick(&mut rng, &types) };
+        let tables = ["r", "s"].map(|name| {
+            let rows = pick(&mut rng, &[40, 200]);
+            measured_table(&mut rng, name, &key_type, rows)
+        });
+        let single = format!("s.a {} r.a", pick(&mut rng, &OPERATORS));
+        let bands = ["s.a BETWEEN r.a AND r.b", "r.id BETWEEN s.id AND s.id + 9", "r.id - s.id BETWEEN 0 AND 20"];
+        let on = format!(
+            "{}{}",
+            pick(&mut rng, &["", "", "r.g = s.g AND "]),
+            pick(&mut rng, &[&[single.as_str()], &bands[..]].concat())
+        );
+        let from = pick(&mut rng, &["r JOIN s", "s JOIN r", "r LEFT JOIN s", "s RIGHT JOIN r"]);
+        let counted = pick(&mut rng, &["s.b", "s.i", "s.t", "s.f", "s.id % 11"]);
+        let others =
+            ["", "", ", sum(s.d), max(r.t)", ", count(*), avg(s.f)", ", count(DISTINCT s.d) FILTER (WHERE s.g = 1)"];
+        let group = pick(&mut rng, &["r.id", "r.id", "r.id / 4", "r.id % 4", "r.t, r.g"]);
+        let sql = format!(
+            "SELECT {group}, count(DISTINCT {counted}){} FROM {from} ON {on} GROUP BY {group}",
+            pick(&mut rng, &others)
+        );
+        let outcome = setup.check(&tables, &sql).await;
+        assert!(outcome.has("mode=Distinct"), "{sql}\n{}", outcome.explain());
+        cases += 1;
+        without_pairs += usize::from(outcome.metric("stock_joins") == 0);
+    }
+    assert!(without_pairs > cases * 2 / 3 && without_pairs < cases, "{without_pairs}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn trimmings_take_linear_effort() {
+    const ROWS: i64 = 40_000;
+    let starts = || (0..ROWS).map(|row| row * 7919 % ROWS);
+    let columns = vec![("lo", integers(starts())), ("hi", integers(starts().map(|lo| lo + lo % 2 * ROWS)))];
+    let tables = ["r", "s"].map(|name| table(name, columns.clone()));
+    let overlap = "r.lo <= s.hi AND s.lo <= r.hi";
+    for sql in [
+        format!(
+            "SELECT count(s.id), sum(s.lo / 4.0), max(s.id) FROM r LEFT JOIN s ON {overlap} AND r.id <> s.id GROUP BY r.id"
+        ),
+        format!("SELECT count(*) FROM r JOIN s ON {overlap} AND r.id % 50 <> s.id % 50"),
+        "SELECT count(*) FROM r JOIN s ON r.lo < s.lo AND r.id % 2 <> s.id % 2".to_owned(),
+        format!("SELECT count(*) FROM r JOIN s ON {overlap} GROUP BY r.id, s.id % 3"),
+        format!("SELECT count(*) FROM r JOIN s ON {overlap} AND r.id <> s.id GROUP BY r.id % 3, s.id"),
+        "SELECT count(DISTINCT s.id % 999) FROM r LEFT JOIN s ON s.lo BETWEEN r.lo - 9999 AND r.lo GROUP BY r.id"
+            .to_owned(),
+        format!("SELECT * FROM r WHERE EXISTS (SELECT 1 FROM s WHERE {overlap} AND (r.id + s.id) % 3 = 0)"),
+        format!("SELECT * FROM r LEFT JOIN s ON {overlap} WHERE s.id IS NULL"),
+        format!("SELECT * FROM r RIGHT JOIN s ON {overlap} AND r.id <> s.id WHERE r.id IS NULL"),
+        format!("SELECT *, (SELECT count(*) FROM s WHERE {overlap}) FROM r"),
+    ] {
+        let outcome = Setup::default().run(&tables, &sql).await;
+        let effort = outcome.metric("compared_pairs") + outcome.metric("candidate_pairs");
+        assert!(outcome.has("Prefap") && outcome.metric("stock_joins") == 0, "{sql}");
+        assert!(effort < 200 * ROWS as usize, "{effort} for {sql}");
     }
 }

@@ -14,7 +14,7 @@ use crate::harness::*;
 use crate::tables::*;
 
 /// Any sizes, and now and then so little memory that the join spills.
-fn random_setup(rng: &mut StdRng) -> Setup {
+pub fn random_setup(rng: &mut StdRng) -> Setup {
     let setup = Setup { rule: Rule::Early, ..Setup::random(rng) };
     match setup.batch_size > 4 && rng.random_bool(0.4) {
         true => Setup { runtime: Some(nominal_limit(pick(rng, &[1, 12_000, 60_000]))), ..setup },
@@ -45,7 +45,7 @@ pub fn columns_of(rows: &[Row]) -> Vec<(&'static str, ArrayRef)> {
     vec![("a", Arc::new(Int64Array::from(keys))), ("g", Arc::new(Int64Array::from(groups)))]
 }
 
-fn text(value: Option<i64>) -> String {
+pub fn text(value: Option<i64>) -> String {
     value.map_or("NULL".to_owned(), |value| value.to_string())
 }
 

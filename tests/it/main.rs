@@ -24,6 +24,7 @@ mod sql_logic;
 mod strategies;
 mod streams;
 mod structure;
+mod subqueries;
 mod tables;
 #[cfg(feature = "cli")]
 mod whole_plans;

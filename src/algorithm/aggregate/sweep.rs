@@ -14,13 +14,22 @@ use crate::algorithm::parallel::jobs::JOB_ROWS;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Sweep {
-    /// The points of the indexed rows in order, and those rows.
-    points: (Vec<Key>, Vec<u32>),
-    /// The caps of the probes in order, and those probes.
-    caps: (Vec<Key>, Vec<u32>),
-    probes: Probes,
+    /// The indexed rows that take part, in order. A row's position here is its *slot*.
+    pub rows: Vec<u32>,
+    /// The slots, in the order in which they are admitted.
+    admissions: Vec<u32>,
+    /// In the order of `admitted`. A probe may have several.
+    pub stops: Vec<Stop>,
+}
+
+/// A probe matches those of `slots` that are among the first `admitted` admissions.
+#[derive(Debug, Clone)]
+pub struct Stop {
+    pub probe: u32,
+    pub slots: Range<u32>,
+    pub admitted: u32,
 }
 
 impl Sweep {
@@ -28,42 +37,83 @@ impl Sweep {
     pub const BYTES_PER_ROW: usize = 2 * (size_of::<Key>() + size_of::<u32>());
 
     pub fn serves(index: &Index) -> bool {
-        index.checked.len() == 1
+        index.checked.len() <= 1
     }
 
     /// For an index that it `serves`.
-    pub fn new(index: &Index, probes: Probes, threads: &Threads) -> Result<Self> {
-        let points = index.tree.as_ref().map_or(&[][..], |tree| tree.points(0));
-        let points = sort_rows(index.rows(), |row| points[row], threads)?;
-        let caps = sort_rows(probes.rows.len(), |probe| probes.caps[probe], threads)?;
-        Ok(Self { points, caps, probes })
+    pub fn new(index: &Index, probes: &Probes, threads: &Threads) -> Result<Self> {
+        let Some(tree) = &index.tree else {
+            let (rows, probes) = (Vec::from_iter(0..index.rows() as u32), probes.rows.iter().zip(&probes.ranges));
+            let stops = probes.map(|(&probe, slots)| Stop { probe, slots: slots.clone(), admitted: rows.len() as u32 });
+            return Ok(Self { stops: stops.collect(), admissions: rows.clone(), rows });
+        };
+        Self::of_points(&tree.points(0)[..index.rows()], probes, threads)
     }
 
-    /// The result for each of `probing_rows` rows, given the value of each indexed row.
-    pub fn fold<T: Fold>(
-        &self,
-        value_of: impl Fn(usize) -> T,
-        probing_rows: usize,
-        threads: &Threads,
-    ) -> Result<Vec<T>> {
-        let mut results = vec![T::NOTHING; probing_rows];
-        let ((points, rows), (caps, probes)) = (&self.points, &self.caps);
-        let mut tree = FoldTree::new(vec![T::NOTHING; rows.len()]);
+    /// Each probe matches the rows of its range whose point is at most its only cap.
+    pub fn of_points(points: &[Key], probes: &Probes, threads: &Threads) -> Result<Self> {
+        let (points, admissions) = sort_rows(points.len(), |row| points[row], threads)?;
+        let (caps, order) = sort_rows(probes.rows.len(), |probe| probes.caps[probe], threads)?;
         let mut admitted = 0;
-        for (done, (cap, &probe)) in caps.iter().zip(probes).enumerate() {
-            while points.get(admitted).is_some_and(|point| point <= cap) {
-                tree.add(rows[admitted] as usize, value_of(rows[admitted] as usize));
+        let stop = |(cap, &position): (&Key, &u32)| {
+            admitted += points[admitted..].iter().take_while(|&point| point <= cap).count();
+            let (probe, slots) = (probes.rows[position as usize], probes.ranges[position as usize].clone());
+            Stop { probe, slots, admitted: admitted as u32 }
+        };
+        let stops = caps.iter().zip(&order).map(stop).collect();
+        Ok(Self { rows: Vec::from_iter(0..points.len() as u32), admissions, stops })
+    }
+
+    /// The matches between some of the indexed rows and some of the probes.
+    pub fn select(&self, has_row: impl Fn(usize) -> bool, has_probe: impl Fn(usize) -> bool) -> Self {
+        let mut stops: Vec<_> = self.stops.iter().filter(|stop| has_probe(stop.probe as usize)).cloned().collect();
+        if stops.is_empty() {
+            return Self::default();
+        }
+        let (rows, slots) = keep(self.rows.iter().map(|&row| (row, has_row(row as usize))));
+        let moved = |&slot: &u32| (slots[slot as usize], slots[slot as usize] < slots[slot as usize + 1]);
+        let (admissions, admitted) = keep(self.admissions.iter().map(moved));
+        stops.retain_mut(|stop| {
+            stop.slots = slots[stop.slots.start as usize]..slots[stop.slots.end as usize];
+            stop.admitted = admitted[stop.admitted as usize];
+            !stop.slots.is_empty() && stop.admitted > 0
+        });
+        Self { rows, admissions, stops }
+    }
+
+    /// Adds to the result of each probing row, given the value of each indexed row.
+    pub fn fold<T: Fold>(&self, value_of: impl Fn(usize) -> T, results: &mut [T], threads: &Threads) -> Result<()> {
+        let value = |slot: u32| value_of(self.rows[slot as usize] as usize);
+        let Some(first) = self.stops.first() else { return Ok(()) };
+        let (mut values, mut admitted) = (vec![T::NOTHING; self.rows.len()], first.admitted as usize);
+        self.admissions[..admitted].iter().for_each(|&slot| values[slot as usize] = value(slot));
+        let mut tree = FoldTree::new(values);
+        for (done, stop) in self.stops.iter().enumerate() {
+            while admitted < stop.admitted as usize {
+                tree.add(self.admissions[admitted] as usize, value(self.admissions[admitted]));
                 admitted += 1;
                 if admitted % JOB_ROWS == 0 {
                     threads.check()?;
                 }
             }
-            let Range { start, end } = self.probes.ranges[probe as usize];
-            results[self.probes.rows[probe as usize] as usize] = tree.range(start as usize..end as usize);
+            let result = &mut results[stop.probe as usize];
+            *result = result.and(tree.range(stop.slots.start as usize..stop.slots.end as usize));
             if done % JOB_ROWS == 0 {
                 threads.check()?;
             }
         }
-        Ok(results)
+        Ok(())
     }
+}
+
+/// The items that are kept, and how many of them come before each position and before the end.
+fn keep(items: impl ExactSizeIterator<Item = (u32, bool)>) -> (Vec<u32>, Vec<u32>) {
+    let (mut kept, mut before, mut count) = (vec![0; items.len()], vec![0; items.len() + 1], 0);
+    for ((item, is_kept), after) in items.zip(&mut before[1..]) {
+        kept[count] = item;
+        count += usize::from(is_kept);
+        *after = count as u32;
+    }
+    kept.truncate(count);
+    (kept, before)
 }

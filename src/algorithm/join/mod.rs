@@ -3,5 +3,6 @@
 pub mod countdown;
 pub mod matches;
 pub mod probes;
+pub mod rounds;
 pub mod scan;
 pub mod search;

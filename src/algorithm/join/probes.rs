@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::matches::Run;
 use crate::algorithm::cut::boundaries::Boundaries;
 use crate::algorithm::cut::deal::{Source, points_of};
 use crate::algorithm::cut::permutation::{Groups, Permutation, sampled_boundaries};
@@ -60,6 +61,25 @@ impl Probes {
     pub fn caps_of(&self, probe: usize) -> &[Key] {
         let stride = self.caps.len() / self.rows.len();
         &self.caps[probe * stride..][..stride]
+    }
+
+    /// The matches of each probe that has any. `None` unless each key that the tree decides rises or falls with the lead.
+    pub fn into_runs(mut self, index: &Index) -> Option<Vec<Run>> {
+        for position in 0..index.checked.len() {
+            let points = index.tree.as_ref()?.points(position);
+            let groups = || index.group_starts.windows(2).map(|ends| &points[ends[0] as usize..ends[1] as usize]);
+            let rises = groups().all(<[Key]>::is_sorted);
+            if !rises && !groups().all(|points| points.iter().rev().is_sorted()) {
+                return None;
+            }
+            for (rows, caps) in self.ranges.iter_mut().zip(self.caps.chunks(index.checked.len())) {
+                let points = &points[rows.start as usize..rows.end as usize];
+                let edge = rows.start + points.partition_point(|&point| (point <= caps[position]) == rises) as u32;
+                *rows = if rises { rows.start..edge } else { edge..rows.end };
+            }
+        }
+        let matched = self.rows.into_iter().zip(self.ranges).filter(|(_, rows)| !rows.is_empty());
+        Some(matched.map(|(probe, rows)| Run { probe, start: rows.start, len: rows.end - rows.start }).collect())
     }
 
     /// Orders one or more rows of some batches by the part of the index that they will visit, so

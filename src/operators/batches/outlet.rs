@@ -6,14 +6,15 @@ use std::task::{Poll, ready};
 use arrow::array::RecordBatch;
 use arrow::compute::BatchCoalescer;
 use arrow::datatypes::SchemaRef;
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TryEmitter, async_try_stream};
 use datafusion::physical_plan::metrics::BaselineMetrics;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, stream};
+use tokio::sync::mpsc;
 
 use super::pacer::Pacer;
-use super::source::slices;
+use super::source::{boxed, slices};
 
 pub struct Outlet {
     emitter: TryEmitter<RecordBatch, DataFusionError>,
@@ -22,6 +23,8 @@ pub struct Outlet {
     coalescer: Option<BatchCoalescer>,
     keeps_order: bool,
     pacer: Pacer,
+    /// Leads past the nodes that the other batches go through, if there are any.
+    bypass: Option<mpsc::Sender<RecordBatch>>,
 }
 
 impl Outlet {
@@ -32,9 +35,41 @@ impl Outlet {
         produce: impl FnOnce(Self) -> F + Send + 'static,
     ) -> SendableRecordBatchStream {
         let batches = async_try_stream(move |emitter| {
-            produce(Self { emitter, batch_size, coalescer: None, keeps_order: false, pacer: Pacer::default() })
+            produce(Self {
+                emitter,
+                batch_size,
+                coalescer: None,
+                keeps_order: false,
+                pacer: Pacer::default(),
+                bypass: None,
+            })
         });
         Box::pin(RecordBatchStreamAdapter::new(schema, batches))
+    }
+
+    /// As `stream`, with `nodes` on top of it, which the batches of `send_past` skip.
+    pub fn stream_through<F: Future<Output = Result<()>> + Send + 'static>(
+        schema: SchemaRef,
+        batch_size: usize,
+        nodes: impl FnOnce(SendableRecordBatchStream) -> Result<SendableRecordBatchStream>,
+        produce: impl FnOnce(Self) -> F + Send + 'static,
+    ) -> Result<SendableRecordBatchStream> {
+        let (sender, mut bypassed) = mpsc::channel(1);
+        let results = nodes(Self::stream(schema, batch_size, |own| produce(Self { bypass: Some(sender), ..own })))?;
+        let (schema, mut results) = (results.schema(), results.fuse());
+        let both = stream::poll_fn(move |context| match bypassed.poll_recv(context) {
+            Poll::Ready(Some(batch)) => Poll::Ready(Some(Ok(batch))),
+            _ => results.poll_next_unpin(context).map(|next| next.or_else(|| bypassed.try_recv().ok().map(Ok))),
+        });
+        Ok(boxed(schema, both))
+    }
+
+    pub async fn send_past(&mut self, batch: RecordBatch) -> Result<()> {
+        let Some(bypass) = &self.bypass else { return self.send(batch).await };
+        for slice in slices(batch, self.batch_size) {
+            bypass.send(slice).await.map_err(|_| internal_datafusion_err!("a join has outlived its output"))?;
+        }
+        Ok(())
     }
 
     /// From now on, no large batch overtakes small ones that wait to be coalesced.

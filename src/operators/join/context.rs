@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::{JoinType, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::ExecutionPlanProperties;
 use futures::TryStreamExt;
 
 use super::plan::best::Best;
 use super::plan::kept_order::KeptOrder;
+use super::plan::spec::JoinSpec;
 use crate::algorithm::join::search::Wanted;
 use crate::algorithm::parallel::threads::Threads;
 use crate::condition::alternative::Alternative;
@@ -18,7 +20,8 @@ use crate::condition::parts::{Care, Condition};
 use crate::operators::batches::outlet::Outlet;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::{JoinMetrics, Phase};
-use crate::output::aggregates::fused::{Folded, FusedAggregate, IndexedMeasures};
+use crate::output::aggregates::fused::FusedAggregate;
+use crate::output::aggregates::totals::{Folded, IndexedMeasures};
 use crate::output::columns::Columns;
 use crate::output::leftovers::{Leftovers, asks_existence};
 use crate::shape::Shape;
@@ -50,6 +53,26 @@ pub struct JoinContext {
 }
 
 impl JoinContext {
+    /// For a join that has one partition.
+    pub fn of(spec: &JoinSpec, task: Arc<TaskContext>, metrics: JoinMetrics) -> Self {
+        Self {
+            condition: Arc::clone(&spec.condition),
+            join_type: spec.join_type(),
+            inputs: spec.input_schemas(),
+            output: spec.stock.shape(),
+            aggregate: spec.fusion.as_ref().map(|fusion| Arc::clone(&fusion.aggregate)),
+            best: spec.best.clone(),
+            task,
+            metrics,
+            partitions: 1,
+            sharing: 1,
+            busy: 1,
+            kept_order: spec.kept_order,
+            load_limit: spec.load_limit,
+            endless: spec.input(Side::Right).boundedness().is_unbounded(),
+        }
+    }
+
     pub fn batch_size(&self) -> usize {
         self.task.session_config().batch_size().max(1)
     }
@@ -97,8 +120,17 @@ impl JoinContext {
         Leftovers::of(self.join_type, side)
     }
 
+    /// The aggregate, if it takes in all matches, and not just those that are swept.
+    pub fn folded(&self) -> Option<&FusedAggregate> {
+        self.aggregate.as_deref().filter(|aggregate| !aggregate.has_classes)
+    }
+
     pub fn emits_pairs(&self) -> bool {
-        !asks_existence(self.join_type) && self.aggregate.is_none()
+        !asks_existence(self.join_type) && self.folded().is_none()
+    }
+
+    pub fn emits_pairs_of(&self, alternative: &Alternative) -> bool {
+        self.emits_pairs() && !alternative.only_marks
     }
 
     /// Whether the right rows have to probe one after another. Rows that stand alone are in order anyway.
@@ -116,18 +148,20 @@ impl JoinContext {
         if self.best.is_some() {
             return Some(Side::Right);
         }
-        let by_first_match = |&side: &Side| self.wanted(alternative, side) == Wanted::Any;
-        self.aggregate
-            .as_ref()
-            .map_or_else(|| Side::BOTH.into_iter().find(by_first_match), |aggregate| aggregate.probing)
+        let by_first_match = || Side::BOTH.into_iter().find(|&side| self.needs_one_match(alternative, side));
+        self.folded().map_or_else(by_first_match, |aggregate| aggregate.probing)
     }
 
-    /// How many matches each row of `probing` needs.
-    pub fn wanted(&self, alternative: &Alternative, probing: Side) -> Wanted {
-        let is_enough = asks_existence(self.join_type)
+    /// Whether a row of `probing` is done with once it has a match.
+    pub fn needs_one_match(&self, alternative: &Alternative, probing: Side) -> bool {
+        (asks_existence(self.join_type) || alternative.only_marks)
             && self.best.is_none()
-            && alternative.residuals.is_empty()
-            && self.leftovers(probing).is_some();
+            && self.leftovers(probing).is_some()
+    }
+
+    /// How many matches of the keys each row of `probing` needs.
+    pub fn wanted(&self, alternative: &Alternative, probing: Side) -> Wanted {
+        let is_enough = self.needs_one_match(alternative, probing) && alternative.residuals.is_empty();
         if is_enough { Wanted::Any } else { Wanted::Every }
     }
 
@@ -153,8 +187,10 @@ impl JoinContext {
 
     /// Whether an aggregate may have to sweep, which costs a pass over the index each time.
     pub fn may_sweep(&self) -> bool {
-        let alternatives = self.condition.alternatives(Care::Trusting);
-        self.aggregate.is_some() && alternatives.iter().any(|alternative| alternative.inequalities.len() > 1)
+        let is_scattered = |own: &Arc<Alternative>| own.inequalities.len() > 1 || !own.residuals.is_empty();
+        self.aggregate.as_ref().is_some_and(|aggregate| {
+            aggregate.has_classes || self.condition.alternatives(Care::Trusting).iter().any(is_scattered)
+        })
     }
 
     /// The columns of `side` that are read once a pair is found.
@@ -162,7 +198,7 @@ impl JoinContext {
         let fused = self.aggregate.iter().flat_map(|aggregate| aggregate.expressions());
         let shapes =
             alternative.residuals.iter().map(|residual| &residual.row).chain(fused).map(|expression| &expression.shape);
-        let shapes = shapes.chain(Some(&self.output).filter(|_| self.emits_pairs()));
+        let shapes = shapes.chain(Some(&self.output).filter(|_| self.emits_pairs_of(alternative)));
         let mut columns: Vec<usize> = shapes.flat_map(|shape| shape.columns_of(side)).collect();
         columns.sort_unstable();
         columns.dedup();
@@ -171,9 +207,8 @@ impl JoinContext {
 
     /// What a fused aggregate needs from the indexed rows.
     pub fn measures(&self, side: Side, columns: &Columns, threads: &Threads) -> Result<IndexedMeasures> {
-        self.aggregate
-            .as_ref()
-            .map_or(Ok(IndexedMeasures::default()), |aggregate| aggregate.prepare(side, columns, threads))
+        let measures = self.aggregate.as_ref().map_or(&[][..], |aggregate| &aggregate.measures);
+        IndexedMeasures::new(measures, side, columns, threads)
     }
 
     /// Emits the aggregate state of the rows of `columns` that have a match.
@@ -182,10 +217,11 @@ impl JoinContext {
         side: Side,
         columns: &Columns,
         folded: Folded,
+        class: &[ArrayRef],
         outlet: &mut Outlet,
     ) -> Result<()> {
         let Some(aggregate) = &self.aggregate else { return Ok(()) };
-        outlet.send(self.metrics.time(Phase::Output, || aggregate.matched(side, columns, folded))?).await
+        outlet.send_past(self.metrics.time(Phase::Output, || aggregate.matched(side, columns, folded, class))?).await
     }
 
     /// `send_leftovers` for each of `batches`.
@@ -213,7 +249,7 @@ impl JoinContext {
         outlet: &mut Outlet,
     ) -> Result<()> {
         let Some(leftovers) = self.leftovers(side) else { return Ok(()) };
-        let rows = self.metrics.time(Phase::Output, || match &self.aggregate {
+        let rows = self.metrics.time(Phase::Output, || match self.folded() {
             Some(aggregate) => aggregate.unmatched(side, batch, matched),
             None => leftovers.select(&self.output, side, batch, matched),
         })?;

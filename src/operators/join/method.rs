@@ -8,7 +8,7 @@ use datafusion::common::Result;
 use super::context::JoinContext;
 use super::plan::best::Best;
 use super::plan::kept_order::KeptOrder;
-use super::read::group_sizes::rows_per_group;
+use super::read::group_sizes::{rows_per_group, sampled_classes};
 use super::read::keyed_batch::{KeyedBatch, keys_of_all};
 use super::read::left::KeyedLeft;
 use super::read::load::Load;
@@ -51,7 +51,13 @@ const LOAD_ROWS: usize = 1 << 16;
 /// 37, 38, 36 and 44, a search 18, 35, 67 and 193, and the choice by these costs 22, 36, 41 and 39.
 const SWEEP_ROW_COST: usize = 24;
 const SWEEP_PROBE_COST: usize = 96;
+/// The same for a match that has to be listed, for a residual or as a pair.
+const LISTED_MATCH_COST: u64 = 8;
+/// The least number of probes that try a search, and one in how many do otherwise.
 const TRIAL_PROBES: usize = 32;
+const TRIAL_STEP: usize = 512;
+/// With more classes than this, the matches leave as pairs.
+const MAX_CLASSES: usize = 1024;
 
 /// The hash join gets equality groups of fewer rows. The margin is for the error of the sample.
 ///
@@ -118,7 +124,7 @@ impl Chooser<'_> {
 
     /// Whether runs over the left side would be many, yet too short to be sliced.
     fn is_dense(&self, density: impl FnOnce() -> f64) -> bool {
-        self.context.aggregate.is_none() && self.left.rows < self.context.batch_size() && density() >= DENSE_MATCHES
+        self.context.folded().is_none() && self.left.rows < self.context.batch_size() && density() >= DENSE_MATCHES
     }
 
     pub fn method(&self, load: &KeyedLoad) -> Method {
@@ -129,7 +135,7 @@ impl Chooser<'_> {
             true => Some(Side::Right),
             false => (load.is_whole_input && self.scans(load.survivors)).then_some(Side::Left),
         };
-        let must_probe = self.context.aggregate.as_ref().and_then(|aggregate| aggregate.probing);
+        let must_probe = self.context.folded().and_then(|aggregate| aggregate.probing);
         scanned
             .filter(|&side| Some(side) != must_probe)
             .map_or_else(|| Method::Index(self.side_to_index(load)), Method::Scan)
@@ -139,6 +145,9 @@ impl Chooser<'_> {
         let (left, alternative) = (self.left, &self.left.alternative);
         if let Some(side) = self.context.asking_side(alternative) {
             return side.other();
+        }
+        if let Some(side) = self.side_with_few_classes(load) {
+            return side;
         }
         let right_is_longer = load.survivors >= 2 * left.rows;
         let right_is_small = load.is_whole_input && load.survivors * 4 * self.sharing <= left.rows;
@@ -163,6 +172,18 @@ impl Chooser<'_> {
             Side::Left
         }
     }
+
+    /// For an aggregate with classes, the side whose index would give the fewest states.
+    fn side_with_few_classes(&self, load: &KeyedLoad) -> Option<Side> {
+        let aggregate = self.context.aggregate.as_ref().filter(|aggregate| aggregate.has_classes)?;
+        let sides = Sides { left: (&self.left.batches, self.left.rows), right: (&load.batches, load.rows) };
+        let states = |side: Side| {
+            let classes = sampled_classes(aggregate, side, sides[side].0, 2 * MAX_CLASSES).ok()?;
+            let may_sweep = classes <= MAX_CLASSES && self.context.leftovers(side).is_none();
+            may_sweep.then(|| (side, classes * sides[side.other()].1))
+        };
+        Side::BOTH.into_iter().filter_map(states).min_by_key(|&(_, states)| states).map(|(side, _)| side)
+    }
 }
 
 /// How many probes of `index` are put in order at once; none if they probe as they come.
@@ -186,19 +207,23 @@ fn rows_per_pass(context: &JoinContext, other_rows: usize) -> usize {
     (other_rows / context.busy.div_ceil(2)).max(LOAD_ROWS)
 }
 
-/// Whether a sweep can serve one or more probes, and would beat a search. A few of them try one.
-pub fn sweep_pays(index: &Index, keys: &BatchKeys, probes: &[u32]) -> bool {
+/// How many sweeps take less time than a search does, for one or more probes. A few of them try one.
+pub fn affordable_sweeps(index: &Index, keys: &BatchKeys, probes: &[u32], lists_matches: bool) -> usize {
     if !Sweep::serves(index) {
-        return false;
+        return 0;
     }
-    let trial: Vec<u32> = probes.iter().copied().step_by(probes.len().div_ceil(TRIAL_PROBES)).collect();
-    let budget = ((SWEEP_ROW_COST * index.rows() / probes.len() + SWEEP_PROBE_COST) * trial.len()) as u64;
+    let step = probes.len().div_ceil(TRIAL_PROBES).min(TRIAL_STEP);
+    let trial: Vec<u32> = probes.iter().copied().step_by(step).collect();
+    let sweep_cost = ((SWEEP_ROW_COST * index.rows() / probes.len() + SWEEP_PROBE_COST) * trial.len()) as u64;
+    let (match_cost, most) = if lists_matches { (LISTED_MATCH_COST, MAX_CLASSES) } else { (0, 1) };
+    let sweeps =
+        |effort: &Effort| ((effort.compared_pairs + match_cost * effort.candidate_pairs) / sweep_cost) as usize;
     let mut search = Search::new(index, keys, &trial, Wanted::Every);
     let (mut matches, mut effort) = (Matches::new(1024), Effort::default());
-    while search.step(&mut matches, &mut effort) && effort.compared_pairs <= budget {
+    while search.step(&mut matches, &mut effort) && sweeps(&effort) < most {
         matches.clear(0);
     }
-    effort.compared_pairs > budget
+    sweeps(&effort).min(most)
 }
 
 /// The terms of the indexed `side` to tile its rows by, if the keys leave many candidates that `judge` can rule out.

@@ -81,20 +81,10 @@ impl Starter {
         })?;
         let sharing = partitions / left_parts;
         let context = Arc::new(JoinContext {
-            condition: Arc::clone(&spec.condition),
-            join_type: spec.join_type(),
-            inputs: spec.input_schemas(),
-            output: spec.stock.shape(),
-            aggregate: spec.fusion.as_ref().map(|fusion| Arc::clone(&fusion.aggregate)),
-            best: spec.best.clone(),
-            task,
-            metrics: JoinMetrics::new(metrics, partition),
             partitions,
             sharing,
             busy: if may_move_rows(spec, properties) { sharing.min(cores()) } else { sharing },
-            kept_order: spec.kept_order,
-            load_limit: spec.load_limit,
-            endless: spec.input(Side::Right).boundedness().is_unbounded(),
+            ..JoinContext::of(spec, Arc::clone(&task), JoinMetrics::new(metrics, partition))
         });
         let baseline = context.metrics.baseline.clone();
         let batch_size = context.batch_size().min(spec.fetch.unwrap_or(usize::MAX));
@@ -107,9 +97,14 @@ impl Starter {
             read_ahead: Arc::clone(&execution.read_ahead),
             stragglers: Arc::downgrade(&stragglers),
         };
-        let batches = Outlet::stream(Arc::clone(properties.eq_properties.schema()), batch_size, |outlet| {
-            own.produce(execution, outlet)
-        });
+        let produce = |outlet| own.produce(execution, outlet);
+        let batches = match spec.fusion.as_ref().filter(|fusion| fusion.aggregate.has_classes) {
+            Some(fusion) => {
+                let aggregate = |pairs| fusion.undo(plan_of(pairs)?)?.execute(0, task);
+                Outlet::stream_through(spec.stock.plan().schema(), batch_size, aggregate, produce)?
+            }
+            None => Outlet::stream(Arc::clone(properties.eq_properties.schema()), batch_size, produce),
+        };
         Ok(finish(stragglers.attend(batches), spec.fetch, baseline))
     }
 }
@@ -269,8 +264,8 @@ impl OutputPartition {
         };
         let join = self.spec.stock.runnable(Sides { left: plan_of(left)?, right })?;
         Ok(HeldLeft::HandedOver(match &self.spec.fusion {
-            Some(fusion) => fusion.undo(join)?,
-            None => join,
+            Some(fusion) if !self.context.emits_pairs() => fusion.undo(join)?,
+            _ => join,
         }))
     }
 }

@@ -27,7 +27,7 @@ use crate::operators::batches::outlet::Outlet;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::offload::offload;
-use crate::output::aggregates::fused::IndexedMeasures;
+use crate::output::aggregates::totals::IndexedMeasures;
 use crate::output::columns::Columns;
 use crate::side::{Side, Sides};
 

@@ -5,19 +5,17 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt64Array, new_null_array};
+use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array, UInt64Array, new_null_array};
 use arrow::buffer::BooleanBuffer;
-use arrow::compute::{FilterBuilder, FilterPredicate};
-use arrow::datatypes::SchemaRef;
-use datafusion::common::Result;
+use arrow::compute::{FilterBuilder, FilterPredicate, take};
+use arrow::datatypes::{SchemaRef, UInt64Type};
+use datafusion::common::{DataFusionError, Result};
 
 use super::measure::Measure;
-use super::values::{Folding, Values};
-use crate::algorithm::aggregate::sweep::Sweep;
-use crate::algorithm::join::matches::Run;
-use crate::algorithm::parallel::threads::Threads;
-use crate::expressions::{RowExpr, evaluate};
+use super::totals::{Folded, Part};
+use crate::expressions::{RowExpr, evaluate, evaluate_where, only_where, where_true};
 use crate::output::columns::Columns;
+use crate::output::kernels::detach;
 use crate::side::Side;
 
 #[derive(Debug)]
@@ -26,126 +24,122 @@ pub struct FusedAggregate {
     pub schema: SchemaRef,
     pub groups: Vec<RowExpr>,
     pub measures: Vec<Measure>,
-    /// The side that has to probe, because it is grouped by or its unmatched rows count.
+    /// Without classes, the side that has to probe, because it is grouped by or its unmatched rows count.
     pub probing: Option<Side>,
+    /// Whether the indexed side is grouped by too, so that a probe has a state for each class of indexed rows.
+    /// Only sweeps fold those. Other matches leave as pairs, for the replaced nodes.
+    pub has_classes: bool,
 }
 
-/// The values of the measures that come from the indexed rows.
-#[derive(Default)]
-pub struct IndexedMeasures {
-    /// Each with the position of its measure, or `None` if it only watches for an error.
-    values: Vec<(Option<usize>, Box<dyn Values>)>,
-}
-
-/// What each probing row's matches have come to so far.
-pub struct Totals<'a> {
-    counts: Vec<u64>,
-    foldings: Vec<(Option<usize>, Box<dyn Folding + 'a>)>,
-}
-
-/// What each probing row's matches came to.
-pub struct Folded {
-    pub counts: Vec<u64>,
-    columns: Vec<(Option<usize>, ArrayRef)>,
+/// Some rows of one side, beside NULLs for the other.
+struct Rows<'a> {
+    side: Side,
+    columns: &'a Columns,
+    filter: FilterPredicate,
 }
 
 impl FusedAggregate {
     pub fn expressions(&self) -> impl Iterator<Item = &RowExpr> {
-        let orders = self.measures.iter().flat_map(|measure| &measure.order).map(|(key, _)| key);
-        self.groups.iter().chain(self.measures.iter().map(|measure| &measure.argument)).chain(orders)
+        self.groups.iter().chain(self.measures.iter().flat_map(Measure::expressions))
     }
 
-    pub fn prepare(&self, side: Side, columns: &Columns, threads: &Threads) -> Result<IndexedMeasures> {
-        let mut values = Vec::new();
-        for (position, measure) in self.measures.iter().enumerate() {
-            if measure.argument.reads(side) {
-                let (own, guard) = measure.values(side, columns, threads)?;
-                values.extend(own.map(|own| (Some(position), own)));
-                values.extend(guard.map(|guard| (None, guard)));
-            }
-        }
-        Ok(IndexedMeasures { values })
+    /// The values of the groups that read `side`, which `columns` are on.
+    pub fn groups_of(&self, side: Side, columns: &Columns) -> Result<Vec<ArrayRef>> {
+        let own = self.groups.iter().filter(|group| group.reads(side));
+        own.map(|group| evaluate(&group.expression, &columns.batch_for(&group.shape)?)).collect()
     }
 
     /// The state of each row of `columns` that has a match. `columns` is on `side`.
-    pub fn matched(&self, side: Side, columns: &Columns, folded: Folded) -> Result<RecordBatch> {
-        let Folded { counts, columns: results } = folded;
-        let filter = filter_of(BooleanBuffer::collect_bool(counts.len(), |row| counts[row] > 0));
-        let counts = filter.filter(&UInt64Array::from(counts))?;
-        self.states(side, columns, &filter, |position, measure, own| {
-            match results.iter().find(|(own, _)| *own == Some(position)) {
-                Some((_, column)) => measure.state_of(&filter.filter(column)?),
-                // A count of values none of which is NULL was not folded.
-                None if measure.argument.reads(side.other()) => measure.state_of(&counts),
-                None => measure.repeated(&own()?, arrow::array::AsArray::as_primitive(&counts)),
+    ///
+    /// `class` has one value for each group that reads the other side.
+    pub fn matched(&self, side: Side, columns: &Columns, folded: Folded, class: &[ArrayRef]) -> Result<RecordBatch> {
+        let rows = Rows::new(side, columns, BooleanBuffer::collect_bool(columns.rows(), |row| folded.counts[row] > 0));
+        let matches = rows.filter.filter(&UInt64Array::from(folded.counts))?;
+        self.states(&rows, class, |position, measure| {
+            let passing = rows.passing(measure, &[side])?;
+            let (mut counts, mut state) = (only_where(&matches, passing.as_ref())?, None);
+            for (_, part, column) in folded.columns.iter().filter(|(own, ..)| *own == position) {
+                let column = only_where(&rows.filter.filter(column)?, passing.as_ref())?;
+                match part {
+                    Part::State => state = Some(column),
+                    Part::Count => counts = column,
+                    Part::Failures(error) if column.as_primitive::<UInt64Type>().iter().any(|own| own > Some(0)) => {
+                        return Err(DataFusionError::Shared(Arc::clone(error)));
+                    }
+                    Part::Failures(_) => {}
+                }
             }
+            if measure.argument.reads(side.other()) {
+                return Ok(state.unwrap_or(counts));
+            }
+            rows.repeated(
+                measure,
+                &Vec::from_iter(counts.as_primitive::<UInt64Type>().iter().map(|own| own.unwrap_or(0))),
+            )
         })
     }
 
     /// The state of each row of `batch` that an outer join pads with NULLs.
     pub fn unmatched(&self, side: Side, batch: &RecordBatch, matched: &BooleanBuffer) -> Result<RecordBatch> {
-        let filter = filter_of(!matched);
-        let once = UInt64Array::from_value(1, filter.count());
-        self.states(side, &Columns::of(batch), &filter, |_, measure, own| measure.repeated(&own()?, &once))
+        let columns = Columns::of(batch);
+        let rows = Rows::new(side, &columns, !matched);
+        self.states(&rows, &[], |_, measure| match rows.passing(measure, &Side::BOTH)? {
+            Some(passing) => rows.repeated(measure, &Vec::from_iter(passing.iter().map(u64::from))),
+            None => rows.repeated(measure, &vec![1; rows.filter.count()]),
+        })
     }
 
-    /// `state` gets a measure's position, the measure, and a way to evaluate its argument on the rows.
+    /// `folded` gets a measure and its position.
     fn states(
         &self,
-        side: Side,
-        columns: &Columns,
-        filter: &FilterPredicate,
-        state: impl Fn(usize, &Measure, &dyn Fn() -> Result<ArrayRef>) -> Result<ArrayRef>,
+        rows: &Rows,
+        class: &[ArrayRef],
+        folded: impl Fn(usize, &Measure) -> Result<ArrayRef>,
     ) -> Result<RecordBatch> {
-        if filter.count() == 0 {
+        if rows.filter.count() == 0 {
             return Ok(RecordBatch::new_empty(Arc::clone(&self.schema)));
         }
-        let on_rows = |RowExpr { expression, shape }: &RowExpr| {
-            let columns = shape.columns.iter().zip(shape.schema.fields()).map(|(column, field)| {
-                Ok(match Side::of(column.side) == Some(side) {
-                    true => filter.filter(columns.get(column.index)?)?,
-                    false => new_null_array(field.data_type(), filter.count()),
-                })
+        let (mut columns, mut class) = (Vec::new(), class.iter());
+        for group in &self.groups {
+            columns.push(match group.reads(rows.side.other()).then(|| class.next()).flatten() {
+                Some(value) => detach(take(value, &UInt32Array::from_value(0, rows.filter.count()), None)?),
+                None => evaluate(&group.expression, &rows.batch_for(group)?)?,
             });
-            evaluate(expression, &shape.batch(columns.collect::<Result<_>>()?, filter.count())?)
-        };
-        let measures = self.measures.iter().enumerate();
-        let states = measures.map(|(position, measure)| state(position, measure, &|| on_rows(&measure.argument)));
-        let columns = self.groups.iter().map(on_rows).chain(states).collect::<Result<_>>()?;
+        }
+        for (position, measure) in self.measures.iter().enumerate() {
+            columns.extend(measure.state_of(&folded(position, measure)?)?);
+        }
         Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
     }
 }
 
-fn filter_of(rows: BooleanBuffer) -> FilterPredicate {
-    FilterBuilder::new(&BooleanArray::new(rows, None)).optimize().build()
-}
-
-impl IndexedMeasures {
-    pub fn totals(&self, probing_rows: usize) -> Totals<'_> {
-        let foldings = self.values.iter().map(|(position, values)| (*position, values.start(probing_rows)));
-        Totals { counts: vec![0; probing_rows], foldings: foldings.collect() }
+impl<'a> Rows<'a> {
+    fn new(side: Side, columns: &'a Columns, rows: BooleanBuffer) -> Self {
+        Self { side, columns, filter: FilterBuilder::new(&BooleanArray::new(rows, None)).optimize().build() }
     }
 
-    pub fn sweep(&self, sweep: &Sweep, probing_rows: usize, threads: &Threads) -> Result<Folded> {
-        let columns =
-            self.values.iter().map(|(position, values)| Ok((*position, values.sweep(sweep, probing_rows, threads)?)));
-        Ok(Folded { columns: columns.collect::<Result<_>>()?, counts: sweep.fold(|_| 1, probing_rows, threads)? })
+    fn batch_for(&self, RowExpr { shape, .. }: &RowExpr) -> Result<RecordBatch> {
+        let columns = shape.columns.iter().zip(shape.schema.fields()).map(|(column, field)| {
+            Ok(match Side::of(column.side) == Some(self.side) {
+                true => self.filter.filter(self.columns.get(column.index)?)?,
+                false => new_null_array(field.data_type(), self.filter.count()),
+            })
+        });
+        shape.batch(columns.collect::<Result<_>>()?, self.filter.count())
     }
 
-    pub fn memory_size(&self) -> usize {
-        self.values.iter().map(|(_, values)| values.memory_size()).sum()
-    }
-}
-
-impl Totals<'_> {
-    pub fn add(&mut self, pairs: (&[u32], &[u32]), runs: &[Run]) {
-        pairs.0.chunk_by(|a, b| a == b).for_each(|same| self.counts[same[0] as usize] += same.len() as u64);
-        runs.iter().for_each(|run| self.counts[run.probe as usize] += u64::from(run.len));
-        self.foldings.iter_mut().for_each(|(_, folding)| folding.add(pairs, runs));
+    /// The rows that pass the measure's filters of `sides`, if it has any.
+    fn passing(&self, measure: &Measure, sides: &[Side]) -> Result<Option<BooleanBuffer>> {
+        sides.iter().flat_map(|&side| &measure.filters[side]).try_fold(None, |earlier, filter| {
+            let own = where_true(&filter.expression, &self.batch_for(filter)?)?;
+            Ok(Some(earlier.map_or(own.clone(), |earlier: BooleanBuffer| &earlier & &own)))
+        })
     }
 
-    pub fn finish(self) -> Result<Folded> {
-        let columns = self.foldings.into_iter().map(|(position, folding)| Ok((position, folding.finish()?)));
-        Ok(Folded { columns: columns.collect::<Result<_>>()?, counts: self.counts })
+    /// What the measure folds to if it takes each row's own argument `counts` times.
+    fn repeated(&self, measure: &Measure, counts: &[u64]) -> Result<ArrayRef> {
+        let taken = BooleanBuffer::collect_bool(counts.len(), |row| counts[row] > 0);
+        let values = evaluate_where(&measure.argument.expression, &self.batch_for(&measure.argument)?, Some(&taken))?;
+        measure.repeated(&values, counts)
     }
 }

@@ -1,88 +1,120 @@
-//! One column of aggregate state, of which `avg` has two: a count and a sum.
+//! One value of aggregate state, of which `avg` has two: a count and a sum.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{
-    Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, PrimitiveArray, RecordBatch, UInt32Array,
-    UInt64Array, downcast_primitive, new_null_array,
-};
+use arrow::array::{Array, ArrayRef, AsArray, UInt64Array};
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::cmp::eq;
-use arrow::compute::{CastOptions, SortOptions, cast_with_options, concat, nullif, take};
-use arrow::datatypes::{ArrowNativeType, DataType};
-use datafusion::common::{DataFusionError, Result, internal_err};
+use arrow::compute::kernels::zip::zip;
+use arrow::compute::{CastOptions, SortOptions, cast_with_options, is_null, nullif};
+use arrow::datatypes::{DataType, Float64Type};
+use datafusion::common::cast::as_boolean_array;
+use datafusion::common::{Result, ScalarValue};
 
-use super::values::{Values, erase};
-use crate::algorithm::Key;
+use super::attempt::{Failure, attempt};
+use super::folds::{counts, extremes, least, moments, moments_array, multiples, sums};
+use super::values::Values;
+use crate::algorithm::aggregate::distinct;
 use crate::algorithm::aggregate::fold::Fold;
-use crate::algorithm::encode::encoder::KeyEncoder;
+use crate::algorithm::aggregate::moments::Moments;
 use crate::algorithm::encode::order::OrderKeys;
 use crate::algorithm::parallel::threads::Threads;
-use crate::expressions::{RowExpr, evaluate};
+use crate::expressions::{RowExpr, evaluate, true_rows};
 use crate::output::columns::Columns;
-use crate::output::kernels;
-use crate::side::Side;
+use crate::side::{Side, Sides};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Function {
     Count,
     /// The count in an average, which DataFusion wants NULL rather than zero.
     Divisor,
+    /// Is no fold: only a node that holds all rows of both sides can count them.
+    Distinct,
     Sum,
+    /// The three columns of a variance.
+    Moments,
     Min,
     Max,
     /// The argument of the row that comes first in the measure's order.
     First,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Measure {
     pub function: Function,
     /// Over the columns of one side.
     pub argument: RowExpr,
+    /// What a `FILTER` asks of each side. With one for both, neither raises an error.
+    pub filters: Sides<Option<RowExpr>>,
     /// For `First`. Each key is over one side, and never raises an error.
     pub order: Vec<(RowExpr, SortOptions)>,
+    /// For `Moments`, the type of the argument.
     pub state_type: DataType,
 }
 
-type MaybeValues = Option<Box<dyn Values>>;
+/// What a measure takes from the indexed rows.
+pub struct Inputs {
+    /// The rows that pass the filter, if there is one for their side.
+    passing: Option<BooleanBuffer>,
+    /// If it reads their side. It is NULL in the rows that do not pass.
+    pub argument: Option<ArrayRef>,
+    pub failures: Vec<Failure>,
+}
 
-/// Calls `$function::<T>` with the Arrow type `T` of a sum.
-macro_rules! by_sum_type {
-    ($function:ident($values:expr $(, $argument:expr)*)) => {{
-        macro_rules! call {
-            ($type:ty) => { Ok($function::<$type>($values.as_primitive() $(, $argument)*)) };
-        }
-        downcast_primitive!($values.data_type() => (call), other => internal_err!("cannot sum {other}"))
-    }};
+/// What a measure folds over the matches of each probe.
+pub enum Foldable {
+    /// The number of matches says all.
+    Nothing,
+    /// Gives the number of matches that it takes.
+    Counts(Box<dyn Values>),
+    States(Box<dyn Values>),
 }
 
 impl Measure {
-    /// The argument of each row of `columns`, which are on `side`, ready to be folded; none for a count without NULLs.
-    ///
-    /// The argument may raise an error on rows that never match, which DataFusion would
-    /// not notice. The second result then raises it if one of those rows does match.
-    pub fn values(&self, side: Side, columns: &Columns, threads: &Threads) -> Result<(MaybeValues, MaybeValues)> {
-        let batch = &columns.batch_for(&self.argument.shape)?;
-        let mut attempt = Attempt { measure: self, batch, parts: Vec::new(), failed: Vec::new(), error: None };
-        attempt.evaluate(0..batch.num_rows(), threads)?;
-        let values = concat(&attempt.parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
-        let guard = attempt.error.map(|error| {
-            let mut failures = vec![0; batch.num_rows()];
-            attempt.failed.iter().for_each(|&row| failures[row] = 1);
-            erase(failures, move |matched: Vec<u64>| match matched.iter().any(|&count| count > 0) {
-                true => Err(DataFusionError::Shared(Arc::clone(&error))),
-                false => Ok(new_null_array(&DataType::Null, 0)),
+    pub fn expressions(&self) -> impl Iterator<Item = &RowExpr> {
+        let filters = self.filters.left.iter().chain(&self.filters.right);
+        [&self.argument].into_iter().chain(filters).chain(self.order.iter().map(|(key, _)| key))
+    }
+
+    /// For each indexed row, at most.
+    pub fn bytes_per_row(&self) -> usize {
+        match self.function {
+            Function::Distinct => distinct::BYTES_PER_ROW,
+            Function::Moments => 28,
+            _ => 18,
+        }
+    }
+
+    /// `columns` are on `side`.
+    pub fn inputs(&self, side: Side, columns: &Columns, threads: &Threads) -> Result<Inputs> {
+        let mut failures = Vec::new();
+        let mut values_of = |row: &RowExpr, wanted: Option<&BooleanBuffer>| {
+            attempt(row, columns, wanted, threads).map(|(values, failure)| {
+                failures.extend(failure);
+                values
             })
-        });
-        let own = match self.function {
+        };
+        let passing = match &self.filters[side] {
+            Some(filter) => Some(true_rows(as_boolean_array(&values_of(filter, None)?)?)),
+            None => None,
+        };
+        let argument = self.argument.reads(side).then(|| values_of(&self.argument, passing.as_ref())).transpose()?;
+        Ok(Inputs { passing, argument, failures })
+    }
+
+    pub fn foldable(&self, inputs: &Inputs, side: Side, columns: &Columns, threads: &Threads) -> Result<Foldable> {
+        let counted =
+            |rows: Option<&BooleanBuffer>| rows.map_or(Foldable::Nothing, |rows| Foldable::Counts(counts(rows)));
+        let Some(values) = &inputs.argument else { return Ok(counted(inputs.passing.as_ref())) };
+        Ok(Foldable::States(match self.function {
+            Function::Distinct => return Ok(Foldable::Nothing),
             Function::Count | Function::Divisor => {
-                values.logical_nulls().filter(|nulls| nulls.null_count() > 0).map(|nulls| {
-                    erase(nulls.iter().map(u64::from).collect(), |counts| Ok(Arc::new(UInt64Array::from(counts))))
-                })
+                let nulls = values.logical_nulls().filter(|nulls| nulls.null_count() > 0);
+                return Ok(counted(nulls.as_ref().map(|nulls| nulls.inner())));
             }
-            Function::Sum => Some(by_sum_type!(sums(self.state_of(&values)?))?),
-            Function::Min | Function::Max => Some(extremes(self.state_of(&values)?, self.function, threads)?),
+            Function::Sum => sums(&self.cast(values)?)?,
+            Function::Moments => moments(self.cast(values)?.as_primitive()),
+            Function::Min | Function::Max => extremes(self.cast(values)?, self.function == Function::Max, threads)?,
             Function::First => {
                 let mut keys = Vec::new();
                 for (key, options) in self.order.iter().filter(|(key, _)| key.reads(side)) {
@@ -90,128 +122,47 @@ impl Measure {
                     keys.extend(OrderKeys::of(&[values], *options, threads)?);
                 }
                 let keys = OrderKeys::combine(&keys, values.len(), threads)?;
-                Some(least(values, keys.iter().map(|key| Some(!key))))
+                let passes = |row| inputs.passing.as_ref().is_none_or(|passing| passing.value(row));
+                least(Arc::clone(values), keys.iter().enumerate().map(|(row, key)| passes(row).then_some(!key)))
             }
+        }))
+    }
+
+    /// What each of `values` folds to if it occurs `counts` times. They are NULL where the count is 0.
+    pub fn repeated(&self, values: &ArrayRef, counts: &[u64]) -> Result<ArrayRef> {
+        match self.function {
+            Function::Count | Function::Divisor | Function::Distinct => {
+                Ok(Arc::new(UInt64Array::new(counts.to_vec().into(), values.logical_nulls())))
+            }
+            Function::Sum => multiples(&self.cast(values)?, counts),
+            Function::Moments => {
+                let values = self.cast(values)?;
+                let values = values.as_primitive::<Float64Type>().iter().zip(counts);
+                moments_array(
+                    values
+                        .map(|(value, &count)| value.map_or(Moments::NOTHING, |own| Moments::of(own, count)))
+                        .collect(),
+                )
+            }
+            Function::Min | Function::Max | Function::First => Ok(Arc::clone(values)),
+        }
+    }
+
+    /// The columns of state for what was `folded`, in which NULL stands for no rows at all.
+    pub fn state_of(&self, folded: &ArrayRef) -> Result<Vec<ArrayRef>> {
+        let or_zero = |values: &ArrayRef| match folded.null_count() {
+            0 => Ok(Arc::clone(values)),
+            _ => Ok(zip(&is_null(folded)?, &ScalarValue::new_zero(values.data_type())?.to_scalar()?, values)?),
         };
-        Ok((own, guard))
+        Ok(vec![match self.function {
+            Function::Moments => return folded.as_struct().columns().iter().map(or_zero).collect(),
+            Function::Count | Function::Distinct => self.cast(&or_zero(folded)?)?,
+            Function::Divisor => nullif(folded, &eq(folded, &UInt64Array::new_scalar(0))?)?,
+            Function::Sum | Function::Min | Function::Max | Function::First => self.cast(folded)?,
+        }])
     }
 
-    /// The state for each of `values` occurring `counts` times.
-    pub fn repeated(&self, values: &ArrayRef, counts: &UInt64Array) -> Result<ArrayRef> {
-        match (self.function, values.logical_nulls()) {
-            (Function::Count | Function::Divisor, None) => self.state_of(counts),
-            (Function::Count | Function::Divisor, Some(nulls)) => {
-                let valid = counts.values().iter().zip(&nulls).map(|(count, valid)| count * u64::from(valid));
-                self.state_of(&UInt64Array::from_iter_values(valid))
-            }
-            (Function::Sum, _) => by_sum_type!(multiples(self.state_of(values)?, counts.values())),
-            (Function::Min | Function::Max | Function::First, _) => self.state_of(values),
-        }
+    fn cast(&self, values: &dyn Array) -> Result<ArrayRef> {
+        Ok(cast_with_options(values, &self.state_type, &CastOptions { safe: false, ..CastOptions::default() })?)
     }
-
-    pub fn state_of(&self, values: &dyn Array) -> Result<ArrayRef> {
-        let state =
-            cast_with_options(values, &self.state_type, &CastOptions { safe: false, ..CastOptions::default() })?;
-        Ok(match self.function {
-            Function::Divisor => nullif(&state, &eq(&state, &UInt64Array::new_scalar(0))?)?,
-            _ => state,
-        })
-    }
-}
-
-/// Evaluates an argument, halving the rows until each that raises an error stands alone and can be NULL.
-struct Attempt<'a> {
-    measure: &'a Measure,
-    batch: &'a RecordBatch,
-    parts: Vec<ArrayRef>,
-    failed: Vec<usize>,
-    error: Option<Arc<DataFusionError>>,
-}
-
-impl Attempt<'_> {
-    fn evaluate(&mut self, rows: Range<usize>, threads: &Threads) -> Result<()> {
-        threads.check()?;
-        let expression = &self.measure.argument.expression;
-        match evaluate(expression, &self.batch.slice(rows.start, rows.len())) {
-            Ok(part) => self.parts.push(part),
-            Err(_) if rows.len() > 1 => {
-                let middle = rows.start.midpoint(rows.end);
-                self.evaluate(rows.start..middle, threads)?;
-                self.evaluate(middle..rows.end, threads)?;
-            }
-            Err(error) => {
-                self.parts.push(new_null_array(&expression.data_type(self.batch.schema_ref())?, rows.len()));
-                self.failed.extend(rows);
-                self.error.get_or_insert(Arc::new(error));
-            }
-        }
-        Ok(())
-    }
-}
-
-/// Wraps around, as DataFusion's sums do.
-#[derive(Clone, Copy)]
-struct Sum<T> {
-    total: T,
-    has_value: bool,
-}
-
-impl<T: ArrowNativeTypeOp> Fold for Sum<T> {
-    const NOTHING: Self = Self { total: T::ZERO, has_value: false };
-
-    #[inline(always)]
-    fn and(self, other: Self) -> Self {
-        Self { total: self.total.add_wrapping(other.total), has_value: self.has_value | other.has_value }
-    }
-}
-
-fn sums<T: ArrowPrimitiveType>(values: &PrimitiveArray<T>) -> Box<dyn Values> {
-    let data_type = values.data_type().clone();
-    let sums = values.iter().map(|value| value.map_or(Sum::NOTHING, |total| Sum { total, has_value: true }));
-    erase(sums.collect(), move |sums: Vec<Sum<T::Native>>| {
-        let totals: PrimitiveArray<T> = sums.iter().map(|sum| sum.has_value.then_some(sum.total)).collect();
-        Ok(Arc::new(totals.with_data_type(data_type.clone())))
-    })
-}
-
-fn multiples<T: ArrowPrimitiveType>(values: &PrimitiveArray<T>, counts: &[u64]) -> ArrayRef {
-    let products = values.values().iter().zip(counts);
-    let products = products.map(|(value, &count)| value.mul_wrapping(T::Native::usize_as(count as usize)));
-    Arc::new(
-        PrimitiveArray::<T>::new(products.collect(), values.nulls().cloned())
-            .with_data_type(values.data_type().clone()),
-    )
-}
-
-/// The row with the least key.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Least {
-    key: Key,
-    row: u32,
-}
-
-impl Fold for Least {
-    const NOTHING: Self = Self { key: Key::MAX, row: u32::MAX };
-
-    #[inline(always)]
-    fn and(self, other: Self) -> Self {
-        self.min(other)
-    }
-}
-
-fn extremes(values: ArrayRef, function: Function, threads: &Threads) -> Result<Box<dyn Values>> {
-    let keys = KeyEncoder::fit(&[&values], threads)?.encode_with_signed_zeros(&values)?;
-    let key =
-        |(row, &key): (usize, &Key)| values.is_valid(row).then_some(if function == Function::Max { !key } else { key });
-    Ok(least(Arc::clone(&values), keys.iter().enumerate().map(key)))
-}
-
-/// Folds to the value of the row with the least of `keys`.
-fn least(values: ArrayRef, keys: impl Iterator<Item = Option<Key>>) -> Box<dyn Values> {
-    let candidates = keys.zip(0..).map(|(key, row)| key.map_or(Least::NOTHING, |key| Least { key, row }));
-    erase(candidates.collect(), move |winners: Vec<Least>| {
-        let rows: UInt32Array =
-            winners.iter().map(|&winner| (winner != Least::NOTHING).then_some(winner.row)).collect();
-        Ok(take(&values, &rows, None).map(kernels::detach)?)
-    })
 }

@@ -1,5 +1,8 @@
 //! Turns matches into aggregate state.
 
+pub mod attempt;
+pub mod folds;
 pub mod fused;
 pub mod measure;
+pub mod totals;
 pub mod values;

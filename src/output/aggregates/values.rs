@@ -3,6 +3,7 @@
 use arrow::array::ArrayRef;
 use datafusion::common::Result;
 
+use crate::algorithm;
 use crate::algorithm::aggregate::fold::{Fold, FoldTree};
 use crate::algorithm::aggregate::sweep::Sweep;
 use crate::algorithm::join::matches::Run;
@@ -10,13 +11,13 @@ use crate::algorithm::parallel::threads::Threads;
 
 pub trait Values: Send + Sync {
     fn start(&self, probing_rows: usize) -> Box<dyn Folding + '_>;
-    fn sweep(&self, sweep: &Sweep, probing_rows: usize, threads: &Threads) -> Result<ArrayRef>;
     fn memory_size(&self) -> usize;
 }
 
 /// A result for each probing row, which grows as matches come in.
 pub trait Folding: Send {
     fn add(&mut self, pairs: (&[u32], &[u32]), runs: &[Run]);
+    fn sweep(&mut self, sweep: &Sweep, threads: &Threads) -> algorithm::Result<()>;
     fn finish(self: Box<Self>) -> Result<ArrayRef>;
 }
 
@@ -38,11 +39,6 @@ impl<T: Fold> Values for Typed<T> {
         Box::new(TypedFolding { values: self, results: vec![T::NOTHING; probing_rows] })
     }
 
-    fn sweep(&self, sweep: &Sweep, probing_rows: usize, threads: &Threads) -> Result<ArrayRef> {
-        let values = self.tree.values();
-        (self.to_array)(sweep.fold(|row| values[row], probing_rows, threads)?)
-    }
-
     fn memory_size(&self) -> usize {
         self.tree.memory_size()
     }
@@ -60,6 +56,11 @@ impl<T: Fold> Folding for TypedFolding<'_, T> {
         let values = tree.values();
         probing.iter().zip(indexed).for_each(|(&probe, &row)| add(probe, values[row as usize]));
         runs.iter().for_each(|run| add(run.probe, tree.range(run.rows())));
+    }
+
+    fn sweep(&mut self, sweep: &Sweep, threads: &Threads) -> algorithm::Result<()> {
+        let values = self.values.tree.values();
+        sweep.fold(|row| values[row], &mut self.results, threads)
     }
 
     fn finish(self: Box<Self>) -> Result<ArrayRef> {

@@ -135,7 +135,7 @@ impl<'a> Generator<'a> {
     }
 
     fn join_relation(&mut self, depth: usize) -> Relation {
-        match self.rng.random_range(0..14) {
+        match self.rng.random_range(0..18) {
             0..6 => {
                 let from = self.inequality_join(depth);
                 self.select(from)
@@ -145,7 +145,8 @@ impl<'a> Generator<'a> {
                 self.subquery_test(input, depth, true)
             }
             9 => self.recursion(depth),
-            _ => self.best_matches(depth),
+            10..14 => self.best_matches(depth),
+            _ => self.totals(depth),
         }
     }
 
@@ -355,6 +356,43 @@ impl<'a> Generator<'a> {
             }
         };
         Relation { sql: format!("({sql})"), rows: left.rows * count + right.rows }
+    }
+
+    /// What the matches of each row or group come to, in any spelling, or the rows that have none.
+    fn totals(&mut self, depth: usize) -> Relation {
+        let [left, right] = self.pair(depth);
+        let (l, r, (left_sql, right_sql)) = (&left.aliases[0], &right.aliases[0], (&left.sql, &right.sql));
+        let (on, x) = (self.condition(&left.aliases, &right.aliases).0, self.integer(&right.aliases));
+        let filter = format!("FILTER (WHERE {} > 1)", self.integer(&[l.clone(), r.clone()]));
+        let functions = [
+            format!("count(DISTINCT {x})"),
+            format!("count({x}) {filter}"),
+            format!("sum({x}) {filter}"),
+            format!("max({x})"),
+        ];
+        let [a, b] = [(); 2].map(|()| self.pick(&functions));
+        let from = format!("{left_sql} {} JOIN {right_sql} ON {on}", self.pick(&["", "LEFT", "LEFT", "RIGHT"]));
+        let (own, rest) = (format!("{l}.id, {l}.k"), format!("{l}.f, {l}.v"));
+        let plain = format!(
+            "SELECT {own}, {a} AS a, {b} AS b, {rest} FROM (SELECT *, row_number() OVER () AS n FROM {left_sql}) {l} \
+             LEFT JOIN {right_sql} ON {on} GROUP BY n, {own}, {rest}"
+        );
+        let matches = format!("FROM {right_sql} WHERE {on}");
+        let sql = match self.rng.random_range(0..6) {
+            0 => format!("SELECT {l}.id, {r}.k, {a} AS a, {b} AS b, 1.5 AS f, 'n/a' AS v FROM {from} GROUP BY 1, 2"),
+            1 | 2 => {
+                let group = self.integer(&left.aliases);
+                format!("SELECT {group} AS id, 1 AS k, {a} AS a, {b} AS b, 1.5 AS f, 'n/a' AS v FROM {from} GROUP BY 1")
+            }
+            3 => format!("SELECT {own}, {l}.a, {r}.b, {rest} FROM {from} WHERE {x} IS NULL"),
+            4 => format!(
+                "«SELECT {own}, (SELECT {a} {matches}) AS a, (SELECT {b} {matches}) AS b, {rest} FROM {left_sql}¦{plain}»"
+            ),
+            _ => format!(
+                "«SELECT {own}, q.a, q.b, {rest} FROM {left_sql}, LATERAL (SELECT {a} AS a, {b} AS b {matches}) q¦{plain}»"
+            ),
+        };
+        Relation { sql: format!("({sql})"), rows: 3 * left.rows + right.rows }
     }
 
     /// A walk up the values of a column, with an inequality join in each step.

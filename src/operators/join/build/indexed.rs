@@ -21,7 +21,7 @@ use crate::operators::join::method::{keys_are_worth_tiling, ranking_pays, terms_
 use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
 use crate::operators::join::read::terms::with_term_keys;
 use crate::operators::resources::metrics::Phase;
-use crate::output::aggregates::fused::IndexedMeasures;
+use crate::output::aggregates::totals::IndexedMeasures;
 use crate::side::Side;
 
 pub struct IndexedRows {

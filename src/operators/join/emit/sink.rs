@@ -10,7 +10,7 @@ use crate::operators::batches::outlet::Outlet;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::resources::metrics::Phase;
-use crate::output::aggregates::fused::{IndexedMeasures, Totals};
+use crate::output::aggregates::totals::{IndexedMeasures, Totals};
 use crate::output::assemble::{Assembler, Sources};
 use crate::output::batcher::Batcher;
 use crate::output::columns::Columns;
@@ -62,14 +62,15 @@ impl<'a> MatchSink<'a> {
         let batch_size = context.batch_size();
         let sources =
             Sources { columns: Sides::with(side, indexed.columns, probing.columns), indexed: side, batch_size };
-        let batches = (context.emits_pairs() || !alternative.residuals.is_empty()).then(|| Batches {
+        let emits_pairs = context.emits_pairs_of(alternative);
+        let batches = (emits_pairs || !alternative.residuals.is_empty()).then(|| Batches {
             batcher: Batcher::new(batch_size),
             ordered: None,
             padding: None,
             residuals: ResidualFilter::new(&alternative.residuals, &sources),
-            output: context.emits_pairs().then(|| Assembler::new(&context.output, sources)),
+            output: emits_pairs.then(|| Assembler::new(&context.output, sources)),
         });
-        let totals = context.aggregate.is_some().then(|| measures.totals(probing.columns.rows()));
+        let totals = context.folded().map(|_| measures.totals(probing.columns.rows()));
         let records = Records { indexed: indexed.marks, probing: probing.marks, totals };
         Self { context, probing: (side.other(), probing.columns), records, batches, found: 0 }
     }
@@ -101,7 +102,7 @@ impl<'a> MatchSink<'a> {
         }
         if let Some(totals) = self.records.totals {
             let (side, columns) = self.probing;
-            self.context.send_aggregates(side, columns, totals.finish()?, outlet).await?;
+            self.context.send_aggregates(side, columns, totals.finish()?, &[], outlet).await?;
         }
         Ok(self.found)
     }

@@ -14,7 +14,7 @@ use crate::output::aggregates::fused::FusedAggregate;
 #[derive(Debug, Clone)]
 pub struct Fusion {
     pub aggregate: Arc<FusedAggregate>,
-    /// The aggregate, and then the projections between it and the join.
+    /// From the aggregate down to the node above the join.
     pub replaced: Vec<Arc<dyn ExecutionPlan>>,
 }
 
@@ -34,7 +34,7 @@ impl Fusion {
     }
 
     pub fn describe(&self, details: &mut Details) {
-        for aggregate in self.replaced.iter().filter_map(|node| node.downcast_ref::<AggregateExec>()) {
+        if let Some(aggregate) = self.replaced.first().and_then(|node| node.downcast_ref::<AggregateExec>()) {
             details.add_list("gby", aggregate.group_expr().expr().iter().map(|(_, name)| name.clone()).collect());
             details.add_list("aggr", aggregate.aggr_expr().iter().map(|function| function.name().to_owned()).collect());
         }

@@ -6,7 +6,6 @@ use datafusion::common::Result;
 
 use super::prober::{Prober, SelectedRows};
 use crate::algorithm::join::matches::Matches;
-use crate::algorithm::join::search::Wanted;
 use crate::algorithm::prefilter::{Extent, Selection};
 use crate::condition::parts::Care;
 use crate::operators::batches::outlet::Outlet;
@@ -186,7 +185,7 @@ impl LoadJoiner {
             load.reach(alternative)
         };
         let answered =
-            if context.wanted(alternative, Side::Left) == Wanted::Any { &mut self.left_marks[..] } else { &mut [] };
+            if context.needs_one_match(alternative, Side::Left) { &mut self.left_marks[..] } else { &mut [] };
         let mut selections = Vec::with_capacity(left.batches.len());
         for keyed in left.batches.iter() {
             let mut selection = context.metrics.time(Phase::Prefilter, || Selection::within(&keyed.keys, &reach));

@@ -4,3 +4,4 @@ pub mod in_memory;
 pub mod load_joiner;
 pub mod prober;
 pub mod pruning;
+pub mod sweeping;

@@ -5,17 +5,19 @@ use std::sync::Arc;
 use datafusion::common::Result;
 
 use super::pruning::Pruning;
-use crate::algorithm::aggregate::sweep::Sweep;
+use super::sweeping::Sweeps;
 use crate::algorithm::cut::ranking::Ties;
 use crate::algorithm::join::countdown::Countdown;
 use crate::algorithm::join::matches::Matches;
 use crate::algorithm::join::probes::Probes;
+use crate::algorithm::join::rounds::Rounds;
 use crate::algorithm::join::scan::Scan;
 use crate::algorithm::join::search::Search;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::Selection;
 use crate::condition::alternative::Alternative;
+use crate::condition::arithmetic::spans::Spans;
 use crate::operators::batches::outlet::Outlet;
 use crate::operators::join::build::arranged::ArrangedRows;
 use crate::operators::join::build::indexed::IndexedRows;
@@ -23,7 +25,7 @@ use crate::operators::join::context::JoinContext;
 use crate::operators::join::emit::marks::marks_of;
 use crate::operators::join::emit::residuals::ResidualFilter;
 use crate::operators::join::emit::sink::{MarkedColumns, MatchSink};
-use crate::operators::join::method::{probes_to_order, sweep_pays};
+use crate::operators::join::method::probes_to_order;
 use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
 use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::offload::offload;
@@ -34,12 +36,23 @@ use crate::side::{Side, Sides};
 
 /// So many probes get their ranges at once, which then stay in the cache.
 const NARROWED_PROBES: usize = 1 << 15;
+/// So many probes go through their rounds together. Finding their next candidates cannot pause.
+const ROUND_PROBES: usize = 1 << 12;
 
 /// The rows of one side that are still in the running, and the marks of all its rows.
 pub struct SelectedRows<'a> {
     pub batches: &'a [KeyedBatch],
     pub selections: &'a [Selection],
     pub marks: &'a mut [bool],
+}
+
+/// An index and some rows that probe it.
+struct Meeting<'a> {
+    indexed: &'a IndexedRows,
+    indexed_marks: &'a mut [bool],
+    probing: MarkedColumns<'a>,
+    /// The probes' spans, if the index has some for the judge.
+    spans: Option<Vec<Spans>>,
 }
 
 /// The join of one load, once it is settled which side probes which.
@@ -64,7 +77,8 @@ impl Prober<'_> {
                 let indexed = MarkedColumns { columns: &columns, marks: marks_of(scanned.marks, keyed.rows()) };
                 let probing = MarkedColumns { columns: &probe_columns, marks: marks_of(probing.marks, probes.rows()) };
                 let mut rows = probe_rows.iter();
-                let measures = self.context.measures(side, &columns, &Threads::new(1))?;
+                let measures = self.context.folded().map(|_| self.context.measures(side, &columns, &Threads::new(1)));
+                let measures = measures.transpose()?.unwrap_or_default();
                 let sink = MatchSink::new(self.context, self.alternative, side, indexed, &measures, probing);
                 let done = sink.run(self.matches, self.outlet, |matches, effort| {
                     while let Some(&row) = if matches.is_full() { None } else { rows.next() } {
@@ -140,38 +154,42 @@ impl Prober<'_> {
         if rows.is_empty() {
             return Ok(());
         }
-        if let Some((best, ties)) = self.context.best.as_ref().zip(indexed.index.ties.as_ref()) {
-            let MarkedColumns { columns, marks } = probing;
+        let (context, alternative, index) = (self.context, self.alternative, &indexed.index);
+        if let Some(sweeps) = Sweeps::new(context, alternative, indexed, probing.columns, (keys, &rows)).await? {
+            return sweeps.run(probing, self.outlet).await;
+        }
+        let (side, columns) = (indexed.side.other(), probing.columns);
+        let judge = alternative.judge.as_deref().filter(|_| indexed.spans.is_some());
+        let spans =
+            judge.and_then(|judge| judge.spans(side, columns.rows(), |column| columns.get(column).cloned()).ok());
+        let mut meeting = Meeting { indexed, indexed_marks, probing, spans };
+        let locate = |rows: &[u32]| context.metrics.search(|effort| Probes::new(index, keys, rows.to_vec(), effort));
+
+        if let Some((best, ties)) = context.best.as_ref().zip(index.ties.as_ref()) {
             for rows in rows.chunks(NARROWED_PROBES) {
-                let probes =
-                    self.context.metrics.search(|effort| Probes::new(&indexed.index, keys, rows.to_vec(), effort));
-                let mut search = Search::within(
-                    &indexed.index,
-                    keys,
-                    self.narrow(indexed, columns, probes, ties, best.count).await?,
-                );
-                let marked = MarkedColumns { columns: &indexed.rows.columns, marks: indexed_marks };
-                let probing = MarkedColumns { columns, marks };
-                let sink =
-                    MatchSink::new(self.context, self.alternative, indexed.side, marked, &indexed.measures, probing);
-                self.found +=
-                    sink.run(self.matches, self.outlet, |matches, effort| search.step(matches, effort)).await?;
+                let probes = self.narrow(indexed, columns, locate(rows), ties, best.count).await?;
+                self.drain(&mut meeting, Search::within(index, keys, probes)).await?;
             }
-            return Ok(());
+        } else if context.needs_one_match(alternative, side) && !alternative.residuals.is_empty() {
+            for rows in rows.chunks(ROUND_PROBES) {
+                let mut rounds = Rounds::new(index, locate(rows));
+                while let Some(probes) = context.metrics.search(|effort| rounds.next(meeting.probing.marks, effort)) {
+                    self.drain(&mut meeting, Search::within(index, keys, probes)).await?;
+                }
+            }
+        } else {
+            self.drain(&mut meeting, Search::new(index, keys, &rows, context.wanted(alternative, side))).await?;
         }
-        let may_sweep = self.context.may_sweep() && self.alternative.residuals.is_empty();
-        if may_sweep && self.context.metrics.time(Phase::Probe, || sweep_pays(&indexed.index, keys, &rows)) {
-            return self.sweep(indexed, probing, keys.clone(), rows).await;
-        }
-        let mut search =
-            Search::new(&indexed.index, keys, &rows, self.context.wanted(self.alternative, indexed.side.other()));
-        let judged = self.alternative.judge.as_deref().zip(indexed.spans.as_ref());
-        let mut pruning = judged.and_then(|(judge, tree)| {
-            let spans = judge
-                .spans(indexed.side.other(), probing.columns.rows(), |column| probing.columns.get(column).cloned());
-            Some(Pruning::new(judge, tree, indexed.side, spans.ok()?))
-        });
+        Ok(())
+    }
+
+    /// Takes all matches of `search` to a sink.
+    async fn drain(&mut self, meeting: &mut Meeting<'_>, mut search: Search<'_>) -> Result<()> {
+        let Meeting { indexed, indexed_marks, probing, spans } = meeting;
+        let judged = self.alternative.judge.as_deref().zip(indexed.spans.as_ref()).zip(spans.as_deref());
+        let mut pruning = judged.map(|((judge, tree), spans)| Pruning::new(judge, tree, indexed.side, spans));
         let marked = MarkedColumns { columns: &indexed.rows.columns, marks: indexed_marks };
+        let probing = MarkedColumns { columns: probing.columns, marks: probing.marks };
         let sink = MatchSink::new(self.context, self.alternative, indexed.side, marked, &indexed.measures, probing);
         let sink = if self.context.emits_pairs_in_order() { sink.in_probe_order(&indexed.rows.origins) } else { sink };
         self.found += sink
@@ -208,23 +226,5 @@ impl Prober<'_> {
             self.outlet.yield_if_due().await;
         }
         Ok(countdown.finish())
-    }
-
-    async fn sweep(
-        &mut self,
-        indexed: &Arc<IndexedRows>,
-        probing: MarkedColumns<'_>,
-        keys: BatchKeys,
-        probe_rows: Vec<u32>,
-    ) -> Result<()> {
-        let (context, swept, rows) = (Arc::clone(self.context), Arc::clone(indexed), probing.columns.rows());
-        let work = offload(8 * (indexed.index.rows() + rows), context.threads_for(1), move |threads| {
-            let probes = context.metrics.search(|effort| Probes::new(&swept.index, &keys, probe_rows, effort));
-            let fold = || swept.measures.sweep(&Sweep::new(&swept.index, probes, threads)?, rows, threads);
-            context.metrics.time(Phase::Probe, fold)
-        });
-        let folded = work.await?;
-        probing.marks.iter_mut().zip(&folded.counts).for_each(|(mark, &count)| *mark |= count > 0);
-        self.context.send_aggregates(indexed.side.other(), probing.columns, folded, self.outlet).await
     }
 }

@@ -20,7 +20,7 @@ pub struct Pruning<'a> {
     tree: &'a SpanTree,
     indexed: Side,
     /// For each term of the probing side, the span of each row.
-    probes: Vec<Spans>,
+    probes: &'a [Spans],
     found: Matches,
     is_searching: bool,
     /// Runs that are still to be cut, the next one last.
@@ -30,7 +30,7 @@ pub struct Pruning<'a> {
 }
 
 impl<'a> Pruning<'a> {
-    pub fn new(judge: &'a Judge, tree: &'a SpanTree, indexed: Side, probes: Vec<Spans>) -> Self {
+    pub fn new(judge: &'a Judge, tree: &'a SpanTree, indexed: Side, probes: &'a [Spans]) -> Self {
         let found = Matches::of_any_runs(4 * RUNS_AT_ONCE);
         Self { judge, tree, indexed, probes, found, is_searching: true, open: Vec::new(), finest: (0, 0, 0) }
     }

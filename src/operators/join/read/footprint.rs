@@ -13,6 +13,7 @@ use crate::algorithm::encode::ranks::Ranks;
 use crate::algorithm::filter::index::Index;
 use crate::condition::parts::Care;
 use crate::operators::join::context::JoinContext;
+use crate::output::aggregates::measure::Measure;
 use crate::side::Side;
 
 /// Half of what 32-bit positions and offsets reach, which leaves room for one more batch.
@@ -65,8 +66,9 @@ impl Footprint {
         }
         let is_marked = usize::from(context.leftovers(side).is_some());
         let markers = if side == Side::Left { context.sharing } else { 1 };
-        // A folded value takes up to 18 bytes. A sweep sorts the rows again and has a tree of its own.
-        let measures = context.aggregate.as_ref().map_or(0, |aggregate| 18 * aggregate.measures.len());
+        // A sweep sorts the rows again and has a tree of its own.
+        let measures = context.aggregate.iter().flat_map(|aggregate| &aggregate.measures);
+        let measures: usize = measures.map(Measure::bytes_per_row).sum();
         let sweeps = if context.may_sweep() { (Sweep::BYTES_PER_ROW + 10) * markers } else { 0 };
         let origins = usize::from(context.needs_origins(side)) * size_of::<u32>();
         Self {

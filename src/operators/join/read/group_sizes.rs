@@ -1,12 +1,19 @@
-//! Estimates how many left rows share their equality keys.
+//! Estimates how many rows share their equality keys, or what they are grouped by.
 
 use arrow::array::{Array, RecordBatch};
+use arrow::compute::interleave_record_batch;
 use datafusion::common::Result;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
+use hashbrown::HashSet;
 
+use super::keyed_batch::KeyedBatch;
 use super::load::Load;
+use crate::algorithm::cut::sample::sample_positions;
 use crate::expressions::evaluate_all;
 use crate::operators::join::context::JoinContext;
+use crate::output::aggregates::fused::FusedAggregate;
+use crate::output::columns::Columns;
+use crate::side::Side;
 
 /// The number of other rows in a typical row's group, from a sample; infinite without equality keys.
 pub fn rows_per_group(context: &JoinContext, left: &Load) -> Result<f64> {
@@ -30,4 +37,13 @@ fn key_hashes(context: &JoinContext, batch: &RecordBatch) -> Result<Vec<Option<u
     create_hashes(&keys, &RandomState::default(), &mut hashes)?;
     let can_match = |row| context.condition.nulls_match || keys.iter().all(|key| key.is_valid(row));
     Ok(hashes.into_iter().enumerate().map(|(row, hash)| can_match(row).then_some(hash)).collect())
+}
+
+/// The number of classes among up to `count` rows of one or more `batches`, which are on `side`.
+pub fn sampled_classes(aggregate: &FusedAggregate, side: Side, batches: &[KeyedBatch], count: usize) -> Result<usize> {
+    let positions = sample_positions(&Vec::from_iter(batches.iter().map(|keyed| keyed.keys.rows)), count);
+    let sample = interleave_record_batch(&Vec::from_iter(batches.iter().map(|keyed| &keyed.batch)), &positions)?;
+    let mut hashes = vec![0; sample.num_rows()];
+    create_hashes(&aggregate.groups_of(side, &Columns::of(&sample))?, &RandomState::default(), &mut hashes)?;
+    Ok(HashSet::<u64>::from_iter(hashes).len())
 }

@@ -1,0 +1,32 @@
+//! What a variance is made of.
+
+use super::fold::Fold;
+
+/// Deviations from the mean, which unlike sums of squares lose nothing to a large mean.
+#[derive(Debug, Clone, Copy)]
+pub struct Moments {
+    pub count: u64,
+    pub mean: f64,
+    pub squared_deviations: f64,
+}
+
+impl Moments {
+    pub fn of(value: f64, count: u64) -> Self {
+        Self { count, mean: value, squared_deviations: if value.is_finite() { 0.0 } else { f64::NAN } }
+    }
+}
+
+impl Fold for Moments {
+    const NOTHING: Self = Self { count: 0, mean: 0.0, squared_deviations: 0.0 };
+
+    #[inline(always)]
+    fn and(self, other: Self) -> Self {
+        if self.count == 0 || other.count == 0 {
+            return if self.count == 0 { other } else { self };
+        }
+        let (count, gap) = (self.count + other.count, other.mean - self.mean);
+        let shift = gap * (other.count as f64 / count as f64);
+        let squared_deviations = self.squared_deviations + other.squared_deviations + gap * shift * self.count as f64;
+        Self { count, mean: self.mean + shift, squared_deviations }
+    }
+}

@@ -1,0 +1,142 @@
+//! The plan node for a whole aggregate with distinct counts, and the join below it.
+
+use std::fmt::Formatter;
+use std::sync::Arc;
+
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, internal_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExprRef};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, replace_children_if_necessary};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, apply_expression_roots, execute_stream,
+};
+use futures::{StreamExt, stream};
+
+use super::whole_inputs::fold_whole;
+use crate::operators::batches::outlet::{Outlet, finish};
+use crate::operators::batches::source::{boxed, plan_of, slices, stream_of};
+use crate::operators::details::Details;
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::exec::PrefapJoinExec;
+use crate::operators::join::plan::fusion::Fusion;
+use crate::operators::join::plan::spec::JoinSpec;
+use crate::operators::join::read::load::Load;
+use crate::operators::resources::metrics::JoinMetrics;
+use crate::operators::resources::offload::offload;
+use crate::plan::Plan;
+use crate::side::{Side, Sides};
+
+/// The inputs of its nodes are replaced when it runs.
+#[derive(Debug)]
+pub struct DistinctCounts {
+    /// As it runs if the pairs are needed after all.
+    pub join: JoinSpec,
+    /// It replaces the final aggregate too.
+    pub fusion: Fusion,
+    /// The side that the distinct values come from.
+    pub counted: Side,
+    /// A final aggregate for the states, in which each distinct count is a plain one.
+    pub merge: Plan,
+}
+
+#[derive(Debug)]
+pub struct DistinctExec {
+    inputs: Sides<Plan>,
+    spec: Arc<DistinctCounts>,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl DistinctExec {
+    pub fn new(inputs: Sides<Plan>, spec: Arc<DistinctCounts>) -> Self {
+        let (equivalences, partitioning) =
+            (EquivalenceProperties::new(spec.merge.schema()), Partitioning::UnknownPartitioning(1));
+        let properties = PlanProperties::new(equivalences, partitioning, EmissionType::Final, Boundedness::Bounded);
+        Self { inputs, spec, properties: Arc::new(properties), metrics: ExecutionPlanMetricsSet::new() }
+    }
+}
+
+impl DisplayAs for DistinctExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> std::fmt::Result {
+        let (mut details, DistinctCounts { join, fusion, .. }) = (Details::new(format), self.spec.as_ref());
+        details.add("mode", "Distinct");
+        details.add_join(join.join_type(), &join.condition);
+        fusion.describe(&mut details);
+        details.write(self.name(), f)
+    }
+}
+
+impl ExecutionPlan for DistinctExec {
+    fn name(&self) -> &str {
+        "PrefapAggregateExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        vec![&self.inputs.left, &self.inputs.right]
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        let own = apply_expression_roots(self.spec.fusion.aggregate.expressions().map(|row| &row.expression), visit)?;
+        own.visit_sibling(|| self.spec.join.stock.plan().apply_expressions(visit))
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+        let Ok([left, right]) = <[_; 2]>::try_from(children) else { return internal_err!("a join has two inputs") };
+        Ok(Arc::new(Self::new(Sides { left, right }, Arc::clone(&self.spec))))
+    }
+
+    fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let (spec, inputs) = (Arc::clone(&self.spec), self.inputs.clone());
+        let context = Arc::new(JoinContext {
+            aggregate: Some(Arc::clone(&spec.fusion.aggregate)),
+            ..JoinContext::of(&spec.join, task, JoinMetrics::new(&self.metrics, 0))
+        });
+        let baseline = context.metrics.baseline.clone();
+        let batches = Outlet::stream(self.schema(), context.batch_size(), |mut outlet| async move {
+            let plan = plan_for_rows(spec, inputs, &context).await?;
+            outlet.forward(execute_stream(plan, Arc::clone(&context.task))?).await
+        });
+        Ok(finish(batches, None, baseline))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+}
+
+/// Reads the inputs, and returns the plan that is left to run.
+async fn plan_for_rows(spec: Arc<DistinctCounts>, inputs: Sides<Plan>, context: &Arc<JoinContext>) -> Result<Plan> {
+    let open = |side: Side| execute_stream(Arc::clone(&inputs[side]), Arc::clone(&context.task));
+    let read = async |side: Side| Load::read(context, side, open(side)?, context.build_memory(1)).await;
+    let ((left, left_rest), (right, right_rest)) = (read(Side::Left).await?, read(Side::Right).await?);
+    let batches = Sides { left: left.batches, right: right.batches };
+    if left_rest.is_none() && right_rest.is_none() {
+        let (own, shared, batches, cache) =
+            (Arc::clone(&spec), Arc::clone(context), batches.clone(), left.memory.sibling());
+        let work = offload(4 * (left.rows + right.rows), context.threads_for(1), move |threads| {
+            fold_whole(&shared, &own.fusion.aggregate, own.counted, batches, cache, threads)
+        });
+        if let Ok(Some(states)) = work.await {
+            context.metrics.input_rows.add(left.rows + right.rows);
+            let states = states.into_iter().flat_map(|states| slices(states, context.input_batch_rows())).collect();
+            let states = plan_of(stream_of(&spec.fusion.aggregate.schema, states))?;
+            return replace_children_if_necessary(Arc::clone(&spec.merge), vec![states]);
+        }
+    }
+    context.metrics.stock_joins.add(1);
+    let replay = |side: Side, rest: Option<SendableRecordBatchStream>| {
+        let held = stream_of(&context.inputs[side], batches[side].clone());
+        plan_of(boxed(held.schema(), held.chain(stream::iter(rest).flatten())))
+    };
+    let inputs = Sides { left: replay(Side::Left, left_rest)?, right: replay(Side::Right, right_rest)? };
+    spec.fusion.undo(Arc::new(PrefapJoinExec::new(spec.join.with_stock(spec.join.stock.with_inputs(inputs)?))))
+}

@@ -1,0 +1,112 @@
+//! Folds all rows of both sides at once, as distinct counts of parts cannot be added up.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt64Array};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::{cast, concat_batches};
+use arrow::datatypes::{DataType, Float64Type};
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+
+use crate::algorithm::aggregate::classes::Classes;
+use crate::algorithm::aggregate::distinct::{count_distinct, unite};
+use crate::algorithm::encode::types::value_type;
+use crate::algorithm::join::probes::Probes;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::prefilter::{Extent, Selection};
+use crate::condition::parts::Care;
+use crate::operators::join::build::indexed::IndexRequest;
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::read::encoders::KeyValues;
+use crate::operators::join::read::keyed_batch::KeyedBatch;
+use crate::operators::join::read::left::KeyedLeft;
+use crate::operators::resources::metrics::Phase;
+use crate::output::aggregates::fused::FusedAggregate;
+use crate::output::aggregates::measure::Function;
+use crate::output::aggregates::totals::Part;
+use crate::output::columns::Columns;
+use crate::side::{Side, Sides};
+
+/// The state of each row of the side that is not `counted`. One row of each group has that group's distinct counts.
+///
+/// `None` if these rows call for the pairs. So does an error, which may come from a row that has no match.
+pub fn fold_whole(
+    context: &Arc<JoinContext>,
+    aggregate: &FusedAggregate,
+    counted: Side,
+    mut batches: Sides<Vec<RecordBatch>>,
+    cache: MemoryReservation,
+    threads: &Threads,
+) -> Result<Option<Vec<RecordBatch>>> {
+    let (probing, metrics) = (counted.other(), &context.metrics);
+    batches[probing] = vec![concat_batches(&context.inputs[probing], &batches[probing])?];
+    let request = metrics.time(Phase::Prefilter, || index_request(context, counted, &batches, cache, threads))?;
+    let Some(request) = request else { return Ok(None) };
+    let (KeyedBatch { batch, keys, .. }, alternative) = (request.probing[0].clone(), &request.alternative);
+    let reach = request.extent.reach(&alternative.indexing(counted), alternative.keys[probing].len());
+    let indexed = request.run(threads)?;
+    let rows = Selection::within(&keys, &reach).rows();
+    let runs = metrics.search(|effort| Probes::new(&indexed.index, &keys, rows, effort).into_runs(&indexed.index));
+
+    metrics.time(Phase::Probe, || {
+        let (own, other) = (Columns::of(&batch), &indexed.rows.columns);
+        let groups = classes(&aggregate.groups_of(probing, &own)?, own.rows(), threads)?;
+        let Some((runs, groups)) = runs.zip(groups) else { return Ok(None) };
+        let mut totals = indexed.measures.totals(own.rows());
+        totals.add((&[], &[]), &runs);
+        let (mut folded, united) = (totals.finish()?, unite(runs, &groups, threads)?);
+        for (position, measure) in aggregate.measures.iter().enumerate() {
+            if measure.function == Function::Distinct {
+                let values = Vec::from_iter(measure.inputs(counted, other, threads)?.argument);
+                let Some(numbers) = classes(&values, other.rows(), threads)? else { return Ok(None) };
+                let nulls = values.first().and_then(|values| values.logical_nulls());
+                let valid = nulls.map_or_else(|| BooleanBuffer::new_set(other.rows()), |nulls| nulls.into_inner());
+                let counts = count_distinct(&numbers, &valid, &united, own.rows(), threads)?;
+                folded.columns.push((position, Part::State, Arc::new(UInt64Array::from(counts))));
+            }
+        }
+        let matched = BooleanBuffer::collect_bool(own.rows(), |row| folded.counts[row] > 0);
+        let padded = context.leftovers(probing).map(|_| aggregate.unmatched(probing, &batch, &matched)).transpose()?;
+        Ok(Some([aggregate.matched(probing, &own, folded, &[])?].into_iter().chain(padded).collect()))
+    })
+}
+
+/// `None` if there are wild rows, or no counted row can match.
+fn index_request(
+    context: &Arc<JoinContext>,
+    side: Side,
+    batches: &Sides<Vec<RecordBatch>>,
+    cache: MemoryReservation,
+    threads: &Threads,
+) -> Result<Option<IndexRequest>> {
+    let condition = &context.condition;
+    let left = KeyedLeft::new(condition, &condition.alternatives(Care::Trusting)[0], &batches.left, threads)?;
+    let Some(KeyedLeft { alternative, batches: left, encoders, .. }) = left else { return Ok(None) };
+    let with_keys = |batch: &RecordBatch| -> Result<_> {
+        let values = KeyValues::new(condition, &alternative, Side::Right, batch)?;
+        let keyed = KeyedBatch { batch: batch.clone(), keys: encoders.encode(&values)?, first_row: 0 };
+        Ok((!alternative.needs_tame_rows || !values.has_wild_rows()).then_some(keyed))
+    };
+    let Some(right) = threads.map(&batches.right, with_keys)?.into_iter().collect::<Result<Option<Arc<[_]>>>>()? else {
+        return Ok(None);
+    };
+    let keyed = Sides { left, right };
+    let (batches, probing) = (Arc::clone(&keyed[side]), Arc::clone(&keyed[side.other()]));
+    let empty = Extent::empty(alternative.keys[side].len());
+    let extent = batches.iter().fold(empty, |extent, keyed| extent.union(&Extent::of(&keyed.keys)));
+    let has_rows = batches.iter().any(|keyed| Selection::within(&keyed.keys, &extent).count() > 0);
+    let (context, groups) = (Arc::clone(context), encoders.groups());
+    Ok(has_rows.then_some(IndexRequest { context, alternative, side, batches, probing, groups, extent, cache }))
+}
+
+/// `None` if there is a -0.0 or a NaN, which DataFusion tells apart in some plans and not in others.
+fn classes(columns: &[ArrayRef], rows: usize, threads: &Threads) -> Result<Option<Classes>> {
+    for floats in columns.iter().filter(|column| value_type(column.data_type()).is_floating()) {
+        let is_odd = |value: f64| value.is_nan() || (value == 0.0 && value.is_sign_negative());
+        if cast(floats, &DataType::Float64)?.as_primitive::<Float64Type>().iter().flatten().any(is_odd) {
+            return Ok(None);
+        }
+    }
+    Ok(Classes::new(columns, rows, usize::MAX, threads)?)
+}
