@@ -83,6 +83,20 @@ def cases(folder):
         ("last_value", f"SELECT last_value(s.k ORDER BY s.k) AS k {latest} GROUP BY r.id"),
     ):
         yield f"best, {name}", grouped, f"SELECT count(k), sum(k) FROM ({sql})"
+    bookings = f"value AS id, value % 5 AS g, {SHUFFLED} AS lo, {SHUFFLED} + scramble * 31 % 200000 AS hi"
+    meets, each = "r.lo <= s.hi AND s.lo <= r.hi", "FROM r LEFT JOIN s ON {} GROUP BY r.id"
+    for name, sql in (
+        ("other rows", "SELECT count(s.id) AS n " + each.format(meets + " AND r.id <> s.id")),
+        ("other groups", "SELECT sum(s.w / 8.0) AS n " + each.format(meets + " AND r.g <> s.g")),
+        ("a filtered variance", "SELECT var(s.w) FILTER (WHERE s.g = 1) AS n " + each.format(meets)),
+        ("groups of both sides", "SELECT count(s.id) AS n " + each.format(meets) + ", s.g"),
+        ("distinct values", "SELECT count(DISTINCT s.w) AS n " + each.format("s.lo BETWEEN r.lo - 100000 AND r.lo")),
+        ("EXISTS", f"SELECT id AS n FROM r WHERE EXISTS (SELECT 1 FROM s WHERE {meets} AND (r.w + s.w) % 3 = 0)"),
+        ("IS NULL", "SELECT r.id AS n FROM r LEFT JOIN s ON s.lo < r.lo AND s.hi > r.hi WHERE s.id IS NULL"),
+        ("a scalar subquery", "SELECT (SELECT sum(s.w) FROM s WHERE s.lo <= r.lo) AS n FROM r"),
+    ):
+        for rows in (ROWS // 20, ROWS // 2):
+            yield f"totals, {name}, {rows:,} rows", tables(bookings, rows), f"SELECT count(n), max(n) FROM ({sql})"
     files = "".join(
         f"COPY ({rows_of(seed, SHUFFLED + ' AS k', 10 * ROWS)}) TO '{folder}/{name}.parquet';"
         f"CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{folder}/{name}.parquet';"
