@@ -79,8 +79,11 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
             planners.extend([Arc::new(CountWindowPlanner) as _, Arc::new(AsOfPlanner) as _]);
         }
         let rules = &mut self.optimizer().get_or_insert_default().rules;
-        let added: [(_, Arc<dyn OptimizerRule + Send + Sync>); 2] =
-            [("decorrelate_lateral_join", Arc::new(Decorrelation)), ("push_down_filter", Arc::new(RowFilters))];
+        let added: [(_, Arc<dyn OptimizerRule + Send + Sync>); 3] = [
+            ("decorrelate_predicate_subquery", Arc::new(Decorrelation::First)),
+            ("decorrelate_lateral_join", Arc::new(Decorrelation::Last)),
+            ("push_down_filter", Arc::new(RowFilters)),
+        ];
         for (earlier, rule) in added {
             let position = |name: &str| rules.iter().position(|rule| rule.name() == name);
             if let (None, Some(earlier)) = (position(rule.name()), position(earlier)) {

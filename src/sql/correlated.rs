@@ -4,7 +4,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, Result};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{
-    self, Expr, FetchType, Filter, LogicalPlan, LogicalPlanBuilder, SkipType, Sort, SortExpr, lit,
+    self, BinaryExpr, Expr, FetchType, Filter, LogicalPlan, LogicalPlanBuilder, Operator, SkipType, Sort, SortExpr, lit,
 };
 
 use crate::helper_columns::Helper;
@@ -105,6 +105,15 @@ impl Correlated {
             summed: None,
             columns,
         })
+    }
+
+    /// Whether it has no limit, and only equalities tie it to the `outer` row.
+    pub fn is_joined_by_equalities(&self, outer: &DFSchema) -> bool {
+        let is_plain = |test: &Expr| {
+            matches!(test, Expr::BinaryExpr(BinaryExpr { op: Operator::Eq, .. }))
+                || !test.column_refs().iter().any(|column| outer.has_column(column))
+        };
+        self.limit.is_none() && self.conditions.iter().all(is_plain)
     }
 
     pub fn has_at_most_one_row(&self) -> bool {

@@ -15,13 +15,18 @@ use super::per_row::columns_of;
 use crate::helper_columns::Helper;
 use crate::options::PrefapOptions;
 
-/// Runs after DataFusion's own rules for subqueries, and so sees only those that they have left.
-#[derive(Debug)]
-pub struct Decorrelation;
+/// It runs on either side of DataFusion's own rules for subqueries.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Decorrelation {
+    /// Takes what they never plan, and may even fail on.
+    First,
+    /// Takes what they have left.
+    Last,
+}
 
 impl OptimizerRule for Decorrelation {
     fn name(&self) -> &str {
-        "prefap_subqueries"
+        if *self == Self::First { "prefap_subqueries" } else { "prefap_other_subqueries" }
     }
 
     fn apply_order(&self) -> Option<ApplyOrder> {
@@ -29,17 +34,21 @@ impl OptimizerRule for Decorrelation {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let parts_of = &|subquery: &LogicalPlan, outer: &DFSchema| {
+            let parts = Correlated::of(subquery, outer, &config.alias_generator().next("lateral"))?;
+            Ok(parts.filter(|parts| *self == Self::Last || !parts.is_joined_by_equalities(outer)))
+        };
         let planned = match &plan {
             _ if !PrefapOptions::of(&config.options()).enabled => None,
-            LogicalPlan::Join(join) => lateral_join(join, config)?,
+            LogicalPlan::Join(join) => lateral_join(join, parts_of)?,
             LogicalPlan::Filter(filter) if has_correlated_scalar(&filter.predicate) => {
-                filter_with_scalars(filter, config)?
+                filter_with_scalars(filter, parts_of)?
             }
             LogicalPlan::Projection(Projection { input, expr: values, .. })
             | LogicalPlan::Aggregate(Aggregate { input, aggr_expr: values, .. })
                 if values.iter().any(has_correlated_scalar) =>
             {
-                with_scalars(&plan, input, config)?
+                with_scalars(&plan, input, parts_of)?
             }
             _ => None,
         };
@@ -47,7 +56,10 @@ impl OptimizerRule for Decorrelation {
     }
 }
 
-fn lateral_join(join: &Join, config: &dyn OptimizerConfig) -> Result<Option<LogicalPlan>> {
+/// Takes a subquery apart, given the outer row, if it is one for this rule.
+type PartsOf<'a> = &'a dyn Fn(&LogicalPlan, &DFSchema) -> Result<Option<Correlated>>;
+
+fn lateral_join(join: &Join, parts_of: PartsOf) -> Result<Option<LogicalPlan>> {
     let right = match join.right.as_ref() {
         LogicalPlan::SubqueryAlias(alias) => &alias.input,
         _ => &join.right,
@@ -55,8 +67,8 @@ fn lateral_join(join: &Join, config: &dyn OptimizerConfig) -> Result<Option<Logi
     let (LogicalPlan::Subquery(subquery), JoinType::Inner | JoinType::Left) = (right.as_ref(), join.join_type) else {
         return Ok(None);
     };
-    let (outer, table) = (join.left.schema(), config.alias_generator().next("lateral"));
-    let Some(parts) = Correlated::of(&subquery.subquery, outer, &table)? else { return Ok(None) };
+    let outer = join.left.schema();
+    let Some(parts) = parts_of(&subquery.subquery, outer)? else { return Ok(None) };
     let values: Vec<_> = columns_of(outer).chain(parts.columns.iter().cloned()).collect();
     let on = join.on.iter().map(|(left, right)| left.clone().eq(right.clone())).chain(join.filter.clone());
     let on = on.filter(|test| *test != lit(true)).map(|test| resolve(&test, &join.schema, &values, &DFSchema::empty()));
@@ -71,7 +83,7 @@ fn lateral_join(join: &Join, config: &dyn OptimizerConfig) -> Result<Option<Logi
 }
 
 /// Also takes the other conjuncts first, which may be what joins the filter's input.
-fn filter_with_scalars(filter: &Filter, config: &dyn OptimizerConfig) -> Result<Option<LogicalPlan>> {
+fn filter_with_scalars(filter: &Filter, parts_of: PartsOf) -> Result<Option<LogicalPlan>> {
     let may_go_first = |test: &Expr| !has_correlated_scalar(test) && !test.contains_outer();
     let (first, last): (Vec<_>, Vec<_>) =
         split_conjunction(&filter.predicate).into_iter().cloned().partition(may_go_first);
@@ -79,19 +91,15 @@ fn filter_with_scalars(filter: &Filter, config: &dyn OptimizerConfig) -> Result<
     if let Some(first) = conjunction(first) {
         input = Arc::new(LogicalPlan::Filter(Filter::try_new(first, input)?));
     }
-    let Some((input, tests)) = join_scalars(input, last, config)? else { return Ok(None) };
+    let Some((input, tests)) = join_scalars(input, last, parts_of)? else { return Ok(None) };
     let filtered = tests.into_iter().try_fold(LogicalPlanBuilder::from(input), LogicalPlanBuilder::filter)?;
     filtered.project(columns_of(filter.input.schema()))?.build().map(Some)
 }
 
 /// For a projection or an aggregate.
-fn with_scalars(
-    plan: &LogicalPlan,
-    input: &Arc<LogicalPlan>,
-    config: &dyn OptimizerConfig,
-) -> Result<Option<LogicalPlan>> {
+fn with_scalars(plan: &LogicalPlan, input: &Arc<LogicalPlan>, parts_of: PartsOf) -> Result<Option<LogicalPlan>> {
     let (written, names) = (plan.expressions(), NamePreserver::new(plan));
-    let Some((input, values)) = join_scalars(Arc::clone(input), written.clone(), config)? else { return Ok(None) };
+    let Some((input, values)) = join_scalars(Arc::clone(input), written.clone(), parts_of)? else { return Ok(None) };
     let values = written.iter().zip(values).map(|(written, value)| names.save(written).restore(value));
     plan.with_new_exprs(values.collect(), vec![input]).map(Some)
 }
@@ -105,7 +113,7 @@ fn has_correlated_scalar(expression: &Expr) -> bool {
 fn join_scalars(
     mut input: Arc<LogicalPlan>,
     expressions: Vec<Expr>,
-    config: &dyn OptimizerConfig,
+    parts_of: PartsOf,
 ) -> Result<Option<(LogicalPlan, Vec<Expr>)>> {
     let mut joined: Vec<(Expr, Expr)> = Vec::new();
     let mut replace = |part: Expr| {
@@ -113,8 +121,7 @@ fn join_scalars(
             return Ok(Transformed::yes(column.clone()));
         }
         let Expr::ScalarSubquery(subquery) = &part else { return Ok(Transformed::no(part)) };
-        let table = config.alias_generator().next("scalar");
-        let parts = Correlated::of(&subquery.subquery, input.schema(), &table)?.filter(Correlated::has_at_most_one_row);
+        let parts = parts_of(&subquery.subquery, input.schema())?.filter(Correlated::has_at_most_one_row);
         let rows = parts.map(|parts| for_each_row(&input, parts, JoinType::Left, None)).transpose()?;
         let Some((rows, values)) = rows.flatten() else { return Ok(Transformed::no(part)) };
         let name = Helper::Other.name_beside(&[input.schema()]);

@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field};
-use datafusion::common::{Column, JoinType, Result, ScalarValue, internal_err};
-use datafusion::functions_aggregate::count::count_udaf;
+use datafusion::common::{Column, DFSchema, JoinType, Result, ScalarValue, internal_err};
+use datafusion::functions_aggregate::average::Avg;
+use datafusion::functions_aggregate::count::{Count, count_udaf};
 use datafusion::functions_aggregate::expr_fn::{count, first_value, min};
+use datafusion::functions_aggregate::min_max::{Max, Min};
+use datafusion::functions_aggregate::sum::Sum;
 use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Aggregate, Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, lit, when};
@@ -45,12 +48,11 @@ fn summed_rows(
     // Without groups there is a result even for no rows at all.
     let pairing = if groups.is_empty() { JoinType::Left } else { join_type };
     let columns = std::mem::replace(&mut parts.columns, vec![parts.marker.clone()]);
-    let (numbered, row_id) = with_row_ids(Arc::clone(outer), parts.rows.schema())?;
+    let inner = Arc::clone(parts.rows.schema());
+    let (numbered, row_id) = with_row_ids(Arc::clone(outer), &inner)?;
     let (pairs, is_match) = match parts.limit {
         Some(limit) => first_rows(&Arc::new(numbered), parts, limit, pairing, None)?,
-        None => {
-            (LogicalPlanBuilder::from(numbered).join_on(parts.rows, pairing, parts.conditions)?.build()?, parts.columns)
-        }
+        None => (paired(numbered, parts.rows, pairing, parts.conditions)?, parts.columns),
     };
     let is_match = conjunction(is_match).unwrap_or(lit(true));
 
@@ -62,7 +64,8 @@ fn summed_rows(
     let keys = [row_id.clone()].into_iter().chain(groups.into_iter().map(|(group, name)| group.alias(name))).collect();
     let own = || outer.schema().iter().map(|(table, field)| (Column::from((table, field)), field));
     let carried = own().map(|(column, field)| Ok(named(carried(column.clone(), field, &row_id), &column)));
-    let functions = functions.into_iter().map(|(function, name)| Ok(only_over(function, &is_match)?.alias(name)));
+    let functions =
+        functions.into_iter().map(|(function, name)| Ok(only_over(function, &is_match, &inner)?.alias(name)));
     let results = Aggregate::try_new(Arc::new(pairs), keys, carried.chain(functions).collect::<Result<_>>()?)?;
 
     let restored = results.schema.columns().into_iter().map(|column| match own().find(|(own, _)| *own == column) {
@@ -105,12 +108,27 @@ fn named(value: Expr, column: &Column) -> Expr {
     value.alias_qualified(column.relation.clone(), &column.name)
 }
 
-/// Keeps the padded pair of a row without a match from `function`.
-fn only_over(function: Expr, is_match: &Expr) -> Result<Expr> {
+/// Keeps the padded pair of a row without a match from `function`, and from the `inner` values in its arguments.
+fn only_over(function: Expr, is_match: &Expr, inner: &DFSchema) -> Result<Expr> {
     let Expr::AggregateFunction(mut function) = function else { return internal_err!("{function} is no aggregate") };
-    let written = function.params.filter.take().map(|filter| *filter);
-    function.params.filter = conjunction([is_match.clone()].into_iter().chain(written)).map(Box::new);
+    let (own, params) = (function.func.inner(), &mut function.params);
+    let reads = |value: &Expr, is_inner| value.column_refs().iter().any(|own| inner.has_column(own) == is_inner);
+    // NULL arguments are enough for these, and leave a written filter to one side.
+    let skips_nulls = (own.is::<Count>() || own.is::<Sum>() || own.is::<Avg>() || own.is::<Min>() || own.is::<Max>())
+        && !params.args.iter().any(|argument| reads(argument, false));
+    for argument in &mut params.args {
+        let is_null_anyway = matches!((&*argument, is_match), (Expr::Column(_), Expr::Column(_)));
+        if (skips_nulls || reads(argument, true)) && !is_null_anyway {
+            *argument = when(is_match.clone(), argument.clone()).end()?;
+        }
+    }
+    let written = params.filter.take().map(|filter| *filter);
+    params.filter = conjunction((!skips_nulls).then(|| is_match.clone()).into_iter().chain(written)).map(Box::new);
     Ok(Expr::AggregateFunction(function))
+}
+
+fn paired(outer: LogicalPlan, rows: LogicalPlan, join_type: JoinType, conditions: Vec<Expr>) -> Result<LogicalPlan> {
+    LogicalPlanBuilder::from(outer).join_on(rows, join_type, [conjunction(conditions).unwrap_or(lit(true))])?.build()
 }
 
 fn first_rows(
@@ -122,7 +140,7 @@ fn first_rows(
 ) -> Result<Joined> {
     let inner = Arc::clone(rows.schema());
     let (outer, row_id) = with_row_ids(Arc::clone(outer), &inner)?;
-    let pairs = LogicalPlanBuilder::from(outer).join_on(rows, join_type, conditions)?.build()?;
+    let pairs = paired(outer, rows, join_type, conditions)?;
     let (last, is_padded) = (skip.saturating_add(fetch), join_type == JoinType::Left);
     let is_final = skip == 0 && fetch > 0 && !(is_padded && fetch > 1 && on.is_some());
     let helper = if is_final { Helper::FinalRank } else { Helper::Rank };

@@ -302,7 +302,9 @@ async fn trimmings_take_linear_effort() {
         format!("SELECT * FROM r WHERE EXISTS (SELECT 1 FROM s WHERE {overlap} AND (r.id + s.id) % 3 = 0)"),
         format!("SELECT * FROM r LEFT JOIN s ON {overlap} WHERE s.id IS NULL"),
         format!("SELECT * FROM r RIGHT JOIN s ON {overlap} AND r.id <> s.id WHERE r.id IS NULL"),
-        format!("SELECT *, (SELECT count(*) FROM s WHERE {overlap}) FROM r"),
+        format!(
+            "SELECT *, (SELECT count(*) FILTER (WHERE r.id % 7 = 2) FROM s WHERE {overlap} AND r.id <> s.id) FROM r"
+        ),
     ] {
         let outcome = Setup::default().run(&tables, &sql).await;
         let effort = outcome.metric("compared_pairs") + outcome.metric("candidate_pairs");

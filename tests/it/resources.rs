@@ -81,7 +81,7 @@ async fn spilled_aggregates_equal_stock() {
         // The final aggregate needs its half of the pool, so the join's input is large and its groups few.
         let setup = Setup { batch_size: 256, ..spilling(300_000) };
         let sql = std::iter::repeat_with(|| fusable_query(&mut rng))
-            .find(|sql| !sql.ends_with(".id") && !sql.ends_with(".t"))
+            .find(|sql| ![".id", ".t", "r.id, s.g"].iter().any(|groups| sql.ends_with(groups)))
             .unwrap();
         let tables =
             [("r", 2000), ("s", 40)].map(|(name, rows)| measured_table(&mut rng, name, &DataType::Int64, rows));

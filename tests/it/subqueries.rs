@@ -82,6 +82,17 @@ async fn correlated_aggregates_stand_anywhere_in_a_query() {
     for (sql, expected) in [
         (format!("SELECT k, {total} FROM t r ORDER BY k DESC LIMIT 2"), "5 7.5|2 3.5"),
         (format!("SELECT row_number() OVER () > 0, {below} FROM t r WHERE k = 5"), "true 3"),
+        ("SELECT q.k FROM t r, LATERAL (SELECT max(k) AS k FROM t s WHERE s.k < r.k) q WHERE r.k = 5".to_owned(), "2"),
+        (
+            "SELECT (SELECT max(concat(s.k, '999-01-01')::date) FROM t s WHERE s.k < r.k) FROM t r WHERE w < 2 ORDER BY w".to_owned(),
+            "NULL|1999-01-01",
+        ),
+        (
+            "SELECT (SELECT sum(abs(s.k - r.k)) FROM t s) a, (SELECT w FROM t s ORDER BY abs(s.k - r.k) LIMIT 1) FROM t r WHERE k = 5".to_owned(),
+            "10 4.0",
+        ),
+        ("SELECT (SELECT count(*) FROM (SELECT w FROM t s WHERE s.k < r.k) z) FROM t r WHERE k = 5".to_owned(), "3"),
+        ("SELECT count(*) FROM t r, LATERAL (SELECT DISTINCT k FROM t s WHERE s.k < r.k) q WHERE r.k = 5".to_owned(), "2"),
         (format!("SELECT sum({below}), max(w) FROM t r"), "5 4.0"),
         (format!("SELECT n, max(k), min(w) FROM (SELECT k, w, {below} AS n FROM t r) GROUP BY n ORDER BY n"), "0 1 0.5|1 2 1.0|3 5 4.0"),
         (format!("SELECT k, {below} + count(*) FROM t r GROUP BY k ORDER BY k"), "1 1|2 3|5 4"),
