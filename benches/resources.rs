@@ -1,7 +1,8 @@
 //! `cargo bench --bench resources`: a band join of 20M × 20M rows, with and without a memory
 //! limit. Prints its real peak memory beside what it reserved, and how fast it stops when dropped.
 
-use std::alloc::{GlobalAlloc, Layout};
+mod counting;
+
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,35 +13,13 @@ use datafusion::execution::memory_pool::{GreedyMemoryPool, MemoryLimit, MemoryPo
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_prefap::PrefapSessionContextExt;
-use mimalloc::MiMalloc;
+
+use crate::counting::{ALLOCATED, PEAK_ALLOCATED};
 
 /// The rows are made as they are read, so that all memory beyond a few batches is the join's.
 const QUERY: &str = "
     WITH t AS (SELECT (value * 2654435761) & 2147483647 AS k, value & 1023 AS w FROM range(20000000))
     SELECT count(*), sum(r.w & s.w) FROM t r JOIN t s ON s.k >= r.k - 500 AND s.k <= r.k + 500";
-
-static ALLOCATED: AtomicUsize = AtomicUsize::new(0);
-static PEAK_ALLOCATED: AtomicUsize = AtomicUsize::new(0);
-
-struct Counting;
-
-// SAFETY: both methods only count, and leave the allocating to `MiMalloc`.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        PEAK_ALLOCATED.fetch_max(ALLOCATED.fetch_add(layout.size(), Relaxed) + layout.size(), Relaxed);
-        // SAFETY: the caller keeps the contract of `alloc`.
-        unsafe { MiMalloc.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        ALLOCATED.fetch_sub(layout.size(), Relaxed);
-        // SAFETY: the caller keeps the contract of `dealloc`.
-        unsafe { MiMalloc.dealloc(pointer, layout) }
-    }
-}
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
 
 #[derive(Debug)]
 struct PeakPool {

@@ -7,9 +7,9 @@ use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, UInt32Array, new_
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::{filter_record_batch, take};
 use arrow::datatypes::Schema;
-use datafusion::common::Result;
 use datafusion::common::cast::as_boolean_array;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{BinaryExpr, Column, LambdaVariable};
@@ -83,6 +83,16 @@ pub fn has_lambda(expression: &PhysicalExprRef) -> bool {
 
 pub fn column_at(schema: &Schema, index: usize) -> PhysicalExprRef {
     Arc::new(Column::new(schema.field(index).name(), index))
+}
+
+/// `side` says which input `schema` is that of, for an error.
+pub fn find_column(schema: &Schema, name: &str, side: &str) -> Result<usize> {
+    let names: Vec<&str> = schema.fields().iter().map(|field| field.name().as_str()).collect();
+    if names.iter().filter(|&&other| other == name).count() > 1 {
+        return plan_err!("the {side} input has more than one column '{name}'");
+    }
+    let missing = || plan_datafusion_err!("the {side} input has no column '{name}'; it has {}", names.join(", "));
+    names.iter().position(|&other| other == name).ok_or_else(missing)
 }
 
 /// Replaces every column of `expression`.

@@ -47,7 +47,7 @@
 //! Any condition that min and max can prune: inequalities, `OR`, open ends, tolerances, distances,
 //! tuples and prefixes, with or without equalities, and in any join type. The usual aggregates
 //! over such a join skip the pairs, also in a correlated subquery, and so does the best match of each row.
-//! Inputs that do not fit the memory pool spill to disk, and endless streams are joined window by window. The `docs` folder of the
+//! Inputs that do not fit the memory pool spill to disk, and endless streams are joined within a sliding interval or window by window. The `docs` folder of the
 //! repository has the details.
 
 #![warn(missing_docs)]
@@ -74,6 +74,7 @@ pub use arrow_api::arrow_join::ArrowJoin;
 pub use arrow_api::asof_join::{AsOfJoin, Direction};
 pub use arrow_api::distance::Tolerance;
 pub use arrow_api::join_condition::{Comparison, JoinCondition};
+pub use arrow_api::ordered_stream::OrderedStream;
 pub use arrow_api::results::{JoinBatches, JoinIndices, RowPairs};
 pub use datafusion::common::JoinType;
 pub use operators::join::exec::PrefapJoinExec;

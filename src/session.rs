@@ -11,10 +11,12 @@ use datafusion::prelude::{DataFrame, SessionContext};
 use crate::optimizer::rule::PrefapRule;
 use crate::options::PrefapOptions;
 use crate::sql::asof::AsOfPlanner;
-use crate::sql::count_window::{CountWindowPlanner, TableLookup};
+use crate::sql::count_window::CountWindow;
 use crate::sql::decorrelation::Decorrelation;
 use crate::sql::row_filters::RowFilters;
 use crate::sql::statement::parse_statement;
+use crate::sql::table_call::{CallPlanner, TableLookup};
+use crate::sql::watermark::WatermarkCall;
 
 /// Adds [`with_prefap`](Self::with_prefap) to [`SessionStateBuilder`].
 pub trait PrefapSessionStateBuilderExt: sealed::Sealed {
@@ -76,7 +78,11 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
         let lookup = Arc::new(TableFunction::new(TableLookup::NAME.to_owned(), Arc::new(TableLookup)));
         if functions.insert(TableLookup::NAME.to_owned(), lookup).is_none() {
             let planners = self.relation_planners().get_or_insert_default();
-            planners.extend([Arc::new(CountWindowPlanner) as _, Arc::new(AsOfPlanner) as _]);
+            planners.extend([
+                Arc::new(CallPlanner(&CountWindow)) as _,
+                Arc::new(CallPlanner(&WatermarkCall)) as _,
+                Arc::new(AsOfPlanner) as _,
+            ]);
         }
         let rules = &mut self.optimizer().get_or_insert_default().rules;
         let added: [(_, Arc<dyn OptimizerRule + Send + Sync>); 3] = [

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
-use arrow::datatypes::SchemaRef;
-use datafusion::common::Result;
-use datafusion::physical_plan::joins::utils::ColumnIndex;
+use arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::{JoinType, Result};
+use datafusion::physical_plan::joins::utils::{ColumnIndex, build_join_schema};
 
 use crate::side::Side;
 
@@ -17,6 +17,12 @@ pub struct Shape {
 }
 
 impl Shape {
+    /// All columns of a join.
+    pub fn of_join(left: &Schema, right: &Schema, join_type: JoinType) -> Self {
+        let (schema, columns) = build_join_schema(left, right, &join_type);
+        Self { schema: Arc::new(schema), columns }
+    }
+
     /// The input columns that it takes from `side`.
     pub fn columns_of(&self, side: Side) -> impl Iterator<Item = usize> {
         self.columns.iter().filter(move |column| Side::of(column.side) == Some(side)).map(|column| column.index)

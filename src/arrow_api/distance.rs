@@ -1,15 +1,15 @@
-//! How far apart the keys of an as-of join are, and may be.
+//! How far apart two keys are, and may be.
 
 use std::time::Duration;
 
 use arrow::array::{ArrayRef, AsArray};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, TimeUnit};
-use datafusion::common::{Result, plan_err};
+use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 
 use crate::algorithm::encode::types::value_type;
 
-/// The greatest distance between the keys of a match.
+/// The greatest distance between two keys: those of a match, or those of a late row and the latest one.
 ///
 /// It is made from a number for keys that are numbers, and from a [`Duration`] for dates, times and durations.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -33,6 +33,24 @@ macro_rules! tolerance_from {
 }
 
 tolerance_from!(i32 => Whole, i64 => Whole, u32 => Whole, u64 => Whole, f64 => Float, Duration => Time);
+
+impl Tolerance {
+    /// What can be added to keys of `data_type`.
+    pub(super) fn as_value(self, data_type: &DataType) -> Result<ScalarValue> {
+        let unit = Unit::of(data_type)?;
+        let (limit, too_large) =
+            (unit.limit(self)?, |_| plan_datafusion_err!("the distance is too large for keys of {data_type}"));
+        match unit {
+            Unit::Float => ScalarValue::from(f64::from_bits(limit as u64)).cast_to(data_type),
+            Unit::Scale(scale) => {
+                ScalarValue::Decimal128(Some(limit.try_into().map_err(too_large)?), 38, scale).cast_to(data_type)
+            }
+            Unit::Nanoseconds(step) => {
+                Ok(ScalarValue::new_interval_mdn(0, 0, (limit * step).try_into().map_err(too_large)?))
+            }
+        }
+    }
+}
 
 /// A distance between two keys of one type, as a number that compares like it.
 pub type Distance = u128;
@@ -61,7 +79,11 @@ impl Unit {
                 TimeUnit::Microsecond => 1_000,
                 TimeUnit::Nanosecond => 1,
             }),
-            other => return plan_err!("the nearest match and a tolerance need a distance, which keys of {other} lack"),
+            other => {
+                return plan_err!(
+                    "the nearest match, a tolerance, a band and a delay need a distance, which keys of {other} lack"
+                );
+            }
         })
     }
 

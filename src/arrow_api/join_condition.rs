@@ -4,15 +4,17 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Schema};
-use datafusion::common::{JoinSide, Result, plan_datafusion_err, plan_err};
+use datafusion::common::{JoinSide, Result, plan_err};
 use datafusion::logical_expr::Operator;
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
-use datafusion::physical_expr::expressions::{BinaryExpr, Column, cast};
+use datafusion::physical_expr::expressions::{Column, cast, lit};
 use datafusion::physical_expr::{PhysicalExprRef, conjunction, split_conjunction};
 use datafusion::physical_plan::joins::JoinOn;
 use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter};
 
+use super::distance::Tolerance;
 use crate::algorithm::encode::types::{is_key_type, value_type};
+use crate::expressions::{binary, find_column};
 use crate::side::Sides;
 
 /// How a left column is compared with a right one.
@@ -37,8 +39,11 @@ pub enum Comparison {
 /// type is widened, and NULL matches nothing.
 #[derive(Debug, Clone)]
 pub struct JoinCondition {
-    terms: Vec<(String, Comparison, String)>,
+    terms: Vec<(String, Comparison, String, Option<Shift>)>,
 }
+
+/// What is added to the left column, or taken from it.
+type Shift = (Operator, Tolerance);
 
 impl JoinCondition {
     /// The condition `left <comparison> right`, given the names of two columns.
@@ -49,8 +54,20 @@ impl JoinCondition {
     /// Adds another comparison.
     #[must_use]
     pub fn and(mut self, left: impl Into<String>, comparison: Comparison, right: impl Into<String>) -> Self {
-        self.terms.push((left.into(), comparison, right.into()));
+        self.terms.push((left.into(), comparison, right.into(), None));
         self
+    }
+
+    /// The band `left - before <= right <= left + after`, given the names of two columns.
+    pub fn within(
+        left: impl Into<String>,
+        right: impl Into<String>,
+        before: impl Into<Tolerance>,
+        after: impl Into<Tolerance>,
+    ) -> Self {
+        let (left, right) = (left.into(), right.into());
+        let low = (left.clone(), Comparison::LtEq, right.clone(), Some((Operator::Minus, before.into())));
+        Self { terms: vec![low, (left, Comparison::GtEq, right, Some((Operator::Plus, after.into())))] }
     }
 
     /// The operands of the first inequality, over all the left columns and then all the right ones.
@@ -65,14 +82,16 @@ impl JoinCondition {
         let (mut equalities, mut inequalities) = (Vec::new(), Vec::new());
         // The filter sees all the left columns, and then all the right ones.
         let both = Schema::new([&left.fields()[..], &right.fields()[..]].concat());
-        for (left_name, comparison, right_name) in &self.terms {
-            let (left_column, right_column) = (find(left, left_name, "left")?, find(right, right_name, "right")?);
+        for (left_name, comparison, right_name, shift) in &self.terms {
+            let (left_column, right_column) =
+                (find_column(left, left_name, "left")?, find_column(right, right_name, "right")?);
             let (left_type, right_type) = (left.field(left_column).data_type(), right.field(right_column).data_type());
             let Some(common) = common_type(left_type, right_type) else {
                 return plan_err!(
                     "cannot compare left column '{left_name}' ({left_type}) with right column '{right_name}' ({right_type})"
                 );
             };
+            let common = if shift.is_some() { with_room_to_shift(&common) } else { common };
             let operand = |schema: &Schema, column: usize| -> Result<PhysicalExprRef> {
                 cast(Arc::new(Column::new(schema.field(column).name(), column)), schema, common.clone())
             };
@@ -86,8 +105,13 @@ impl JoinCondition {
                     continue;
                 }
             };
-            let right_operand = operand(&both, left.fields().len() + right_column)?;
-            inequalities.push(Arc::new(BinaryExpr::new(operand(&both, left_column)?, operator, right_operand)) as _);
+            let (mut own, mut other) =
+                (operand(&both, left_column)?, operand(&both, left.fields().len() + right_column)?);
+            if let Some((step, amount)) = shift {
+                own = binary(&own, *step, &lit(amount.as_value(&common)?));
+                other = cast(other, &both, own.data_type(&both)?)?;
+            }
+            inequalities.push(binary(&own, operator, &other));
         }
         if inequalities.is_empty() {
             return plan_err!("the join condition needs at least one of <, <=, > and >=");
@@ -98,15 +122,6 @@ impl JoinCondition {
     }
 }
 
-pub fn find(schema: &Schema, name: &str, side: &str) -> Result<usize> {
-    let names: Vec<&str> = schema.fields().iter().map(|field| field.name().as_str()).collect();
-    if names.iter().filter(|&&other| other == name).count() > 1 {
-        return plan_err!("the {side} input has more than one column '{name}'");
-    }
-    let missing = || plan_datafusion_err!("the {side} input has no column '{name}'; it has {}", names.join(", "));
-    names.iter().position(|&other| other == name).ok_or_else(missing)
-}
-
 fn common_type(left: &DataType, right: &DataType) -> Option<DataType> {
     // SQL would compare text with a number by converting one of them, which is seldom what was meant.
     let kind = |data_type| {
@@ -114,4 +129,13 @@ fn common_type(left: &DataType, right: &DataType) -> Option<DataType> {
         (values.is_numeric(), values.is_temporal())
     };
     comparison_coercion(left, right).filter(|common| is_key_type(common) && kind(left) == kind(right))
+}
+
+/// Integers would wrap around at the ends of a narrow type, and at 0 in an unsigned one.
+fn with_room_to_shift(common: &DataType) -> DataType {
+    match value_type(common) {
+        DataType::UInt64 => DataType::Decimal128(20, 0),
+        own if own.is_integer() => DataType::Int64,
+        own => own.clone(),
+    }
 }

@@ -5,6 +5,7 @@ pub mod asof_join;
 pub mod distance;
 pub mod input;
 pub mod join_condition;
+pub mod ordered_stream;
 pub mod picker;
 pub mod results;
 pub mod streams;

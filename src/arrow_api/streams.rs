@@ -4,19 +4,22 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::compute::SortOptions;
-use datafusion::common::Result;
+use datafusion::common::{Result, plan_err};
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::physical_expr::PhysicalSortExpr;
 
 use super::arrow_join::ArrowJoin;
 use super::input::source;
-use super::join_condition::{Comparison, find};
+use super::join_condition::Comparison;
+use super::ordered_stream::OrderedStream;
 use super::results::run_in_place;
-use crate::expressions::column_at;
+use crate::condition::analysis::{Needs, analyze};
 use crate::operators::batches::source::{boxed, endless_plan_of};
 use crate::operators::windows::count::CountWindowExec;
+use crate::optimizer::interval::interval_join;
+use crate::output::leftovers::asks_existence;
 use crate::plan::Plan;
+use crate::shape::Shape;
+use crate::side::Sides;
 
 /// The streams may be endless. They are read no faster than the result is. The result can be
 /// read on any executor, or outside of one with `futures::executor::block_on_stream`.
@@ -64,16 +67,32 @@ impl ArrowJoin {
         right: SendableRecordBatchStream,
         right_window: &str,
     ) -> Result<SendableRecordBatchStream> {
-        let ordered = |batches: SendableRecordBatchStream, name, side| {
-            let column = column_at(&batches.schema(), find(&batches.schema(), name, side)?);
-            endless_plan_of(batches, Some(PhysicalSortExpr::new(column, SortOptions::default())))
-        };
-        self.windows(
-            ordered(left, left_window, "left")?,
-            left_window,
-            ordered(right, right_window, "right")?,
-            right_window,
-        )
+        let left = OrderedStream::new(left, left_window).into_plan("left")?;
+        self.windows(left, left_window, OrderedStream::new(right, right_window).into_plan("right")?, right_window)
+    }
+
+    /// Joins two streams within a band on the columns that they are ordered by, such as [`JoinCondition::within`].
+    ///
+    /// A match leaves once both its rows are in, and an unmatched row once the other stream has passed it.
+    /// [`OrderedStream`] has an example.
+    ///
+    /// [`JoinCondition::within`]: crate::JoinCondition::within
+    pub fn intervals(&self, left: OrderedStream, right: OrderedStream) -> Result<SendableRecordBatchStream> {
+        let (left, right) = (left.into_plan("left")?, right.into_plan("right")?);
+        let (on, filter) = self.condition.resolve(&left.schema(), &right.schema())?;
+        let (shape, inputs) = (Shape::of_join(&left.schema(), &right.schema(), self.join_type), Sides { left, right });
+        let pairs = self.join(Arc::clone(&inputs.left), Arc::clone(&inputs.right), self.join_type)?;
+        let needs = Needs { existence: asks_existence(self.join_type), ..Needs::default() };
+        let join = analyze(Some(&filter), &pairs, needs)?.map(|mut condition| {
+            condition.set_equalities(&on, false);
+            interval_join(inputs, condition, self.join_type, shape)
+        });
+        match join.transpose()?.flatten() {
+            Some(join) => self.run_as_stream(join),
+            None => plan_err!(
+                "an interval join needs a lower and an upper limit on the columns that its streams are ordered by"
+            ),
+        }
     }
 
     /// Joins each batch of `left`, as it comes, with all of `right`.

@@ -62,6 +62,20 @@ pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result
     Ok(Some(Condition { searches: [trusting, checking, cautious], common, conjuncts, ..Condition::default() }))
 }
 
+/// The condition that has no keys, and checks all of the filter on pairs.
+pub fn as_residuals(filter: Option<&JoinFilter>, join: &Plan) -> Result<Condition> {
+    let mut conjuncts = Vec::new();
+    if let Some(filter) = filter {
+        let scope = scope_of(filter, join);
+        conjuncts = split_conjunction(filter.expression())
+            .into_iter()
+            .map(|own| scope.over_pairs(own))
+            .collect::<Result<_>>()?;
+    }
+    let only = Arc::new(Alternative { residuals: Residual::plain(&conjuncts), ..Alternative::default() });
+    Ok(Condition { searches: std::array::from_fn(|_| vec![Arc::clone(&only)]), conjuncts, ..Condition::default() })
+}
+
 fn scope_of(filter: &JoinFilter, join: &Plan) -> Scope {
     Scope::new(filter, Sides::from_fn(|side| join.children()[side as usize].schema()))
 }

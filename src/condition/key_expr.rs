@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType, Schema};
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
 
-use super::arithmetic::limited::Solved;
+use super::arithmetic::limited::{Ends, Solved};
 use super::arithmetic::solver::Solution;
 use super::prefix::TextKey;
 use crate::algorithm::encode::tiers::Tiers;
@@ -39,6 +39,16 @@ pub enum Role {
     Target,
     LowEnd,
     HighEnd,
+}
+
+impl Role {
+    pub fn is_among(self, ends: Ends<bool>) -> bool {
+        match self {
+            Self::Target => true,
+            Self::LowEnd => ends.low,
+            Self::HighEnd => ends.high,
+        }
+    }
 }
 
 impl Value {

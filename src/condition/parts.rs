@@ -57,6 +57,12 @@ impl Condition {
         self.nulls_match = nulls_match;
     }
 
+    /// Those that it was made from.
+    pub fn expressions(&self) -> impl Iterator<Item = &PhysicalExprRef> {
+        let conjuncts = self.conjuncts.iter().map(|conjunct| &conjunct.expression);
+        self.equalities.left.iter().chain(&self.equalities.right).chain(conjuncts)
+    }
+
     pub fn has_equalities(&self) -> bool {
         !self.equalities.left.is_empty()
     }

@@ -6,11 +6,12 @@ use datafusion::common::JoinType;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_expr_common::physical_expr::fmt_sql;
-use datafusion::physical_plan::DisplayFormatType;
+use datafusion::physical_plan::{DisplayFormatType, displayable};
 
 use crate::condition::key_expr::{KeyExpr, Role, Value};
 use crate::condition::parts::{Care, Condition};
 use crate::condition::prefix::TextKey;
+use crate::plan::Plan;
 use crate::side::Side;
 
 /// Named values, which the indent format puts on one line and the tree format on one line each.
@@ -35,6 +36,15 @@ impl Details {
             list if self.is_tree => self.add(name, list),
             list => self.add(name, format_args!("[{list}]")),
         }
+    }
+
+    /// The names of the nodes of a plan that is no child.
+    pub fn add_nodes(&mut self, name: &str, plan: &Plan) {
+        let nodes = displayable(plan.as_ref()).indent(false).to_string();
+        self.add_list(
+            name,
+            nodes.lines().map(|node| node.split(':').next().unwrap_or(node).trim().to_owned()).collect(),
+        );
     }
 
     pub fn expression(&self, expression: &PhysicalExprRef) -> String {

@@ -9,7 +9,7 @@ use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, Partiti
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 
 use crate::algorithm::encode::types::{is_key_type, value_type};
-use crate::condition::analysis::{Needs, analyze};
+use crate::condition::analysis::{Needs, analyze, as_residuals};
 use crate::condition::parts::Condition;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::Published;
@@ -34,6 +34,13 @@ pub fn condition_of(plan: &Plan, stock: &StockJoin, kept_order: KeptOrder) -> Re
         comparison: matches!(stock, StockJoin::Hash(_)),
     };
     let mut condition = analyze(stock.filter(), plan, needs)?;
+    // The hash join would hold back a stream's results until they fill a batch.
+    if condition.is_none()
+        && matches!(stock, StockJoin::Hash(_))
+        && stock.input(Side::Right).boundedness().is_unbounded()
+    {
+        condition = Some(as_residuals(stock.filter(), plan)?);
+    }
     if let (Some(condition), StockJoin::Hash(join)) = (&mut condition, stock) {
         condition.set_equalities(join.on(), join.null_equality() == NullEquality::NullEqualsNull);
     }
@@ -89,7 +96,7 @@ fn may_replace_hash_join(join: &HashJoinExec, config: &ConfigOptions) -> bool {
         && config.execution.parquet.pushdown_filters
         && config.optimizer.enable_join_dynamic_filter_pushdown
         && !Leftovers::keep_unmatched(*join.join_type(), Side::Right);
-    join.filter().is_some()
+    (join.filter().is_some() || join.right().boundedness().is_unbounded())
         && !join.null_aware
         && !filters_rows
         && *join.partition_mode() != PartitionMode::Auto

@@ -15,7 +15,8 @@ use super::fuse::{fuse, has_small_state};
 use super::inputs::{spread_right, swap_sides};
 use super::place::Place;
 use super::row_order::OrderUse;
-use super::unbounded::window_join;
+use super::unbounded::{stream_join, with_shared_table};
+use super::window_totals::window_totals;
 use crate::condition::analysis::why_quadratic;
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::kept_order::KeptOrder;
@@ -36,6 +37,12 @@ pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOpt
     let inputs = inputs.collect::<Result<_>>()?;
     let plan = replace_children_if_necessary(plan, inputs)?;
     let plan = as_anti_join(&plan)?.unwrap_or(plan);
+    let bounded = |plan, config: &ConfigOptions| rewrite(plan, OrderUse::Ignored, place, config);
+    if place == Place::Early
+        && let Some(totals) = window_totals(&plan, config, bounded)?
+    {
+        return Ok(totals);
+    }
 
     // Fusing drops an order that the aggregate asked for, and the final aggregate then holds all groups.
     let join_to_fuse = |join: &Plan| match place {
@@ -59,7 +66,7 @@ pub fn replace_finished_join(plan: Plan, config: &ConfigOptions) -> Result<Plan>
 
 fn replace_join(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
     let early = place == Place::Early;
-    if early && let Some(join) = window_join(&plan)? {
+    if early && let Some(join) = stream_join(&plan)? {
         return Ok(join);
     }
     if early && let Some(swapped) = swap_sides(&plan, config)? {
@@ -70,6 +77,7 @@ fn replace_join(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOp
         let join = replace_join(Arc::clone(swapped.children()[0]), order_use, place, config)?;
         return replace_children_if_necessary(swapped, vec![join]);
     }
+    let plan = if early { with_shared_table(plan)? } else { plan };
     let Some(stock) = replaceable_join(&plan, config) else { return Ok(plan) };
     let kept_order = order_use.kept_by(&plan, &stock, place);
     if kept_order != KeptOrder::None && place != Place::Late {

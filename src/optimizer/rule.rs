@@ -10,9 +10,9 @@ use datafusion::physical_optimizer::output_requirements::OutputRequirementExec;
 
 use super::bound_paths::attach_bounds;
 use super::place::Place;
+use super::prompt::make_prompt;
 use super::rewrite::rewrite;
 use super::row_order::OrderUse;
-use super::unbounded::make_prompt;
 use crate::options::PrefapOptions;
 use crate::plan::Plan;
 

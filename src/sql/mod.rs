@@ -8,3 +8,5 @@ pub mod lateral;
 pub mod per_row;
 pub mod row_filters;
 pub mod statement;
+pub mod table_call;
+pub mod watermark;

@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
 use super::asof::{FORM, is_as_of, parenthesized};
-use super::count_window::TableLookup;
+use super::table_call::TableLookup;
 
 /// Parses one statement as [`SessionState::sql_to_statement`] does, and makes its `ASOF JOIN`s ready to be planned.
 ///

@@ -65,6 +65,7 @@ fn prints_each_format() {
     let batches = "SET datafusion.execution.batch_size = 1; SELECT * FROM range(2); SELECT * FROM range(0)";
     assert_eq!(csv(batches), "value\n0\n1\nvalue\n");
     assert_eq!(stdout(&["--format", "json", "-c", batches]), "[{\"value\":0},{\"value\":1}]\n[]\n");
+    assert_eq!(stdout(&["--format", "ndjson", "-c", batches]), "{\"value\":0}\n{\"value\":1}\n");
     assert_eq!(csv("SELECT [1, 2] AS list"), "list\n\"[1, 2]\"\n");
 }
 

@@ -10,10 +10,14 @@ mod cli;
 #[cfg(all(feature = "cli", feature = "distributed"))]
 mod cluster;
 mod conditions;
+mod endless;
 mod expression_trees;
 mod faults;
 mod harness;
+mod intervals;
 mod large;
+#[cfg(all(unix, feature = "cli"))]
+mod pipes;
 mod properties;
 #[cfg(feature = "cli")]
 mod pushdown;

@@ -13,9 +13,9 @@ use futures::{StreamExt, TryStreamExt, stream};
 use rand::prelude::*;
 
 use crate::aggregates::{fusable_query, measured_table};
+use crate::endless::{read_once, stream_of};
 use crate::harness::*;
 use crate::properties::any_condition;
-use crate::streams::{read_once, stream_of};
 use crate::tables::*;
 
 fn limited(bytes: usize, disk: DiskManagerBuilder) -> Setup {

@@ -1,87 +1,22 @@
-//! Joins on endless streams.
+//! Joins on endless streams, in windows or with a table.
 
 use std::num::NonZeroU64;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use datafusion::arrow::array::{RecordBatch, TimestampSecondArray};
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
-use datafusion::catalog::streaming::StreamingTable;
-use datafusion::error::Result;
+use datafusion::arrow::array::TimestampSecondArray;
+use datafusion::arrow::datatypes::DataType;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execute_stream;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::streaming::PartitionStream;
-use datafusion::prelude::{SessionContext, col};
 use datafusion_prefap::{ArrowJoin, Comparison, JoinCondition, JoinType};
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use rand::prelude::*;
 
+use crate::endless::*;
 use crate::harness::*;
 use crate::properties::any_condition;
 use crate::tables::*;
-
-/// A source that can be read once.
-struct Source(SchemaRef, Mutex<Option<SendableRecordBatchStream>>);
-
-impl std::fmt::Debug for Source {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.write_str("Source")
-    }
-}
-
-impl PartitionStream for Source {
-    fn schema(&self) -> &SchemaRef {
-        &self.0
-    }
-
-    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
-        self.1.lock().unwrap().take().expect("the input is read once")
-    }
-}
-
-pub fn stream_of(
-    schema: SchemaRef,
-    batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
-) -> SendableRecordBatchStream {
-    Box::pin(RecordBatchStreamAdapter::new(schema, batches))
-}
-
-/// A table with a partition for each stream.
-pub fn read_once(partitions: Vec<SendableRecordBatchStream>) -> StreamingTable {
-    let schema = partitions[0].schema();
-    let source = |batches| Arc::new(Source(Arc::clone(&schema), Mutex::new(Some(batches)))) as _;
-    StreamingTable::try_new(Arc::clone(&schema), partitions.into_iter().map(source).collect()).unwrap()
-}
-
-/// Declared as ordered by `ts`, if it has that column.
-fn register_endless(ctx: &SessionContext, name: &str, batches: SendableRecordBatchStream) {
-    let order = batches.schema().index_of("ts").map(|_| col("ts").sort(true, false));
-    let table = read_once(vec![batches]).with_infinite_table(true).with_sort_order(order.into_iter().collect());
-    ctx.register_table(name, Arc::new(table)).unwrap();
-}
-
-/// Gives `batch`, and then stays open.
-fn open(batch: RecordBatch) -> SendableRecordBatchStream {
-    stream_of(batch.schema(), stream::iter([Ok(batch)]).chain(stream::pending()))
-}
-
-/// Reads until `count` rows have come, which must not need the sources to end.
-async fn first_rows(mut results: SendableRecordBatchStream, count: usize) -> Vec<String> {
-    let mut batches = Vec::new();
-    while rows(&batches).len() < count {
-        let next = tokio::time::timeout(Duration::from_secs(20), results.try_next());
-        batches.push(next.await.expect("results were held back").unwrap().unwrap());
-    }
-    sorted_rows(&batches)
-}
-
-fn timed(seconds: impl IntoIterator<Item = i64>) -> RecordBatch {
-    let seconds = TimestampSecondArray::from_iter_values(seconds);
-    batch(vec![("a", integers(0..seconds.len() as i64)), ("ts", Arc::new(seconds))])
-}
 
 const MINUTE: &str = "date_bin(INTERVAL '1 minute', r.ts) = date_bin(INTERVAL '1 minute', s.ts)";
 
@@ -95,31 +30,7 @@ fn random_stream(rng: &mut StdRng, name: &'static str, key_type: &DataType, rows
     let times = TimestampSecondArray::from_iter_values((0..rows).map(|_| tick()));
     let groups = integers((0..rows).map(|_| rng.random_range(0..2)));
     let (a, b) = (key_column(rng, key_type, rows), key_column(rng, key_type, rows));
-    let whole = batch(vec![("a", a), ("b", b), ("g", groups), ("ts", Arc::new(times))]);
-    let mut cuts: Vec<usize> =
-        (0..rng.random_range(0..30)).map(|_| rng.random_range(0..=rows)).chain([0, rows]).collect();
-    cuts.sort_unstable();
-    Table { name, partitions: vec![cuts.windows(2).map(|ends| whole.slice(ends[0], ends[1] - ends[0])).collect()] }
-}
-
-/// Runs `sql` with the `endless` tables as unbounded sources, and compares it with `brute_force` on bounded ones.
-async fn check_streaming(setup: &Setup, tables: &[Table], endless: &[&str], sql: &str, brute_force: &str) -> Outcome {
-    let (streams, bounded): (Vec<_>, Vec<_>) = tables.iter().cloned().partition(|table| endless.contains(&table.name));
-    let ctx = setup.context(&bounded);
-    for Table { name, partitions } in streams {
-        let batches = partitions.concat();
-        // A source that is sometimes pending lets a window close before the next row.
-        let schema = batches[0].schema();
-        let batches = stream::iter(batches).then(|batch| async {
-            tokio::task::yield_now().await;
-            Ok(batch)
-        });
-        register_endless(&ctx, name, stream_of(schema, batches));
-    }
-    let outcome = run(&ctx, sql).await.unwrap_or_else(|error| panic!("{error}\n{sql}"));
-    let expected = Setup::stock().run(tables, brute_force).await;
-    assert_same_rows(&outcome.batches, &expected.batches, &format!("{sql}\n{setup:?}\n{}", outcome.explain()));
-    outcome
+    cut_in_order(rng, name, &batch(vec![("a", a), ("b", b), ("g", groups), ("ts", Arc::new(times))]))
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -229,6 +140,7 @@ async fn dense_windows_carry_their_own_id() {
 #[tokio::test(flavor = "multi_thread")]
 async fn results_leave_while_the_sources_are_open() {
     let counted = "count_window(r, 3) JOIN count_window(s, 3) ON r.window_id = s.window_id AND r.a > s.a";
+    let delayed = |name: &str| format!("watermark({name}, ts, INTERVAL '5 seconds')");
     let three = "JOIN count_window(t, 3) ON s.window_id = t.window_id AND t.a < s.a";
     for (from, seconds, expected) in [
         // Exactly one window's rows: no row of the next one is needed to close it.
@@ -239,6 +151,12 @@ async fn results_leave_while_the_sources_are_open() {
         (format!("r LEFT JOIN s ON {MINUTE} AND r.a > s.a WHERE r.a <> 7 AND s.a IS NULL"), &[0, 59, 60], &["0 NULL"]),
         ("r JOIN (VALUES (1), (5)) s(a) ON r.a > s.a WHERE r.a <> 7".to_owned(), &[0, 1, 2], &["2 1"]),
         ("(VALUES (1), (5)) s(a) RIGHT JOIN r ON r.a > s.a".to_owned(), &[0, 1, 2], &["0 NULL", "1 NULL", "2 1"]),
+        ("r JOIN (VALUES (1, 1), (2, 5)) s(a, b) ON r.a = s.a AND r.a >= s.b".to_owned(), &[0, 1, 2], &["1 1"]),
+        ("(VALUES (1, 1), (2, 5)) s(a, b) JOIN r ON r.a = s.a AND r.a >= s.b".to_owned(), &[0, 1, 2], &["1 1"]),
+        ("r LEFT JOIN (VALUES (1), (5)) s(a) ON r.a = s.a".to_owned(), &[0, 1, 2], &["0 NULL", "1 1", "2 NULL"]),
+        ("r JOIN (VALUES (1, 0), (2, 2)) s(a, b) ON r.a = s.a AND r.a <> s.b".to_owned(), &[0, 1, 2], &["1 1"]),
+        // A row within the delay still joins its window, which closes once the delay has passed too.
+        (format!("{} JOIN {} ON {MINUTE} AND r.a > s.a", delayed("r"), delayed("s")), &[0, 61, 59, 65], &["2 0"]),
         (
             "r ASOF JOIN (VALUES (0), (1)) s(a) MATCH_CONDITION (r.a > s.a)".to_owned(),
             &[0, 1, 2],
@@ -250,6 +168,58 @@ async fn results_leave_while_the_sources_are_open() {
         let plan = plan(&ctx, &format!("SELECT r.a, s.a FROM {from}")).await.unwrap();
         let results = execute_stream(plan, ctx.task_ctx()).unwrap();
         assert_eq!(first_rows(results, expected.len()).await, expected, "{from}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_windows_totals_leave_when_it_closes() {
+    let (counted, minute) = (
+        "count_window(r, 3) JOIN count_window(s, 3) ON r.window_id = s.window_id AND r.a > s.a",
+        "date_bin(INTERVAL '1 minute', r.ts)",
+    );
+    for (sql, expected) in [
+        (format!("SELECT r.window_id, count(*), sum(s.a) FROM {counted} GROUP BY r.window_id"), &["0 3 1"][..]),
+        (format!("SELECT s.window_id, r.a, count(*) FROM {counted} GROUP BY 1, 2 HAVING count(*) > 1"), &["0 2 2"]),
+        (
+            format!("SELECT {minute}, count(*) FROM r JOIN s ON {MINUTE} AND r.a > s.a GROUP BY 1"),
+            &["1970-01-01T00:00:00 3"],
+        ),
+        (
+            format!("SELECT r.a, count(s.a), {minute} FROM r LEFT JOIN s ON {MINUTE} AND r.a > s.a + 1 GROUP BY 3, 1"),
+            &["0 0 1970-01-01T00:00:00", "1 0 1970-01-01T00:00:00", "2 1 1970-01-01T00:00:00"],
+        ),
+    ] {
+        let ctx = Setup { partitions: 4, ..Setup::default() }.context(&[]);
+        ["r", "s"].iter().for_each(|name| register_endless(&ctx, name, open(timed([0, 1, 59, 60]))));
+        let outcome = Outcome { plan: plan(&ctx, &sql).await.unwrap(), batches: Vec::new() };
+        assert!(outcome.has("PrefapAggregateExec"), "{}", outcome.explain());
+        let results = execute_stream(outcome.plan, ctx.task_ctx()).unwrap();
+        assert_eq!(first_rows(results, expected.len()).await, expected, "{sql}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn totals_of_windows_equal_brute_force() {
+    for (_, mut rng) in seeds(80) {
+        let setup = Setup { rule: Rule::Early, ..Setup::random(&mut rng) };
+        let tables = ["r", "s"].map(|name| random_stream(&mut rng, name, &DataType::Int32, 120));
+        let kind = pick(&mut rng, &["", "", "LEFT"]);
+        let rest = format!("{}{}", pick(&mut rng, &["", "r.g = s.g AND "]), any_condition(&mut rng));
+        let groups = pick(&mut rng, &["", "", ", r.g", ", s.g", ", r.id"]);
+        let totals = pick(&mut rng, &["count(*)", "sum(s.id), min(r.a)", "count(DISTINCT s.g)", "sum(r.id & s.id)"]);
+        let query = |input: &str, window: &str| {
+            let [[r, s], [rw, sw]] = [input, window].map(|text| ["r", "s"].map(|name| text.replace('@', name)));
+            format!(
+                "SELECT {rw}{groups}, {totals} FROM {r} {kind} JOIN {s} ON {rw} = {sw} AND {rest} GROUP BY {rw}{groups}"
+            )
+        };
+        let minutes = query("@", "date_bin(INTERVAL '1 minute', @.ts)");
+        for (sql, brute_force) in
+            [(query("count_window(@, 25)", "@.window_id"), query("@", "@.id / 25")), (minutes.clone(), minutes)]
+        {
+            let outcome = check_streaming(&setup, &tables, &["r", "s"], &sql, &brute_force).await;
+            assert!(outcome.has("each="), "{sql}\n{}", outcome.explain());
+        }
     }
 }
 
@@ -284,6 +254,8 @@ async fn errors_name_their_cause() {
     for (from, cause) in [
         (minutes.as_str(), "ascending order of ts, but 1970-01-01T00:00:03 came after 1970-01-01T00:00:05"),
         ("r JOIN s ON r.a > s.a", "needs a window. Count rows: FROM count_window(r, 1000)"),
+        ("r JOIN s ON s.ts <= r.ts", "An interval slides with each row"),
+        ("r JOIN s ON s.ts <= r.ts", "A window finds no match across its boundaries"),
         ("count_window(r, 0)", "at least 1, not 0"),
         ("count_window(r, -3)", "at least 1, not -3"),
         ("count_window(r)", "count_window(trades, 1000)"),
@@ -326,32 +298,4 @@ async fn the_arrow_api_joins_streams() {
     assert_eq!(first_rows(ordered, 1).await, ["1 6 0 0 5 0"]);
     let looked_up = join.stream_with_table(open(input()), &[input().slice(1, 1)]).unwrap();
     assert_eq!(first_rows(looked_up, 1).await, ["2 7 1 1 6 0"]);
-}
-
-#[cfg(all(unix, feature = "cli"))]
-#[test]
-fn the_command_line_prints_windows_from_named_pipes_as_they_close() {
-    use std::io::{BufRead, BufReader, Write};
-
-    let folder = tempfile::tempdir().unwrap();
-    let pipes = ["r", "s"].map(|name| (name, folder.path().join(name)));
-    let mut sql = String::new();
-    for (name, path) in &pipes {
-        assert!(std::process::Command::new("mkfifo").arg(path).status().unwrap().success());
-        sql += &format!(
-            "CREATE UNBOUNDED EXTERNAL TABLE {name} (a INT) STORED AS CSV LOCATION '{}' OPTIONS ('format.has_header' 'false');",
-            path.display()
-        );
-    }
-    sql += "SELECT r.a AS x, s.a AS y FROM count_window(r, 2) JOIN count_window(s, 2) ON r.window_id = s.window_id AND r.a > s.a";
-    let mut child = crate::cli::command(&["--format", "csv", "-c", &sql]).spawn().unwrap();
-    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
-
-    let mut writers = pipes.map(|(_, path)| std::fs::File::create(path).unwrap());
-    writers.iter_mut().for_each(|pipe| pipe.write_all(b"1\n2\n").unwrap());
-    assert_eq!(lines.by_ref().take(2).collect::<Vec<_>>(), ["x,y", "2,1"]);
-    // The last window is not full, and is joined when the pipes close.
-    writers.into_iter().zip([b"9\n", b"4\n"]).for_each(|(mut pipe, row)| pipe.write_all(row).unwrap());
-    assert_eq!(lines.collect::<Vec<_>>(), ["9,4"]);
-    assert!(child.wait().unwrap().success());
 }

@@ -19,7 +19,7 @@ pub struct Args {
     #[arg(short, long, value_name = "FILE")]
     pub file: Vec<PathBuf>,
 
-    /// How to print results; csv and json are printed as they are computed
+    /// How to print results; all but a table are printed as they are computed
     #[arg(long, value_enum, default_value_t = Format::Table)]
     pub format: Format,
 
@@ -62,7 +62,11 @@ fn parse_worker(text: &str) -> Result<url::Url, String> {
 pub enum Format {
     Table,
     Csv,
+    /// One array of objects
     Json,
+    /// One object on each line
+    #[value(alias = "jsonl")]
+    Ndjson,
 }
 
 fn parse_size(text: &str) -> Result<usize, String> {

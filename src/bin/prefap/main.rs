@@ -2,6 +2,7 @@
 
 mod args;
 mod csv_check;
+mod pipes;
 mod print;
 mod script;
 mod shell;

@@ -7,7 +7,7 @@ use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
 use datafusion::arrow::csv;
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::arrow::json::WriterBuilder;
-use datafusion::arrow::json::writer::JsonArray;
+use datafusion::arrow::json::writer::{JsonArray, JsonFormat, LineDelimited};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
 use datafusion::common::DFSchema;
@@ -48,6 +48,7 @@ impl Printer {
             Format::Table => self.held.push(batch),
             Format::Csv => self.write_csv(&batch)?,
             Format::Json => self.write_json(&batch)?,
+            Format::Ndjson => write(&json::<LineDelimited>(&batch)?)?,
         }
         self.started = true;
         Ok(())
@@ -62,6 +63,7 @@ impl Printer {
             Format::Csv if self.started => Ok(()),
             Format::Csv => self.write_csv(&RecordBatch::new_empty(Arc::clone(&self.schema))),
             Format::Json => write(if self.started { b"]\n" } else { b"[]\n" }),
+            Format::Ndjson => Ok(()),
         }
     }
 
@@ -79,14 +81,18 @@ impl Printer {
 
     /// Each batch continues one array.
     fn write_json(&self, batch: &RecordBatch) -> Result<()> {
-        let mut writer = WriterBuilder::new().with_explicit_nulls(true).build::<_, JsonArray>(Vec::new());
-        writer.write(batch)?;
-        let mut text = writer.into_inner();
+        let mut text = json::<JsonArray>(batch)?;
         if self.started {
             text[0] = b',';
         }
         write(&text)
     }
+}
+
+fn json<F: JsonFormat>(batch: &RecordBatch) -> Result<Vec<u8>> {
+    let mut writer = WriterBuilder::new().with_explicit_nulls(true).build::<_, F>(Vec::new());
+    writer.write(batch)?;
+    Ok(writer.into_inner())
 }
 
 /// Lists and structs as text, since CSV has no place for them.

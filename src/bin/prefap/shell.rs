@@ -7,14 +7,14 @@ use std::time::Instant;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
-use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream};
-use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
+use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_prefap::{PrefapSessionStateBuilderExt, parse_statement};
 use futures::TryStreamExt;
 
 use crate::args::{Args, Format};
 use crate::csv_check;
+use crate::pipes::table::PipeFactory;
 use crate::print::{self, Printer};
 use crate::script::{self, Script};
 use crate::spill_folders::SpillFolders;
@@ -28,11 +28,16 @@ pub struct Shell<'a> {
 
 impl<'a> Shell<'a> {
     pub fn new(args: &Args, runtime: Arc<RuntimeEnv>, spill_folders: &'a SpillFolders) -> Result<Self> {
-        let builder = SessionStateBuilder::new()
+        let mut builder = SessionStateBuilder::new()
             .with_config(SessionConfig::from_env()?.with_information_schema(true))
             .with_runtime_env(runtime)
             .with_default_features()
             .with_prefap();
+        let pipes = Arc::new(PipeFactory::default());
+        builder
+            .table_factories()
+            .get_or_insert_default()
+            .extend(["CSV", "JSON"].map(|format| (format.to_owned(), Arc::clone(&pipes) as _)));
         #[cfg(feature = "distributed")]
         let builder =
             if args.workers.is_empty() { builder } else { builder.with_prefap_coordinator(args.workers.clone()) };
@@ -82,23 +87,6 @@ impl<'a> Shell<'a> {
         }
     }
 
-    async fn execute(&self, plan: LogicalPlan) -> Result<DataFrame> {
-        let is_pipe =
-            |location: &String| std::fs::metadata(location).is_ok_and(|file| !file.is_file() && !file.is_dir());
-        if !matches!(&plan, LogicalPlan::Ddl(DdlStatement::CreateExternalTable(table)) if table.unbounded && table.locations.iter().any(is_pipe))
-        {
-            return self.context.execute_logical_plan(plan).await;
-        }
-        // A table keeps the batch size that it was created with, and its reader waits for a full batch.
-        let set_batch_size =
-            async |rows: usize| self.context.sql(&format!("SET datafusion.execution.batch_size = {rows}")).await;
-        let usual = self.context.copied_config().batch_size();
-        set_batch_size(1).await?;
-        let created = self.context.execute_logical_plan(plan).await;
-        set_batch_size(usual).await?;
-        created
-    }
-
     async fn run_statement(&self, sql: &str) -> Result<()> {
         let start = Instant::now();
         let state = self.context.state();
@@ -106,18 +94,26 @@ impl<'a> Shell<'a> {
         self.spill_folders.watch(state.runtime_env());
         let statement = parse_statement(&state, sql)?;
         csv_check::check_files(&state, &statement)?;
-        let frame = self.execute(state.statement_to_plan(statement).await?).await?;
+        let frame = self.context.execute_logical_plan(state.statement_to_plan(statement).await?).await?;
         let (schema, task) = (frame.schema().clone(), frame.task_ctx());
         let plan = frame.create_physical_plan().await?;
         let mut printer = Printer::new(self.format, &schema, plan.boundedness().is_unbounded());
-        let mut batches = execute_stream(plan, task.into())?;
+        let mut batches = execute_stream(Arc::clone(&plan), task.into())?;
         while let Some(batch) = batches.try_next().await? {
             printer.print(&batch)?;
         }
         printer.finish()?;
+        if let late @ 1.. = late_rows(plan.as_ref()) {
+            writeln!(std::io::stderr(), "Late rows dropped: {late}.")?;
+        }
         if self.timing {
             writeln!(std::io::stderr(), "Elapsed {:.6} seconds.", start.elapsed().as_secs_f64())?;
         }
         Ok(())
     }
+}
+
+fn late_rows(plan: &dyn ExecutionPlan) -> usize {
+    let own = plan.metrics().and_then(|metrics| metrics.sum_by_name("late_rows")).map_or(0, |rows| rows.as_usize());
+    own + plan.children().into_iter().map(|input| late_rows(input.as_ref())).sum::<usize>()
 }

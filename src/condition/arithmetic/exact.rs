@@ -31,6 +31,8 @@ pub struct ExactSolution {
     /// False if an absolute value also has a lower limit, which leaves a gap in the middle of the solution.
     pub has_no_gap: bool,
     pub ends: Ends<bool>,
+    /// Without those that come only from wrapping around.
+    pub written_ends: Ends<bool>,
 }
 
 /// One change to the range that is wanted, on the way from the outermost operation to the target.
@@ -132,8 +134,8 @@ impl ExactSolution {
                 needs_both_ends = true;
             }
         }
-        let ends = if needs_both_ends { Ends { low: true, high: true } } else { ends };
-        (ends.low || ends.high).then_some(Self { target: term, tame, start, steps, has_no_gap, ends })
+        let (written_ends, ends) = (ends, if needs_both_ends { Ends { low: true, high: true } } else { ends });
+        (ends.low || ends.high).then_some(Self { target: term, tame, start, steps, has_no_gap, ends, written_ends })
     }
 
     pub fn target(&self) -> &Term {

@@ -51,6 +51,14 @@ impl Solution {
         self.limited.terms_of(side).map(|term| &self.limited.terms[term].over_input)
     }
 
+    /// Its ends, without those that come only from wrapping around.
+    pub fn written_ends(&self) -> Ends<bool> {
+        match &self.way {
+            Way::Exact(exact) => exact.written_ends,
+            Way::Inversion(_) => self.ends,
+        }
+    }
+
     /// Whether two tame rows are within the ends only if they match.
     pub fn is_exact(&self) -> bool {
         matches!(&self.way, Way::Exact(exact) if exact.has_no_gap)

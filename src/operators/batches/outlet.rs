@@ -99,6 +99,14 @@ impl Outlet {
         Ok(())
     }
 
+    /// For a stream, on which no batch waits for the next.
+    pub async fn send_now(&mut self, batch: Option<RecordBatch>) -> Result<()> {
+        for slice in batch.into_iter().flat_map(|batch| slices(batch, self.batch_size)).collect::<Vec<_>>() {
+            self.emitter.emit(slice).await;
+        }
+        Ok(())
+    }
+
     /// Sends on the batches of a stream that already have their size.
     pub async fn forward(&mut self, mut batches: SendableRecordBatchStream) -> Result<()> {
         while let Some(batch) = batches.next().await {

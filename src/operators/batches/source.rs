@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -12,6 +12,8 @@ use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext};
 use futures::{Stream, stream};
 use parking_lot::Mutex;
+
+use crate::output::kernels::batches_always_merge;
 
 pub fn boxed(
     schema: SchemaRef,
@@ -86,4 +88,23 @@ pub fn slices(batch: RecordBatch, rows: usize) -> impl Iterator<Item = RecordBat
 pub fn estimated_rows(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
     let statistics = StatisticsContext::new().compute(plan.as_ref(), &StatisticsArgs::new()).ok()?;
     statistics.num_rows.get_value().copied()
+}
+
+/// Whether a batch is merged with the `later` ones. A live source may send a row at a time, and each is copied just a few times.
+pub fn should_merge(earlier: &RecordBatch, later: &[RecordBatch]) -> bool {
+    let rows: usize = later.iter().map(RecordBatch::num_rows).sum();
+    earlier.num_rows() <= 2 * rows && earlier.num_rows() + rows <= 4096 && batches_always_merge(earlier.schema_ref())
+}
+
+/// The bytes of these rows, without the rest of the buffers that they are a slice of.
+pub fn sliced_size(batch: &RecordBatch) -> usize {
+    let size = |column: &ArrayRef| {
+        let text = column.as_string_view_opt().map(|own| own.total_buffer_bytes_used());
+        let viewed = text.or_else(|| column.as_binary_view_opt().map(|own| own.total_buffer_bytes_used()));
+        match viewed {
+            Some(bytes) => bytes + column.len() * size_of::<u128>(),
+            None => column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_array_memory_size()),
+        }
+    };
+    batch.columns().iter().map(size).sum()
 }

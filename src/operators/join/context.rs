@@ -53,24 +53,55 @@ pub struct JoinContext {
 }
 
 impl JoinContext {
-    /// For a join that has one partition.
-    pub fn of(spec: &JoinSpec, task: Arc<TaskContext>, metrics: JoinMetrics) -> Self {
+    /// For a join that has one partition, and emits all its pairs.
+    pub fn new(
+        condition: Arc<Condition>,
+        join_type: JoinType,
+        inputs: Sides<SchemaRef>,
+        output: Shape,
+        task: Arc<TaskContext>,
+        metrics: JoinMetrics,
+    ) -> Self {
         Self {
-            condition: Arc::clone(&spec.condition),
-            join_type: spec.join_type(),
-            inputs: spec.input_schemas(),
-            output: spec.stock.shape(),
-            aggregate: spec.fusion.as_ref().map(|fusion| Arc::clone(&fusion.aggregate)),
-            best: spec.best.clone(),
+            condition,
+            join_type,
+            inputs,
+            output,
+            aggregate: None,
+            best: None,
             task,
             metrics,
             partitions: 1,
             sharing: 1,
             busy: 1,
+            kept_order: KeptOrder::None,
+            load_limit: usize::MAX,
+            endless: false,
+        }
+    }
+
+    /// For a join that has one partition.
+    pub fn of(spec: &JoinSpec, task: Arc<TaskContext>, metrics: JoinMetrics) -> Self {
+        Self {
+            aggregate: spec.fusion.as_ref().map(|fusion| Arc::clone(&fusion.aggregate)),
+            best: spec.best.clone(),
             kept_order: spec.kept_order,
             load_limit: spec.load_limit,
             endless: spec.input(Side::Right).boundedness().is_unbounded(),
+            ..Self::new(
+                Arc::clone(&spec.condition),
+                spec.join_type(),
+                spec.input_schemas(),
+                spec.stock.shape(),
+                task,
+                metrics,
+            )
         }
+    }
+
+    /// Whether the hash join may run instead. It emits every match, and waits to fill its batches.
+    pub fn may_hand_over(&self) -> bool {
+        self.best.is_none() && !self.endless
     }
 
     pub fn batch_size(&self) -> usize {

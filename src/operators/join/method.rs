@@ -299,12 +299,12 @@ pub fn keys_are_worth_tiling(sample: &PairSample) -> bool {
 }
 
 pub fn hash_join_beats_index(context: &JoinContext, left: &Load) -> Result<bool> {
-    Ok(context.best.is_none() && rows_per_group(context, left)? < MIN_GROUP_ROWS)
+    Ok(context.may_hand_over() && rows_per_group(context, left)? < MIN_GROUP_ROWS)
 }
 
 pub fn hash_join_beats_spill(context: &JoinContext, left: &Load) -> Result<bool> {
     let threshold = if context.kept_order == KeptOrder::None { MIN_GROUP_ROWS } else { MIN_SORTED_GROUP_ROWS };
-    Ok(context.best.is_none() && rows_per_group(context, left)? < threshold)
+    Ok(context.may_hand_over() && rows_per_group(context, left)? < threshold)
 }
 
 /// Whether the whole left side, which is too large to index, is held for the hash join.

@@ -9,7 +9,7 @@ use arrow::array::RecordBatch;
 use arrow::compute::{SortOptions, partition};
 use datafusion::common::utils::memory::get_record_batch_memory_size;
 use datafusion::common::utils::{compare_rows, normalize_float_zero};
-use datafusion::common::{Result, ScalarValue};
+use datafusion::common::{DataFusionError, Result, ScalarValue};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExprRef;
@@ -17,9 +17,9 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::StreamExt;
 
 use super::key::WindowKey;
-use super::order_check::OrderCheck;
-use super::progress::Progress;
 use crate::expressions::evaluate;
+use crate::operators::streams::order_check::OrderCheck;
+use crate::operators::streams::progress::{Floor, Progress};
 use crate::side::{Side, Sides};
 
 /// The rows of one side that have one key.
@@ -87,6 +87,7 @@ impl WindowCloser {
             || key.is_some_and(|key| {
                 input.windows.back().is_some_and(|last| self.compare(&last.key, key).is_gt())
                     || input.complete.as_ref().is_some_and(|complete| self.compare(complete, key).is_ge())
+                    || input.floor.as_ref().is_some_and(|floor| self.compare(floor, key).is_gt())
             })
     }
 
@@ -106,15 +107,24 @@ impl WindowCloser {
     }
 }
 
+/// What one of our own nodes tells about the windows of its rows, which are in order by construction.
+pub enum Report {
+    Complete(Progress),
+    Floor(Floor),
+}
+
 pub struct WindowInput {
     /// `None` once it has ended.
     batches: Option<SendableRecordBatchStream>,
     key: PhysicalExprRef,
     order: OrderCheck,
     windows: VecDeque<WindowRows>,
-    progress: Option<Progress>,
-    /// The last window that the source has reported complete.
+    report: Option<Report>,
+    /// The last window that the source has reported complete, or else the first that may not be.
     complete: Option<ScalarValue>,
+    floor: Option<ScalarValue>,
+    /// It is raised once the windows before it have been taken.
+    error: Option<DataFusionError>,
     reservation: MemoryReservation,
 }
 
@@ -122,42 +132,48 @@ impl WindowInput {
     pub fn new(
         plan: &Arc<dyn ExecutionPlan>,
         key: &WindowKey,
-        progress: Option<Progress>,
+        report: Option<Report>,
         context: &Arc<TaskContext>,
     ) -> Result<Self> {
         Ok(Self {
             batches: Some(plan.execute(0, Arc::clone(context))?),
             key: Arc::clone(&key.order.expr),
-            order: OrderCheck::new(plan, key),
+            order: OrderCheck::new(key.declared_order(plan)),
             windows: VecDeque::new(),
-            progress,
+            report,
             complete: None,
+            floor: None,
+            error: None,
             reservation: MemoryConsumer::new("PrefapJoinWindow").register(context.memory_pool()),
         })
     }
 
     fn poll_batch(&mut self, context: &mut Context) -> Poll<Result<()>> {
+        self.error.take().map_or(Ok(()), Err)?;
         match self.batches.as_mut().map(|batches| batches.poll_next_unpin(context)) {
-            Some(Poll::Ready(Some(batch))) => self.add(&batch?)?,
+            Some(Poll::Ready(Some(batch))) => self.add(batch?)?,
             Some(Poll::Ready(None)) | None => self.batches = None,
             Some(Poll::Pending) => {
-                self.complete = self.progress.as_ref().and_then(Progress::get);
+                match &self.report {
+                    Some(Report::Complete(window)) => self.complete = window.get(),
+                    Some(Report::Floor(floor)) => self.floor = floor.get()?,
+                    None => {}
+                }
                 return Poll::Pending;
             }
         }
         Poll::Ready(Ok(()))
     }
 
-    fn add(&mut self, batch: &RecordBatch) -> Result<()> {
+    fn add(&mut self, mut batch: RecordBatch) -> Result<()> {
+        if batch.num_rows() > 0 && self.report.is_none() {
+            (batch, self.error) = self.order.check(batch)?;
+        }
         if batch.num_rows() == 0 {
             return Ok(());
         }
-        // A source that reports progress is one of our own, and in order by construction.
-        if self.progress.is_none() {
-            self.order.check(batch)?;
-        }
-        let keys = normalize_float_zero(&evaluate(&self.key, batch)?);
-        let row_bytes = get_record_batch_memory_size(batch).div_ceil(batch.num_rows());
+        let keys = normalize_float_zero(&evaluate(&self.key, &batch)?);
+        let row_bytes = get_record_batch_memory_size(&batch).div_ceil(batch.num_rows());
         for rows in partition(std::slice::from_ref(&keys))?.ranges() {
             let key = ScalarValue::try_from_array(&keys, rows.start)?;
             let mut window = match self.windows.pop_back_if(|last| last.key == key) {

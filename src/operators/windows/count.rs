@@ -11,25 +11,20 @@ use datafusion::common::{Result, ScalarValue, plan_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExprRef, PhysicalSortExpr};
-use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, displayable,
-    execute_stream, execute_stream_partitioned,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
 };
-use futures::stream::FuturesOrdered;
-use futures::{StreamExt, stream};
+use futures::StreamExt;
 
-use super::progress::Progress;
 use crate::operators::batches::source::boxed;
 use crate::operators::details::Details;
+use crate::operators::streams::arrivals::Arrivals;
+use crate::operators::streams::progress::Progress;
 
 /// Adds a last column `window_id`: 0 for the first `rows` rows, 1 for the next, and so on.
-///
-/// Its input is a finished plan and not a child. The optimizer would repartition a
-/// child, and the windows would then depend on which thread came first.
 #[derive(Debug)]
 pub struct CountWindowExec {
-    input: Arc<dyn ExecutionPlan>,
+    input: Arrivals,
     rows: NonZeroU64,
     properties: Arc<PlanProperties>,
     pub progress: Progress,
@@ -57,22 +52,7 @@ impl CountWindowExec {
             input.pipeline_behavior(),
             input.boundedness(),
         );
-        Ok(Self { input, rows, properties: Arc::new(properties), progress: Progress::default() })
-    }
-
-    /// Bounded partitions are read one after another, so that every run gives the same windows.
-    /// They all start at once, since a hash join emits nothing until each of its partitions has.
-    fn rows_in_order(&self, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let input = Arc::clone(&self.input);
-        if input.boundedness().is_unbounded() {
-            return execute_stream(input, context);
-        }
-        let started = execute_stream_partitioned(input, context)?.into_iter().map(StreamExt::into_future);
-        let partitions = FuturesOrdered::from_iter(started).map(|(first, rest)| {
-            let rest = first.is_some().then_some(rest);
-            stream::iter(first).chain(stream::iter(rest).flatten())
-        });
-        Ok(boxed(self.input.schema(), partitions.flatten()))
+        Ok(Self { input: Arrivals(input), rows, properties: Arc::new(properties), progress: Progress::default() })
     }
 }
 
@@ -80,11 +60,7 @@ impl DisplayAs for CountWindowExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> std::fmt::Result {
         let mut details = Details::new(format);
         details.add("rows", self.rows);
-        let input = displayable(self.input.as_ref()).indent(false).to_string();
-        details.add_list(
-            "input",
-            input.lines().map(|node| node.split(':').next().unwrap_or(node).trim().to_owned()).collect(),
-        );
+        details.add_nodes("input", &self.input.0);
         details.write(self.name(), f)
     }
 }
@@ -114,7 +90,7 @@ impl ExecutionPlan for CountWindowExec {
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self::new(reset_plan_states(Arc::clone(&self.input))?, self.rows)?))
+        Ok(Arc::new(Self::new(self.input.reset()?.0, self.rows)?))
     }
 
     fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
@@ -133,6 +109,6 @@ impl ExecutionPlan for CountWindowExec {
             columns.push(Arc::new(Int64Array::from(window_ids)));
             Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
         };
-        Ok(boxed(self.schema(), self.rows_in_order(context)?.map(number)))
+        Ok(boxed(self.schema(), self.input.open(context)?.map(number)))
     }
 }

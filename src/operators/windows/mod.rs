@@ -3,7 +3,6 @@
 pub mod closer;
 pub mod count;
 pub mod key;
-pub mod order_check;
+pub mod per_window;
 pub mod pipeline;
-pub mod progress;
 pub mod window_join;

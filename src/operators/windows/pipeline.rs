@@ -15,7 +15,7 @@ use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
 use super::closer::{ClosedWindow, WindowCloser, WindowRows};
-use super::progress::Progress;
+use super::per_window::PerWindow;
 use crate::operators::batches::outlet::{Outlet, finish};
 use crate::operators::batches::source::{boxed, slices};
 use crate::operators::join::build::build_side::BuildSide;
@@ -23,6 +23,7 @@ use crate::operators::join::context::JoinContext;
 use crate::operators::join::probe::in_memory::InMemoryJoin;
 use crate::operators::join::read::load::Load;
 use crate::operators::partitions::shared::SharedWork;
+use crate::operators::streams::progress::Progress;
 use crate::output::leftovers::Leftovers;
 use crate::side::{Side, Sides};
 
@@ -35,12 +36,18 @@ const WINDOWS_AT_ONCE: usize = 2;
 const LARGE_PAIRS: usize = 1 << 24;
 
 /// `alone` is for a window that one thread joins.
-pub fn join_windows(closer: WindowCloser, alone: JoinContext, progress: Progress) -> SendableRecordBatchStream {
+pub fn join_windows(
+    closer: WindowCloser,
+    alone: JoinContext,
+    totals: Option<Arc<PerWindow>>,
+    progress: Progress,
+) -> SendableRecordBatchStream {
     progress.set(None);
-    let (schema, baseline) = (Arc::clone(&alone.output.schema), alone.metrics.baseline.clone());
+    let schema = totals.as_ref().map_or(Arc::clone(&alone.output.schema), |totals| totals.plan.schema());
+    let baseline = alone.metrics.baseline.clone();
     let shared = Arc::new(JoinContext { sharing: alone.partitions, busy: alone.partitions, ..alone.clone() });
     let mut pipeline =
-        Pipeline { closer: Some(closer), running: VecDeque::new(), alone: Arc::new(alone), shared, progress };
+        Pipeline { closer: Some(closer), running: VecDeque::new(), alone: Arc::new(alone), shared, totals, progress };
     finish(boxed(schema, stream::poll_fn(move |waker| pipeline.poll_next(waker))), None, baseline)
 }
 
@@ -51,6 +58,7 @@ struct Pipeline {
     /// For a window that one thread joins, and one that all do.
     alone: Arc<JoinContext>,
     shared: Arc<JoinContext>,
+    totals: Option<Arc<PerWindow>>,
     progress: Progress,
 }
 
@@ -97,6 +105,17 @@ impl Pipeline {
         };
         if !Side::BOTH.into_iter().any(has_output) {
             return boxed(schema(), stream::empty());
+        }
+
+        if let Some(totals) = self.totals.clone() {
+            let context = Arc::clone(context);
+            let run = async move {
+                let mut rows = rows;
+                let batches =
+                    Sides::try_from_fn(|side| tidy(rows[side].take().map(|rows| rows.batches).unwrap_or_default()))?;
+                totals.run(batches, Arc::clone(&context.task))
+            };
+            return with_head_start(boxed(schema(), run.try_flatten_stream()));
         }
 
         let window = SharedWork::new(prepare(Arc::clone(context), rows));
@@ -152,14 +171,15 @@ struct HeldWindow {
     _right_reservation: Option<MemoryReservation>,
 }
 
+/// A live source may send a row at a time.
+fn tidy(batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
+    let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
+    let is_ragged = batches.len() > 1 && rows <= 1024 * batches.len();
+    Ok(if is_ragged { vec![concat_batches(batches[0].schema_ref(), &batches)?] } else { batches })
+}
+
 async fn prepare(context: Arc<JoinContext>, Sides { left, right }: Sides<Option<WindowRows>>) -> Result<HeldWindow> {
-    // A live source may send a row at a time.
-    let tidy = |side: Side, batches: Vec<RecordBatch>| -> Result<Vec<RecordBatch>> {
-        let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
-        let is_ragged = batches.len() > 1 && rows <= 1024 * batches.len();
-        Ok(if is_ragged { vec![concat_batches(&context.inputs[side], &batches)?] } else { batches })
-    };
-    let left = stream::iter(tidy(Side::Left, left.map(|rows| rows.batches).unwrap_or_default())?).map(Ok);
+    let left = stream::iter(tidy(left.map(|rows| rows.batches).unwrap_or_default())?).map(Ok);
     let left = boxed(Arc::clone(&context.inputs.left), left);
     let (load, rest) =
         Load::read(&context, Side::Left, left, context.build_memory(context.sharing).insisting()).await?;
@@ -169,7 +189,7 @@ async fn prepare(context: Arc<JoinContext>, Sides { left, right }: Sides<Option<
     let build = BuildSide::new(&context, load, context.sharing).await?;
 
     let (right, reservation) = right.map(|rows| (rows.batches, rows.reservation)).unzip();
-    let right = tidy(Side::Right, right.unwrap_or_default())?;
+    let right = tidy(right.unwrap_or_default())?;
     let slice = |batch: RecordBatch| {
         let rows = batch.num_rows().div_ceil(context.sharing).min(context.input_batch_rows());
         slices(batch, rows)

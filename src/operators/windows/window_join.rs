@@ -3,36 +3,36 @@
 use std::fmt::Formatter;
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{JoinType, Result, internal_err};
+use datafusion::common::{JoinType, NullEquality, Result, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{
     Distribution, EquivalenceProperties, LexOrdering, OrderingRequirements, PhysicalExprRef, PhysicalSortExpr,
 };
-use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
-use datafusion::physical_plan::filter::FilterExec;
-use datafusion::physical_plan::joins::utils::build_join_schema;
+use datafusion::physical_plan::joins::utils::JoinFilter;
+use datafusion::physical_plan::joins::{HashJoinExecBuilder, NestedLoopJoinExec, PartitionMode, SymmetricHashJoinExec};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
-use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, InputDistributionRequirements, Partitioning, PlanProperties,
     apply_expression_roots,
 };
 
-use super::closer::{WindowCloser, WindowInput};
+use super::closer::{Report, WindowCloser, WindowInput};
 use super::count::CountWindowExec;
 use super::key::WindowKey;
+use super::per_window::PerWindow;
 use super::pipeline::join_windows;
-use super::progress::Progress;
 use crate::condition::parts::Condition;
-use crate::expressions::{map_columns, through_filter, through_projection};
+use crate::expressions::map_columns;
 use crate::operators::details::Details;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::resources::metrics::JoinMetrics;
+use crate::operators::streams::origin::origin_of;
+use crate::operators::streams::progress::Progress;
+use crate::operators::streams::watermark_exec::WatermarkExec;
+use crate::plan::Plan;
 use crate::shape::Shape;
 use crate::side::{Side, Sides};
 
@@ -40,28 +40,32 @@ use crate::side::{Side, Sides};
 /// order of its key, so a window can be joined, and freed, when both have moved past it.
 #[derive(Debug)]
 pub struct WindowJoinExec {
-    inputs: Sides<Arc<dyn ExecutionPlan>>,
-    window_keys: Sides<WindowKey>,
-    /// All but the equality of the window keys.
-    condition: Arc<Condition>,
-    join_type: JoinType,
-    shape: Shape,
-    /// The window keys that the output is ordered by, over its own schema.
-    output_keys: Vec<PhysicalSortExpr>,
+    inputs: Sides<Plan>,
+    spec: Arc<WindowJoin>,
+    /// What runs on each window in place of the join alone.
+    totals: Option<Arc<PerWindow>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
     progress: Progress,
 }
 
-impl WindowJoinExec {
-    pub fn new(
-        inputs: Sides<Arc<dyn ExecutionPlan>>,
-        window_keys: Sides<WindowKey>,
-        condition: Arc<Condition>,
-        join_type: JoinType,
-    ) -> Result<Self> {
-        let (schema, columns) = build_join_schema(&inputs.left.schema(), &inputs.right.schema(), &join_type);
-        let shape = Shape { schema: Arc::new(schema), columns };
+#[derive(Debug)]
+pub struct WindowJoin {
+    window_keys: Sides<WindowKey>,
+    filter: Option<JoinFilter>,
+    /// All but the equality of the window keys.
+    condition: Arc<Condition>,
+    join_type: JoinType,
+    shape: Shape,
+    /// The window keys that the pairs are ordered by, over their schema.
+    output_keys: Vec<PhysicalSortExpr>,
+}
+
+impl WindowJoin {
+    /// `join` is the one that it replaces.
+    pub fn new(join: &SymmetricHashJoinExec, window_keys: Sides<WindowKey>, condition: Condition) -> Result<Self> {
+        let join_type = *join.join_type();
+        let shape = Shape::of_join(&join.left().schema(), &join.right().schema(), join_type);
         let mut output_keys = Vec::new();
         for side in Side::BOTH.into_iter().filter(|side| !side.is_optional_in(join_type)) {
             let first = shape.columns.iter().position(|column| Side::of(column.side) == Some(side)).unwrap_or(0);
@@ -71,35 +75,67 @@ impl WindowJoinExec {
                 output_keys.push(PhysicalSortExpr::new(key, order.options));
             }
         }
-        let orderings = output_keys.iter().map(|key| [key.clone()]);
+        Ok(Self {
+            window_keys,
+            filter: join.filter().cloned(),
+            condition: Arc::new(condition),
+            join_type,
+            shape,
+            output_keys,
+        })
+    }
+}
+
+impl WindowJoinExec {
+    pub fn new(inputs: Sides<Plan>, spec: Arc<WindowJoin>, totals: Option<Arc<PerWindow>>) -> Self {
+        let (schema, keys) = match &totals {
+            Some(totals) => (totals.plan.schema(), &totals.keys),
+            None => (Arc::clone(&spec.shape.schema), &spec.output_keys),
+        };
         let properties = PlanProperties::new(
-            EquivalenceProperties::new_with_orderings(SchemaRef::clone(&shape.schema), orderings),
+            EquivalenceProperties::new_with_orderings(schema, keys.iter().map(|key| [key.clone()])),
             Partitioning::UnknownPartitioning(1),
             EmissionType::Incremental,
             Boundedness::Unbounded { requires_infinite_memory: false },
         );
         let (metrics, progress) = Default::default();
-        Ok(Self {
-            inputs,
-            window_keys,
-            condition,
-            join_type,
-            shape,
-            output_keys,
-            properties: Arc::new(properties),
-            metrics,
-            progress,
-        })
+        Self { inputs, spec, totals, properties: Arc::new(properties), metrics, progress }
+    }
+
+    pub fn with_totals(&self, totals: Arc<PerWindow>) -> Self {
+        Self::new(self.inputs.clone(), Arc::clone(&self.spec), Some(totals))
+    }
+
+    pub fn has_totals(&self) -> bool {
+        self.totals.is_some()
+    }
+
+    /// The window keys that the output is ordered by.
+    pub fn output_keys(&self) -> &[PhysicalSortExpr] {
+        self.totals.as_ref().map_or(&self.spec.output_keys, |totals| &totals.keys)
+    }
+
+    /// DataFusion's join of bounded inputs that have one window's rows.
+    pub fn of_one_window(&self, Sides { left, right }: Sides<Plan>) -> Result<Plan> {
+        let WindowJoin { filter, condition, join_type, .. } = self.spec.as_ref();
+        if !condition.has_equalities() {
+            return Ok(Arc::new(NestedLoopJoinExec::try_new(left, right, filter.clone(), join_type, None)?));
+        }
+        let on = condition.equalities.left.iter().cloned().zip(condition.equalities.right.iter().cloned()).collect();
+        let nulls = if condition.nulls_match { NullEquality::NullEqualsNull } else { NullEquality::NullEqualsNothing };
+        let builder = HashJoinExecBuilder::new(left, right, on, *join_type).with_filter(filter.clone());
+        builder.with_null_equality(nulls).with_partition_mode(PartitionMode::CollectLeft).build_exec()
     }
 }
 
 impl DisplayAs for WindowJoinExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> std::fmt::Result {
         let mut details = Details::new(format);
-        let [left, right] = Side::BOTH.map(|side| details.expression(&self.window_keys[side].formula));
+        let [left, right] = Side::BOTH.map(|side| details.expression(&self.spec.window_keys[side].formula));
         details.add("strategy", "tuned");
         details.add_list("window", vec![format!("{left} = {right}")]);
-        details.add_join(self.join_type, &self.condition);
+        details.add_join(self.spec.join_type, &self.spec.condition);
+        self.totals.iter().for_each(|totals| details.add_nodes("each", &totals.plan));
         details.write(self.name(), f)
     }
 }
@@ -119,7 +155,9 @@ impl ExecutionPlan for WindowJoinExec {
 
     fn required_input_ordering(&self) -> Vec<Option<OrderingRequirements>> {
         Side::BOTH
-            .map(|side| Some(OrderingRequirements::from(LexOrdering::from([self.window_keys[side].order.clone()]))))
+            .map(|side| {
+                Some(OrderingRequirements::from(LexOrdering::from([self.spec.window_keys[side].order.clone()])))
+            })
             .to_vec()
     }
 
@@ -131,45 +169,29 @@ impl ExecutionPlan for WindowJoinExec {
         &self,
         visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        let keys = Side::BOTH
-            .into_iter()
-            .flat_map(|side| self.condition.equalities[side].iter().chain([&self.window_keys[side].order.expr]));
-        apply_expression_roots(keys.chain(self.condition.conjuncts.iter().map(|conjunct| &conjunct.expression)), visit)
+        let keys = Side::BOTH.map(|side| &self.spec.window_keys[side].order.expr);
+        apply_expression_roots(self.spec.condition.expressions().chain(keys), visit)
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
         let Ok([left, right]) = <[_; 2]>::try_from(children) else { return internal_err!("a join has two inputs") };
-        Ok(Arc::new(Self::new(
-            Sides { left, right },
-            self.window_keys.clone(),
-            Arc::clone(&self.condition),
-            self.join_type,
-        )?))
+        Ok(Arc::new(Self::new(Sides { left, right }, Arc::clone(&self.spec), self.totals.clone())))
     }
 
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let inputs = Sides::try_from_fn(|side| {
-            let (plan, key) = (&self.inputs[side], &self.window_keys[side]);
-            WindowInput::new(plan, key, progress_of(plan, &key.order.expr), &task)
+            let (plan, key) = (&self.inputs[side], &self.spec.window_keys[side]);
+            WindowInput::new(plan, key, report_of(plan, &key.order.expr), &task)
         })?;
-        let closer = WindowCloser::new(inputs, self.window_keys.left.order.options, self.condition.nulls_match);
+        let closer =
+            WindowCloser::new(inputs, self.spec.window_keys.left.order.options, self.spec.condition.nulls_match);
+        let WindowJoin { condition, join_type, shape, .. } = self.spec.as_ref();
+        let (inputs, metrics) = (Sides::from_fn(|side| self.inputs[side].schema()), JoinMetrics::new(&self.metrics, 0));
         let context = JoinContext {
-            condition: Arc::clone(&self.condition),
-            join_type: self.join_type,
-            inputs: Sides::from_fn(|side| self.inputs[side].schema()),
-            output: self.shape.clone(),
-            aggregate: None,
-            best: None,
-            metrics: JoinMetrics::new(&self.metrics, 0),
             partitions: task.session_config().target_partitions().max(1),
-            task,
-            sharing: 1,
-            busy: 1,
-            kept_order: KeptOrder::None,
-            load_limit: usize::MAX,
-            endless: false,
+            ..JoinContext::new(Arc::clone(condition), *join_type, inputs, shape.clone(), task, metrics)
         };
-        Ok(join_windows(closer, context, self.progress.clone()))
+        Ok(join_windows(closer, context, self.totals.clone(), self.progress.clone()))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
@@ -177,18 +199,15 @@ impl ExecutionPlan for WindowJoinExec {
     }
 }
 
-/// The progress of the node that the window `key` of `plan` comes from, if it reports any.
-fn progress_of(plan: &Arc<dyn ExecutionPlan>, key: &PhysicalExprRef) -> Option<Progress> {
-    if let Some(counter) = plan.downcast_ref::<CountWindowExec>() {
-        let is_window_id = key.downcast_ref::<Column>()?.index() + 1 == plan.schema().fields().len();
-        is_window_id.then(|| counter.progress.clone())
-    } else if let Some(join) = plan.downcast_ref::<WindowJoinExec>() {
-        join.output_keys.iter().any(|own| &own.expr == key).then(|| join.progress.clone())
-    } else if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
-        progress_of(projection.input(), &through_projection(key, projection).ok()?)
-    } else if let Some(filter) = plan.downcast_ref::<FilterExec>().filter(|filter| filter.batch_size() == 1) {
-        progress_of(filter.input(), &through_filter(key, filter).ok()?)
+/// What the node that the window `key` of `plan` comes from reports, if anything.
+fn report_of(plan: &Plan, key: &PhysicalExprRef) -> Option<Report> {
+    let (origin, key) = origin_of(plan, key)?;
+    if let Some(counter) = origin.downcast_ref::<CountWindowExec>() {
+        let is_window_id = key.downcast_ref::<Column>()?.index() + 1 == origin.schema().fields().len();
+        is_window_id.then(|| Report::Complete(counter.progress.clone()))
+    } else if let Some(join) = origin.downcast_ref::<WindowJoinExec>() {
+        join.output_keys().iter().any(|own| own.expr.eq(&key)).then(|| Report::Complete(join.progress.clone()))
     } else {
-        progress_of(plan.downcast_ref::<CooperativeExec>()?.input(), key)
+        origin.downcast_ref::<WatermarkExec>()?.floor_of(&key).map(Report::Floor)
     }
 }

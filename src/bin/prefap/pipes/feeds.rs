@@ -1,0 +1,276 @@
+//! Reads each pipe once, on a thread of its own, for all the scans of it.
+//!
+//! A full queue holds the writer back. But one writer may feed several pipes, and then never gets to the row that
+//! the query is waiting for. So while a query waits for one pipe and takes nothing from another, that one is read on.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::fs::File;
+use std::io::{ErrorKind, Read};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use datafusion::common::{exec_datafusion_err, exec_err, resources_err};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
+use parking_lot::{Condvar, Mutex};
+
+use super::framing::{Format, Framing};
+
+const READ_BYTES: usize = 1 << 16;
+/// A queue is full with this much.
+const QUEUE_BYTES: usize = 2 << 20;
+/// A scan takes about this much at once.
+const TAKEN_BYTES: usize = 1 << 18;
+/// What a block takes beside its text.
+const BLOCK_BYTES: usize = 128;
+const MAX_ROW_BYTES: usize = 256 << 20;
+/// A query that takes nothing from a full queue for twice this long is not just busy.
+const PATIENCE: Duration = Duration::from_millis(50);
+
+/// The file behind an unbounded table.
+#[derive(Debug)]
+pub struct Source {
+    /// The table and its location, for errors.
+    pub name: String,
+    pub path: PathBuf,
+    pub format: Format,
+}
+
+#[derive(Debug, Default)]
+pub struct Feeds {
+    state: Mutex<State>,
+    /// Signals that a scan has taken something, or is gone.
+    room: Condvar,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    queues: HashMap<usize, Queue>,
+    running: HashSet<Feed>,
+    scans: usize,
+}
+
+/// What one thread reads.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+enum Feed {
+    Pipe(PathBuf),
+    /// Each scan reads a file for itself.
+    File {
+        scan: usize,
+    },
+}
+
+#[derive(Debug)]
+struct Queue {
+    feed: Feed,
+    source: Arc<Source>,
+    blocks: VecDeque<Arc<Block>>,
+    bytes: usize,
+    /// How often the scan has taken something.
+    takings: usize,
+    end: Option<Result<(), Arc<DataFusionError>>>,
+    /// Set while the scan waits.
+    waker: Option<Waker>,
+}
+
+/// Complete rows.
+#[derive(Debug)]
+pub struct Block {
+    pub text: Vec<u8>,
+    pub is_first: bool,
+    reservation: MemoryReservation,
+}
+
+/// Gets all that is read from the time that it is made.
+#[derive(Debug)]
+pub struct Scan {
+    feeds: Arc<Feeds>,
+    id: usize,
+}
+
+impl Scan {
+    pub fn new(feeds: &Arc<Feeds>, source: &Arc<Source>) -> Self {
+        let mut state = feeds.state.lock();
+        state.scans += 1;
+        let (id, path) = (state.scans, &source.path);
+        let feed = match path.is_file() {
+            true => Feed::File { scan: id },
+            false => Feed::Pipe(path.canonicalize().unwrap_or_else(|_| path.clone())),
+        };
+        let queue = Queue {
+            feed,
+            source: Arc::clone(source),
+            blocks: VecDeque::new(),
+            bytes: 0,
+            takings: 0,
+            end: None,
+            waker: None,
+        };
+        state.queues.insert(id, queue);
+        Self { feeds: Arc::clone(feeds), id }
+    }
+
+    /// Starts the thread, unless another scan has.
+    pub fn start(&self, pool: &Arc<dyn MemoryPool>) -> Result<()> {
+        let State { queues, running, .. } = &mut *self.feeds.state.lock();
+        let Queue { feed, source, end, .. } = &queues[&self.id];
+        if end.is_none() && !running.contains(feed) {
+            let reservation = MemoryConsumer::new(format!("Pipe[{}]", source.name)).register(pool);
+            let reader = Reader {
+                feeds: Arc::clone(&self.feeds),
+                feed: feed.clone(),
+                source: Arc::clone(source),
+                reservation,
+                stalled_at: None,
+            };
+            std::thread::Builder::new().name("prefap-pipe".into()).spawn(move || reader.run())?;
+            running.insert(feed.clone());
+        }
+        Ok(())
+    }
+
+    /// No blocks means the end.
+    pub fn poll_blocks(&self, context: &mut Context) -> Poll<Result<Vec<Arc<Block>>>> {
+        let mut state = self.feeds.state.lock();
+        let Some(queue) = state.queues.get_mut(&self.id) else { return Poll::Ready(Ok(Vec::new())) };
+        let (mut blocks, keep) = (Vec::new(), queue.bytes.saturating_sub(TAKEN_BYTES));
+        while let Some(block) = queue.blocks.pop_front_if(|_| queue.bytes > keep) {
+            queue.bytes -= block.reservation.size();
+            blocks.push(block);
+        }
+        if !blocks.is_empty() {
+            queue.takings += 1;
+            self.feeds.room.notify_all();
+            return Poll::Ready(Ok(blocks));
+        }
+        let Some(end) = queue.end.clone() else {
+            queue.waker = Some(context.waker().clone());
+            return Poll::Pending;
+        };
+        Poll::Ready(end.map(|()| blocks).map_err(DataFusionError::Shared))
+    }
+}
+
+impl Drop for Scan {
+    fn drop(&mut self) {
+        self.feeds.state.lock().queues.remove(&self.id);
+        self.feeds.room.notify_all();
+    }
+}
+
+impl Queue {
+    fn wake(&mut self) {
+        self.waker.take().into_iter().for_each(Waker::wake);
+    }
+}
+
+struct Reader {
+    feeds: Arc<Feeds>,
+    feed: Feed,
+    source: Arc<Source>,
+    reservation: MemoryReservation,
+    /// The takings from this feed when the query was found to be waiting for another.
+    stalled_at: Option<usize>,
+}
+
+impl Reader {
+    fn run(mut self) {
+        let Some(end) = self.read().transpose() else { return };
+        let (end, mut state) = (end.map_err(Arc::new), self.feeds.state.lock());
+        state.running.remove(&self.feed);
+        // A query that has run out of memory here is waiting elsewhere, and has to learn of it there.
+        let is_full = matches!(end.as_ref().map_err(AsRef::as_ref), Err(DataFusionError::ResourcesExhausted(_)));
+        for queue in
+            state.queues.values_mut().filter(|queue| queue.feed == self.feed || (is_full && queue.waker.is_some()))
+        {
+            queue.end.get_or_insert(end.clone());
+            queue.wake();
+        }
+    }
+
+    /// `None` if no scan is left.
+    fn read(&mut self) -> Result<Option<()>> {
+        let source = Arc::clone(&self.source);
+        let failed = |error| exec_datafusion_err!("cannot read the stream {}: {error}", source.name);
+        let (mut file, mut framing) = (File::open(&source.path).map_err(failed)?, Framing::new(source.format));
+        let (mut buffer, mut text, mut is_first) = (vec![0; READ_BYTES], Vec::new(), true);
+        loop {
+            let new = match file.read(&mut buffer) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                Ok(0) if framing.is_in_quotes() => return exec_err!("the stream {} ends within quotes", source.name),
+                Ok(0) if text.is_empty() => return Ok(Some(())),
+                Ok(0) => return Ok(self.deliver([text, vec![b'\n']].concat(), is_first)?.then_some(())),
+                read => &buffer[..read.map_err(failed)?],
+            };
+            let (complete, rest) = new.split_at(framing.last_end(new).unwrap_or(0));
+            if !complete.is_empty()
+                && !self.deliver([&std::mem::take(&mut text), complete].concat(), std::mem::take(&mut is_first))?
+            {
+                return Ok(None);
+            }
+            text.extend(rest);
+            if text.len() > MAX_ROW_BYTES {
+                return exec_err!(
+                    "the stream {} has a row of more than 256 MB; a quote may have been left open",
+                    source.name
+                );
+            }
+        }
+    }
+
+    /// Waits for room. Returns false if no scan is left.
+    fn deliver(&mut self, text: Vec<u8>, is_first: bool) -> Result<bool> {
+        let (mut state, reservation, bytes) =
+            (self.feeds.state.lock(), self.reservation.new_empty(), text.len() + BLOCK_BYTES);
+        let (mut quiet_since, mut has_asked) = ((Instant::now(), None), false);
+        loop {
+            let own = || state.queues.values().filter(|queue| queue.feed == self.feed);
+            let Some(held) = own().map(|queue| queue.bytes).max() else {
+                state.running.remove(&self.feed);
+                return Ok(false);
+            };
+            let takings = Some(own().map(|queue| queue.takings).sum());
+            let is_needed = self.stalled_at == takings || own().any(|queue| queue.waker.is_some());
+            if held == 0 {
+                reservation.grow(bytes);
+                break;
+            } else if (is_needed || held < QUEUE_BYTES) && reservation.try_grow(bytes).is_ok() {
+                break;
+            } else if is_needed {
+                let awaited = state.queues.values().find(|queue| queue.waker.is_some()).map(|queue| &queue.source);
+                return resources_err!(
+                    "the stream {} is {} MB ahead while the query waits for a row of {}. \
+                     Write the streams more evenly, or raise --memory-limit",
+                    self.source.name,
+                    held.div_ceil(1 << 20),
+                    awaited.unwrap_or(&self.source).name
+                );
+            }
+            if quiet_since.1 != takings {
+                (quiet_since, has_asked) = ((Instant::now(), takings), false);
+            }
+            if self.feeds.room.wait_until(&mut state, quiet_since.0 + PATIENCE).timed_out()
+                && matches!(self.feed, Feed::Pipe(_))
+            {
+                // A scan may have stopped waiting without a word. Only one that still does asks again.
+                match has_asked && state.queues.values().any(|queue| queue.waker.is_some()) {
+                    true => self.stalled_at = takings,
+                    false => state.queues.values_mut().for_each(Queue::wake),
+                }
+                has_asked = true;
+            }
+            if quiet_since.0.elapsed() >= PATIENCE {
+                quiet_since.0 = Instant::now();
+            }
+        }
+        let block = Arc::new(Block { text, is_first, reservation });
+        for queue in state.queues.values_mut().filter(|queue| queue.feed == self.feed) {
+            queue.blocks.push_back(Arc::clone(&block));
+            queue.bytes += bytes;
+            queue.wake();
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,141 @@
+//! `CREATE UNBOUNDED EXTERNAL TABLE` for CSV and JSON.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::stream::StreamTable;
+use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
+use datafusion::common::{Constraints, exec_datafusion_err, plan_err};
+use datafusion::datasource::TableType;
+use datafusion::datasource::provider::DefaultTableFactory;
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext, async_try_stream};
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{CreateExternalTable, Expr};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use parking_lot::Mutex;
+
+use super::decode::Rows;
+use super::feeds::{Feeds, Scan, Source};
+use super::framing::Format;
+
+/// Leaves bounded tables to DataFusion.
+#[derive(Debug, Default)]
+pub struct PipeFactory {
+    stock: DefaultTableFactory,
+    feeds: Arc<Feeds>,
+}
+
+#[async_trait]
+impl TableProviderFactory for PipeFactory {
+    async fn create(&self, state: &dyn Session, command: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+        let stock = self.stock.create(state, command).await?;
+        let (true, [location]) = (stock.is::<StreamTable>(), &command.locations[..]) else { return Ok(stock) };
+        let option = |name: &str| command.options.get(name).map(String::as_str);
+        let has_header = option("format.has_header").is_some_and(|own| own.eq_ignore_ascii_case("true"));
+        let format = match option("format.delimiter").unwrap_or(",").as_bytes() {
+            _ if !command.file_type.eq_ignore_ascii_case("csv") => Format::Json,
+            &[delimiter] => Format::Csv { delimiter, has_header },
+            _ => return plan_err!("format.delimiter must be a single character"),
+        };
+        let source = Source { name: format!("{} ('{location}')", command.name), path: location.into(), format };
+        Ok(Arc::new(PipeTable { stock, source: Arc::new(source), feeds: Arc::clone(&self.feeds) }))
+    }
+}
+
+#[derive(Debug)]
+struct PipeTable {
+    /// It does all but the reading.
+    stock: Arc<dyn TableProvider>,
+    source: Arc<Source>,
+    feeds: Arc<Feeds>,
+}
+
+#[async_trait]
+impl TableProvider for PipeTable {
+    fn schema(&self) -> SchemaRef {
+        self.stock.schema()
+    }
+
+    fn constraints(&self) -> Option<&Constraints> {
+        self.stock.constraints()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let stock = self.stock.scan(state, projection, filters, limit).await?;
+        let orders = stock.properties().eq_properties.oeq_class().iter().cloned();
+        // It is made now, so that it misses nothing if another scan of the pipe starts first.
+        let first = Mutex::new(Some(Scan::new(&self.feeds, &self.source)));
+        let rows =
+            PipeRows { schema: self.schema(), source: Arc::clone(&self.source), feeds: Arc::clone(&self.feeds), first };
+        Ok(Arc::new(StreamingTableExec::try_new(self.schema(), vec![Arc::new(rows)], projection, orders, true, limit)?))
+    }
+
+    async fn insert_into(
+        &self,
+        state: &dyn Session,
+        input: Arc<dyn ExecutionPlan>,
+        operation: InsertOp,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.stock.insert_into(state, input, operation).await
+    }
+}
+
+#[derive(Debug)]
+struct PipeRows {
+    schema: SchemaRef,
+    source: Arc<Source>,
+    feeds: Arc<Feeds>,
+    first: Mutex<Option<Scan>>,
+}
+
+impl PartitionStream for PipeRows {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, task: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let scan = self.first.lock().take().unwrap_or_else(|| Scan::new(&self.feeds, &self.source));
+        // A writer may open its pipes in any order, so each is opened before any is waited for.
+        let started = scan.start(task.memory_pool());
+        let (schema, source) = (Arc::clone(&self.schema), Arc::clone(&self.source));
+        let batches = async_try_stream(|mut emitter| async move {
+            started?;
+            let malformed = |rows: usize, error| {
+                exec_datafusion_err!("cannot read row {} of the stream {}: {error}", rows + 1, source.name)
+            };
+            let mut blocks = poll_fn(|context| scan.poll_blocks(context)).await?;
+            let is_at_start = blocks.first().is_some_and(|block| block.is_first);
+            let (mut rows, mut count) =
+                (Rows::new(&schema, source.format, task.session_config().batch_size(), is_at_start)?, 0);
+            while !blocks.is_empty() {
+                let (text, mut batches) =
+                    (Vec::from_iter(blocks.iter().map(|block| &block.text[..])).concat(), Vec::new());
+                drop(blocks);
+                let outcome = rows.decode(&text, &mut batches);
+                for batch in batches {
+                    count += batch.num_rows();
+                    emitter.emit(batch).await;
+                }
+                outcome.map_err(|error| malformed(count, error))?;
+                blocks = poll_fn(|context| scan.poll_blocks(context)).await?;
+            }
+            rows.finish().map_err(|error| malformed(count, error))
+        });
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), batches))
+    }
+}

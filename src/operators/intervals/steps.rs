@@ -1,0 +1,123 @@
+//! Joins what has arrived of each stream with what is held of the other, and frees what has been passed.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use arrow::array::RecordBatch;
+use arrow::buffer::BooleanBuffer;
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryConsumer;
+
+use super::held::Held;
+use super::intake::{Intake, Portion};
+use crate::operators::batches::outlet::Outlet;
+use crate::operators::batches::source::stream_of;
+use crate::operators::join::build::build_side::BuildSide;
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::probe::load_joiner::{Joined, LoadJoiner};
+use crate::operators::join::read::load::Load;
+use crate::operators::join::read::right::RightReader;
+use crate::operators::resources::metrics::Phase;
+use crate::operators::streams::progress::Progress;
+use crate::output::leftovers::asks_existence;
+use crate::side::{Side, Sides};
+
+/// A step takes up to this many new rows of a side, or half as many as are held, since it passes over those.
+const STEP_ROWS: usize = 1 << 15;
+
+pub struct Steps {
+    pub context: Arc<JoinContext>,
+    pub intakes: Sides<Intake>,
+    pub held: Sides<Held>,
+    /// Those of the clocks' columns in the output.
+    pub floors: Sides<Progress>,
+}
+
+impl Steps {
+    pub async fn run(mut self, mut outlet: Outlet) -> Result<()> {
+        let context = Arc::clone(&self.context);
+        let reservation = MemoryConsumer::new("PrefapJoinInterval").register(context.task.memory_pool());
+        let most_bytes = context.right_memory().ceiling() / 2;
+        while Side::BOTH.into_iter().any(|side| !self.intakes[side].has_ended()) {
+            let mut arrived = poll_fn(|waker| self.poll_rows(waker, most_bytes)).await;
+            for side in Side::BOTH {
+                let mut new = Held::of(std::mem::take(&mut arrived[side]))?;
+                join(&context, Sides::with(side, &mut new, &mut self.held[side.other()]), &mut outlet).await?;
+                self.held[side].append(new)?;
+            }
+            for side in Side::BOTH {
+                for (rows, marks) in context.metrics.time(Phase::Prefilter, || self.remove_done(side))? {
+                    context.send_leftovers(side, &rows, &marks, &mut outlet).await?;
+                }
+            }
+            outlet.flush().await?;
+            Side::BOTH.into_iter().find_map(|side| self.intakes[side].error.take()).map_or(Ok(()), Err)?;
+
+            for side in Side::BOTH {
+                let Intake { clock, floor, .. } = &self.intakes[side];
+                self.floors[side].set(floor.as_ref().and_then(|floor| self.held[side].earliest(clock, floor).ok()));
+            }
+            let fits = reservation.try_resize(self.held.left.memory_size() + self.held.right.memory_size());
+            fits.map_err(|error| error.context("the rows within the band of an interval join do not fit in memory"))?;
+            context.metrics.probe_memory.set_max(reservation.size());
+            outlet.yield_if_due().await;
+        }
+        Ok(())
+    }
+
+    /// A side that has passed all rows of the other, and has some of its own, is not read until that catches up.
+    fn poll_rows(&mut self, waker: &mut Context, bytes: usize) -> Poll<Sides<Vec<RecordBatch>>> {
+        let portion =
+            Portion { rows: STEP_ROWS.max((self.held.left.rows() + self.held.right.rows()) / 2), bytes: bytes.max(1) };
+        let arrived = Sides::from_fn(|side| {
+            let is_ahead = self.held[side].rows() > 0 && self.held[side.other()].rows() == 0;
+            if is_ahead || self.intakes[side].has_ended() {
+                Poll::Pending
+            } else {
+                self.intakes[side].poll_rows(waker, portion)
+            }
+        });
+        let rows = |arrived| if let Poll::Ready(rows) = arrived { rows } else { Vec::new() };
+        match arrived {
+            Sides { left: Poll::Pending, right: Poll::Pending } => Poll::Pending,
+            Sides { left, right } => Poll::Ready(Sides { left: rows(left), right: rows(right) }),
+        }
+    }
+
+    fn remove_done(&mut self, side: Side) -> Result<Vec<(RecordBatch, BooleanBuffer)>> {
+        let (other, needs_one_match) = (&self.intakes[side.other()], asks_existence(self.context.join_type));
+        self.held[side].remove(|batch, marks| {
+            if other.has_ended() {
+                return Ok(BooleanBuffer::new_set(batch.num_rows()));
+            }
+            let passed = other.clock.passed(&other.fronts, batch)?;
+            Ok(if needs_one_match { &passed | marks } else { passed })
+        })
+    }
+}
+
+/// Emits the pairs, and sets the marks that the join type asks for.
+async fn join(context: &Arc<JoinContext>, Sides { left, right }: Sides<&mut Held>, outlet: &mut Outlet) -> Result<()> {
+    let mark = |marks: &mut &mut [bool], found: &[bool]| {
+        let own = marks.split_off_mut(..found.len()).unwrap_or_default();
+        own.iter_mut().zip(found).for_each(|(mark, found)| *mark |= found);
+    };
+    let mut unread = (right.rows() > 0).then(|| stream_of(&context.inputs.left, left.batches.clone()));
+    let mut left_marks = &mut left.marks[..];
+    while let Some(batches) = unread {
+        let load;
+        (load, unread) = Load::read(context, Side::Left, batches, context.build_memory(1)).await?;
+        if load.rows == 0 {
+            break;
+        }
+        let mut joiner = LoadJoiner::new(Arc::clone(context), Arc::new(BuildSide::new(context, load, 1).await?));
+        let mut reader = RightReader::new(context, stream_of(&context.inputs.right, right.batches.clone()));
+        let mut right_marks = &mut right.marks[..];
+        while let Some(Joined { marks, .. }) = joiner.join_next(&mut reader, outlet).await? {
+            mark(&mut right_marks, &marks);
+        }
+        mark(&mut left_marks, &joiner.finish().await);
+    }
+    Ok(())
+}

@@ -1,0 +1,39 @@
+//! An input whose rows matter in the order in which they arrive.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream, execute_stream_partitioned};
+use futures::stream::FuturesOrdered;
+use futures::{StreamExt, stream};
+
+use crate::operators::batches::source::boxed;
+use crate::plan::Plan;
+
+/// A finished plan, which its node does not show as a child. The optimizer would
+/// repartition a child, and the order would then depend on which thread came first.
+#[derive(Debug, Clone)]
+pub struct Arrivals(pub Plan);
+
+impl Arrivals {
+    /// Bounded partitions are read one after another, so that every run gives the same order.
+    /// They all start at once, since a hash join emits nothing until each of its partitions has.
+    pub fn open(&self, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let input = Arc::clone(&self.0);
+        if input.boundedness().is_unbounded() {
+            return execute_stream(input, context);
+        }
+        let started = execute_stream_partitioned(input, context)?.into_iter().map(StreamExt::into_future);
+        let partitions = FuturesOrdered::from_iter(started).map(|(first, rest)| {
+            let rest = first.is_some().then_some(rest);
+            stream::iter(first).chain(stream::iter(rest).flatten())
+        });
+        Ok(boxed(self.0.schema(), partitions.flatten()))
+    }
+
+    pub fn reset(&self) -> Result<Self> {
+        reset_plan_states(Arc::clone(&self.0)).map(Self)
+    }
+}

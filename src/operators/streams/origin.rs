@@ -1,0 +1,25 @@
+//! Follows a stream's values down through the nodes that hand on each batch as it comes.
+
+use std::sync::Arc;
+
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_plan::coop::CooperativeExec;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+
+use crate::expressions::{through_filter, through_projection};
+use crate::plan::Plan;
+
+/// The first other node from `plan` down, and `expression` over its output.
+pub fn origin_of<'a>(plan: &'a Plan, expression: &PhysicalExprRef) -> Option<(&'a Plan, PhysicalExprRef)> {
+    let below = if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
+        through_projection(expression, projection).ok()?
+    } else if let Some(filter) = plan.downcast_ref::<FilterExec>() {
+        through_filter(expression, filter).ok()?
+    } else if plan.is::<CooperativeExec>() {
+        Arc::clone(expression)
+    } else {
+        return Some((plan, Arc::clone(expression)));
+    };
+    origin_of(plan.children()[0], &below)
+}

@@ -1,0 +1,75 @@
+//! Tells which expressions keep the order of a column.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::datatypes::{DataType, SchemaRef};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::Operator;
+use datafusion::logical_expr::sort_properties::SortProperties;
+use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExprRef, PhysicalSortExpr};
+
+use crate::algorithm::encode::types::value_type;
+
+/// Up to four days at the end of a month fall on one day of the next.
+const MONTH_SLACK: Duration = Duration::from_secs(5 * 24 * 3600);
+/// Clocks are set back by less.
+const DAY_SLACK: Duration = Duration::from_secs(3 * 3600);
+
+/// An expression is never lower for a row than for one that is at least `slack` earlier in `column`.
+#[derive(Debug, Clone)]
+pub struct Rising {
+    pub column: Column,
+    pub slack: Duration,
+}
+
+/// Unlike DataFusion, it assumes that nothing overflows. Whoever relies on it checks the values.
+pub fn rising(expression: &PhysicalExprRef, schema: &SchemaRef) -> Option<Rising> {
+    let [column] = <[_; 1]>::try_from(Vec::from_iter(collect_columns(expression))).ok()?;
+    if expression.is::<Column>() {
+        return Some(Rising { column, slack: Duration::ZERO });
+    }
+    let is_counted = |own: &PhysicalExprRef| {
+        own.data_type(schema).is_ok_and(|own| value_type(&own).is_numeric() || value_type(&own).is_temporal())
+    };
+    if let Some(cast) = expression.downcast_ref::<CastExpr>() {
+        let is_time_of_day = matches!(cast.cast_type(), DataType::Time32(_) | DataType::Time64(_));
+        return rising(cast.expr(), schema)
+            .filter(|_| is_counted(expression) && is_counted(cast.expr()) && !is_time_of_day);
+    }
+    if let Some(binary) = expression.downcast_ref::<BinaryExpr>() {
+        let is_swapped = matches!(binary.op(), Operator::Plus | Operator::Multiply) && binary.left().is::<Literal>();
+        let (own, other) = if is_swapped { (binary.right(), binary.left()) } else { (binary.left(), binary.right()) };
+        let (below, constant) = (rising(own, schema)?, other.downcast_ref::<Literal>()?.value());
+        let is_positive = ScalarValue::new_zero(&constant.data_type()).is_ok_and(|zero| *constant > zero);
+        return match binary.op() {
+            Operator::Plus | Operator::Minus => {
+                Some(Rising { slack: below.slack + calendar_slack(&own.data_type(schema).ok()?, constant), ..below })
+            }
+            Operator::Multiply | Operator::Divide if is_positive => Some(below),
+            _ => None,
+        };
+    }
+    let order = PhysicalSortExpr::new_default(Arc::new(column.clone()));
+    let known = EquivalenceProperties::new_with_orderings(Arc::clone(schema), [[order]]);
+    match known.get_expr_properties(Arc::clone(expression)).sort_properties {
+        SortProperties::Ordered(options) if !options.descending => Some(Rising { column, slack: Duration::ZERO }),
+        _ => None,
+    }
+}
+
+fn calendar_slack(moved: &DataType, amount: &ScalarValue) -> Duration {
+    let (months, days) = match amount {
+        ScalarValue::IntervalMonthDayNano(Some(interval)) => (interval.months, interval.days),
+        ScalarValue::IntervalYearMonth(Some(months)) => (*months, 0),
+        ScalarValue::IntervalDayTime(Some(interval)) => (0, interval.days),
+        _ => (0, 0),
+    };
+    match moved {
+        DataType::Timestamp(..) if months != 0 => MONTH_SLACK,
+        DataType::Timestamp(_, Some(_)) if days != 0 => DAY_SLACK,
+        _ => Duration::ZERO,
+    }
+}

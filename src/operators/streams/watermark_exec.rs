@@ -1,0 +1,179 @@
+//! The plan node for a stream that is ordered up to a delay.
+
+use std::fmt::Formatter;
+use std::sync::Arc;
+
+use arrow::compute::SortOptions;
+use arrow::datatypes::{DataType, Field, IntervalMonthDayNano};
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
+use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExprRef, PhysicalSortExpr};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricValue, MetricsSet,
+};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
+};
+use futures::TryStreamExt;
+
+use super::arrivals::Arrivals;
+use super::order_check::show;
+use super::progress::{Floor, Progress};
+use super::reorder::{LateRows, Reorder, Watermark};
+use super::rising::rising;
+use crate::expressions::column_at;
+use crate::operators::batches::outlet::{Outlet, finish};
+use crate::operators::details::Details;
+use crate::plan::Plan;
+
+const DAY_NANOSECONDS: i64 = 86_400_000_000_000;
+
+/// Emits the rows in order, each once no row that is in time can come before it.
+#[derive(Debug)]
+pub struct WatermarkExec {
+    input: Arrivals,
+    watermark: Watermark,
+    /// False for a reader that needs just the floor, and so gets each row at once.
+    sorts: bool,
+    late_rows: Count,
+    floor: Progress,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl WatermarkExec {
+    /// The delay is a number, or an interval. `late_rows` counts those that are dropped.
+    pub fn new(input: Plan, watermark: Watermark, late_rows: Count) -> Result<Self> {
+        let delay = checked_delay(input.schema().field(watermark.column), &watermark.delay)?;
+        Ok(Self::with(Arrivals(input), Watermark { delay, ..watermark }, true, late_rows))
+    }
+
+    fn with(input: Arrivals, watermark: Watermark, sorts: bool, late_rows: Count) -> Self {
+        let (plan, options) = (&input.0, SortOptions { descending: false, nulls_first: false });
+        let order = sorts.then(|| [PhysicalSortExpr::new(column_at(&plan.schema(), watermark.column), options)]);
+        let equivalences = EquivalenceProperties::new_with_orderings(plan.schema(), order);
+        let properties = PlanProperties::new(
+            equivalences,
+            Partitioning::UnknownPartitioning(1),
+            plan.pipeline_behavior(),
+            plan.boundedness(),
+        );
+        let (floor, metrics) = Default::default();
+        Self { input, watermark, sorts, late_rows, floor, properties: Arc::new(properties), metrics }
+    }
+
+    pub fn without_sorting(&self) -> Self {
+        Self::with(self.input.clone(), self.watermark.clone(), false, self.late_rows.clone())
+    }
+
+    /// `None` unless `expression` rises with the watermark's column.
+    pub fn floor_of(&self, expression: &PhysicalExprRef) -> Option<Floor> {
+        rising(expression, &self.schema())
+            .filter(|own| own.column.index() == self.watermark.column && own.slack.is_zero())?;
+        Floor::new(&self.floor, expression)
+    }
+}
+
+/// The delay in a form that can be added to the values of `field`.
+fn checked_delay(field: &Field, delay: &ScalarValue) -> Result<ScalarValue> {
+    let (name, own) = (field.name(), field.data_type());
+    let is_time = matches!(own, DataType::Timestamp(..) | DataType::Date32 | DataType::Date64);
+    let wrong = |wanted: &str| plan_datafusion_err!("the delay of {name}, which is {own}, must be {wanted}");
+    match delay {
+        _ if !is_time && !own.is_numeric() => {
+            plan_err!("a delay needs a column of numbers, dates or timestamps, and {name} is {own}")
+        }
+        // A day is 24 hours here, so that the delay is the same for every row.
+        ScalarValue::IntervalMonthDayNano(Some(IntervalMonthDayNano { months: 0, days, nanoseconds })) if is_time => {
+            let total = i64::from(*days).checked_mul(DAY_NANOSECONDS).and_then(|days| days.checked_add(*nanoseconds));
+            let total = total.filter(|&total| total >= 0).ok_or_else(|| wrong("from 0 to 290 years"))?;
+            Ok(ScalarValue::new_interval_mdn(0, 0, total))
+        }
+        _ if is_time => Err(wrong("an interval without months, such as INTERVAL '5 seconds'")),
+        _ => {
+            let number = delay.cast_to(own).ok().filter(|_| delay.data_type().is_numeric());
+            let zero = ScalarValue::new_zero(own)?;
+            number.filter(|number| *number >= zero).ok_or_else(|| wrong("a number of that type, and 0 or more"))
+        }
+    }
+}
+
+impl DisplayAs for WatermarkExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> std::fmt::Result {
+        let (mut details, Watermark { column, delay, drops_late_rows }) = (Details::new(format), &self.watermark);
+        details.add("column", self.schema().field(*column).name());
+        details.add("delay", delay.to_array().and_then(|delay| show(&delay, 0)).unwrap_or_default());
+        details.add("late", if *drops_late_rows { "drop" } else { "error" });
+        details.add("sorts", self.sorts);
+        details.add_nodes("input", &self.input.0);
+        details.write(self.name(), f)
+    }
+}
+
+impl ExecutionPlan for WatermarkExec {
+    fn name(&self) -> &str {
+        "WatermarkExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        Vec::new()
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, _: Vec<Plan>) -> Result<Plan> {
+        Ok(self)
+    }
+
+    fn reset_state(self: Arc<Self>) -> Result<Plan> {
+        Ok(Arc::new(Self::with(self.input.reset()?, self.watermark.clone(), self.sorts, self.late_rows.clone())))
+    }
+
+    fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let (mut late, late_rows, floor) =
+            (LateRows::new(self.watermark.clone()), self.late_rows.clone(), self.floor.clone());
+        let metric = MetricValue::Count { name: "late_rows".into(), count: late_rows.clone() };
+        MetricBuilder::new(&self.metrics).with_type(MetricType::Summary).with_partition(0).build(metric);
+        let mut waiting = self.sorts.then(|| Reorder::new(self.watermark.column));
+        let reservation = MemoryConsumer::new("PrefapWatermark").register(task.memory_pool());
+        let (batch_size, mut input) = (task.session_config().batch_size(), self.input.open(task)?);
+        floor.set(None);
+        let batches = Outlet::stream(self.schema(), batch_size, move |mut outlet| async move {
+            while let Some(batch) = input.try_next().await? {
+                let (in_time, error) = late.screen(&batch)?;
+                late_rows.add(if error.is_some() { 0 } else { batch.num_rows() - in_time.num_rows() });
+                let due = match &mut waiting {
+                    Some(waiting) => {
+                        waiting.add(in_time)?;
+                        let due = late.floor().map(|floor| waiting.take(Some(&floor))).transpose()?.flatten();
+                        let fits = reservation.try_resize(waiting.memory_size());
+                        fits.map_err(|error| error.context("the rows within a stream's delay do not fit in memory"))?;
+                        due
+                    }
+                    None => Some(in_time),
+                };
+                outlet.send_now(due).await?;
+                floor.set(late.floor());
+                error.map_or(Ok(()), Err)?;
+                outlet.yield_if_due().await;
+            }
+            outlet.send_now(waiting.map(|mut waiting| waiting.take(None)).transpose()?.flatten()).await
+        });
+        Ok(finish(batches, None, BaselineMetrics::new(&self.metrics, 0)))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+}

@@ -1,0 +1,92 @@
+//! Removes the buffering that would hold back results on streams.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion::physical_plan::union::InterleaveExec;
+use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partitioning};
+
+use crate::operators::intervals::interval_join::IntervalJoinExec;
+use crate::operators::join::exec::PrefapJoinExec;
+use crate::operators::streams::watermark_exec::WatermarkExec;
+use crate::operators::windows::count::CountWindowExec;
+use crate::operators::windows::window_join::WindowJoinExec;
+use crate::plan::Plan;
+
+/// Changes only the plans in which one of Prefap's nodes reads a stream.
+pub fn make_prompt(plan: Plan) -> Result<Plan> {
+    let reads_stream = |node: &Plan| {
+        let is_ours = joins_streams(node)
+            || node.is::<PrefapJoinExec>()
+            || node.is::<WatermarkExec>()
+            || node.is::<CountWindowExec>();
+        Ok(is_ours && node.boundedness().is_unbounded())
+    };
+    if !plan.exists(reads_stream)? {
+        return Ok(plan);
+    }
+    unbuffer(keep_in_one_partition(&plan, Above::default())?)
+}
+
+/// Makes each filter on a stream pass on its batches as they are, instead of waiting to fill one.
+pub fn unbuffer(plan: Plan) -> Result<Plan> {
+    let unbuffer = |node: Plan| match node.downcast_ref::<FilterExec>() {
+        Some(filter) if node.boundedness().is_unbounded() => {
+            Ok(Transformed::yes(Arc::new(filter.with_batch_size(1)?) as Plan))
+        }
+        _ => Ok(Transformed::no(node)),
+    };
+    plan.transform_up(unbuffer).data()
+}
+
+fn joins_streams(node: &Plan) -> bool {
+    node.is::<WindowJoinExec>() || node.is::<IntervalJoinExec>()
+}
+
+/// What the nodes above need of a stream.
+#[derive(Debug, Clone, Copy, Default)]
+struct Above {
+    needs_order: bool,
+    /// Its partitions go together with those of another input.
+    needs_hashes: bool,
+}
+
+/// Undoes dealing a stream out only to merge it in order again, as the merge waits for every partition.
+fn keep_in_one_partition(node: &Plan, above: Above) -> Result<Plan> {
+    if !node.boundedness().is_unbounded() {
+        return Ok(Arc::clone(node));
+    }
+    let repartition = node.downcast_ref::<RepartitionExec>();
+    let merges = node.is::<SortPreservingMergeExec>();
+    let needs_order =
+        above.needs_order || merges || joins_streams(node) || repartition.is_some_and(RepartitionExec::preserve_order);
+    let regroups = merges || repartition.is_some() || node.is::<CoalescePartitionsExec>();
+    let is_by_key =
+        |own: &Distribution| !matches!(own, Distribution::SinglePartition | Distribution::UnspecifiedDistribution);
+    let pairs_partitions = node.is::<InterleaveExec>()
+        || (node.children().len() > 1
+            && node.input_distribution_requirements().per_child_distributions().any(is_by_key));
+    let below = Above { needs_order, needs_hashes: pairs_partitions || (above.needs_hashes && !regroups) };
+    let inputs =
+        node.children().into_iter().map(|input| keep_in_one_partition(input, below)).collect::<Result<Vec<_>>>()?;
+    let is_needed =
+        above.needs_hashes && repartition.is_some_and(|own| matches!(own.partitioning(), Partitioning::Hash(..)));
+    match &inputs[..] {
+        [input]
+            if needs_order
+                && regroups
+                && !is_needed
+                && node.fetch().is_none()
+                && input.output_partitioning().partition_count() == 1 =>
+        {
+            Ok(Arc::clone(input))
+        }
+        _ => replace_children_if_necessary(Arc::clone(node), inputs),
+    }
+}
