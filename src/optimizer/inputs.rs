@@ -39,7 +39,7 @@ pub fn swap_sides(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
     }
     let is_endless = left.boundedness().is_unbounded();
     if let Some(join) = plan.downcast_ref::<HashJoinExec>() {
-        let swaps = is_endless && !join.null_aware && has_usable_filter(join.filter(), plan)?;
+        let swaps = is_endless && !join.null_aware;
         return swaps.then(|| join.swap_inputs(*join.partition_mode())).transpose();
     }
     let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() else { return Ok(None) };

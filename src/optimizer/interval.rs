@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{JoinType, Result};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
@@ -11,7 +10,7 @@ use crate::condition::key_expr::{KeyExpr, Value};
 use crate::condition::parts::Condition;
 use crate::operators::intervals::clock::{Clock, Horizon};
 use crate::operators::intervals::interval_join::{IntervalJoin, IntervalJoinExec, timing_of};
-use crate::operators::streams::origin::origin_of;
+use crate::operators::streams::origin::{origin_of, with_origin};
 use crate::operators::streams::rising::{Rising, rising};
 use crate::operators::streams::watermark_exec::WatermarkExec;
 use crate::plan::Plan;
@@ -72,12 +71,9 @@ fn is_a_limit(key: &KeyExpr) -> bool {
 
 /// The join can do with a watermark's floor, and so need not wait out its delay.
 fn without_sorting(input: &Plan, clock: &Clock) -> Result<Plan> {
-    let origin = origin_of(input, &(Arc::new(clock.column.clone()) as PhysicalExprRef)).map(|(origin, _)| origin);
-    let replace = |node: Plan| match node.downcast_ref::<WatermarkExec>() {
-        Some(watermark) if origin.is_some_and(|origin| Arc::ptr_eq(origin, &node)) => {
-            Ok(Transformed::yes(Arc::new(watermark.without_sorting()) as Plan))
-        }
-        _ => Ok(Transformed::no(node)),
-    };
-    Ok(Arc::clone(input).transform_up(replace)?.data)
+    let origin = origin_of(input, &(Arc::new(clock.column.clone()) as PhysicalExprRef));
+    match origin.and_then(|(origin, _)| Some((origin, origin.downcast_ref::<WatermarkExec>()?))) {
+        Some((origin, watermark)) => with_origin(input, origin, Arc::new(watermark.without_sorting())),
+        None => Ok(Arc::clone(input)),
+    }
 }

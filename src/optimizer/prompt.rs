@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::filter::FilterExec;
@@ -14,10 +15,15 @@ use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partition
 
 use crate::operators::intervals::interval_join::IntervalJoinExec;
 use crate::operators::join::exec::PrefapJoinExec;
+use crate::operators::streams::floor_exec::FloorExec;
+use crate::operators::streams::order_check::order_of;
+use crate::operators::streams::origin::{origin_of, with_origin};
+use crate::operators::streams::rising::rising;
 use crate::operators::streams::watermark_exec::WatermarkExec;
 use crate::operators::windows::count::CountWindowExec;
 use crate::operators::windows::window_join::WindowJoinExec;
 use crate::plan::Plan;
+use crate::side::Side;
 
 /// Changes only the plans in which one of Prefap's nodes reads a stream.
 pub fn make_prompt(plan: Plan) -> Result<Plan> {
@@ -31,7 +37,29 @@ pub fn make_prompt(plan: Plan) -> Result<Plan> {
     if !plan.exists(reads_stream)? {
         return Ok(plan);
     }
-    unbuffer(keep_in_one_partition(&plan, Above::default())?)
+    unbuffer(keep_in_one_partition(&plan, Above::default())?)?.transform_up(see_past_filters).data()
+}
+
+/// Lets a join of streams know how far each has come, also while a filter drops its rows.
+fn see_past_filters(node: Plan) -> Result<Transformed<Plan>> {
+    let keys = match (node.downcast_ref::<IntervalJoinExec>(), node.downcast_ref::<WindowJoinExec>()) {
+        (Some(join), _) => Side::BOTH.map(|side| join.clock_column(side)),
+        (_, Some(join)) => Side::BOTH.map(|side| join.window_key(side)),
+        _ => return Ok(Transformed::no(node)),
+    };
+    let with_floor = |(input, key): (&Plan, PhysicalExprRef)| {
+        let reporter = origin_of(input, &key).and_then(|(origin, formula)| {
+            let mut above = std::iter::successors(Some(input), |own| own.children().first().copied())
+                .take_while(|own| !Arc::ptr_eq(own, origin));
+            let reports = joins_streams(origin) || origin.is::<WatermarkExec>() || origin.is::<CountWindowExec>();
+            let is_needed = !reports && above.any(|own| own.is::<FilterExec>());
+            let column = rising(&formula, &origin.schema()).filter(|own| is_needed && own.slack.is_zero())?.column;
+            Some((origin, FloorExec::new(Arc::clone(origin), order_of(origin, Arc::new(column))?)))
+        });
+        reporter.map_or(Ok(Arc::clone(input)), |(origin, reporter)| with_origin(input, origin, Arc::new(reporter)))
+    };
+    let inputs = node.children().into_iter().zip(keys).map(with_floor).collect::<Result<_>>()?;
+    replace_children_if_necessary(node, inputs).map(Transformed::yes)
 }
 
 /// Makes each filter on a stream pass on its batches as they are, instead of waiting to fill one.

@@ -42,7 +42,10 @@ impl OrderUse {
     /// For an input of `node`, where `self` is for `node` itself.
     pub fn of_input(self, node: &Plan, position: usize, place: Place) -> Self {
         let input = node.children()[position];
-        let is_required = node.required_input_ordering()[position].is_some();
+        // A join of two streams is about to be replaced by one that needs their order.
+        let joins_streams = place == Place::Early
+            && matches!(node.children()[..], [left, right] if left.boundedness().is_unbounded() && right.boundedness().is_unbounded());
+        let is_required = joins_streams || node.required_input_ordering()[position].is_some();
         let maintained = node.maintains_input_order();
         if place != Place::Late {
             return match is_required || node.is::<SortExec>() {

@@ -12,7 +12,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::eligibility::{condition_of, equalities_compare_alike};
 use super::interval::interval_join;
-use crate::condition::analysis::{Needs, analyze};
+use crate::condition::analysis::{Needs, analyze, as_residuals};
 use crate::expressions::through_projection;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::stock::StockJoin;
@@ -45,10 +45,23 @@ pub fn stream_join(plan: &Plan) -> Result<Option<Plan>> {
         let join = interval_join(stock.inputs(), condition, stock.join_type(), stock.shape())?;
         return join.map_or_else(|| plan_err!("{NO_BOUND}"), |join| Ok(Some(join)));
     }
+    symmetric_join(plan, false)
+}
+
+/// Also for a join that has no inequality. On its own, that stays, as it does not wait for a window to close.
+pub fn as_window_join(plan: &Plan) -> Result<Option<Plan>> {
+    symmetric_join(plan, true)
+}
+
+fn symmetric_join(plan: &Plan, takes_any_filter: bool) -> Result<Option<Plan>> {
     let join = plan.downcast_ref::<SymmetricHashJoinExec>().filter(|join| equalities_compare_alike(join.on(), *join));
     let Some(join) = join else { return Ok(None) };
     let needs = Needs { existence: asks_existence(*join.join_type()), comparison: true, order: false };
-    let Some(mut condition) = analyze(join.filter(), plan, needs)? else { return Ok(None) };
+    let mut condition = match analyze(join.filter(), plan, needs)? {
+        Some(condition) => condition,
+        None if takes_any_filter => as_residuals(join.filter(), plan)?,
+        None => return Ok(None),
+    };
 
     let inputs = Sides { left: Arc::clone(join.left()), right: Arc::clone(join.right()) };
     let window = join.on().iter().enumerate().find_map(|(position, (left, right))| {

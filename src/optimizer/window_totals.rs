@@ -9,12 +9,12 @@ use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_plan::aggregates::AggregateExec;
-use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 
 use super::measures::partial_of;
+use super::unbounded::as_window_join;
 use crate::expressions::column_at;
 use crate::operators::batches::source::{plan_of, stream_of};
-use crate::operators::streams::origin::origin_of;
+use crate::operators::streams::origin::{origin_of, with_origin};
 use crate::operators::windows::per_window::PerWindow;
 use crate::operators::windows::window_join::WindowJoinExec;
 use crate::plan::Plan;
@@ -32,7 +32,10 @@ pub fn window_totals(
     let (origins, groups): (Vec<_>, Vec<_>) =
         groups.collect::<Option<Vec<_>>>().unwrap_or_default().into_iter().unzip();
     let Some(&node) = origins.first() else { return Ok(None) };
-    let Some(join) = node.downcast_ref::<WindowJoinExec>().filter(|join| !join.has_totals()) else { return Ok(None) };
+    let windowed = as_window_join(node)?.unwrap_or_else(|| Arc::clone(node));
+    let Some(join) = windowed.downcast_ref::<WindowJoinExec>().filter(|join| !join.has_totals()) else {
+        return Ok(None);
+    };
     let is_group = |expression: PhysicalExprRef| groups.contains(&expression);
     let follows_from_groups = |key: &PhysicalSortExpr| {
         is_group(Arc::clone(&key.expr)) || collect_columns(&key.expr).into_iter().all(|own| is_group(Arc::new(own)))
@@ -44,7 +47,7 @@ pub fn window_totals(
     let leaves = Sides::try_from_fn(|side| plan_of(stream_of(&node.children()[side as usize].schema(), Vec::new())))?;
     let mut alone = config.clone();
     alone.execution.target_partitions = 1;
-    let bounded = optimize(with_node_replaced(plan, node, join.of_one_window(leaves.clone())?)?, &alone)?;
+    let bounded = optimize(with_origin(plan, node, join.of_one_window(leaves.clone())?)?, &alone)?;
     let as_column = |key: &PhysicalSortExpr| {
         let position = groups.iter().position(|group| group.eq(&key.expr))?;
         Some(PhysicalSortExpr::new(column_at(&plan.schema(), position), key.options))
@@ -52,12 +55,4 @@ pub fn window_totals(
     let keys = join.output_keys().iter().filter_map(as_column).collect();
     let per_window = PerWindow { plan: EnsureRequirements::new().optimize(bounded, &alone)?, leaves, keys };
     Ok(Some(Arc::new(join.with_totals(Arc::new(per_window)))))
-}
-
-/// `old` is below `plan`, with only nodes of one input between them.
-fn with_node_replaced(plan: &Plan, old: &Plan, new: Plan) -> Result<Plan> {
-    if Arc::ptr_eq(plan, old) {
-        return Ok(new);
-    }
-    replace_children_if_necessary(Arc::clone(plan), vec![with_node_replaced(plan.children()[0], old, new)?])
 }

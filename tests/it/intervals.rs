@@ -138,6 +138,7 @@ async fn bands_of_numbers_slide_in_either_direction() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn rows_leave_as_soon_as_they_are_certain() {
+    let table = "(VALUES (1), (2)) b(a)";
     let delayed = "watermark(r, ts, INTERVAL '3 seconds') LEFT JOIN watermark(s, ts, INTERVAL '3 seconds')";
     for (sql, r, s, expected) in [
         // No later row is needed for a match.
@@ -147,6 +148,32 @@ async fn rows_leave_as_soon_as_they_are_certain() {
         (format!("SELECT r.a, s.a FROM r FULL JOIN s ON {BAND}"), &[10], &[4, 5], &["0 1", "NULL 0"]),
         (format!("SELECT r.a FROM r WHERE EXISTS (SELECT 1 FROM s WHERE {BAND})"), &[10], &[6], &["0"]),
         (format!("SELECT r.a FROM r WHERE NOT EXISTS (SELECT 1 FROM s WHERE {BAND})"), &[10, 11], &[11], &["0"]),
+        // Rows that a filter drops still show how far their stream has come.
+        (format!("SELECT r.a, s.a FROM r LEFT JOIN s ON {BAND} AND s.a = 99"), &[10, 11], &[11], &["0 NULL"]),
+        (
+            "SELECT r.a, s.a FROM r LEFT JOIN s ON r.ts = s.ts AND r.a > s.a AND s.a = 99".to_owned(),
+            &[10, 11],
+            &[11],
+            &["0 NULL"],
+        ),
+        // A table that is joined first leaves the stream in order.
+        (format!("SELECT r.a, s.a FROM r JOIN s ON {BAND} JOIN {table} ON b.a = r.a"), &[9, 10], &[10], &["1 0"]),
+        (format!("SELECT r.a, s.a FROM r LEFT JOIN {table} ON b.a = r.a JOIN s ON {BAND}"), &[10], &[10], &["0 0"]),
+        (
+            format!(
+                "SELECT count(*) FROM r JOIN {table} ON b.a = r.a JOIN s ON r.ts = s.ts AND r.a > s.a GROUP BY r.ts"
+            ),
+            &[1, 2, 3],
+            &[2, 3],
+            &["1"],
+        ),
+        (
+            "SELECT count(*) FROM r JOIN s ON r.ts = s.ts AND r.a <> s.a GROUP BY r.ts".to_owned(),
+            &[1, 1, 2],
+            &[1, 2],
+            &["1"],
+        ),
+        ("SELECT count(*) FROM r LEFT JOIN s ON r.ts = s.ts GROUP BY r.ts".to_owned(), &[1, 1, 2], &[1, 2], &["2"]),
         // A match does not wait out the delay, and an unmatched row does.
         (format!("SELECT r.a, s.a FROM {delayed} ON {BAND}"), &[11, 9, 14], &[13], &["1 NULL", "2 0"]),
     ] {
@@ -207,6 +234,35 @@ async fn late_rows_are_an_error_or_counted() {
     ] {
         let error = outcome(&join(input)).await.err().unwrap();
         assert!(error.to_string().contains(cause), "{input}: {error}");
+    }
+}
+
+#[tokio::test]
+async fn a_delay_holds_at_the_edges_of_a_type() {
+    let ctx = Setup { batch_size: 1, ..Setup::default() }.context(&[]);
+    for (values, data_type, delay, kept) in [
+        // 1.1 - 1 is a little more than either.
+        ("('0.10000000000000003'), ('1.1'), ('0.1'), ('0.2')", "DOUBLE", 1, "0.10000000000000003 0.2 1.1"),
+        ("('1'), ('NaN'), ('2')", "DOUBLE", 1, "1.0 2.0"),
+        ("(-100), (-128), (127), (26), (27)", "TINYINT", 100, "-128 -100 27 127"),
+        ("(1), (0), (9), (3)", "INT UNSIGNED", 5, "0 1 9"),
+    ] {
+        let input = format!("watermark((SELECT v::{data_type} AS v FROM (VALUES {values}) t(v)), v, {delay}, 'drop')");
+        let outcome = run(&ctx, &format!("SELECT v FROM count_window((SELECT * FROM {input}), 2)")).await.unwrap();
+        assert_eq!((outcome.rows().join(" ").as_str(), metric(&outcome.plan, "", "late_rows")), (kept, 1));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stream_joins_a_table_of_unknown_size_on_equalities() {
+    for (case, mut rng) in seeds(40) {
+        let (setup, tables) = (
+            Setup { rule: Rule::Early, ..Setup::random(&mut rng) },
+            ["r", "s"].map(|name| random_stream(&mut rng, name, 0)),
+        );
+        let join = join_query(case, pick(&mut rng, &["r.a = s.a", "r.g = s.g AND r.b <> s.b"]), &["id"]);
+        let sql = format!("WITH s AS (SELECT * FROM count_window(public.s, 5)) {join}");
+        check_streaming(&setup, &tables, &["r"], &sql, &join).await;
     }
 }
 

@@ -24,6 +24,7 @@ use crate::operators::batches::outlet::{Outlet, finish};
 use crate::operators::details::Details;
 use crate::operators::join::context::JoinContext;
 use crate::operators::resources::metrics::JoinMetrics;
+use crate::operators::streams::floor_exec::FloorExec;
 use crate::operators::streams::order_check::{OrderCheck, order_of};
 use crate::operators::streams::origin::origin_of;
 use crate::operators::streams::progress::{Floor, Progress};
@@ -64,7 +65,7 @@ impl IntervalJoinExec {
         Self { inputs, spec, floors, properties: Arc::new(properties), metrics }
     }
 
-    fn clock_column(&self, side: Side) -> PhysicalExprRef {
+    pub fn clock_column(&self, side: Side) -> PhysicalExprRef {
         Arc::new(self.spec.clocks[side].column.clone())
     }
 }
@@ -83,6 +84,11 @@ pub fn timing_of(plan: &Plan, column: &PhysicalExprRef) -> Option<(Timing, bool)
             return Some((Timing::Reported(watermark.floor_of(&formula)?), false));
         }
         let source = rising(&formula, &origin.schema()).filter(|own| own.slack.is_zero())?.column;
+        if let Some(reporter) =
+            origin.downcast_ref::<FloorExec>().filter(|own| own.order.expr.downcast_ref() == Some(&source))
+        {
+            return Some((Timing::Reported(reporter.floor_of(&formula)?), reporter.order.options.descending));
+        }
         if let Some(join) = origin.downcast_ref::<IntervalJoinExec>() {
             let source = &join.spec.shape.columns[source.index()];
             let clock = &join.spec.clocks[Side::of(source.side)?];

@@ -3,14 +3,18 @@
 use std::sync::Arc;
 
 use datafusion::common::Result;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{ExecutionPlanProperties, execute_stream, execute_stream_partitioned};
 use futures::stream::FuturesOrdered;
 use futures::{StreamExt, stream};
 
 use crate::operators::batches::source::boxed;
 use crate::plan::Plan;
+
+pub const LATE_ROWS: &str = "late_rows";
 
 /// A finished plan, which its node does not show as a child. The optimizer would
 /// repartition a child, and the order would then depend on which thread came first.
@@ -31,6 +35,18 @@ impl Arrivals {
             stream::iter(first).chain(stream::iter(rest).flatten())
         });
         Ok(boxed(self.0.schema(), partitions.flatten()))
+    }
+
+    /// Adds the counts of dropped rows in the plan, which would otherwise be hidden with it.
+    pub fn with_late_rows(&self, mut metrics: MetricsSet) -> MetricsSet {
+        let _ = self.0.apply(|node| {
+            let own = node.metrics().unwrap_or_default();
+            own.iter()
+                .filter(|metric| metric.value().name() == LATE_ROWS)
+                .for_each(|own| metrics.push(Arc::clone(own)));
+            Ok(TreeNodeRecursion::Continue)
+        });
+        metrics
     }
 
     pub fn reset(&self) -> Result<Self> {

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::coop::CooperativeExec;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 
@@ -22,4 +24,12 @@ pub fn origin_of<'a>(plan: &'a Plan, expression: &PhysicalExprRef) -> Option<(&'
         return Some((plan, Arc::clone(expression)));
     };
     origin_of(plan.children()[0], &below)
+}
+
+/// `plan` with `new` in the place of `origin`, which is below it with only nodes of one input between.
+pub fn with_origin(plan: &Plan, origin: &Plan, new: Plan) -> Result<Plan> {
+    if Arc::ptr_eq(plan, origin) {
+        return Ok(new);
+    }
+    replace_children_if_necessary(Arc::clone(plan), vec![with_origin(plan.children()[0], origin, new)?])
 }

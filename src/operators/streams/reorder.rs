@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, make_comparator};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, make_comparator, new_null_array};
 use arrow::compute::kernels::cmp::lt_eq;
-use arrow::compute::kernels::numeric::{add, sub};
-use arrow::compute::{SortOptions, concat, concat_batches, filter_record_batch, sort_to_indices, take_record_batch};
+use arrow::compute::kernels::numeric::sub;
+use arrow::compute::{
+    SortOptions, cast, concat, concat_batches, filter_record_batch, sort_to_indices, take_record_batch,
+};
+use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::utils::memory::get_record_batch_memory_size;
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::common::{DataFusionError, Result, ScalarValue, exec_datafusion_err};
@@ -17,7 +20,7 @@ use crate::operators::batches::source::should_merge;
 #[derive(Debug, Clone)]
 pub struct Watermark {
     pub column: usize,
-    /// It can be added to the column.
+    /// It can be taken from the column.
     pub delay: ScalarValue,
     pub drops_late_rows: bool,
 }
@@ -38,14 +41,16 @@ impl LateRows {
         let Watermark { column, delay, drops_late_rows } = &self.watermark;
         let own = normalize_float_zero(batch.column(*column));
         let values = concat(&Vec::from_iter(self.latest.iter().chain([&own]).map(AsRef::as_ref)))?;
-        let (first, deadlines) = (values.len() - own.len(), add(&values, &delay.to_scalar()?)?);
-        let [by_value, by_deadline] =
-            [&values, &deadlines].map(|own| make_comparator(own, &values, SortOptions::default()));
-        let (by_value, by_deadline) = (by_value?, by_deadline?);
+        let (first, floors) = (values.len() - own.len(), floors_of(&values, delay)?);
+        let [by_value, by_floor] =
+            [&values, &floors].map(|other| make_comparator(&values, other, SortOptions::default()));
+        let (by_value, by_floor) = (by_value?, by_floor?);
+        let floats = values.data_type().is_floating().then(|| cast(&values, &DataType::Float64)).transpose()?;
+        let is_nan = |row| floats.as_ref().is_some_and(|own| own.as_primitive::<Float64Type>().value(row).is_nan());
 
         let (mut latest, mut in_time, mut error) = ((first > 0).then_some(0), vec![false; own.len()], None);
         for row in first..values.len() {
-            if values.is_valid(row) && latest.is_none_or(|latest| by_deadline(row, latest).is_ge()) {
+            if values.is_valid(row) && !is_nan(row) && latest.is_none_or(|latest| by_floor(row, latest).is_ge()) {
                 in_time[row - first] = true;
                 latest = latest.filter(|&latest| by_value(latest, row).is_ge()).or(Some(row));
             } else if !drops_late_rows {
@@ -65,9 +70,20 @@ impl LateRows {
 
     /// The least value that a row may still have; `None` if that is any of its type.
     pub fn floor(&self) -> Option<ScalarValue> {
-        let floor = sub(self.latest.as_ref()?, &self.watermark.delay.to_scalar().ok()?).ok()?;
-        ScalarValue::try_from_array(&floor, 0).ok()?.cast_to(self.latest.as_ref()?.data_type()).ok()
+        let floor = floors_of(self.latest.as_ref()?, &self.watermark.delay).ok()?;
+        ScalarValue::try_from_array(&floor, 0).ok().filter(|floor| !floor.is_null())
     }
+}
+
+/// Each value less the delay; NULL where that is below its type's range.
+fn floors_of(values: &ArrayRef, delay: &ScalarValue) -> Result<ArrayRef> {
+    let delay = delay.to_scalar()?;
+    let floors = |values: &ArrayRef| cast(&sub(values, &delay)?, values.data_type());
+    floors(values).or_else(|_| {
+        let floor = |row| floors(&values.slice(row, 1)).unwrap_or_else(|_| new_null_array(values.data_type(), 1));
+        let each = Vec::from_iter((0..values.len()).map(floor));
+        Ok(concat(&Vec::from_iter(each.iter().map(AsRef::as_ref)))?)
+    })
 }
 
 /// Rows that wait for the floor to reach them.

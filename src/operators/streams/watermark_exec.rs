@@ -18,7 +18,7 @@ use datafusion::physical_plan::{
 };
 use futures::TryStreamExt;
 
-use super::arrivals::Arrivals;
+use super::arrivals::{Arrivals, LATE_ROWS};
 use super::order_check::show;
 use super::progress::{Floor, Progress};
 use super::reorder::{LateRows, Reorder, Watermark};
@@ -143,7 +143,7 @@ impl ExecutionPlan for WatermarkExec {
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let (mut late, late_rows, floor) =
             (LateRows::new(self.watermark.clone()), self.late_rows.clone(), self.floor.clone());
-        let metric = MetricValue::Count { name: "late_rows".into(), count: late_rows.clone() };
+        let metric = MetricValue::Count { name: LATE_ROWS.into(), count: late_rows.clone() };
         MetricBuilder::new(&self.metrics).with_type(MetricType::Summary).with_partition(0).build(metric);
         let mut waiting = self.sorts.then(|| Reorder::new(self.watermark.column));
         let reservation = MemoryConsumer::new("PrefapWatermark").register(task.memory_pool());
@@ -174,6 +174,6 @@ impl ExecutionPlan for WatermarkExec {
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        Some(self.metrics.clone_inner())
+        Some(self.input.with_late_rows(self.metrics.clone_inner()))
     }
 }

@@ -107,8 +107,9 @@ impl WindowCloser {
     }
 }
 
-/// What one of our own nodes tells about the windows of its rows, which are in order by construction.
+/// What one of our own nodes tells about the windows of its rows.
 pub enum Report {
+    /// These rows are in order by construction.
     Complete(Progress),
     Floor(Floor),
 }
@@ -166,7 +167,7 @@ impl WindowInput {
     }
 
     fn add(&mut self, mut batch: RecordBatch) -> Result<()> {
-        if batch.num_rows() > 0 && self.report.is_none() {
+        if batch.num_rows() > 0 && !matches!(self.report, Some(Report::Complete(_))) {
             (batch, self.error) = self.order.check(batch)?;
         }
         if batch.num_rows() == 0 {

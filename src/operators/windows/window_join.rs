@@ -29,6 +29,7 @@ use crate::expressions::map_columns;
 use crate::operators::details::Details;
 use crate::operators::join::context::JoinContext;
 use crate::operators::resources::metrics::JoinMetrics;
+use crate::operators::streams::floor_exec::FloorExec;
 use crate::operators::streams::origin::origin_of;
 use crate::operators::streams::progress::Progress;
 use crate::operators::streams::watermark_exec::WatermarkExec;
@@ -104,6 +105,10 @@ impl WindowJoinExec {
 
     pub fn with_totals(&self, totals: Arc<PerWindow>) -> Self {
         Self::new(self.inputs.clone(), Arc::clone(&self.spec), Some(totals))
+    }
+
+    pub fn window_key(&self, side: Side) -> PhysicalExprRef {
+        Arc::clone(&self.spec.window_keys[side].order.expr)
     }
 
     pub fn has_totals(&self) -> bool {
@@ -207,6 +212,8 @@ fn report_of(plan: &Plan, key: &PhysicalExprRef) -> Option<Report> {
         is_window_id.then(|| Report::Complete(counter.progress.clone()))
     } else if let Some(join) = origin.downcast_ref::<WindowJoinExec>() {
         join.output_keys().iter().any(|own| own.expr.eq(&key)).then(|| Report::Complete(join.progress.clone()))
+    } else if let Some(reporter) = origin.downcast_ref::<FloorExec>() {
+        reporter.floor_of(&key).map(Report::Floor)
     } else {
         origin.downcast_ref::<WatermarkExec>()?.floor_of(&key).map(Report::Floor)
     }

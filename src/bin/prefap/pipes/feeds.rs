@@ -239,7 +239,8 @@ impl Reader {
             } else if (is_needed || held < QUEUE_BYTES) && reservation.try_grow(bytes).is_ok() {
                 break;
             } else if is_needed {
-                let awaited = state.queues.values().find(|queue| queue.waker.is_some()).map(|queue| &queue.source);
+                let awaited = state.queues.values().min_by_key(|queue| (queue.waker.is_none(), queue.bytes));
+                let awaited = awaited.map(|queue| &queue.source);
                 return resources_err!(
                     "the stream {} is {} MB ahead while the query waits for a row of {}. \
                      Write the streams more evenly, or raise --memory-limit",
