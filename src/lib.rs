@@ -47,8 +47,8 @@
 //! Any condition that min and max can prune: inequalities, `OR`, open ends, tolerances, distances,
 //! tuples and prefixes, with or without equalities, and in any join type. The usual aggregates
 //! over such a join skip the pairs, also in a correlated subquery, and so does the best match of each row.
-//! Inputs that do not fit the memory pool spill to disk, and endless streams are joined within a sliding interval or window by window. The `docs` folder of the
-//! repository has the details.
+//! Inputs that do not fit the memory pool spill to disk, and endless streams are joined within a sliding
+//! interval or window by window. The `docs` folder of the repository has the details.
 
 #![warn(missing_docs)]
 #![warn(clippy::undocumented_unsafe_blocks)]
