@@ -59,6 +59,8 @@ mod condition;
 #[cfg(feature = "distributed")]
 mod distributed;
 mod expressions;
+#[cfg(feature = "files")]
+mod files;
 mod helper_columns;
 mod operators;
 mod optimizer;
@@ -77,6 +79,8 @@ pub use arrow_api::join_condition::{Comparison, JoinCondition};
 pub use arrow_api::ordered_stream::OrderedStream;
 pub use arrow_api::results::{JoinBatches, JoinIndices, RowPairs};
 pub use datafusion::common::JoinType;
+#[cfg(feature = "files")]
+pub use files::file_session::FileSession;
 pub use operators::join::exec::PrefapJoinExec;
 pub use optimizer::rule::PrefapRule;
 pub use options::PrefapOptions;

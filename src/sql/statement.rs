@@ -25,11 +25,20 @@ pub fn parse_statement(state: &SessionState, sql: &str) -> Result<Statement> {
     let parsed = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect);
     let mut statement = parsed.map_err(|error| with_form(error, sql))?;
     let mut nesting = Nesting::default();
-    nesting.visit(&mut statement);
+    visit_statement(&mut statement, &mut nesting);
     if nesting.has_as_of_join && !state.table_functions().contains_key(TableLookup::NAME) {
         return plan_err!("ASOF JOIN needs a session with Prefap: call enable_prefap or with_prefap first");
     }
     Ok(statement)
+}
+
+pub fn visit_statement(statement: &mut Statement, visitor: &mut impl VisitorMut) {
+    let _ = match statement {
+        Statement::Statement(statement) => statement.visit(visitor),
+        Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(query), .. }) => query.visit(visitor),
+        Statement::Explain(explain) => return visit_statement(&mut explain.statement, visitor),
+        _ => return,
+    };
 }
 
 /// Other engines spell the join differently, and the parser only says which word it expected.
@@ -51,15 +60,6 @@ struct Nesting {
 }
 
 impl Nesting {
-    fn visit(&mut self, statement: &mut Statement) {
-        let _ = match statement {
-            Statement::Statement(statement) => statement.visit(self),
-            Statement::CopyTo(CopyToStatement { source: CopyToSource::Query(query), .. }) => query.visit(self),
-            Statement::Explain(explain) => return self.visit(&mut explain.statement),
-            _ => return,
-        };
-    }
-
     fn nest(&mut self, from: &mut TableWithJoins) {
         for join in std::mem::take(&mut from.joins) {
             let is_last = is_as_of(&join);

@@ -150,27 +150,56 @@ fn no_spill_file_outlives_the_command() {
 }
 
 #[test]
-fn csv_files_are_read_right_or_refused_with_the_fix() {
-    let file = tempfile::NamedTempFile::with_suffix(".csv").unwrap();
-    let path = file.path().display();
-    let join = |table: &str| format!("SELECT r.name, s.v FROM {table} r JOIN {table} s ON r.v < s.v");
-    let (direct, expected) = (join(&format!("'{path}'")), "name,v\nü,10\n");
+fn a_table_looks_like_arrows_however_long() {
+    use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
 
-    for text in ["name,v\nü,9\nb,10\n", "\u{feff}name,v\r\nü,9\r\nb,10\r\n"] {
-        std::fs::write(&file, text).unwrap();
-        assert_eq!(csv(&direct), expected);
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    for sql in [
+        "SELECT * FROM (VALUES ('日本語', 'two' || chr(10) || 'lines', [1, NULL]), (NULL, '', NULL)) t(\"é\", b, c)",
+        "SELECT value, '' AS \"a b\" FROM range(0)",
+        // More than is kept in memory.
+        "SELECT value, repeat('x', value / 200) AS text FROM range(40000) ORDER BY 1",
+    ] {
+        let frame = runtime.block_on(datafusion::prelude::SessionContext::new().sql(sql)).unwrap();
+        let (schema, batches) = (frame.schema().inner().clone(), runtime.block_on(frame.collect()).unwrap());
+        let batches = Vec::from_iter(batches.into_iter().filter(|batch| batch.num_rows() > 0));
+        let (ours, arrows) =
+            (stdout(&["-c", sql]), format!("{}\n", pretty_format_batches_with_schema(schema, &batches).unwrap()));
+        assert!(ours == arrows, "{ours:.300}\n{arrows:.300}");
     }
-    for separator in [";", "\t", "|"] {
-        std::fs::write(&file, "name,v\nü,9\nb,10\n".replace(',', separator)).unwrap();
-        let message = failure(&["-c", &direct]);
-        let (_, fix) = message.split_once("Name the separator: ").unwrap();
-        assert_eq!(csv(&format!("{fix}; {}", join("t"))), expected);
+    let limited = stdout(&["--maxrows", "1", "-c", "SELECT * FROM range(5)"]);
+    assert!(limited.ends_with("| 0     |\n+-------+\n1 of 5 rows shown. For all, use --maxrows inf.\n"), "{limited}");
+}
+
+#[test]
+fn an_error_is_never_a_dump_of_the_plan() {
+    let stream = "CREATE UNBOUNDED EXTERNAL TABLE r (a INT, b INT) STORED AS CSV LOCATION 'r.pipe';";
+    for (sql, cause) in [
+        ("SELECT * FROM r ORDER BY a", "SortExec would have to wait"),
+        ("SELECT count(*) FROM r JOIN range(9) s ON r.a < s.value", "would have to wait"),
+        ("SELECT * FROM r JOIN r s ON r.a <> s.a", "would have to wait"),
+        ("SELECT (SELECT a FROM r WHERE b > value) IN (SELECT 1) FROM range(3)", "subquery"),
+        ("SELECT value IN (SELECT value FROM range(2) WHERE value > 0) FROM range(3) GROUP BY 1", ""),
+        ("SELECT date_bin(1)", "date_bin"),
+    ] {
+        let message = failure(&["-c", &format!("{stream} {sql}")]);
+        assert!(message.contains(cause) && message.lines().count() <= 9 && message.len() < 1500, "{message}");
+        assert!(!message.contains("Column {") && !message.contains("Field {"), "{message}");
     }
-    let utf16: Vec<u8> = "\u{feff}name,v\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for (bytes, cause) in [(&utf16[..], "iconv -f UTF-16"), (b"name,v\n\xfc,9\n", "line 2 of")] {
-        std::fs::write(&file, bytes).unwrap();
-        assert!(failure(&["-c", &direct]).contains(cause));
+}
+
+#[test]
+fn standard_input_is_a_table_unless_it_holds_the_statements() {
+    let join = "SELECT count(*) AS n FROM 'IN' r JOIN 'IN' s ON r.v < s.v;";
+    for (name, input) in [("/dev/stdin", "v;w\n9,5;a\n10;b\n"), ("-", "[{\"v\": 9}, {\"v\": 10}]")] {
+        let output = with_input(
+            &["--format", "csv", "-c", &join.repeat(2).replace("IN'", &format!("{name}'"))],
+            input.as_bytes(),
+        );
+        assert_eq!(output.stdout, b"n\n1\nn\n1\n", "{output:?}");
     }
+    let output = with_input(&[], b"SELECT * FROM '/dev/stdin';");
+    assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("holds the statements"));
 }
 
 /// The threads of a process, by their ids.

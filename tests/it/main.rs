@@ -13,11 +13,15 @@ mod conditions;
 mod endless;
 mod expression_trees;
 mod faults;
+#[cfg(feature = "cli")]
+mod files;
 mod harness;
 mod intervals;
 mod large;
 #[cfg(all(unix, feature = "cli"))]
 mod pipes;
+#[cfg(all(unix, feature = "cli"))]
+mod prompt;
 mod properties;
 #[cfg(feature = "cli")]
 mod pushdown;

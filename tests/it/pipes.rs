@@ -21,9 +21,9 @@ impl Query {
     fn start(pipes: &[&str], stored: &str, flags: &[&str], select: &str) -> Self {
         let (folder, mut sql) = (TempDir::new().unwrap(), String::new());
         for name in pipes {
-            assert!(Command::new("mkfifo").arg(folder.path().join(format!("{name}.pipe"))).status().unwrap().success());
+            assert!(Command::new("mkfifo").arg(folder.path().join(name)).status().unwrap().success());
             sql += &format!(
-                "CREATE UNBOUNDED EXTERNAL TABLE {name} (t BIGINT, note TEXT) {stored} LOCATION '{name}.pipe' WITH ORDER (t);"
+                "CREATE UNBOUNDED EXTERNAL TABLE {name} (t BIGINT, note TEXT) {stored} LOCATION '{name}' WITH ORDER (t);"
             );
         }
         let mut child = crate::cli::command(flags).args(["-c", &(sql + select)]).current_dir(&folder).spawn().unwrap();
@@ -37,7 +37,7 @@ impl Query {
     }
 
     fn open(&self, name: &str) -> File {
-        File::create(self.folder.path().join(format!("{name}.pipe"))).unwrap()
+        File::create(self.folder.path().join(name)).unwrap()
     }
 
     fn next_lines(&self, count: usize) -> Vec<String> {
@@ -123,11 +123,11 @@ fn one_writer_feeds_a_dense_and_a_sparse_pipe() {
 #[test]
 fn a_malformed_row_names_its_stream_after_the_rows_before_it() {
     for (stored, text, cause) in [
-        ("STORED AS CSV", "1,a\nx,b\n", "row 2 of the stream r ('r.pipe')"),
-        ("STORED AS CSV", "1,a\n2,b,c\n", "row 2 of the stream r ('r.pipe')"),
-        ("STORED AS CSV", "1,a\n2,\"b\n", "the stream r ('r.pipe') ends within quotes"),
-        ("STORED AS JSON", "{\"t\": 1}\n{\"t\": \"x\"}\n", "row 2 of the stream r ('r.pipe')"),
-        ("STORED AS JSON", "{\"t\": 1}\n{\"t\": ", "row 2 of the stream r ('r.pipe')"),
+        ("STORED AS CSV", "1,a\nx,b\n", "row 2 of the stream r ('r')"),
+        ("STORED AS CSV", "1,a\n2,b,c\n", "row 2 of the stream r ('r')"),
+        ("STORED AS CSV", "1,a\n2,\"b\n", "the stream r ('r') ends within quotes"),
+        ("STORED AS JSON", "{\"t\": 1}\n{\"t\": \"x\"}\n", "row 2 of the stream r ('r')"),
+        ("STORED AS JSON", "{\"t\": 1}\n{\"t\": ", "row 2 of the stream r ('r')"),
     ] {
         let mut query = Query::start(&["r"], stored, &["--format", "csv"], "SELECT t FROM r");
         query.open("r").write_all(text.as_bytes()).unwrap();

@@ -23,6 +23,10 @@ pub struct Args {
     #[arg(long, value_enum, default_value_t = Format::Table)]
     pub format: Format,
 
+    /// Show at most so many rows of a table, or inf for all [default: 40 on a terminal, and otherwise inf]
+    #[arg(long, value_name = "ROWS", value_parser = parse_rows)]
+    pub maxrows: Option<usize>,
+
     /// Limit the memory of a query, for example 512M or 2G
     #[arg(short, long, global = true, value_name = "SIZE", value_parser = parse_size)]
     pub memory_limit: Option<usize>,
@@ -39,6 +43,12 @@ pub struct Args {
     #[cfg(feature = "distributed")]
     #[command(subcommand)]
     pub role: Option<Role>,
+}
+
+impl Args {
+    pub fn reads_standard_input(&self) -> bool {
+        self.command.is_empty() && self.file.is_empty()
+    }
 }
 
 #[cfg(feature = "distributed")]
@@ -67,6 +77,13 @@ pub enum Format {
     /// One object on each line
     #[value(alias = "jsonl")]
     Ndjson,
+}
+
+fn parse_rows(text: &str) -> Result<usize, String> {
+    match text.to_lowercase().as_str() {
+        "inf" | "infinite" | "none" => Ok(usize::MAX),
+        rows => rows.parse().map_err(|_| "expected a number of rows, or inf".to_owned()),
+    }
 }
 
 fn parse_size(text: &str) -> Result<usize, String> {

@@ -1,15 +1,19 @@
 //! `prefap`: runs SQL on DataFusion with Prefap turned on.
 
 mod args;
-mod csv_check;
-mod pipes;
+mod errors;
+mod grid;
 mod print;
+mod prompt;
 mod script;
 mod shell;
+mod signals;
 mod spill_folders;
+mod status;
 #[cfg(feature = "distributed")]
 mod worker;
 
+use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -18,6 +22,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 
 use crate::args::Args;
 use crate::shell::Shell;
+use crate::signals::Interrupts;
 use crate::spill_folders::SpillFolders;
 
 #[global_allocator]
@@ -25,9 +30,10 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let args = Args::parse();
-    let spill_folders = SpillFolders::removed_at_exit();
+    let spill_folders = SpillFolders::default();
+    let interrupts = Interrupts::listen(spill_folders.remover());
     let outcome = tokio::runtime::Runtime::new().map_err(DataFusionError::from).and_then(|runtime| {
-        let outcome = runtime.block_on(run(args, &spill_folders));
+        let outcome = runtime.block_on(run(args, &spill_folders, &interrupts));
         // A source may be blocked reading a pipe that nobody will write to again.
         runtime.shutdown_background();
         outcome
@@ -35,15 +41,15 @@ fn main() -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         // The reader has seen enough, as with `prefap ... | head`.
-        Err(error) if print::is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) if errors::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            print::error(&error);
+            errors::print(&error);
             ExitCode::FAILURE
         }
     }
 }
 
-async fn run(args: Args, spill_folders: &SpillFolders) -> Result<()> {
+async fn run(args: Args, spill_folders: &SpillFolders, interrupts: &Interrupts) -> Result<()> {
     let mut runtime = RuntimeEnvBuilder::new();
     if let Some(limit) = args.memory_limit {
         runtime = runtime.with_memory_limit(limit, 1.0);
@@ -55,8 +61,11 @@ async fn run(args: Args, spill_folders: &SpillFolders) -> Result<()> {
         return worker::serve(listen, runtime).await;
     }
     let shell = Shell::new(&args, runtime, spill_folders)?;
-    if args.command.is_empty() && args.file.is_empty() {
-        return shell.run_standard_input().await;
+    if args.reads_standard_input() {
+        return match std::io::stdin().is_terminal() {
+            true => prompt::run(&shell, interrupts).await,
+            false => shell.run_standard_input().await,
+        };
     }
     for path in &args.file {
         shell.run_script(&script::read(path)?).await?;

@@ -1,6 +1,6 @@
-//! Prints results and errors.
+//! Prints results.
 
-use std::io::{ErrorKind, Write};
+use std::io::{BufWriter, Write};
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
@@ -9,11 +9,11 @@ use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::arrow::json::WriterBuilder;
 use datafusion::arrow::json::writer::{JsonArray, JsonFormat, LineDelimited};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
-use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
 use datafusion::common::DFSchema;
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 
 use crate::args::Format;
+use crate::grid::Grid;
 
 /// Prints the result of one statement.
 pub struct Printer {
@@ -21,20 +21,25 @@ pub struct Printer {
     schema: SchemaRef,
     /// Whether the result never ends, so that a table cannot wait for its last row.
     endless: bool,
-    started: bool,
-    /// The rows of a table, whose widths are known only at the end.
-    held: Vec<RecordBatch>,
+    /// Of a table that ends.
+    max_rows: usize,
+    rows: usize,
+    table: Option<Grid>,
 }
 
 impl Printer {
-    pub fn new(format: Format, schema: &DFSchema, endless: bool) -> Self {
+    pub fn new(format: Format, schema: &DFSchema, endless: bool, max_rows: usize) -> Self {
         // Both sides of a join often have the same names, which JSON could not tell apart.
         let fields = schema.iter().zip(schema.field_names()).map(|((_, field), qualified)| {
             let namesakes = schema.fields_with_unqualified_name(field.name()).len();
             Field::new(if namesakes > 1 { &qualified } else { field.name() }, field.data_type().clone(), true)
         });
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-        Self { format, schema, endless, started: false, held: Vec::new() }
+        Self { format, schema, endless, max_rows, rows: 0, table: None }
+    }
+
+    pub fn prints_as_it_goes(&self) -> bool {
+        self.endless || !matches!(self.format, Format::Table)
     }
 
     pub fn print(&mut self, batch: &RecordBatch) -> Result<()> {
@@ -44,37 +49,46 @@ impl Printer {
         let names = self.schema.fields().iter().map(|field| field.name());
         let batch = RecordBatch::try_from_iter(names.zip(batch.columns().iter().cloned()))?;
         match self.format {
-            Format::Table if self.endless => self.write_table(&[batch])?,
-            Format::Table => self.held.push(batch),
+            Format::Table => {
+                let mut table = self.take_table()?;
+                let room = if self.endless { usize::MAX } else { self.max_rows - table.rows() };
+                table.add(&batch.slice(0, batch.num_rows().min(room)))?;
+                if self.endless { write_table(table, "")? } else { self.table = Some(table) }
+            }
             Format::Csv => self.write_csv(&batch)?,
             Format::Json => self.write_json(&batch)?,
             Format::Ndjson => write(&json::<LineDelimited>(&batch)?)?,
         }
-        self.started = true;
+        self.rows += batch.num_rows();
         Ok(())
     }
 
-    pub fn finish(self) -> Result<()> {
+    pub fn finish(mut self) -> Result<()> {
         match self.format {
             // Statements such as SET and CREATE have no result.
             _ if self.schema.fields().is_empty() => Ok(()),
-            Format::Table if self.endless && self.started => Ok(()),
-            Format::Table => self.write_table(&self.held),
-            Format::Csv if self.started => Ok(()),
+            Format::Table if self.endless && self.rows > 0 => Ok(()),
+            Format::Table => {
+                let (rows, shown) = (self.rows, self.max_rows);
+                let footer =
+                    (rows > shown).then(|| format!("{shown} of {rows} rows shown. For all, use --maxrows inf.\n"));
+                write_table(self.take_table()?, &footer.unwrap_or_default())
+            }
+            Format::Csv if self.rows > 0 => Ok(()),
             Format::Csv => self.write_csv(&RecordBatch::new_empty(Arc::clone(&self.schema))),
-            Format::Json => write(if self.started { b"]\n" } else { b"[]\n" }),
+            Format::Json => write(if self.rows > 0 { b"]\n" } else { b"[]\n" }),
             Format::Ndjson => Ok(()),
         }
     }
 
-    fn write_table(&self, batches: &[RecordBatch]) -> Result<()> {
-        write(format!("{}\n", pretty_format_batches_with_schema(Arc::clone(&self.schema), batches)?).as_bytes())
+    fn take_table(&mut self) -> Result<Grid> {
+        self.table.take().map_or_else(|| Grid::new(self.schema.fields().iter().map(|field| field.name())), Ok)
     }
 
     fn write_csv(&self, batch: &RecordBatch) -> Result<()> {
         let names = batch.schema_ref().fields().iter().map(|field| field.name());
         let columns: Vec<_> = batch.columns().iter().map(flatten).collect::<Result<_>>()?;
-        let mut writer = csv::WriterBuilder::new().with_header(!self.started).build(Vec::new());
+        let mut writer = csv::WriterBuilder::new().with_header(self.rows == 0).build(Vec::new());
         writer.write(&RecordBatch::try_from_iter(names.zip(columns))?)?;
         write(&writer.into_inner())
     }
@@ -82,7 +96,7 @@ impl Printer {
     /// Each batch continues one array.
     fn write_json(&self, batch: &RecordBatch) -> Result<()> {
         let mut text = json::<JsonArray>(batch)?;
-        if self.started {
+        if self.rows > 0 {
             text[0] = b',';
         }
         write(&text)
@@ -104,17 +118,15 @@ fn flatten(column: &ArrayRef) -> Result<ArrayRef> {
     Ok(Arc::new(StringArray::from_iter_values((0..column.len()).map(|row| formatter.value(row).to_string()))))
 }
 
+fn write_table(table: Grid, footer: &str) -> Result<()> {
+    let mut out = BufWriter::with_capacity(1 << 16, std::io::stdout().lock());
+    table.write(&mut out)?;
+    out.write_all(footer.as_bytes())?;
+    Ok(out.flush()?)
+}
+
 fn write(text: &[u8]) -> Result<()> {
     let mut out = std::io::stdout().lock();
     out.write_all(text)?;
     Ok(out.flush()?)
-}
-
-pub fn is_closed_pipe(error: &DataFusionError) -> bool {
-    matches!(error, DataFusionError::IoError(error) if error.kind() == ErrorKind::BrokenPipe)
-}
-
-pub fn error(error: &DataFusionError) {
-    // If standard error is closed too, the exit code is all that is left to say it.
-    let _ = writeln!(std::io::stderr(), "error: {}", error.strip_backtrace());
 }

@@ -21,6 +21,10 @@ pub fn decode(bytes: Vec<u8>, source: &str) -> Result<String> {
     Ok(if text.contains('\n') { text } else { text.replace('\r', "\n") })
 }
 
+pub fn is_quit(line: &str) -> bool {
+    ["\\q", "quit", "exit"].iter().any(|word| line.trim().trim_end_matches(';').eq_ignore_ascii_case(word))
+}
+
 /// SQL text that may arrive in pieces.
 #[derive(Debug, Default)]
 pub struct Script {

@@ -8,41 +8,40 @@ use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
-use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_prefap::{PrefapSessionStateBuilderExt, parse_statement};
+use datafusion::prelude::SessionConfig;
+use datafusion_prefap::{FileSession, PrefapSessionStateBuilderExt};
 use futures::TryStreamExt;
 
 use crate::args::{Args, Format};
-use crate::csv_check;
-use crate::pipes::table::PipeFactory;
-use crate::print::{self, Printer};
+use crate::print::Printer;
 use crate::script::{self, Script};
 use crate::spill_folders::SpillFolders;
+use crate::status::Status;
+
+const TERMINAL_ROWS: usize = 40;
 
 pub struct Shell<'a> {
-    context: SessionContext,
+    session: FileSession,
     spill_folders: &'a SpillFolders,
     format: Format,
+    max_rows: usize,
     timing: bool,
 }
 
 impl<'a> Shell<'a> {
     pub fn new(args: &Args, runtime: Arc<RuntimeEnv>, spill_folders: &'a SpillFolders) -> Result<Self> {
-        let mut builder = SessionStateBuilder::new()
+        let builder = SessionStateBuilder::new()
             .with_config(SessionConfig::from_env()?.with_information_schema(true))
             .with_runtime_env(runtime)
             .with_default_features()
             .with_prefap();
-        let pipes = Arc::new(PipeFactory::default());
-        builder
-            .table_factories()
-            .get_or_insert_default()
-            .extend(["CSV", "JSON"].map(|format| (format.to_owned(), Arc::clone(&pipes) as _)));
         #[cfg(feature = "distributed")]
         let builder =
             if args.workers.is_empty() { builder } else { builder.with_prefap_coordinator(args.workers.clone()) };
-        let context = SessionContext::new_with_state(builder.build()).enable_url_table();
-        Ok(Self { context, spill_folders, format: args.format, timing: args.timing })
+        let session = FileSession::new(builder);
+        let session = if args.reads_standard_input() { session.without_standard_input() } else { session };
+        let max_rows = args.maxrows.unwrap_or(if std::io::stdout().is_terminal() { TERMINAL_ROWS } else { usize::MAX });
+        Ok(Self { session, spill_folders, format: args.format, max_rows, timing: args.timing })
     }
 
     pub async fn run_script(&self, sql: &str) -> Result<()> {
@@ -54,54 +53,52 @@ impl<'a> Shell<'a> {
         self.run_rest(&script).await
     }
 
-    /// On a terminal, prompts for statements and goes on after an error.
     pub async fn run_standard_input(&self) -> Result<()> {
-        let is_terminal = std::io::stdin().is_terminal();
         let mut script = Script::default();
         loop {
-            if is_terminal {
-                write!(std::io::stderr(), "{}", if script.rest().is_some() { "   ...> " } else { "prefap> " })?;
-            }
             let mut line = Vec::new();
             if std::io::stdin().lock().read_until(b'\n', &mut line)? == 0 {
                 return self.run_rest(&script).await;
             }
             let line = script::decode(line, "standard input")?;
-            if script.rest().is_none() && matches!(line.trim().trim_end_matches(';'), "\\q" | "quit" | "exit") {
+            if script.rest().is_none() && script::is_quit(&line) {
                 return Ok(());
             }
             script.push(&line);
             while let Some(statement) = script.next_statement() {
-                match self.run_statement(&statement).await {
-                    Err(error) if is_terminal && !print::is_closed_pipe(&error) => print::error(&error),
-                    outcome => outcome?,
-                }
+                self.run_statement(&statement).await?;
             }
         }
     }
 
-    async fn run_rest(&self, script: &Script) -> Result<()> {
+    pub async fn run_rest(&self, script: &Script) -> Result<()> {
         match script.rest() {
             Some(statement) => self.run_statement(statement).await,
             None => Ok(()),
         }
     }
 
-    async fn run_statement(&self, sql: &str) -> Result<()> {
-        let start = Instant::now();
-        let state = self.context.state();
+    pub async fn run_statement(&self, sql: &str) -> Result<()> {
+        let (start, status) = (Instant::now(), Status::start());
         // A `SET` may have chosen another folder.
-        self.spill_folders.watch(state.runtime_env());
-        let statement = parse_statement(&state, sql)?;
-        csv_check::check_files(&state, &statement)?;
-        let frame = self.context.execute_logical_plan(state.statement_to_plan(statement).await?).await?;
+        self.spill_folders.watch(&self.session.context().runtime_env());
+        let frame = self.session.sql(sql).await?;
         let (schema, task) = (frame.schema().clone(), frame.task_ctx());
         let plan = frame.create_physical_plan().await?;
-        let mut printer = Printer::new(self.format, &schema, plan.boundedness().is_unbounded());
+        status.watch(&plan);
+        let mut printer = Printer::new(self.format, &schema, plan.boundedness().is_unbounded(), self.max_rows);
+        let takes_terminal = printer.prints_as_it_goes() && std::io::stdout().is_terminal();
         let mut batches = execute_stream(Arc::clone(&plan), task.into())?;
         while let Some(batch) = batches.try_next().await? {
+            if takes_terminal {
+                status.silence();
+            }
+            status.add_rows(batch.num_rows());
             printer.print(&batch)?;
+            // Ctrl-C is heeded only between two polls.
+            tokio::task::yield_now().await;
         }
+        status.silence();
         printer.finish()?;
         if let late @ 1.. = late_rows(plan.as_ref()) {
             writeln!(std::io::stderr(), "Late rows dropped: {late}.")?;

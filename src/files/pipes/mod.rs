@@ -1,6 +1,5 @@
 //! Unbounded tables that hand on their rows as they arrive.
 
-mod decode;
-mod feeds;
-mod framing;
-pub mod table;
+pub mod decode;
+pub mod feeds;
+pub mod pipe_table;

@@ -3,13 +3,12 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 
+use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::stream::StreamTable;
-use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
+use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{Constraints, exec_datafusion_err, plan_err};
 use datafusion::datasource::TableType;
-use datafusion::datasource::provider::DefaultTableFactory;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext, async_try_stream};
 use datafusion::logical_expr::dml::InsertOp;
@@ -19,27 +18,30 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use parking_lot::Mutex;
 
-use super::decode::Rows;
+use super::decode::{Format, Rows};
 use super::feeds::{Feeds, Scan, Source};
-use super::framing::Format;
+use crate::files::text::dialect::Dialect;
 
-/// Leaves bounded tables to DataFusion.
 #[derive(Debug, Default)]
-pub struct PipeFactory {
-    stock: DefaultTableFactory,
+pub struct Pipes {
     feeds: Arc<Feeds>,
 }
 
-#[async_trait]
-impl TableProviderFactory for PipeFactory {
-    async fn create(&self, state: &dyn Session, command: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
-        let stock = self.stock.create(state, command).await?;
+impl Pipes {
+    /// `stock` is DataFusion's own table for `command`.
+    pub fn table(
+        &self,
+        stock: Arc<dyn TableProvider>,
+        command: &CreateExternalTable,
+    ) -> Result<Arc<dyn TableProvider>> {
         let (true, [location]) = (stock.is::<StreamTable>(), &command.locations[..]) else { return Ok(stock) };
         let option = |name: &str| command.options.get(name).map(String::as_str);
         let has_header = option("format.has_header").is_some_and(|own| own.eq_ignore_ascii_case("true"));
         let format = match option("format.delimiter").unwrap_or(",").as_bytes() {
             _ if !command.file_type.eq_ignore_ascii_case("csv") => Format::Json,
-            &[delimiter] => Format::Csv { delimiter, has_header },
+            &[delimiter] => {
+                Format::Csv { dialect: Dialect { delimiter, ..Dialect::new(&Default::default()) }, has_header }
+            }
             _ => return plan_err!("format.delimiter must be a single character"),
         };
         let source = Source { name: format!("{} ('{location}')", command.name), path: location.into(), format };
@@ -134,7 +136,7 @@ impl PartitionStream for PipeRows {
                 outcome.map_err(|error| malformed(count, error))?;
                 blocks = poll_fn(|context| scan.poll_blocks(context)).await?;
             }
-            rows.finish().map_err(|error| malformed(count, error))
+            Ok(())
         });
         Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), batches))
     }

@@ -16,7 +16,8 @@ use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
 use parking_lot::{Condvar, Mutex};
 
-use super::framing::{Format, Framing};
+use super::decode::Format;
+use crate::files::text::framing::{Framing, Syntax};
 
 const READ_BYTES: usize = 1 << 16;
 /// A queue is full with this much.
@@ -25,7 +26,6 @@ const QUEUE_BYTES: usize = 2 << 20;
 const TAKEN_BYTES: usize = 1 << 18;
 /// What a block takes beside its text.
 const BLOCK_BYTES: usize = 128;
-const MAX_ROW_BYTES: usize = 256 << 20;
 /// A query that takes nothing from a full queue for twice this long is not just busy.
 const PATIENCE: Duration = Duration::from_millis(50);
 
@@ -194,24 +194,21 @@ impl Reader {
     fn read(&mut self) -> Result<Option<()>> {
         let source = Arc::clone(&self.source);
         let failed = |error| exec_datafusion_err!("cannot read the stream {}: {error}", source.name);
-        let (mut file, mut framing) = (File::open(&source.path).map_err(failed)?, Framing::new(source.format));
-        let (mut buffer, mut text, mut is_first) = (vec![0; READ_BYTES], Vec::new(), true);
+        let syntax = if let Format::Csv { dialect, .. } = source.format { Syntax::Csv(dialect) } else { Syntax::Json };
+        let (mut file, mut framing) = (File::open(&source.path).map_err(failed)?, Framing::new(syntax));
+        let (mut buffer, mut is_first) = (vec![0; READ_BYTES], true);
         loop {
-            let new = match file.read(&mut buffer) {
+            let read = match file.read(&mut buffer) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                Ok(0) if framing.is_in_quotes() => return exec_err!("the stream {} ends within quotes", source.name),
-                Ok(0) if text.is_empty() => return Ok(Some(())),
-                Ok(0) => return Ok(self.deliver([text, vec![b'\n']].concat(), is_first)?.then_some(())),
-                read => &buffer[..read.map_err(failed)?],
+                read => read.map_err(failed)?,
             };
-            let (complete, rest) = new.split_at(framing.last_end(new).unwrap_or(0));
-            if !complete.is_empty()
-                && !self.deliver([&std::mem::take(&mut text), complete].concat(), std::mem::take(&mut is_first))?
-            {
+            let rows = if read == 0 { framing.finish() } else { Some(framing.push(&buffer[..read])) };
+            let Some(rows) = rows else { return exec_err!("the stream {} ends within quotes", source.name) };
+            if !rows.is_empty() && !self.deliver(rows, std::mem::take(&mut is_first))? {
                 return Ok(None);
-            }
-            text.extend(rest);
-            if text.len() > MAX_ROW_BYTES {
+            } else if read == 0 {
+                return Ok(Some(()));
+            } else if framing.is_overlong() {
                 return exec_err!(
                     "the stream {} has a row of more than 256 MB; a quote may have been left open",
                     source.name

@@ -1,0 +1,82 @@
+//! Lets a statement name a column such as `Amount` without quotes.
+
+use std::collections::HashMap;
+use std::ops::ControlFlow;
+
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{Result, TableReference};
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::prelude::SessionContext;
+use datafusion::sql::parser::Statement;
+use datafusion::sql::planner::object_name_to_table_reference;
+use datafusion::sql::sqlparser::ast::{Ident, TableAlias, TableAliasColumnDef, TableFactor, VisitorMut};
+
+use crate::sql::statement::visit_statement;
+
+/// The statement with its tables' columns in lower case, apart from those that its text, `sql`, has in quotes.
+///
+/// `None` if that changes nothing.
+pub async fn without_capitals(
+    context: &SessionContext,
+    mut statement: Statement,
+    sql: &str,
+) -> Result<Option<Statement>> {
+    let mut renaming = Renaming::default();
+    for table in context.state().resolve_table_references(&statement)? {
+        let Ok(provider) = context.table_provider(table.clone()).await else { continue };
+        let names = Vec::from_iter(provider.schema().fields().iter().map(|field| field.name().clone()));
+        let rename = |name: &String| {
+            let lower = name.to_ascii_lowercase();
+            let is_alias = |before: &str| before.trim_end().to_lowercase().ends_with(" as");
+            let is_used = |quoted: &String| sql.match_indices(quoted).any(|(position, _)| !is_alias(&sql[..position]));
+            let is_quoted = [format!("\"{name}\""), format!("`{name}`")].iter().any(is_used);
+            let is_unique = names.iter().filter(|other| other.eq_ignore_ascii_case(name)).count() == 1;
+            if is_unique && !is_quoted { lower } else { name.clone() }
+        };
+        let renamed = Vec::from_iter(names.iter().map(rename));
+        renaming.columns.extend((renamed != names).then_some((table, renamed)));
+    }
+    visit_statement(&mut statement, &mut renaming);
+    Ok(renaming.has_changed.then_some(statement))
+}
+
+/// The names that a subquery has taken from an outer table, and the joins that have found no names in common.
+/// Either may be so only because a column has capitals.
+pub fn loose_ends(plan: &LogicalPlan) -> Result<usize> {
+    let mut count = 0;
+    plan.apply_with_subqueries(|node| {
+        count += usize::from(matches!(node, LogicalPlan::Join(join) if join.on.is_empty() && join.filter.is_none()));
+        node.apply_expressions(|root| {
+            root.apply(|own| {
+                count += usize::from(matches!(own, Expr::OuterReferenceColumn(..)));
+                Ok(TreeNodeRecursion::Continue)
+            })
+        })
+    })?;
+    Ok(count)
+}
+
+#[derive(Default)]
+struct Renaming {
+    columns: HashMap<TableReference, Vec<String>>,
+    has_changed: bool,
+}
+
+impl VisitorMut for Renaming {
+    type Break = ();
+
+    fn post_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<()> {
+        if let TableFactor::Table { name, alias, args: None, .. } = factor
+            && alias.as_ref().is_none_or(|alias| alias.columns.is_empty())
+            && let Ok(table) = object_name_to_table_reference(name.clone(), true)
+            && let Some(columns) = self.columns.get(&table)
+        {
+            let name = Ident::with_quote('"', table.table());
+            let column = |name: &String| TableAliasColumnDef { name: Ident::with_quote('"', name), data_type: None };
+            let alias = alias.get_or_insert(TableAlias { explicit: true, name, columns: Vec::new(), at: None });
+            alias.columns = columns.iter().map(column).collect();
+            self.has_changed = true;
+        }
+        ControlFlow::Continue(())
+    }
+}

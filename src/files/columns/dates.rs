@@ -1,0 +1,263 @@
+//! The ways to write a date, with or without a time.
+
+use std::borrow::Cow;
+
+use arrow::compute::kernels::cast_utils::string_to_datetime;
+use arrow::datatypes::{DataType, TimeUnit};
+use chrono::format::{Item, Parsed, StrftimeItems, parse_and_remainder};
+use chrono::{Datelike, FixedOffset, NaiveDate, NaiveTime, Utc, Weekday};
+
+use super::times::{split_time, time_pattern};
+
+/// Which part of a date in digits comes first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    Day,
+    Month,
+    Year,
+}
+
+const ORDERS: [(Order, [&str; 3]); 5] = [
+    (Order::Day, ["%d", "%m", "%Y"]),
+    (Order::Month, ["%m", "%d", "%Y"]),
+    (Order::Day, ["%d", "%m", "%y"]),
+    (Order::Month, ["%m", "%d", "%y"]),
+    (Order::Year, ["%y", "%m", "%d"]),
+];
+/// These can be read in one way only. `%B` also takes a month's short name.
+const CLEAR: [&str; 14] = [
+    "%Y-%m-%d",
+    "%Y/%m/%d",
+    "%Y.%m.%d",
+    "%d %B %Y",
+    "%d %B, %Y",
+    "%d. %B %Y",
+    "%d-%B-%Y",
+    "%d/%B/%Y",
+    "%B %d, %Y",
+    "%B %d %Y",
+    "%B-%d-%Y",
+    "%Y-%B-%d",
+    "%d-%B-%y",
+    "%d %B %y",
+];
+const MONTHS: &str = "(?i-u:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)";
+const DAY: &str = "(?:0[1-9]|[12][0-9]|3[01])";
+const MONTH: &str = "(?:0[1-9]|1[0-2])";
+const ZONE: &str = "(?:Z|[-+](?:0[0-9]|1[0-4]):?[0-5][0-9])?";
+
+#[derive(Debug, Clone)]
+pub struct DateFormat {
+    pub text: String,
+    order: Option<Order>,
+    items: Vec<Item<'static>>,
+}
+
+struct Moment {
+    date: NaiveDate,
+    time: Option<NaiveTime>,
+    offset: Option<FixedOffset>,
+}
+
+impl DateFormat {
+    pub fn new(text: &str, order: Option<Order>) -> Option<Self> {
+        Some(Self { text: text.to_owned(), order, items: StrftimeItems::new(text).parse_to_owned().ok()? })
+    }
+
+    /// With `given` formats, these stand in for all that leave the order open.
+    pub fn all(given: Vec<Self>) -> Vec<Self> {
+        let in_digits = ORDERS.iter().filter(|_| given.is_empty()).flat_map(|(order, parts)| {
+            ["/", ".", "-"].map(|separator| Self::new(&parts.join(separator), Some(*order)))
+        });
+        let others = Vec::from_iter(CLEAR.iter().map(|text| Self::new(text, None)).chain(in_digits).flatten());
+        [given, others].concat()
+    }
+
+    fn parse(&self, value: &str) -> Option<Moment> {
+        if let Some((before, after)) = value.split_once("Sept").filter(|(_, after)| !after.starts_with("em")) {
+            return self.parse(&format!("{before}Sep{after}"));
+        }
+        let weekday = value.split_once([',', ' ']).filter(|(first, _)| first.parse::<Weekday>().is_ok());
+        let value = weekday.filter(|_| !self.text.to_lowercase().contains("%a")).map_or(value, |(_, rest)| rest.trim());
+        let mut parsed = Parsed::new();
+        let rest = parse_and_remainder(&mut parsed, value, self.items.iter()).ok()?;
+        let date = parsed.to_naive_date().ok().filter(|date| date.year() >= 1000)?;
+        // Otherwise a version such as 1.2.10 would pass for a date.
+        let is_unpadded = self.order.is_some() && value.len() - rest.len() < 8 && !self.text.contains('/');
+        if is_unpadded
+            || (self.text.ends_with("%y") && !value[..value.len() - rest.len()].ends_with(two_digits(date).as_str()))
+        {
+            return None;
+        }
+        if rest.is_empty() {
+            return Some(Moment { date, time: parsed.to_naive_time().ok(), offset: parsed.to_fixed_offset().ok() });
+        }
+        let clock = [" at ", ", ", " ", "T", ":"].iter().find_map(|separator| rest.strip_prefix(separator))?;
+        let clock = clock.trim_start().replace(',', ".");
+        let (time, zone) = split_time(&clock)?;
+        let offset = match zone.trim_start() {
+            "" => None,
+            "Z" | "UTC" | "GMT" => FixedOffset::east_opt(0),
+            zone => {
+                let (mut parsed, zone) = (Parsed::new(), zone.trim_start_matches("UTC").trim_start_matches("GMT"));
+                chrono::format::parse(&mut parsed, zone, StrftimeItems::new("%#z")).ok()?;
+                Some(parsed.to_fixed_offset().ok()?)
+            }
+        };
+        Some(Moment { date, time: Some(time), offset })
+    }
+
+    /// `None` for one with other parts than a day, a month and a year.
+    fn pattern(&self) -> Option<String> {
+        let padding = if self.text.contains("%y") { "" } else { "|[1-9]" };
+        let parts = [
+            ("%Y", "[1-9][0-9]{3}".to_owned()),
+            ("%y", "[0-9]{2}".to_owned()),
+            ("%m", format!("(?:{MONTH}{padding})")),
+            ("%d", format!("(?:{DAY}{padding})")),
+            ("%B", MONTHS.to_owned()),
+        ];
+        let pattern = parts.iter().fold(regex::escape(&self.text), |text, (part, pattern)| text.replace(part, pattern));
+        Some(pattern).filter(|pattern| !pattern.contains('%'))
+    }
+}
+
+fn two_digits(date: NaiveDate) -> String {
+    format!("{:02}", date.year() % 100)
+}
+
+/// Whether Arrow reads it as it is.
+fn is_iso(value: &str) -> bool {
+    let has_shape = matches!(
+        value.as_bytes(),
+        [_, _, _, _, b'-', _, _, b'-', _, _]
+            | [_, _, _, _, b'-', _, _, b'-', _, _, b'T' | b' ', _, _, b':', _, _, b':', ..]
+    );
+    has_shape && string_to_datetime(&Utc, value).is_ok()
+}
+
+fn may_be_date(value: &str) -> bool {
+    value.len() <= 64 && value.bytes().filter(u8::is_ascii_digit).count() >= 3
+}
+
+pub fn is_date(value: &str, formats: &[DateFormat]) -> bool {
+    may_be_date(value) && (is_iso(value) || formats.iter().any(|format| format.parse(value).is_some()))
+}
+
+/// As Arrow reads it. Anything that is in none of the `formats` stays as it is.
+pub fn respell<'a>(value: &'a str, formats: &[DateFormat]) -> Cow<'a, str> {
+    match formats.iter().find_map(|format| format.parse(value)) {
+        None => value.into(),
+        Some(Moment { date, time: None, .. }) => date.to_string().into(),
+        Some(Moment { date, time: Some(time), offset }) => {
+            format!("{date}T{time}{}", offset.map(|offset| offset.to_string()).unwrap_or_default()).into()
+        }
+    }
+}
+
+/// What is known of a column whose values so far are all dates.
+#[derive(Debug, Clone)]
+pub struct Dates {
+    /// The orders that all values allow, each with the least and the greatest year that it gives.
+    orders: Vec<(Order, [i32; 2])>,
+    /// The formats of the values that Arrow does not read as they are.
+    used: Vec<DateFormat>,
+    has_iso: bool,
+    /// Whether the orders give different dates.
+    is_contested: bool,
+    /// The digits after the seconds, if there are times.
+    precision: Option<usize>,
+}
+
+impl Default for Dates {
+    fn default() -> Self {
+        let orders = [Order::Day, Order::Month, Order::Year].map(|order| (order, [i32::MAX, i32::MIN])).into();
+        Self { orders, used: Vec::new(), has_iso: false, is_contested: false, precision: None }
+    }
+}
+
+impl Dates {
+    /// Returns whether the column may still hold dates.
+    pub fn observe(&mut self, value: &str, formats: &[DateFormat]) -> bool {
+        // A given format comes first, and may give another meaning to what looks like ISO.
+        let is_iso = is_iso(value) && (formats[0].text == CLEAR[0] || formats[0].parse(value).is_none());
+        let mut has_time = is_iso && value.len() > 10;
+        self.has_iso |= is_iso;
+        if !is_iso {
+            let mut dates = Vec::new();
+            self.orders.retain_mut(|(order, [least, greatest])| {
+                let candidates =
+                    self.used.iter().chain(formats).filter(|own| own.order.is_none_or(|own| own == *order));
+                let found = candidates.filter(|_| may_be_date(value)).find_map(|own| Some((own, own.parse(value)?)));
+                let Some((format, Moment { date, time, .. })) = found else { return false };
+                if self.used.iter().all(|used| used.text != format.text) {
+                    self.used.push(format.clone());
+                }
+                (*least, *greatest) = (date.year().min(*least), date.year().max(*greatest));
+                has_time |= time.is_some();
+                dates.push(date);
+                true
+            });
+            self.is_contested |= dates.windows(2).any(|pair| pair[0] != pair[1]);
+        }
+        if has_time {
+            let fraction = value.split_once(':').and_then(|(_, clock)| clock.split_once(['.', ',']));
+            let digits = fraction.map_or(0, |(_, digits)| digits.bytes().take_while(u8::is_ascii_digit).count());
+            self.precision = self.precision.max(Some(digits.min(9).next_multiple_of(3)));
+        }
+        !self.orders.is_empty()
+    }
+
+    pub fn is_iso(&self) -> bool {
+        self.used.is_empty()
+    }
+
+    pub fn data_type(&self) -> DataType {
+        let units = [TimeUnit::Second, TimeUnit::Millisecond, TimeUnit::Microsecond, TimeUnit::Nanosecond];
+        self.precision.map_or(DataType::Date32, |digits| DataType::Timestamp(units[digits / 3], None))
+    }
+
+    /// The orders in which the values can be meant. There is at least one.
+    pub fn orders(&self) -> Vec<Order> {
+        let years = |(_, [least, greatest]): &(Order, [i32; 2])| greatest.saturating_sub(*least);
+        // Two digits for a year seldom come first, and a day in their place would spread the years widely.
+        let is_likely = |own: &&(Order, _)| {
+            own.0 != Order::Year
+                || self.orders.len() == 1
+                || years(own) <= years(&self.orders[0]).saturating_mul(2).saturating_add(2)
+        };
+        self.orders.iter().filter(is_likely).map(|(order, _)| *order).collect()
+    }
+
+    pub fn is_contested(&self) -> bool {
+        self.is_contested
+    }
+
+    /// The order that the values of this column prove.
+    pub fn proven_order(&self) -> Option<Order> {
+        let &[order] = &self.orders()[..] else { return None };
+        self.used.iter().any(|format| format.order.is_some()).then_some(order)
+    }
+
+    pub fn formats(&self, order: Order) -> Vec<DateFormat> {
+        self.used.iter().filter(|format| format.order.is_none_or(|own| own == order)).cloned().collect()
+    }
+
+    /// Values that would tell nothing new.
+    pub fn pattern(&self) -> Option<String> {
+        let mut patterns = Vec::new();
+        if self.has_iso {
+            let fraction =
+                self.precision.filter(|&digits| digits > 0).map(|digits| format!(r"(?:\.[0-9]{{1,{digits}}})?"));
+            let time = self.precision.map(|_| {
+                format!("(?:[T ](?:[01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9]{}{ZONE})?", fraction.unwrap_or_default())
+            });
+            patterns.push(format!("[0-9]{{4}}-{MONTH}-{DAY}{}", time.unwrap_or_default()));
+        }
+        let time = self.precision.map(|digits| format!("(?:[T ]{}{ZONE})?", time_pattern(digits))).unwrap_or_default();
+        let is_settled =
+            |format: &&DateFormat| format.order.is_none_or(|own| self.orders.iter().all(|(order, _)| *order == own));
+        patterns.extend(self.used.iter().filter(is_settled).filter_map(|format| Some(format.pattern()? + &time)));
+        (!patterns.is_empty()).then(|| patterns.join("|"))
+    }
+}

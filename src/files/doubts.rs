@@ -1,0 +1,46 @@
+//! Refuses to compare by size two columns of text, if one of them is mostly numbers or dates.
+
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, Result, plan_err};
+use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::{Between, BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
+
+use super::columns::reading::DOUBT;
+
+pub fn check_doubts(plan: &LogicalPlan) -> Result<()> {
+    let check_node = |node: &LogicalPlan| {
+        let schema = merge_schema(&node.inputs());
+        let check = |expression: &Expr| {
+            match expression {
+                Expr::BinaryExpr(BinaryExpr {
+                    left,
+                    op: Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq,
+                    right,
+                }) => {
+                    check_operands([left, right], &schema)?;
+                }
+                Expr::Between(Between { expr, low, high, .. }) => {
+                    [low, high].into_iter().try_for_each(|end| check_operands([expr, end], &schema))?;
+                }
+                _ => {}
+            }
+            Ok(TreeNodeRecursion::Continue)
+        };
+        node.apply_expressions(|root| root.apply(check))
+    };
+    plan.apply_with_subqueries(check_node).map(drop)
+}
+
+/// A cast, a function or a constant shows that text is meant.
+fn check_operands(operands: [&Expr; 2], schema: &DFSchema) -> Result<()> {
+    let text_column = |operand: &Expr| {
+        let is_column = matches!(operand, Expr::Column(_) | Expr::OuterReferenceColumn(..));
+        is_column
+            .then(|| operand.to_field(schema).ok())
+            .flatten()
+            .map(|(_, field)| field)
+            .filter(|own| own.data_type().is_string())
+    };
+    let [Some(left), Some(right)] = operands.map(text_column) else { return Ok(()) };
+    left.metadata().get(DOUBT).or(right.metadata().get(DOUBT)).map_or(Ok(()), |doubt| plan_err!("{doubt}"))
+}

@@ -1,0 +1,203 @@
+//! The rows of a JSON file.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
+use arrow::json::ReaderBuilder;
+use arrow::json::reader::infer_json_schema_from_iterator;
+use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
+use serde_json::{Deserializer, Value};
+
+use super::survey::Findings;
+use crate::files::columns::evidence::{Evidence, Rules};
+use crate::files::columns::numerals::{PLAIN, WHOLE};
+use crate::files::columns::reading::{Habits, Reading, Spelling};
+use crate::files::given::quoted;
+use crate::files::text::framing::Syntax;
+use crate::files::text::text_file::{Block, TextFile};
+
+/// More objects than this that each add to the schema have data for keys.
+const MAX_EXAMPLES: usize = 2000;
+const SPACE: &str = r"[ \t\r\n]*";
+
+pub fn json_syntax(head: &[u8]) -> Syntax {
+    let mut lines = head.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
+    let is_object = |line: &[u8]| serde_json::from_slice::<Value>(line).is_ok_and(|value| value.is_object());
+    if lines.next().is_none_or(is_object) { Syntax::JsonLines } else { Syntax::Json }
+}
+
+/// Any value that `schema` has as text may also be a number or a boolean.
+pub fn json_batches(block: &Block, schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
+    let reader = ReaderBuilder::new(Arc::clone(schema)).with_batch_size(8192).with_coerce_primitive(true);
+    Ok(reader.build(&block.text[..])?.collect::<Result<_, _>>()?)
+}
+
+struct Column {
+    evidence: Evidence,
+    /// Whether it has a value that is not in quotes.
+    has_bare_values: bool,
+    /// The objects before the first that has it, and its place in that one.
+    first_seen: (usize, Option<usize>),
+}
+
+pub struct JsonFindings<'a> {
+    rules: &'a Rules,
+    /// Objects from which Arrow infers the same schema as from all.
+    examples: Vec<Value>,
+    schema: Schema,
+    columns: HashMap<String, Column>,
+    objects: usize,
+}
+
+impl<'a> JsonFindings<'a> {
+    pub fn new(rules: &'a Rules) -> Self {
+        Self { rules, examples: Vec::new(), schema: Schema::empty(), columns: HashMap::new(), objects: 0 }
+    }
+
+    pub fn evidence(&self) -> Vec<Evidence> {
+        self.columns.values().map(|column| column.evidence.clone()).collect()
+    }
+
+    /// For files that DataFusion reads by itself, `keeps_stock_schema` leaves the order of the columns, and ISO dates as text.
+    pub fn readings(&self, habits: &Habits, keeps_stock_schema: bool) -> Vec<Reading> {
+        let reading = |field: &Arc<Field>| {
+            let (name, Column { evidence, has_bare_values, .. }) = (field.name(), &self.columns[field.name()]);
+            if *field.data_type() != DataType::Utf8 && !habits.is_given_as_text(name) {
+                return as_inferred(field);
+            }
+            let reading = habits.read(name, evidence, None);
+            match &reading.spelling {
+                _ if *has_bare_values => Reading { is_plain: false, ..reading },
+                Spelling::Date(formats) if keeps_stock_schema && formats.is_empty() && evidence.marks.is_empty() => {
+                    habits.text(name)
+                }
+                Spelling::Number { .. } | Spelling::Plain => habits.doubted_text(name, evidence),
+                _ => reading,
+            }
+        };
+        let mut readings = Vec::from_iter(self.schema.fields().iter().map(reading));
+        if !keeps_stock_schema {
+            readings.sort_by_key(|reading| self.columns[reading.field.name()].first_seen);
+        }
+        readings
+    }
+
+    /// The type in which Arrow decodes a column.
+    pub fn raw_field(&self, reading: &Reading) -> Field {
+        let is_text =
+            self.schema.field_with_name(reading.field.name()).is_ok_and(|own| *own.data_type() == DataType::Utf8);
+        if is_text { Field::new(reading.field.name(), DataType::Utf8, true) } else { reading.field.clone() }
+    }
+
+    fn widen(&mut self, file: &TextFile, objects: Vec<Value>) -> Result<()> {
+        let infer = |examples: &[Value], more: &[Value]| {
+            infer_json_schema_from_iterator(examples.iter().chain(more).map(Ok)).map_err(|error| {
+                plan_datafusion_err!("a key of {} has values of different kinds: {error}", quoted(&file.name))
+            })
+        };
+        let wanted = infer(&self.examples, &objects)?;
+        for object in objects {
+            if self.schema == wanted {
+                break;
+            }
+            let schema = infer(&self.examples, std::slice::from_ref(&object))?;
+            if schema != self.schema {
+                self.schema = schema;
+                self.examples.push(object);
+            }
+        }
+        if self.examples.len() > MAX_EXAMPLES {
+            return plan_err!(
+                "the objects of {} keep bringing new keys. To take those of the first rows, set 'format.schema_infer_max_rec'",
+                quoted(&file.name)
+            );
+        }
+        Ok(())
+    }
+}
+
+/// A column that Arrow decodes as it is.
+pub fn as_inferred(field: &Field) -> Reading {
+    let spelling = if field.data_type().is_string() { Spelling::Text { trims: false } } else { Spelling::Plain };
+    Reading { field: field.clone(), spelling, is_plain: true, ambiguity: None }
+}
+
+fn value_pattern(data_type: &DataType) -> String {
+    match data_type {
+        DataType::Boolean => "true|false".to_owned(),
+        DataType::Int64 => format!("-?{WHOLE}"),
+        DataType::Float64 => PLAIN.to_owned(),
+        DataType::Utf8 => r#""(?:[^"\\]|\\.)*""#.to_owned(),
+        DataType::List(item) => {
+            format!(r"\[{SPACE}(?:(?:null|{}){SPACE},?{SPACE})*\]", value_pattern(item.data_type()))
+        }
+        DataType::Struct(fields) => object_pattern(fields, |field| value_pattern(field.data_type())),
+        _ => "null".to_owned(),
+    }
+}
+
+fn object_pattern(fields: &Fields, value: impl Fn(&Field) -> String) -> String {
+    let key = |field: &Field| regex::escape(&Value::from(field.name().as_str()).to_string());
+    let members = fields.iter().map(|field| format!("{}{SPACE}:{SPACE}(?:null|{})", key(field), value(field)));
+    format!(r"\{{{SPACE}(?:(?:{}){SPACE},?{SPACE})*\}}", Vec::from_iter(members).join("|"))
+}
+
+impl Findings for JsonFindings<'_> {
+    fn pattern(&self) -> Option<String> {
+        let value = |field: &Field| match self.columns[field.name()].evidence.patterns() {
+            Some(patterns) if *field.data_type() == DataType::Utf8 => {
+                Vec::from_iter(patterns.iter().map(|own| format!("\"(?:{own})\"")).chain(["null".to_owned()])).join("|")
+            }
+            _ => value_pattern(field.data_type()),
+        };
+        Some(format!("{SPACE}{}{SPACE}", object_pattern(self.schema.fields(), value)))
+    }
+
+    fn observe(&mut self, file: &TextFile, block: &Block, from: usize, rows: usize) -> Result<(usize, usize)> {
+        let (mut values, mut objects) =
+            (Deserializer::from_slice(&block.text[from..]).into_iter::<Value>(), Vec::new());
+        let mut end = from;
+        while objects.len() < rows {
+            let start = block.text.len() - block.text[end..].trim_ascii_start().len();
+            let place = || file.place(block, start);
+            let object = match values.next() {
+                None => {
+                    end = block.text.len();
+                    break;
+                }
+                Some(Ok(Value::Object(object))) => object,
+                Some(Ok(other)) => {
+                    return exec_err!("{} has {:.60} where an object should be", place(), other.to_string());
+                }
+                Some(Err(error)) => {
+                    let (cause, text) = (error.to_string(), String::from_utf8_lossy(&block.text[start..]));
+                    let (cause, line) =
+                        (cause.split(" at line").next().unwrap_or(&cause), text.lines().next().unwrap_or_default());
+                    return exec_err!("{} is not valid JSON ({cause}): {line:.100}", place());
+                }
+            };
+            end = from + values.byte_offset();
+            for (name, value) in &object {
+                let column = self.columns.entry(name.clone()).or_insert_with(|| {
+                    let key = Value::from(name.as_str()).to_string();
+                    let first_seen = (self.objects, memchr::memmem::find(&block.text[start..end], key.as_bytes()));
+                    Column { evidence: Evidence::new(self.rules), has_bare_values: false, first_seen }
+                });
+                match value {
+                    Value::String(text) => column.evidence.observe(text, self.rules, place),
+                    Value::Number(_) | Value::Bool(_) => {
+                        column.has_bare_values = true;
+                        column.evidence.observe(&value.to_string(), self.rules, place);
+                    }
+                    _ => {}
+                }
+            }
+            self.objects += 1;
+            objects.push(Value::Object(object));
+        }
+        let count = objects.len();
+        self.widen(file, objects).map(|()| (end, count))
+    }
+}

@@ -1,0 +1,172 @@
+//! Finds the local files that a location stands for.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::SystemTime;
+
+use datafusion::catalog::Session;
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, plan_datafusion_err, plan_err};
+use datafusion::datasource::listing::ListingTableUrl;
+use datafusion::execution::SpillFile;
+use futures::TryStreamExt;
+use parking_lot::Mutex;
+use url::Url;
+
+use super::given::quoted;
+use super::text_table::off_thread;
+
+const COMPRESSED: [&str; 4] = ["gz", "bz2", "xz", "zst"];
+const STANDARD_INPUT: [&str; 4] = ["-", "/dev/stdin", "/dev/fd/0", "/proc/self/fd/0"];
+
+/// Whether a name in `FROM` that no table has is meant as a file's. A bare word is that only if it names a folder.
+pub fn is_path(name: &str) -> bool {
+    name.contains(['.', '/', '\\']) || STANDARD_INPUT.contains(&name) || Path::new(name).is_dir()
+}
+
+pub fn missing(location: &str) -> DataFusionError {
+    match std::env::current_dir() {
+        Ok(folder) if Path::new(location).is_relative() && !location.contains("://") => {
+            plan_datafusion_err!("file {} not found in {}", quoted(location), folder.display())
+        }
+        _ => plan_datafusion_err!("file {} not found", quoted(location)),
+    }
+}
+
+/// Whether `location` is on this machine. It is an error if it is not, and the session has no store for it.
+pub fn check_is_local(state: &dyn Session, location: &str) -> Result<bool> {
+    let Some(url) = location.contains("://").then(|| ListingTableUrl::parse(location).ok()).flatten() else {
+        return Ok(true);
+    };
+    match state.runtime_env().object_store(&url) {
+        Ok(_) => Ok(url.scheme() == "file"),
+        Err(_) => plan_err!(
+            "{} is a remote address, and only local files can be used; copy the file here first",
+            quoted(location)
+        ),
+    }
+}
+
+#[derive(Debug)]
+pub struct Located {
+    pub url: ListingTableUrl,
+    /// Each with its name for the user, in the order of their paths.
+    pub files: Vec<(String, PathBuf)>,
+    /// Whether it is one file by its own name, rather than a folder or a pattern.
+    pub is_single: bool,
+    /// Whether folders such as `year=2024` lie between.
+    pub is_partitioned: bool,
+    /// Of all files at the `url`, these are the ones that end so.
+    pub ending: Option<String>,
+}
+
+/// What tells that a file has changed.
+pub type Stamp = (PathBuf, u64, Option<SystemTime>);
+
+impl Located {
+    pub fn stamps(&self) -> Result<Vec<Stamp>> {
+        let stamp =
+            |(_, path): &(_, PathBuf)| path.metadata().map(|own| (path.clone(), own.len(), own.modified().ok()));
+        Ok(self.files.iter().map(stamp).collect::<Result<_, _>>()?)
+    }
+
+    /// Keeps the files whose names are `wanted`, and the ending that tells just those, if there is one.
+    pub fn keep(&mut self, wanted: impl Fn(&str) -> bool) {
+        let first = self.files.iter().find(|(name, _)| wanted(name)).map_or("", |(name, _)| extension_of(name).0);
+        let tells = |ending: &&str| self.files.iter().all(|(name, _)| wanted(name) == name.ends_with(ending));
+        self.ending = [first, ""].into_iter().find(tells).map(str::to_owned);
+        self.files.retain(|(name, _)| wanted(name));
+    }
+}
+
+/// The end of a name that tells its format, such as `.csv.gz`, and that format in lower case.
+pub fn extension_of(name: &str) -> (&str, String) {
+    let name = name.rsplit(['/', '\\']).next().unwrap_or(name);
+    let stem = name.rsplit_once('.').filter(|(_, last)| COMPRESSED.contains(&last.to_lowercase().as_str()));
+    let (start, format) = stem.map_or(name, |(stem, _)| stem).rsplit_once('.').unwrap_or((name, ""));
+    (&name[start.len()..], format.to_lowercase())
+}
+
+/// Keeps a copy of each pipe that has been read as a file, since a file is read more than once.
+#[derive(Default)]
+pub struct Locator {
+    copies: Mutex<HashMap<String, Arc<dyn SpillFile>>>,
+    pub refuses_standard_input: AtomicBool,
+}
+
+impl std::fmt::Debug for Locator {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.debug_struct("Locator").finish_non_exhaustive()
+    }
+}
+
+impl Locator {
+    pub fn check_standard_input(&self, location: &str) -> Result<()> {
+        if STANDARD_INPUT.contains(&location) && self.refuses_standard_input.load(Ordering::Relaxed) {
+            return plan_err!(
+                "standard input holds the statements, so it cannot be a table too; give them with -c or -f"
+            );
+        }
+        Ok(())
+    }
+
+    /// `location` is local.
+    pub async fn locate(&self, state: &dyn Session, location: &str) -> Result<Located> {
+        self.check_standard_input(location)?;
+        let path = match Url::parse(location).ok().filter(|url| url.scheme() == "file") {
+            Some(url) => url.to_file_path().map_err(|()| missing(location))?,
+            None => PathBuf::from(location),
+        };
+        let path = match path.metadata() {
+            _ if STANDARD_INPUT.contains(&location) => self.copy(state, None).await?,
+            Ok(file) if file.is_file() => path,
+            Ok(file) if !file.is_dir() => self.copy(state, Some(path)).await?,
+            Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+                return plan_err!("cannot read {}: {error}", quoted(location));
+            }
+            _ => return list(state, ListingTableUrl::parse(location)?).await,
+        };
+        let url = Url::from_file_path(std::path::absolute(&path)?).map_err(|()| missing(location))?;
+        let (url, files) = (ListingTableUrl::parse(url)?, vec![(location.to_owned(), path)]);
+        Ok(Located { url, files, is_single: true, is_partitioned: false, ending: Some(String::new()) })
+    }
+
+    /// Of a pipe, or else of standard input.
+    async fn copy(&self, state: &dyn Session, pipe: Option<PathBuf>) -> Result<PathBuf> {
+        let name = pipe.as_ref().map_or("standard input".to_owned(), |pipe| quoted(&pipe.to_string_lossy()));
+        if pipe.is_none() && std::io::stdin().is_terminal() {
+            return plan_err!("standard input is a terminal, and nothing is piped into it");
+        }
+        let known = self.copies.lock().get(&name).cloned();
+        let copy =
+            known.clone().map_or_else(|| state.runtime_env().disk_manager.create_tmp_file("reading a pipe"), Ok)?;
+        let path = copy.path().ok_or_else(|| exec_datafusion_err!("{name} needs a temporary file on disk"))?.to_owned();
+        if known.is_none() {
+            let (mut target, source) = (File::create(&path)?, name.clone());
+            let fill = move || match pipe {
+                Some(pipe) => std::io::copy(&mut File::open(pipe)?, &mut target),
+                None => std::io::copy(&mut std::io::stdin().lock(), &mut target),
+            };
+            off_thread(move || fill().map_err(|error| exec_datafusion_err!("cannot read {source}: {error}"))).await?;
+            self.copies.lock().insert(name, copy);
+        }
+        Ok(path)
+    }
+}
+
+async fn list(state: &dyn Session, url: ListingTableUrl) -> Result<Located> {
+    // DataFusion would go on seeing the files that a folder had when it first looked.
+    state.runtime_env().cache_manager.get_list_files_cache().inspect(|cache| cache.clear());
+    let store = state.runtime_env().object_store(&url)?;
+    let listed = async { url.list_all_files(state, store.as_ref(), "").await?.try_collect::<Vec<_>>().await };
+    // For a path that does not exist, that is an error.
+    let mut paths = Vec::from_iter(listed.await.unwrap_or_default().into_iter().map(|file| file.location));
+    paths.sort();
+    let is_partitioned = paths.iter().any(|path| url.strip_prefix(path).is_some_and(|parts| parts.count() > 1));
+    let root = if cfg!(windows) { "" } else { "/" };
+    let files = paths.iter().map(|path| format!("{root}{path}")).map(|path| (path.clone(), path.into())).collect();
+    Ok(Located { url, files, is_single: false, is_partitioned, ending: Some(String::new()) })
+}

@@ -1,0 +1,192 @@
+//! A file's compression and encoding, and its text in blocks.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::PathBuf;
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err, plan_err};
+use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::framing::{Framing, Syntax};
+use crate::files::given::{Advice, quoted};
+
+const BLOCK_BYTES: usize = 1 << 20;
+/// A file's layout is told from this much of its start, or more if that is needed for a few lines.
+const HEAD_BYTES: usize = 1 << 16;
+/// With fewer that are not ASCII, the East Asian code pages are often taken for each other.
+const TELLING_BYTES: usize = 32;
+pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+const COMPRESSIONS: [(&[u8], FileCompressionType); 3] = [
+    (b"\x1f\x8b", FileCompressionType::GZIP),
+    (b"\x28\xb5\x2f\xfd", FileCompressionType::ZSTD),
+    (b"\xfd7zXZ\0", FileCompressionType::XZ),
+];
+
+#[derive(Debug, Clone)]
+pub struct TextFile {
+    /// As the user knows it.
+    pub name: String,
+    pub path: PathBuf,
+    pub compression: FileCompressionType,
+    pub encoding: &'static Encoding,
+}
+
+impl TextFile {
+    /// Takes the encoding for UTF-8, until `settle_encoding` is called.
+    pub fn new(name: String, path: PathBuf) -> Result<Self> {
+        let mut file = Self { name, path, compression: FileCompressionType::UNCOMPRESSED, encoding: UTF_8 };
+        let start = file.first_bytes(10)?;
+        let is_bzip2 = start.starts_with(b"BZh") && matches!(start.get(4..), Some(b"1AY&SY" | b"\x17rE8P\x90"));
+        let known = COMPRESSIONS.iter().find(|(magic, _)| start.starts_with(magic)).map(|(_, own)| *own);
+        file.compression = known.or(is_bzip2.then_some(FileCompressionType::BZIP2)).unwrap_or(file.compression);
+        Ok(file)
+    }
+
+    pub fn settle_encoding(&mut self, given: Option<&'static Encoding>, advice: &Advice) -> Result<()> {
+        let (start, name) = (self.first_bytes(HEAD_BYTES)?, quoted(&self.name));
+        let zeros = |first| start.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
+        let has_zeros = [0, 1].map(|first| 8 * zeros(first) > start.len());
+        self.encoding = match (given.or(Encoding::for_bom(&start).map(|(own, _)| own)), has_zeros) {
+            _ if start.starts_with(b"PK\x03\x04") || start.starts_with(b"\xd0\xcf\x11\xe0") => {
+                return plan_err!("{name} is a spreadsheet or a ZIP archive; save it as CSV, or unpack it");
+            }
+            (_, [true, true]) => return plan_err!("{name} is not text, or is UTF-32; save it as UTF-8"),
+            (Some(encoding), _) => encoding,
+            (None, [true, false]) => UTF_16BE,
+            (None, [false, true]) => UTF_16LE,
+            // The start may end within a character.
+            _ if std::str::from_utf8(&start).is_err_and(|error| error.error_len().is_some()) => {
+                self.legacy_encoding(&Block { text: start, first_line: 1 }, false, advice)?
+            }
+            _ => UTF_8,
+        };
+        Ok(())
+    }
+
+    /// For a `block` that is not UTF-8. `has_utf8` says whether another one has shown that the file is.
+    pub fn legacy_encoding(&self, block: &Block, has_utf8: bool, advice: &Advice) -> Result<&'static Encoding> {
+        let chunks = || block.text.utf8_chunks();
+        let valid: usize = chunks().map(|chunk| chunk.valid().chars().filter(|own| !own.is_ascii()).count()).sum();
+        if has_utf8 || valid >= chunks().filter(|chunk| !chunk.invalid().is_empty()).count() {
+            return plan_err!(
+                "{} is not UTF-8, though other text in that file is.\nMend it, or name an encoding for all of it: {}",
+                self.place(block, chunks().next().map_or(0, |chunk| chunk.valid().len())),
+                advice.statement("encoding", "windows-1252")
+            );
+        }
+        let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+        detector.feed(&block.text, false);
+        let guess = detector.guess(None, Utf8Detection::Deny);
+        if !guess.is_single_byte() && block.text.iter().filter(|byte| !byte.is_ascii()).count() < TELLING_BYTES {
+            return plan_err!(
+                "{} is not UTF-8, and has too few letters to tell its encoding by.\nName it, if need be with another value: {}",
+                self.place(block, chunks().next().map_or(0, |chunk| chunk.valid().len())),
+                advice.statement("encoding", guess.name())
+            );
+        }
+        Ok(guess)
+    }
+
+    pub fn first_bytes(&self, count: usize) -> Result<Vec<u8>> {
+        self.read(&mut self.bytes()?, count)
+    }
+
+    /// The start of the text, and whether that is all of it.
+    pub fn head(&self) -> Result<(Vec<u8>, bool)> {
+        let (mut text, mut head) = (self.text()?, Vec::new());
+        loop {
+            let more = self.read(&mut text, HEAD_BYTES)?;
+            head.extend(&more);
+            let lines = memchr::memchr2_iter(b'\n', b'\r', &head).count();
+            if more.len() < HEAD_BYTES || lines >= 100 || head.len() >= 4 * BLOCK_BYTES {
+                return Ok((head, more.len() < HEAD_BYTES));
+            }
+        }
+    }
+
+    /// The rows after the first `skipped` bytes of the text.
+    pub fn blocks(&self, syntax: Syntax, skipped: usize) -> Result<Blocks> {
+        let mut text = self.text()?;
+        let line = 1 + lines_in(&self.read(&mut text, skipped)?);
+        Ok(Blocks { file: self.clone(), text: Some(text), framing: Framing::new(syntax), line })
+    }
+
+    /// Where the byte at `offset` of a block stands, for a message.
+    pub fn place(&self, block: &Block, offset: usize) -> String {
+        format!("line {} of {}", block.first_line + lines_in(&block.text[..offset]), quoted(&self.name))
+    }
+
+    fn bytes(&self) -> Result<Box<dyn Read + Send>> {
+        self.compression.convert_read(File::open(&self.path).map_err(|error| self.unreadable(error))?)
+    }
+
+    fn text(&self) -> Result<Box<dyn Read + Send>> {
+        let mut bytes = self.bytes()?;
+        if self.encoding != UTF_8 {
+            return Ok(Box::new(
+                DecodeReaderBytesBuilder::new().encoding(Some(self.encoding)).strip_bom(true).build(bytes),
+            ));
+        }
+        let start = Some(self.read(&mut bytes, BYTE_ORDER_MARK.len())?).filter(|start| start != BYTE_ORDER_MARK);
+        Ok(Box::new(std::io::Cursor::new(start.unwrap_or_default()).chain(bytes)))
+    }
+
+    fn read(&self, reader: &mut dyn Read, count: usize) -> Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(count);
+        reader.take(count as u64).read_to_end(&mut bytes).map_err(|error| self.unreadable(error))?;
+        Ok(bytes)
+    }
+
+    fn unreadable(&self, error: std::io::Error) -> DataFusionError {
+        exec_datafusion_err!("cannot read {}: {error}", quoted(&self.name))
+    }
+}
+
+fn lines_in(text: &[u8]) -> usize {
+    let count = |end| memchr::memchr_iter(end, text).count();
+    Some(count(b'\n')).filter(|&lines| lines > 0).unwrap_or_else(|| count(b'\r'))
+}
+
+/// Complete rows.
+pub struct Block {
+    pub text: Vec<u8>,
+    first_line: usize,
+}
+
+pub struct Blocks {
+    file: TextFile,
+    /// `None` once it has ended.
+    text: Option<Box<dyn Read + Send>>,
+    framing: Framing,
+    line: usize,
+}
+
+impl Blocks {
+    pub fn next(&mut self) -> Result<Option<Block>> {
+        while let Some(text) = &mut self.text {
+            let rows = match self.framing.read(text, BLOCK_BYTES).map_err(|error| self.file.unreadable(error))? {
+                None => {
+                    self.text = None;
+                    self.framing.finish()
+                }
+                rows => rows.filter(|_| !self.framing.is_overlong()),
+            };
+            let Some(text) = rows else {
+                return exec_err!(
+                    "line {} of {} opens a quote that is never closed",
+                    self.line,
+                    quoted(&self.file.name)
+                );
+            };
+            if !text.is_empty() {
+                let first_line = self.line;
+                self.line += lines_in(&text);
+                return Ok(Some(Block { text, first_line }));
+            }
+        }
+        Ok(None)
+    }
+}
