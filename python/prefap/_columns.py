@@ -1,0 +1,66 @@
+"""Checks the columns that a join names, and spells them in SQL."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+from . import _native
+
+Condition: TypeAlias = Sequence[tuple[str, str, str]] | tuple[str, str, str]
+"""Comparisons that all have to hold. Each is a left column, an operator and a right column."""
+
+OPERATORS = {"==": "=", "=": "=", "!=": "<>", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def names_of(table: _native.Query) -> list[str]:
+    return [name for name, _, _ in table.columns()]
+
+
+def check_choice(argument: str, value: object, allowed: Iterable[str]) -> None:
+    if value not in list(allowed):
+        raise ValueError(f"{argument} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+
+
+def check_distinct(names: Iterable[str], remedy: str) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"the result would have two columns {name!r}; choose another {remedy}")
+
+
+def _type_and_kind(table: _native.Query, side: str, name: str) -> tuple[str, str]:
+    for own, data_type, kind in table.columns():
+        if own == name:
+            return data_type, kind
+    raise ValueError(f"the {side} table has no column {name!r}; it has {', '.join(map(repr, names_of(table)))}")
+
+
+def check_comparable(left: _native.Query, left_name: str, right: _native.Query, right_name: str) -> None:
+    """SQL would convert text to compare it with a number, and take a time without a zone for one with it."""
+    left_type, left_kind = _type_and_kind(left, "left", left_name)
+    right_type, right_kind = _type_and_kind(right, "right", right_name)
+    if left_kind != right_kind and "null" not in (left_kind, right_kind):
+        raise TypeError(
+            f"cannot compare left column {left_name!r} ({left_type}) with right column {right_name!r} ({right_type})"
+        )
+
+
+def terms_of(on: Condition, left: _native.Query, right: _native.Query) -> list[tuple[str, str, str]]:
+    """The comparisons, with SQL's operators."""
+    written: Sequence[object] = [on] if not on or isinstance(on[0], str) else on
+    terms = []
+    for term in written:
+        if not isinstance(term, (tuple, list)) or len(term) != 3:
+            raise ValueError(f"a condition is a left column, an operator and a right column, not {term!r}")
+        left_name, operator, right_name = term
+        check_choice("the operator", operator, OPERATORS)
+        check_comparable(left, left_name, right, right_name)
+        terms.append((left_name, OPERATORS[operator], right_name))
+    return terms

@@ -1,0 +1,27 @@
+//! The native part of the Python package `prefap`. It uses only the crate's public API.
+
+mod arrow_joins;
+mod capsules;
+mod query;
+mod runtime;
+mod session;
+
+use pyo3::prelude::*;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[pymodule]
+mod _native {
+    #[pymodule_export]
+    use crate::capsules::Batches;
+    #[pymodule_export]
+    use crate::query::{Cursor, Query};
+    #[pymodule_export]
+    use crate::runtime::Error;
+    #[pymodule_export]
+    use crate::session::Session;
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+}

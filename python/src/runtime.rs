@@ -1,0 +1,58 @@
+//! Runs queries on background threads, while the caller waits without the GIL and heeds Ctrl-C.
+
+use std::pin::pin;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::error::{DataFusionError, Result};
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use tokio::runtime::{Builder, Runtime};
+
+pyo3::create_exception!(prefap, Error, PyRuntimeError, "A query has failed. The message names the cause.");
+
+const SIGNAL_PERIOD: Duration = Duration::from_millis(50);
+
+pub fn raised(error: impl Into<DataFusionError>) -> PyErr {
+    Error::new_err(error.into().strip_backtrace())
+}
+
+pub fn runtime() -> PyResult<&'static Runtime> {
+    static RUNTIME: OnceLock<(u32, std::io::Result<Runtime>)> = OnceLock::new();
+    let start = || (std::process::id(), Builder::new_multi_thread().thread_name("prefap").enable_all().build());
+    match RUNTIME.get_or_init(start) {
+        (process, _) if *process != std::process::id() => Err(Error::new_err(
+            "this process was forked after prefap had started its threads, and a fork has none of them. \
+             Use multiprocessing's 'spawn' start method, or fork before the first use of prefap",
+        )),
+        (_, runtime) => runtime.as_ref().map_err(|error| Error::new_err(format!("cannot start threads: {error}"))),
+    }
+}
+
+/// Dropping the future stops `work`.
+pub fn spawn<T: Send + 'static>(
+    runtime: &'static Runtime,
+    work: impl Future<Output = Result<T>> + Send + 'static,
+) -> impl Future<Output = Result<T>> + Send + 'static {
+    let _runtime = runtime.enter();
+    let task = SpawnedTask::spawn(work);
+    async { task.join().await.map_err(|error| DataFusionError::ExecutionJoin(error.into()))? }
+}
+
+/// `event` must do no long work itself.
+pub fn wait<T: Send>(py: Python, event: impl Future<Output = T> + Send) -> PyResult<T> {
+    let (runtime, mut event) = (runtime()?, pin!(event));
+    loop {
+        if let Ok(outcome) =
+            py.detach(|| runtime.block_on(async { tokio::time::timeout(SIGNAL_PERIOD, &mut event).await }))
+        {
+            return Ok(outcome);
+        }
+        py.check_signals()?;
+    }
+}
+
+pub fn run<T: Send + 'static>(py: Python, work: impl Future<Output = Result<T>> + Send + 'static) -> PyResult<T> {
+    wait(py, spawn(runtime()?, work))?.map_err(raised)
+}
