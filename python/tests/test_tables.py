@@ -2,6 +2,7 @@
 
 from datetime import datetime
 
+import datafusion
 import duckdb
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ def test_any_library_or_file_is_a_table(tmp_path):
     pl.DataFrame(RANGES).write_csv(tmp_path / "ranges.txt", separator=";")
     sources = [RANGES, RANGES.to_reader(), RANGES.to_pandas(), pl.DataFrame(RANGES), duckdb.from_arrow(RANGES)]
     sources += [tmp_path / "it's.parquet", str(tmp_path / "ranges.txt"), prefap.sql("SELECT * FROM Rs", Rs=RANGES)]
+    sources += [datafusion.SessionContext().from_arrow(RANGES)]
     for source in sources:
         assert column(prefap.join(POINTS, source, WITHIN), "name") == ["a", "b"]
 
