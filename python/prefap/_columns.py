@@ -35,7 +35,7 @@ def check_distinct(names: Iterable[str], remedy: str) -> None:
             raise ValueError(f"the result would have two columns {name!r}; choose another {remedy}")
 
 
-def _type_and_kind(table: _native.Query, side: str, name: str) -> tuple[str, str]:
+def type_and_kind(table: _native.Query, side: str, name: str) -> tuple[str, str]:
     for own, data_type, kind in table.columns():
         if own == name:
             return data_type, kind
@@ -44,8 +44,8 @@ def _type_and_kind(table: _native.Query, side: str, name: str) -> tuple[str, str
 
 def check_comparable(left: _native.Query, left_name: str, right: _native.Query, right_name: str) -> None:
     """SQL would convert text to compare it with a number, and take a time without a zone for one with it."""
-    left_type, left_kind = _type_and_kind(left, "left", left_name)
-    right_type, right_kind = _type_and_kind(right, "right", right_name)
+    left_type, left_kind = type_and_kind(left, "left", left_name)
+    right_type, right_kind = type_and_kind(right, "right", right_name)
     if left_kind != right_kind and "null" not in (left_kind, right_kind):
         raise TypeError(
             f"cannot compare left column {left_name!r} ({left_type}) with right column {right_name!r} ({right_type})"

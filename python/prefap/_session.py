@@ -5,11 +5,21 @@ import re
 import sys
 from collections.abc import Mapping
 from datetime import timedelta
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, cast
 
 from . import _as_of, _native
 from ._as_of import Names
-from ._columns import Condition, check_choice, check_comparable, check_distinct, literal, names_of, quoted, terms_of
+from ._columns import (
+    Condition,
+    check_choice,
+    check_comparable,
+    check_distinct,
+    literal,
+    names_of,
+    quoted,
+    terms_of,
+    type_and_kind,
+)
 from ._result import Result
 
 
@@ -69,7 +79,7 @@ class Session:
 
         A statement that creates or writes something runs at once.
         """
-        queries = {name: self._query(table) for name, table in tables.items()}
+        queries = dict(zip(tables, self._queries(*tables.values())))
         # SQL takes a name without quotes in lower case.
         return Result(self._session.sql(query, {name.lower(): own for name, own in queries.items()} | queries))
 
@@ -90,7 +100,7 @@ class Session:
             suffix: Added to each right column whose name the left table has too.
         """
         check_choice("how", how, JOINS)
-        tables = {"l": self._query(left), "r": self._query(right)}
+        tables = dict(zip("lr", self._queries(left, right)))
         terms = terms_of(on, tables["l"], tables["r"])
         left_names = names_of(tables["l"])
         right_names = [] if how in ("semi", "anti") else names_of(tables["r"])
@@ -132,11 +142,12 @@ class Session:
         if len(keys) != 1:
             raise ValueError("an as-of join needs one key: give on, or left_on and right_on")
         groups = _as_of.key_pairs("by", by, left_by, right_by)
-        own, other = self._query(left), self._query(right)
+        own, other = self._queries(left, right)
         for left_name, right_name in keys + groups:
             check_comparable(own, left_name, other, right_name)
         columns = _as_of.output_columns(names_of(own), names_of(other), keys + groups, suffixes)
-        limit = _as_of.distance(tolerance)
+        own, other = self._with_typed_keys(own, other, keys + groups)
+        limit = _as_of.distance(tolerance, *type_and_kind(own, "left", keys[0][0]))
         return Result(self._session.as_of(own, other, keys[0], groups, direction, allow_exact_matches, limit, columns))
 
     def match_counts(self, left: Table, right: Table, on: Condition, *, name: str = "matches") -> Result:
@@ -144,9 +155,11 @@ class Session:
 
         `on` is as for `join`, with at least one inequality and without !=.
         """
-        own, other = self._query(left), self._query(right)
+        own, other = self._queries(left, right)
         check_distinct([*names_of(own), name], "name")
-        return Result(self._session.match_counts(own, other, terms_of(on, own, other), name))
+        terms = terms_of(on, own, other)
+        own, other = self._with_typed_keys(own, other, [term[::2] for term in terms])
+        return Result(self._session.match_counts(own, other, terms, name))
 
     def pairs(
         self, left: Table, right: Table, on: Condition, *, how: Literal["inner", "left", "right", "full"] = "inner"
@@ -156,8 +169,30 @@ class Session:
         `on` is as for `match_counts`.
         """
         check_choice("how", how, ("inner", "left", "right", "full"))
-        own, other = self._query(left), self._query(right)
-        return Result(self._session.pairs(own, other, terms_of(on, own, other), how))
+        own, other = self._queries(left, right)
+        terms = terms_of(on, own, other)
+        own, other = self._with_typed_keys(own, other, [term[::2] for term in terms])
+        return Result(self._session.pairs(own, other, terms, how))
+
+    def _with_typed_keys(
+        self, left: _native.Query, right: _native.Query, keys: list[tuple[str, str]]
+    ) -> list[_native.Query]:
+        """A key without any type, as in an empty frame, gets that of its partner."""
+        tables = [left, right]
+        for names in keys:
+            types = [type_and_kind(table, "", name)[0] for table, name in zip(tables, names)]
+            known = literal(next((own for own in types if own != "Null"), "Int64"))
+            for side, name in enumerate(map(quoted, names)):
+                if types[side] == "Null":
+                    typed = f"SELECT * REPLACE (arrow_cast({name}, {known}) AS {name}) FROM t"
+                    tables[side] = self._session.sql(typed, {"t": tables[side]})
+        return tables
+
+    def _queries(self, *tables: Table) -> list[_native.Query]:
+        """A stream may be given twice, and be readable just once."""
+        distinct = {id(table): table for table in tables}
+        queries = {key: self._query(table) for key, table in distinct.items()}
+        return [queries[id(table)] for table in tables]
 
     def _query(self, table: Table) -> _native.Query:
         if isinstance(table, Result):
@@ -170,9 +205,17 @@ class Session:
             raise TypeError(
                 f"a table needs __arrow_c_stream__ or must be a path, and {type(table).__name__} is neither"
             )
+        levels = 0
+        if (frame := _pandas_frame(table)) is not None:
+            levels = frame.index.nlevels
+            # PyArrow leaves out an index of evenly spaced numbers, even one with a name.
+            if type(frame.index).__name__ == "RangeIndex" and frame.index.name is not None:
+                table = frame.set_axis(sys.modules["pandas"].Index(frame.index.to_numpy(), name=frame.index.name))
         # PyArrow makes columns of these names from the levels of an index that have none.
-        levels = range(_pandas_frame(table).index.nlevels if _pandas_frame(table) is not None else 0)
-        return self._session.table(table, [f"__index_level_{level}__" for level in levels])
+        dropped = [f"__index_level_{level}__" for level in range(levels)]
+        # Called from native code, a library that reads a result here would upset that code's account of the GIL.
+        stream = cast(ArrowStream, table).__arrow_c_stream__()
+        return self._session.table(stream, type(table).__name__, dropped)
 
 
 def _pandas_frame(table: object) -> Any:

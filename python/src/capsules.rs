@@ -3,15 +3,17 @@
 use std::ffi::CStr;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchIterator, RecordBatchReader};
-use arrow::datatypes::SchemaRef;
+use arrow::array::{RecordBatch, RecordBatchIterator, RecordBatchOptions};
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::{Schema, SchemaRef};
 use arrow::error::ArrowError;
-use arrow::ffi_stream::{ArrowArrayStreamReader, FFI_ArrowArrayStream};
+use arrow::ffi_stream::FFI_ArrowArrayStream;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
+use crate::foreign::ForeignStream;
 use crate::runtime::raised;
 
 const STREAM: &CStr = c"arrow_array_stream";
@@ -24,29 +26,40 @@ pub struct Batches {
 }
 
 impl Batches {
-    /// They share the buffers of `source`.
-    pub fn import(source: &Bound<PyAny>) -> PyResult<Self> {
-        let capsule = source.call_method0("__arrow_c_stream__")?.cast_into::<PyCapsule>()?;
-        let stream = capsule.pointer_checked(Some(STREAM))?.cast();
+    /// They share the buffers of the stream in `capsule`. Its maker runs without the GIL, as it may read a result.
+    pub fn import(capsule: &Bound<PyCapsule>, kind: &str) -> PyResult<Self> {
+        let (py, stream) = (capsule.py(), capsule.pointer_checked(Some(STREAM))?.cast());
         // SAFETY: a capsule of that name holds an `ArrowArrayStream`, which its consumer may move out.
-        let mut reader = unsafe { ArrowArrayStreamReader::from_raw(stream.as_ptr()) }.map_err(|error| {
-            PyTypeError::new_err(format!("cannot read a {} as a table: {error}", source.get_type()))
-        })?;
-        let (schema, mut batches) = (reader.schema(), Vec::new());
-        while let Some(batch) = source.py().detach(|| reader.next()) {
-            batches.push(batch.map_err(raised)?);
-            source.py().check_signals()?;
+        let stream = unsafe { FFI_ArrowArrayStream::from_raw(stream.as_ptr()) };
+        let unreadable = |error| PyTypeError::new_err(format!("cannot read a {kind} as a table: {error}"));
+        let (mut stream, mut batches) = (py.detach(|| ForeignStream::new(stream)).map_err(unreadable)?, Vec::new());
+        while let Some(batch) = py.detach(|| stream.next_batch()).map_err(raised)? {
+            batches.push(batch);
+            py.check_signals()?;
         }
-        Ok(Self { schema, batches })
+        Ok(Self { schema: Arc::clone(&stream.schema), batches })
     }
 }
 
+/// The columns of `batch`, in the types of `schema`.
+pub fn conform(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, ArrowError> {
+    let columns = batch.columns().iter().zip(schema.fields());
+    let strict = CastOptions { safe: false, ..CastOptions::default() };
+    let columns = columns.map(|(column, field)| cast_with_options(column, field.data_type(), &strict));
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    RecordBatch::try_new_with_options(Arc::clone(schema), columns.collect::<Result<_, _>>()?, &options)
+}
+
+/// The reader takes each buffer for what `schema` says it is, so no batch may differ from that.
 pub fn export<'py>(
     py: Python<'py>,
     schema: &SchemaRef,
     batches: impl Iterator<Item = Result<RecordBatch, ArrowError>> + Send + 'static,
 ) -> PyResult<Bound<'py, PyCapsule>> {
-    let reader = RecordBatchIterator::new(batches, Arc::clone(schema));
+    let fields = schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
+    let schema = Arc::new(Schema::new_with_metadata(Vec::from_iter(fields), schema.metadata().clone()));
+    let target = Arc::clone(&schema);
+    let reader = RecordBatchIterator::new(batches.map(move |batch| conform(&batch?, &target)), schema);
     PyCapsule::new_with_value(py, FFI_ArrowArrayStream::new(Box::new(reader)), STREAM)
 }
 

@@ -2,6 +2,7 @@
 
 mod arrow_joins;
 mod capsules;
+mod foreign;
 mod query;
 mod runtime;
 mod session;

@@ -7,6 +7,7 @@ use arrow::datatypes::{DataType, SchemaRef};
 use arrow::error::ArrowError;
 use datafusion::common::Column;
 use datafusion::error::Result;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::displayable;
 use datafusion::prelude::{DataFrame, Expr};
 use futures::future::BoxFuture;
@@ -27,6 +28,7 @@ pub struct Query {
 impl Query {
     /// Columns that share a name get their table's as well, since a frame's names have to differ.
     pub fn new(frame: DataFrame) -> Result<Self> {
+        let frame = with_final_types(frame)?;
         let schema = frame.schema();
         let is_shared = |column: &Column| schema.fields_with_unqualified_name(column.name()).len() > 1;
         if !schema.columns().iter().any(is_shared) {
@@ -43,6 +45,20 @@ impl Query {
     }
 }
 
+fn is_explanation(plan: &LogicalPlan) -> bool {
+    matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
+}
+
+/// Until it is analyzed, a `UNION` or a `CASE` has the type of its first branch.
+fn with_final_types(frame: DataFrame) -> Result<DataFrame> {
+    if is_explanation(frame.logical_plan()) {
+        return Ok(frame);
+    }
+    let (state, plan) = frame.into_parts();
+    let plan = state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {})?;
+    Ok(DataFrame::new(state, plan))
+}
+
 /// Columns of one kind can be compared without surprise.
 fn kind_of(data_type: &DataType) -> &'static str {
     match data_type {
@@ -54,6 +70,7 @@ fn kind_of(data_type: &DataType) -> &'static str {
         DataType::Duration(_) | DataType::Interval(_) => "duration",
         own if own.is_numeric() => "number",
         own if own.is_string() => "text",
+        DataType::Boolean => "boolean",
         _ => "other",
     }
 }
@@ -67,6 +84,7 @@ impl Query {
     }
 
     fn collect(&self, py: Python, limit: Option<usize>) -> PyResult<Batches> {
+        let limit = limit.filter(|_| !is_explanation(self.frame.logical_plan()));
         let frame = limit.map_or(Ok(self.frame.clone()), |_| self.frame.clone().limit(0, limit)).map_err(raised)?;
         Ok(Batches { schema: self.schema(), batches: run(py, frame.collect())? })
     }

@@ -5,8 +5,7 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::array::RecordBatch;
-use arrow::datatypes::Schema;
+use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::catalog::{MemTable, TableProvider};
 use datafusion::common::{TableReference, plan_err};
 use datafusion::error::Result;
@@ -18,11 +17,13 @@ use datafusion_prefap::{
     ArrowJoin, AsOfJoin, Comparison, Direction, FileSession, JoinCondition, JoinType, PrefapSessionStateBuilderExt,
     Tolerance,
 };
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use pyo3::types::PyCapsule;
 use tokio::sync::Mutex;
 
 use crate::arrow_joins::Operation;
-use crate::capsules::Batches;
+use crate::capsules::{Batches, conform};
 use crate::query::Query;
 use crate::runtime::{raised, run};
 
@@ -66,6 +67,16 @@ fn replace(context: &SessionContext, name: TableReference, table: Option<Table>)
     Ok(old)
 }
 
+/// The categories of several batches together may be too many for the codes of one.
+fn with_wide_codes(field: Field) -> Field {
+    match field.data_type().clone() {
+        DataType::Dictionary(codes, values) if codes.primitive_width() < Some(4) => {
+            field.with_data_type(DataType::Dictionary(Box::new(DataType::Int32), values))
+        }
+        _ => field,
+    }
+}
+
 #[pymethods]
 impl Session {
     #[new]
@@ -79,17 +90,24 @@ impl Session {
         Ok(Self { files: FileSession::new(builder.with_default_features().with_prefap()), catalog: Arc::default() })
     }
 
-    /// The columns `dropped` are left out.
-    fn table(&self, source: &Bound<PyAny>, dropped: Vec<String>) -> PyResult<Query> {
-        let Batches { schema, batches } = Batches::import(source)?;
+    /// The columns `dropped` are left out. `kind` says what the stream is of.
+    fn table(&self, stream: &Bound<PyCapsule>, kind: &str, dropped: Vec<String>) -> PyResult<Query> {
+        let Batches { schema, batches } = Batches::import(stream, kind)?;
         let kept =
             Vec::from_iter((0..schema.fields().len()).filter(|&own| !dropped.contains(schema.field(own).name())));
+        if let Some(twice) =
+            schema.fields().iter().enumerate().find(|(own, field)| schema.index_of(field.name()).ok() != Some(*own))
+        {
+            return Err(PyValueError::new_err(format!("a {kind} has two columns '{}'", twice.1.name())));
+        }
         let build = || {
             // The metadata describes the frame as it was, such as its index.
-            let schema = Arc::new(Schema::new(schema.project(&kept)?.fields));
+            let fields = kept.iter().map(|&own| schema.field(own).clone());
+            let fields = fields.map(|field| if batches.len() > 1 { with_wide_codes(field) } else { field });
+            let schema = Arc::new(Schema::new(Vec::from_iter(fields)));
             let mut parts = Vec::new();
             for batch in batches.iter().filter(|_| !kept.is_empty()) {
-                let batch = RecordBatch::try_new(Arc::clone(&schema), batch.project(&kept)?.columns().to_vec())?;
+                let batch = conform(&batch.project(&kept)?, &schema)?;
                 let starts = (0..batch.num_rows()).step_by(BATCH_ROWS);
                 parts.extend(starts.map(|start| batch.slice(start, BATCH_ROWS.min(batch.num_rows() - start))));
             }

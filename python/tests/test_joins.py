@@ -108,7 +108,7 @@ def test_join_asof_can_go_by_an_index():
         (lambda a, b: prefap.join(a, b["lo"], BAND), TypeError, "as a table"),
         (lambda a, b: prefap.join(a, "absent.csv", BAND), prefap.Error, "absent.csv' not found"),
         (lambda a, b: prefap.join_asof(a, b), ValueError, "needs one key"),
-        (lambda a, b: prefap.join_asof(a, b, on="id", tolerance=timedelta(1)), prefap.Error, "tolerance"),
+        (lambda a, b: prefap.join_asof(a, b, on="id", tolerance=timedelta(1)), TypeError, "tolerance"),
         (lambda a, b: prefap.match_counts(a, b, ("id", "==", "id")), prefap.Error, "at least one of <"),
         (lambda a, b: prefap.sql("SELECT x FROM a", a=a), prefap.Error, "No field named x"),
     ],

@@ -102,3 +102,77 @@ def test_previews():
     result = prefap.sql("SELECT '<b>' AS a, NULL AS long_name")
     assert repr(result) == "a    long_name\n---  ---------\n<b>  null\n(1 row)"
     assert "<td>&lt;b&gt;</td>" in result._repr_html_()
+
+
+def test_columns_have_the_types_of_their_values():
+    union = prefap.sql("SELECT 1 AS x UNION ALL SELECT 2.5")
+    assert column(union, "x") == sorted(pl.DataFrame(union)["x"]) == [1.0, 2.5]
+    assert column(prefap.match_counts(union, union, ("x", "<", "x")), "matches") == [0, 1]
+    halves = prefap.sql("SELECT CASE WHEN t = 1 THEN 0 ELSE t * 0.5 END AS x FROM p", p=POINTS)
+    assert column(halves, "x") == [0.0, 2.5, 4.5]
+    assert column(prefap.sql("SELECT 1 AS x UNION ALL SELECT '2'"), "x") in ([1, 2], ["1", "2"])
+
+
+def test_a_table_may_read_a_result_while_it_is_taken_in():
+    earlier = prefap.sql("SELECT 1 AS x")
+    assert column(prefap.sql("SELECT * FROM a", a=duckdb.sql("SELECT * FROM earlier")), "x") == [1]
+
+    class Relay:
+        def __arrow_c_stream__(self, requested_schema=None):
+            return pa.table(earlier).__arrow_c_stream__()
+
+    assert column(prefap.sql("SELECT * FROM a", a=Relay()), "x") == [1]
+
+
+def test_columns_without_a_type():
+    odd = pl.DataFrame({"t": [1], "nothing": [None], "no_items": [[]]})
+    assert prefap.join(odd, RANGES, WITHIN).to_arrow().to_pylist()[0]["no_items"] == []
+    for empty in [pl.DataFrame({"t": []}), pd.DataFrame(columns=["t"])]:
+        assert column(prefap.match_counts(POINTS, empty, ("t", "<", "t")), "matches") == [0, 0, 0]
+        assert column(prefap.join_asof(POINTS, empty, on="t"), "t") == [1, 5, 9]
+        assert list(prefap.pairs(empty, empty, ("t", "<", "t"))) == []
+
+
+def test_one_stream_can_be_both_sides():
+    once = POINTS.to_reader()
+    assert prefap.join(once, once, ("t", "<=", "t")).to_arrow().num_rows == 6
+
+
+def test_chunks_may_have_categories_of_their_own():
+    def chunk(prefix):
+        return pa.table(pd.DataFrame({"t": range(100), "g": pd.Categorical([f"{prefix}{n}" for n in range(100)])}))
+
+    both = pa.concat_tables([chunk("a"), chunk("b")])
+    assert prefap.join(both, both, ("t", "<=", "t")).to_arrow().num_rows == 4 * 5050
+    assert column(prefap.match_counts(both, both, [("g", "==", "g"), ("t", "<=", "t")]), "matches") == [1] * 200
+
+
+def test_an_evenly_spaced_index_with_a_name_is_kept():
+    frame = pd.DataFrame({"v": [7, 8]}, index=pd.RangeIndex(1, 3, name="id"))
+    assert column(prefap.sql("SELECT * FROM f", f=frame), "id") == [1, 2]
+
+
+def test_a_files_name_is_no_pattern(tmp_path):
+    pl.DataFrame(POINTS).write_parquet(tmp_path / "w1.parquet")
+    pl.DataFrame(RANGES).write_parquet(tmp_path / "w[1].parquet")
+    assert prefap.sql("SELECT * FROM w", w=tmp_path / "w[1].parquet").columns == RANGES.column_names
+
+
+def test_a_plan_can_be_printed():
+    assert "physical_plan" in repr(prefap.sql("EXPLAIN SELECT * FROM p", p=POINTS))
+
+
+def test_wrong_arguments_are_named():
+    with pytest.raises(ValueError, match="two columns 't'"):
+        prefap.sql("SELECT 1", p=pa.table([[1], [2]], names=["t", "t"]))
+    for arguments, kind in [
+        ({"tolerance": -1}, ValueError),
+        ({"tolerance": np.timedelta64(1, "ns")}, TypeError),
+        ({"suffixes": ("a",)}, ValueError),
+        ({"by": 1}, TypeError),
+    ]:
+        with pytest.raises(kind, match=next(iter(arguments))):
+            prefap.join_asof(POINTS, POINTS, on="t", **arguments)
+    times = pa.table({"t": pa.array([0, 5], pa.timestamp("s")), "v": [1, 2]})
+    near = prefap.join_asof(times, times.slice(0, 1), on="t", tolerance=np.timedelta64(4, "s"))
+    assert near.to_arrow()["v_y"].to_pylist() == [1, None]

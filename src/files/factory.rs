@@ -93,7 +93,9 @@ impl UrlTableFactory for FileFactory {
         let (reference, schema) = (TableReference::bare(name), Arc::new(DFSchema::empty()));
         let mut command = CreateExternalTable::builder(reference, name, file_type, schema).build();
         if !matches!(file_type, "CSV" | "JSON") {
-            if located.is_single && !name.ends_with(&format!(".{}", file_type.to_lowercase())) {
+            // DataFusion would go by the name's ending, and take it for a pattern.
+            let is_plain = name.ends_with(&format!(".{}", file_type.to_lowercase())) && !name.contains(['[', '*', '?']);
+            if located.is_single && !is_plain {
                 command.locations = vec![located.url.to_string()];
                 return self.stock.create(&state, &command).await.map(Some);
             }
