@@ -102,12 +102,12 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
 
     #[cfg(feature = "distributed")]
     fn with_prefap_coordinator(self, workers: impl IntoIterator<Item = url::Url>) -> Self {
-        crate::distributed::coordinator(self, workers.into_iter().collect())
+        crate::distributed::roles::coordinator(self.with_prefap(), workers.into_iter().collect())
     }
 
     #[cfg(feature = "distributed")]
     fn with_prefap_worker(self, headers: &tonic::codegen::http::HeaderMap) -> Result<Self> {
-        crate::distributed::worker(self, headers)
+        crate::distributed::roles::worker(self, headers)
     }
 }
 

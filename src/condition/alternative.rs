@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::BinaryExpr;
+use datafusion::physical_expr::expressions::{BinaryExpr, lit};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 
 use super::arithmetic::judge::Judge;
@@ -13,7 +13,7 @@ use super::key_expr::{KeyExpr, Value};
 use crate::algorithm::encode::tiers::Tiers;
 use crate::algorithm::encode::types::{is_ordered_type, value_type};
 use crate::algorithm::keys::inequality::Inequality;
-use crate::expressions::{RowExpr, has_lambda};
+use crate::expressions::{RowExpr, binary, has_lambda};
 use crate::side::{Side, Sides};
 
 #[derive(Debug, Clone, Default)]
@@ -96,6 +96,23 @@ impl Alternative {
             );
         }
         kept
+    }
+
+    /// Two searches in place of this one, if only an `OR` of a flag of each side keeps a sweep from serving it.
+    pub fn with_flags_apart(&self) -> Option<[Self; 2]> {
+        let keys_of =
+            |own: Inequality| Sides { left: &self.keys.left[own.indexed], right: &self.keys.right[own.probing] };
+        let either = self.inequalities.iter().copied().find(|&own| keys_of(own).left.value == Value::Absent)?;
+        let flags = Sides { left: keys_of(either).left.always.clone()?, right: keys_of(either).right.always.clone()? };
+        let mut first = self.retaining(|own| own != either);
+        if !matches!(first.inequalities[..], [a, b] if !a.opposes(b)) {
+            return None;
+        }
+        let mut second = first.clone();
+        second.filters.right.push(binary(&flags.right, Operator::IsDistinctFrom, &lit(true)));
+        second.filters.left.push(flags.left);
+        first.filters.right.push(flags.right);
+        Some([first, second])
     }
 
     /// The operand of each side, if the only residual is a `<>` that keys can decide.

@@ -73,6 +73,14 @@ impl Condition {
         self.alternatives(Care::Trusting).iter().all(suits)
     }
 
+    /// The same pairs, by searches that suit a sweep.
+    pub fn for_sweeps(&self) -> Self {
+        let apart = |own: &Arc<Alternative>| {
+            own.with_flags_apart().map_or_else(|| vec![Arc::clone(own)], |two| two.map(Arc::new).to_vec())
+        };
+        Self { searches: self.searches.each_ref().map(|all| all.iter().flat_map(apart).collect()), ..self.clone() }
+    }
+
     /// For an outer join of whose pairs only those are needed that have `flag` on `side`. `None` if it is that already.
     pub fn with_pairs_only_where(&self, side: Side, flag: &PhysicalExprRef) -> Option<Self> {
         let flagged = |own: &Arc<Alternative>| {

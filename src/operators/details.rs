@@ -99,7 +99,7 @@ impl Details {
         compared.into_iter().chain(flags).collect::<Vec<_>>().join(" OR ")
     }
 
-    fn value(&self, value: &Value) -> String {
+    pub fn value(&self, value: &Value) -> String {
         match value {
             Value::Absent => "NULL".to_owned(),
             Value::Plain(own) | Value::Text(own, TextKey::Whole) => self.expression(own),
@@ -121,6 +121,7 @@ impl Details {
     pub fn write(self, name: &str, f: &mut Formatter) -> Result {
         match self.is_tree {
             true => f.write_str(&self.entries.join("\n")),
+            false if self.entries.is_empty() => f.write_str(name),
             false => write!(f, "{name}: {}", self.entries.join(", ")),
         }
     }

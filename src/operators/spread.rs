@@ -43,6 +43,11 @@ impl SpreadExec {
         Self { input, slice_rows, properties: Arc::new(properties), dealer: PerExecution::default() }
     }
 
+    #[cfg(feature = "distributed")]
+    pub fn slice_rows(&self) -> usize {
+        self.slice_rows
+    }
+
     fn partitions(&self) -> usize {
         self.properties.partitioning.partition_count()
     }

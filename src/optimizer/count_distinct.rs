@@ -13,7 +13,7 @@ use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 
 use super::eligibility::{condition_of, replaceable_join};
-use super::fuse::{can_skip_pairs, is_preserved};
+use super::fuse::{can_skip_pairs, has_many_pairs, is_preserved};
 use super::measures::{OverJoin, Projections, partial_of};
 use crate::condition::parts::Care;
 use crate::expressions::{RowExpr, evaluate, where_true};
@@ -47,6 +47,11 @@ impl<'a> Stages<'a> {
 
 /// The node that replaces `plan`, if that is such an aggregate.
 pub fn with_distinct_counts(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
+    let spec = distinct_counts_of(plan, config)?.filter(|spec| has_many_pairs(&spec.join));
+    Ok(spec.map(|spec| Arc::new(DistinctExec::new(spec.join.stock.inputs(), Arc::new(spec))) as Plan))
+}
+
+pub fn distinct_counts_of(plan: &Plan, config: &ConfigOptions) -> Result<Option<DistinctCounts>> {
     let Some(outer) = Stages::of(plan).filter(|_| PrefapOptions::of(config).fuse_aggregates) else { return Ok(None) };
     let inner = Stages::of(&outer.projections.input);
     let Stages { partial, projections, .. } = inner.as_ref().unwrap_or(&outer);
@@ -71,9 +76,7 @@ pub fn with_distinct_counts(plan: &Plan, config: &ConfigOptions) -> Result<Optio
     let (schema, probing) = (merge.input().schema(), Some(counted.other()));
     let aggregate = Arc::new(FusedAggregate { schema, groups, measures, probing, has_classes: false });
     let replaced = outer.nodes.iter().chain(inner.iter().flat_map(|inner| &inner.nodes)).cloned().collect();
-    let (inputs, fusion) = (join.stock.inputs(), Fusion { aggregate, replaced });
-    let spec = DistinctCounts { join, fusion, counted, merge: Arc::new(merge) };
-    Ok(Some(Arc::new(DistinctExec::new(inputs, Arc::new(spec)))))
+    Ok(Some(DistinctCounts { join, fusion: Fusion { aggregate, replaced }, counted, merge: Arc::new(merge) }))
 }
 
 /// DataFusion plans a single distinct count as a count over an aggregate that also groups by its argument.

@@ -39,15 +39,17 @@ pub fn fuse(plan: &Plan, early: bool, replace_join: impl Fn(&Plan) -> Result<Pla
         return Ok(None);
     }
 
+    let below = replace_join(&Projections::from(aggregate.input()).input)?;
+    let join = PrefapJoinExec::spec_of(&below).filter(|join| can_skip_pairs(join) && has_many_pairs(join));
+    Ok(join.and_then(|join| with_fusion(join, plan)).map(|fused| Arc::new(PrefapJoinExec::new(fused)) as Plan))
+}
+
+/// `plan` is a partial aggregate over the columns of `join`, and any projections between them.
+pub fn with_fusion(join: &JoinSpec, plan: &Plan) -> Option<JoinSpec> {
+    let aggregate = plan.downcast_ref::<AggregateExec>()?;
     let projections = Projections::from(aggregate.input());
-    let below = replace_join(&projections.input)?;
-    let Some(join) = PrefapJoinExec::spec_of(&below).filter(|join| can_skip_pairs(join)) else {
-        return Ok(None);
-    };
     let over_join = OverJoin { aggregate, projections: &projections, shape: join.stock.shape() };
-    let (Some(groups), Some(measures)) = (over_join.groups(), over_join.measures().map(|each| each.concat())) else {
-        return Ok(None);
-    };
+    let (groups, measures) = (over_join.groups()?, over_join.measures()?.concat());
 
     // Only probes get an answer each, so a preserved side probes, and so does a side that alone is grouped by.
     let is_asked = |side: &Side| is_preserved(join, *side) || groups.iter().any(|group| group.reads(*side));
@@ -55,13 +57,18 @@ pub fn fuse(plan: &Plan, early: bool, replace_join: impl Fn(&Plan) -> Result<Pla
     if measures.iter().any(|measure| measure.function == Function::Distinct)
         || (has_classes && !groups.iter().all(RowExpr::has_key_type))
     {
-        return Ok(None);
+        return None;
     }
     let probing = Side::BOTH.into_iter().find(is_asked).filter(|_| !has_classes);
     let fused = FusedAggregate { schema: plan.schema(), groups, measures, probing, has_classes };
     let replaced = [Arc::clone(plan)].into_iter().chain(projections.nodes).collect();
     let fusion = Some(Fusion { aggregate: Arc::new(fused), replaced });
-    Ok(Some(Arc::new(PrefapJoinExec::new(JoinSpec { fusion, kept_order: KeptOrder::None, ..join.clone() }))))
+    Some(JoinSpec {
+        fusion,
+        condition: Arc::new(join.condition.for_sweeps()),
+        kept_order: KeptOrder::None,
+        ..join.clone()
+    })
 }
 
 /// Whether each group of an aggregate has a few bytes of state, which DataFusion can always spill.
@@ -74,13 +81,15 @@ pub fn has_small_state(plan: &Plan) -> bool {
 }
 
 pub fn can_skip_pairs(join: &JoinSpec) -> bool {
-    // Against a handful of rows, there are hardly more pairs than rows.
-    let is_tiny = |side| estimated_rows(join.input(side)).is_some_and(|rows| rows <= MAX_SCAN_PROBES);
     matches!(join.join_type(), JoinType::Inner | JoinType::Left | JoinType::Right)
         && join.is_plain()
         && join.condition.suits_folds()
         && !join.input(Side::Right).boundedness().is_unbounded()
-        && !Side::BOTH.into_iter().any(is_tiny)
+}
+
+/// Against a handful of rows, there are hardly more pairs than rows.
+pub fn has_many_pairs(join: &JoinSpec) -> bool {
+    Side::BOTH.into_iter().all(|side| estimated_rows(join.input(side)).is_none_or(|rows| rows > MAX_SCAN_PROBES))
 }
 
 /// Whether the join emits the rows of `side` that have no match.

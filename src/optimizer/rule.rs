@@ -71,11 +71,6 @@ impl PrefapRule {
         }
         rules.insert(place, Arc::new(Self { early }));
     }
-
-    #[cfg(feature = "distributed")]
-    pub(crate) fn uninstall(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>) {
-        rules.retain(|rule| ![Self::new().name(), FinishingRule.name()].contains(&rule.name()));
-    }
 }
 
 impl PhysicalOptimizerRule for PrefapRule {

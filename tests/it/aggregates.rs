@@ -28,12 +28,13 @@ pub fn measured_table(rng: &mut StdRng, name: &'static str, key_type: &DataType,
     ragged(rng, name, &batch(columns))
 }
 
-/// One inequality, a band, an overlap, or three inequalities.
+/// One inequality, a band, an overlap, or that and a third inequality or two flags.
 fn plain_condition(rng: &mut StdRng) -> String {
     let [first, second] = [(); 2].map(|()| pick(rng, &OPERATORS));
     let two = format!("s.a {first} r.b AND s.b {second} r.a");
     let three = format!("{two} AND s.id < r.id + 90");
-    pick(rng, &[format!("s.a {first} r.a"), "s.a BETWEEN r.a AND r.b".to_owned(), two.clone(), two, three])
+    let flagged = format!("{two} AND (r.g = 0 OR s.g = 0)");
+    pick(rng, &[format!("s.a {first} r.a"), "s.a BETWEEN r.a AND r.b".to_owned(), two.clone(), two, three, flagged])
 }
 
 /// An aggregate query that can be fused.
@@ -294,6 +295,7 @@ async fn trimmings_take_linear_effort() {
             "SELECT count(s.id), sum(s.lo / 4.0), max(s.id) FROM r LEFT JOIN s ON {overlap} AND r.id <> s.id GROUP BY r.id"
         ),
         format!("SELECT count(*) FROM r JOIN s ON {overlap} AND r.id % 50 <> s.id % 50"),
+        format!("SELECT count(*) FROM r JOIN s ON {overlap} AND (r.id % 3 = 0 OR s.id % 3 = 0)"),
         "SELECT count(*) FROM r JOIN s ON r.lo < s.lo AND r.id % 2 <> s.id % 2".to_owned(),
         format!("SELECT count(*) FROM r JOIN s ON {overlap} GROUP BY r.id, s.id % 3"),
         format!("SELECT count(*) FROM r JOIN s ON {overlap} AND r.id <> s.id GROUP BY r.id % 3, s.id"),

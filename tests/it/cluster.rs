@@ -1,15 +1,11 @@
 //! Queries on worker processes, over loopback.
 
-use std::io::{BufRead, BufReader};
-use std::process::Child;
 use std::sync::Arc;
 use std::time::Duration;
 
+use datafusion::arrow::array::{ArrayRef, Int64Array};
 use datafusion::arrow::datatypes::DataType;
-use datafusion::execution::SessionStateBuilder;
-use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_distributed::{DistributedMetricsFormat, explain_analyze};
-use datafusion_prefap::PrefapSessionStateBuilderExt;
+use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
 use rand::prelude::*;
 use tempfile::TempDir;
@@ -18,145 +14,283 @@ use crate::cli;
 use crate::harness::*;
 use crate::pushdown::parquet_file;
 use crate::tables::*;
+use crate::workers::{Report, Workers};
 
-/// Small files would otherwise be read by one task.
-const SPLIT_FILES: &str = "SET distributed.file_scan_config_bytes_per_partition = 1";
+const BAND: &str = "s.a BETWEEN r.a AND r.a + 2";
+const OVERLAP: &str = "r.a <= s.b AND s.a <= r.b";
+const JOIN: &str = "PrefapJoinExec";
+const RANGES: &str = "PrefapRouteExec: mode=Range";
 
 struct Cluster {
-    workers: Vec<(Child, String)>,
+    workers: Workers,
+    tables: [Table; 2],
     folder: TempDir,
 }
 
 impl Cluster {
-    /// Two workers, and each table as a folder of Parquet files.
-    fn start(tables: &[Table]) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        for table in tables {
-            std::fs::create_dir(folder.path().join(table.name)).unwrap();
-            for (number, batch) in table.partitions.concat().iter().enumerate() {
-                std::fs::copy(parquet_file(batch), folder.path().join(format!("{}/{number}.parquet", table.name)))
-                    .unwrap();
-            }
-        }
-        let start = |_| {
-            let mut worker = cli::command(&["worker", "--listen", "127.0.0.1:0"]).spawn().unwrap();
-            let line = BufReader::new(worker.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap();
-            (worker, line.trim_start_matches("Listening on ").to_owned())
-        };
-        Self { workers: (0..2).map(start).collect(), folder }
+    fn start(workers: usize, tables: [Table; 2]) -> Self {
+        Self { workers: Workers::start(workers), folder: files_of(&tables), tables }
     }
 
-    fn preamble(&self) -> [String; 3] {
-        let create = |name| {
-            format!(
-                "CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{}/{name}/'",
-                self.folder.path().display()
-            )
-        };
-        [SPLIT_FILES.to_owned(), create("r"), create("s")]
+    fn replace(&mut self, tables: [Table; 2]) {
+        (self.folder, self.tables) = (files_of(&tables), tables);
+    }
+
+    fn declarations(&self) -> [String; 2] {
+        let folder = self.folder.path().display();
+        ["r", "s"].map(|name| format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{folder}/{name}/'"))
     }
 
     async fn coordinator(&self) -> SessionContext {
-        let builder = SessionStateBuilder::new()
-            .with_default_features()
-            .with_config(SessionConfig::new().with_target_partitions(2));
-        let urls = self.workers.iter().map(|(_, url)| url.parse().unwrap());
-        let ctx = SessionContext::new_with_state(builder.with_prefap_coordinator(urls).build());
-        for statement in self.preamble() {
+        let ctx = Setup { workers: self.workers.urls.clone(), ..Setup::default() }.context(&[]);
+        for statement in self.declarations() {
             ctx.sql(&statement).await.unwrap();
         }
         ctx
     }
-}
 
-impl Drop for Cluster {
-    fn drop(&mut self) {
-        for (worker, _) in &mut self.workers {
-            let _ = worker.kill();
-            let _ = worker.wait();
-        }
+    /// Asserts that the workers give the rows of one process.
+    async fn check(&self, ctx: &SessionContext, sql: &str) -> Report {
+        let outcome = run(ctx, sql).await.unwrap_or_else(|error| panic!("{error}\n{sql}"));
+        let (report, alone) = (Report::of(&outcome).await, Setup::default().run(&self.tables, sql).await);
+        assert_same_rows(&outcome.batches, &alone.batches, &format!("{sql}\n{}", report.0));
+        report
+    }
+
+    /// As `check`, and asserts that a node with `text` has given rows on several workers.
+    async fn check_shared(&self, ctx: &SessionContext, sql: &str, text: &str) -> Report {
+        let report = self.check(ctx, sql).await;
+        assert!(report.busy_tasks(text) > 1, "{text} is not shared in {sql}\n{}", report.0);
+        report
+    }
+
+    fn command_line(&self, sql: &str) -> [String; 6] {
+        let script = format!("SET {SPLIT_FILES} = 1; {}; {sql}", self.declarations().join("; "));
+        ["--workers", &self.workers.urls.join(","), "--format", "csv", "-c", &script].map(str::to_owned)
     }
 }
 
-fn tables() -> [Table; 2] {
+/// A folder of Parquet files for each table.
+fn files_of(tables: &[Table]) -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    for table in tables {
+        std::fs::create_dir(folder.path().join(table.name)).unwrap();
+        for (number, batch) in table.partitions.concat().iter().enumerate() {
+            std::fs::copy(parquet_file(batch), folder.path().join(format!("{}/{number}.parquet", table.name))).unwrap();
+        }
+    }
+    folder
+}
+
+fn in_files(name: &'static str, columns: Vec<(&str, ArrayRef)>) -> Table {
+    let whole = batch(columns);
+    let rows = whole.num_rows() / 6;
+    Table { name, partitions: vec![(0..6).map(|file| whole.slice(file * rows, rows)).collect()] }
+}
+
+/// Intervals from `a` to `b` with some NULLs, in 8 groups `g`.
+fn intervals(rows: [usize; 2], interval: impl Fn(&mut StdRng) -> (i64, i64)) -> [Table; 2] {
     let mut rng = StdRng::seed_from_u64(7);
-    ["r", "s"].map(|name| {
-        let mut numbers =
-            |limit: i64| (0..600).map(|_| rng.random_ratio(19, 20).then(|| rng.random_range(0..limit))).collect();
-        let [a, g]: [datafusion::arrow::array::Int64Array; 2] = [numbers(900), numbers(8)];
-        let whole =
-            batch(vec![("a", Arc::new(a)), ("g", Arc::new(g)), ("p", key_column(&mut rng, &DataType::Utf8View, 600))]);
-        Table { name, partitions: vec![(0..4).map(|file| whole.slice(file * 150, 150)).collect()] }
+    [("r", rows[0]), ("s", rows[1])].map(|(name, rows)| {
+        let (a, b): (Vec<_>, Vec<_>) = (0..rows).map(|_| interval(&mut rng)).unzip();
+        let g = (0..rows).map(|_| rng.random_range(0..8)).collect();
+        let [a, b, g] = [a, b, g].map(|values: Vec<i64>| -> ArrayRef {
+            Arc::new(Int64Array::from_iter(values.into_iter().map(|value| rng.random_ratio(49, 50).then_some(value))))
+        });
+        in_files(name, vec![("a", a), ("b", b), ("g", g), ("p", key_column(&mut rng, &DataType::Utf8View, rows))])
     })
 }
 
-/// The number of tasks in which Prefap found any pairs.
-async fn busy_tasks(outcome: &Outcome) -> usize {
-    let text = explain_analyze(Arc::clone(&outcome.plan), DistributedMetricsFormat::PerTask).await.unwrap();
-    // As in `candidate_pairs={0:12, 1:7}`.
-    let tasks = text.split_once(" candidate_pairs={").and_then(|(_, rest)| rest.split_once('}'));
-    tasks.map_or(0, |(tasks, _)| tasks.split(", ").filter(|task| !task.ends_with(":0")).count())
+fn short(rng: &mut StdRng) -> (i64, i64) {
+    let start = rng.random_range(0..4000);
+    (start, start + rng.random_range(-1..5))
+}
+
+fn tables() -> [Table; 2] {
+    intervals([600, 600], |rng| {
+        let (start, end) = short(rng);
+        (start, if rng.random_ratio(1, 100) { end + 1500 } else { end })
+    })
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn every_join_type_equals_one_process_and_runs_on_several_workers() {
-    let tables = tables();
-    let cluster = Cluster::start(&tables);
+async fn every_join_type_is_shuffled_by_ranges() {
+    let cluster = Cluster::start(3, tables());
     let ctx = cluster.coordinator().await;
-    let band = "s.a BETWEEN r.a AND r.a + 2";
-    for (on, threshold) in
-        [(band.to_owned(), 1 << 20), (format!("r.g = s.g AND {band}"), 1 << 20), (format!("r.g = s.g AND {band}"), 0)]
-    {
-        ctx.sql(&format!("SET datafusion.optimizer.hash_join_single_partition_threshold = {threshold}")).await.unwrap();
+    let with_residual = format!("{OVERLAP} AND (r.id + s.id) % 3 > 0");
+    for on in [BAND, "r.a >= s.a AND r.a < s.b", OVERLAP, &with_residual, "abs(r.a - s.a) <= r.g"] {
         for kind in 0..JOIN_KINDS {
-            let sql = join_query(kind, &on, &["id", "p"]);
-            let outcome = run(&ctx, &sql).await.unwrap();
-            assert_same_rows(&outcome.batches, &Setup::stock().run(&tables, &sql).await.batches, &sql);
-
-            // A full join without equality keys has no side that could be broadcast.
-            if kind == 3 && on == band {
-                assert!(outcome.has("PrefapJoinExec") || busy_tasks(&outcome).await == 1, "{sql}");
-            } else {
-                assert_eq!(busy_tasks(&outcome).await, 2, "{sql}");
-            }
+            let report = cluster.check_shared(&ctx, &join_query(kind, on, &["id", "p"]), JOIN).await;
+            assert_eq!(report.rows(RANGES).len(), 2, "{}", report.0);
         }
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_join_type_is_shared_without_ranges_too() {
+    let cluster = Cluster::start(2, tables());
+    let ctx = cluster.coordinator().await;
+    let keyed = format!("r.g = s.g AND {BAND}");
+    let either = "(s.a BETWEEN r.a AND r.a + 1 OR s.b BETWEEN r.id AND r.id + 1)";
+    for (on, threshold) in [("r.a > s.a + 3000", 1 << 20), (either, 1 << 20), (&keyed, 1 << 20), (&keyed, 0)] {
+        ctx.sql(&format!("SET datafusion.optimizer.hash_join_single_partition_threshold = {threshold}")).await.unwrap();
+        for kind in 0..JOIN_KINDS {
+            cluster.check_shared(&ctx, &join_query(kind, on, &["id", "p"]), JOIN).await;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_small_side_is_broadcast() {
+    let cluster = Cluster::start(3, intervals([60, 1200], short));
+    let ctx = cluster.coordinator().await;
+    let report = cluster.check_shared(&ctx, &join_query(0, OVERLAP, &["id"]), JOIN).await;
+    assert!(report.0.contains("NetworkBroadcastExec") && !report.0.contains("PrefapRouteExec"), "{}", report.0);
+    for kind in 1..JOIN_KINDS {
+        cluster.check(&ctx, &join_query(kind, OVERLAP, &["id"])).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn skew_and_giants_leave_the_tasks_even() {
+    type Interval = fn(&mut StdRng) -> (i64, i64);
+    let giants: Interval = |rng| if rng.random_ratio(1, 400) { (0, 5000) } else { short(rng) };
+    let crowded: Interval = |rng| [(rng.random::<f64>().powi(2) * 1e5).powi(2) as i64; 2].into();
+    let one_value: Interval = |rng| if rng.random() { (2000, 2000) } else { short(rng) };
+    let mut cluster = Cluster::start(4, tables());
+    for interval in [giants, crowded, one_value] {
+        cluster.replace(intervals([1800, 1800], interval));
+        let ctx = cluster.coordinator().await;
+        let sql = format!("SELECT count(*), count(r.id), sum(r.id * s.id) FROM r FULL JOIN s ON {OVERLAP}");
+        let report = cluster.check(&ctx, &sql).await;
+        let pairs = &report.rows(JOIN)[0];
+        let (busiest, total) = (pairs.iter().copied().fold(0.0, f64::max), pairs.iter().sum::<f64>());
+        assert!(busiest <= 1.5 * total / 4.0, "{}", report.0);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn keys_of_every_type_are_cut() {
+    let mut cluster = Cluster::start(3, tables());
+    let (mut rng, mut shuffled) = (StdRng::seed_from_u64(3), 0);
+    // Parquet has no such intervals.
+    for (kind, key) in key_types().iter().filter(|key| !matches!(key, DataType::Interval(_))).enumerate() {
+        let mut side = |name| in_files(name, ["a", "b"].map(|end| (end, key_column(&mut rng, key, 120))).to_vec());
+        cluster.replace(["r", "s"].map(&mut side));
+        let sql = join_query(kind, "r.a >= s.a AND r.a <= s.b AND s.b <= s.a", &["id"]);
+        shuffled += usize::from(cluster.check(&cluster.coordinator().await, &sql).await.busy_tasks(RANGES) > 1);
+    }
+    assert!(shuffled > 10, "{shuffled}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn workers_skip_the_pairs_that_one_process_skips() {
+    let cluster = Cluster::start(3, tables());
+    let ctx = cluster.coordinator().await;
+    for on in ["r.a < s.a", OVERLAP, "r.g = s.g AND r.a < s.a", &format!("{OVERLAP} AND r.id <> s.id")] {
+        for sql in [
+            format!("SELECT count(*), sum(s.b) FROM r JOIN s ON {on}"),
+            format!("SELECT r.id, count(*), count(s.id), max(s.b) FROM r LEFT JOIN s ON {on} GROUP BY r.id"),
+            format!("SELECT s.g, count(*), sum(s.id), sum(r.b) FROM r RIGHT JOIN s ON {on} GROUP BY s.g"),
+            format!("SELECT r.g, s.g, count(*) FROM r JOIN s ON {on} GROUP BY r.g, s.g"),
+        ] {
+            cluster.check_shared(&ctx, &sql, "PrefapAggregateExec").await;
+        }
+        let ranked = format!(
+            "SELECT r.id, s.id AS other, row_number() OVER (PARTITION BY r.id ORDER BY s.a, s.id) AS n FROM r JOIN s ON {on}"
+        );
+        cluster.check_shared(&ctx, &format!("SELECT * FROM ({ranked}) WHERE n <= 2"), "best=").await;
+    }
+    let distinct = "SELECT r.id, count(DISTINCT s.g) FROM r JOIN s ON s.a BETWEEN r.a AND r.a + 500 GROUP BY r.id";
+    cluster.check_shared(&ctx, distinct, "mode=Distinct").await;
+    for by in ["", "ON r.g = s.g"] {
+        let sql = format!("SELECT r.id, s.a FROM r ASOF JOIN s MATCH_CONDITION (r.a >= s.a) {by}");
+        cluster.check_shared(&ctx, &sql, "best=").await;
+    }
+    let unmatched = format!("SELECT r.id FROM r LEFT JOIN s ON {OVERLAP} WHERE s.id IS NULL");
+    cluster.check_shared(&ctx, &unmatched, "anti_on").await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn settings_reach_the_workers() {
-    let cluster = Cluster::start(&tables());
+    let cluster = Cluster::start(2, tables());
     let ctx = cluster.coordinator().await;
-    let sql = "SELECT r.id, s.id FROM r JOIN s ON r.a < s.a";
-    assert_eq!(busy_tasks(&run(&ctx, sql).await.unwrap()).await, 2);
+    let sql = "SELECT r.id, s.id FROM r JOIN s ON r.a > s.a + 3000";
+    ctx.sql("SET prefap.strategy = 'ftj'").await.unwrap();
+    cluster.check_shared(&ctx, "SELECT r.id, s.id FROM r JOIN s ON r.a > s.id", "ftj").await;
     ctx.sql("SET prefap.enabled = false").await.unwrap();
-    assert_eq!(busy_tasks(&run(&ctx, sql).await.unwrap()).await, 0);
+    assert!(!cluster.check(&ctx, sql).await.0.contains("candidate_pairs"));
 }
 
 #[test]
-fn the_command_line_uses_workers() {
-    let cluster = Cluster::start(&tables());
-    let urls = cluster.workers.iter().map(|(_, url)| url.as_str()).collect::<Vec<_>>().join(",");
-    let [split, r, s] = cluster.preamble();
-    let query = "SELECT count(*) AS n, sum(r.id * s.id) AS total FROM r JOIN s ON r.a < s.a";
-    let on_workers =
-        |sql: &str| cli::stdout(&["--workers", &urls, "--format", "csv", "-c", &format!("{split}; {r}; {s}; {sql}")]);
+fn the_command_line_uses_workers_and_explains_it() {
+    let cluster = Cluster::start(2, tables());
+    let query = format!("SELECT count(*) AS n, sum(r.id * s.id) AS total FROM r JOIN s ON {BAND}");
+    let on_workers = |sql: &str| cli::stdout(&cluster.command_line(sql).each_ref().map(String::as_str));
 
-    assert_eq!(on_workers(query), cli::csv(&format!("{r}; {s}; {query}")));
+    assert_eq!(on_workers(&query), cli::csv(&format!("{}; {query}", cluster.declarations().join("; "))));
+    let plan = on_workers(&format!("EXPLAIN {query}"));
+    assert!([JOIN, RANGES, "NetworkShuffleExec"].iter().all(|node| plan.contains(node)), "{plan}");
     assert!(on_workers(&format!("EXPLAIN ANALYZE {query}")).contains("compared_pairs"));
+    // Some tasks never start.
+    assert!(
+        on_workers(&format!("EXPLAIN ANALYZE SELECT * FROM r JOIN s ON {BAND} AND r.a < -r.id LIMIT 1")).contains(JOIN)
+    );
     assert!(cli::failure(&["--workers", "localhost", "-c", "SELECT 1"]).contains("http://127.0.0.1:7001"));
 }
 
+#[test]
+fn text_files_that_only_the_coordinator_can_read_stay_there() {
+    let cluster = Cluster::start(2, tables());
+    let path = cluster.folder.path().join("prices.csv");
+    std::fs::write(&path, format!("day;price\n{}", "24.12.2026;1,5\n".repeat(500))).unwrap();
+    let query = format!("SELECT count(*) FROM '{}' p JOIN s ON s.a < p.price * 100", path.display());
+    let on_workers = cli::stdout(&cluster.command_line(&query).each_ref().map(String::as_str));
+    assert_eq!(on_workers, cli::csv(&format!("{}; {query}", cluster.declarations().join("; "))));
+}
+
 #[tokio::test(flavor = "multi_thread")]
-async fn a_killed_worker_gives_an_error() {
-    let tables = ["r", "s"].map(|name| table(name, vec![("a", integers(0..40_000))]));
-    let mut cluster = Cluster::start(&tables);
+async fn an_error_names_the_worker_that_has_failed() {
+    let cluster = Cluster::start(2, tables());
+    let ctx = cluster.coordinator().await;
+    let sql = format!("SELECT sum(r.id / (s.id % 50)) FROM r JOIN s ON {OVERLAP}");
+    let error = run(&ctx, &sql).await.err().unwrap().to_string();
+    let named = cluster.workers.urls.iter().filter(|url| error.contains(url.as_str())).count();
+    assert!(named == 1 && error.contains("Divide by zero"), "{error}");
+}
+
+#[test]
+fn a_worker_that_cannot_be_reached_is_reported_even_if_it_is_not_needed() {
+    let mut cluster = Cluster::start(2, tables());
+    cluster.workers.kill(1);
+    let error = cli::failure(&cluster.command_line("SELECT 1").each_ref().map(String::as_str));
+    let [alive, dead] = [0, 1].map(|worker| error.contains(&cluster.workers.urls[worker]));
+    assert!(dead && !alive && error.contains("cannot be reached"), "{error}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_killed_worker_gives_an_error_with_its_name() {
+    let mut cluster = Cluster::start(2, ["r", "s"].map(|name| table(name, vec![("a", integers(0..40_000))])));
     let ctx = cluster.coordinator().await;
     // 800 million rows, of which the workers can be only a few batches ahead.
     let mut results = ctx.sql("SELECT * FROM r JOIN s ON r.a < s.a").await.unwrap().execute_stream().await.unwrap();
     results.try_next().await.unwrap().unwrap();
-    cluster.workers[0].0.kill().unwrap();
+    cluster.workers.kill(0);
 
     let rest = tokio::time::timeout(Duration::from_secs(120), results.try_for_each(|_| async { Ok(()) }));
-    assert!(rest.await.expect("the query hangs").is_err());
+    let error = rest.await.expect("the query hangs").unwrap_err().to_string();
+    assert!(error.contains(&cluster.workers.urls[0]), "{error}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn totals_over_long_overlaps_are_swept_on_workers() {
+    let cluster = Cluster::start(
+        2,
+        intervals([30_000, 30_000], |rng| (rng.random_range(0..9000), rng.random_range(1000..10_000))),
+    );
+    let ctx = cluster.coordinator().await;
+    let sql = "SELECT count(*), sum(s.g) FROM r JOIN s ON r.a <= s.a + s.b / 9 AND s.a <= r.a + r.b / 9";
+    let report = cluster.check_shared(&ctx, sql, "PrefapAggregateExec").await;
+    let compared = report.metric("PrefapAggregateExec", "compared_pairs").concat().into_iter().sum::<f64>();
+    assert!(report.busy_tasks(RANGES) == 2 && compared < 20.0 * 60_000.0, "{}", report.0);
 }

@@ -34,11 +34,20 @@ pub struct Setup {
     pub partitions: usize,
     pub settings: Vec<(&'static str, String)>,
     pub runtime: Option<Arc<RuntimeEnv>>,
+    /// With any URLs, `Rule::Early` makes a coordinator.
+    pub workers: Vec<String>,
 }
 
 impl Default for Setup {
     fn default() -> Self {
-        Self { rule: Rule::Early, batch_size: 8192, partitions: 2, settings: Vec::new(), runtime: None }
+        Self {
+            rule: Rule::Early,
+            batch_size: 8192,
+            partitions: 2,
+            settings: Vec::new(),
+            runtime: None,
+            workers: Vec::new(),
+        }
     }
 }
 
@@ -76,7 +85,8 @@ impl Setup {
         let builder = builder.with_runtime_env(self.runtime.clone().unwrap_or_default());
         let builder = match self.rule {
             Rule::Absent => builder,
-            Rule::Early => builder.with_prefap(),
+            Rule::Early if self.workers.is_empty() => builder.with_prefap(),
+            Rule::Early => coordinator(builder, &self.workers),
             Rule::Midway => {
                 let mut rules = PhysicalOptimizer::new().rules;
                 let selection = rules.iter().position(|rule| rule.name() == "join_selection").unwrap();
@@ -113,6 +123,22 @@ impl Setup {
         assert!(ran, "{sql}\n{self:?}\n{}", outcome.explain());
         outcome
     }
+}
+
+/// Small files would be read by one task, unless this setting is lowered.
+#[cfg(feature = "distributed")]
+pub const SPLIT_FILES: &str = "distributed.file_scan_config_bytes_per_partition";
+
+#[cfg(feature = "distributed")]
+fn coordinator(builder: SessionStateBuilder, workers: &[String]) -> SessionStateBuilder {
+    let mut builder = builder.with_prefap_coordinator(workers.iter().map(|url| url.parse().unwrap()));
+    builder.config().as_mut().unwrap().options_mut().set(SPLIT_FILES, "1").unwrap();
+    builder
+}
+
+#[cfg(not(feature = "distributed"))]
+fn coordinator(_: SessionStateBuilder, _: &[String]) -> SessionStateBuilder {
+    panic!("workers need the feature `distributed`")
 }
 
 /// Names a limit that it does not enforce, so Prefap spills and DataFusion's operators go on.

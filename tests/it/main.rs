@@ -38,3 +38,5 @@ mod tables;
 mod whole_plans;
 #[cfg(feature = "cli")]
 mod whole_queries;
+#[cfg(all(feature = "cli", feature = "distributed"))]
+mod workers;

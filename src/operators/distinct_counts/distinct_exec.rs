@@ -56,6 +56,11 @@ impl DistinctExec {
         let properties = PlanProperties::new(equivalences, partitioning, EmissionType::Final, Boundedness::Bounded);
         Self { inputs, spec, properties: Arc::new(properties), metrics: ExecutionPlanMetricsSet::new() }
     }
+
+    #[cfg(feature = "distributed")]
+    pub fn spec(&self) -> &DistinctCounts {
+        &self.spec
+    }
 }
 
 impl DisplayAs for DistinctExec {

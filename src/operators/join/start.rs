@@ -111,13 +111,17 @@ impl Starter {
 
 /// Whether no node can tell which partition a right row's matches leave from, or when.
 fn may_move_rows(spec: &JoinSpec, properties: &PlanProperties) -> bool {
-    let constants = properties.eq_properties.constants();
     matches!(properties.partitioning, Partitioning::UnknownPartitioning(_) | Partitioning::RoundRobinBatch(_))
-        && constants.iter().all(|constant| constant.across_partitions != AcrossPartitions::Heterogeneous)
+        && !has_partition_constants(properties)
         && spec.kept_order == KeptOrder::None
         && spec.fetch.is_none()
         && batches_always_merge(&spec.input(Side::Right).schema())
         && !properties.boundedness.is_unbounded()
+}
+
+/// Whether some column is known to have one value in each partition, but not the same in all.
+pub fn has_partition_constants(properties: &PlanProperties) -> bool {
+    properties.eq_properties.constants().iter().any(|own| own.across_partitions == AcrossPartitions::Heterogeneous)
 }
 
 #[derive(Clone)]

@@ -48,6 +48,11 @@ impl RankExec {
         );
         Self { input, spec, properties: Arc::new(properties), metrics: ExecutionPlanMetricsSet::new() }
     }
+
+    #[cfg(feature = "distributed")]
+    pub fn spec(&self) -> &FirstRows {
+        &self.spec
+    }
 }
 
 impl DisplayAs for RankExec {

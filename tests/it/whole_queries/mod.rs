@@ -4,6 +4,8 @@
 //! With the settings under test, stock DataFusion is itself wrong now and then. A query on which
 //! both are wrong is counted, and is no fault.
 
+#[cfg(feature = "distributed")]
+mod on_workers;
 mod queries;
 mod sources;
 
@@ -61,6 +63,10 @@ impl Settings {
         Self { setup, limit: if rng.random_bool(0.3) { pick(rng, &limits) } else { Limit::None } }
     }
 
+    fn on(self, workers: &[String]) -> Self {
+        Self { setup: Setup { rule: Rule::Early, workers: workers.to_vec(), ..self.setup }, ..self }
+    }
+
     async fn context(&self, rule: Rule, sources: &[Source]) -> SessionContext {
         let runtime = match self.limit {
             Limit::None => Arc::default(),
@@ -107,13 +113,15 @@ async fn judge(ctx: SessionContext, rule: Rule, query: &Query, expected: &[Strin
 }
 
 /// What became of each query of one seed, as labels to count.
-async fn check_seed(seed: usize, mut rng: StdRng) -> Vec<&'static str> {
+async fn check_seed(seed: usize, mut rng: StdRng, workers: &[String]) -> Vec<&'static str> {
     let sources = TABLES.map(|name| Source::random(&mut rng, name));
     let oracle = Setup::stock().with("datafusion.optimizer.enable_dynamic_filter_pushdown", false);
     let oracle = oracle.context(&sources.each_ref().map(Source::plain));
     let mut labels = Vec::new();
     while labels.iter().filter(|&&label| label == "checked").count() < QUERIES_PER_SEED {
         let (query, settings) = (Generator::new(&mut rng, &sources).query(), Settings::random(&mut rng));
+        let settings =
+            if workers.is_empty() { settings } else { settings.on(&workers[..rng.random_range(2..=workers.len())]) };
         let Ok(expected) = attempt(oracle.clone(), query.text(false)).await.map(|outcome| outcome.rows()) else {
             labels.push("skipped, as the oracle fails");
             continue;
@@ -127,6 +135,8 @@ async fn check_seed(seed: usize, mut rng: StdRng) -> Vec<&'static str> {
         labels.extend(stock_is_wrong.then_some("stock is wrong"));
         labels.extend((!expected.is_empty()).then_some("has rows"));
         match ours {
+            #[cfg(feature = "distributed")]
+            Ok(outcome) if !workers.is_empty() => labels.extend(on_workers::shared_nodes(&outcome).await),
             Ok(outcome) => labels.extend(features(&outcome)),
             Err(fault) => {
                 let label = if stock_is_wrong { "both are wrong" } else { "faults" };
@@ -155,21 +165,26 @@ fn features(outcome: &Outcome) -> impl Iterator<Item = &'static str> {
     FEATURES.into_iter().filter(|(_, applies)| applies(outcome)).map(|(label, _)| label)
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn whole_queries_give_the_oracles_answer() {
+/// Asserts that no query is a fault, and that some query has each of the `wanted` labels.
+async fn check_seeds(cases: usize, workers: &[String], wanted: &[&str]) {
     let only: Option<usize> = std::env::var("PREFAP_SEED").ok().map(|seed| seed.parse().unwrap());
     let seeds: Vec<_> = match only {
         Some(seed) => vec![(seed, StdRng::seed_from_u64(seed as u64))],
-        None => seeds(40).collect(),
+        None => seeds(cases).collect(),
     };
     let mut counts = BTreeMap::new();
-    let mut checks = stream::iter(seeds).map(|(seed, rng)| check_seed(seed, rng)).buffer_unordered(3);
+    let mut checks = stream::iter(seeds).map(|(seed, rng)| check_seed(seed, rng, workers)).buffer_unordered(3);
     while let Some(labels) = checks.next().await {
         labels.into_iter().for_each(|label| *counts.entry(label).or_insert(0) += 1);
     }
     println!("{counts:#?}");
     assert_eq!(counts.get("faults"), None);
-    for (label, _) in FEATURES.into_iter().filter(|_| only.is_none()) {
-        assert!(counts.contains_key(label), "no query {label}");
+    for label in wanted.iter().filter(|_| only.is_none()) {
+        assert!(counts.contains_key(label), "no query has the label \"{label}\"");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn whole_queries_give_the_oracles_answer() {
+    check_seeds(40, &[], &FEATURES.map(|(label, _)| label)).await;
 }

@@ -63,6 +63,14 @@ impl StockJoin {
         }
     }
 
+    #[cfg(feature = "distributed")]
+    pub fn to_plan(&self) -> Arc<dyn ExecutionPlan> {
+        match self.clone() {
+            Self::NestedLoop(join) => join,
+            Self::Hash(join) => join,
+        }
+    }
+
     pub fn input(&self, side: Side) -> &Arc<dyn ExecutionPlan> {
         self.plan().children()[side as usize]
     }

@@ -1,0 +1,253 @@
+//! Sends Prefap's nodes to workers.
+
+use std::sync::Arc;
+
+use arrow::datatypes::Schema;
+use datafusion::common::{DataFusionError, Result, ScalarValue, exec_datafusion_err, not_impl_err};
+use datafusion::execution::TaskContext;
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
+use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion_distributed::DistributedCodec;
+use datafusion_proto::physical_plan::from_proto::parse_physical_sort_exprs;
+use datafusion_proto::physical_plan::to_proto::serialize_physical_sort_exprs;
+use datafusion_proto::physical_plan::{
+    PhysicalExtensionCodec, PhysicalPlanDecodeContext, PhysicalProtoConverterExtension,
+};
+use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode};
+use prost::Message;
+
+use super::messages::{self, Envelope, Node};
+use super::recipe::{Recipe, padded_side, without_inputs};
+use super::shuffle::enclosure::Enclosure;
+use super::shuffle::route::Route;
+use super::shuffle::routing::{Routing, Stretch};
+use super::shuffle::sampler::Sampler;
+use super::shuffle::settle::Settle;
+use super::shuffle::step::StepExec;
+use crate::operators::distinct_counts::distinct_exec::DistinctExec;
+use crate::operators::join::exec::PrefapJoinExec;
+use crate::operators::join::plan::best::Best;
+use crate::operators::join::plan::kept_order::KeptOrder;
+use crate::operators::join::plan::spec::JoinSpec;
+use crate::operators::join::plan::stock::StockJoin;
+use crate::operators::ranks::first_rows::FirstRows;
+use crate::operators::ranks::rank_exec::RankExec;
+use crate::operators::spread::SpreadExec;
+use crate::optimizer::count_distinct::distinct_counts_of;
+use crate::plan::Plan;
+use crate::side::{Side, Sides};
+
+/// A node travels as the DataFusion nodes that it stands for, and the worker analyzes those again.
+#[derive(Debug)]
+pub struct PrefapCodec;
+
+impl PhysicalExtensionCodec for PrefapCodec {
+    fn try_encode(
+        &self,
+        node: Plan,
+        bytes: &mut Vec<u8>,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<()> {
+        bytes.extend(Envelope { node: Some(Writer(converter).node(&node)?) }.encode_to_vec());
+        Ok(())
+    }
+
+    fn try_decode(
+        &self,
+        bytes: &[u8],
+        inputs: &[Plan],
+        task: &TaskContext,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<Plan> {
+        let node = Envelope::decode(bytes).ok().and_then(|envelope| envelope.node).ok_or_else(mismatch)?;
+        Reader { converter, context: PhysicalPlanDecodeContext::new(task, &DistributedCodec) }.node(node, inputs)
+    }
+}
+
+fn mismatch() -> DataFusionError {
+    exec_datafusion_err!(
+        "this plan is not one of Prefap {}; do all processes run that version?",
+        env!("CARGO_PKG_VERSION")
+    )
+}
+
+struct Writer<'a>(&'a dyn PhysicalProtoConverterExtension);
+
+impl Writer<'_> {
+    fn node(&self, node: &Plan) -> Result<Node> {
+        Ok(if let Some(spec) = PrefapJoinExec::spec_of(node) {
+            Node::Join(Box::new(self.join(spec)?))
+        } else if let Some(spec) = node.downcast_ref::<DistinctExec>().map(DistinctExec::spec) {
+            Node::Distinct(Box::new(self.plan(&spec.fusion.undo(without_inputs(&spec.join.stock)?.to_plan())?)?))
+        } else if let Some(spec) = node.downcast_ref::<RankExec>().map(RankExec::spec) {
+            Node::Rank(messages::Rank {
+                groups: self.expressions(&spec.groups)?,
+                firsts: self.firsts(&spec.order, spec.count, spec.ties_share_ranks)?,
+                columns: self.expressions(&spec.columns)?,
+                schema: spec.schema.as_ref().try_into()?,
+            })
+        } else if let Some(spread) = node.downcast_ref::<SpreadExec>() {
+            let partitions = node.output_partitioning().partition_count() as u64;
+            Node::Spread(messages::Spread { partitions, slice_rows: spread.slice_rows() as u64 })
+        } else if let Some(route) = StepExec::<Route>::step_of(node) {
+            Node::Route(Box::new(self.route(route)?))
+        } else if let Some(&Sampler { most_rows, seed }) = StepExec::step_of(node) {
+            Node::Sample(messages::Sample { most_rows: most_rows as u64, seed })
+        } else if node.is::<StepExec<Settle>>() {
+            Node::Settle(())
+        } else {
+            return not_impl_err!("{} cannot be sent to a worker", node.name());
+        })
+    }
+
+    fn join(&self, spec: &JoinSpec) -> Result<messages::Join> {
+        let (recipe, join) = (Recipe::of(spec), without_inputs(&spec.stock)?.to_plan());
+        let best = recipe.best.as_deref();
+        Ok(messages::Join {
+            replaced: self.plan(&spec.fusion.iter().try_fold(join, |join, fusion| fusion.undo(join))?)?,
+            fetch: recipe.fetch.map(|rows| rows as u64),
+            keeps_right_order: recipe.kept_order != KeptOrder::None,
+            keeps_left_order: recipe.kept_order == KeptOrder::RightThenLeft,
+            load_limit: recipe.load_limit as u64,
+            best: best.map(|best| self.firsts(&best.order, best.count, best.keeps_ties)).transpose()?,
+            is_final: best.is_some_and(|best| best.is_final),
+            pair_flag: self.expressions(recipe.pair_flag.as_slice())?.pop(),
+            published_partitions: recipe.published_partitions.map(|partitions| partitions as u64),
+        })
+    }
+
+    fn route(&self, route: &Route) -> Result<messages::Route> {
+        let Routing { enclosure, cuts, stretches } = route.routing.as_ref();
+        let described = |own: &Enclosure| {
+            self.plan(&own.join.to_plan()).map(|join| messages::Enclosure { join, position: own.position as u64 })
+        };
+        let stretch = |own: &Stretch| messages::Stretch {
+            first_zone: own.first_zone,
+            shares: own.shares.clone(),
+            deals_right: own.dealt == Side::Right,
+        };
+        Ok(messages::Route {
+            is_right: route.side == Side::Right,
+            enclosure: enclosure.as_ref().map(described).transpose()?,
+            cuts: cuts.iter().map(TryInto::try_into).collect::<Result<_, _>>()?,
+            stretches: stretches.iter().map(stretch).collect(),
+            flags_guests: route.flags_guests,
+            numbers_copies: route.numbers_copies,
+        })
+    }
+
+    fn firsts(&self, order: &[PhysicalSortExpr], count: u32, keeps_ties: bool) -> Result<messages::Firsts> {
+        let order = serialize_physical_sort_exprs(order.iter().cloned(), &DistributedCodec, self.0)?;
+        Ok(messages::Firsts { order, count, keeps_ties })
+    }
+
+    fn plan(&self, plan: &Plan) -> Result<PhysicalPlanNode> {
+        self.0.execution_plan_to_proto(plan, &DistributedCodec)
+    }
+
+    fn expressions(&self, expressions: &[PhysicalExprRef]) -> Result<Vec<PhysicalExprNode>> {
+        expressions.iter().map(|expression| self.0.physical_expr_to_proto(expression, &DistributedCodec)).collect()
+    }
+}
+
+struct Reader<'a> {
+    converter: &'a dyn PhysicalProtoConverterExtension,
+    context: PhysicalPlanDecodeContext<'a>,
+}
+
+impl Reader<'_> {
+    fn node(&self, node: Node, inputs: &[Plan]) -> Result<Plan> {
+        let config = self.context.task_ctx().session_config().options();
+        let both = || Sides::from_fn(|side| Arc::clone(&inputs[side as usize]));
+        Ok(match (node, inputs) {
+            (Node::Join(join), [_, _]) => {
+                Arc::new(PrefapJoinExec::new(self.recipe(&join, both())?.into_spec(config)?.ok_or_else(mismatch)?))
+            }
+            (Node::Distinct(replaced), [_, _]) => {
+                let spec = distinct_counts_of(&self.plan(&replaced)?, config)?.ok_or_else(mismatch)?;
+                Arc::new(DistinctExec::new(both(), Arc::new(spec)))
+            }
+            (Node::Rank(rank), [input]) => {
+                let spec = FirstRows {
+                    groups: self.expressions(&rank.groups, &input.schema())?,
+                    order: self.order(&rank.firsts, &input.schema())?,
+                    count: rank.firsts.count,
+                    ties_share_ranks: rank.firsts.keeps_ties,
+                    columns: self.expressions(&rank.columns, &input.schema())?,
+                    schema: Arc::new((&rank.schema).try_into()?),
+                };
+                Arc::new(RankExec::new(Arc::clone(input), Arc::new(spec)))
+            }
+            (Node::Spread(spread), [input]) => {
+                Arc::new(SpreadExec::new(Arc::clone(input), spread.partitions as usize, spread.slice_rows as usize))
+            }
+            (Node::Route(route), [input]) => StepExec::plan(self.route(*route)?, Arc::clone(input))?,
+            (Node::Sample(messages::Sample { most_rows, seed }), [input]) => {
+                StepExec::plan(Sampler { most_rows: most_rows as usize, seed }, Arc::clone(input))?
+            }
+            (Node::Settle(()), [input]) => StepExec::plan(Settle, Arc::clone(input))?,
+            _ => return Err(mismatch()),
+        })
+    }
+
+    fn recipe(&self, join: &messages::Join, inputs: Sides<Plan>) -> Result<Recipe> {
+        let replaced = self.plan(&join.replaced)?;
+        let mut nodes = std::iter::successors(Some(&replaced), |node| node.children().first().copied());
+        let stock = nodes.find_map(StockJoin::of).ok_or_else(mismatch)?.with_inputs(inputs)?;
+        let best = |firsts: &messages::Firsts| {
+            let order = self.order(firsts, &stock.input(Side::Left).schema());
+            order.map(|order| Best {
+                order,
+                count: firsts.count,
+                keeps_ties: firsts.keeps_ties,
+                is_final: join.is_final,
+            })
+        };
+        Ok(Recipe {
+            fetch: join.fetch.map(|rows| rows as usize),
+            kept_order: match (join.keeps_right_order, join.keeps_left_order) {
+                (false, _) => KeptOrder::None,
+                (true, false) => KeptOrder::Right,
+                (true, true) => KeptOrder::RightThenLeft,
+            },
+            load_limit: usize::try_from(join.load_limit).unwrap_or(usize::MAX),
+            best: join.best.as_ref().map(best).transpose()?.map(Arc::new),
+            pair_flag: self.expressions(join.pair_flag.as_slice(), &stock.input(padded_side(&stock)).schema())?.pop(),
+            aggregate: StockJoin::of(&replaced).is_none().then_some(replaced),
+            published_partitions: join.published_partitions.map(|partitions| partitions as usize),
+            stock,
+        })
+    }
+
+    fn route(&self, route: messages::Route) -> Result<Route> {
+        let side = |is_right| if is_right { Side::Right } else { Side::Left };
+        let enclosure = |own: messages::Enclosure| {
+            let all = Enclosure::all_of(&StockJoin::expect(&self.plan(&own.join)?)?)?;
+            all.into_iter().nth(own.position as usize).ok_or_else(mismatch)
+        };
+        let stretch = |own: messages::Stretch| Stretch {
+            first_zone: own.first_zone,
+            shares: own.shares,
+            dealt: side(own.deals_right),
+        };
+        let routing = Routing {
+            enclosure: route.enclosure.map(enclosure).transpose()?,
+            cuts: route.cuts.iter().map(ScalarValue::try_from).collect::<Result<_, _>>()?,
+            stretches: route.stretches.into_iter().map(stretch).collect(),
+        };
+        let messages::Route { is_right, flags_guests, numbers_copies, .. } = route;
+        Ok(Route { side: side(is_right), routing: Arc::new(routing), flags_guests, numbers_copies })
+    }
+
+    fn order(&self, firsts: &messages::Firsts, input: &Schema) -> Result<Vec<PhysicalSortExpr>> {
+        parse_physical_sort_exprs(&firsts.order, &self.context, input, self.converter)
+    }
+
+    fn plan(&self, plan: &PhysicalPlanNode) -> Result<Plan> {
+        self.converter.proto_to_execution_plan(plan, &self.context)
+    }
+
+    fn expressions(&self, expressions: &[PhysicalExprNode], input: &Schema) -> Result<Vec<PhysicalExprRef>> {
+        expressions.iter().map(|own| self.converter.proto_to_physical_expr(own, input, &self.context)).collect()
+    }
+}

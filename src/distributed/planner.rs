@@ -1,0 +1,81 @@
+//! The coordinator's query planner.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::common::Result;
+use datafusion::common::display::{PlanType, StringifiedPlan};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::logical_expr::{Explain, LogicalPlan};
+use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::explain::ExplainExec;
+use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use datafusion_distributed::{DistributedGetterExt, NetworkBoundaryExt, display_plan_ascii};
+
+use super::arrangement::{Arranger, Purpose};
+use super::channels::call_roll;
+use super::stages::in_stages;
+use crate::plan::Plan;
+
+#[derive(Debug)]
+pub struct CoordinatorPlanner {
+    /// What the session had before.
+    local: Option<Arc<dyn QueryPlanner + Send + Sync>>,
+}
+
+impl CoordinatorPlanner {
+    pub fn new(local: Option<Arc<dyn QueryPlanner + Send + Sync>>) -> Self {
+        Self { local }
+    }
+
+    async fn local_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+        match &self.local {
+            Some(planner) => planner.create_physical_plan(plan, session).await,
+            None => DefaultPhysicalPlanner::default().create_physical_plan(plan, session).await,
+        }
+    }
+
+    /// `local` is the `EXPLAIN` of one process.
+    async fn with_stages(&self, local: Plan, explain: &Explain, session: &dyn Session) -> Result<Plan> {
+        let is_final = |shown: &StringifiedPlan| shown.plan_type == PlanType::FinalPhysicalPlan;
+        let node = local.downcast_ref::<ExplainExec>().filter(|node| node.stringified_plans().iter().any(is_final));
+        let Some(node) = node else { return Ok(local) };
+        let plan = self.local_plan(&explain.plan, session).await?;
+        let Some(staged) = distribute(plan, session, Purpose::Explain).await? else { return Ok(local) };
+        let mut plans = node.stringified_plans().to_vec();
+        for shown in plans.iter_mut().filter(|shown| is_final(shown)) {
+            shown.plan = Arc::new(display_plan_ascii(staged.as_ref(), false));
+        }
+        Ok(Arc::new(ExplainExec::new(local.schema(), plans, node.verbose())))
+    }
+}
+
+#[async_trait]
+impl QueryPlanner for CoordinatorPlanner {
+    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+        let local = self.local_plan(plan, session).await?;
+        match plan {
+            LogicalPlan::Explain(explain) => self.with_stages(local, explain, session).await,
+            // All that is left of `SET` and `CREATE`.
+            LogicalPlan::EmptyRelation(empty) if empty.schema.fields().is_empty() => Ok(local),
+            _ => {
+                let workers = session.config().get_distributed_worker_resolver()?.get_urls()?;
+                call_roll(&workers, &session.task_ctx()).await?;
+                Ok(distribute(Arc::clone(&local), session, Purpose::Run).await?.unwrap_or(local))
+            }
+        }
+    }
+}
+
+/// `None` if the coordinator runs all of it.
+async fn distribute(plan: Plan, session: &dyn Session, purpose: Purpose) -> Result<Option<Plan>> {
+    // A stage runs just once, and hands on its rows in full batches.
+    if plan.exists(|node| Ok(node.is::<RecursiveQueryExec>() || node.boundedness().is_unbounded()))? {
+        return Ok(None);
+    }
+    let has_stages = plan.exists(|node| Ok(node.is_network_boundary()))?;
+    in_stages(if has_stages { plan } else { Arranger::new(session, purpose)?.arrange(plan).await? }, session).await
+}

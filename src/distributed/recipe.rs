@@ -1,0 +1,83 @@
+//! What the rule has decided about a join, without what can be derived from that again.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::config::ConfigOptions;
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::empty::EmptyExec;
+
+use crate::condition::parts::Care;
+use crate::operators::join::plan::best::Best;
+use crate::operators::join::plan::kept_order::KeptOrder;
+use crate::operators::join::plan::spec::{JoinSpec, Published};
+use crate::operators::join::plan::stock::StockJoin;
+use crate::optimizer::eligibility::{condition_of, published_algorithm};
+use crate::optimizer::fuse::with_fusion;
+use crate::plan::Plan;
+use crate::side::{Side, Sides};
+
+#[derive(Debug, Clone)]
+pub struct Recipe {
+    pub stock: StockJoin,
+    pub fetch: Option<usize>,
+    pub kept_order: KeptOrder,
+    pub load_limit: usize,
+    pub best: Option<Arc<Best>>,
+    /// Of an outer join's pairs, only those are needed whose row of the padded side has it.
+    pub pair_flag: Option<PhysicalExprRef>,
+    /// The fused partial aggregate, on its projections. What lies below those does not matter.
+    pub aggregate: Option<Plan>,
+    /// The output partitions, if a published algorithm runs.
+    pub published_partitions: Option<usize>,
+}
+
+impl Recipe {
+    pub fn of(spec: &JoinSpec) -> Self {
+        let searches = spec.condition.alternatives(Care::Trusting);
+        let flagged = searches.last().filter(|_| searches.iter().any(|search| search.only_marks));
+        Self {
+            stock: spec.stock.clone(),
+            fetch: spec.fetch,
+            kept_order: spec.kept_order,
+            load_limit: spec.load_limit,
+            best: spec.best.clone(),
+            pair_flag: flagged.and_then(|search| search.filters[padded_side(&spec.stock)].last().cloned()),
+            aggregate: spec.fusion.as_ref().and_then(|fusion| fusion.replaced.first().cloned()),
+            published_partitions: spec.published.map(|published| published.workers),
+        }
+    }
+
+    /// `None` if the rule would not have made such a join.
+    pub fn into_spec(self, config: &ConfigOptions) -> Result<Option<JoinSpec>> {
+        let Self { stock, fetch, kept_order, load_limit, best, pair_flag, aggregate, published_partitions } = self;
+        let Some(mut condition) = condition_of(&stock.to_plan(), &stock, kept_order)? else { return Ok(None) };
+        let mut published = None;
+        if let Some(workers) = published_partitions {
+            let Some((own, plain)) = published_algorithm(&stock, &condition, true, config) else { return Ok(None) };
+            (published, condition) = (Some(Published { workers, ..own }), plain);
+        }
+        let flagged = pair_flag.and_then(|flag| condition.with_pairs_only_where(padded_side(&stock), &flag));
+        let spec = JoinSpec::new(stock, flagged.unwrap_or(condition));
+        let spec = JoinSpec { fetch, kept_order, load_limit, best, published, ..spec };
+        Ok(match aggregate {
+            Some(aggregate) => with_fusion(&spec, &aggregate).filter(|_| spec.condition.suits_folds()),
+            None => Some(spec),
+        })
+    }
+}
+
+/// Of a left or right outer join.
+pub fn padded_side(join: &StockJoin) -> Side {
+    if Side::Right.is_optional_in(join.join_type()) { Side::Right } else { Side::Left }
+}
+
+/// The same columns and partitions, without rows.
+pub fn stand_in(plan: &Plan) -> Plan {
+    Arc::new(EmptyExec::new(plan.schema()).with_partitions(plan.output_partitioning().partition_count()))
+}
+
+pub fn without_inputs(join: &StockJoin) -> Result<StockJoin> {
+    join.with_inputs(Sides::from_fn(|side| stand_in(join.input(side))))
+}

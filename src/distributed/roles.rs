@@ -1,0 +1,78 @@
+//! Sets a session up as the coordinator or as a worker.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::config::{ConfigOptions, ExtensionOptions};
+use datafusion::execution::SessionStateBuilder;
+use datafusion_distributed::{
+    DistributedExt, SessionStateBuilderExt, WorkerPlanRewriteEvent, WorkerPlanRewriteEventResponse, WorkerResolver,
+};
+use tonic::codegen::http::HeaderMap;
+use url::Url;
+
+use super::channels::with_named_workers;
+use super::codec::PrefapCodec;
+use super::planner::CoordinatorPlanner;
+use super::tasks::{place_tasks, share_sorted_files, task_count};
+use crate::optimizer::bound_paths::attach_bounds;
+use crate::optimizer::rewrite::replace_finished_join;
+use crate::options::PrefapOptions;
+use crate::plan::Plan;
+
+/// `builder` has Prefap's rules.
+pub fn coordinator(mut builder: SessionStateBuilder, workers: Vec<Url>) -> SessionStateBuilder {
+    let options = PrefapOptions::of(builder.config().get_or_insert_default().options());
+    let planner = CoordinatorPlanner::new(builder.query_planner().take());
+    with_named_workers(builder)
+        .with_distributed_option_extension(options)
+        .with_distributed_worker_resolver(FixedWorkers(workers))
+        .with_distributed_user_codec(PrefapCodec)
+        .with_distributed_desired_task_count_handler(task_count)
+        .with_distributed_scale_up_leaf_node_handler(share_sorted_files)
+        .with_distributed_route_tasks_handler(place_tasks)
+        // For the settings and handlers that come with it.
+        .with_distributed_planner()
+        .with_query_planner(Arc::new(planner))
+}
+
+pub fn worker(mut builder: SessionStateBuilder, headers: &HeaderMap) -> Result<SessionStateBuilder> {
+    // The engine's own reader expects setting names without their prefix, which `SHOW` needs.
+    let mut options = PrefapOptions::default();
+    for (header, value) in headers {
+        if let (Some((_, name)), Ok(value)) = (header.as_str().rsplit_once("prefap."), value.to_str()) {
+            options.set(name, value)?;
+        }
+    }
+    builder.config().get_or_insert_default().options_mut().extensions.insert(options);
+    let finish = |event: WorkerPlanRewriteEvent| {
+        finish_task(event.plan, event.session_config.options()).map(WorkerPlanRewriteEventResponse::new)
+    };
+    Ok(with_named_workers(builder)
+        .with_distributed_user_codec(PrefapCodec)
+        .with_distributed_worker_plan_rewrite_handler(finish))
+}
+
+/// Adds the bounds, which do not travel, and replaces the joins of a coordinator that has no Prefap.
+///
+/// It goes node for node, since the engine matches metrics to nodes by their place in the plan.
+fn finish_task(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+    if !PrefapOptions::of(config).enabled {
+        return Ok(plan);
+    }
+    let replace = |node: Plan| {
+        let replaced = replace_finished_join(Arc::clone(&node), config)?;
+        let is_new = !Arc::ptr_eq(&replaced, &node);
+        Ok(Transformed::new_transformed(replaced, is_new))
+    };
+    attach_bounds(plan.transform_down(replace)?.data, config)
+}
+
+struct FixedWorkers(Vec<Url>);
+
+impl WorkerResolver for FixedWorkers {
+    fn get_urls(&self) -> Result<Vec<Url>> {
+        Ok(self.0.clone())
+    }
+}

@@ -1,0 +1,70 @@
+//! Worker processes on loopback, and what their tasks report.
+
+use std::io::{BufRead, BufReader};
+use std::process::Child;
+use std::sync::Arc;
+
+use datafusion_distributed::{DistributedMetricsFormat, explain_analyze};
+
+use crate::cli;
+use crate::harness::Outcome;
+
+pub struct Workers {
+    processes: Vec<Child>,
+    pub urls: Vec<String>,
+}
+
+impl Workers {
+    pub fn start(count: usize) -> Self {
+        let start = |_| {
+            let mut worker = cli::command(&["worker", "--listen", "127.0.0.1:0"]).spawn().unwrap();
+            let line = BufReader::new(worker.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap();
+            (worker, line.trim_start_matches("Listening on ").to_owned())
+        };
+        let (processes, urls) = (0..count).map(start).unzip();
+        Self { processes, urls }
+    }
+
+    pub fn kill(&mut self, worker: usize) {
+        let _ = self.processes[worker].kill();
+        let _ = self.processes[worker].wait();
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        (0..self.processes.len()).for_each(|worker| self.kill(worker));
+    }
+}
+
+/// A plan that has run, with the metrics of each task.
+pub struct Report(pub String);
+
+impl Report {
+    pub async fn of(outcome: &Outcome) -> Self {
+        Self(explain_analyze(Arc::clone(&outcome.plan), DistributedMetricsFormat::PerTask).await.unwrap())
+    }
+
+    /// The rows that each task has given, for each node whose line has `text`.
+    pub fn rows(&self, text: &str) -> Vec<Vec<f64>> {
+        self.metric(text, "output_rows")
+    }
+
+    pub fn metric(&self, text: &str, name: &str) -> Vec<Vec<f64>> {
+        // As in `output_rows={0:12, 1:7.25 K}`.
+        let number = |task: &str| {
+            let shown = task.split_once(':').unwrap().1;
+            shown.replace(" K", "e3").replace(" M", "e6").parse::<f64>().unwrap()
+        };
+        let tasks = |line: &str| {
+            let (tasks, _) = line.split_once(&format!("{name}={{"))?.1.split_once('}')?;
+            Some(tasks.split(", ").map(number).collect())
+        };
+        self.0.lines().filter(|line| line.contains(text)).filter_map(tasks).collect()
+    }
+
+    /// The most tasks in which one such node has given rows.
+    pub fn busy_tasks(&self, text: &str) -> usize {
+        self.rows(text).iter().map(|tasks| tasks.iter().filter(|&&rows| rows > 0.0).count()).max().unwrap_or(0)
+    }
+}
