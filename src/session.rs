@@ -45,12 +45,13 @@ pub trait PrefapSessionStateBuilderExt: sealed::Sealed {
     /// Makes the session a coordinator that runs its queries on `workers`, with Prefap.
     ///
     /// Call it in place of `with_prefap` and `datafusion_distributed`'s `with_distributed_planner`.
+    /// Planning calls every worker, and may read a sample of a large join's inputs, so it needs Tokio's timer.
     /// For workers that come and go, call `with_distributed_worker_resolver` after it.
     #[cfg(feature = "distributed")]
     #[must_use]
     fn with_prefap_coordinator(self, workers: impl IntoIterator<Item = url::Url>) -> Self;
 
-    /// Makes a worker's session run its joins with Prefap, under the coordinator's `prefap.*` settings.
+    /// Makes a worker's session run its joins with Prefap, under the coordinator's `prefap.*` and `datafusion.execution.*` settings.
     ///
     /// ```
     /// use datafusion_distributed::{Worker, WorkerQueryContext};

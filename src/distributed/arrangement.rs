@@ -113,9 +113,7 @@ impl<'a> Arranger<'a> {
         let is_settled =
             shuffled.is_some() || join.stock.is_partitioned() || (is_left_small && with_broadcast.is_some());
         if may_shuffle && !is_settled {
-            // A row's best matches are known only where all its matches are.
-            let copied =
-                if rows.left > rows.right.saturating_mul(2) && join.best.is_none() { Side::Right } else { Side::Left };
+            let copied = side_to_copy(join, &rows);
             shuffled = match (join.condition.has_equalities(), copied) {
                 (true, _) => Some(by_equalities(join, cluster)?),
                 (false, Side::Left) if with_broadcast.is_some() => None,
@@ -163,6 +161,21 @@ impl<'a> Arranger<'a> {
             Arc::clone(plan),
             vec![left, right],
         )?))))
+    }
+}
+
+/// Each row of the other side goes to one task.
+fn side_to_copy(join: &JoinSpec, rows: &Sides<usize>) -> Side {
+    let needs_settling = |side| Leftovers::of(join.join_type(), side).is_some();
+    let usual = if needs_settling(Side::Left) && !needs_settling(Side::Right) { Side::Right } else { Side::Left };
+    // Each copied row that may stand alone would be a group of its own, in each class.
+    let is_bound =
+        join.fusion.as_ref().is_some_and(|fusion| fusion.aggregate.has_classes) && needs_settling(usual.other());
+    match join.best {
+        // A row's best matches are known only where all its matches are.
+        Some(_) => Side::Left,
+        None if !is_bound && rows[usual] > rows[usual.other()].saturating_mul(2) => usual.other(),
+        None => usual,
     }
 }
 

@@ -1,5 +1,6 @@
 //! Connections to workers, whose errors say which worker has failed.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,14 +15,23 @@ use datafusion_distributed::{
     GetWorkerInfoResponse, MaybeEncoded, SetPlanRequest, TaskMetrics, WorkerChannel, WorkerToCoordinatorMsg,
     get_distributed_channel_resolver,
 };
-use futures::future::join_all;
+use futures::future::{BoxFuture, Either, Shared, join_all, select};
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use tonic::codegen::http::HeaderMap;
 use url::Url;
 
+use super::settings::add_changed_settings;
+
 const ANSWER_TIME: Duration = Duration::from_secs(10);
+/// How often a worker is called while it runs a task, and how long it may take then, as it is busy.
+const CALL_PERIOD: Duration = Duration::from_secs(5);
+const BUSY_ANSWER_TIME: Duration = Duration::from_secs(30);
 const FAILED: &str = "the worker at ";
+
+type Resolver = Arc<dyn ChannelResolver + Send + Sync>;
+/// Ends with a message once a worker no longer answers. A frozen or cut-off one closes no connection.
+type Watch = Shared<BoxFuture<'static, String>>;
 
 /// Wraps the connections that the session would use otherwise.
 pub fn with_named_workers(mut builder: SessionStateBuilder) -> SessionStateBuilder {
@@ -34,17 +44,47 @@ pub fn with_named_workers(mut builder: SessionStateBuilder) -> SessionStateBuild
 /// Fails unless each of `workers` answers.
 pub async fn call_roll(workers: &[Url], task: &TaskContext) -> Result<()> {
     let resolver = get_distributed_channel_resolver(task);
-    let absence = async |url: &Url| {
-        let call =
-            async { resolver.get_worker_client_for_url(url).await?.get_worker_info(GetWorkerInfoRequest {}).await };
-        let cause = match tokio::time::timeout(ANSWER_TIME, call).await {
-            Ok(answer) => answer.err()?.find_root().message().into_owned(),
-            Err(_) => format!("no answer within {} s", ANSWER_TIME.as_secs()),
-        };
-        Some(format!("{FAILED}{url} cannot be reached: {cause}"))
-    };
-    let absences: Vec<_> = join_all(workers.iter().map(absence)).await.into_iter().flatten().collect();
+    let absences = join_all(workers.iter().map(|url| absence(&resolver, url, ANSWER_TIME))).await;
+    let absences = Vec::from_iter(absences.into_iter().flatten());
     if absences.is_empty() { Ok(()) } else { exec_err!("{}", absences.join("\n")) }
+}
+
+async fn absence(resolver: &Resolver, url: &Url, patience: Duration) -> Option<String> {
+    let call = async { resolver.get_worker_client_for_url(url).await?.get_worker_info(GetWorkerInfoRequest {}).await };
+    let cause = match tokio::time::timeout(patience, call).await {
+        Ok(answer) => answer.err()?.find_root().message().into_owned(),
+        Err(_) => format!("no answer within {} s", patience.as_secs()),
+    };
+    Some(format!("{FAILED}{url} cannot be reached: {cause}"))
+}
+
+fn watch(resolver: Resolver, url: Url) -> Watch {
+    let calls = async move {
+        loop {
+            tokio::time::sleep(CALL_PERIOD).await;
+            if let Some(message) = absence(&resolver, &url, BUSY_ANSWER_TIME).await {
+                return message;
+            }
+        }
+    };
+    calls.boxed().shared()
+}
+
+async fn watched<T>(work: impl Future<Output = Result<T>>, watch: &Watch) -> Result<T> {
+    match select(pin!(work), watch.clone()).await {
+        Either::Left((outcome, _)) => outcome,
+        Either::Right((message, _)) => exec_err!("{message}"),
+    }
+}
+
+fn watched_stream<T: Send + 'static>(
+    items: BoxStream<'static, Result<T>>,
+    watch: &Watch,
+) -> BoxStream<'static, Result<T>> {
+    let next = async |(mut items, watch): (BoxStream<'static, Result<T>>, Watch)| {
+        Ok(watched(items.try_next(), &watch).await?.map(|item| (item, (items, watch))))
+    };
+    stream::try_unfold((items, watch.clone()), next).boxed()
 }
 
 /// A worker that passes on another's error is not the one that has failed.
@@ -53,34 +93,38 @@ fn blame(url: &Url) -> impl Fn(DataFusionError) -> DataFusionError + use<> {
     move |error| if error.to_string().contains(FAILED) { error } else { error.context(&heading) }
 }
 
-struct NamingResolver(Arc<dyn ChannelResolver + Send + Sync>);
+struct NamingResolver(Resolver);
 
 #[async_trait]
 impl ChannelResolver for NamingResolver {
     async fn get_worker_client_for_url(&self, url: &Url) -> Result<Box<dyn WorkerChannel>> {
         let channel = self.0.get_worker_client_for_url(url).await.map_err(blame(url))?;
-        Ok(Box::new(NamedChannel { channel, url: url.clone() }))
+        Ok(Box::new(NamedChannel { channel, url: url.clone(), resolver: Arc::clone(&self.0) }))
     }
 }
 
 struct NamedChannel {
     channel: Box<dyn WorkerChannel>,
     url: Url,
+    resolver: Resolver,
 }
 
 #[async_trait]
 impl WorkerChannel for NamedChannel {
     async fn coordinator_channel(
         &mut self,
-        headers: HeaderMap,
+        mut headers: HeaderMap,
         request: SetPlanRequest,
         messages: BoxStream<'static, CoordinatorToWorkerMsg>,
         metrics: ExecutionPlanMetricsSet,
         task: &Arc<TaskContext>,
     ) -> Result<BoxStream<'static, Result<WorkerToCoordinatorMsg>>> {
-        let idle = idle_metrics(&request)?;
-        let answers = self.channel.coordinator_channel(headers, request, messages, metrics, task).await;
-        Ok(with_metrics_at_last(answers.map_err(blame(&self.url))?, idle).map_err(blame(&self.url)).boxed())
+        add_changed_settings(&mut headers, task.session_config().options())?;
+        let (idle, watch) = (idle_metrics(&request)?, watch(Arc::clone(&self.resolver), self.url.clone()));
+        let answers =
+            watched(self.channel.coordinator_channel(headers, request, messages, metrics, task), &watch).await;
+        let answers = watched_stream(answers.map_err(blame(&self.url))?, &watch);
+        Ok(with_metrics_at_last(answers, idle).map_err(blame(&self.url)).boxed())
     }
 
     async fn execute_task(
@@ -90,8 +134,10 @@ impl WorkerChannel for NamedChannel {
         metrics: ExecutionPlanMetricsSet,
         task: &Arc<TaskContext>,
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
-        let partitions = self.channel.execute_task(headers, request, metrics, task).await.map_err(blame(&self.url))?;
-        Ok(partitions.into_iter().map(|batches| batches.map_err(blame(&self.url)).boxed()).collect())
+        let watch = watch(Arc::clone(&self.resolver), self.url.clone());
+        let partitions = watched(self.channel.execute_task(headers, request, metrics, task), &watch).await;
+        let named = |batches| watched_stream(batches, &watch).map_err(blame(&self.url)).boxed();
+        Ok(partitions.map_err(blame(&self.url))?.into_iter().map(named).collect())
     }
 
     async fn get_worker_info(&mut self, request: GetWorkerInfoRequest) -> Result<GetWorkerInfoResponse> {

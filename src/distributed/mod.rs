@@ -11,6 +11,7 @@ pub mod messages;
 pub mod planner;
 pub mod recipe;
 pub mod roles;
+pub mod settings;
 pub mod shuffle;
 pub mod stages;
 pub mod tasks;

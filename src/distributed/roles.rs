@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::config::{ConfigOptions, ExtensionOptions};
+use datafusion::config::ConfigOptions;
 use datafusion::execution::SessionStateBuilder;
 use datafusion_distributed::{
     DistributedExt, SessionStateBuilderExt, WorkerPlanRewriteEvent, WorkerPlanRewriteEventResponse, WorkerResolver,
@@ -15,6 +15,7 @@ use url::Url;
 use super::channels::with_named_workers;
 use super::codec::PrefapCodec;
 use super::planner::CoordinatorPlanner;
+use super::settings::apply_settings;
 use super::tasks::{place_tasks, share_sorted_files, task_count};
 use crate::optimizer::bound_paths::attach_bounds;
 use crate::optimizer::rewrite::replace_finished_join;
@@ -38,14 +39,7 @@ pub fn coordinator(mut builder: SessionStateBuilder, workers: Vec<Url>) -> Sessi
 }
 
 pub fn worker(mut builder: SessionStateBuilder, headers: &HeaderMap) -> Result<SessionStateBuilder> {
-    // The engine's own reader expects setting names without their prefix, which `SHOW` needs.
-    let mut options = PrefapOptions::default();
-    for (header, value) in headers {
-        if let (Some((_, name)), Ok(value)) = (header.as_str().rsplit_once("prefap."), value.to_str()) {
-            options.set(name, value)?;
-        }
-    }
-    builder.config().get_or_insert_default().options_mut().extensions.insert(options);
+    apply_settings(headers, builder.config().get_or_insert_default().options_mut())?;
     let finish = |event: WorkerPlanRewriteEvent| {
         finish_task(event.plan, event.session_config.options()).map(WorkerPlanRewriteEventResponse::new)
     };

@@ -218,6 +218,9 @@ async fn settings_reach_the_workers() {
     let sql = "SELECT r.id, s.id FROM r JOIN s ON r.a > s.a + 3000";
     ctx.sql("SET prefap.strategy = 'ftj'").await.unwrap();
     cluster.check_shared(&ctx, "SELECT r.id, s.id FROM r JOIN s ON r.a > s.id", "ftj").await;
+    ctx.sql("SET datafusion.execution.time_zone = '+05:00'").await.unwrap();
+    let midnight = run(&ctx, "SELECT DISTINCT to_unixtime('1970-01-02T00:00:0' || (id % 1)) FROM r").await.unwrap();
+    assert!(midnight.has("NetworkShuffleExec") && midnight.rows() == [(19 * 3600).to_string()]);
     ctx.sql("SET prefap.enabled = false").await.unwrap();
     assert!(!cluster.check(&ctx, sql).await.0.contains("candidate_pairs"));
 }
@@ -268,18 +271,62 @@ fn a_worker_that_cannot_be_reached_is_reported_even_if_it_is_not_needed() {
     assert!(dead && !alive && error.contains("cannot be reached"), "{error}");
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_killed_worker_gives_an_error_with_its_name() {
+async fn assert_is_named_after(mishap: fn(&mut Workers)) {
     let mut cluster = Cluster::start(2, ["r", "s"].map(|name| table(name, vec![("a", integers(0..40_000))])));
     let ctx = cluster.coordinator().await;
-    // 800 million rows, of which the workers can be only a few batches ahead.
-    let mut results = ctx.sql("SELECT * FROM r JOIN s ON r.a < s.a").await.unwrap().execute_stream().await.unwrap();
+    // So many rows that the workers can be only a few batches ahead.
+    let sql = "SELECT * FROM r JOIN s ON r.a < s.a AND s.a < r.a + 500";
+    let mut results = ctx.sql(sql).await.unwrap().execute_stream().await.unwrap();
     results.try_next().await.unwrap().unwrap();
-    cluster.workers.kill(0);
+    mishap(&mut cluster.workers);
 
-    let rest = tokio::time::timeout(Duration::from_secs(120), results.try_for_each(|_| async { Ok(()) }));
+    let rest = tokio::time::timeout(Duration::from_secs(240), results.try_for_each(|_| async { Ok(()) }));
     let error = rest.await.expect("the query hangs").unwrap_err().to_string();
     assert!(error.contains(&cluster.workers.urls[0]), "{error}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_killed_worker_gives_an_error_with_its_name() {
+    assert_is_named_after(|workers| workers.kill(0)).await;
+}
+
+#[cfg(unix)]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_frozen_worker_does_too() {
+    assert_is_named_after(|workers| workers.freeze(0)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn orders_and_windows_survive_a_shuffle() {
+    let cluster = Cluster::start(3, tables());
+    let ctx = cluster.coordinator().await;
+    let file = parquet_file(&batch(vec![("k", integers((0..900).map(|row| row / 3)))]));
+    let sorted =
+        format!("CREATE EXTERNAL TABLE t STORED AS PARQUET WITH ORDER (k) LOCATION '{}'", file.path().display());
+    for statement in [&sorted, "SET datafusion.execution.batch_size = 16"] {
+        ctx.sql(statement).await.unwrap();
+    }
+    let running = run(&ctx, "SELECT k, sum(count(*)) OVER (ORDER BY k) FROM t GROUP BY k ORDER BY k").await.unwrap();
+    assert_eq!(running.rows(), Vec::from_iter((0..300).map(|k| format!("{k} {}", 3 * k + 3))));
+    assert!(running.has("NetworkShuffleExec"));
+    let counts = run(&ctx, "SELECT count(*) OVER (PARTITION BY k) FROM t").await.unwrap();
+    assert_eq!(counts.rows(), ["3"; 900]);
+
+    for sql in [
+        "SELECT id, row_number() OVER (PARTITION BY g ORDER BY id) FROM r WHERE g = 1".to_owned(),
+        format!("SELECT r.id, count(*) OVER (PARTITION BY r.g) FROM r JOIN s ON {OVERLAP} WHERE r.g = 1"),
+        format!("SELECT r.id, count(*) OVER (PARTITION BY r.g, s.g) FROM r JOIN s ON r.g = s.g AND {OVERLAP}"),
+    ] {
+        cluster.check(&ctx, &sql).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn groups_of_a_padded_side_are_merged_on_the_workers() {
+    let cluster = Cluster::start(3, tables());
+    let sql = "SELECT s.g, count(*) FROM r LEFT JOIN s ON r.a < s.a GROUP BY s.g";
+    let report = cluster.check_shared(&cluster.coordinator().await, sql, "PrefapAggregateExec").await;
+    assert!(report.rows("PartialReduce").concat().iter().sum::<f64>() < 100.0, "{}", report.0);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -25,6 +25,12 @@ impl Workers {
         Self { processes, urls }
     }
 
+    #[cfg(unix)]
+    pub fn freeze(&self, worker: usize) {
+        let id = self.processes[worker].id().to_string();
+        assert!(std::process::Command::new("sh").args(["-c", "kill -STOP $0", &id]).status().unwrap().success());
+    }
+
     pub fn kill(&mut self, worker: usize) {
         let _ = self.processes[worker].kill();
         let _ = self.processes[worker].wait();

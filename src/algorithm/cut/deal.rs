@@ -55,14 +55,14 @@ pub struct Deal {
 
 #[derive(Debug)]
 struct Job {
-    cuts: Vec<(Vec<Stretch>, Cut)>,
+    cuts: Vec<(Vec<Portion>, Cut)>,
     /// How many of its rows go to each bucket.
     sizes: Vec<usize>,
 }
 
 /// Some of the listed rows of one batch.
 #[derive(Debug, Clone)]
-struct Stretch {
+struct Portion {
     batch: usize,
     listed: Range<usize>,
 }
@@ -80,18 +80,18 @@ impl Deal {
         find_buckets: impl Fn(usize, &[u32]) -> Vec<u16> + Sync,
         threads: &Threads,
     ) -> Result<Self> {
-        let cuts = stretches_of_each_cut(&rows);
+        let cuts = portions_of_each_cut(&rows);
         let cuts_per_job = (cuts.len() / 16).clamp(1, 16);
         let jobs = threads.map(cuts.chunks(cuts_per_job), |cuts| {
             let mut job = Job { cuts: Vec::new(), sizes: vec![0; count] };
-            for stretches in cuts {
-                let mut buckets = Vec::with_capacity(stretches.iter().map(|stretch| stretch.listed.len()).sum());
-                for Stretch { batch, listed } in stretches {
+            for portions in cuts {
+                let mut buckets = Vec::with_capacity(portions.iter().map(|portion| portion.listed.len()).sum());
+                for Portion { batch, listed } in portions {
                     buckets.extend(find_buckets(*batch, &rows[*batch][listed.clone()]));
                 }
                 let cut = Cut::new(buckets, count);
                 job.sizes.iter_mut().zip(cut.buckets()).for_each(|(size, bucket)| *size += bucket.len());
-                job.cuts.push((stretches.clone(), cut));
+                job.cuts.push((portions.clone(), cut));
             }
             job
         })?;
@@ -124,9 +124,9 @@ impl Deal {
 
         threads.map(self.jobs.iter().zip(self.targets(&mut values)), |(job, mut targets)| {
             let mut cached = vec![T::default(); job.cuts[0].1.places().len()];
-            for (stretches, cut) in &job.cuts {
+            for (portions, cut) in &job.cuts {
                 let (mut places, cached) = (cut.places(), &mut cached[..]);
-                for Stretch { batch, listed } in stretches {
+                for Portion { batch, listed } in portions {
                     let (value_of, own) = (source.batch(*batch), places.split_off(..listed.len()).unwrap_or_default());
                     for (&row, &place) in self.rows[*batch][listed.clone()].iter().zip(own) {
                         cached[place as usize] = value_of(row as usize);
@@ -152,14 +152,14 @@ impl Deal {
 }
 
 /// All cuts but the last are full.
-fn stretches_of_each_cut(rows: &[Vec<u32>]) -> Vec<Vec<Stretch>> {
+fn portions_of_each_cut(rows: &[Vec<u32>]) -> Vec<Vec<Portion>> {
     let mut cuts = vec![Vec::new(); rows.iter().map(Vec::len).sum::<usize>().div_ceil(CUT_ROWS)];
     let mut dealt = 0;
     for (batch, rows) in rows.iter().enumerate() {
         let mut start = 0;
         while start < rows.len() {
             let len = (rows.len() - start).min(CUT_ROWS - dealt % CUT_ROWS);
-            cuts[dealt / CUT_ROWS].push(Stretch { batch, listed: start..start + len });
+            cuts[dealt / CUT_ROWS].push(Portion { batch, listed: start..start + len });
             (start, dealt) = (start + len, dealt + len);
         }
     }
