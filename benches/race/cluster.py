@@ -57,7 +57,7 @@ def run(command: list[str], statements: list[str]) -> tuple[float, str]:
 
 
 def rows_by_task(plan: str, node: str) -> list[list[float]]:
-    """For each such node of an EXPLAIN ANALYZE, as in `output_rows={0:12, 1:7.25 K}`."""
+    """For each such node of an EXPLAIN ANALYZE VERBOSE, as in `output_rows={0:12, 1:7.25 K}`."""
     listed = re.findall(rf"{node}.*? metrics=\[output_rows={{(.*?)}}", plan)
     return [[float(rows) * UNITS[unit] for rows, unit in re.findall(r":([\d.]+) ?(\w?)", own)] for own in listed]
 
@@ -91,7 +91,7 @@ def count_rows(binary: str) -> None:
             for count in (2, 4, 8):
                 with workers(binary, count) as command:
                     assert run(command, [*declared, sql])[1] == expected
-                    plan = run(command, [*declared, f"EXPLAIN ANALYZE {sql}"])[1]
+                    plan = run(command, [*declared, f"EXPLAIN ANALYZE VERBOSE {sql}"])[1]
                 # The last two are the join's inputs. A full join has one more above it.
                 received = np.sum(rows_by_task(plan, "NetworkShuffleExec")[-2:], axis=0)
                 pairs = np.array(rows_by_task(plan, "PrefapJoinExec")[0])
