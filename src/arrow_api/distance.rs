@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use arrow::array::{ArrayRef, AsArray};
 use arrow::compute::cast;
-use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, TimeUnit};
+use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 
 use crate::algorithm::encode::types::value_type;
+use crate::condition::arithmetic::numbers::nanoseconds_in;
 
 /// The greatest distance between two keys: those of a match, or those of a late row and the latest one.
 ///
@@ -45,6 +46,12 @@ impl Tolerance {
             Unit::Scale(scale) => {
                 ScalarValue::Decimal128(Some(limit.try_into().map_err(too_large)?), 38, scale).cast_to(data_type)
             }
+            Unit::Nanoseconds(_) if matches!(data_type, DataType::Time32(_) | DataType::Time64(_)) => {
+                plan_err!("times of day wrap around at midnight, so a band or a delay needs timestamps")
+            }
+            Unit::Nanoseconds(_) if matches!(data_type, DataType::Duration(_)) => {
+                ScalarValue::Int64(Some(limit.try_into().map_err(too_large)?)).cast_to(data_type)
+            }
             Unit::Nanoseconds(step) => {
                 Ok(ScalarValue::new_interval_mdn(0, 0, (limit * step).try_into().map_err(too_large)?))
             }
@@ -73,12 +80,9 @@ impl Unit {
             Decimal32(_, scale) | Decimal64(_, scale) | Decimal128(_, scale) if *scale >= 0 => Self::Scale(*scale),
             Date32 => Self::Nanoseconds(86_400_000_000_000),
             Date64 => Self::Nanoseconds(1_000_000),
-            Timestamp(unit, _) | Time32(unit) | Time64(unit) | Duration(unit) => Self::Nanoseconds(match unit {
-                TimeUnit::Second => 1_000_000_000,
-                TimeUnit::Millisecond => 1_000_000,
-                TimeUnit::Microsecond => 1_000,
-                TimeUnit::Nanosecond => 1,
-            }),
+            Timestamp(unit, _) | Time32(unit) | Time64(unit) | Duration(unit) => {
+                Self::Nanoseconds(nanoseconds_in(*unit) as u128)
+            }
             other => {
                 return plan_err!(
                     "the nearest match, a tolerance, a band and a delay need a distance, which keys of {other} lack"

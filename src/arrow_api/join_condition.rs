@@ -39,7 +39,7 @@ pub enum Comparison {
 /// type is widened, and NULL matches nothing.
 #[derive(Debug, Clone)]
 pub struct JoinCondition {
-    terms: Vec<(String, Comparison, String, Option<Shift>)>,
+    comparisons: Vec<(String, Comparison, String, Option<Shift>)>,
 }
 
 /// What is added to the left column, or taken from it.
@@ -48,17 +48,19 @@ type Shift = (Operator, Tolerance);
 impl JoinCondition {
     /// The condition `left <comparison> right`, given the names of two columns.
     pub fn new(left: impl Into<String>, comparison: Comparison, right: impl Into<String>) -> Self {
-        Self { terms: Vec::new() }.and(left, comparison, right)
+        Self { comparisons: Vec::new() }.and(left, comparison, right)
     }
 
     /// Adds another comparison.
     #[must_use]
     pub fn and(mut self, left: impl Into<String>, comparison: Comparison, right: impl Into<String>) -> Self {
-        self.terms.push((left.into(), comparison, right.into(), None));
+        self.comparisons.push((left.into(), comparison, right.into(), None));
         self
     }
 
     /// The band `left - before <= right <= left + after`, given the names of two columns.
+    ///
+    /// Sums of 64-bit signed integers wrap around, as in SQL. Times of day would too, and are refused.
     pub fn within(
         left: impl Into<String>,
         right: impl Into<String>,
@@ -67,7 +69,7 @@ impl JoinCondition {
     ) -> Self {
         let (left, right) = (left.into(), right.into());
         let low = (left.clone(), Comparison::LtEq, right.clone(), Some((Operator::Minus, before.into())));
-        Self { terms: vec![low, (left, Comparison::GtEq, right, Some((Operator::Plus, after.into())))] }
+        Self { comparisons: vec![low, (left, Comparison::GtEq, right, Some((Operator::Plus, after.into())))] }
     }
 
     /// The operands of the first inequality, over all the left columns and then all the right ones.
@@ -82,7 +84,7 @@ impl JoinCondition {
         let (mut equalities, mut inequalities) = (Vec::new(), Vec::new());
         // The filter sees all the left columns, and then all the right ones.
         let both = Schema::new([&left.fields()[..], &right.fields()[..]].concat());
-        for (left_name, comparison, right_name, shift) in &self.terms {
+        for (left_name, comparison, right_name, shift) in &self.comparisons {
             let (left_column, right_column) =
                 (find_column(left, left_name, "left")?, find_column(right, right_name, "right")?);
             let (left_type, right_type) = (left.field(left_column).data_type(), right.field(right_column).data_type());

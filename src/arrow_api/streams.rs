@@ -12,14 +12,13 @@ use super::input::source;
 use super::join_condition::Comparison;
 use super::ordered_stream::OrderedStream;
 use super::results::run_in_place;
-use crate::condition::analysis::{Needs, analyze};
 use crate::operators::batches::source::{boxed, endless_plan_of};
+use crate::operators::join::plan::kept_order::KeptOrder;
+use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::windows::count::CountWindowExec;
+use crate::optimizer::eligibility::condition_of;
 use crate::optimizer::interval::interval_join;
-use crate::output::leftovers::asks_existence;
 use crate::plan::Plan;
-use crate::shape::Shape;
-use crate::side::Sides;
 
 /// The streams may be endless. They are read no faster than the result is. The result can be
 /// read on any executor, or outside of one with `futures::executor::block_on_stream`.
@@ -78,15 +77,10 @@ impl ArrowJoin {
     ///
     /// [`JoinCondition::within`]: crate::JoinCondition::within
     pub fn intervals(&self, left: OrderedStream, right: OrderedStream) -> Result<SendableRecordBatchStream> {
-        let (left, right) = (left.into_plan("left")?, right.into_plan("right")?);
-        let (on, filter) = self.condition.resolve(&left.schema(), &right.schema())?;
-        let (shape, inputs) = (Shape::of_join(&left.schema(), &right.schema(), self.join_type), Sides { left, right });
-        let pairs = self.join(Arc::clone(&inputs.left), Arc::clone(&inputs.right), self.join_type)?;
-        let needs = Needs { existence: asks_existence(self.join_type), ..Needs::default() };
-        let join = analyze(Some(&filter), &pairs, needs)?.map(|mut condition| {
-            condition.set_equalities(&on, false);
-            interval_join(inputs, condition, self.join_type, shape)
-        });
+        let pairs = self.join(left.into_plan("left")?, right.into_plan("right")?, self.join_type)?;
+        let stock = StockJoin::expect(&pairs)?;
+        let condition = condition_of(&pairs, &stock, KeptOrder::None)?;
+        let join = condition.map(|condition| interval_join(stock.inputs(), condition, self.join_type, stock.shape()));
         match join.transpose()?.flatten() {
             Some(join) => self.run_as_stream(join),
             None => plan_err!(

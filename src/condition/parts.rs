@@ -13,7 +13,7 @@ pub struct Condition {
     pub equalities: Sides<Vec<PhysicalExprRef>>,
     /// Whether NULL equals NULL in the equalities.
     pub nulls_match: bool,
-    /// The searches that together find each match once, for each degree of `Care`.
+    /// The searches that together find each match, and emit no pair twice, for each degree of `Care`.
     pub searches: [Vec<Arc<Alternative>>; 3],
     /// The keys that every match satisfies.
     pub common: Arc<Alternative>,

@@ -160,7 +160,7 @@ impl PartitionStream for TextScan {
 
     fn execute(&self, task: Arc<TaskContext>) -> SendableRecordBatchStream {
         let (scan, texts, config) = (Arc::new(self.clone()), Arc::clone(&self.texts), task.session_config());
-        let (batch_size, threads) = (config.batch_size().max(1), config.target_partitions().clamp(1, MAX_THREADS));
+        let (batch_size, threads) = (config.batch_size(), config.target_partitions().clamp(1, MAX_THREADS));
         let blocks_of = move |position: usize| {
             let texts = Arc::clone(&texts);
             stream::try_unfold(None, move |open: Option<Blocks>| {

@@ -28,17 +28,17 @@ use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
 /// A final aggregate, the partial one below it, and the projections below that.
-struct Stages<'a> {
+struct Halves<'a> {
     last: &'a AggregateExec,
     partial: &'a AggregateExec,
     projections: Projections,
     nodes: Vec<Plan>,
 }
 
-impl<'a> Stages<'a> {
+impl<'a> Halves<'a> {
     fn of(plan: &'a Plan) -> Option<Self> {
         let last = plan.downcast_ref::<AggregateExec>()?;
-        let partial = partial_of(last).filter(|partial| !partial.group_expr().has_grouping_set())?;
+        let partial = partial_of(last)?;
         let projections = Projections::from(partial.input());
         let nodes = [plan, last.input()].into_iter().chain(&projections.nodes).cloned().collect();
         Some(Self { last, partial, projections, nodes })
@@ -52,9 +52,9 @@ pub fn with_distinct_counts(plan: &Plan, config: &ConfigOptions) -> Result<Optio
 }
 
 pub fn distinct_counts_of(plan: &Plan, config: &ConfigOptions) -> Result<Option<DistinctCounts>> {
-    let Some(outer) = Stages::of(plan).filter(|_| PrefapOptions::of(config).fuse_aggregates) else { return Ok(None) };
-    let inner = Stages::of(&outer.projections.input);
-    let Stages { partial, projections, .. } = inner.as_ref().unwrap_or(&outer);
+    let Some(outer) = Halves::of(plan).filter(|_| PrefapOptions::of(config).fuse_aggregates) else { return Ok(None) };
+    let inner = Halves::of(&outer.projections.input);
+    let Halves { partial, projections, .. } = inner.as_ref().unwrap_or(&outer);
     let is_candidate = inner.is_some() || partial.aggr_expr().iter().any(|function| function.is_distinct());
     let Some(stock) = replaceable_join(&projections.input, config).filter(|_| is_candidate) else { return Ok(None) };
     let Some(condition) = condition_of(&projections.input, &stock, KeptOrder::None)? else { return Ok(None) };
@@ -82,7 +82,7 @@ pub fn distinct_counts_of(plan: &Plan, config: &ConfigOptions) -> Result<Option<
 /// DataFusion plans a single distinct count as a count over an aggregate that also groups by its argument.
 ///
 /// Given the `groups` and `measures` of that inner aggregate, these are those of the whole.
-fn in_one_step(outer: &Stages, groups: &[RowExpr], measures: &[Vec<Measure>]) -> Option<(Vec<RowExpr>, Vec<Measure>)> {
+fn in_one_step(outer: &Halves, groups: &[RowExpr], measures: &[Vec<Measure>]) -> Option<(Vec<RowExpr>, Vec<Measure>)> {
     let position = |own: &PhysicalExprRef| Some(outer.projections.inline(own)?.downcast_ref::<Column>()?.index());
     let kept =
         outer.partial.group_expr().expr().iter().map(|(group, _)| position(group)).collect::<Option<Vec<_>>>()?;
@@ -145,7 +145,7 @@ fn skips_padding(measure: &Measure, side: Side) -> Result<bool> {
 }
 
 /// The same aggregate with each distinct count as a plain one, whose states add up.
-fn with_plain_counts(Stages { last, partial, .. }: &Stages) -> Result<AggregateExec> {
+fn with_plain_counts(Halves { last, partial, .. }: &Halves) -> Result<AggregateExec> {
     let plain = |function: &Arc<AggregateFunctionExpr>| match function.is_distinct() {
         true => {
             let count = AggregateExprBuilder::new(count_udaf(), function.expressions());
@@ -154,9 +154,9 @@ fn with_plain_counts(Stages { last, partial, .. }: &Stages) -> Result<AggregateE
         false => Ok(Arc::clone(function)),
     };
     let functions = partial.aggr_expr().iter().map(plain).collect::<Result<Vec<_>>>()?;
-    let stage = |mode, stage: &AggregateExec, input: Plan| {
-        let (groups, filters) = (stage.group_expr().clone(), vec![None; functions.len()]);
+    let halves = |mode, halves: &AggregateExec, input: Plan| {
+        let (groups, filters) = (halves.group_expr().clone(), vec![None; functions.len()]);
         AggregateExec::try_new(mode, groups, functions.clone(), filters, input, partial.input_schema())
     };
-    stage(AggregateMode::Final, last, Arc::new(stage(AggregateMode::Partial, partial, Arc::clone(partial.input()))?))
+    halves(AggregateMode::Final, last, Arc::new(halves(AggregateMode::Partial, partial, Arc::clone(partial.input()))?))
 }

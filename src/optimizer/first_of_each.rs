@@ -128,9 +128,7 @@ fn last_rank(predicate: &PhysicalExprRef, position: usize) -> Option<u32> {
 
 /// For an aggregate of `first_value` and `last_value` that all pick the same row, which `DISTINCT ON` also becomes.
 fn first_values(last: &AggregateExec, config: &ConfigOptions) -> Result<Option<Plan>> {
-    let partial = partial_of(last).filter(|partial| {
-        !partial.group_expr().has_grouping_set() && partial.filter_expr().iter().all(Option::is_none)
-    });
+    let partial = partial_of(last).filter(|partial| partial.filter_expr().iter().all(Option::is_none));
     let Some(partial) = partial else { return Ok(None) };
     let Some(picks) = partial.aggr_expr().iter().map(|function| pick_of(function)).collect::<Option<Vec<_>>>() else {
         return Ok(None);

@@ -17,6 +17,7 @@ use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::aggregates::measure::Function;
+use crate::output::leftovers::Leftovers;
 use crate::plan::Plan;
 use crate::side::Side;
 
@@ -94,5 +95,5 @@ pub fn has_many_pairs(join: &JoinSpec) -> bool {
 
 /// Whether the join emits the rows of `side` that have no match.
 pub fn is_preserved(join: &JoinSpec, side: Side) -> bool {
-    side.other().is_optional_in(join.join_type())
+    Leftovers::keep_unmatched(join.join_type(), side)
 }

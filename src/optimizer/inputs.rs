@@ -26,6 +26,8 @@ use crate::side::{Side, Sides};
 const PARALLEL_PAIRS: usize = 1 << 20;
 /// With this many batches for each core, dealing whole batches is even enough.
 const EVEN_BATCHES: usize = 4;
+/// So few rows are often one row group, and so all in one of their partitions.
+const UNEVEN_ROWS: usize = 1 << 18;
 const SLICES_PER_CORE: usize = 32;
 
 /// The join with its sides exchanged, if its left side is endless or the rows of another Prefap join.
@@ -66,7 +68,7 @@ pub fn spread_right(stock: StockJoin, config: &ConfigOptions) -> Result<(StockJo
         && config.optimizer.enable_round_robin_repartition
         && !right.boundedness().is_unbounded();
     let few_batches = |&rows: &usize| {
-        rows <= EVEN_BATCHES * busy() * config.execution.batch_size.get()
+        rows <= (EVEN_BATCHES * busy() * config.execution.batch_size.get()).max(UNEVEN_ROWS)
             && estimated_rows(left).is_some_and(|left_rows| left_rows.saturating_mul(rows) >= PARALLEL_PAIRS)
             && rows > MAX_SCAN_PROBES
     };

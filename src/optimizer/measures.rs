@@ -173,10 +173,11 @@ pub fn pick_of(aggregate: &AggregateFunctionExpr) -> Option<(PhysicalExprRef, Ve
     (!aggregate.ignore_nulls() && !aggregate.is_distinct()).then_some((argument, order))
 }
 
-/// The partial aggregate right below `last`, if that is a final one.
+/// The partial aggregate right below `last`, if that is a final one without grouping sets.
 pub fn partial_of(last: &AggregateExec) -> Option<&AggregateExec> {
     last.input().downcast_ref::<AggregateExec>().filter(|partial| {
         *partial.mode() == AggregateMode::Partial
+            && !partial.group_expr().has_grouping_set()
             && matches!(last.mode(), AggregateMode::Final | AggregateMode::FinalPartitioned)
     })
 }

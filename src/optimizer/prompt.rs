@@ -51,7 +51,8 @@ fn see_past_filters(node: Plan) -> Result<Transformed<Plan>> {
         let reporter = origin_of(input, &key).and_then(|(origin, formula)| {
             let mut above = std::iter::successors(Some(input), |own| own.children().first().copied())
                 .take_while(|own| !Arc::ptr_eq(own, origin));
-            let reports = joins_streams(origin) || origin.is::<WatermarkExec>() || origin.is::<CountWindowExec>();
+            let closes_windows = origin.is::<WindowJoinExec>() || origin.is::<CountWindowExec>();
+            let reports = origin.is::<WatermarkExec>() || (closes_windows && node.is::<WindowJoinExec>());
             let is_needed = !reports && above.any(|own| own.is::<FilterExec>());
             let column = rising(&formula, &origin.schema()).filter(|own| is_needed && own.slack.is_zero())?.column;
             Some((origin, FloorExec::new(Arc::clone(origin), order_of(origin, Arc::new(column))?)))

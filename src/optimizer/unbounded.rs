@@ -24,7 +24,7 @@ use crate::plan::Plan;
 use crate::shape::Shape;
 use crate::side::{Side, Sides};
 
-const NO_BOUND: &str = "a join of two unbounded inputs has to forget old rows at some point.
+const NO_INTERVAL_OR_WINDOW: &str = "a join of two unbounded inputs has to forget old rows at some point.
 An interval slides with each row, and finds every match within it: s.ts BETWEEN r.ts - INTERVAL '5 seconds' AND r.ts
 Without one, it needs a window. Count rows: \
     FROM count_window(r, 1000) a JOIN count_window(s, 1000) b ON a.window_id = b.window_id AND ... \
@@ -43,7 +43,7 @@ pub fn stream_join(plan: &Plan) -> Result<Option<Plan>> {
         && let Some(condition) = condition_of(plan, &stock, KeptOrder::None)?
     {
         let join = interval_join(stock.inputs(), condition, stock.join_type(), stock.shape())?;
-        return join.map_or_else(|| plan_err!("{NO_BOUND}"), |join| Ok(Some(join)));
+        return join.map_or_else(|| plan_err!("{NO_INTERVAL_OR_WINDOW}"), |join| Ok(Some(join)));
     }
     symmetric_join(plan, false)
 }

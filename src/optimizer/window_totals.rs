@@ -26,8 +26,7 @@ pub fn window_totals(
     config: &ConfigOptions,
     optimize: impl Fn(Plan, &ConfigOptions) -> Result<Plan>,
 ) -> Result<Option<Plan>> {
-    let partial = plan.downcast_ref::<AggregateExec>().and_then(partial_of);
-    let Some(partial) = partial.filter(|partial| !partial.group_expr().has_grouping_set()) else { return Ok(None) };
+    let Some(partial) = plan.downcast_ref::<AggregateExec>().and_then(partial_of) else { return Ok(None) };
     let groups = partial.group_expr().expr().iter().map(|(group, _)| origin_of(partial.input(), group));
     let (origins, groups): (Vec<_>, Vec<_>) =
         groups.collect::<Option<Vec<_>>>().unwrap_or_default().into_iter().unzip();

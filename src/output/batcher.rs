@@ -81,7 +81,12 @@ impl Batcher {
         let mut batches: Vec<_> = pairs.map(|(probing, indexed)| MatchBatch::pairs(probing, indexed)).collect();
 
         for &run in matches.runs() {
-            self.cut_run(run, &mut batches);
+            if (run.len as usize) < (self.batch_size - self.run_rows).min(self.batch_size / 2) {
+                self.runs.push(run);
+                self.run_rows += run.len as usize;
+            } else {
+                self.cut_run(run, &mut batches);
+            }
         }
         if last && !self.runs.is_empty() {
             batches.push(self.take_runs());

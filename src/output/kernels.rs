@@ -25,7 +25,7 @@ const SHARED_BYTES: usize = 4096;
 const SHARED_FACTOR: usize = 4;
 
 /// The values that a copy or a fill writes at once.
-const STEP: usize = 32;
+const STEP: usize = 16;
 
 /// Calls `$kernel::<T>` with an integer `T` as wide as the values, or gives `None`.
 macro_rules! by_width {

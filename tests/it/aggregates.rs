@@ -33,7 +33,7 @@ fn plain_condition(rng: &mut StdRng) -> String {
     let [first, second] = [(); 2].map(|()| pick(rng, &OPERATORS));
     let two = format!("s.a {first} r.b AND s.b {second} r.a");
     let three = format!("{two} AND s.id < r.id + 90");
-    let flagged = format!("{two} AND (r.g = 0 OR s.g = 0)");
+    let flagged = format!("{two} AND (r.id % 2 = 0 OR s.id % 3 = 0)");
     pick(rng, &[format!("s.a {first} r.a"), "s.a BETWEEN r.a AND r.b".to_owned(), two.clone(), two, three, flagged])
 }
 

@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Int32Array, RecordBatch, StringArray};
+use datafusion::arrow::array::{DurationMillisecondArray, Int32Array, RecordBatch, StringArray, Time32SecondArray};
 use datafusion::error::Result;
 use datafusion_prefap::Comparison::*;
 use datafusion_prefap::{ArrowJoin, JoinCondition, JoinType};
@@ -108,4 +108,14 @@ fn errors_name_their_cause() {
         let error = ArrowJoin::new(condition, JoinType::Inner).indices(&counting(1), right).unwrap_err();
         assert!(error.to_string().contains(expected), "{error}");
     }
+}
+
+#[test]
+fn a_band_takes_durations_and_refuses_times_of_day() {
+    let second = std::time::Duration::from_secs(1);
+    let join = ArrowJoin::new(JoinCondition::within("t", "t", second, second), JoinType::Inner);
+    let lengths = [batch(vec![("t", Arc::new(DurationMillisecondArray::from(vec![0, 1000, 2001])))])];
+    assert_eq!(join.match_counts(&lengths, &lengths).unwrap().values(), &[2, 2, 1]);
+    let times = [batch(vec![("t", Arc::new(Time32SecondArray::from(vec![0, 1])))])];
+    assert!(join.match_counts(&times, &times).unwrap_err().to_string().contains("midnight"));
 }

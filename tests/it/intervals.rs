@@ -156,6 +156,14 @@ async fn rows_leave_as_soon_as_they_are_certain() {
             &[11],
             &["0 NULL"],
         ),
+        (
+            "SELECT r.a FROM count_window(r, 1) r LEFT JOIN count_window(s, 1) s \
+             ON s.window_id BETWEEN r.window_id - 1 AND r.window_id AND s.a = 99"
+                .to_owned(),
+            &[1, 2],
+            &[1, 2],
+            &["0"],
+        ),
         // A table that is joined first leaves the stream in order.
         (format!("SELECT r.a, s.a FROM r JOIN s ON {BAND} JOIN {table} ON b.a = r.a"), &[9, 10], &[10], &["1 0"]),
         (format!("SELECT r.a, s.a FROM r LEFT JOIN {table} ON b.a = r.a JOIN s ON {BAND}"), &[10], &[10], &["0 0"]),
@@ -285,4 +293,15 @@ async fn the_arrow_api_joins_within_a_band() {
     let one_sided = JoinCondition::new("ts", datafusion_prefap::Comparison::Lt, "ts");
     let error = ArrowJoin::new(one_sided, JoinType::Inner).intervals(ordered(&[]), ordered(&[])).err().unwrap();
     assert!(error.to_string().contains("a lower and an upper limit"), "{error}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_band_of_months_on_numbers_that_are_cast_to_times() {
+    let ctx = Setup::default().context(&[]);
+    ["r", "s"].into_iter().for_each(|name| register_endless(&ctx, name, open(timed([1, 2]))));
+    let [r, s] = ["r", "s"].map(|name| format!("CAST({name}.window_id AS TIMESTAMP)"));
+    let on = format!("{s} BETWEEN {r} AND {r} + INTERVAL '1 month'");
+    let sql = format!("SELECT r.a, s.a FROM count_window(r, 1) r JOIN count_window(s, 1) s ON {on}");
+    let join = plan(&ctx, &sql).await.unwrap();
+    assert_eq!(first_rows(execute_stream(join, ctx.task_ctx()).unwrap(), 3).await, ["0 0", "0 1", "1 1"]);
 }

@@ -147,3 +147,33 @@ async fn narrow_dictionaries_stay_in_their_partitions() {
         assert_eq!(outcome.rows(), ["500 26200"]);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn ranges_that_never_nest_and_sorted_inputs() {
+    let mut rng = StdRng::seed_from_u64(4);
+    type Order = fn(&mut Vec<i64>, &mut StdRng);
+    let orders: [Order; 3] =
+        [|keys, rng| keys.shuffle(rng), |keys, _| keys.sort(), |keys, _| keys.sort_by_key(|key| -key)];
+    for (order, length, span) in
+        orders.into_iter().flat_map(|order| [(order, 3, 1 << 40), (order, 3, 400_000), (order, 300, 400_000)])
+    {
+        let [mut r, mut s] = [20_000, 30_000].map(|rows| Vec::from_iter((0..rows).map(|_| rng.random_range(0..span))));
+        s.extend_from_slice(&r[..999]);
+        [&mut r, &mut s].into_iter().for_each(|keys| order(keys, &mut rng));
+        // Ranges with one start may differ in their ends.
+        let ends = Vec::from_iter(r.iter().zip(0..).map(|(start, row)| start + length + row % 2));
+        let tables = [table("r", vec![("lo", integers(r.clone())), ("hi", integers(ends.clone()))]), keyed("s", &s)];
+        let s = sorted(&s);
+        let within = |(&lo, &hi): (&i64, &i64)| {
+            s[s.partition_point(|&k| k < lo)..s.partition_point(|&k| k < hi)].iter().map(move |k| k ^ hi)
+        };
+        let (pairs, checksum) =
+            r.iter().zip(&ends).flat_map(within).fold((0, 0), |(pairs, sum), own| (pairs + 1, sum + own));
+
+        let on = "FROM r JOIN s ON s.k >= r.lo AND s.k < r.hi";
+        let outcome = Setup::default().run(&tables, &format!("SELECT count(*), sum(s.k ^ r.hi) {on}")).await;
+        assert_eq!(outcome.rows(), [format!("{pairs} {checksum}")]);
+        assert!(outcome.metric("compared_pairs") <= 12 * s.len(), "{}", outcome.metric("compared_pairs"));
+        assert_eq!(Setup::default().run(&tables, &format!("SELECT count(*) {on}")).await.rows(), [pairs.to_string()]);
+    }
+}

@@ -1,5 +1,6 @@
 //! Deals more rows than the cache holds into coarse buckets, a cut's worth at a time.
 
+use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use super::counting::{CUT_ROWS, Cut};
@@ -50,6 +51,8 @@ pub struct Deal {
     rows: Vec<Vec<u32>>,
     /// Empty if there is a single bucket.
     jobs: Vec<Job>,
+    /// The order of the batches in that bucket.
+    batches: Vec<usize>,
     sizes: Vec<usize>,
 }
 
@@ -70,7 +73,12 @@ struct Portion {
 impl Deal {
     /// One bucket of the given rows of each batch, as they are listed.
     pub fn listed(rows: Vec<Vec<u32>>) -> Self {
-        Self { sizes: vec![rows.iter().map(Vec::len).sum()], rows, jobs: Vec::new() }
+        Self::listed_in((0..rows.len()).collect(), rows)
+    }
+
+    /// As `listed`, with the batches in the given order. Those without rows may be left out.
+    pub fn listed_in(batches: Vec<usize>, rows: Vec<Vec<u32>>) -> Self {
+        Self { sizes: vec![rows.iter().map(Vec::len).sum()], rows, jobs: Vec::new(), batches }
     }
 
     /// `find_buckets` gets a batch and some of its rows, and returns their buckets, which are below `count`.
@@ -96,7 +104,7 @@ impl Deal {
             job
         })?;
         let sizes = (0..count).map(|bucket| jobs.iter().map(|job| job.sizes[bucket]).sum()).collect();
-        Ok(Self { rows, jobs, sizes })
+        Ok(Self { rows, jobs, sizes, batches: Vec::new() })
     }
 
     pub fn len(&self) -> usize {
@@ -110,20 +118,42 @@ impl Deal {
 
     /// The value of each row, bucket by bucket, with room to pad the last vector.
     pub fn apply<T: Copy + Default + Send>(&self, source: &impl Source<T>, threads: &Threads) -> Result<Vec<T>> {
-        let mut values = vec![T::default(); self.len() + LANES];
-        values.truncate(self.len());
-        if self.jobs.is_empty() {
-            let batches = split(&mut values, self.rows.iter().map(Vec::len)).zip(&self.rows).enumerate();
-            let threads = if self.len() < PARALLEL_ROWS { &threads.serial() } else { threads };
-            threads.map(batches, |(batch, (values, rows))| {
-                let value_of = source.batch(batch);
-                values.iter_mut().zip(rows).for_each(|(value, &row)| *value = value_of(row as usize));
-            })?;
-            return Ok(values);
-        }
+        let mut values = Vec::with_capacity(self.len() + LANES);
+        let spare = &mut values.spare_capacity_mut()[..self.len()];
+        let written =
+            if self.jobs.is_empty() { self.list(source, spare, threads) } else { self.scatter(source, spare, threads) };
+        assert_eq!(written?.into_iter().sum::<usize>(), self.len());
+        // SAFETY: the jobs had disjoint parts of that many values, and have together written that many, each once.
+        // Zeroing them first would take one thread a twentieth of a large join's time.
+        unsafe { values.set_len(self.len()) };
+        Ok(values)
+    }
 
-        threads.map(self.jobs.iter().zip(self.targets(&mut values)), |(job, mut targets)| {
-            let mut cached = vec![T::default(); job.cuts[0].1.places().len()];
+    /// Returns how many values each job has written.
+    fn list<T: Send>(
+        &self,
+        source: &impl Source<T>,
+        values: &mut [MaybeUninit<T>],
+        threads: &Threads,
+    ) -> Result<Vec<usize>> {
+        let batches = split(values, self.batches.iter().map(|&batch| self.rows[batch].len())).zip(&self.batches);
+        let threads = if self.len() < PARALLEL_ROWS { &threads.serial() } else { threads };
+        threads.map(batches, |(values, &batch)| {
+            let value_of = source.batch(batch);
+            values.iter_mut().zip(&self.rows[batch]).for_each(|(value, &row)| _ = value.write(value_of(row as usize)));
+            values.len()
+        })
+    }
+
+    /// As `list`.
+    fn scatter<T: Copy + Default + Send>(
+        &self,
+        source: &impl Source<T>,
+        values: &mut [MaybeUninit<T>],
+        threads: &Threads,
+    ) -> Result<Vec<usize>> {
+        threads.map(self.jobs.iter().zip(self.targets(values)), |(job, mut targets)| {
+            let (mut cached, mut written) = (vec![T::default(); job.cuts[0].1.places().len()], 0);
             for (portions, cut) in &job.cuts {
                 let (mut places, cached) = (cut.places(), &mut cached[..]);
                 for Portion { batch, listed } in portions {
@@ -133,11 +163,15 @@ impl Deal {
                     }
                 }
                 for (target, bucket) in targets.iter_mut().zip(cut.buckets()) {
-                    target.split_off_mut(..bucket.len()).unwrap_or_default().copy_from_slice(&cached[bucket]);
+                    written += target
+                        .split_off_mut(..bucket.len())
+                        .unwrap_or_default()
+                        .write_copy_of_slice(&cached[bucket])
+                        .len();
                 }
             }
-        })?;
-        Ok(values)
+            written
+        })
     }
 
     /// For each job, its own part of each bucket to write to.

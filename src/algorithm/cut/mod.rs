@@ -5,6 +5,7 @@ pub mod counting;
 pub mod deal;
 pub mod layout;
 pub mod permutation;
+pub mod presorted;
 pub mod ranking;
 pub mod sample;
 pub mod sort;

@@ -8,6 +8,7 @@ use arrow::buffer::ScalarBuffer;
 
 use super::boundaries::{Boundaries, central_range};
 use super::deal::{Deal, MAX_BUCKETS, Source, values_of};
+use super::presorted::BatchOrder;
 use super::sample::sample_positions;
 use super::sort::{Row, equal_key_ranges, sort, sort_segments};
 use crate::algorithm::keys::batch::BatchKeys;
@@ -93,6 +94,15 @@ impl Permutation {
         key_of: &impl Source<Key>,
         threads: &Threads,
     ) -> Result<Sorted> {
+        let order = groups.is_none().then(|| BatchOrder::find(&rows, key_of, threads)).transpose()?.flatten();
+        if let Some(order) = order {
+            let deal = order.deal(rows);
+            return Ok(Sorted {
+                keys: deal.apply(key_of, threads)?,
+                order: Self { deal, sources: Vec::new() },
+                groups: None,
+            });
+        }
         let Self { deal, .. } = Self::coarse(rows, groups, key_of, SORTED_BUCKET_ROWS, threads)?;
         let mut keys = deal.apply(key_of, threads)?;
         let mut groups = groups.map(|groups| deal.apply(&values_of(groups.numbers), threads)).transpose()?;
@@ -110,7 +120,8 @@ impl Permutation {
 
     /// Moves the row at `positions[i]` to `i`. Each must stay among the rows with its group and key.
     pub fn refine(&mut self, positions: &[u32]) {
-        self.sources = positions.iter().map(|&position| self.sources[position as usize]).collect();
+        let source = |&position: &u32| self.sources.get(position as usize).copied().unwrap_or(position);
+        self.sources = positions.iter().map(source).collect();
     }
 
     pub fn len(&self) -> usize {

@@ -1,5 +1,6 @@
 //! Before the first step: values become keys.
 
+pub mod alphabet;
 pub mod encoder;
 pub mod groups;
 pub mod narrow;

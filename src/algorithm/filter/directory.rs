@@ -103,7 +103,7 @@ impl Directory {
     /// The first row of `group` whose key is above `cap`, or the group's end.
     pub fn locate(&self, group: usize, cap: Key) -> u32 {
         let node = self.nodes[group];
-        self.locate_in(node.first_start + node.boundaries.bucket_of(cap), cap, &mut Effort::default())
+        self.first_above(self.undecided(node.first_start + node.boundaries.bucket_of(cap), cap), cap)
     }
 
     /// `locate` for 1 to `LOOKUPS` caps.
@@ -111,29 +111,33 @@ impl Directory {
         locate_all(self, groups, caps, effort)
     }
 
+    /// The first of the few rows that are left to compare with `cap`, and their number.
     #[inline(always)]
-    fn locate_in(&self, mut slot: usize, cap: Key, effort: &mut Effort) -> u32 {
+    fn undecided(&self, mut slot: usize, cap: Key) -> (u32, u32) {
         loop {
-            let (start, end) = (self.starts[slot], self.starts[slot + 1]);
+            let ends = &self.starts[slot..][..2];
+            let (start, end) = (ends[0], ends[1]);
             if end - start <= BUCKET_ROWS as u32 {
-                return self.compare(start, end - start, cap, effort);
+                return (start, end - start);
             }
             slot = match self.children[slot] {
                 // The bucket holds one value, so its verdict is all or none.
-                0 => return if self.keys[start as usize] <= cap { end } else { start },
+                0 => return (if self.keys[start as usize] <= cap { end } else { start }, 0),
                 child => self.nodes[child as usize].first_start + self.nodes[child as usize].boundaries.bucket_of(cap),
             };
         }
     }
 
     #[inline(always)]
-    fn compare(&self, start: u32, rows: u32, cap: Key, effort: &mut Effort) -> u32 {
-        let keys = &self.keys[start as usize..][..BUCKET_ROWS].as_chunks::<BUCKET_ROWS>().0[0];
+    fn first_above(&self, (start, rows): (u32, u32), cap: Key) -> u32 {
+        let keys = &self.keys[start as usize..start as usize + BUCKET_ROWS].as_chunks::<BUCKET_ROWS>().0[0];
         // Later keys are above the cap or in the next group, so the matches are the first lanes.
-        let matching = (!u32::from(lanes_where(keys, |key| key <= cap))).trailing_zeros().min(rows);
-        effort.compared_pairs += u64::from(rows);
-        effort.candidate_pairs += u64::from(rows - matching);
-        start + matching
+        start + (u32::from(lanes_where(keys, |key| key > cap)) | 1 << rows).trailing_zeros()
+    }
+
+    /// With padding after them.
+    pub fn keys(&self) -> &[Key] {
+        &self.keys
     }
 
     pub fn buckets(&self) -> usize {
@@ -165,13 +169,21 @@ vectorized! {
         warm(&starts[first..=last], caps.len());
         warm(&keys[starts[first] as usize..starts[last + 1] as usize], caps.len());
 
-        let mut positions = vec![0; caps.len()];
-        let mut own = Effort::default();
-        for ((position, &slot), &cap) in positions.iter_mut().zip(&*slots).zip(caps) {
-            *position = directory.locate_in(slot, cap, &mut own);
+        // In two short loops, many more lookups wait for memory at once than in one long one.
+        let mut buckets = vec![(0, 0); caps.len()];
+        for ((bucket, &slot), &cap) in buckets.iter_mut().zip(&*slots).zip(caps) {
+            *bucket = directory.undecided(slot, cap);
         }
-        effort.compared_pairs += own.compared_pairs;
-        effort.candidate_pairs += own.candidate_pairs;
+        let mut positions = vec![0; caps.len()];
+        for ((position, &bucket), &cap) in positions.iter_mut().zip(&buckets).zip(caps) {
+            *position = directory.first_above(bucket, cap);
+        }
+        let (mut compared, mut rejected) = (0, 0);
+        for (&(start, rows), &position) in buckets.iter().zip(&positions) {
+            (compared, rejected) = (compared + rows, rejected + (start + rows - position));
+        }
+        effort.compared_pairs += u64::from(compared);
+        effort.candidate_pairs += u64::from(rejected);
         positions
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::directory::Directory;
+use super::ramp::{Ramp, order_of_a_ramp};
 use super::tree::Tree;
 use crate::algorithm::cut::deal::points_of;
 use crate::algorithm::cut::layout::Layout;
@@ -20,7 +21,9 @@ pub struct Index {
     /// Where each group's rows start, and where the last one's end.
     pub group_starts: Vec<u32>,
     pub lead: Option<Lead>,
-    /// The inequalities that the tree decides, which are those that the lead does not.
+    /// Only beside a lead.
+    pub ramps: Vec<Ramp>,
+    /// The inequalities that the tree decides, which are all the others.
     pub checked: Vec<Inequality>,
     pub tree: Option<Tree>,
     /// Without a lead, the inequalities that the rows are tiled by.
@@ -70,7 +73,13 @@ impl Index {
             tiled_by.extend(axes.iter().filter_map(|&axis| inequalities.iter().find(|own| own.axis() == axis)));
         }
         let lead = lead.map(|position| SortedKeys { position, floor, keys });
-        let index = Self::over(batches, &order, group_starts, inequalities, lead, threads)?;
+        let mut others = other_points(batches, &order, inequalities, lead.as_ref(), threads)?;
+        if let (Some(lead), [(_, points)]) = (&lead, &mut others[..])
+            && let Some(positions) = order_of_a_ramp(&lead.keys, points, &group_starts, threads)?
+        {
+            order.refine(&positions);
+        }
+        let index = Self::over(group_starts, inequalities, lead, others, threads)?;
         Ok((Self { tiled_by, ..index }, order))
     }
 
@@ -92,29 +101,34 @@ impl Index {
         }
         let floor = lead.and_then(|lead| inequalities.iter().position(|other| other.opposes(inequalities[lead])));
         let lead = lead.map(|position| SortedKeys { position, floor, keys });
-        let index = Self::over(batches, &order, group_starts, inequalities, lead, threads)?;
+        let others = other_points(batches, &order, inequalities, lead.as_ref(), threads)?;
+        let index = Self::over(group_starts, inequalities, lead, others, threads)?;
         Ok((Self { ties: Some(ties), ..index }, order))
     }
 
     fn over(
-        batches: &[&BatchKeys],
-        order: &Permutation,
         group_starts: Vec<u32>,
         inequalities: &[Inequality],
         lead: Option<SortedKeys>,
+        others: Vec<(Inequality, Vec<Key>)>,
         threads: &Threads,
     ) -> Result<Self> {
-        let is_located = |own| lead.as_ref().is_some_and(|lead| lead.position == own || lead.floor == Some(own));
-        let checked: Vec<_> = (0..inequalities.len()).filter(|&i| !is_located(i)).map(|i| inequalities[i]).collect();
-        let axes: Vec<_> = checked.iter().map(|inequality| inequality.axis()).collect();
-        let tree = (!checked.is_empty())
-            .then(|| Tree::new(points(batches, order, &axes, threads)?, &group_starts, threads))
-            .transpose()?;
+        let (mut ramps, mut checked, mut columns) = (Vec::new(), Vec::new(), Vec::new());
+        for (inequality, points) in others {
+            match if lead.is_some() { Ramp::new(inequality, points, &group_starts) } else { Err(points) } {
+                Ok(ramp) => ramps.push(ramp),
+                Err(points) => {
+                    checked.push(inequality);
+                    columns.push(points);
+                }
+            }
+        }
+        let tree = (!checked.is_empty()).then(|| Tree::new(columns, &group_starts, threads)).transpose()?;
         let lead = lead.map(|SortedKeys { position, floor, keys }| {
             let (inequality, floor) = (inequalities[position], floor.map(|floor| inequalities[floor]));
             Directory::new(keys, &group_starts, threads).map(|directory| Lead { inequality, floor, directory })
         });
-        Ok(Self { lead: lead.transpose()?, tree, checked, tiled_by: Vec::new(), ties: None, group_starts })
+        Ok(Self { lead: lead.transpose()?, ramps, tree, checked, tiled_by: Vec::new(), ties: None, group_starts })
     }
 
     pub fn rows(&self) -> usize {
@@ -133,6 +147,7 @@ impl Index {
     pub fn memory_size(&self) -> usize {
         size_of_val(&self.group_starts[..])
             + self.lead.as_ref().map_or(0, |lead| lead.directory.memory_size())
+            + self.ramps.iter().map(Ramp::memory_size).sum::<usize>()
             + self.tree.as_ref().map_or(0, Tree::memory_size)
             + self.ties.as_ref().map_or(0, Ties::memory_size)
     }
@@ -142,6 +157,19 @@ impl Index {
         let is_band = matches!(inequalities, [a, b] if a.opposes(*b));
         13 + if is_band { 0 } else { 10 * inequalities.len().saturating_sub(1) }
     }
+}
+
+/// The inequalities that the lead does not decide, each with its points in `order`.
+fn other_points(
+    batches: &[&BatchKeys],
+    order: &Permutation,
+    inequalities: &[Inequality],
+    lead: Option<&SortedKeys>,
+    threads: &Threads,
+) -> Result<Vec<(Inequality, Vec<Key>)>> {
+    let is_located = |own| lead.is_some_and(|lead| lead.position == own || lead.floor == Some(own));
+    let others = (0..inequalities.len()).filter(|&own| !is_located(own)).map(|own| inequalities[own]);
+    others.map(|own| Ok((own, order.arrange(&points_of(batches, own.axis()), threads)?))).collect()
 }
 
 fn points(batches: &[&BatchKeys], order: &Permutation, axes: &[Axis], threads: &Threads) -> Result<Vec<Vec<Key>>> {

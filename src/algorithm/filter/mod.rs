@@ -3,4 +3,5 @@
 pub mod directory;
 pub mod effort;
 pub mod index;
+pub mod ramp;
 pub mod tree;

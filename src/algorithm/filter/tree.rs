@@ -24,6 +24,8 @@ pub fn lane_shift(level: usize) -> usize {
 pub struct Tree {
     /// One for each inequality.
     columns: Vec<Column>,
+    /// For each leaf, the end of the last earlier one that has a lower point in the first column.
+    lower_ends: Vec<u32>,
 }
 
 #[derive(Debug)]
@@ -52,7 +54,17 @@ impl Tree {
     /// `points` has a column for each inequality, of which there is at least one.
     pub fn new(points: Vec<Vec<Key>>, group_starts: &[u32], threads: &Threads) -> Result<Self> {
         let columns = points.into_iter().map(|points| Column::new(points, group_starts, threads));
-        Ok(Self { columns: columns.collect::<Result<_>>()? })
+        let columns = columns.collect::<Result<Vec<_>>>()?;
+        let least = columns[0].levels.first().map_or(&[][..], |level| &level.min[..columns[0].least_before.len()]);
+        let mut lower_ends: Vec<u32> = Vec::with_capacity(least.len());
+        for (leaf, &own) in least.iter().enumerate() {
+            let mut end = leaf;
+            while end > 0 && least[end - 1] >= own {
+                end = lower_ends[end - 1] as usize;
+            }
+            lower_ends.push(end as u32);
+        }
+        Ok(Self { columns, lower_ends })
     }
 
     /// The rows of a leaf that match. `caps` has one cap for each inequality.
@@ -73,6 +85,12 @@ impl Tree {
     #[inline(always)]
     pub fn none_before(&self, leaf: usize, caps: &[Key]) -> bool {
         self.columns[..caps.len()].iter().zip(caps).any(|(column, &cap)| column.least_before[leaf] > cap)
+    }
+
+    /// If the first inequality rules out `leaf`, the first of the leaves up to it that this is sure of too. There are two or more.
+    #[inline(always)]
+    pub fn ruled_out_since(&self, leaf: usize, caps: &[Key]) -> Option<usize> {
+        (self.columns[0].levels[0].min[leaf] > caps[0]).then(|| self.lower_ends[leaf] as usize)
     }
 
     #[inline(always)]
@@ -110,7 +128,7 @@ impl Tree {
     pub fn memory_size(&self) -> usize {
         let Column { points, levels, least_before } = &self.columns[0];
         let keys = points.len() + least_before.len() + levels.iter().map(|level| 2 * level.min.len()).sum::<usize>();
-        self.columns.len() * keys * size_of::<Key>()
+        self.columns.len() * keys * size_of::<Key>() + size_of_val(&self.lower_ends[..])
     }
 }
 

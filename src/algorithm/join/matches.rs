@@ -21,6 +21,16 @@ impl Run {
     }
 }
 
+/// What becomes of the runs in a buffer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RunUse {
+    /// Which takes no longer for a long one.
+    Folded,
+    /// Which pays even for short ones.
+    Copied,
+    Other,
+}
+
 /// A buffer of matches: scattered ones as pairs, consecutive ones as runs.
 #[derive(Debug)]
 pub struct Matches {
@@ -32,6 +42,7 @@ pub struct Matches {
     run_rows: usize,
     capacity: usize,
     run_rows_capacity: usize,
+    takes_short_runs: bool,
 }
 
 impl Matches {
@@ -45,6 +56,7 @@ impl Matches {
             run_rows: 0,
             capacity,
             run_rows_capacity: 16 * capacity,
+            takes_short_runs: false,
         }
     }
 
@@ -53,9 +65,18 @@ impl Matches {
         Self { run_rows_capacity: usize::MAX, ..Self::new(capacity) }
     }
 
+    pub fn prepare_for(&mut self, runs: RunUse) {
+        self.run_rows_capacity = if runs == RunUse::Folded { usize::MAX } else { 16 * self.capacity };
+        self.takes_short_runs = runs == RunUse::Copied;
+    }
+
+    pub fn takes_short_runs(&self) -> bool {
+        self.takes_short_runs
+    }
+
     #[inline(always)]
     pub fn is_full(&self) -> bool {
-        self.pairs >= self.capacity || self.run_rows >= self.run_rows_capacity
+        self.pairs >= self.capacity || self.run_rows >= self.run_rows_capacity || self.runs.len() >= self.capacity
     }
 
     /// Adds the indexed rows `first + lane` for each lane of `mask`.
@@ -66,6 +87,20 @@ impl Matches {
         self.pairs += spread(mask, first, indexed);
     }
 
+    /// `push_lanes` for consecutive masks.
+    #[inline(always)]
+    pub fn push_masks(&mut self, probe: u32, first: u32, masks: &[Mask]) {
+        while self.pairs + LANES * masks.len() > self.probing.len() {
+            self.grow();
+        }
+        let (indexed, mut pairs) = (&mut self.indexed[..], self.pairs);
+        for (&mask, first) in masks.iter().zip((first..).step_by(LANES)) {
+            pairs += spread(mask, first, &mut indexed[pairs..pairs + LANES].as_chunks_mut().0[0]);
+        }
+        self.probing[self.pairs..pairs].fill(probe);
+        self.pairs = pairs;
+    }
+
     #[inline(always)]
     pub fn push_run(&mut self, probe: u32, rows: Range<u32>) {
         let len = rows.end - rows.start;
@@ -74,9 +109,30 @@ impl Matches {
         } else if len as usize <= SHORTEST_RUN {
             self.push_pairs::<SHORTEST_RUN>(probe, rows);
         } else {
-            self.runs.push(Run { probe, start: rows.start, len });
-            self.run_rows += len as usize;
+            self.push_as_run(probe, rows);
         }
+    }
+
+    #[inline(always)]
+    pub fn push_as_run(&mut self, probe: u32, rows: Range<u32>) {
+        if !rows.is_empty() {
+            self.runs.push(Run { probe, start: rows.start, len: rows.end - rows.start });
+            self.run_rows += rows.len();
+        }
+    }
+
+    /// For probes with at most one row each.
+    #[inline(always)]
+    pub fn push_singles(&mut self, probes: &[u32], rows: &[Range<u32>]) {
+        while self.pairs + probes.len() > self.probing.len() {
+            self.grow();
+        }
+        let (probing, indexed, mut pairs) = (&mut self.probing[..], &mut self.indexed[..], self.pairs);
+        for (&probe, rows) in probes.iter().zip(rows) {
+            (probing[pairs], indexed[pairs]) = (probe, rows.start);
+            pairs += (rows.end - rows.start) as usize;
+        }
+        self.pairs = pairs;
     }
 
     /// Writes `N` pairs, and keeps as many as there are `rows`.

@@ -11,6 +11,7 @@ use crate::algorithm::filter::effort::Effort;
 use crate::algorithm::filter::index::{Index, Lead};
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::inequality::Inequality;
+use crate::algorithm::parallel::simd::vectorized;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -18,11 +19,14 @@ use crate::algorithm::{Key, Result};
 const BUCKET_PROBES: usize = 1 << 12;
 /// In a larger index, even the part that one coarse bucket visits outgrows the cache.
 const MAX_COARSE_ROWS: usize = 1 << 23;
+/// Probes that are in order keep their place in so many groups in the cache.
+const CACHED_GROUPS: usize = 1 << 10;
+const ORDER_SAMPLE_ROWS: usize = 16;
 /// A stripe of probes is about as wide as a square tile of this many rows, and has up to 2 to the `STEP_BITS` steps.
 const STRIPE_TILE_ROWS: usize = 8;
 const STEP_BITS: usize = 10;
 
-/// Probing rows, each with the range of indexed rows that its group and the lead inequality leave it.
+/// Probing rows, each with the range of indexed rows that its group, the lead and the ramps leave it.
 #[derive(Debug, Default)]
 pub struct Probes {
     pub rows: Vec<u32>,
@@ -32,10 +36,10 @@ pub struct Probes {
 }
 
 impl Probes {
-    /// `rows` are the rows of `batch` that passed the pre-filter.
+    /// `rows` are the rows of `batch` that passed the pre-filter, in ascending order.
     pub fn new(index: &Index, batch: &BatchKeys, rows: Vec<u32>, effort: &mut Effort) -> Self {
         let ranges = match &index.lead {
-            Some(lead) => locate(lead, &index.group_starts, batch, &rows, effort),
+            Some(lead) => locate(index, lead, batch, &rows, effort),
             None => {
                 let ends = |group: usize| index.group_starts[group]..index.group_starts[group + 1];
                 rows.iter()
@@ -44,7 +48,7 @@ impl Probes {
             }
         };
         let caps = match &index.checked[..] {
-            [only] => caps_of(*only, batch, &rows).collect(),
+            [only] => caps_of(*only, batch, &rows),
             checked => {
                 let mut caps = vec![0; rows.len() * checked.len()];
                 for (offset, inequality) in checked.iter().enumerate() {
@@ -63,23 +67,21 @@ impl Probes {
         &self.caps[probe * stride..][..stride]
     }
 
-    /// The matches of each probe that has any. `None` unless each key that the tree decides rises or falls with the lead.
-    pub fn into_runs(mut self, index: &Index) -> Option<Vec<Run>> {
-        for position in 0..index.checked.len() {
-            let points = index.tree.as_ref()?.points(position);
-            let groups = || index.group_starts.windows(2).map(|ends| &points[ends[0] as usize..ends[1] as usize]);
-            let rises = groups().all(<[Key]>::is_sorted);
-            if !rises && !groups().all(|points| points.iter().rev().is_sorted()) {
-                return None;
-            }
-            for (rows, caps) in self.ranges.iter_mut().zip(self.caps.chunks(index.checked.len())) {
-                let points = &points[rows.start as usize..rows.end as usize];
-                let edge = rows.start + points.partition_point(|&point| (point <= caps[position]) == rises) as u32;
-                *rows = if rises { rows.start..edge } else { edge..rows.end };
-            }
-        }
+    /// The matches of each probe that has any. `None` if the tree has a say in them.
+    pub fn into_runs(self, index: &Index) -> Option<Vec<Run>> {
         let matched = self.rows.into_iter().zip(self.ranges).filter(|(_, rows)| !rows.is_empty());
-        Some(matched.map(|(probe, rows)| Run { probe, start: rows.start, len: rows.end - rows.start }).collect())
+        let runs = matched.map(|(probe, rows)| Run { probe, start: rows.start, len: rows.end - rows.start });
+        index.tree.is_none().then(|| runs.collect())
+    }
+
+    /// Whether the rows of `batch` go through the index from one end to the other, as those of a log do.
+    pub fn come_in_order(index: &Index, batch: &BatchKeys) -> bool {
+        let Some(lead) = index.lead.as_ref().filter(|_| index.group_starts.len() <= CACHED_GROUPS) else {
+            return false;
+        };
+        let keys =
+            || batch.columns[lead.inequality.probing].iter().step_by(batch.rows.div_ceil(ORDER_SAMPLE_ROWS).max(1));
+        batch.rows >= LOOKUPS && (keys().is_sorted() || keys().is_sorted_by(|a, b| a >= b))
     }
 
     /// Orders one or more rows of some batches by the part of the index that they will visit, so
@@ -135,30 +137,45 @@ impl<S: Source<Key>> Source<Key> for Stripes<S> {
     }
 }
 
-fn caps_of(inequality: Inequality, batch: &BatchKeys, rows: &[u32]) -> impl Iterator<Item = Key> {
-    let keys = &batch.columns[inequality.probing][..];
-    rows.iter().map(move |&row| inequality.cap(keys[row as usize]))
+vectorized! {
+    // `rows` ascend.
+    fn caps_of(inequality: Inequality, batch: &BatchKeys, rows: &[u32]) -> Vec<Key> {
+        let (keys, mut caps) = (&batch.columns[inequality.probing][..], vec![0; rows.len()]);
+        match rows {
+            &[first, .., last] if (last - first) as usize == rows.len() - 1 => {
+                caps.iter_mut().zip(&keys[first as usize..]).for_each(|(cap, &key)| *cap = inequality.cap(key));
+            }
+            _ => caps.iter_mut().zip(rows).for_each(|(cap, &row)| *cap = inequality.cap(keys[row as usize])),
+        }
+        caps
+    }
 }
 
-fn locate(lead: &Lead, group_starts: &[u32], batch: &BatchKeys, rows: &[u32], effort: &mut Effort) -> Vec<Range<u32>> {
+fn locate(index: &Index, lead: &Lead, batch: &BatchKeys, rows: &[u32], effort: &mut Effort) -> Vec<Range<u32>> {
     let mut ranges = Vec::with_capacity(rows.len());
     for rows in rows.chunks(LOOKUPS) {
         let groups: Option<Vec<u32>> =
             batch.groups.as_ref().map(|groups| rows.iter().map(|&row| groups[row as usize] as u32).collect());
         let caps = |inequality: Inequality| caps_of(inequality, batch, rows);
         let mut positions = |caps: &[Key]| lead.directory.locate_all(groups.as_deref(), caps, effort);
-        let ends = positions(&caps(lead.inequality).collect::<Vec<_>>());
-        let group_start = |probe: usize| groups.as_ref().map_or(0, |groups| group_starts[groups[probe] as usize]);
-        let Some(floor) = lead.floor else {
+        let (first, ends) = (ranges.len(), positions(&caps(lead.inequality)));
+        let group_start = |probe: usize| groups.as_ref().map_or(0, |groups| index.group_starts[groups[probe] as usize]);
+        if let Some(floor) = lead.floor {
+            // The floor's points are the lead's, negated: it rejects those below its negated cap.
+            let floors = caps(floor);
+            let starts = positions(&Vec::from_iter(floors.iter().map(|cap| (!cap).saturating_sub(1))));
+            ranges.extend(starts.into_iter().zip(ends).zip(floors).enumerate().map(|(probe, ((start, end), cap))| {
+                let start = if cap == Key::MAX { group_start(probe) } else { start };
+                start..end.max(start)
+            }));
+        } else if groups.is_none() {
+            ranges.extend(ends.into_iter().map(|end| 0..end));
+        } else {
             ranges.extend(ends.into_iter().enumerate().map(|(probe, end)| group_start(probe)..end));
-            continue;
-        };
-        // The floor's points are the lead's, negated: it rejects those below its negated cap.
-        let starts = positions(&caps(floor).map(|cap| (!cap).saturating_sub(1)).collect::<Vec<_>>());
-        ranges.extend(starts.into_iter().zip(ends).zip(caps(floor)).enumerate().map(|(probe, ((start, end), cap))| {
-            let start = if cap == Key::MAX { group_start(probe) } else { start };
-            start..end.max(start)
-        }));
+        }
+        for ramp in &index.ramps {
+            ramp.narrow(&mut ranges[first..], &caps(ramp.inequality), effort);
+        }
     }
     ranges
 }

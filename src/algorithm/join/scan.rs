@@ -51,22 +51,15 @@ impl<'a> Scan<'a> {
 vectorized! {
     fn emit(masks: &[Mask], probe: u32, offset: u32, matches: &mut Matches) {
         // Four masks at a time: so many matches in a row are rarely chance, and likely a long run.
-        let mut run = offset..offset;
-        let mut first = offset;
-        for masks in masks.chunks(4) {
-            if masks == [Mask::MAX; 4] {
-                if run.end != first {
-                    matches.push_run(probe, std::mem::replace(&mut run, first..first));
-                }
-                first += 4 * LANES as u32;
-                run.end = first;
-                continue;
-            }
-            for &mask in masks {
-                matches.push_lanes(probe, first, mask);
-                first += LANES as u32;
-            }
+        let (mut first, mut rest) = (offset, masks);
+        let are_full = |masks: &&[Mask]| **masks == [Mask::MAX; 4];
+        while !rest.is_empty() {
+            let is_run = rest.chunks(4).next().is_some_and(|masks| are_full(&masks));
+            let count = 4 * rest.chunks(4).take_while(|masks| are_full(masks) == is_run).count();
+            let own = rest.split_off(..count.min(rest.len())).unwrap_or_default();
+            let end = first + (own.len() * LANES) as u32;
+            if is_run { matches.push_run(probe, first..end) } else { matches.push_masks(probe, first, own) }
+            first = end;
         }
-        matches.push_run(probe, run);
     }
 }

@@ -19,6 +19,13 @@ use crate::algorithm::parallel::simd::{LANES, Mask, first_lanes, vectorized};
 /// Probes are located this many at a time, so that their ranges stay in the cache.
 const LOCATED_PROBES: usize = 8 * LOOKUPS;
 
+/// So many probes have their last leaves compared before any goes on, which lets the processor overlap them.
+const GLANCES: usize = 32;
+/// A probe visits so many earlier leaves one by one, before it takes to the tree.
+const HOPS: usize = 12;
+/// Ranges of this mean length are copied faster than their rows are gathered.
+const COPIED_ROWS: usize = 4;
+
 /// How many of a probe's matches are wanted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Wanted {
@@ -55,6 +62,9 @@ impl<'a> Search<'a> {
         if self.next == self.probes.rows.len() {
             let rows = self.unlocated.split_off(..self.unlocated.len().min(LOCATED_PROBES)).unwrap_or_default();
             (self.probes, self.next) = (Probes::new(self.index, self.batch, rows.to_vec(), effort), 0);
+            if self.wanted == Wanted::Any && self.index.tree.is_none() {
+                self.probes.ranges.iter_mut().for_each(|rows| rows.start = rows.start.max(rows.end.saturating_sub(1)));
+            }
         }
         let before = matches.len();
         let Self { probes, next, wanted, .. } = self;
@@ -121,7 +131,7 @@ vectorized! {
     ) -> u32 {
         let start = rows.start as usize;
         let mut walk = Walk::<TILED> { tree, wanted: Wanted::Any, matches, effort: *effort, probe: 0, start, end: 0, caps, run: 0..0 };
-        let outcome = walk.search(rows.end as usize);
+        let outcome = walk.search(rows.end as usize, if TILED { 0 } else { glance(tree, rows.end, caps) });
         *effort = walk.effort;
         match outcome {
             Err(Stop::Found { unseen_end } | Stop::Full { unseen_end }) => unseen_end as u32,
@@ -139,12 +149,24 @@ struct LeafEffort {
 vectorized! {
     fn emit_ranges(probes: &Probes, first: usize, matches: &mut Matches) -> usize {
         let mut next = first;
-        for (&probe, rows) in probes.rows[first..].iter().zip(&probes.ranges[first..]) {
-            if matches.is_full() {
-                break;
+        while next < probes.rows.len() && !matches.is_full() {
+            let some = next..probes.rows.len().min(next + LOOKUPS);
+            let (rows, ranges) = (&probes.rows[some.clone()], &probes.ranges[some]);
+            let lengths = ranges.iter().map(|range| range.end - range.start);
+            let (total, longest) = lengths.fold((0, 0), |(total, longest), len| (total + len as usize, len.max(longest)));
+            if longest <= 1 {
+                matches.push_singles(rows, ranges);
+                next += rows.len();
+                continue;
             }
-            matches.push_run(probe, rows.clone());
-            next += 1;
+            let as_runs = matches.takes_short_runs() && total >= COPIED_ROWS * rows.len();
+            for (&probe, range) in rows.iter().zip(ranges) {
+                if as_runs { matches.push_as_run(probe, range.clone()) } else { matches.push_run(probe, range.clone()) }
+                next += 1;
+                if matches.is_full() {
+                    break;
+                }
+            }
         }
         next
     }
@@ -163,14 +185,20 @@ vectorized! {
         let mut walk = Walk::<TILED> { tree, wanted, matches, effort: LeafEffort::default(), probe: 0, start: 0, end: 0, caps: &[], run: 0..0 };
         let mut next = first;
         while next < probes.rows.len() && !walk.matches.is_full() && walk.effort.compared < PAIRS_PER_STEP {
-            let some = next..probes.rows.len().min((next + 1).next_multiple_of(LOOKUPS));
             if next.is_multiple_of(LOOKUPS) {
-                tree.warm(&probes.ranges[some.clone()]);
+                tree.warm(&probes.ranges[next..probes.rows.len().min(next + LOOKUPS)]);
             }
-            let caps = probes.caps[next * stride..].chunks_exact(stride);
-            for ((&probe, range), caps) in probes.rows[some.clone()].iter().zip(&mut probes.ranges[some]).zip(caps) {
+            let some = next..probes.rows.len().min((next + 1).next_multiple_of(GLANCES));
+            let (caps, mut glances) = (probes.caps[next * stride..].chunks_exact(stride), [0; GLANCES]);
+            if !TILED {
+                for ((own, range), caps) in glances.iter_mut().zip(&probes.ranges[some.clone()]).zip(caps.clone()) {
+                    *own = glance(tree, range.end, caps);
+                }
+            }
+            let ranges = probes.rows[some.clone()].iter().zip(&mut probes.ranges[some]);
+            for (((&probe, range), caps), glance) in ranges.zip(caps).zip(glances) {
                 (walk.probe, walk.start, walk.caps) = (probe, range.start as usize, caps);
-                let outcome = walk.search(range.end as usize);
+                let outcome = walk.search(range.end as usize, glance);
                 if let Err(Stop::Full { unseen_end }) = outcome {
                     range.end = unseen_end as u32;
                     break;
@@ -184,6 +212,13 @@ vectorized! {
         *effort = walk.effort;
         next
     }
+}
+
+/// The matches in the two leaves up to `end`, since a branch between those would often be mispredicted.
+#[inline(always)]
+fn glance(tree: &Tree, end: u32, caps: &[Key]) -> u32 {
+    let last = end.saturating_sub(1) as usize / LANES;
+    u32::from(tree.compare(last.saturating_sub(1), caps)) | u32::from(tree.compare(last, caps)) << LANES
 }
 
 enum Stop {
@@ -211,21 +246,17 @@ struct Walk<'a, const TILED: bool> {
 impl<const TILED: bool> Walk<'_, TILED> {
     /// Starts at the leaves where the range ends, as most matches of a band or an overlap are there.
     #[inline(always)]
-    fn search(&mut self, end: usize) -> Result<(), Stop> {
+    fn search(&mut self, end: usize, glance: u32) -> Result<(), Stop> {
         if end <= self.start {
             return Ok(());
         }
         if TILED {
             return self.search_tiles(end);
         }
-        // Two leaves at once, since a branch between them would often be mispredicted.
-        let last = (end - 1) / LANES;
-        let leaf = last.saturating_sub(1);
+        let leaf = ((end - 1) / LANES).saturating_sub(1);
         let first_row = leaf * LANES;
         let lanes = (u32::MAX >> (first_row + 2 * LANES - end)) & (u32::MAX << self.start.saturating_sub(first_row));
-        let [low, high] =
-            [u32::from(self.tree.compare(leaf, self.caps)), u32::from(self.tree.compare(last, self.caps))];
-        let matching = (low | high << LANES) & lanes;
+        let matching = glance & lanes;
         self.count(lanes, matching);
 
         let skipped = matching.trailing_zeros() % u32::BITS;
@@ -235,8 +266,29 @@ impl<const TILED: bool> Walk<'_, TILED> {
             self.matches.push_lanes(self.probe, first_match + LANES as u32, (rest >> LANES) as Mask);
         }
         self.go_on(matching != 0, first_row)?;
-        if self.none_before(first_row) {
+        self.hop(leaf)
+    }
+
+    /// Visits what lies before a leaf. A few long intervals are reached in fewer steps this way than through the tree.
+    #[inline(always)]
+    fn hop(&mut self, mut leaf: usize) -> Result<(), Stop> {
+        if self.none_before(leaf * LANES) {
             return Ok(());
+        }
+        let before = self.matches.len();
+        // With further inequalities, the tree rules out leaves that the first one lets pass.
+        for _ in 0..if self.caps.len() == 1 { HOPS } else { 0 } {
+            match self.tree.ruled_out_since(leaf - 1, self.caps) {
+                Some(first) => leaf = first,
+                None if self.matches.len() - before >= LANES => break,
+                None => {
+                    leaf -= 1;
+                    self.compare_leaf(leaf)?;
+                }
+            }
+            if self.none_before(leaf * LANES) {
+                return Ok(());
+            }
         }
         let outcome = self.climb(leaf);
         self.flush_run();

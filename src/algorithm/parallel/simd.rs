@@ -78,7 +78,7 @@ fn pack_portable(flags: [u8; LANES]) -> Mask {
 }
 
 /// For each byte, the positions of its set bits.
-static SET_BITS: [[u8; 8]; 256] = {
+static SET_BITS: [[u32; 8]; 256] = {
     let mut table = [[0; 8]; 256];
     let mut byte = 0;
     while byte < 256 {
@@ -100,7 +100,7 @@ static SET_BITS: [[u8; 8]; 256] = {
 #[inline(always)]
 pub fn spread(mask: Mask, first: u32, out: &mut [u32; LANES]) -> usize {
     let [low, high] = mask.to_le_bytes();
-    let rows = |byte: u8, first: u32| SET_BITS[byte as usize].map(|lane| first + u32::from(lane));
+    let rows = |byte: u8, first: u32| SET_BITS[byte as usize].map(|lane| first + lane);
     let low_count = low.count_ones() as usize;
     out[..8].copy_from_slice(&rows(low, first));
     out[low_count..low_count + 8].copy_from_slice(&rows(high, first + 8));

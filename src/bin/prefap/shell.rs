@@ -61,7 +61,7 @@ impl<'a> Shell<'a> {
                 return self.run_rest(&script).await;
             }
             let line = script::decode(line, "standard input")?;
-            if script.rest().is_none() && script::is_quit(&line) {
+            if script::is_quit(&line) && script.rest().is_none() {
                 return Ok(());
             }
             script.push(&line);

@@ -12,7 +12,7 @@ use super::times::{fixed_time_pattern, time_of, time_pattern};
 use crate::files::given::Given;
 
 /// These stand for a missing value in any column but one of text, in any letter case.
-const MARKS: [&str; 22] = [
+const PLACEHOLDERS: [&str; 22] = [
     "",
     "na",
     "n/a",
@@ -39,8 +39,8 @@ const MARKS: [&str; 22] = [
 /// So many values tell whether a column of text is mostly numbers or dates.
 const SAMPLE: usize = 200;
 
-pub fn is_mark(value: &str) -> bool {
-    MARKS.iter().any(|mark| mark.eq_ignore_ascii_case(value))
+pub fn is_placeholder(value: &str) -> bool {
+    PLACEHOLDERS.iter().any(|placeholder| placeholder.eq_ignore_ascii_case(value))
 }
 
 fn is_boolean(value: &str) -> bool {
@@ -108,7 +108,7 @@ pub struct Evidence {
     typed: usize,
     /// That of all values, if they have one.
     pub width: Option<usize>,
-    pub marks: BTreeSet<String>,
+    pub placeholders: BTreeSet<String>,
     pub is_padded: bool,
     /// The first value that is more than digits, and the one that made the column text.
     pub example: Option<Sighting>,
@@ -126,7 +126,7 @@ impl Evidence {
             seen: 0,
             typed: 0,
             width: None,
-            marks: BTreeSet::new(),
+            placeholders: BTreeSet::new(),
             is_padded: false,
             example: None,
             odd: None,
@@ -139,8 +139,8 @@ impl Evidence {
             return;
         }
         self.is_padded |= value.len() < raw.len();
-        if is_mark(value) {
-            self.marks.extend((!self.marks.contains(value)).then(|| value.to_owned()));
+        if is_placeholder(value) {
+            self.placeholders.extend((!self.placeholders.contains(value)).then(|| value.to_owned()));
             return;
         }
         self.width = Some(value.len()).filter(|&width| self.seen == 0 || self.width == Some(width));
@@ -190,7 +190,7 @@ impl Evidence {
             _ if self.may_be_boolean => Some("(?i-u:true|false)".to_owned()),
             _ => self.fixed_time().map_or_else(|| Some(time_pattern(9)), fixed_time_pattern),
         };
-        let patterns = values.into_iter().chain(self.marks.iter().map(|mark| regex::escape(mark)));
+        let patterns = values.into_iter().chain(self.placeholders.iter().map(|placeholder| regex::escape(placeholder)));
         Some(patterns.map(|own| if self.is_padded { format!(" *(?:{own}) *") } else { own }).collect())
     }
 }

@@ -10,7 +10,7 @@ use arrow::datatypes::{DataType, Field, TimeUnit};
 use datafusion::common::Result;
 
 use super::dates::{self, DateFormat, Dates, Order};
-use super::evidence::{Evidence, Rules, Sighting, is_mark};
+use super::evidence::{Evidence, Rules, Sighting, is_placeholder};
 use super::numerals::{self, Numerals};
 use super::times::time_of;
 use crate::files::given::{Advice, Given, quoted};
@@ -23,7 +23,7 @@ pub enum Spelling {
     Text {
         trims: bool,
     },
-    /// As Arrow reads it, apart from padding and the marks for a missing value.
+    /// As Arrow reads it, apart from padding and the placeholders for a missing value.
     Plain,
     Number {
         separator: char,
@@ -68,17 +68,17 @@ impl<'a> Habits<'a> {
 
     /// A `declared` field keeps its type.
     pub fn read(&self, name: &str, evidence: &Evidence, declared: Option<&Field>) -> Reading {
-        let is_nan = |mark: &String| mark.eq_ignore_ascii_case("nan");
-        let has_nan = evidence.marks.iter().any(is_nan);
+        let is_nan = |placeholder: &String| placeholder.eq_ignore_ascii_case("nan");
+        let has_nan = evidence.placeholders.iter().any(is_nan);
         let wanted = declared.map(Field::data_type);
         let wants = |is_kind: fn(&DataType) -> bool| wanted.is_none_or(is_kind);
         let is_date = |own: &DataType| matches!(own, DataType::Date32 | DataType::Date64 | DataType::Timestamp(..));
         let plain = |data_type| self.reading(name, data_type, Spelling::Plain, true);
         let mut reading = match (&evidence.dates, &evidence.numerals) {
             _ if self.is_given_as_text(name) || wanted.is_some_and(DataType::is_string) => self.text(name),
-            _ if evidence.seen == 0 && wanted.is_none() => match evidence.marks.len() {
+            _ if evidence.seen == 0 && wanted.is_none() => match evidence.placeholders.len() {
                 0 => plain(DataType::Null),
-                _ if evidence.marks.iter().all(is_nan) => plain(DataType::Float64),
+                _ if evidence.placeholders.iter().all(is_nan) => plain(DataType::Float64),
                 _ => self.text(name),
             },
             (Some(dates), _) if evidence.seen > 0 && wants(is_date) => self.dates(name, dates, evidence),
@@ -95,7 +95,8 @@ impl<'a> Habits<'a> {
         reading.field = declared.cloned().unwrap_or(reading.field);
         if !matches!(reading.spelling, Spelling::Text { .. }) {
             let keeps_nan = reading.field.data_type().is_floating();
-            reading.is_plain &= !evidence.is_padded && evidence.marks.iter().all(|mark| keeps_nan && is_nan(mark));
+            reading.is_plain &=
+                !evidence.is_padded && evidence.placeholders.iter().all(|placeholder| keeps_nan && is_nan(placeholder));
         }
         reading
     }
@@ -197,7 +198,9 @@ impl Reading {
             _ if given.is_null(value) => None,
             Spelling::Text { trims: false } => Some(raw.into()),
             Spelling::Text { trims: true } => (!value.is_empty()).then_some(value.into()),
-            _ if !value.starts_with(|first: char| matches!(first, '1'..='9')) && is_mark(value) && !is_nan() => None,
+            _ if !value.starts_with(|first: char| matches!(first, '1'..='9')) && is_placeholder(value) && !is_nan() => {
+                None
+            }
             Spelling::Plain => Some(value.into()),
             Spelling::Number { separator } => Some(numerals::respell(value, *separator)),
             Spelling::Date(formats) => Some(dates::respell(value, formats)),

@@ -1,6 +1,6 @@
 //! Tells the header of a CSV file from a title above it, and from a row of data.
 
-use crate::files::columns::evidence::{Rules, is_mark};
+use crate::files::columns::evidence::{Rules, is_placeholder};
 use crate::files::columns::numerals::is_number;
 
 const MAX_TITLE_ROWS: usize = 30;
@@ -50,7 +50,8 @@ impl FirstRows<'_> {
         let is_below_title = |&first: &usize| {
             let (above, row) = (&self.rows[..first], &self.rows[first]);
             let is_header = self.rules.given.csv.has_header != Some(false) && !has_values(row);
-            let named = self.typed_columns(first).filter(|&column| is_header && !is_mark(&row.cells[column])).count();
+            let named =
+                self.typed_columns(first).filter(|&column| is_header && !is_placeholder(&row.cells[column])).count();
             let are_lines = above.iter().all(|own| own.reach() == 1 && !has_values(own));
             let is_set_off = row.follows_gap || above.iter().all(|own| own.reach() == 1 || is_remark(own));
             let is_sentence = || is_usual || reach > 2 && above.iter().all(|own| own.cells[0].contains(' '));
@@ -65,7 +66,7 @@ impl FirstRows<'_> {
         self.rows[above + 1..]
             .iter()
             .filter_map(move |row| row.cells.get(column))
-            .filter(|cell| !is_mark(cell))
+            .filter(|cell| !is_placeholder(cell))
             .take(20)
     }
 
@@ -79,7 +80,8 @@ impl FirstRows<'_> {
     /// Whether the row at `position` has the kinds of values that those below the one at `above` have.
     fn fits_below(&self, position: usize, above: usize) -> bool {
         let cells = &self.rows[position].cells;
-        let fits = |column: usize| cells.get(column).is_some_and(|cell| is_mark(cell) || self.rules.is_typed(cell));
+        let fits =
+            |column: usize| cells.get(column).is_some_and(|cell| is_placeholder(cell) || self.rules.is_typed(cell));
         cells.iter().any(|cell| self.rules.is_typed(cell)) && self.typed_columns(above).all(fits)
     }
 

@@ -70,7 +70,9 @@ impl<'a> JsonFindings<'a> {
             let reading = habits.read(name, evidence, None);
             match &reading.spelling {
                 _ if *has_bare_values => Reading { is_plain: false, ..reading },
-                Spelling::Date(formats) if keeps_stock_schema && formats.is_empty() && evidence.marks.is_empty() => {
+                Spelling::Date(formats)
+                    if keeps_stock_schema && formats.is_empty() && evidence.placeholders.is_empty() =>
+                {
                     habits.text(name)
                 }
                 Spelling::Number { .. } | Spelling::Plain => habits.doubted_text(name, evidence),

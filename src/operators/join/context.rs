@@ -105,7 +105,7 @@ impl JoinContext {
     }
 
     pub fn batch_size(&self) -> usize {
-        self.task.session_config().batch_size().max(1)
+        self.task.session_config().batch_size()
     }
 
     /// Input batches are cut to this size, which bounds the work between two chances to yield.

@@ -44,19 +44,19 @@ pub async fn read_for_hash_join(
 /// What the hash join reserves beside the batches: a bit for each row, and a hash table or, for dense keys, an array.
 fn table_bytes(context: &JoinContext, left: &Load) -> Result<usize> {
     let options = &context.task.session_config().options().execution;
-    let is_dense = |&span: &usize| {
-        span <= options.perfect_hash_join_small_build_threshold
-            || left.rows as f64 / span as f64 > options.perfect_hash_join_min_key_density
+    let is_dense = |&width: &usize| {
+        width <= options.perfect_hash_join_small_build_threshold
+            || left.rows as f64 / width as f64 > options.perfect_hash_join_min_key_density
     };
-    let table = match integer_key_span(context, left)?.filter(is_dense) {
-        Some(span) => span.saturating_add(left.rows).saturating_mul(size_of::<u32>()),
+    let table = match integer_key_width(context, left)?.filter(is_dense) {
+        Some(width) => width.saturating_add(left.rows).saturating_mul(size_of::<u32>()),
         None => estimate_memory_size::<(u32, u64)>(left.rows, 64)?,
     };
     Ok(table.saturating_add(left.rows.div_ceil(8)))
 }
 
 /// The number of values from the least key to the greatest, if the key is a single integer.
-fn integer_key_span(context: &JoinContext, left: &Load) -> Result<Option<usize>> {
+fn integer_key_width(context: &JoinContext, left: &Load) -> Result<Option<usize>> {
     let [key] = &context.condition.equalities.left[..] else { return Ok(None) };
     if context.condition.nulls_match || !key.data_type(&context.inputs.left)?.is_integer() {
         return Ok(None);

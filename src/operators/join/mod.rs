@@ -4,7 +4,7 @@
 //! plan ──► exec ──► start ──► read ──► method ──► build ──► probe ──► emit
 //!                     ├─► shortlist   for best matches, drops left rows as they are read
 //!                     ├─► spill       the same steps, on what is read back from disk
-//!                     ├─► hand_over   DataFusion's hash join runs instead
+//!                     ├─► hand_over   reads on, for DataFusion's hash join
 //!                     └─► strategies  a published algorithm runs instead
 //! ```
 

@@ -30,13 +30,13 @@ pub struct JoinMetrics {
     /// The rows that this partition worked on, counted each time that it did.
     pub input_rows: Count,
     pub buckets: Count,
-    /// The number of times that DataFusion's own join was run instead.
+    /// How often DataFusion's own join ran instead, or for distinct counts, its own aggregate.
     pub stock_joins: Count,
     /// For the collected side, and for a partition's loads of right rows.
     pub build_memory: Gauge,
     pub probe_memory: Gauge,
     pub spill: SpillMetrics,
-    /// Pairs of spilled pieces that min and max ruled out.
+    /// Pairs of spilled pieces that min and max ruled out, or for which a summary was enough.
     pub skipped_piece_pairs: Count,
     candidate_pairs: Count,
     compared_pairs: Count,

@@ -46,7 +46,9 @@ pub fn rising(expression: &PhysicalExprRef, schema: &SchemaRef) -> Option<Rising
         let is_positive = ScalarValue::new_zero(&constant.data_type()).is_ok_and(|zero| *constant > zero);
         return match binary.op() {
             Operator::Plus | Operator::Minus => {
-                Some(Rising { slack: below.slack + calendar_slack(&own.data_type(schema).ok()?, constant), ..below })
+                let slack = below.slack + calendar_slack(&own.data_type(schema).ok()?, constant);
+                let is_time = value_type(schema.field(column.index()).data_type()).is_temporal();
+                (is_time || slack.is_zero()).then_some(Rising { slack, ..below })
             }
             Operator::Multiply | Operator::Divide if is_positive => Some(below),
             _ => None,

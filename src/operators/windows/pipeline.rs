@@ -24,6 +24,7 @@ use crate::operators::join::probe::in_memory::InMemoryJoin;
 use crate::operators::join::read::load::Load;
 use crate::operators::partitions::shared::SharedWork;
 use crate::operators::streams::progress::Progress;
+use crate::output::kernels::batches_always_merge;
 use crate::output::leftovers::Leftovers;
 use crate::side::{Side, Sides};
 
@@ -174,7 +175,7 @@ struct HeldWindow {
 /// A live source may send a row at a time.
 fn tidy(batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
     let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
-    let is_ragged = batches.len() > 1 && rows <= 1024 * batches.len();
+    let is_ragged = batches.len() > 1 && rows <= 1024 * batches.len() && batches_always_merge(batches[0].schema_ref());
     Ok(if is_ragged { vec![concat_batches(batches[0].schema_ref(), &batches)?] } else { batches })
 }
 

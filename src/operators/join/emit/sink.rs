@@ -4,7 +4,7 @@ use datafusion::common::Result;
 
 use super::residuals::ResidualFilter;
 use crate::algorithm::filter::effort::Effort;
-use crate::algorithm::join::matches::{Matches, Run};
+use crate::algorithm::join::matches::{Matches, Run, RunUse};
 use crate::condition::alternative::Alternative;
 use crate::operators::batches::outlet::Outlet;
 use crate::operators::join::context::JoinContext;
@@ -92,6 +92,12 @@ impl<'a> MatchSink<'a> {
         outlet: &mut Outlet,
         mut step: impl FnMut(&mut Matches, &mut Effort) -> bool,
     ) -> Result<usize> {
+        matches.prepare_for(match &self.batches {
+            _ if !self.records.indexed.is_empty() => RunUse::Other,
+            None => RunUse::Folded,
+            Some(Batches { ordered: None, residuals, .. }) if residuals.is_empty() => RunUse::Copied,
+            Some(_) => RunUse::Other,
+        });
         loop {
             let more = self.context.metrics.search(|effort| step(matches, effort));
             self.consume(matches, !more, outlet).await?;

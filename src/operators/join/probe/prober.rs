@@ -99,8 +99,8 @@ impl Prober<'_> {
         probing: SelectedRows<'_>,
     ) -> Result<()> {
         let SelectedRows { mut batches, mut selections, marks } = probing;
-        let ordered_rows = probes_to_order(self.context, &indexed.index);
-        while !batches.is_empty() {
+        while let Some(first) = batches.first() {
+            let ordered_rows = probes_to_order(self.context, &indexed.index, &first.keys);
             let (mut rows, mut total) = (Vec::new(), 0);
             while rows.len() < batches.len() && (rows.is_empty() || total < ordered_rows) {
                 rows.push(selections[rows.len()].rows());
