@@ -295,13 +295,13 @@ async fn the_arrow_api_joins_within_a_band() {
     assert!(error.to_string().contains("a lower and an upper limit"), "{error}");
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_band_of_months_on_numbers_that_are_cast_to_times() {
+#[tokio::test]
+async fn months_back_are_no_band_on_numbers_that_are_cast_to_times() {
     let ctx = Setup::default().context(&[]);
     ["r", "s"].into_iter().for_each(|name| register_endless(&ctx, name, open(timed([1, 2]))));
     let [r, s] = ["r", "s"].map(|name| format!("CAST({name}.window_id AS TIMESTAMP)"));
-    let on = format!("{s} BETWEEN {r} AND {r} + INTERVAL '1 month'");
-    let sql = format!("SELECT r.a, s.a FROM count_window(r, 1) r JOIN count_window(s, 1) s ON {on}");
-    let join = plan(&ctx, &sql).await.unwrap();
-    assert_eq!(first_rows(execute_stream(join, ctx.task_ctx()).unwrap(), 3).await, ["0 0", "0 1", "1 1"]);
+    let on = format!("{s} BETWEEN {r} - INTERVAL '1 month' AND {r}");
+    assert!(
+        plan(&ctx, &format!("SELECT * FROM count_window(r, 1) r JOIN count_window(s, 1) s ON {on}")).await.is_err()
+    );
 }

@@ -48,7 +48,9 @@ impl KeyEncoder {
 
     fn ranking(reference: &[&ArrayRef], threads: &Threads) -> Result<Self> {
         let values = threads.try_map(reference, |array| unpack(array, array.as_any_dictionary_opt().is_none()))?;
-        Ok(Self { ranks: Some(Ranks::new(&values, threads)?) })
+        let ranks = Ranks::new(&values, threads)?;
+        drop(values);
+        Ok(Self { ranks: Some(ranks.without_orphans()) })
     }
 
     /// The keys of NULL values are arbitrary.

@@ -86,6 +86,12 @@ impl Ranks {
         Ok(Self { values, distinct: first_of(places, count), heads, tails: first_of(tails, count), known })
     }
 
+    /// Drops the keys of arrays that nobody else holds, and so nobody can ask for.
+    pub fn without_orphans(mut self) -> Self {
+        self.known.retain(|_, (array, _)| Arc::strong_count(array) > 1);
+        self
+    }
+
     pub fn encode(&self, array: &ArrayRef) -> Result<ScalarBuffer<Key>> {
         if let Some((_, keys)) = self.known.get(&address(array)) {
             return Ok(keys.clone());

@@ -67,7 +67,8 @@ pub fn order_of_a_ramp(
             }
         }
     }
-    if ties.is_empty() {
+    let rises = || group_starts.windows(2).all(|ends| points[ends[0] as usize..ends[1] as usize].is_sorted());
+    if ties.is_empty() || rises() {
         return Ok(None);
     }
     let (mut sorted, mut rows) = (vec![0; points.len()], Vec::from_iter(0..points.len() as u32));
