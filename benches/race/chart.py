@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Draws the leads in the table that race.py prints: ./chart.py leads.svg < table.md"""
+"""Draws the leads of the workloads that produce every pair, from race.py's table: ./chart.py leads.svg < race.md"""
 
 import re
 import sys
@@ -8,15 +8,13 @@ import matplotlib.pyplot as plt
 from workloads import WORKLOADS
 
 leads = {name: float(lead) for name, lead in re.findall(r"^\| `?(\w+)`? \|.* ([\d.]+)x \|$", sys.stdin.read(), re.M)}
-titles = {"pairs": "Every pair is produced", "summary": "The answer needs no pairs"}
-groups = {title: [name for name in leads if WORKLOADS[name].group == group] for group, title in titles.items()}
+names = sorted((name for name, own in WORKLOADS.items() if own.group == "pairs"), key=leads.get)
 
 plt.rcParams["svg.fonttype"] = "none"
-figure, panels = plt.subplots(2, figsize=(7, 6), height_ratios=[len(names) for names in groups.values()], layout="constrained")
-for panel, (title, names) in zip(panels, groups.items()):
-    panel.bar_label(panel.barh(names, [leads[name] for name in names], color="#0072b2"), fmt="{:g}x", padding=3)
-    panel.set(title=title, xscale="log", xlim=(1, 2 * max(leads.values())))
-    panel.invert_yaxis()
-    panel.spines[["top", "right"]].set_visible(False)
-panels[-1].set_xlabel("the fastest peer's time over Prefap's")
+figure, panel = plt.subplots(figsize=(8, 2.4), layout="constrained")
+panel.bar_label(panel.bar(names, [leads[name] for name in names], color="#0072b2"), fmt="{:g}x", padding=2)
+panel.set(title="The fastest peer's time over Prefap's, on joins that produce every pair", yscale="log")
+panel.set_ylim(1, 2 * leads[names[-1]])
+panel.set_xticks(names, names, rotation=30, ha="right")
+panel.spines[["top", "right"]].set_visible(False)
 figure.savefig(sys.argv[1], metadata={"Date": None})

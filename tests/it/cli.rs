@@ -32,6 +32,12 @@ pub fn csv(sql: &str) -> String {
 }
 
 #[test]
+fn the_readmes_query_gives_the_result_that_it_shows() {
+    let block = |start: &str| include_str!("../../README.md").split_once(start).unwrap().1.split_once("```").unwrap().0;
+    assert_eq!(stdout(&["-c", block("```sql\n")]), block("```text\n"));
+}
+
+#[test]
 fn example_queries_give_their_answers() {
     let expected = [
         ("ip_lookup.sql", "network,requests\nother,995832\n10.0.0.0/8,3908\n172.16.0.0/12,243\n192.168.0.0/16,17\n"),
