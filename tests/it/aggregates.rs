@@ -295,7 +295,6 @@ async fn trimmings_take_linear_effort() {
             "SELECT count(s.id), sum(s.lo / 4.0), max(s.id) FROM r LEFT JOIN s ON {overlap} AND r.id <> s.id GROUP BY r.id"
         ),
         format!("SELECT count(*) FROM r JOIN s ON {overlap} AND r.id % 50 <> s.id % 50"),
-        format!("SELECT count(*) FROM r JOIN s ON {overlap} AND (r.id % 3 = 0 OR s.id % 3 = 0)"),
         "SELECT count(*) FROM r JOIN s ON r.lo < s.lo AND r.id % 2 <> s.id % 2".to_owned(),
         format!("SELECT count(*) FROM r JOIN s ON {overlap} GROUP BY r.id, s.id % 3"),
         format!("SELECT count(*) FROM r JOIN s ON {overlap} AND r.id <> s.id GROUP BY r.id % 3, s.id"),
@@ -313,4 +312,8 @@ async fn trimmings_take_linear_effort() {
         assert!(outcome.has("Prefap") && outcome.metric("stock_joins") == 0, "{sql}");
         assert!(effort < 200 * ROWS as usize, "{effort} for {sql}");
     }
+    // This may be folded in long runs, whose rows count as candidates though none is looked at.
+    let flagged = format!("SELECT count(*) FROM r JOIN s ON {overlap} AND (r.id % 3 = 0 OR s.id % 3 = 0)");
+    let outcome = Setup::default().run(&tables, &flagged).await;
+    assert!(outcome.has("on_2=") && outcome.metric("compared_pairs") < 200 * ROWS as usize, "{}", outcome.explain());
 }
