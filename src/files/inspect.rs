@@ -50,8 +50,13 @@ impl Inspection {
     pub fn run(mut self) -> Result<Option<Inspected>> {
         self.files.iter_mut().try_for_each(|file| file.settle_encoding(self.given.encoding, &self.advice))?;
         let (rules, limit) = (Rules::new(self.given.clone())?, self.given.csv.schema_infer_max_rec);
-        let inspect =
-            |limit| if self.advice.file_type == "CSV" { self.csv(&rules, limit) } else { self.json(&rules, limit) };
+        let inspect = |limit| {
+            if self.advice.file_type == "CSV" {
+                self.csv(&rules, limit, self.given.text_columns.is_empty())
+            } else {
+                self.json(&rules, limit)
+            }
+        };
         let glance =
             (!self.declared.is_empty() && limit.is_none()).then(|| inspect(Some(DECLARED_ROWS))).transpose()?;
         let Some(inspected) =
@@ -74,7 +79,7 @@ impl Inspection {
         Survey { advice: &self.advice, is_encoding_given, row_limit, threads: self.threads, wanted }
     }
 
-    fn csv(&self, rules: &Rules, limit: Option<usize>) -> Result<Option<Inspected>> {
+    fn csv(&self, rules: &Rules, limit: Option<usize>, expects_totals: bool) -> Result<Option<Inspected>> {
         let (mut findings, mut files) = (None, Vec::<(TextFile, Layout)>::new());
         let declared_names = Vec::from_iter(self.declared.iter().map(|field| field.name().as_str()));
         for mut file in self.files.iter().cloned() {
@@ -92,7 +97,7 @@ impl Inspection {
                     self.advice.statement("has_header", "true")
                 );
             }
-            let findings = findings.get_or_insert_with(|| CsvFindings::new(rules, layout.clone()));
+            let findings = findings.get_or_insert_with(|| CsvFindings::new(rules, layout.clone(), expects_totals));
             let is_alike = match self.declared.len() {
                 0 if lower(&layout.names) == lower(&findings.layout.names) => true,
                 0 => {
@@ -118,13 +123,6 @@ impl Inspection {
             files.push((file, layout));
         }
         let Some(findings) = findings else { return Ok(None) };
-        let has_totals = findings.has_totals && findings.columns[0].odd.is_none();
-        for (_, layout) in &mut files {
-            if let Layout::Csv(layout) = layout {
-                layout.has_totals = has_totals;
-            }
-        }
-
         let CsvLayout { dialect, has_header, names, named, .. } = &findings.layout;
         let habits = Habits::new(&findings.columns, rules, &self.advice, dialect.delimiter, dialect.is_padded);
         let read = |(position, (name, evidence)): (usize, (&String, _))| match self.declared.get(position) {
@@ -132,6 +130,18 @@ impl Inspection {
             declared => habits.read(declared.map_or(name, |field| field.name()), evidence, declared.map(AsRef::as_ref)),
         };
         let readings: Vec<Reading> = names.iter().zip(&findings.columns).enumerate().map(read).collect();
+        let has_totals = findings.has_totals;
+        let has_quantities = |own: &Reading| own.field.data_type().is_numeric() || own.field.data_type().is_temporal();
+        if has_totals && !has_quantities(&readings[0]) {
+            // The rows that were left out are data after all, and have a say in the types.
+            return self.csv(rules, limit, false);
+        }
+        for (_, layout) in &mut files {
+            if let Layout::Csv(layout) = layout {
+                layout.has_totals = has_totals;
+            }
+        }
+
         let filled = readings.iter().rposition(|own| !own.field.data_type().is_null()).map_or(0, |last| last + 1);
         let is_plain = |(_, layout): &(_, Layout)| matches!(layout, Layout::Csv(own) if !own.has_title && (own.dialect, own.has_header) == (*dialect, *has_header));
         let is_ragged = findings.has_empty_rows || findings.has_loose_ends || has_totals;

@@ -364,6 +364,9 @@ async fn headers_are_told_from_titles_and_from_data() {
         ("Report\nname,city\nann,rome\nbob,oslo\n", "ann rome|bob oslo"),
         ("Keys,,Values,\na,b,c,d\n1,2,3,5\n4,5,6,8\n", "1 2 3 5|4 5 6 8"),
         ("id,v\n1,2\n2,3\nTotal,5\n", "1 2|2 3"),
+        ("id,v\n1,2\nTotal,5.5\nShell,3\nEsso,4\n", "1 2.0|Esso 4.0|Shell 3.0|Total 5.5"),
+        ("id,v\n007,2\nTotal,5.5\n008,3\n", "007 2.0|008 3.0|Total 5.5"),
+        ("id,v\ntrue,2\nTotal,5\nfalse,3\n", "Total 5|false 3|true 2"),
         ("x y z\n1.5 2 7\n3.5 4 9\n", "1.5 2 7|3.5 4 9"),
         ("day\n13 Sept 2024\n", "2024-09-13"),
     ] {

@@ -85,10 +85,12 @@ pub struct CsvFindings<'a> {
     pub has_loose_ends: bool,
     pub has_line_breaks: bool,
     pub has_totals: bool,
+    /// Whether a row of totals is left out, in the hope that the first column has numbers or dates.
+    expects_totals: bool,
 }
 
 impl<'a> CsvFindings<'a> {
-    pub fn new(rules: &'a Rules, layout: CsvLayout) -> Self {
+    pub fn new(rules: &'a Rules, layout: CsvLayout, expects_totals: bool) -> Self {
         let columns = vec![Evidence::new(rules); layout.names.len()];
         Self {
             rules,
@@ -98,6 +100,7 @@ impl<'a> CsvFindings<'a> {
             has_loose_ends: false,
             has_line_breaks: false,
             has_totals: false,
+            expects_totals,
         }
     }
 }
@@ -130,17 +133,22 @@ impl Findings for CsvFindings<'_> {
     }
 
     fn observe(&mut self, file: &TextFile, block: &Block, from: usize, rows: usize) -> Result<(usize, usize)> {
-        let Self { rules, layout, columns, has_empty_rows, has_loose_ends, has_line_breaks, has_totals } = self;
+        let Self {
+            rules,
+            layout,
+            columns,
+            has_empty_rows,
+            has_loose_ends,
+            has_line_breaks,
+            has_totals,
+            expects_totals,
+        } = self;
         let (end, rows) = read((file, layout, &rules.given), block, from, rows, |record, place| {
             if is_empty(record, columns.len()) {
                 *has_empty_rows = true;
                 return;
             }
-            if columns[0].odd.is_none()
-                && columns[0].seen > 0
-                && is_total(record)
-                && rules.given.text_columns.is_empty()
-            {
+            if *expects_totals && columns[0].odd.is_none() && columns[0].seen > 0 && is_total(record) {
                 *has_totals = true;
                 return;
             }
