@@ -1,6 +1,5 @@
 //! Where a partition sends its output: batches get their size, and long loops yield.
 
-use std::sync::Arc;
 use std::task::{Poll, ready};
 
 use arrow::array::RecordBatch;
@@ -9,7 +8,6 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TryEmitter, async_try_stream};
 use datafusion::physical_plan::metrics::BaselineMetrics;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, stream};
 use tokio::sync::mpsc;
 
@@ -44,7 +42,7 @@ impl Outlet {
                 bypass: None,
             })
         });
-        Box::pin(RecordBatchStreamAdapter::new(schema, batches))
+        boxed(schema, batches)
     }
 
     /// As `stream`, with `nodes` on top of it, which the batches of `send_past` skip.
@@ -154,5 +152,5 @@ pub fn finish(
         }
         baseline.record_poll(Poll::Ready(next))
     });
-    Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&schema), limited))
+    boxed(schema, limited)
 }

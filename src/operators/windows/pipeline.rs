@@ -17,7 +17,7 @@ use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use super::closer::{ClosedWindow, WindowCloser, WindowRows};
 use super::per_window::PerWindow;
 use crate::operators::batches::outlet::{Outlet, finish};
-use crate::operators::batches::source::{boxed, slices};
+use crate::operators::batches::source::{boxed, slices, stream_of};
 use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::probe::in_memory::InMemoryJoin;
@@ -124,8 +124,8 @@ impl Pipeline {
             let (context, window) = (Arc::clone(context), window.result());
             Outlet::stream(schema(), context.batch_size(), move |mut outlet| async move {
                 let HeldWindow { left, right, .. } = &*window.await?;
-                let own: Vec<_> = right.iter().skip(part).step_by(context.sharing).cloned().map(Ok).collect();
-                left.join(&context, boxed(Arc::clone(&context.inputs.right), stream::iter(own)), &mut outlet).await?;
+                let own: Vec<_> = right.iter().skip(part).step_by(context.sharing).cloned().collect();
+                left.join(&context, stream_of(&context.inputs.right, own), &mut outlet).await?;
                 outlet.flush().await
             })
         };
@@ -180,8 +180,7 @@ fn tidy(batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
 }
 
 async fn prepare(context: Arc<JoinContext>, Sides { left, right }: Sides<Option<WindowRows>>) -> Result<HeldWindow> {
-    let left = stream::iter(tidy(left.map(|rows| rows.batches).unwrap_or_default())?).map(Ok);
-    let left = boxed(Arc::clone(&context.inputs.left), left);
+    let left = stream_of(&context.inputs.left, tidy(left.map(|rows| rows.batches).unwrap_or_default())?);
     let (load, rest) =
         Load::read(&context, Side::Left, left, context.build_memory(context.sharing).insisting()).await?;
     if rest.is_some() {

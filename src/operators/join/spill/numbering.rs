@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use super::spilled::SpilledJoin;
 use crate::expressions::column_at;
 use crate::operators::batches::outlet::Outlet;
-use crate::operators::batches::source::{boxed, plan_of};
+use crate::operators::batches::source::{boxed, plan_of, stream_of};
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::shape::Shape;
@@ -75,7 +75,7 @@ pub async fn join_in_order(
 ) -> Result<()> {
     if context.endless {
         while let Some(batch) = right.try_next().await? {
-            join_and_sort(left, context, boxed(right.schema(), stream::iter([Ok(batch)])), outlet).await?;
+            join_and_sort(left, context, stream_of(&right.schema(), vec![batch]), outlet).await?;
         }
         return Ok(());
     }

@@ -125,8 +125,8 @@ impl Router {
 /// The distinct keys that cut `keys` into `parts` of equal size.
 fn quantiles(mut keys: Vec<Key>, parts: usize) -> Vec<Key> {
     keys.sort_unstable();
-    let mut cuts: Vec<Key> = (1..parts).filter_map(|part| keys.get(part * keys.len() / parts).copied()).collect();
-    cuts.dedup();
-    cuts.retain(|&cut| cut > keys[0]);
-    cuts
+    let mut boundaries: Vec<Key> = (1..parts).filter_map(|part| keys.get(part * keys.len() / parts).copied()).collect();
+    boundaries.dedup();
+    boundaries.retain(|&key| key > keys[0]);
+    boundaries
 }

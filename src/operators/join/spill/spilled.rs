@@ -9,13 +9,13 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
-use futures::{TryStreamExt, stream};
+use futures::TryStreamExt;
 
 use super::best_pieces::BestPieces;
 use super::router::Router;
 use super::store::{Piece, Store, max_buckets};
 use crate::operators::batches::outlet::Outlet;
-use crate::operators::batches::source::boxed;
+use crate::operators::batches::source::stream_of;
 use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::emit::marks::{MatchedRows, SharedMatches};
@@ -64,7 +64,7 @@ impl SpilledJoin {
     ) -> Result<()> {
         if context.endless {
             while let Some(batch) = right.try_next().await? {
-                self.join_bounded(context, boxed(right.schema(), stream::iter([Ok(batch)])), outlet).await?;
+                self.join_bounded(context, stream_of(&right.schema(), vec![batch]), outlet).await?;
                 outlet.flush().await?;
             }
         } else {
