@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::effort::Effort;
 use crate::algorithm::cut::boundaries::{Boundaries, central_range};
 use crate::algorithm::parallel::jobs::JOB_ROWS;
-use crate::algorithm::parallel::simd::{lanes_where, vectorized, warm};
+use crate::algorithm::parallel::simd::{AHEAD, lanes_where, prefetch, vectorized, warm};
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -103,7 +103,7 @@ impl Directory {
     /// The first row of `group` whose key is above `cap`, or the group's end.
     pub fn locate(&self, group: usize, cap: Key) -> u32 {
         let node = self.nodes[group];
-        self.first_above(self.undecided(node.first_start + node.boundaries.bucket_of(cap), cap), cap)
+        first_above(&self.keys, self.undecided(node.first_start + node.boundaries.bucket_of(cap), cap), cap)
     }
 
     /// `locate` for 1 to `LOOKUPS` caps.
@@ -115,8 +115,7 @@ impl Directory {
     #[inline(always)]
     fn undecided(&self, mut slot: usize, cap: Key) -> (u32, u32) {
         loop {
-            let ends = &self.starts[slot..][..2];
-            let (start, end) = (ends[0], ends[1]);
+            let (start, end) = (self.starts[slot], self.starts[slot + 1]);
             if end - start <= BUCKET_ROWS as u32 {
                 return (start, end - start);
             }
@@ -126,13 +125,6 @@ impl Directory {
                 child => self.nodes[child as usize].first_start + self.nodes[child as usize].boundaries.bucket_of(cap),
             };
         }
-    }
-
-    #[inline(always)]
-    fn first_above(&self, (start, rows): (u32, u32), cap: Key) -> u32 {
-        let keys = &self.keys[start as usize..start as usize + BUCKET_ROWS].as_chunks::<BUCKET_ROWS>().0[0];
-        // Later keys are above the cap or in the next group, so the matches are the first lanes.
-        start + (u32::from(lanes_where(keys, |key| key > cap)) | 1 << rows).trailing_zeros()
     }
 
     /// With padding after them.
@@ -151,8 +143,9 @@ impl Directory {
 
 vectorized! {
     fn locate_all(directory: &Directory, groups: Option<&[u32]>, caps: &[Key], effort: &mut Effort) -> Vec<u32> {
-        let slot_in = |node: Node, cap: Key| node.first_start + node.boundaries.bucket_of(cap);
-        let slots = &mut vec![0; caps.len()][..];
+        let slot_in = |node: Node, cap: Key| (node.first_start + node.boundaries.bucket_of(cap)) as u32;
+        // The padding is for the loop that looks ahead.
+        let mut slots = vec![0; caps.len() + 2 * AHEAD];
         match groups {
             None => {
                 let root = directory.nodes[0];
@@ -165,27 +158,33 @@ vectorized! {
             }
         }
         let (starts, keys) = (&directory.starts[..], &directory.keys[..]);
-        let (first, last) = slots.iter().fold((usize::MAX, 0), |(first, last), &slot| (first.min(slot), last.max(slot)));
-        warm(&starts[first..=last], caps.len());
-        warm(&keys[starts[first] as usize..starts[last + 1] as usize], caps.len());
+        let (first, last) = slots[..caps.len()].iter().fold((u32::MAX, 0), |(first, last), &slot| (first.min(slot), last.max(slot)));
+        let (first, last) = (first as usize, last as usize);
+        let is_warm = warm(&starts[first..=last], caps.len()) & warm(&keys[starts[first] as usize..starts[last + 1] as usize], caps.len());
 
-        // In two short loops, many more lookups wait for memory at once than in one long one.
-        let mut buckets = vec![(0, 0); caps.len()];
-        for ((bucket, &slot), &cap) in buckets.iter_mut().zip(&*slots).zip(caps) {
-            *bucket = directory.undecided(slot, cap);
-        }
-        let mut positions = vec![0; caps.len()];
-        for ((position, &bucket), &cap) in positions.iter_mut().zip(&buckets).zip(caps) {
-            *position = directory.first_above(bucket, cap);
-        }
-        let (mut compared, mut rejected) = (0, 0);
-        for (&(start, rows), &position) in buckets.iter().zip(&positions) {
-            (compared, rejected) = (compared + rows, rejected + (start + rows - position));
+        let (mut positions, mut compared, mut rejected) = (vec![0; caps.len()], 0, 0);
+        for ((position, &cap), slots) in positions.iter_mut().zip(caps).zip(slots.array_windows::<{ 2 * AHEAD }>()) {
+            if !is_warm {
+                prefetch(starts, slots[2 * AHEAD - 1] as usize);
+                let later = starts[slots[AHEAD] as usize] as usize;
+                prefetch(keys, later);
+                prefetch(keys, later + BUCKET_ROWS - 1);
+            }
+            let (start, rows) = directory.undecided(slots[0] as usize, cap);
+            *position = first_above(keys, (start, rows), cap);
+            (compared, rejected) = (compared + rows, rejected + (start + rows - *position));
         }
         effort.compared_pairs += u64::from(compared);
         effort.candidate_pairs += u64::from(rejected);
         positions
     }
+}
+
+#[inline(always)]
+fn first_above(keys: &[Key], (start, rows): (u32, u32), cap: Key) -> u32 {
+    let keys = &keys[start as usize..start as usize + BUCKET_ROWS].as_chunks::<BUCKET_ROWS>().0[0];
+    // Later keys are above the cap or in the next group, so the matches are the first lanes.
+    start + (u32::from(lanes_where(keys, |key| key > cap)) | 1 << rows).trailing_zeros()
 }
 
 /// Fills in where the buckets from `first` on start, and returns where the last of them ends.

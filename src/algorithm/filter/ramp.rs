@@ -2,17 +2,19 @@
 //!
 //! Ranges that never nest are like that: their high ends are in the order of their low ends.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use super::effort::Effort;
 use crate::algorithm::cut::sort::sort_segments;
 use crate::algorithm::keys::inequality::Inequality;
-use crate::algorithm::parallel::simd::{LANES, lanes_where, vectorized};
+use crate::algorithm::parallel::simd::{AHEAD, prefetch};
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
-/// So many rows at the end of a range are compared first, and most lookups need no more.
-const GLANCE: usize = 4;
+/// What a lookup counts as: most compare a few rows at the end of their range.
+const COMPARED_ROWS: usize = 4;
+const TRIAL_PROBES: usize = 8;
 
 #[derive(Debug)]
 pub struct Ramp {
@@ -31,7 +33,7 @@ impl Ramp {
 
     /// Leaves each range the rows whose point is at most its cap.
     pub fn narrow(&self, ranges: &mut [Range<u32>], caps: &[Key], effort: &mut Effort) {
-        effort.compared_pairs += ranges.iter().map(|rows| rows.len().min(GLANCE) as u64).sum::<u64>();
+        effort.compared_pairs += ranges.iter().map(|rows| rows.len().min(COMPARED_ROWS) as u64).sum::<u64>();
         if self.falls {
             return raise_starts(&self.points, ranges, caps);
         }
@@ -77,29 +79,39 @@ pub fn order_of_a_ramp(
     Ok(Some(rows))
 }
 
-vectorized! {
-    fn raise_starts(points: &[Key], ranges: &mut [Range<u32>], caps: &[Key]) {
-        for (rows, &cap) in ranges.iter_mut().zip(caps) {
-            let before = &points[..rows.end as usize];
-            let few = matching_at_end::<GLANCE>(before, cap).filter(|&count| count < GLANCE);
-            let count = few.or_else(|| matching_at_end::<LANES>(before, cap).filter(|&count| count < LANES));
-            let count = count.unwrap_or_else(|| gallop(&before[rows.start as usize..], cap));
-            rows.start = rows.start.max(rows.end - count as u32);
-        }
-    }
+/// A few probes show how many rows at the end of a range match. The others then halve that many, without a branch.
+fn raise_starts(points: &[Key], ranges: &mut [Range<u32>], caps: &[Key]) {
+    let count = |(rows, &cap): (&Range<u32>, &Key)| gallop(&points[rows.start as usize..rows.end as usize], cap);
+    let most = ranges.iter().zip(caps).take(TRIAL_PROBES).map(count).max().unwrap_or(0);
+    let halve = match most {
+        0..=1 => halve::<1>,
+        2..=5 => halve::<3>,
+        6..=24 => halve::<5>,
+        _ => halve::<8>,
+    };
+    halve(points, ranges, caps);
 }
 
-/// How many of the last `N` points match, counted from the end up to the first that does not.
 #[inline(always)]
-fn matching_at_end<const N: usize>(points: &[Key], cap: Key) -> Option<usize> {
-    points
-        .last_chunk::<N>()
-        .map(|last| (lanes_where(last, |point| point <= cap) << (LANES - N)).leading_ones() as usize)
+fn halve<const TIMES: u32>(points: &[Key], ranges: &mut [Range<u32>], caps: &[Key]) {
+    let Some(last) = points.len().checked_sub(1) else { return };
+    for (probe, &cap) in (0..ranges.len()).zip(caps) {
+        ranges.get(probe + AHEAD).into_iter().for_each(|later| prefetch(points, (later.end as usize).wrapping_sub(1)));
+        let (start, mut first) = (ranges[probe].start as usize, ranges[probe].end as usize);
+        for bit in (0..TIMES).rev() {
+            let earlier = first.saturating_sub(1 << bit).max(start);
+            first = select_unpredictable(points[earlier.min(last)] <= cap, earlier, first);
+        }
+        if first > start && points[first - 1] <= cap {
+            first -= gallop(&points[start..first], cap);
+        }
+        ranges[probe].start = first as u32;
+    }
 }
 
 /// The number of falling `points` that match, in time for its logarithm.
 fn gallop(points: &[Key], cap: Key) -> usize {
-    let mut rows = 2 * LANES;
+    let mut rows = 2;
     while rows < points.len() && points[points.len() - rows] <= cap {
         rows *= 4;
     }

@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use crate::algorithm::parallel::jobs::JOB_ROWS;
-use crate::algorithm::parallel::simd::{LANES, Mask, at_most, vectorized, warm};
+use crate::algorithm::parallel::simd::{LANES, Mask, all_at_most, vectorized, warm};
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -95,11 +95,8 @@ impl Tree {
 
     #[inline(always)]
     fn within(&self, node: usize, caps: &[Key], keys_of: impl Fn(&Column) -> &Vec<Key>) -> Mask {
-        let mut mask = Mask::MAX;
-        for (column, &cap) in self.columns[..caps.len()].iter().zip(caps) {
-            mask &= at_most(&keys_of(column).as_chunks().0[node], cap);
-        }
-        mask
+        let columns = self.columns[..caps.len()].iter().map(|column| &keys_of(column).as_chunks().0[node]);
+        all_at_most(columns.zip(caps.iter().copied()))
     }
 
     /// Reads the leaves in which `ranges` end into the cache, if they are close together.

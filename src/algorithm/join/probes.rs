@@ -16,7 +16,7 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
 /// Fewer probes in a bucket would make the scatter slower than the lookups get faster.
-const BUCKET_PROBES: usize = 1 << 12;
+const BUCKET_PROBES: usize = 1 << 11;
 /// In a larger index, even the part that one coarse bucket visits outgrows the cache.
 const MAX_COARSE_ROWS: usize = 1 << 23;
 /// Probes that are in order keep their place in so many groups in the cache.

@@ -38,14 +38,40 @@ pub fn at_most(keys: &Lanes, cap: Key) -> Mask {
     lanes_where(keys, |key| key <= cap)
 }
 
-/// Reads `values` into the cache, unless they are too many for `lookups` lookups to repay it.
+/// The lanes that are at most their cap in every column. Packing the flags once is faster than for each column.
+#[inline(always)]
+pub fn all_at_most<'a>(columns: impl Iterator<Item = (&'a Lanes, Key)>) -> Mask {
+    let mut above = [0; LANES];
+    for (keys, cap) in columns {
+        above.iter_mut().zip(keys).for_each(|(above, &key)| *above |= -Key::from(key > cap));
+    }
+    !lanes_where(&above, |above| above < 0)
+}
+
+/// Reads `values` into the cache, unless they are too many for `lookups` lookups to repay it. Returns whether it did.
 ///
 /// Memory is read from front to back many times faster than line by line in random order.
 #[inline(always)]
-pub fn warm<T: Copy>(values: &[T], lookups: usize) {
+pub fn warm<T>(values: &[T], lookups: usize) -> bool {
     const LINE_BYTES: usize = 64;
-    if size_of_val(values) <= 4 * LINE_BYTES * lookups {
-        values.iter().step_by(LINE_BYTES / size_of::<T>()).for_each(|&value| _ = std::hint::black_box(value));
+    let pays = size_of_val(values) <= LINE_BYTES * lookups;
+    if pays {
+        (0..values.len()).step_by(LINE_BYTES / size_of::<T>()).for_each(|position| prefetch(values, position));
+    }
+    pays
+}
+
+/// A loop over scattered values asks for the one that it will need so many steps later.
+pub const AHEAD: usize = 16;
+
+/// Starts to fetch a value into the cache, without waiting for it. `position` may be past the end.
+#[inline(always)]
+pub fn prefetch<T>(values: &[T], position: usize) {
+    let _address = values.as_ptr().wrapping_add(position);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch is only a hint, which never faults.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(_address.cast(), std::arch::x86_64::_MM_HINT_T0);
     }
 }
 
