@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Schema, SchemaRef};
-use datafusion::common::{JoinType, Result};
+use datafusion::common::{JoinType, Result, internal_err};
 use datafusion::physical_plan::joins::utils::{ColumnIndex, build_join_schema};
 
 use crate::side::Side;
@@ -26,6 +26,12 @@ impl Shape {
     /// The input columns that it takes from `side`.
     pub fn columns_of(&self, side: Side) -> impl Iterator<Item = usize> {
         self.columns.iter().filter(move |column| Side::of(column.side) == Some(side)).map(|column| column.index)
+    }
+
+    /// The side and the column that it takes the one at `position` from, which is not a mark.
+    pub fn source_of(&self, position: usize) -> Result<(Side, usize)> {
+        let ColumnIndex { index, side } = self.columns[position];
+        Side::of(side).map_or_else(|| internal_err!("a pair of rows has no mark column"), |side| Ok((side, index)))
     }
 
     pub fn batch(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {

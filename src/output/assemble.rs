@@ -4,8 +4,7 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
-use datafusion::common::{Result, internal_err};
-use datafusion::physical_plan::joins::utils::ColumnIndex;
+use datafusion::common::Result;
 
 use super::batcher::MatchBatch;
 use super::columns::Columns;
@@ -49,8 +48,7 @@ impl<'a> Assembler<'a> {
     }
 
     fn column(&mut self, position: usize, batch: &MatchBatch) -> Result<ArrayRef> {
-        let ColumnIndex { index, side } = self.shape.columns[position];
-        let Some(side) = Side::of(side) else { return internal_err!("a pair of rows has no mark column") };
+        let (side, index) = self.shape.source_of(position)?;
         let columns = self.sources.columns[side];
         let column = columns.get(index)?;
         let len = batch.len();

@@ -5,6 +5,9 @@ use arrow::buffer::BooleanBuffer;
 
 use crate::algorithm::join::matches::{Matches, Run};
 
+/// Once it has listed so many batches, a cut takes no further run.
+const LISTED_BATCHES: usize = 256;
+
 #[derive(Debug)]
 pub enum MatchBatch {
     /// Scattered matches, whose columns are gathered.
@@ -73,25 +76,30 @@ impl Batcher {
         Self { batch_size, runs: Vec::new(), run_rows: 0 }
     }
 
-    /// Moves matches out of the buffer: those that fill batches, or with `last`, all.
+    /// Moves matches out of the buffer: those that fill batches, or with `last`, all. Runs may be left for another call.
     pub fn cut(&mut self, matches: &mut Matches, last: bool) -> Vec<MatchBatch> {
         let (probing, indexed) = matches.pairs();
         let keep = if last { 0 } else { probing.len() % self.batch_size };
         let pairs = probing[..probing.len() - keep].chunks(self.batch_size).zip(indexed.chunks(self.batch_size));
         let mut batches: Vec<_> = pairs.map(|(probing, indexed)| MatchBatch::pairs(probing, indexed)).collect();
 
-        for &run in matches.runs() {
+        let mut runs = matches.runs().iter();
+        for &run in runs.by_ref() {
             if (run.len as usize) < (self.batch_size - self.run_rows).min(self.batch_size / 2) {
                 self.runs.push(run);
                 self.run_rows += run.len as usize;
             } else {
                 self.cut_run(run, &mut batches);
+                if batches.len() >= LISTED_BATCHES {
+                    break;
+                }
             }
         }
-        if last && !self.runs.is_empty() {
+        matches.forget_first_runs(matches.runs().len() - runs.len());
+        matches.forget_pairs(keep);
+        if last && matches.runs().is_empty() && !self.runs.is_empty() {
             batches.push(self.take_runs());
         }
-        matches.clear(keep);
         batches
     }
 

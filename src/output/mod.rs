@@ -4,6 +4,8 @@ pub mod aggregates;
 pub mod assemble;
 pub mod batcher;
 pub mod columns;
+pub mod cycles;
 pub mod in_order;
 pub mod kernels;
 pub mod leftovers;
+pub mod rectangles;

@@ -1,5 +1,12 @@
 //! Inputs too large for a nested loop, checked against a sort and a binary search.
 
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int16RunArray, ListArray, NullArray, StringArray};
+use arrow::buffer::OffsetBuffer;
+use arrow::datatypes::{DataType, Field};
+use datafusion::common::utils::memory::RecordBatchMemoryCounter;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use rand::prelude::*;
 use rand_distr::Zipf;
 
@@ -176,4 +183,92 @@ async fn ranges_that_never_nest_and_sorted_inputs() {
         assert!(outcome.metric("compared_pairs") <= 12 * s.len(), "{}", outcome.metric("compared_pairs"));
         assert_eq!(Setup::default().run(&tables, &format!("SELECT count(*) {on}")).await.rows(), [pairs.to_string()]);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rows_find_their_range_among_a_few_in_one_pass() {
+    const ROWS: usize = 6000;
+    let mut rng = StdRng::seed_from_u64(6);
+    let starts = [70, 0, 20, 10, 40, 55, 90, 85, 500];
+    let bands = table("r", vec![("lo", integers(starts)), ("hi", integers(starts.map(|lo| lo + 4)))]);
+    let tables = [bands, keyed("s", &Vec::from_iter((0..ROWS).map(|_| rng.random_range(-3..100))))];
+    let setup = Setup { partitions: 1, ..Setup::default() };
+    for kind in 0..JOIN_KINDS {
+        for on in ["nullif(s.k, 12) BETWEEN r.lo AND r.hi", "s.k >= r.lo AND s.k < r.hi AND (s.id + r.id) % 3 > 0"] {
+            let outcome = setup.check_prefap(&tables, &join_query(kind, on, &["id"])).await;
+            assert!(kind > 0 || outcome.metric("compared_pairs") <= ROWS, "{}", outcome.metric("compared_pairs"));
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn dense_joins_give_every_pair_once_in_any_type() {
+    let mut rng = StdRng::seed_from_u64(5);
+    for (batch_size, rows) in [(1, 20), (7, 40), (64, 130), (100, 210), (1024, 330)] {
+        let tables = ["r", "s"].map(|name| keyed(name, &Vec::from_iter((0..rows).map(|_| rng.random_range(0..50)))));
+        let carrying = |name: &str| {
+            let text = "nullif('a text that is not inlined ' || id, 'a text that is not inlined 3')";
+            format!(
+                "(SELECT id, k, nullif(id % 7, 0) AS n, id % 3 = 0 AS b, arrow_cast({text}, 'Utf8View') AS v,
+                  arrow_cast({text}, 'Dictionary(Int16, Utf8)') AS d, {text} AS t FROM {name}) AS {name}"
+            )
+        };
+        let setup = Setup { batch_size, partitions: rng.random_range(1..3), ..Setup::default() };
+        for (kind, on) in [("", "r.k <= s.k"), ("FULL", "s.k BETWEEN r.k + 5 AND r.k + 40")] {
+            let sql = format!("SELECT * FROM {} {kind} JOIN {} ON {on}", carrying("r"), carrying("s"));
+            setup.check_prefap(&tables, &sql).await;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_batches_of_a_dense_join_share_their_memory_and_report_little_more_than_their_rows() {
+    let tables = ["r", "s"].map(|name| keyed(name, &Vec::from_iter((0..6000).map(|row| row * 7919 % 6000))));
+    let (pairs, sql) = (6000 * 6001 / 2, "SELECT r.k, s.k FROM r JOIN s ON r.k <= s.k");
+    let written = 2 * size_of::<i64>() * pairs;
+    let reported = |outcome: &Outcome| outcome.batches.iter().map(|batch| batch.get_array_memory_size()).sum::<usize>();
+
+    let (outcome, mut counter) = (Setup::default().run(&tables, sql).await, RecordBatchMemoryCounter::new());
+    let held: usize = outcome.batches.iter().map(|batch| counter.count_batch(batch)).sum();
+    assert_eq!(outcome.metric("output_rows"), pairs);
+    assert!(held < written / 2 && reported(&outcome) < 3 * written / 2, "{held} and {}", reported(&outcome));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dense_join_leaves_the_nodes_above_their_memory() {
+    let runtime = RuntimeEnvBuilder::new().with_memory_limit(7 << 20, 1.0).build_arc().unwrap();
+    let setup = Setup { partitions: 1, runtime: Some(runtime), ..Setup::default() };
+    let tables = [keyed("r", &Vec::from_iter(0..100)), keyed("s", &Vec::from_iter(5000..9000))];
+    let sql =
+        "SELECT sum(a * value + b) FROM (SELECT r.k AS a, s.k AS b FROM r JOIN s ON r.k < s.k) CROSS JOIN range(3)";
+    setup.with("datafusion.optimizer.join_reordering", false).check_prefap(&tables, sql).await;
+}
+
+/// Joins each of `values` with a whole batch of rows. `size` is positive for each of them.
+async fn check_dense_join_of(values: ArrayRef, batch_size: usize, size: &str) {
+    let (probes, rows) = (values.len(), batch_size.min(8192));
+    let tables = [table("r", vec![("v", values)]), keyed("s", &vec![99; rows])];
+    let sql = format!("SELECT count(*), min({size} * s.k) > 0 FROM r JOIN s ON r.id < s.k");
+    let outcome = Setup { batch_size, partitions: 1, ..Setup::default() }.run(&tables, &sql).await;
+    assert!(outcome.has("PrefapJoinExec"), "{}", outcome.explain());
+    assert_eq!(outcome.rows(), [format!("{} true", probes * rows)]);
+}
+
+/// The offsets of 64 values of this length just fit in 32 bits.
+const LONG_VALUE: usize = 32_000_000;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn dense_joins_carry_lists_and_runs_that_barely_fit_in_a_batch() {
+    let (item, items) = (Field::new_list_field(DataType::Null, true), NullArray::new(10 * LONG_VALUE));
+    let lists = ListArray::new(Arc::new(item), OffsetBuffer::from_lengths([LONG_VALUE; 10]), Arc::new(items), None);
+    check_dense_join_of(Arc::new(lists), 64, "array_length(v)").await;
+    let runs: Int16RunArray = ["a", "b"].into_iter().cycle().take(30).collect();
+    check_dense_join_of(Arc::new(runs), 32_760, "length(v::TEXT)").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs several GiB of memory"]
+async fn dense_joins_carry_texts_that_barely_fit_in_a_batch() {
+    let texts = StringArray::from_iter_values(std::iter::repeat_n("x".repeat(LONG_VALUE), 10));
+    check_dense_join_of(Arc::new(texts), 64, "octet_length(v)").await;
 }

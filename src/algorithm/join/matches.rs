@@ -26,7 +26,7 @@ impl Run {
 pub enum RunUse {
     /// Which takes no longer for a long one.
     Folded,
-    /// Which pays even for short ones.
+    /// Which pays even for short ones, and many long ones together make rectangles.
     Copied,
     Other,
 }
@@ -46,7 +46,7 @@ pub struct Matches {
 }
 
 impl Matches {
-    /// A buffer that counts as full at `capacity` pairs, or as many rows in runs.
+    /// A buffer that counts as full at `capacity` pairs or runs, or 16 times as many rows in runs.
     pub fn new(capacity: usize) -> Self {
         Self {
             probing: Vec::new(),
@@ -66,7 +66,7 @@ impl Matches {
     }
 
     pub fn prepare_for(&mut self, runs: RunUse) {
-        self.run_rows_capacity = if runs == RunUse::Folded { usize::MAX } else { 16 * self.capacity };
+        self.run_rows_capacity = if runs == RunUse::Other { 16 * self.capacity } else { usize::MAX };
         self.takes_short_runs = runs == RunUse::Copied;
     }
 
@@ -121,16 +121,17 @@ impl Matches {
         }
     }
 
-    /// For probes with at most one row each.
+    /// Adds each probe and row that match, without a branch.
     #[inline(always)]
-    pub fn push_singles(&mut self, probes: &[u32], rows: &[Range<u32>]) {
-        while self.pairs + probes.len() > self.probing.len() {
+    pub fn push_singles(&mut self, candidates: impl ExactSizeIterator<Item = (u32, u32, bool)>) {
+        while self.pairs + candidates.len() > self.probing.len() {
             self.grow();
         }
-        let (probing, indexed, mut pairs) = (&mut self.probing[..], &mut self.indexed[..], self.pairs);
-        for (&probe, rows) in probes.iter().zip(rows) {
-            (probing[pairs], indexed[pairs]) = (probe, rows.start);
-            pairs += (rows.end - rows.start) as usize;
+        let (indexed, probing, mut pairs) =
+            (&mut self.indexed[..self.probing.len()], &mut self.probing[..], self.pairs);
+        for (probe, row, is_match) in candidates {
+            (probing[pairs], indexed[pairs]) = (probe, row);
+            pairs += usize::from(is_match);
         }
         self.pairs = pairs;
     }
@@ -173,11 +174,28 @@ impl Matches {
         self.pairs + self.run_rows
     }
 
-    /// Forgets all runs, and all but the last `keep` pairs.
-    pub fn clear(&mut self, keep: usize) {
+    /// Removes the runs of at least `len` rows, and returns them.
+    pub fn take_long_runs(&mut self, len: usize) -> Vec<Run> {
+        let long = Vec::from_iter(self.runs.extract_if(.., |run| run.len as usize >= len));
+        self.run_rows -= long.iter().map(|run| run.len as usize).sum::<usize>();
+        long
+    }
+
+    pub fn forget_first_runs(&mut self, count: usize) {
+        self.runs.drain(..count);
+        self.run_rows = self.runs.iter().map(|run| run.len as usize).sum();
+    }
+
+    /// Forgets all but the last `keep` pairs.
+    pub fn forget_pairs(&mut self, keep: usize) {
         self.probing.copy_within(self.pairs - keep..self.pairs, 0);
         self.indexed.copy_within(self.pairs - keep..self.pairs, 0);
         self.pairs = keep;
+    }
+
+    /// Forgets all runs, and all but the last `keep` pairs.
+    pub fn clear(&mut self, keep: usize) {
+        self.forget_pairs(keep);
         self.runs.clear();
         self.run_rows = 0;
     }

@@ -1,5 +1,6 @@
 //! Compares each of a few probes with every row of a batch that is not worth indexing.
 
+use super::bins::Bins;
 use super::matches::Matches;
 use super::search::Wanted;
 use crate::algorithm::filter::effort::Effort;
@@ -29,12 +30,7 @@ impl<'a> Scan<'a> {
     pub fn probe(&self, probing: &BatchKeys, probe: u32, wanted: Wanted, matches: &mut Matches, effort: &mut Effort) {
         let mut matching = self.selection.clone();
         for (column, keys) in self.batch.columns.iter().enumerate() {
-            let reaches =
-                self.inequalities.iter().filter(|inequality| inequality.indexed == column).map(|inequality| {
-                    let key = probing.columns[inequality.probing][probe as usize];
-                    inequality.mirrored().reach(KeyRange { min: key, max: key })
-                });
-            matching.retain(keys, reaches.fold(KeyRange::FULL, KeyRange::intersection));
+            matching.retain(keys, self.range_of(probing, probe, column));
         }
         effort.candidate_pairs += self.selected;
         effort.compared_pairs += self.selected;
@@ -45,6 +41,26 @@ impl<'a> Scan<'a> {
             (Wanted::Any, Some(first)) => matches.push_lanes(probe, self.offset + (first * LANES) as u32, masks[first]),
             (Wanted::Every, Some(_)) => emit(masks, probe, self.offset, matches),
         }
+    }
+
+    /// Adds every match of all `probes` in one pass, in the order of the batch. Returns false if they make no bins.
+    pub fn probe_bins(&self, probing: &BatchKeys, probes: &[u32], matches: &mut Matches, effort: &mut Effort) -> bool {
+        let [keys] = &self.batch.columns[..] else { return false };
+        let ranges = probes.iter().map(|&probe| (self.range_of(probing, probe, 0), probe));
+        let Some(bins) = Bins::new(ranges.collect(), keys) else { return false };
+        bins.join(&self.selection.rows(), self.offset, matches);
+        effort.candidate_pairs += self.selected;
+        effort.compared_pairs += self.selected;
+        true
+    }
+
+    /// The keys of `column` that match the probe.
+    fn range_of(&self, probing: &BatchKeys, probe: u32, column: usize) -> KeyRange {
+        let reaches = self.inequalities.iter().filter(|inequality| inequality.indexed == column).map(|inequality| {
+            let key = probing.columns[inequality.probing][probe as usize];
+            inequality.mirrored().reach(KeyRange { min: key, max: key })
+        });
+        reaches.fold(KeyRange::FULL, KeyRange::intersection)
     }
 }
 

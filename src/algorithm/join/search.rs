@@ -4,8 +4,6 @@
 
 use std::ops::Range;
 
-use datafusion::common::Result;
-
 use super::matches::Matches;
 use super::probes::Probes;
 use crate::algorithm::Key;
@@ -155,7 +153,7 @@ vectorized! {
             let lengths = ranges.iter().map(|range| range.end - range.start);
             let (total, longest) = lengths.fold((0, 0), |(total, longest), len| (total + len as usize, len.max(longest)));
             if longest <= 1 {
-                matches.push_singles(rows, ranges);
+                matches.push_singles(rows.iter().zip(ranges).map(|(&probe, range)| (probe, range.start, !range.is_empty())));
                 next += rows.len();
                 continue;
             }

@@ -3,7 +3,9 @@
 //! Most thresholds come with the measurement behind them: the milliseconds of one query with either
 //! choice forced, on two cores.
 
+use arrow::datatypes::DataType;
 use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryLimit;
 
 use super::context::JoinContext;
 use super::plan::best::Best;
@@ -296,6 +298,14 @@ pub fn ranking_pays(
 /// How many left rows are read before the right side is tried as the smaller one, for best matches.
 pub fn rows_before_shortlist(right_rows: Option<usize>) -> usize {
     right_rows.map_or(usize::MAX, |rows| rows.saturating_mul(8).max(8 * LOAD_ROWS))
+}
+
+/// A slice reports more memory than its rows take, which a limit would count.
+/// And a cycle is longer than a batch, and Arrow panics where the offsets of lists or run ends overflow.
+pub fn may_slice_cycles(context: &JoinContext) -> bool {
+    let may_panic = |own: &DataType| own.is_nested() || matches!(own, DataType::RunEndEncoded(..));
+    !matches!(context.task.memory_pool().memory_limit(), MemoryLimit::Finite(_))
+        && !context.output.schema.fields().iter().any(|field| may_panic(field.data_type()))
 }
 
 /// Whether rows that are tiled by terms are also tiled by their keys.

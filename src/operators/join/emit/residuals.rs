@@ -29,10 +29,6 @@ impl<'a> ResidualFilter<'a> {
         Self { steps: residuals.iter().map(step).collect() }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.steps.is_empty()
-    }
-
     pub fn apply(&mut self, mut batch: MatchBatch) -> Result<MatchBatch> {
         for (residual, assembler) in &mut self.steps {
             if batch.len() == 0 {

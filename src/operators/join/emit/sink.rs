@@ -8,13 +8,16 @@ use crate::algorithm::join::matches::{Matches, Run, RunUse};
 use crate::condition::alternative::Alternative;
 use crate::operators::batches::outlet::Outlet;
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::method::may_slice_cycles;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::resources::metrics::Phase;
 use crate::output::aggregates::totals::{IndexedMeasures, Totals};
 use crate::output::assemble::{Assembler, Sources};
 use crate::output::batcher::Batcher;
 use crate::output::columns::Columns;
+use crate::output::cycles::Cycles;
 use crate::output::in_order::{OrderedBatcher, Padding};
+use crate::output::rectangles::Rectangle;
 use crate::side::{Side, Sides};
 
 /// Columns, and a mark for each of their rows that is set when it matches; no marks if none are needed.
@@ -27,6 +30,8 @@ pub struct MatchSink<'a> {
     context: &'a JoinContext,
     probing: (Side, &'a Columns),
     records: Records<'a>,
+    /// Only if every match leaves as a pair, and in any order.
+    plain_output: Option<Sources<'a>>,
     /// `None` if the matches are used as they are, with no batch built for them.
     batches: Option<Batches<'a>>,
     /// The number of matches so far.
@@ -63,6 +68,7 @@ impl<'a> MatchSink<'a> {
         let sources =
             Sources { columns: Sides::with(side, indexed.columns, probing.columns), indexed: side, batch_size };
         let emits_pairs = context.emits_pairs_of(alternative);
+        let plain_output = (emits_pairs && alternative.residuals.is_empty()).then(|| sources.clone());
         let batches = (emits_pairs || !alternative.residuals.is_empty()).then(|| Batches {
             batcher: Batcher::new(batch_size),
             ordered: None,
@@ -72,11 +78,12 @@ impl<'a> MatchSink<'a> {
         });
         let totals = context.folded().map(|_| measures.totals(probing.columns.rows()));
         let records = Records { indexed: indexed.marks, probing: probing.marks, totals };
-        Self { context, probing: (side.other(), probing.columns), records, batches, found: 0 }
+        Self { context, probing: (side.other(), probing.columns), records, plain_output, batches, found: 0 }
     }
 
     /// Emits the pairs in the order of their probes, which are right rows. `origins` are those of the left rows.
     pub fn in_probe_order(mut self, origins: &'a [u32]) -> Self {
+        self.plain_output = None;
         if let Some(batches) = &mut self.batches {
             let origins = (self.context.kept_order == KeptOrder::RightThenLeft).then_some(origins);
             batches.ordered = Some(OrderedBatcher::new(self.context.batch_size(), origins));
@@ -93,14 +100,17 @@ impl<'a> MatchSink<'a> {
         mut step: impl FnMut(&mut Matches, &mut Effort) -> bool,
     ) -> Result<usize> {
         matches.prepare_for(match &self.batches {
-            _ if !self.records.indexed.is_empty() => RunUse::Other,
-            None => RunUse::Folded,
-            Some(Batches { ordered: None, residuals, .. }) if residuals.is_empty() => RunUse::Copied,
-            Some(_) => RunUse::Other,
+            None if self.records.indexed.is_empty() => RunUse::Folded,
+            Some(_) if self.plain_output.is_some() => RunUse::Copied,
+            _ => RunUse::Other,
         });
         loop {
             let more = self.context.metrics.search(|effort| step(matches, effort));
+            self.send_rectangles(matches, outlet).await?;
             self.consume(matches, !more, outlet).await?;
+            while !matches.runs().is_empty() {
+                self.consume(matches, !more, outlet).await?;
+            }
             outlet.yield_if_due().await;
             if !more {
                 break;
@@ -111,6 +121,29 @@ impl<'a> MatchSink<'a> {
             self.context.send_aggregates(side, columns, totals.finish()?, &[], outlet).await?;
         }
         Ok(self.found)
+    }
+
+    async fn send_rectangles(&mut self, matches: &mut Matches, outlet: &mut Outlet) -> Result<()> {
+        let (metrics, batch_size) = (&self.context.metrics, self.context.batch_size());
+        let may_have_some = |_: &_| !matches.runs().is_empty() && may_slice_cycles(self.context);
+        let Some(sources) = self.plain_output.as_ref().filter(may_have_some) else { return Ok(()) };
+        for rectangle in metrics.time(Phase::Output, || Rectangle::take_all(matches, batch_size)) {
+            let cycles = metrics.time(Phase::Output, || Cycles::new(&self.context.output, sources, &rectangle)).ok();
+            for strip in rectangle.strips(batch_size) {
+                // A cycle is longer than a batch, so the offsets of long texts may overflow in it alone.
+                let Some(batches) = metrics.time(Phase::Output, || cycles.as_ref()?.batches(&strip).ok()) else {
+                    rectangle.probes.iter().for_each(|&probe| matches.push_as_run(probe, strip.clone()));
+                    continue;
+                };
+                self.found += rectangle.probes.len() * strip.len();
+                self.records.add((&[], &[]), &rectangle.runs_in(&strip));
+                for batch in batches {
+                    outlet.send(batch?).await?;
+                    outlet.yield_if_due().await;
+                }
+            }
+        }
+        Ok(())
     }
 
     async fn consume(&mut self, matches: &mut Matches, last: bool, outlet: &mut Outlet) -> Result<()> {

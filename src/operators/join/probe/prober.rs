@@ -12,7 +12,7 @@ use crate::algorithm::join::matches::Matches;
 use crate::algorithm::join::probes::Probes;
 use crate::algorithm::join::rounds::Rounds;
 use crate::algorithm::join::scan::Scan;
-use crate::algorithm::join::search::Search;
+use crate::algorithm::join::search::{Search, Wanted};
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::Selection;
@@ -70,17 +70,22 @@ impl Prober<'_> {
     pub async fn scan(&mut self, side: Side, scanned: SelectedRows<'_>, probing: SelectedRows<'_>) -> Result<()> {
         let (inequalities, wanted) =
             (self.alternative.indexing(side), self.context.wanted(self.alternative, side.other()));
+        // A fold is fastest with each probe's matches side by side.
+        let suits_bins = wanted == Wanted::Every && self.context.folded().is_none();
         for (probes, probe_selection) in probing.batches.iter().zip(probing.selections) {
             let (probe_columns, probe_rows) = (Columns::of(&probes.batch), probe_selection.rows());
             for (keyed, selection) in scanned.batches.iter().zip(scanned.selections) {
                 let (columns, scan) = (Columns::of(&keyed.batch), Scan::new(&inequalities, &keyed.keys, selection, 0));
                 let indexed = MarkedColumns { columns: &columns, marks: marks_of(scanned.marks, keyed.rows()) };
                 let probing = MarkedColumns { columns: &probe_columns, marks: marks_of(probing.marks, probes.rows()) };
-                let mut rows = probe_rows.iter();
+                let (mut rows, mut tries_bins) = (probe_rows.iter(), suits_bins);
                 let measures = self.context.folded().map(|_| self.context.measures(side, &columns, &Threads::new(1)));
                 let measures = measures.transpose()?.unwrap_or_default();
                 let sink = MatchSink::new(self.context, self.alternative, side, indexed, &measures, probing);
                 let done = sink.run(self.matches, self.outlet, |matches, effort| {
+                    if std::mem::take(&mut tries_bins) && scan.probe_bins(&probes.keys, &probe_rows, matches, effort) {
+                        return false;
+                    }
                     while let Some(&row) = if matches.is_full() { None } else { rows.next() } {
                         scan.probe(&probes.keys, row, wanted, matches, effort);
                     }

@@ -1,0 +1,65 @@
+//! Builds the batches of a rectangle as slices of a few arrays.
+//!
+//! Take `p` probes and `r` rows, with no common divisor. As `n` counts up to `p * r`, probe `n % p` and row `n % r`
+//! go through every pair once. So each column is a cycle, which is written once and sliced for every batch.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use datafusion::common::Result;
+
+use super::assemble::Sources;
+use super::kernels;
+use super::rectangles::Rectangle;
+use crate::algorithm::join::matches::Run;
+use crate::shape::Shape;
+
+/// The columns of a rectangle.
+pub struct Cycles<'a> {
+    shape: &'a Shape,
+    batch_size: usize,
+    probes: usize,
+    columns: Vec<Cycle>,
+}
+
+enum Cycle {
+    /// The probes' values, over and over.
+    Probing(ArrayRef),
+    /// The whole column.
+    Indexed(ArrayRef),
+}
+
+impl<'a> Cycles<'a> {
+    pub fn new(shape: &'a Shape, sources: &Sources, rectangle: &Rectangle) -> Result<Self> {
+        let (probes, batch_size) = (rectangle.probes.len(), sources.batch_size);
+        let rows = UInt32Array::from(rectangle.probes.repeat(batch_size.div_ceil(probes) + 1));
+        let rows = rows.slice(0, batch_size + probes);
+        let cycle = |position| {
+            let (side, index) = shape.source_of(position)?;
+            let column = sources.columns[side].get(index)?;
+            Ok(match side == sources.indexed {
+                true => Cycle::Indexed(Arc::clone(column)),
+                false => Cycle::Probing(kernels::pick(column, &rows)?),
+            })
+        };
+        Ok(Self { shape, batch_size, probes, columns: (0..shape.columns.len()).map(cycle).collect::<Result<_>>()? })
+    }
+
+    /// The pairs of one of the rectangle's strips.
+    pub fn batches(&self, strip: &Range<u32>) -> Result<impl Iterator<Item = Result<RecordBatch>> + use<'_, 'a>> {
+        let (rows, pairs) = (strip.len(), self.probes * strip.len());
+        let len = pairs.min(self.batch_size + rows);
+        let turn = |first: usize| Run { probe: 0, start: strip.start, len: rows.min(len - first) as u32 };
+        let turns = Vec::from_iter((0..len).step_by(rows).map(turn));
+        let with_period = |cycle: &Cycle| match cycle {
+            Cycle::Probing(values) => Ok((Arc::clone(values), self.probes)),
+            Cycle::Indexed(column) => Ok((kernels::copy_runs(column, &turns, len)?, rows)),
+        };
+        let cycles = self.columns.iter().map(with_period).collect::<Result<Vec<_>>>()?;
+        Ok((0..pairs).step_by(self.batch_size).map(move |first| {
+            let len = self.batch_size.min(pairs - first);
+            self.shape.batch(cycles.iter().map(|(values, period)| values.slice(first % period, len)).collect(), len)
+        }))
+    }
+}
