@@ -3,8 +3,22 @@
 use std::io::{Read, Write};
 use std::process::{Command, Output, Stdio};
 
-pub fn command(args: &[&str]) -> Command {
+/// It heeds Ctrl-C even if the tests run in the background of a shell, which has them ignore that.
+pub fn interruptible() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_prefap"));
+    #[cfg(unix)]
+    // SAFETY: `signal` may be called between `fork` and `exec`.
+    unsafe {
+        std::os::unix::process::CommandExt::pre_exec(&mut command, || {
+            libc::signal(libc::SIGINT, libc::SIG_DFL);
+            Ok(())
+        });
+    }
+    command
+}
+
+pub fn command(args: &[&str]) -> Command {
+    let mut command = interruptible();
     command.args(args).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     command
 }

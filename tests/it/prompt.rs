@@ -1,7 +1,6 @@
 //! The prompt, on a pseudo-terminal.
 
 use std::path::Path;
-use std::process::Command;
 
 use rexpect::session::{PtySession, spawn_command};
 use tempfile::TempDir;
@@ -14,7 +13,7 @@ struct Terminal(PtySession);
 
 impl Terminal {
     fn open(folder: &Path, flags: &[&str]) -> Self {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_prefap"));
+        let mut command = crate::cli::interruptible();
         command.args(flags).env("TERM", "xterm").env("PREFAP_HISTORY", folder.join("history"));
         let mut session = spawn_command(command, Some(60_000)).unwrap();
         session.exp_string("prefap> ").unwrap();
