@@ -43,6 +43,8 @@ pub struct Matches {
     capacity: usize,
     run_rows_capacity: usize,
     takes_short_runs: bool,
+    /// Until it has given long runs for rectangles, it takes few rows to copy, as a `LIMIT` may want no more.
+    has_given_runs: bool,
 }
 
 impl Matches {
@@ -57,6 +59,7 @@ impl Matches {
             capacity,
             run_rows_capacity: 16 * capacity,
             takes_short_runs: false,
+            has_given_runs: false,
         }
     }
 
@@ -66,7 +69,8 @@ impl Matches {
     }
 
     pub fn prepare_for(&mut self, runs: RunUse) {
-        self.run_rows_capacity = if runs == RunUse::Other { 16 * self.capacity } else { usize::MAX };
+        let takes_any_runs = runs == RunUse::Folded || (runs == RunUse::Copied && self.has_given_runs);
+        self.run_rows_capacity = if takes_any_runs { usize::MAX } else { 16 * self.capacity };
         self.takes_short_runs = runs == RunUse::Copied;
     }
 
@@ -177,6 +181,7 @@ impl Matches {
     /// Removes the runs of at least `len` rows, and returns them.
     pub fn take_long_runs(&mut self, len: usize) -> Vec<Run> {
         let long = Vec::from_iter(self.runs.extract_if(.., |run| run.len as usize >= len));
+        self.has_given_runs |= !long.is_empty();
         self.run_rows -= long.iter().map(|run| run.len as usize).sum::<usize>();
         long
     }

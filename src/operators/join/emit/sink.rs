@@ -99,12 +99,13 @@ impl<'a> MatchSink<'a> {
         outlet: &mut Outlet,
         mut step: impl FnMut(&mut Matches, &mut Effort) -> bool,
     ) -> Result<usize> {
-        matches.prepare_for(match &self.batches {
+        let runs = match &self.batches {
             None if self.records.indexed.is_empty() => RunUse::Folded,
             Some(_) if self.plain_output.is_some() => RunUse::Copied,
             _ => RunUse::Other,
-        });
+        };
         loop {
+            matches.prepare_for(runs);
             let more = self.context.metrics.search(|effort| step(matches, effort));
             self.send_rectangles(matches, outlet).await?;
             self.consume(matches, !more, outlet).await?;
