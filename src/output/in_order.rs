@@ -25,7 +25,7 @@ impl<'a> OrderedBatcher<'a> {
     /// Empties the buffer. Unless these are the `last` matches, the last probe may get more, and is held back.
     pub fn cut(&mut self, matches: &mut Matches, last: bool) -> Vec<MatchBatch> {
         self.merge(matches);
-        matches.clear(0);
+        matches.clear();
         let open_probe = self.probing.last().filter(|_| !last);
         let complete = open_probe.map_or(self.probing.len(), |open| self.probing.partition_point(|probe| probe < open));
         self.settle(complete);

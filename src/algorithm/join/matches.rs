@@ -198,9 +198,8 @@ impl Matches {
         self.pairs = keep;
     }
 
-    /// Forgets all runs, and all but the last `keep` pairs.
-    pub fn clear(&mut self, keep: usize) {
-        self.forget_pairs(keep);
+    pub fn clear(&mut self) {
+        self.pairs = 0;
         self.runs.clear();
         self.run_rows = 0;
     }

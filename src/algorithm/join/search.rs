@@ -111,7 +111,7 @@ pub fn last_matches(
             false => unseen_end,
         };
         out.truncate(first + missing);
-        buffer.clear(0);
+        buffer.clear();
     }
     effort.compared_pairs += leaves.compared;
     effort.candidate_pairs += (out.len() - before) as u64 + leaves.rejected;

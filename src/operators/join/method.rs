@@ -228,7 +228,7 @@ pub fn affordable_sweeps(index: &Index, keys: &BatchKeys, probes: &[u32], lists_
     let mut search = Search::new(index, keys, &trial, Wanted::Every);
     let (mut matches, mut effort) = (Matches::new(1024), Effort::default());
     while search.step(&mut matches, &mut effort) && sweeps(&effort) < most {
-        matches.clear(0);
+        matches.clear();
     }
     sweeps(&effort).min(most)
 }

@@ -150,7 +150,7 @@ impl<'a> MatchSink<'a> {
     async fn consume(&mut self, matches: &mut Matches, last: bool, outlet: &mut Outlet) -> Result<()> {
         let Some(Batches { batcher, ordered, padding, residuals, output }) = &mut self.batches else {
             self.context.metrics.time(Phase::Output, || self.records.add(matches.pairs(), matches.runs()));
-            matches.clear(0);
+            matches.clear();
             return Ok(());
         };
         let batches = match ordered {

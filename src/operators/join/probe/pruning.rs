@@ -45,7 +45,7 @@ impl<'a> Pruning<'a> {
             let (probing, indexed) = self.found.pairs();
             probing.iter().zip(indexed).for_each(|(&probe, &row)| matches.push_run(probe, row..row + 1));
             self.open.extend(self.found.runs().iter().rev());
-            self.found.clear(0);
+            self.found.clear();
         }
         if !self.open.is_empty() {
             effort.compared_pairs += self.cut(matches) as u64;
