@@ -118,6 +118,18 @@ async fn candidates_follow_the_matches_also_beside_extreme_rows() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_nan_among_the_sampled_rows_does_not_spoil_the_tiles() {
+    const ROWS: usize = 20_000;
+    let (tables, circles) = (events(ROWS as i64, true), pairs(CHECKED[CHECKED.len() - 1]));
+    // The sample comes from the first batch, so a small one is sure to show its extreme rows.
+    for batch_size in [128, 256, 512] {
+        let outcome = Setup { batch_size, partitions: 1, ..Setup::default() }.run(&tables, &circles).await;
+        let (candidates, results) = (outcome.metric("candidate_pairs"), outcome.metric("output_rows"));
+        assert!(candidates < 150 * ROWS + 2 * results, "batches of {batch_size}: {candidates} for {results}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn exact_keys_leave_no_residual() {
     let tables = events(300, true);
     let dense = [

@@ -15,7 +15,7 @@ use super::read::keyed_batch::{KeyedBatch, keys_of_all};
 use super::read::left::KeyedLeft;
 use super::read::load::Load;
 use super::read::right::KeyedLoad;
-use super::read::terms::{sampled_spans, usual_span};
+use super::read::terms::{pairs_of_usual_rows, sampled_spans, usual_span};
 use crate::algorithm::aggregate::sweep::Sweep;
 use crate::algorithm::cut::layout::{CHEAP_CANDIDATES, PairSample};
 use crate::algorithm::filter::effort::Effort;
@@ -248,13 +248,17 @@ pub fn terms_to_tile(
     }
     let mut own = sampled_spans(judge, side, indexed, &sample.indexed)?;
     let other = sampled_spans(judge, side.other(), probing, &sample.probing)?;
-    let survivors = |own: &[Spans]| {
-        judge.verdicts_on(side, own, &other, &candidates).iter().filter(|truth| truth.may_be_true()).count()
+    let survive = |own: &[Spans], pairs: &[(usize, usize)]| -> Vec<bool> {
+        judge.verdicts_on(side, own, &other, pairs).iter().map(|truth| truth.may_be_true()).collect()
     };
-    let fewest = survivors(&own);
-    if 2 * fewest > candidates.len() {
+    let count = |survive: &[bool]| survive.iter().filter(|&&survives| survives).count();
+    let surviving = survive(&own, &candidates);
+    if 2 * count(&surviving) > candidates.len() {
         return Ok(None);
     }
+    let candidates = pairs_of_usual_rows(&candidates, &surviving);
+    let survivors = |own: &[Spans]| count(&survive(own, &candidates));
+    let fewest = survivors(&own);
     // Each axis makes the tiles wider along the others. So a term is left out if knowing just its usual span does as well.
     let mut terms: Vec<usize> = (0..judge.terms.len()).filter(|&term| judge.terms[term].side == side).collect();
     for term in terms.clone().into_iter().rev() {
