@@ -161,11 +161,10 @@ async fn ranges_that_never_nest_and_sorted_inputs() {
     type Order = fn(&mut Vec<i64>, &mut StdRng);
     let orders: [Order; 3] =
         [|keys, rng| keys.shuffle(rng), |keys, _| keys.sort(), |keys, _| keys.sort_by_key(|key| -key)];
-    for (order, length, span) in
-        orders.into_iter().flat_map(|order| [(order, 3, 1 << 40), (order, 3, 400_000), (order, 300, 400_000)])
-    {
-        let [mut r, mut s] = [20_000, 30_000].map(|rows| Vec::from_iter((0..rows).map(|_| rng.random_range(0..span))));
-        s.extend_from_slice(&r[..999]);
+    let shapes = [(20_000, 3, 1 << 40), (20_000, 3, 400_000), (20_000, 300, 400_000), (300, 40, 9_000)];
+    for (order, (ranges, length, span)) in orders.into_iter().flat_map(|order| shapes.map(|shape| (order, shape))) {
+        let [mut r, mut s] = [ranges, 30_000].map(|rows| Vec::from_iter((0..rows).map(|_| rng.random_range(0..span))));
+        s.extend_from_slice(&r[..ranges / 20]);
         [&mut r, &mut s].into_iter().for_each(|keys| order(keys, &mut rng));
         // Ranges with one start may differ in their ends.
         let ends = Vec::from_iter(r.iter().zip(0..).map(|(start, row)| start + length + row % 2));

@@ -4,7 +4,7 @@ use super::sample::sample_positions;
 use crate::algorithm::Key;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::inequality::{Axis, Inequality};
-use crate::algorithm::parallel::simd::{LANES, Mask, at_most, vectorized};
+use crate::algorithm::parallel::simd::{LANES, Mask, lanes_where, vectorized};
 
 const SAMPLE_ROWS: usize = 128;
 /// A probe passes over this many rows in less time than a search through tiles takes.
@@ -138,8 +138,8 @@ vectorized! {
     fn compare_all(points: &[Key], caps: &[Key]) -> Vec<Mask> {
         let mut masks = Vec::with_capacity(points.len() / LANES * caps.len());
         for &cap in caps {
-            for lanes in points.as_chunks().0 {
-                masks.push(at_most(lanes, cap));
+            for lanes in points.as_chunks::<LANES>().0 {
+                masks.push(lanes_where(lanes, |point| point <= cap));
             }
         }
         masks

@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::effort::Effort;
+use super::merge::OrderedCaps;
 use crate::algorithm::cut::boundaries::{Boundaries, central_range};
 use crate::algorithm::parallel::jobs::JOB_ROWS;
 use crate::algorithm::parallel::simd::{AHEAD, lanes_where, prefetch, vectorized, warm};
@@ -108,7 +109,15 @@ impl Directory {
 
     /// `locate` for 1 to `LOOKUPS` caps.
     pub fn locate_all(&self, groups: Option<&[u32]>, caps: &[Key], effort: &mut Effort) -> Vec<u32> {
-        locate_all(self, groups, caps, effort)
+        let merge =
+            |caps: OrderedCaps| caps.merge(&self.keys, |key, cap| key <= cap, |cap| self.locate(0, cap) as usize);
+        match groups.is_none().then(|| OrderedCaps::new(caps).and_then(merge)).flatten() {
+            Some(positions) => {
+                effort.compared_pairs += caps.len() as u64;
+                positions
+            }
+            None => locate_all(self, groups, caps, effort),
+        }
     }
 
     /// The first of the few rows that are left to compare with `cap`, and their number.

@@ -3,5 +3,6 @@
 pub mod directory;
 pub mod effort;
 pub mod index;
+pub mod merge;
 pub mod ramp;
 pub mod tree;

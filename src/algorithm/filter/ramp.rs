@@ -6,6 +6,7 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use super::effort::Effort;
+use super::merge::OrderedCaps;
 use crate::algorithm::cut::sort::sort_segments;
 use crate::algorithm::keys::inequality::Inequality;
 use crate::algorithm::parallel::simd::{AHEAD, prefetch};
@@ -21,6 +22,7 @@ pub struct Ramp {
     pub inequality: Inequality,
     points: Vec<Key>,
     falls: bool,
+    has_groups: bool,
 }
 
 impl Ramp {
@@ -28,12 +30,21 @@ impl Ramp {
     pub fn new(inequality: Inequality, points: Vec<Key>, group_starts: &[u32]) -> std::result::Result<Self, Vec<Key>> {
         let groups = || group_starts.windows(2).map(|ends| &points[ends[0] as usize..ends[1] as usize]);
         let falls = groups().all(|points| points.is_sorted_by(|a, b| a >= b));
-        if falls || groups().all(<[Key]>::is_sorted) { Ok(Self { inequality, points, falls }) } else { Err(points) }
+        match falls || groups().all(<[Key]>::is_sorted) {
+            true => Ok(Self { inequality, points, falls, has_groups: group_starts.len() > 2 }),
+            false => Err(points),
+        }
     }
 
     /// Leaves each range the rows whose point is at most its cap.
     pub fn narrow(&self, ranges: &mut [Range<u32>], caps: &[Key], effort: &mut Effort) {
         effort.compared_pairs += ranges.iter().map(|rows| rows.len().min(COMPARED_ROWS) as u64).sum::<u64>();
+        if let Some(starts) = self.merged_starts(ranges, caps) {
+            return ranges
+                .iter_mut()
+                .zip(starts)
+                .for_each(|(rows, start)| rows.start = start.max(rows.start).min(rows.end));
+        }
         if self.falls {
             return raise_starts(&self.points, ranges, caps);
         }
@@ -41,6 +52,13 @@ impl Ramp {
             let points = &self.points[rows.start as usize..rows.end as usize];
             rows.end = rows.start + points.partition_point(|&point| point <= cap) as u32;
         }
+    }
+
+    /// The first row that matches each cap, if a merge finds them sooner.
+    fn merged_starts(&self, ranges: &[Range<u32>], caps: &[Key]) -> Option<Vec<u32>> {
+        let caps = (self.falls && !self.has_groups).then(|| OrderedCaps::new(caps))??;
+        let points = &self.points[..ranges.iter().map(|rows| rows.end).max()? as usize];
+        caps.merge(points, |point, cap| point > cap, |cap| points.len() - gallop(points, cap))
     }
 
     pub fn memory_size(&self) -> usize {

@@ -33,11 +33,6 @@ pub fn lanes_where<const N: usize>(keys: &[Key; N], test: impl Fn(Key) -> bool) 
     pack(flags)
 }
 
-#[inline(always)]
-pub fn at_most(keys: &Lanes, cap: Key) -> Mask {
-    lanes_where(keys, |key| key <= cap)
-}
-
 /// The lanes that are at most their cap in every column. Packing the flags once is faster than for each column.
 #[inline(always)]
 pub fn all_at_most<'a>(columns: impl Iterator<Item = (&'a Lanes, Key)>) -> Mask {
@@ -81,7 +76,7 @@ pub fn first_lanes(count: usize) -> Mask {
     ((1u32 << count) - 1) as Mask
 }
 
-/// With this intrinsic, `at_most` compiles to 5 AVX-512 instructions; with
+/// With this intrinsic, a comparison compiles to 5 AVX-512 instructions; with
 /// `pack_portable`, to more than 30.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
