@@ -196,7 +196,7 @@ async fn long_overlaps_and_counts_past_32_bits_take_linear_effort() {
         ("SELECT count(*) FROM r JOIN s ON r.lo <= s.lo".to_owned(), ROWS * (ROWS + 1) / 2),
         (format!("SELECT sum(n * lo) FROM ({per_row})"), (0..ROWS).map(|lo| lo * overlaps(lo)).sum()),
     ] {
-        // Two partitions share the rows as they happen to ask, and one that gets few may search rather than sweep.
+        // Which rows each of two partitions gets varies, and with it whether a search is cheaper than a sweep.
         for (partitions, pairs_per_row) in [(1, 32), (2, 200)] {
             let outcome = Setup { partitions, ..Setup::default() }.run(&tables, &sql).await;
             assert_eq!(outcome.rows(), [expected.to_string()]);
