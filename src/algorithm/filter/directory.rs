@@ -16,6 +16,9 @@ use crate::algorithm::{Key, Result};
 /// The most rows that one lookup compares: a single AVX-512 instruction.
 const BUCKET_ROWS: usize = 8;
 
+/// The first few caps of a call stand for all.
+const TRIAL_CAPS: usize = 8;
+
 /// Probes that are in visiting order need only a small part of the index for this many lookups.
 pub const LOOKUPS: usize = 1024;
 
@@ -166,10 +169,19 @@ vectorized! {
                 }
             }
         }
-        let (starts, keys) = (&directory.starts[..], &directory.keys[..]);
+        let (starts, keys, children) = (&directory.starts[..], &directory.keys[..], &directory.children[..]);
+        // Where keys crowd, most caps go on to a child, and it is their buckets there that have to be fetched.
+        while slots.iter().take(caps.len().min(TRIAL_CAPS)).filter(|&&slot| children[slot as usize] != 0).count() > TRIAL_CAPS / 2 {
+            for (slot, &cap) in slots.iter_mut().zip(caps) {
+                if let child @ 1.. = children[*slot as usize] {
+                    *slot = slot_in(directory.nodes[child as usize], cap);
+                }
+            }
+        }
         let (first, last) = slots[..caps.len()].iter().fold((u32::MAX, 0), |(first, last), &slot| (first.min(slot), last.max(slot)));
         let (first, last) = (first as usize, last as usize);
-        let is_warm = warm(&starts[first..=last], caps.len()) & warm(&keys[starts[first] as usize..starts[last + 1] as usize], caps.len());
+        let rows = keys.get(starts[first] as usize..starts[last + 1] as usize);
+        let is_warm = warm(&starts[first..=last], caps.len()) & rows.is_some_and(|rows| warm(rows, caps.len()));
 
         let (mut positions, mut compared, mut rejected) = (vec![0; caps.len()], 0, 0);
         for ((position, &cap), slots) in positions.iter_mut().zip(caps).zip(slots.array_windows::<{ 2 * AHEAD }>()) {
@@ -231,6 +243,9 @@ mod tests {
         let directory = Directory::new(keys.clone(), &group_starts, &Threads::new(2)).unwrap();
 
         for (group, rows) in groups().enumerate() {
+            let caps = Vec::from_iter((0..LOOKUPS).map(|_| key()));
+            let together = directory.locate_all(Some(&[group as u32; LOOKUPS]), &caps, &mut Effort::default());
+            assert_eq!(together, Vec::from_iter(caps.iter().map(|&cap| directory.locate(group, cap))));
             for cap in (0..5_000).map(|_| key()).chain([Key::MIN, Key::MAX]) {
                 let expected = rows.start + keys[rows.clone()].partition_point(|&key| key <= cap);
                 let mut effort = Effort::default();

@@ -9,7 +9,7 @@ use super::effort::Effort;
 use super::merge::OrderedCaps;
 use crate::algorithm::cut::sort::sort_segments;
 use crate::algorithm::keys::inequality::Inequality;
-use crate::algorithm::parallel::simd::{AHEAD, prefetch};
+use crate::algorithm::parallel::simd::{AHEAD, LANES, lanes_where, prefetch, vectorized, warm_ends};
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -97,28 +97,36 @@ pub fn order_of_a_ramp(
     Ok(Some(rows))
 }
 
-/// A few probes show how many rows at the end of a range match. The others then halve that many, without a branch.
-fn raise_starts(points: &[Key], ranges: &mut [Range<u32>], caps: &[Key]) {
-    let count = |(rows, &cap): (&Range<u32>, &Key)| gallop(&points[rows.start as usize..rows.end as usize], cap);
-    let most = ranges.iter().zip(caps).take(TRIAL_PROBES).map(count).max().unwrap_or(0);
-    let halve = match most {
-        0..=1 => halve::<1>,
-        2..=5 => halve::<3>,
-        6..=24 => halve::<5>,
-        _ => halve::<8>,
-    };
-    halve(points, ranges, caps);
+vectorized! {
+    // A few probes show how many rows at the end of a range match. The others then search that many, without a branch.
+    fn raise_starts(points: &[Key], ranges: &mut [Range<u32>], caps: &[Key]) {
+        let count = |(rows, &cap): (&Range<u32>, &Key)| gallop(&points[rows.start as usize..rows.end as usize], cap);
+        match ranges.iter().zip(caps).take(TRIAL_PROBES).map(count).max().unwrap_or(0) {
+            0..=1 => raise_each::<2>(points, ranges, caps),
+            2..=17 => raise_each::<LANES>(points, ranges, caps),
+            18..=24 => raise_each::<32>(points, ranges, caps),
+            _ => raise_each::<256>(points, ranges, caps),
+        }
+    }
 }
 
+/// Fastest where fewer than `ROWS` rows match, which is a power of two.
 #[inline(always)]
-fn halve<const TIMES: u32>(points: &[Key], ranges: &mut [Range<u32>], caps: &[Key]) {
+fn raise_each<const ROWS: usize>(points: &[Key], ranges: &mut [Range<u32>], caps: &[Key]) {
     let Some(last) = points.len().checked_sub(1) else { return };
+    let is_warm = warm_ends(points, ranges);
     for (probe, &cap) in (0..ranges.len()).zip(caps) {
-        ranges.get(probe + AHEAD).into_iter().for_each(|later| prefetch(points, (later.end as usize).wrapping_sub(1)));
+        if let Some(later) = ranges.get(probe + AHEAD).filter(|_| !is_warm) {
+            (1..=ROWS.min(LANES)).step_by(7).for_each(|back| prefetch(points, (later.end as usize).wrapping_sub(back)));
+        }
         let (start, mut first) = (ranges[probe].start as usize, ranges[probe].end as usize);
-        for bit in (0..TIMES).rev() {
-            let earlier = first.saturating_sub(1 << bit).max(start);
-            first = select_unpredictable(points[earlier.min(last)] <= cap, earlier, first);
+        if ROWS != LANES {
+            for bit in (0..ROWS.ilog2()).rev() {
+                let earlier = first.saturating_sub(1 << bit).max(start);
+                first = select_unpredictable(points[earlier.min(last)] <= cap, earlier, first);
+            }
+        } else if let Some(lanes) = points[..first].last_chunk::<LANES>() {
+            first = start.max(first - lanes_where(lanes, |point| point > cap).leading_zeros() as usize);
         }
         if first > start && points[first - 1] <= cap {
             first -= gallop(&points[start..first], cap);

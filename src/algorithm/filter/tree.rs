@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use crate::algorithm::parallel::jobs::JOB_ROWS;
-use crate::algorithm::parallel::simd::{LANES, Mask, all_at_most, vectorized, warm};
+use crate::algorithm::parallel::simd::{LANES, Mask, all_at_most, vectorized, warm_ends};
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -102,10 +102,8 @@ impl Tree {
     /// Reads the leaves in which `ranges` end into the cache, if they are close together.
     #[inline(always)]
     pub fn warm(&self, ranges: &[Range<u32>]) {
-        let (first, last) =
-            ranges.iter().fold((u32::MAX, 0), |(first, last), range| (first.min(range.end), last.max(range.end)));
         for column in &self.columns {
-            warm(column.points.get(first as usize..last as usize).unwrap_or_default(), ranges.len());
+            warm_ends(&column.points, ranges);
         }
     }
 

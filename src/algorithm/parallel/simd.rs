@@ -1,5 +1,7 @@
 //! The comparison that every step is built from: sixteen keys against one cap.
 
+use std::ops::Range;
+
 use crate::algorithm::Key;
 
 pub const LANES: usize = 16;
@@ -54,6 +56,14 @@ pub fn warm<T>(values: &[T], lookups: usize) -> bool {
         (0..values.len()).step_by(LINE_BYTES / size_of::<T>()).for_each(|position| prefetch(values, position));
     }
     pays
+}
+
+/// `warm` for the values among which `ranges` end.
+#[inline(always)]
+pub fn warm_ends<T>(values: &[T], ranges: &[Range<u32>]) -> bool {
+    let (first, last) =
+        ranges.iter().fold((u32::MAX, 0), |(first, last), range| (first.min(range.end), last.max(range.end)));
+    warm(values.get(first as usize..last as usize).unwrap_or_default(), ranges.len())
 }
 
 /// A loop over scattered values asks for the one that it will need so many steps later.
