@@ -110,7 +110,8 @@ async fn candidates_follow_the_matches_also_beside_extreme_rows() {
     const ROWS: usize = 20_000;
     for tables in [false, true].map(|has_extremes| events(ROWS as i64, has_extremes)) {
         for condition in EXACT.iter().chain(&CHECKED) {
-            let outcome = Setup::default().run(&tables, &pairs(condition)).await;
+            // With one partition, the sample is the same in every run.
+            let outcome = Setup { partitions: 1, ..Setup::default() }.run(&tables, &pairs(condition)).await;
             let (candidates, results) = (outcome.metric("candidate_pairs"), outcome.metric("output_rows"));
             assert!(results > 100 && candidates < 150 * ROWS + 2 * results, "{condition}: {candidates} for {results}");
         }
@@ -118,14 +119,16 @@ async fn candidates_follow_the_matches_also_beside_extreme_rows() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_nan_among_the_sampled_rows_does_not_spoil_the_tiles() {
+async fn extreme_rows_in_the_sample_do_not_spoil_the_layout() {
     const ROWS: usize = 20_000;
-    let (tables, circles) = (events(ROWS as i64, true), pairs(CHECKED[CHECKED.len() - 1]));
+    let tables = events(ROWS as i64, true);
     // The sample comes from the first batch, so a small one is sure to show its extreme rows.
-    for batch_size in [128, 256, 512] {
-        let outcome = Setup { batch_size, partitions: 1, ..Setup::default() }.run(&tables, &circles).await;
-        let (candidates, results) = (outcome.metric("candidate_pairs"), outcome.metric("output_rows"));
-        assert!(candidates < 150 * ROWS + 2 * results, "batches of {batch_size}: {candidates} for {results}");
+    for batch_size in [128, 256, 512, 1024] {
+        for condition in CHECKED.iter().filter(|condition| condition.contains("r.y") || condition.contains("r.other")) {
+            let outcome = Setup { batch_size, partitions: 1, ..Setup::default() }.run(&tables, &pairs(condition)).await;
+            let (candidates, results) = (outcome.metric("candidate_pairs"), outcome.metric("output_rows"));
+            assert!(candidates < 150 * ROWS + 2 * results, "{condition}: {candidates} in batches of {batch_size}");
+        }
     }
 }
 

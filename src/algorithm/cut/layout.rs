@@ -1,5 +1,6 @@
 //! Decides from a sample of both sides which key the indexed side is ordered by.
 
+use super::outliers::{Pair, without_outliers};
 use super::sample::sample_positions;
 use crate::algorithm::Key;
 use crate::algorithm::keys::batch::BatchKeys;
@@ -59,10 +60,26 @@ impl PairSample {
         Self { pairs: own.len() * other.len(), passes, indexed: own, probing: other }
     }
 
-    /// The pairs that satisfy all the inequalities, as positions in `indexed` and `probing`.
-    pub fn matches(&self) -> Vec<(usize, usize)> {
-        let passes = |&pair: &usize| self.passes.iter().all(|masks| masks[pair / LANES] >> (pair % LANES) & 1 == 1);
-        (0..self.pairs).filter(passes).map(|pair| (pair % self.indexed.len(), pair / self.indexed.len())).collect()
+    /// The pairs that satisfy all the inequalities.
+    pub fn matches(&self) -> Vec<Pair> {
+        self.every_pair().filter(|&pair| self.satisfies(pair, 0..self.passes.len())).collect()
+    }
+
+    fn every_pair(&self) -> impl Iterator<Item = Pair> {
+        (0..self.probing.len()).flat_map(|probe| (0..self.indexed.len()).map(move |row| (row, probe)))
+    }
+
+    fn satisfies(&self, (row, probe): Pair, mut inequalities: impl Iterator<Item = usize>) -> bool {
+        let position = probe * self.indexed.len() + row;
+        inequalities.all(|inequality| self.passes[inequality][position / LANES] >> (position % LANES) & 1 == 1)
+    }
+
+    /// Whether `further` inequalities rule out most of the pairs that the `served` ones leave.
+    fn would_gain_from(&self, further: &[usize], served: &[usize]) -> bool {
+        let left = Vec::from_iter(self.every_pair().filter(|&pair| self.satisfies(pair, served.iter().copied())));
+        let passed = Vec::from_iter(left.iter().map(|&pair| self.satisfies(pair, further.iter().copied())));
+        let (usual, matches) = without_outliers(&left, &passed);
+        usual.len() > 3 * matches
     }
 
     /// The share of the pairs that satisfy all the inequalities.
@@ -115,8 +132,8 @@ impl Layout {
             axes.push(pair[0]);
             served.extend(pair);
             remaining.retain(|inequality| !pair.contains(inequality));
-            let rate = sample.rate(&served);
-            if rate * rows_per_group as f64 <= CHEAP_CANDIDATES || rate <= 3.0 * sample.match_rate() {
+            let is_cheap = sample.rate(&served) * rows_per_group as f64 <= CHEAP_CANDIDATES;
+            if remaining.is_empty() || is_cheap || !sample.would_gain_from(&remaining, &served) {
                 break;
             }
         }

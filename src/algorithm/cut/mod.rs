@@ -4,6 +4,7 @@ pub mod boundaries;
 pub mod counting;
 pub mod deal;
 pub mod layout;
+pub mod outliers;
 pub mod permutation;
 pub mod presorted;
 pub mod ranking;

@@ -81,12 +81,13 @@ impl Judge {
         truths.reduce(|all, next| all.zip(&next, Span::and)).unwrap_or_else(|| Spans::one(Span::ANY_TRUTH))
     }
 
-    /// The verdicts on pairs of a row of `own`, which are the spans of `side`, and a row of `other`.
-    pub fn verdicts_on(&self, side: Side, own: &[Spans], other: &[Spans], pairs: &[(usize, usize)]) -> Spans {
+    /// For pairs of a row of `own`, which are the spans of `side`, and a row of `other`, whether each may match.
+    pub fn may_match(&self, side: Side, own: &[Spans], other: &[Spans], pairs: &[(usize, usize)]) -> Vec<bool> {
         let gather = |(position, term): (usize, &Term)| match term.side == side {
             true => pairs.iter().map(|&(row, _)| own[position].get(row)).collect(),
             false => pairs.iter().map(|&(_, row)| other[position].get(row)).collect(),
         };
-        self.verdicts(&self.terms.iter().enumerate().map(gather).collect::<Vec<_>>()).for_rows(pairs.len())
+        let verdicts = self.verdicts(&self.terms.iter().enumerate().map(gather).collect::<Vec<_>>());
+        verdicts.for_rows(pairs.len()).iter().map(|truth| truth.may_be_true()).collect()
     }
 }

@@ -15,9 +15,10 @@ use super::read::keyed_batch::{KeyedBatch, keys_of_all};
 use super::read::left::KeyedLeft;
 use super::read::load::Load;
 use super::read::right::KeyedLoad;
-use super::read::terms::{pairs_of_usual_rows, sampled_spans, usual_span};
+use super::read::terms::{sampled_spans, usual_span};
 use crate::algorithm::aggregate::sweep::Sweep;
 use crate::algorithm::cut::layout::{CHEAP_CANDIDATES, PairSample};
+use crate::algorithm::cut::outliers::without_outliers;
 use crate::algorithm::filter::effort::Effort;
 use crate::algorithm::filter::index::Index;
 use crate::algorithm::join::matches::Matches;
@@ -248,17 +249,11 @@ pub fn terms_to_tile(
     }
     let mut own = sampled_spans(judge, side, indexed, &sample.indexed)?;
     let other = sampled_spans(judge, side.other(), probing, &sample.probing)?;
-    let survive = |own: &[Spans], pairs: &[(usize, usize)]| -> Vec<bool> {
-        judge.verdicts_on(side, own, &other, pairs).iter().map(|truth| truth.may_be_true()).collect()
-    };
-    let count = |survive: &[bool]| survive.iter().filter(|&&survives| survives).count();
-    let surviving = survive(&own, &candidates);
-    if 2 * count(&surviving) > candidates.len() {
+    let (candidates, fewest) = without_outliers(&candidates, &judge.may_match(side, &own, &other, &candidates));
+    if 2 * fewest > candidates.len() {
         return Ok(None);
     }
-    let candidates = pairs_of_usual_rows(&candidates, &surviving);
-    let survivors = |own: &[Spans]| count(&survive(own, &candidates));
-    let fewest = survivors(&own);
+    let survivors = |own: &[Spans]| judge.may_match(side, own, &other, &candidates).iter().filter(|&&may| may).count();
     // Each axis makes the tiles wider along the others. So a term is left out if knowing just its usual span does as well.
     let mut terms: Vec<usize> = (0..judge.terms.len()).filter(|&term| judge.terms[term].side == side).collect();
     for term in terms.clone().into_iter().rev() {
@@ -291,9 +286,7 @@ pub fn ranking_pays(
     let judged = alternative.judge.as_deref().and_then(|judge| {
         let own = sampled_spans(judge, Side::Left, left, &sample.indexed).ok()?;
         let other = sampled_spans(judge, Side::Right, right, &sample.probing).ok()?;
-        Some(
-            judge.verdicts_on(Side::Left, &own, &other, &candidates).iter().filter(|truth| truth.may_be_true()).count(),
-        )
+        Some(judge.may_match(Side::Left, &own, &other, &candidates).iter().filter(|&&may| may).count())
     });
     let matches = (judged.unwrap_or(candidates.len()) * rows_per_group) as f64 / sample.pairs.max(1) as f64;
     matches * matches * LANES as f64 > rows_per_group as f64

@@ -40,20 +40,3 @@ pub fn usual_span(spans: &Spans) -> Span {
     let outliers = numbers.len() / 32;
     numbers[outliers..numbers.len() - outliers].iter().copied().fold(Span::only(0), Span::union)
 }
-
-/// `pairs`, without the rows that survive beside nearly every other one, as a NaN may.
-///
-/// One such row in a sample has more survivors than all the rest, and would hide what a term is worth to those.
-pub fn pairs_of_usual_rows(pairs: &[(usize, usize)], surviving: &[bool]) -> Vec<(usize, usize)> {
-    const TELLING_PAIRS: usize = 8;
-    let unusual = |row_of: fn(&(usize, usize)) -> usize| -> Vec<bool> {
-        let mut tallies = vec![(0, 0); pairs.iter().map(row_of).max().map_or(0, |last| last + 1)];
-        for (pair, &survives) in pairs.iter().zip(surviving) {
-            let (all, survivors) = &mut tallies[row_of(pair)];
-            (*all, *survivors) = (*all + 1, *survivors + usize::from(survives));
-        }
-        tallies.into_iter().map(|(all, survivors)| all >= TELLING_PAIRS && 8 * survivors >= 7 * all).collect()
-    };
-    let (own, other) = (unusual(|pair| pair.0), unusual(|pair| pair.1));
-    pairs.iter().copied().filter(|pair| !own[pair.0] && !other[pair.1]).collect()
-}
