@@ -20,7 +20,8 @@ pub fn without_outliers(pairs: &[Pair], passed: &[bool]) -> (Vec<Pair>, usize) {
             (*all, *failures) = (*all + 1, *failures + usize::from(!passed));
         }
         let is_odd = |&(all, failures): &(usize, usize)| all >= TELLING_PAIRS && RARE * failures <= all;
-        let are_rare = RARE * tallies.iter().filter(|tally| is_odd(tally)).count() <= tallies.len();
+        let paired_rows = tallies.iter().filter(|(all, _)| *all > 0).count();
+        let are_rare = RARE * tallies.iter().filter(|tally| is_odd(tally)).count() <= paired_rows;
         tallies.iter().map(|tally| are_rare && is_odd(tally)).collect()
     };
     let (indexed, probing) = (outliers(|pair| pair.0), outliers(|pair| pair.1));
@@ -41,5 +42,8 @@ mod tests {
         };
         assert_eq!(counts(|&(row, probe)| row == probe || row == 3 || probe == 5), (31 * 31, 30));
         assert_eq!(counts(|&(row, _)| row < 16), (32 * 32, 16 * 32));
+
+        let of_one_row = Vec::from_iter((0..32).map(|probe| (31, probe)));
+        assert_eq!(without_outliers(&of_one_row, &[true; 32]), (of_one_row, 32));
     }
 }

@@ -250,7 +250,7 @@ pub fn terms_to_tile(
     let mut own = sampled_spans(judge, side, indexed, &sample.indexed)?;
     let other = sampled_spans(judge, side.other(), probing, &sample.probing)?;
     let (candidates, fewest) = without_outliers(&candidates, &judge.may_match(side, &own, &other, &candidates));
-    if 2 * fewest > candidates.len() {
+    if is_cheap(candidates.len()) || 2 * fewest > candidates.len() {
         return Ok(None);
     }
     let survivors = |own: &[Spans]| judge.may_match(side, own, &other, &candidates).iter().filter(|&&may| may).count();
