@@ -2,7 +2,7 @@
 
 use crate::algorithm::Key;
 
-/// With fewer caps for each row, a lookup for each cap is faster.
+/// An estimate of how many caps for each row repay a merge, whose steps are two binary searches each.
 const CAPS_PER_ROW: usize = 16;
 
 /// One or more caps that only rise or only fall.

@@ -9,7 +9,9 @@ use super::effort::Effort;
 use super::merge::OrderedCaps;
 use crate::algorithm::cut::sort::sort_segments;
 use crate::algorithm::keys::inequality::Inequality;
-use crate::algorithm::parallel::simd::{AHEAD, LANES, lanes_where, prefetch, vectorized, warm_ends};
+use crate::algorithm::parallel::simd::{
+    AHEAD, LANES, LINE_BYTES, between_ends, lanes_where, prefetch, vectorized, warm,
+};
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -102,37 +104,58 @@ vectorized! {
     fn raise_starts(points: &[Key], ranges: &mut [Range<u32>], caps: &[Key]) {
         let count = |(rows, &cap): (&Range<u32>, &Key)| gallop(&points[rows.start as usize..rows.end as usize], cap);
         match ranges.iter().zip(caps).take(TRIAL_PROBES).map(count).max().unwrap_or(0) {
-            0..=1 => raise_each::<2>(points, ranges, caps),
-            2..=17 => raise_each::<LANES>(points, ranges, caps),
-            18..=24 => raise_each::<32>(points, ranges, caps),
-            _ => raise_each::<256>(points, ranges, caps),
+            0..=1 => raise_each(points, ranges, caps, 2, bisect::<2>),
+            2..=17 => raise_each(points, ranges, caps, LANES, compare_lanes),
+            18..=24 => raise_each(points, ranges, caps, LANES, bisect::<32>),
+            _ => raise_each(points, ranges, caps, LANES, bisect::<256>),
         }
     }
 }
 
-/// Fastest where fewer than `ROWS` rows match, which is a power of two.
+/// `first_match` looks only near the end of a range, whose last `fetched` rows are fetched ahead for it.
 #[inline(always)]
-fn raise_each<const ROWS: usize>(points: &[Key], ranges: &mut [Range<u32>], caps: &[Key]) {
-    let Some(last) = points.len().checked_sub(1) else { return };
-    let is_warm = warm_ends(points, ranges);
+fn raise_each(
+    points: &[Key],
+    ranges: &mut [Range<u32>],
+    caps: &[Key],
+    fetched: usize,
+    first_match: impl Fn(&[Key], Range<usize>, Key) -> usize,
+) {
+    if points.is_empty() {
+        return;
+    }
+    let is_warm = warm(&points[between_ends(ranges)], ranges.len());
     for (probe, &cap) in (0..ranges.len()).zip(caps) {
         if let Some(later) = ranges.get(probe + AHEAD).filter(|_| !is_warm) {
-            (1..=ROWS.min(LANES)).step_by(7).for_each(|back| prefetch(points, (later.end as usize).wrapping_sub(back)));
-        }
-        let (start, mut first) = (ranges[probe].start as usize, ranges[probe].end as usize);
-        if ROWS != LANES {
-            for bit in (0..ROWS.ilog2()).rev() {
-                let earlier = first.saturating_sub(1 << bit).max(start);
-                first = select_unpredictable(points[earlier.min(last)] <= cap, earlier, first);
+            for back in (0..=fetched).step_by(LINE_BYTES / size_of::<Key>()) {
+                prefetch(points, (later.end as usize).wrapping_sub(back.max(1)));
             }
-        } else if let Some(lanes) = points[..first].last_chunk::<LANES>() {
-            first = start.max(first - lanes_where(lanes, |point| point > cap).leading_zeros() as usize);
         }
+        let start = ranges[probe].start as usize;
+        let mut first = first_match(points, start..ranges[probe].end as usize, cap);
         if first > start && points[first - 1] <= cap {
             first -= gallop(&points[start..first], cap);
         }
         ranges[probe].start = first as u32;
     }
+}
+
+/// The first match among fewer than `ROWS` last `rows`, which is a power of two.
+#[inline(always)]
+fn bisect<const ROWS: usize>(points: &[Key], rows: Range<usize>, cap: Key) -> usize {
+    let mut first = rows.end;
+    for bit in (0..ROWS.ilog2()).rev() {
+        let earlier = first.saturating_sub(1 << bit).max(rows.start);
+        first = select_unpredictable(points[earlier.min(points.len() - 1)] <= cap, earlier, first);
+    }
+    first
+}
+
+/// The first match among the last `LANES` of `rows`, or their end if there are not that many points.
+#[inline(always)]
+fn compare_lanes(points: &[Key], rows: Range<usize>, cap: Key) -> usize {
+    let Some(lanes) = points[..rows.end].last_chunk::<LANES>() else { return rows.end };
+    rows.start.max(rows.end - lanes_where(lanes, |point| point > cap).leading_zeros() as usize)
 }
 
 /// The number of falling `points` that match, in time for its logarithm.

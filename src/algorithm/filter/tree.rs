@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use crate::algorithm::parallel::jobs::JOB_ROWS;
-use crate::algorithm::parallel::simd::{LANES, Mask, all_at_most, vectorized, warm_ends};
+use crate::algorithm::parallel::simd::{LANES, Mask, all_at_most, between_ends, vectorized, warm};
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -102,8 +102,9 @@ impl Tree {
     /// Reads the leaves in which `ranges` end into the cache, if they are close together.
     #[inline(always)]
     pub fn warm(&self, ranges: &[Range<u32>]) {
+        let rows = between_ends(ranges);
         for column in &self.columns {
-            warm_ends(&column.points, ranges);
+            warm(&column.points[rows.clone()], ranges.len());
         }
     }
 

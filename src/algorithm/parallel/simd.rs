@@ -5,6 +5,8 @@ use std::ops::Range;
 use crate::algorithm::Key;
 
 pub const LANES: usize = 16;
+/// What the cache fetches at once.
+pub const LINE_BYTES: usize = 64;
 
 /// Keys that are compared at once.
 pub type Lanes = [Key; LANES];
@@ -50,7 +52,6 @@ pub fn all_at_most<'a>(columns: impl Iterator<Item = (&'a Lanes, Key)>) -> Mask 
 /// Memory is read from front to back many times faster than line by line in random order.
 #[inline(always)]
 pub fn warm<T>(values: &[T], lookups: usize) -> bool {
-    const LINE_BYTES: usize = 64;
     let pays = size_of_val(values) <= LINE_BYTES * lookups;
     if pays {
         (0..values.len()).step_by(LINE_BYTES / size_of::<T>()).for_each(|position| prefetch(values, position));
@@ -58,12 +59,12 @@ pub fn warm<T>(values: &[T], lookups: usize) -> bool {
     pays
 }
 
-/// `warm` for the values among which `ranges` end.
+/// The positions from the least end of `ranges` to the greatest.
 #[inline(always)]
-pub fn warm_ends<T>(values: &[T], ranges: &[Range<u32>]) -> bool {
+pub fn between_ends(ranges: &[Range<u32>]) -> Range<usize> {
     let (first, last) =
         ranges.iter().fold((u32::MAX, 0), |(first, last), range| (first.min(range.end), last.max(range.end)));
-    warm(values.get(first as usize..last as usize).unwrap_or_default(), ranges.len())
+    first.min(last) as usize..last as usize
 }
 
 /// A loop over scattered values asks for the one that it will need so many steps later.

@@ -10,6 +10,7 @@ use super::formula::{Formula, Operation, Term};
 use super::span::{Kind, Span};
 use super::spans::Spans;
 use super::translation::Translator;
+use crate::algorithm::cut::outliers::Pair;
 use crate::algorithm::cut::sample::scatter_over;
 use crate::condition::scope::Scope;
 use crate::expressions::{RowExpr, evaluate};
@@ -82,12 +83,17 @@ impl Judge {
     }
 
     /// For pairs of a row of `own`, which are the spans of `side`, and a row of `other`, whether each may match.
-    pub fn may_match(&self, side: Side, own: &[Spans], other: &[Spans], pairs: &[(usize, usize)]) -> Vec<bool> {
+    pub fn may_match(&self, side: Side, own: &[Spans], other: &[Spans], pairs: &[Pair]) -> Vec<bool> {
         let gather = |(position, term): (usize, &Term)| match term.side == side {
             true => pairs.iter().map(|&(row, _)| own[position].get(row)).collect(),
             false => pairs.iter().map(|&(_, row)| other[position].get(row)).collect(),
         };
         let verdicts = self.verdicts(&self.terms.iter().enumerate().map(gather).collect::<Vec<_>>());
         verdicts.for_rows(pairs.len()).iter().map(|truth| truth.may_be_true()).collect()
+    }
+
+    /// How many of `pairs` `may_match`.
+    pub fn survivors(&self, side: Side, own: &[Spans], other: &[Spans], pairs: &[Pair]) -> usize {
+        self.may_match(side, own, other, pairs).into_iter().filter(|&may| may).count()
     }
 }

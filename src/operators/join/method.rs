@@ -253,13 +253,12 @@ pub fn terms_to_tile(
     if is_cheap(candidates.len()) || 2 * fewest > candidates.len() {
         return Ok(None);
     }
-    let survivors = |own: &[Spans]| judge.may_match(side, own, &other, &candidates).iter().filter(|&&may| may).count();
     // Each axis makes the tiles wider along the others. So a term is left out if knowing just its usual span does as well.
     let mut terms: Vec<usize> = (0..judge.terms.len()).filter(|&term| judge.terms[term].side == side).collect();
     for term in terms.clone().into_iter().rev() {
         let vague = Spans::one(usual_span(&own[term]));
         let known = std::mem::replace(&mut own[term], vague);
-        let left = survivors(&own);
+        let left = judge.survivors(side, &own, &other, &candidates);
         if terms.len() > 1 && (is_cheap(left) || left <= (3 * fewest).min(candidates.len() / 2)) {
             terms.retain(|&other| other != term);
         } else {
@@ -286,7 +285,7 @@ pub fn ranking_pays(
     let judged = alternative.judge.as_deref().and_then(|judge| {
         let own = sampled_spans(judge, Side::Left, left, &sample.indexed).ok()?;
         let other = sampled_spans(judge, Side::Right, right, &sample.probing).ok()?;
-        Some(judge.may_match(Side::Left, &own, &other, &candidates).iter().filter(|&&may| may).count())
+        Some(judge.survivors(Side::Left, &own, &other, &candidates))
     });
     let matches = (judged.unwrap_or(candidates.len()) * rows_per_group) as f64 / sample.pairs.max(1) as f64;
     matches * matches * LANES as f64 > rows_per_group as f64
