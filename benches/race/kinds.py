@@ -32,6 +32,19 @@ def addresses_in_ranges(rng: Rng, scale: float) -> Tables:
     }
 
 
+def pages_in_ranges(rng: Rng, scale: float) -> Tables:
+    """The URLs of 50 sites, each of which has a long prefix of its own."""
+
+    def spelled(pages: np.typing.NDArray[np.int64]) -> list[str]:
+        return [f"https://site{page // 10**9:02}.example.org/articles/{page % 10**9:09}" for page in pages.tolist()]
+
+    edges = np.unique(rng.integers(50 * 10**9, size=int(500_000 * scale) + 1))
+    return {
+        "r": table(rng, k=spelled(rng.integers(50 * 10**9, size=int(1_000_000 * scale)))),
+        "s": table(rng, lo=spelled(edges[:-1]), hi=spelled(edges[1:])),
+    }
+
+
 def meetings(rng: Rng, scale: float) -> Tables:
     """Short spans of time, each with a wide span of some second value."""
     count, tables = int(100_000 * scale), {}
@@ -81,6 +94,7 @@ def trailing(within: str) -> str:
 KINDS = {
     "sorted_slots": Workload("kinds", events_in_slots, PAIRS + IN_RANGE),
     "hex_ranges": Workload("kinds", addresses_in_ranges, PAIRS + "r.k >= s.lo AND r.k <= s.hi"),
+    "url_ranges": Workload("kinds", pages_in_ranges, PAIRS + IN_RANGE),
     "small_join": Workload("kinds", meetings, f"{PAIRS}{OVERLAP} AND r.low <= s.high AND s.low <= r.high"),
     "clustered": Workload("kinds", bursts, WORKLOADS["band"].sql),
     "giants": Workload("kinds", ranges_with_giants, PAIRS + IN_RANGE),

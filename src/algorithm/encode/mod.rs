@@ -8,3 +8,5 @@ pub mod order;
 pub mod ranks;
 pub mod tiers;
 pub mod types;
+pub mod wide_order;
+pub mod wide_values;

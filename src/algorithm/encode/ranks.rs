@@ -1,52 +1,56 @@
 //! Keys for wide values (strings, large decimals): their rank among the reference values.
 
-use std::cmp::Ordering;
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray};
+use arrow::array::{Array, ArrayRef, BinaryViewArray};
 use arrow::buffer::ScalarBuffer;
-use arrow::compute::cast;
-use arrow::datatypes::DataType;
-use arrow::row::{RowConverter, SortField};
 use hashbrown::HashMap;
 
-use super::alphabet::Alphabet;
-use crate::algorithm::cut::sort::{equal_key_ranges, sort_segments};
+use super::wide_order::{Layer, WideOrder};
+use super::wide_values::{Place, WideValues, as_bytes, key_after, word};
 use crate::algorithm::filter::directory::{Directory, LOOKUPS};
 use crate::algorithm::filter::effort::Effort;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
-
-/// A batch, and a row of it.
-type Place = (u32, u32);
 
 /// The distinct reference values in order.
 ///
 /// The `i`-th of them has key `2i + 1`; the even keys are the gaps between them.
 #[derive(Debug)]
 pub struct Ranks {
-    values: Values,
+    values: WideValues,
     distinct: Vec<Place>,
-    /// The head of each distinct value, which settles most searches.
-    heads: Directory,
-    /// The word after the head, for those that share theirs.
-    tails: Vec<Key>,
+    /// The first has the heads, which settle most searches.
+    layers: Vec<Lookup>,
     /// The keys of each reference array, by its address. Holding the array keeps that from being reused.
     known: HashMap<usize, (ArrayRef, ScalarBuffer<Key>)>,
 }
 
-/// The reference values, as bytes that compare as they do.
+/// One `Layer`, without repeated values. Each tie is a group of the directory.
 #[derive(Debug)]
-struct Values {
-    batches: Vec<BinaryViewArray>,
-    /// The bytes that all start with, and that so tell none apart.
-    common_prefix: Vec<u8>,
-    /// Of the bytes right after those.
-    alphabet: Alphabet,
-    longest: usize,
+struct Lookup {
+    directory: Directory,
+    ties: Vec<RankedTie>,
+    /// The number of each tie, by the rank of its last value.
+    by_last_rank: HashMap<u32, u32>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct RankedTie {
+    first_rank: u32,
+    /// Where it starts in the directory.
+    first_key: u32,
+    shared: usize,
+}
+
+/// A value that has the same key in a layer as the one of `rank`, and as none after that.
+struct Unsettled {
+    row: usize,
+    rank: u32,
+    /// So many of its bytes are known to be the same.
+    shared: usize,
 }
 
 impl Ranks {
@@ -55,35 +59,25 @@ impl Ranks {
 
     /// `reference` holds at least one array.
     pub fn new(reference: &[ArrayRef], threads: &Threads) -> Result<Self> {
-        let places = threads.map(reference.iter().zip(0..), |(array, batch)| -> Vec<Place> {
+        let rows = threads.map(reference, |array| -> Vec<u32> {
             match array.nulls() {
-                Some(nulls) => nulls.valid_indices().map(|row| (batch, row as u32)).collect(),
-                None => (0..array.len() as u32).map(|row| (batch, row)).collect(),
+                Some(nulls) => nulls.valid_indices().map(|row| row as u32).collect(),
+                None => (0..array.len() as u32).collect(),
             }
         })?;
-        let values = Values::new(reference, &places, threads)?;
-        let mut places = places.concat();
-        let [mut heads, mut tails, last] = values.sort(&mut places, threads)?;
-
-        let is_new =
-            |at: usize| at == 0 || last[at - 1] != last[at] || values.at(places[at - 1]) != values.at(places[at]);
-        let mut ranks = vec![0; places.len()];
-        threads.for_parts(&mut ranks, |first, ranks| {
-            ranks.iter_mut().zip(first..).for_each(|(rank, at)| *rank = u32::from(is_new(at)))
-        })?;
-        drop(last);
+        let values = WideValues::new(reference, &rows, threads)?;
+        let WideOrder { places, is_new, layers } = WideOrder::new(&values, rows, threads)?;
+        let mut ranks = Vec::with_capacity(places.len() + 1);
+        ranks.push(0);
         let mut count = 0;
-        for rank in &mut ranks {
-            count += *rank;
-            *rank = count - 1;
-        }
-        let known = keys_by_array(reference, &places, &mut ranks, threads)?;
-
-        for (at, &rank) in ranks.iter().enumerate() {
-            (places[rank as usize], heads[rank as usize], tails[rank as usize]) = (places[at], heads[at], tails[at]);
-        }
-        let heads = Directory::new(first_of(heads, count), &[0, count], threads)?;
-        Ok(Self { values, distinct: first_of(places, count), heads, tails: first_of(tails, count), known })
+        ranks.extend(is_new.iter().map(|&is_new| {
+            count += u32::from(is_new);
+            count
+        }));
+        let known = keys_by_array(reference, &places, &mut ranks[1..], threads)?;
+        let layers = layers.into_iter().map(|layer| Lookup::new(layer, &is_new, &ranks, threads));
+        let layers = layers.collect::<Result<_>>()?;
+        Ok(Self { distinct: without_repeats(places, is_new.iter()), values, layers, known })
     }
 
     /// Drops the keys of arrays that nobody else holds, and so nobody can ask for.
@@ -96,160 +90,129 @@ impl Ranks {
         if let Some((_, keys)) = self.known.get(&address(array)) {
             return Ok(keys.clone());
         }
-        let (bytes, mut keys) = (as_bytes(array)?, Vec::with_capacity(array.len()));
-        for start in (0..bytes.len()).step_by(LOOKUPS) {
-            let values = || (start..bytes.len().min(start + LOOKUPS)).map(|row| bytes.value(row));
-            let heads = Vec::from_iter(values().map(|value| self.values.word(value, 0)));
-            let ends = self.heads.locate_all(None, &heads, &mut Effort::default());
-            keys.extend(values().zip(heads).zip(ends).map(|((value, head), end)| self.key(value, head, end as usize)));
+        let (bytes, mut keys) = (as_bytes(array)?, vec![0; array.len()]);
+        for (first, keys) in (0..).step_by(LOOKUPS).zip(keys.chunks_mut(LOOKUPS)) {
+            self.look_up(&bytes, first, keys);
         }
         Ok(keys.into())
     }
 
     pub fn memory_size(&self) -> usize {
-        let size = |batch: &BinaryViewArray| batch.total_buffer_bytes_used() + size_of_val(&batch.views()[..]);
-        let values: usize = self.values.batches.iter().map(size).sum();
-        values + size_of_val(&self.distinct[..]) + size_of_val(&self.tails[..]) + self.heads.memory_size()
+        let layers: usize = self.layers.iter().map(Lookup::memory_size).sum();
+        self.values.memory_size() + size_of_val(&self.distinct[..]) + layers
     }
 
-    /// The distinct values before `end` have a head of at most `head`.
-    #[inline]
-    fn key(&self, value: &[u8], head: Key, end: usize) -> Key {
-        let prefix = &self.values.common_prefix[..];
-        let has_head = |position: Option<usize>| position.is_some_and(|position| self.heads.keys()[position] == head);
-        let candidates = match value[..prefix.len().min(value.len())].cmp(prefix) {
-            Ordering::Less => return 0,
-            Ordering::Greater => return 2 * self.distinct.len() as Key,
-            Ordering::Equal if !has_head(end.checked_sub(1)) => return 2 * end as Key,
-            Ordering::Equal if !has_head(end.checked_sub(2)) => end - 1..end,
-            Ordering::Equal => {
-                let start = self.heads.locate(0, head - 1) as usize;
-                let (tails, tail) = (&self.tails[start..end], self.values.word(value, 1));
-                match self.values.alphabet.spells(&value[prefix.len()..]) {
-                    true => {
-                        start + tails.partition_point(|&own| own < tail)
-                            ..start + tails.partition_point(|&own| own <= tail)
-                    }
-                    false => start..end,
-                }
+    /// Fills in the `keys` of the `values` from `first` on. They take each step together, so their waits for memory overlap.
+    fn look_up(&self, values: &BinaryViewArray, first: usize, keys: &mut [Key]) {
+        let heads = self.values.heads(values, first..first + keys.len());
+        let mut alike = Vec::new();
+        let mut tied = self.layers[0].settle(0..keys.len(), None, &heads, keys, &mut alike);
+        for layer in &self.layers[1..] {
+            if tied.is_empty() {
+                break;
             }
-        };
-        let first = candidates.start;
-        match self.distinct[candidates].binary_search_by(|&place| self.values.at(place).cmp(value)) {
-            Ok(rank) => 2 * (first + rank) as Key + 1,
-            Err(gap) => 2 * (first + gap) as Key,
+            let ties = Vec::from_iter(tied.iter().map(|own| layer.by_last_rank[&own.rank]));
+            let words = self.partners(&tied).zip(&ties).map(|((own, partner), &tie)| {
+                let prefix = &partner[own.shared..layer.ties[tie as usize].shared];
+                key_after(prefix, &values.value(first + own.row)[own.shared..], word)
+            });
+            let words = Vec::from_iter(words);
+            tied = layer.settle(tied.iter().map(|own| own.row), Some(&ties), &words, keys, &mut alike);
         }
+        for (own, partner) in self.partners(&alike) {
+            keys[own.row] = 2 * Key::from(own.rank) + 1 + values.value(first + own.row).cmp(partner) as Key;
+        }
+    }
+
+    fn partners<'a>(&'a self, unsettled: &'a [Unsettled]) -> impl Iterator<Item = (&'a Unsettled, &'a [u8])> {
+        unsettled.iter().zip(self.values.gather(unsettled.iter().map(|own| self.distinct[own.rank as usize])))
     }
 }
 
-impl Values {
-    /// `places` has those of each array's values that are not NULL.
-    fn new(reference: &[ArrayRef], places: &[Vec<Place>], threads: &Threads) -> Result<Self> {
-        let batches = threads.try_map(reference, as_bytes)?;
-        let at = |&(batch, row): &Place| batches[batch as usize].value(row as usize);
-        let first = places.iter().flatten().next().map_or(&[][..], at);
-        let measure = |(shared, longest): (usize, usize), place: &Place| {
-            let value = at(place);
-            let shared = match value.starts_with(&first[..shared]) {
-                true => shared,
-                false => first.iter().zip(value).take_while(|(a, b)| a == b).count(),
-            };
-            (shared, longest.max(value.len()))
-        };
-        let (shared, longest): (Vec<_>, Vec<_>) =
-            threads.map(places, |places| places.iter().fold((first.len(), 0), measure))?.into_iter().unzip();
-        let common_prefix = first[..shared.into_iter().min().unwrap_or(0)].to_vec();
-        let seen = threads
-            .map(places, |places| Alphabet::bytes_of(places.iter().map(|place| &at(place)[common_prefix.len()..])))?;
-        Ok(Self {
-            alphabet: Alphabet::new(&seen),
-            longest: longest.into_iter().max().unwrap_or(0),
-            common_prefix,
-            batches,
-        })
-    }
-
-    #[inline]
-    fn at(&self, (batch, row): Place) -> &[u8] {
-        self.batches[batch as usize].value(row as usize)
-    }
-
-    /// Word 0 is the head. Each later one is eight bytes, padded with zeros; past all bytes, the length tells padding from zeros.
-    #[inline]
-    fn word(&self, value: &[u8], number: usize) -> Key {
-        let Some(earlier) = number.checked_sub(1) else {
-            return self.alphabet.head(value.get(self.common_prefix.len()..).unwrap_or_default());
-        };
-        let offset = self.common_prefix.len() + self.alphabet.head_bytes() + earlier * size_of::<Key>();
-        if offset >= self.longest {
-            return value.len() as Key;
+impl Lookup {
+    /// `ranks` has the number of distinct values before each position.
+    fn new(Layer { ties, keys }: Layer, is_new: &[bool], ranks: &[u32], threads: &Threads) -> Result<Self> {
+        let keys = without_repeats(keys, ties.iter().flat_map(|tie| &is_new[tie.positions.clone()]));
+        let (mut ranked, mut starts, mut by_last_rank) = (Vec::new(), vec![0], HashMap::new());
+        for (tie, number) in ties.into_iter().zip(0..) {
+            let (first_rank, end, first_key) = (ranks[tie.positions.start], ranks[tie.positions.end], starts[number]);
+            ranked.push(RankedTie { first_rank, first_key, shared: tie.shared });
+            starts.push(first_key + (end - first_rank));
+            by_last_rank.insert(end.wrapping_sub(1), number as u32);
         }
-        let rest = value.get(offset..).unwrap_or_default();
-        let bytes = rest.first_chunk().copied().unwrap_or_else(|| {
-            let mut padded = [0; 8];
-            padded[..rest.len()].copy_from_slice(rest);
-            padded
-        });
-        Key::from_be_bytes(bytes) ^ Key::MIN
+        Ok(Self { directory: Directory::new(keys, &starts, threads)?, ties: ranked, by_last_rank })
     }
 
-    /// Sorts a word at a time, going on only where different values still tie.
-    /// Returns the word that each has come to after the first round, the second and the last.
-    fn sort(&self, places: &mut [Place], threads: &Threads) -> Result<[Vec<Key>; 3]> {
-        let (mut words, mut early) = (vec![0; places.len()], [Vec::new(), Vec::new()]);
-        let mut ties: Vec<Range<usize>> = std::iter::once(0..places.len()).collect();
-        let mut round = 0;
-        while round < early.len() || !ties.is_empty() {
-            sort_segments(&mut words, places, &ties, |place| self.word(self.at(place), round), threads)?;
-            let differs =
-                |tie: &Range<usize>| places[tie.clone()].windows(2).any(|two| self.at(two[0]) != self.at(two[1]));
-            ties = ties.into_iter().flat_map(|tie| equal_key_ranges(&words, tie)).filter(differs).collect();
-            early.get_mut(round).into_iter().for_each(|early| early.clone_from(&words));
-            round += 1;
+    /// Gives `rows` their `keys` where no value has their cap. Those that meet one value are added to `alike`,
+    /// and those that meet a tie of the next layer are returned.
+    fn settle(
+        &self,
+        rows: impl Iterator<Item = usize>,
+        ties: Option<&[u32]>,
+        caps: &[Key],
+        keys: &mut [Key],
+        alike: &mut Vec<Unsettled>,
+    ) -> Vec<Unsettled> {
+        let ends = self.directory.locate_all(ties, caps, &mut Effort::default());
+        let (known, mut tied) = (self.directory.keys(), Vec::new());
+        for (probe, ((row, &cap), end)) in rows.zip(caps).zip(ends).enumerate() {
+            let RankedTie { first_rank, first_key, shared } = self.ties[ties.map_or(0, |ties| ties[probe] as usize)];
+            let lesser = first_rank + (end - first_key);
+            match known[first_key as usize..end as usize] {
+                [.., other, last] if last == cap && other == cap => {
+                    tied.push(Unsettled { row, rank: lesser - 1, shared })
+                }
+                [.., last] if last == cap => alike.push(Unsettled { row, rank: lesser - 1, shared }),
+                _ => keys[row] = 2 * Key::from(lesser),
+            }
         }
-        let [first, second] = early;
-        Ok([first, second, words])
+        tied
     }
-}
 
-fn as_bytes(array: &ArrayRef) -> Result<BinaryViewArray> {
-    use DataType::*;
-    if matches!(array.data_type(), Utf8 | LargeUtf8 | Utf8View | Binary | LargeBinary | BinaryView) {
-        return Ok(cast(array, &BinaryView)?.as_binary_view().clone());
+    fn memory_size(&self) -> usize {
+        self.directory.memory_size() + size_of_val(&self.ties[..]) + self.by_last_rank.allocation_size()
     }
-    let converter = RowConverter::new(vec![SortField::new(array.data_type().clone())])?;
-    Ok(BinaryViewArray::from(&converter.convert_columns(std::slice::from_ref(array))?.try_into_binary()?))
 }
 
 fn address(array: &ArrayRef) -> usize {
     Arc::as_ptr(array).addr()
 }
 
-/// Takes the rank of each of `places` back to its row.
+/// Gives the row at each of `places` its key. `counts` has the number of distinct values up to each, with its own.
 fn keys_by_array(
     reference: &[ArrayRef],
     places: &[Place],
-    ranks: &mut [u32],
+    counts: &mut [u32],
     threads: &Threads,
 ) -> Result<HashMap<usize, (ArrayRef, ScalarBuffer<Key>)>> {
     let keys = threads.map(reference, |array| Vec::from_iter((0..array.len()).map(|_| AtomicI64::new(0))))?;
-    threads.for_parts(ranks, |first, ranks| {
-        for (&rank, &(batch, row)) in ranks.iter().zip(&places[first..]) {
-            keys[batch as usize][row as usize].store(2 * Key::from(rank) + 1, Relaxed);
+    threads.for_parts(counts, |first, counts| {
+        for (&count, &(batch, row)) in counts.iter().zip(&places[first..]) {
+            keys[batch as usize][row as usize].store(2 * Key::from(count) - 1, Relaxed);
         }
     })?;
     let keys = keys.into_iter().map(|own| Vec::from_iter(own.into_iter().map(AtomicI64::into_inner)).into());
     Ok(reference.iter().zip(keys).map(|(array, keys)| (address(array), (Arc::clone(array), keys))).collect())
 }
 
-fn first_of<T>(mut items: Vec<T>, count: u32) -> Vec<T> {
-    items.truncate(count as usize);
+fn without_repeats<'a, T: Copy>(mut items: Vec<T>, is_new: impl Iterator<Item = &'a bool> + Clone) -> Vec<T> {
+    if is_new.clone().all(|&is_new| is_new) {
+        return items;
+    }
+    let mut kept = 0;
+    is_new.enumerate().for_each(|(position, &is_new)| {
+        items[kept] = items[position];
+        kept += usize::from(is_new);
+    });
+    items.truncate(kept);
     items.shrink_to_fit();
     items
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use arrow::array::BinaryArray;
     use rand::prelude::*;
 
@@ -278,6 +241,37 @@ mod tests {
             assert_eq!(own, ranks.encode(&array(&reference)).unwrap());
             for (other, other_key) in others.iter().zip(&ranks.encode(&array(&others)).unwrap()) {
                 assert!(reference.iter().zip(&own).all(|(value, key)| value.cmp(other) == key.cmp(other_key)));
+            }
+        }
+    }
+
+    #[test]
+    fn paths_that_share_ever_longer_prefixes_get_their_ranks() {
+        let mut rng = StdRng::seed_from_u64(2);
+        let folders: [&[u8]; 6] = [b"", b"a", b"a\0", b"articles/", b"articles/of/the/last/year/", b"\xff\xff"];
+        let mut paths = |count: usize, choices: usize| {
+            let path =
+                |_| (0..rng.random_range(0..9)).flat_map(|_| folders[rng.random_range(0..choices)]).copied().collect();
+            Vec::<Vec<u8>>::from_iter((0..count).map(path))
+        };
+        for (count, is_sorted) in [(0, false), (1, false), (300, false), (60_000, false), (60_000, true)] {
+            let (mut reference, others) = (paths(count, 5), paths(5000, 6));
+            if is_sorted {
+                reference.sort();
+            }
+            let array = |values: &[Vec<u8>]| {
+                Arc::new(BinaryArray::from_iter(values.iter().map(Some).chain([None]))) as ArrayRef
+            };
+            let fitted = Vec::from_iter(reference.chunks(3000).chain([&[][..]]).map(array));
+            let ranks = Ranks::new(&fitted, &Threads::new(2)).unwrap();
+            let distinct = Vec::from_iter(BTreeSet::from_iter(&reference));
+            let unknown = [(&others[..], array(&others))];
+            for (values, array) in reference.chunks(3000).zip(fitted).chain(unknown) {
+                let expected = values.iter().map(|value| match distinct.binary_search(&value) {
+                    Ok(rank) => 2 * rank as Key + 1,
+                    Err(gap) => 2 * gap as Key,
+                });
+                assert_eq!(ranks.encode(&array).unwrap()[..values.len()], Vec::from_iter(expected));
             }
         }
     }
