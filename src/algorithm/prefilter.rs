@@ -21,11 +21,7 @@ impl Extent {
 
     /// The min and max of the rows that have no NULL key.
     pub fn of(batch: &BatchKeys) -> Self {
-        let range = |keys: &[Key]| match &batch.nulls {
-            Some(nulls) => KeyRange::of(nulls.valid_indices().map(|row| keys[row])),
-            None => KeyRange::of_all(keys),
-        };
-        Self(batch.columns.iter().map(|keys| range(keys)).collect())
+        Self(batch.columns.iter().map(|keys| KeyRange::of_valid(keys, batch.nulls.as_ref())).collect())
     }
 
     pub fn union(mut self, other: &Self) -> Self {

@@ -1,5 +1,7 @@
 //! The least and the greatest of some keys.
 
+use arrow::buffer::NullBuffer;
+
 use crate::algorithm::Key;
 use crate::algorithm::parallel::simd::vectorized;
 
@@ -21,6 +23,10 @@ impl KeyRange {
 
     pub fn of_all(keys: &[Key]) -> Self {
         min_max(keys)
+    }
+
+    pub fn of_valid(keys: &[Key], nulls: Option<&NullBuffer>) -> Self {
+        nulls.map_or_else(|| Self::of_all(keys), |nulls| Self::of(nulls.valid_indices().map(|row| keys[row])))
     }
 
     pub fn is_empty(self) -> bool {

@@ -1,7 +1,7 @@
 //! Reads on for DataFusion's hash join, where the left side is too large to index.
 
 use arrow::array::{Array, AsArray};
-use arrow::compute::{cast, max, min};
+use arrow::compute::cast;
 use arrow::datatypes::{DataType, Int64Type};
 use datafusion::common::Result;
 use datafusion::common::utils::memory::{RecordBatchMemoryCounter, estimate_memory_size};
@@ -11,6 +11,7 @@ use futures::{TryStreamExt, stream};
 use super::context::JoinContext;
 use super::method::{hash_join_beats_spill, is_worth_holding};
 use super::read::load::Load;
+use crate::algorithm::keys::range::KeyRange;
 use crate::expressions::evaluate;
 use crate::operators::batches::source::boxed;
 
@@ -61,15 +62,14 @@ fn integer_key_width(context: &JoinContext, left: &Load) -> Result<Option<usize>
     if context.condition.nulls_match || !key.data_type(&context.inputs.left)?.is_integer() {
         return Ok(None);
     }
-    let (mut least, mut greatest) = (i64::MAX, i64::MIN);
+    let mut range = KeyRange::EMPTY;
     for batch in &left.batches {
         let given = evaluate(key, batch)?;
         let keys = cast(&given, &DataType::Int64)?;
         if keys.null_count() > given.null_count() {
             return Ok(None);
         }
-        least = least.min(min(keys.as_primitive::<Int64Type>()).unwrap_or(least));
-        greatest = greatest.max(max(keys.as_primitive::<Int64Type>()).unwrap_or(greatest));
+        range = range.union(KeyRange::of_valid(keys.as_primitive::<Int64Type>().values(), keys.nulls()));
     }
-    Ok(usize::try_from(greatest.abs_diff(least)).ok().and_then(|distance| distance.checked_add(1)))
+    Ok(usize::try_from(range.max.abs_diff(range.min)).ok().and_then(|distance| distance.checked_add(1)))
 }
