@@ -13,7 +13,7 @@ use datafusion::sql::parser::Statement;
 use super::capitals::{loose_ends, without_capitals};
 use super::doubts::check_doubts;
 use super::factory::FileFactory;
-use super::locate::{check_is_local, is_path, missing};
+use super::locate::{check_is_local, forget_listings, is_path, missing};
 use crate::sql::statement::parse_statement;
 
 /// A session in which `FROM 'file'` and `CREATE EXTERNAL TABLE` read CSV and JSON as people save them.
@@ -42,7 +42,7 @@ pub struct FileSession {
 impl FileSession {
     /// Builds the session. `builder` needs DataFusion's default file formats.
     pub fn new(mut builder: SessionStateBuilder) -> Self {
-        let factory = FileFactory::new();
+        let factory = Arc::new(FileFactory::default());
         for (_, known) in
             builder.table_factories().iter_mut().flatten().filter(|(name, _)| FORMATS.contains(&name.as_str()))
         {
@@ -75,6 +75,7 @@ impl FileSession {
     /// Also if the statement compares two columns of text by size, and one holds mostly numbers or dates.
     pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
         let state = self.context.state();
+        forget_listings(&state);
         let statement = parse_statement(&state, sql)?;
         let mut plan = state.statement_to_plan(statement.clone()).await;
         let loose = plan.as_ref().ok().map(loose_ends).transpose()?;

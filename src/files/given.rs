@@ -72,6 +72,11 @@ impl Given {
         [timestamp_tz_format, timestamp_format, datetime_format, date_format].into_iter().flatten()
     }
 
+    /// Whether it says how some values are spelled.
+    pub fn has_spellings(&self) -> bool {
+        self.has_null_values() || self.date_formats().next().is_some() || self.decimal_separator.is_some()
+    }
+
     pub fn has_null_values(&self) -> bool {
         self.null_regex.is_some() || self.csv.null_value.as_ref().is_some_and(|value| !value.is_empty())
     }

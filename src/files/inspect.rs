@@ -10,7 +10,7 @@ use super::columns::evidence::Rules;
 use super::columns::reading::{Habits, Reading};
 use super::formats::csv_layout::CsvLayout;
 use super::formats::csv_rows::CsvFindings;
-use super::formats::json_rows::{JsonFindings, as_inferred, json_syntax};
+use super::formats::json_rows::{JsonFindings, json_syntax};
 use super::formats::survey::Survey;
 use super::given::{Advice, Given, quoted};
 use super::text::dialect::Dialect;
@@ -21,10 +21,19 @@ use super::text_table::{Layout, Texts};
 /// With declared types, so many rows tell whether DataFusion can read the files as they are.
 const DECLARED_ROWS: usize = 10_000;
 
+/// Where the columns that are known beforehand come from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SchemaOrigin {
+    Statement,
+    /// They were found before the files changed.
+    EarlierFiles,
+}
+
 pub struct Inspection {
     pub files: Vec<TextFile>,
-    /// Empty unless the user has declared the columns.
+    /// Empty unless the columns are known.
     pub declared: Fields,
+    pub origin: SchemaOrigin,
     pub given: Given,
     pub advice: Advice,
     pub threads: usize,
@@ -58,7 +67,7 @@ impl Inspection {
             }
         };
         let glance =
-            (!self.declared.is_empty() && limit.is_none()).then(|| inspect(Some(DECLARED_ROWS))).transpose()?;
+            (self.is_declared_by_user() && limit.is_none()).then(|| inspect(Some(DECLARED_ROWS))).transpose()?;
         let Some(inspected) =
             glance.filter(|own| own.as_ref().is_none_or(Inspected::is_plain)).map_or_else(|| inspect(limit), Ok)?
         else {
@@ -74,6 +83,10 @@ impl Inspection {
         }
     }
 
+    fn is_declared_by_user(&self) -> bool {
+        !self.declared.is_empty() && self.origin == SchemaOrigin::Statement
+    }
+
     fn survey(&self, row_limit: Option<usize>) -> Survey<'_> {
         let (is_encoding_given, wanted) = (self.given.encoding.is_some(), self.wanted.clone());
         Survey { advice: &self.advice, is_encoding_given, row_limit, threads: self.threads, wanted }
@@ -83,8 +96,8 @@ impl Inspection {
         let (mut findings, mut files) = (None, Vec::<(TextFile, Layout)>::new());
         let declared_names = Vec::from_iter(self.declared.iter().map(|field| field.name().as_str()));
         for mut file in self.files.iter().cloned() {
-            let (head, is_whole) = file.head()?;
-            let Some(layout) = CsvLayout::of(&head, is_whole, rules, &declared_names) else {
+            let (start, is_whole) = file.start()?;
+            let Some(layout) = CsvLayout::of(&start, is_whole, rules, &declared_names) else {
                 // The survey says what is wrong with a file that has text, but not one complete row.
                 file.blocks(Syntax::Csv(Dialect::new(&self.given.csv)), 0)?.next()?;
                 continue;
@@ -114,6 +127,14 @@ impl Inspection {
                         && (layout.named..=layout.names.len()).contains(&declared)
                 }
             };
+            if self.origin == SchemaOrigin::EarlierFiles && (!is_alike || has_moved_columns(&layout, &declared_names)) {
+                return plan_err!(
+                    "{} now has the columns {:.100}, but its table was made with {:.100}; make the table again",
+                    quoted(&file.name),
+                    layout.names.join(", "),
+                    declared_names.join(", ")
+                );
+            }
             if !is_alike {
                 return Ok(None);
             }
@@ -161,8 +182,9 @@ impl Inspection {
     fn json(&self, rules: &Rules, limit: Option<usize>) -> Result<Option<Inspected>> {
         let (mut findings, mut files) = (JsonFindings::new(rules), Vec::new());
         for mut file in self.files.iter().cloned() {
-            let layout = Layout::Json(json_syntax(&file.head()?.0));
-            if self.declared.is_empty() {
+            let layout = Layout::Json(json_syntax(&file.start()?.0));
+            // DataFusion passes over the keys that are not declared, whatever they hold.
+            if !self.is_declared_by_user() || self.given.has_spellings() {
                 self.survey(limit).run(&mut file, |file| layout.blocks(file), &mut findings)?;
             }
             files.push((file, layout));
@@ -176,15 +198,21 @@ impl Inspection {
             });
         let is_stock = |name: &str| !name.contains(".jsonl") && !name.contains(".ndjson") && name.contains(".json");
         let keeps_stock_schema = has_lines && files.iter().all(|(file, _)| is_stock(&file.name));
+        let habits = Habits::new(&findings.evidence(), rules, &self.advice, b',', false);
         let readings = match self.declared.is_empty() {
-            true => findings
-                .readings(&Habits::new(&findings.evidence(), rules, &self.advice, b',', false), keeps_stock_schema),
-            false => self.declared.iter().map(|field| as_inferred(field)).collect(),
+            true => findings.readings(&habits, keeps_stock_schema),
+            false => self.declared.iter().map(|field| findings.declared_reading(&habits, field)).collect(),
         };
         let raw_fields: Vec<Field> = readings.iter().map(|reading| findings.raw_field(reading)).collect();
         let (columns, texts) = (readings.len(), Texts { files, readings, raw_fields, given: self.given.clone() });
         Ok((columns > 0).then_some(Inspected { texts, columns, stock_options }))
     }
+}
+
+/// Whether the header has one of the `known` names in the place of another.
+fn has_moved_columns(layout: &CsvLayout, known: &[&str]) -> bool {
+    let is_known = |name: &String| known.iter().any(|own| own.eq_ignore_ascii_case(name));
+    layout.names.iter().zip(known).any(|(name, own)| !own.eq_ignore_ascii_case(name) && is_known(name))
 }
 
 fn lower(names: &[String]) -> Vec<String> {

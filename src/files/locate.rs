@@ -59,6 +59,7 @@ pub struct Located {
     pub is_single: bool,
     /// Whether folders such as `year=2024` lie between.
     pub is_partitioned: bool,
+    pub choice: Choice,
     /// Of all files at the `url`, these are the ones that end so.
     pub ending: Option<String>,
 }
@@ -66,19 +67,41 @@ pub struct Located {
 /// What tells that a file has changed.
 pub type Stamp = (PathBuf, u64, Option<SystemTime>);
 
-impl Located {
-    pub fn stamps(&self) -> Result<Vec<Stamp>> {
-        let stamp =
-            |(_, path): &(_, PathBuf)| path.metadata().map(|own| (path.clone(), own.len(), own.modified().ok()));
-        Ok(self.files.iter().map(stamp).collect::<Result<_, _>>()?)
-    }
+pub fn stamps_of(places: &[Located]) -> Result<Vec<Stamp>> {
+    let stamp = |(_, path): &(_, PathBuf)| path.metadata().map(|own| (path.clone(), own.len(), own.modified().ok()));
+    Ok(places.iter().flat_map(|place| &place.files).map(stamp).collect::<Result<_, _>>()?)
+}
 
-    /// Keeps the files whose names are `wanted`, and the ending that tells just those, if there is one.
-    pub fn keep(&mut self, wanted: impl Fn(&str) -> bool) {
+/// Which files of a folder or a pattern belong to a table.
+#[derive(Debug, Clone, Copy)]
+pub enum Choice {
+    All,
+    /// Those that have this `named_type`.
+    Named(Option<&'static str>),
+}
+
+impl Located {
+    /// Keeps the chosen files, and the ending that tells just those, if there is one. A single file stays whatever its name.
+    pub fn keep(&mut self, choice: Choice) {
+        let (Choice::Named(file_type), false) = (choice, self.is_single) else { return };
+        let wanted = |name: &str| named_type(name) == file_type;
+        self.choice = choice;
         let first = self.files.iter().find(|(name, _)| wanted(name)).map_or("", |(name, _)| extension_of(name).0);
         let tells = |ending: &&str| self.files.iter().all(|(name, _)| wanted(name) == name.ends_with(ending));
         self.ending = [first, ""].into_iter().find(tells).map(str::to_owned);
         self.files.retain(|(name, _)| wanted(name));
+    }
+}
+
+/// The type of file that a name's ending stands for.
+pub fn named_type(name: &str) -> Option<&'static str> {
+    match extension_of(name).1.as_str() {
+        "csv" | "tsv" => Some("CSV"),
+        "json" | "jsonl" | "ndjson" => Some("JSON"),
+        "parquet" => Some("PARQUET"),
+        "arrow" => Some("ARROW"),
+        "avro" => Some("AVRO"),
+        _ => None,
     }
 }
 
@@ -131,7 +154,14 @@ impl Locator {
         };
         let url = Url::from_file_path(std::path::absolute(&path)?).map_err(|()| missing(location))?;
         let (url, files) = (ListingTableUrl::parse(url)?, vec![(location.to_owned(), path)]);
-        Ok(Located { url, files, is_single: true, is_partitioned: false, ending: Some(String::new()) })
+        Ok(Located {
+            url,
+            files,
+            is_single: true,
+            is_partitioned: false,
+            choice: Choice::All,
+            ending: Some(String::new()),
+        })
     }
 
     /// Of a pipe, or else of standard input.
@@ -157,9 +187,13 @@ impl Locator {
     }
 }
 
-async fn list(state: &dyn Session, url: ListingTableUrl) -> Result<Located> {
-    // DataFusion would go on seeing the files that a folder had when it first looked.
+/// DataFusion would go on seeing the files that a folder had when it first looked.
+pub fn forget_listings(state: &dyn Session) {
     state.runtime_env().cache_manager.get_list_files_cache().inspect(|cache| cache.clear());
+}
+
+async fn list(state: &dyn Session, url: ListingTableUrl) -> Result<Located> {
+    forget_listings(state);
     let store = state.runtime_env().object_store(&url)?;
     let listed = async { url.list_all_files(state, store.as_ref(), "").await?.try_collect::<Vec<_>>().await };
     // For a path that does not exist, that is an error.
@@ -168,5 +202,5 @@ async fn list(state: &dyn Session, url: ListingTableUrl) -> Result<Located> {
     let is_partitioned = paths.iter().any(|path| url.strip_prefix(path).is_some_and(|parts| parts.count() > 1));
     let root = if cfg!(windows) { "" } else { "/" };
     let files = paths.iter().map(|path| format!("{root}{path}")).map(|path| (path.clone(), path.into())).collect();
-    Ok(Located { url, files, is_single: false, is_partitioned, ending: Some(String::new()) })
+    Ok(Located { url, files, is_single: false, is_partitioned, choice: Choice::All, ending: Some(String::new()) })
 }

@@ -1,38 +1,68 @@
-//! Keeps an external table true to its files as they change.
+//! Keeps a table true to its files as they change.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
-use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
+use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{Result, ToDFSchema};
 use datafusion::datasource::TableType;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{CreateExternalTable, Expr};
 use parking_lot::Mutex;
 
-use super::locate::{Locator, Stamp};
+use super::inspect::SchemaOrigin;
+use super::locate::{Choice, Located, Locator, Stamp, stamps_of};
+use super::opening::{Table, open_as_stock, open_text};
+use super::text_table::TextTable;
 use crate::plan::Plan;
 
 /// Makes its table anew, with the same columns, when the files are no longer those that it was made from.
 #[derive(Debug)]
 pub struct Renewing {
-    pub factory: Weak<dyn TableProviderFactory>,
-    pub locator: Arc<Locator>,
-    pub command: CreateExternalTable,
-    pub current: Mutex<(Vec<Stamp>, Arc<dyn TableProvider>)>,
+    locator: Arc<Locator>,
+    command: CreateExternalTable,
+    /// One for each location.
+    choices: Vec<Choice>,
+    current: Mutex<(Vec<Stamp>, Table)>,
 }
 
 impl Renewing {
-    async fn table(&self, state: &dyn Session) -> Result<Arc<dyn TableProvider>> {
-        let mut stamps = Vec::new();
-        for location in &self.command.locations {
-            stamps.extend(self.locator.locate(state, location).await?.stamps()?);
+    /// As `open_text`. DataFusion's own table lists its files for each scan, and needs no renewal.
+    pub async fn open(
+        state: &dyn Session,
+        locator: &Arc<Locator>,
+        command: &CreateExternalTable,
+        places: &[Located],
+    ) -> Result<Option<Table>> {
+        let stamps = stamps_of(places)?;
+        Ok(open_text(state, command, SchemaOrigin::Statement, places).await?.map(|table| {
+            if !table.is::<TextTable>() {
+                return table;
+            }
+            let (choices, current) = (places.iter().map(|place| place.choice).collect(), Mutex::new((stamps, table)));
+            Arc::new(Self { locator: Arc::clone(locator), command: command.clone(), choices, current })
+        }))
+    }
+
+    async fn table(&self, state: &dyn Session) -> Result<Table> {
+        let mut places = Vec::new();
+        for (location, &choice) in self.command.locations.iter().zip(&self.choices) {
+            let mut located = self.locator.locate(state, location).await?;
+            located.keep(choice);
+            places.push(located);
         }
-        let (known, table) = self.current.lock().clone();
-        let Some(factory) = self.factory.upgrade().filter(|_| stamps != known) else { return Ok(table) };
+        let (stamps, (known, table)) = (stamps_of(&places)?, self.current.lock().clone());
+        if stamps == known {
+            return Ok(table);
+        }
+        let is_declared = !self.command.schema.fields().is_empty();
+        let origin = if is_declared { SchemaOrigin::Statement } else { SchemaOrigin::EarlierFiles };
         let command = CreateExternalTable { schema: table.schema().to_dfschema_ref()?, ..self.command.clone() };
-        let table = factory.create(state, &command).await?;
+        let table = match open_text(state, &command, origin, &places).await? {
+            Some(table) => table,
+            None => open_as_stock(state, &command, &places).await?,
+        };
         *self.current.lock() = (stamps, Arc::clone(&table));
         Ok(table)
     }

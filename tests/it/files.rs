@@ -401,6 +401,62 @@ async fn an_external_table_follows_its_files() {
 }
 
 #[tokio::test]
+async fn changed_files_are_read_by_the_same_rules() {
+    let mut folder = Folder::new();
+    let long = format!("a,b\n{}2,N/A\n", "1,1\n".repeat(20_000));
+    folder.save("all/a.csv", &long).save("all/a.csv.bak", &long).save("all/notes.md", "no table");
+    let all = format!("'{}/all/'", folder.folder.path().display());
+    folder.text(&format!("CREATE EXTERNAL TABLE t STORED AS CSV LOCATION {all}")).await;
+    folder.text(&format!("CREATE VIEW v AS SELECT * FROM {all}")).await;
+    let totals = ["t", "v"].map(|table| format!("SELECT count(*), sum(b) FROM {table}"));
+    folder.save("all/b.csv", "a,b\n3,5\n");
+    for sql in &totals {
+        assert_eq!(folder.text(sql).await, "20002 20005");
+    }
+    for moved in ["b,a\n7,8\n", "a,b,c\n7,8,9\n"] {
+        folder.save("all/c.csv", moved);
+        for sql in &totals {
+            let message = folder.error(sql).await;
+            assert!(message.contains("c.csv' now has the columns") && message.contains("with a, b"), "{message}");
+        }
+    }
+
+    let mut folder = Folder::new();
+    let row = "{\"day\": \"13/02/2024\", \"n\": 1}\n";
+    folder.save("a.jsonl", row).text("CREATE EXTERNAL TABLE t STORED AS JSON LOCATION @").await;
+    assert_eq!(folder.save("a.jsonl", row.repeat(2)).text("SELECT * FROM t").await, "2024-02-13 1|2024-02-13 1");
+}
+
+#[tokio::test]
+async fn a_folder_of_clean_files_shows_those_that_come_later() {
+    let mut folder = Folder::new();
+    let create = format!("CREATE EXTERNAL TABLE t STORED AS CSV LOCATION '{}/all/'", folder.folder.path().display());
+    assert_eq!(folder.save("all/a.csv", "a\n1\n").text(&format!("{create}; SELECT * FROM t")).await, "1");
+    assert_eq!(folder.save("all/b.csv", "a\n2\n").text("SELECT * FROM t").await, "1|2");
+}
+
+#[tokio::test]
+async fn an_open_end_in_the_year_9999_costs_only_the_nanoseconds() {
+    for (near, far) in [("2024-02-13", "9999-12-31"), ("13.02.2024", "31.12.9999")] {
+        let rows = format!("until\n{}", format!("{near} 01:02:03.1234567\n").repeat(3000));
+        let latest = async |text: &str| Folder::new().save("a.csv", text).text("SELECT max(until) FROM @").await;
+        assert_eq!(latest(&rows).await, "2024-02-13T01:02:03.123456700");
+        assert_eq!(latest(&format!("{rows}{far} 23:59:59.9999999\n")).await, "9999-12-31T23:59:59.999999");
+    }
+}
+
+#[tokio::test]
+async fn json_heeds_options_with_and_without_declared_columns() {
+    let text = "{\"d\": \"01/02/2024\", \"n\": -999, \"s\": \"-999\"}\n{\"d\": null, \"n\": 5, \"s\": \"x\"}\n";
+    let options = "'format.date_format' '%d/%m/%Y', 'format.null_value' '-999'";
+    for columns in ["", "(d DATE, n INT, s TEXT)"] {
+        let sql =
+            format!("CREATE EXTERNAL TABLE t {columns} STORED AS JSON LOCATION @ OPTIONS ({options}); SELECT * FROM t");
+        assert_eq!(Folder::new().save("a.json", text).text(&sql).await, "2024-02-01 NULL NULL|NULL 5 x", "{columns}");
+    }
+}
+
+#[tokio::test]
 async fn options_and_declared_columns_win() {
     for (text, columns, options, expected) in [
         (&b"a;b\n1;2\n"[..], "", "'format.delimiter' ','", "1;2"),

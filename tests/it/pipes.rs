@@ -143,3 +143,16 @@ fn dropped_rows_are_reported() {
     let (lines, succeeded, errors) = query.end();
     assert_eq!((lines.join(" ").as_str(), succeeded, errors.as_str()), ("t 4 5 6", true, "Late rows dropped: 2.\n"));
 }
+
+#[test]
+fn a_pipe_is_read_as_a_file_under_any_name() {
+    for name in ["rows.csv", "rows.pipe", "./rows"] {
+        let folder = TempDir::new().unwrap();
+        let path = folder.path().join(name);
+        assert!(Command::new("mkfifo").arg(&path).status().unwrap().success());
+        std::thread::spawn(move || std::fs::write(path, "a,b\n1,2\n"));
+        let sql = format!("SELECT * FROM '{name}'");
+        let output = crate::cli::command(&["--format", "csv", "-c", &sql]).current_dir(&folder).output().unwrap();
+        assert_eq!(String::from_utf8_lossy(&output.stdout), "a,b\n1,2\n", "{name}");
+    }
+}

@@ -42,6 +42,9 @@ const CLEAR: [&str; 14] = [
     "%d %B %y",
 ];
 const MONTHS: &str = "(?i-u:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)";
+/// The years that a timestamp in nanoseconds is sure to hold, and a pattern for most of them.
+const NEAR_YEARS: std::ops::RangeInclusive<i32> = 1678..=2261;
+const NEAR_YEAR: &str = "(?:1[7-9]|2[01])[0-9]{2}";
 const DAY: &str = "(?:0[1-9]|[12][0-9]|3[01])";
 const MONTH: &str = "(?:0[1-9]|1[0-2])";
 const ZONE: &str = "(?:Z|[-+](?:0[0-9]|1[0-4]):?[0-5][0-9])?";
@@ -108,10 +111,10 @@ impl DateFormat {
     }
 
     /// `None` for one with other parts than a day, a month and a year.
-    fn pattern(&self) -> Option<String> {
+    fn pattern(&self, year: &str) -> Option<String> {
         let padding = if self.text.contains("%y") { "" } else { "|[1-9]" };
         let parts = [
-            ("%Y", "[1-9][0-9]{3}".to_owned()),
+            ("%Y", year.to_owned()),
             ("%y", "[0-9]{2}".to_owned()),
             ("%m", format!("(?:{MONTH}{padding})")),
             ("%d", format!("(?:{DAY}{padding})")),
@@ -167,12 +170,14 @@ pub struct Dates {
     is_contested: bool,
     /// The digits after the seconds, if there are times.
     precision: Option<usize>,
+    /// Such as the 9999 that marks an open end.
+    has_far_years: bool,
 }
 
 impl Default for Dates {
     fn default() -> Self {
         let orders = [Order::Day, Order::Month, Order::Year].map(|order| (order, [i32::MAX, i32::MIN])).into();
-        Self { orders, used: Vec::new(), has_iso: false, is_contested: false, precision: None }
+        Self { orders, used: Vec::new(), has_iso: false, is_contested: false, precision: None, has_far_years: false }
     }
 }
 
@@ -183,6 +188,7 @@ impl Dates {
         let is_iso = is_iso(value) && (formats[0].text == CLEAR[0] || formats[0].parse(value).is_none());
         let mut has_time = is_iso && value.len() > 10;
         self.has_iso |= is_iso;
+        self.has_far_years |= is_iso && value[..4].parse().is_ok_and(|year| !NEAR_YEARS.contains(&year));
         if !is_iso {
             let mut dates = Vec::new();
             self.orders.retain_mut(|(order, [least, greatest])| {
@@ -198,6 +204,7 @@ impl Dates {
                 dates.push(date);
                 true
             });
+            self.has_far_years |= dates.iter().any(|date| !NEAR_YEARS.contains(&date.year()));
             self.is_contested |= dates.windows(2).any(|pair| pair[0] != pair[1]);
         }
         if has_time {
@@ -214,7 +221,8 @@ impl Dates {
 
     pub fn data_type(&self) -> DataType {
         let units = [TimeUnit::Second, TimeUnit::Millisecond, TimeUnit::Microsecond, TimeUnit::Nanosecond];
-        self.precision.map_or(DataType::Date32, |digits| DataType::Timestamp(units[digits / 3], None))
+        let most_digits = if self.has_far_years { 6 } else { 9 };
+        self.precision.map_or(DataType::Date32, |digits| DataType::Timestamp(units[digits.min(most_digits) / 3], None))
     }
 
     /// The orders in which the values can be meant. There is at least one.
@@ -245,19 +253,19 @@ impl Dates {
 
     /// Values that would tell nothing new.
     pub fn pattern(&self) -> Option<String> {
-        let mut patterns = Vec::new();
+        let (mut patterns, year) = (Vec::new(), if self.has_far_years { "[0-9]{4}" } else { NEAR_YEAR });
         if self.has_iso {
             let fraction =
                 self.precision.filter(|&digits| digits > 0).map(|digits| format!(r"(?:\.[0-9]{{1,{digits}}})?"));
             let time = self.precision.map(|_| {
                 format!("(?:[T ](?:[01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9]{}{ZONE})?", fraction.unwrap_or_default())
             });
-            patterns.push(format!("[0-9]{{4}}-{MONTH}-{DAY}{}", time.unwrap_or_default()));
+            patterns.push(format!("{year}-{MONTH}-{DAY}{}", time.unwrap_or_default()));
         }
         let time = self.precision.map(|digits| format!("(?:[T ]{}{ZONE})?", time_pattern(digits))).unwrap_or_default();
         let is_settled =
             |format: &&DateFormat| format.order.is_none_or(|own| self.orders.iter().all(|(order, _)| *order == own));
-        patterns.extend(self.used.iter().filter(is_settled).filter_map(|format| Some(format.pattern()? + &time)));
+        patterns.extend(self.used.iter().filter(is_settled).filter_map(|format| Some(format.pattern(year)? + &time)));
         (!patterns.is_empty()).then(|| patterns.join("|"))
     }
 }

@@ -36,13 +36,13 @@ struct Trial<'a> {
 }
 
 impl CsvLayout {
-    /// `None` for a file without rows. `is_whole` says whether `head` is all of it.
-    pub fn of(head: &[u8], is_whole: bool, rules: &Rules, declared_names: &[&str]) -> Option<Self> {
+    /// `None` for a file without rows. `is_whole` says whether `first_bytes` is all of it.
+    pub fn of(first_bytes: &[u8], is_whole: bool, rules: &Rules, declared_names: &[&str]) -> Option<Self> {
         let given = &rules.given;
-        let first_end = memchr::memchr2(b'\n', b'\r', head).map(|end| &head[end..]);
+        let first_end = memchr::memchr2(b'\n', b'\r', first_bytes).map(|end| &first_bytes[end..]);
         let line_end =
             if first_end.is_some_and(|end| end[0] == b'\r' && !end.starts_with(b"\r\n")) { b'\r' } else { b'\n' };
-        let lines = head.split_inclusive(|&byte| byte == line_end);
+        let lines = first_bytes.split_inclusive(|&byte| byte == line_end);
         let mut start = lines.clone().take(given.skip_rows.unwrap_or(0)).map(<[u8]>::len).sum();
         let mut declared = None;
         if let Some(line) = lines.take(1).find(|_| start == 0)
@@ -52,8 +52,9 @@ impl CsvLayout {
         {
             (start, declared) = (line.len(), Some(*delimiter));
         }
-        let trial =
-            |delimiter| Trial::new(&head[start..], is_whole, Dialect { delimiter, ..Dialect::new(&given.csv) }, rules);
+        let trial = |delimiter| {
+            Trial::new(&first_bytes[start..], is_whole, Dialect { delimiter, ..Dialect::new(&given.csv) }, rules)
+        };
         let best = match given.delimiter.or(declared) {
             Some(delimiter) => trial(delimiter),
             None => DELIMITERS.map(trial).into_iter().min_by_key(|trial| Reverse(trial.merit()))?,
@@ -101,14 +102,14 @@ fn distinct(names: Vec<String>, has_header: bool) -> Vec<String> {
 }
 
 impl<'a> Trial<'a> {
-    fn new(head: &[u8], is_whole: bool, dialect: Dialect, rules: &'a Rules) -> Self {
+    fn new(first_bytes: &[u8], is_whole: bool, dialect: Dialect, rules: &'a Rules) -> Self {
         let mut framing = Framing::new(Syntax::Csv(Dialect { is_padded: true, ..dialect }));
-        let mut text = framing.push(head);
+        let mut text = framing.push(first_bytes);
         text.extend(framing.finish().filter(|_| is_whole).unwrap_or_default());
         let (mut reader, mut record, mut rows) = (dialect.reader(&text), csv::ByteRecord::new(), Vec::new());
         let (mut end, mut follows_gap) = (0, false);
         while rows.len() < SAMPLE_ROWS && reader.read_byte_record(&mut record).unwrap_or(false) {
-            let bytes = end..(reader.position().byte() as usize).min(head.len());
+            let bytes = end..(reader.position().byte() as usize).min(first_bytes.len());
             let before = &text[end.saturating_sub(1)..];
             follows_gap |= end > 0 && [&b"\n\n"[..], b"\r\n\r", b"\r\r"].iter().any(|gap| before.starts_with(gap));
             end = bytes.end;

@@ -22,8 +22,8 @@ use crate::files::text::text_file::{Block, TextFile};
 const MAX_EXAMPLES: usize = 2000;
 const SPACE: &str = r"[ \t\r\n]*";
 
-pub fn json_syntax(head: &[u8]) -> Syntax {
-    let mut lines = head.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
+pub fn json_syntax(start: &[u8]) -> Syntax {
+    let mut lines = start.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
     let is_object = |line: &[u8]| serde_json::from_slice::<Value>(line).is_ok_and(|value| value.is_object());
     if lines.next().is_none_or(is_object) { Syntax::JsonLines } else { Syntax::Json }
 }
@@ -65,7 +65,7 @@ impl<'a> JsonFindings<'a> {
         let reading = |field: &Arc<Field>| {
             let (name, Column { evidence, has_bare_values, .. }) = (field.name(), &self.columns[field.name()]);
             if *field.data_type() != DataType::Utf8 && !habits.is_given_as_text(name) {
-                return as_inferred(field);
+                return self.as_decoded(field);
             }
             let reading = habits.read(name, evidence, None);
             match &reading.spelling {
@@ -86,11 +86,36 @@ impl<'a> JsonFindings<'a> {
         readings
     }
 
+    /// For a column whose type is known beforehand.
+    pub fn declared_reading(&self, habits: &Habits, field: &Field) -> Reading {
+        let Some(column) = self.columns.get(field.name()).filter(|_| self.is_text(field.name())) else {
+            return self.as_decoded(field);
+        };
+        let reading = habits.read(field.name(), &column.evidence, Some(field));
+        Reading { is_plain: reading.is_plain && field.data_type().is_string() && !column.has_bare_values, ..reading }
+    }
+
+    /// For a column without strings. Its numbers still go through text if they are to be text, or may stand for NULL.
+    fn as_decoded(&self, field: &Field) -> Reading {
+        let (own, is_text) = (field.data_type(), field.data_type().is_string());
+        let has_bare_values = self.columns.get(field.name()).is_some_and(|column| column.has_bare_values);
+        let needs_text = has_bare_values && !own.is_nested() && (is_text || self.rules.given.has_null_values());
+        let spelling = if is_text { Spelling::Text { trims: false } } else { Spelling::Plain };
+        Reading { field: field.clone(), spelling, is_plain: !needs_text, ambiguity: None }
+    }
+
+    fn is_text(&self, name: &str) -> bool {
+        self.schema.field_with_name(name).is_ok_and(|own| *own.data_type() == DataType::Utf8)
+    }
+
     /// The type in which Arrow decodes a column.
     pub fn raw_field(&self, reading: &Reading) -> Field {
-        let is_text =
-            self.schema.field_with_name(reading.field.name()).is_ok_and(|own| *own.data_type() == DataType::Utf8);
-        if is_text { Field::new(reading.field.name(), DataType::Utf8, true) } else { reading.field.clone() }
+        let name = reading.field.name();
+        if self.is_text(name) || !reading.is_plain {
+            Field::new(name, DataType::Utf8, true)
+        } else {
+            reading.field.clone()
+        }
     }
 
     fn widen(&mut self, file: &TextFile, objects: Vec<Value>) -> Result<()> {
@@ -118,12 +143,6 @@ impl<'a> JsonFindings<'a> {
         }
         Ok(())
     }
-}
-
-/// A column that Arrow decodes as it is.
-pub fn as_inferred(field: &Field) -> Reading {
-    let spelling = if field.data_type().is_string() { Spelling::Text { trims: false } } else { Spelling::Plain };
-    Reading { field: field.clone(), spelling, is_plain: true, ambiguity: None }
 }
 
 fn value_pattern(data_type: &DataType) -> String {

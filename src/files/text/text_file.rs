@@ -15,7 +15,7 @@ use crate::files::given::{Advice, quoted};
 
 const BLOCK_BYTES: usize = 1 << 20;
 /// A file's layout is told from this much of its start, or more if that is needed for a few lines.
-const HEAD_BYTES: usize = 1 << 16;
+const START_BYTES: usize = 1 << 16;
 /// With fewer that are not ASCII, the East Asian code pages are often taken for each other.
 const TELLING_BYTES: usize = 32;
 pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
@@ -46,7 +46,7 @@ impl TextFile {
     }
 
     pub fn settle_encoding(&mut self, given: Option<&'static Encoding>, advice: &Advice) -> Result<()> {
-        let (start, name) = (self.first_bytes(HEAD_BYTES)?, quoted(&self.name));
+        let (start, name) = (self.first_bytes(START_BYTES)?, quoted(&self.name));
         let zeros = |first| start.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
         let has_zeros = [0, 1].map(|first| 8 * zeros(first) > start.len());
         self.encoding = match (given.or(Encoding::for_bom(&start).map(|(own, _)| own)), has_zeros) {
@@ -95,14 +95,14 @@ impl TextFile {
     }
 
     /// The start of the text, and whether that is all of it.
-    pub fn head(&self) -> Result<(Vec<u8>, bool)> {
-        let (mut text, mut head) = (self.text()?, Vec::new());
+    pub fn start(&self) -> Result<(Vec<u8>, bool)> {
+        let (mut text, mut start) = (self.text()?, Vec::new());
         loop {
-            let more = self.read(&mut text, HEAD_BYTES)?;
-            head.extend(&more);
-            let lines = memchr::memchr2_iter(b'\n', b'\r', &head).count();
-            if more.len() < HEAD_BYTES || lines >= 100 || head.len() >= 4 * BLOCK_BYTES {
-                return Ok((head, more.len() < HEAD_BYTES));
+            let more = self.read(&mut text, START_BYTES)?;
+            start.extend(&more);
+            let lines = memchr::memchr2_iter(b'\n', b'\r', &start).count();
+            if more.len() < START_BYTES || lines >= 100 || start.len() >= 4 * BLOCK_BYTES {
+                return Ok((start, more.len() < START_BYTES));
             }
         }
     }
