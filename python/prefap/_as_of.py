@@ -34,7 +34,7 @@ def distance(tolerance: Any, key_type: str, key_kind: str) -> float | tuple[int,
         nanoseconds = microseconds * 1000 + getattr(tolerance, "nanoseconds", 0)
     elif type(tolerance).__name__ == "timedelta64":
         nanoseconds = int(tolerance.astype("timedelta64[ns]").astype("int64"))
-    wanted = "number" if key_kind == "number" else "timedelta"
+    wanted = "number" if key_kind.startswith(("number", "period")) else "timedelta"
     if wanted != ("timedelta" if nanoseconds is not None else isinstance(tolerance, Real) and "number"):
         raise TypeError(f"tolerance must be a {wanted} for a key of type {key_type}, not {type(tolerance).__name__}")
     if not (tolerance if nanoseconds is None else nanoseconds) >= 0:

@@ -8,6 +8,7 @@ from . import _native
 
 Condition: TypeAlias = Sequence[tuple[str, str, str]] | tuple[str, str, str]
 """Comparisons that all have to hold. Each is a left column, an operator and a right column."""
+Clause: TypeAlias = tuple[str, str, str]
 
 OPERATORS = {"==": "=", "=": "=", "!=": "<>", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
 
@@ -52,15 +53,31 @@ def check_comparable(left: _native.Query, left_name: str, right: _native.Query, 
         )
 
 
-def terms_of(on: Condition, left: _native.Query, right: _native.Query) -> list[tuple[str, str, str]]:
+def clauses_of(on: Condition, left: _native.Query, right: _native.Query) -> list[Clause]:
     """The comparisons, with SQL's operators."""
     written: Sequence[object] = [on] if not on or isinstance(on[0], str) else on
-    terms = []
-    for term in written:
-        if not isinstance(term, (tuple, list)) or len(term) != 3:
-            raise ValueError(f"a condition is a left column, an operator and a right column, not {term!r}")
-        left_name, operator, right_name = term
+    clauses = []
+    for clause in written:
+        if not isinstance(clause, (tuple, list)) or len(clause) != 3:
+            raise ValueError(f"a condition is a left column, an operator and a right column, not {clause!r}")
+        left_name, operator, right_name = clause
         check_choice("the operator", operator, OPERATORS)
         check_comparable(left, left_name, right, right_name)
-        terms.append((left_name, OPERATORS[operator], right_name))
-    return terms
+        clauses.append((left_name, OPERATORS[operator], right_name))
+    return clauses
+
+
+def spelled(clauses: list[Clause], left: _native.Query, right: _native.Query) -> str:
+    """The condition in SQL, over the tables l and r."""
+
+    def operand(table: str, name: str, own_type: str, other_type: str) -> str:
+        # SQL would take nanoseconds, which end before the 9999-12-31 of an open range.
+        is_widened = own_type == "Date32" and other_type.startswith("Timestamp")
+        column = f"{table}.{quoted(name)}"
+        return f"arrow_cast({column}, {literal(other_type)})" if is_widened else column
+
+    def comparison(own: str, operator: str, other: str) -> str:
+        types = type_and_kind(left, "left", own)[0], type_and_kind(right, "right", other)[0]
+        return f"{operand('l', own, *types)} {operator} {operand('r', other, *types[::-1])}"
+
+    return " AND ".join(comparison(*clause) for clause in clauses)

@@ -10,14 +10,16 @@ from typing import Any, Literal, Protocol, TypeAlias, cast
 from . import _as_of, _native
 from ._as_of import Names
 from ._columns import (
+    Clause,
     Condition,
     check_choice,
     check_comparable,
     check_distinct,
+    clauses_of,
     literal,
     names_of,
     quoted,
-    terms_of,
+    spelled,
     type_and_kind,
 )
 from ._result import Result
@@ -54,6 +56,7 @@ class Session:
         if threads is not None and threads < 1:
             raise ValueError(f"threads must be at least 1, not {threads}")
         self._session = _native.Session(threads, None if memory_limit is None else _bytes(memory_limit))
+        self._spellings: dict[str, frozenset[str]] = {}
         for name, value in (settings or {}).items():
             self.set(name, value)
 
@@ -64,15 +67,22 @@ class Session:
         self._session.sql(f"SET {name} = {literal(str(value).lower() if isinstance(value, bool) else str(value))}", {})
 
     def register(self, name: str, table: Table) -> None:
-        """Gives a table a name for later calls of `sql`, in place of any that had it."""
-        query = self._query(table)
-        for spelling in {name, name.lower()}:
-            self._session.register(spelling, query)
+        """Gives a table a name for later calls of `sql`, in place of any that had it, in capitals or not."""
+        self._assign(name, self._query(table))
 
     def unregister(self, name: str) -> None:
         """Forgets a table."""
-        if not sum(self._session.register(spelling, None) for spelling in {name, name.lower()}):
+        if not self._assign(name, None):
             raise ValueError(f"the session has no table {name!r}")
+
+    def _assign(self, name: str, query: _native.Query | None) -> bool:
+        """Returns whether the name had a table."""
+        # SQL takes a name without quotes in lower case.
+        spellings = self._spellings.pop(name.lower(), frozenset()) | {name, name.lower()}
+        if query is not None:
+            self._spellings[name.lower()] = spellings
+        had_tables = [self._session.register(spelling, query) for spelling in spellings]
+        return any(had_tables)
 
     def sql(self, query: str, /, **tables: Table) -> Result:
         """Plans one statement of DataFusion's SQL, over the session's tables and those given by name.
@@ -80,8 +90,11 @@ class Session:
         A statement that creates or writes something runs at once.
         """
         queries = dict(zip(tables, self._queries(*tables.values())))
-        # SQL takes a name without quotes in lower case.
-        return Result(self._session.sql(query, {name.lower(): own for name, own in queries.items()} | queries))
+        lowered = {name.lower(): own for name, own in queries.items()}
+        for name, own in queries.items():
+            if lowered[name.lower()] is not own:
+                raise ValueError(f"two tables have the name {name.lower()!r}, as SQL does not tell capitals apart")
+        return Result(self._session.sql(query, lowered | queries))
 
     def join(
         self,
@@ -101,14 +114,14 @@ class Session:
         """
         check_choice("how", how, JOINS)
         tables = dict(zip("lr", self._queries(left, right)))
-        terms = terms_of(on, tables["l"], tables["r"])
+        clauses = clauses_of(on, tables["l"], tables["r"])
         left_names = names_of(tables["l"])
         right_names = [] if how in ("semi", "anti") else names_of(tables["r"])
         columns = [("l", name, name) for name in left_names]
         columns += [("r", name, name + suffix if name in left_names else name) for name in right_names]
         check_distinct((alias for _, _, alias in columns), "suffix")
         selected = ", ".join(f"{table}.{quoted(name)} AS {quoted(alias)}" for table, name, alias in columns)
-        condition = " AND ".join(f"l.{quoted(own)} {operator} r.{quoted(other)}" for own, operator, other in terms)
+        condition = spelled(clauses, tables["l"], tables["r"])
         return Result(self._session.sql(f"SELECT {selected} FROM l {JOINS[how]} JOIN r ON {condition}", tables))
 
     def join_asof(
@@ -146,7 +159,8 @@ class Session:
         for left_name, right_name in keys + groups:
             check_comparable(own, left_name, other, right_name)
         columns = _as_of.output_columns(names_of(own), names_of(other), keys + groups, suffixes)
-        own, other = self._with_typed_keys(own, other, keys + groups)
+        clauses = [(keys[0][0], ">=", keys[0][1]), *((left_name, "=", right_name) for left_name, right_name in groups)]
+        own, other = self._prepared(own, other, clauses)
         limit = _as_of.distance(tolerance, *type_and_kind(own, "left", keys[0][0]))
         return Result(self._session.as_of(own, other, keys[0], groups, direction, allow_exact_matches, limit, columns))
 
@@ -157,9 +171,9 @@ class Session:
         """
         own, other = self._queries(left, right)
         check_distinct([*names_of(own), name], "name")
-        terms = terms_of(on, own, other)
-        own, other = self._with_typed_keys(own, other, [term[::2] for term in terms])
-        return Result(self._session.match_counts(own, other, terms, name))
+        clauses = clauses_of(on, own, other)
+        own, other = self._prepared(own, other, clauses)
+        return Result(self._session.match_counts(own, other, clauses, name))
 
     def pairs(
         self, left: Table, right: Table, on: Condition, *, how: Literal["inner", "left", "right", "full"] = "inner"
@@ -170,22 +184,23 @@ class Session:
         """
         check_choice("how", how, ("inner", "left", "right", "full"))
         own, other = self._queries(left, right)
-        terms = terms_of(on, own, other)
-        own, other = self._with_typed_keys(own, other, [term[::2] for term in terms])
-        return Result(self._session.pairs(own, other, terms, how))
+        clauses = clauses_of(on, own, other)
+        own, other = self._prepared(own, other, clauses)
+        return Result(self._session.pairs(own, other, clauses, how))
 
-    def _with_typed_keys(
-        self, left: _native.Query, right: _native.Query, keys: list[tuple[str, str]]
-    ) -> list[_native.Query]:
-        """A key without any type, as in an empty frame, gets that of its partner."""
+    def _prepared(self, left: _native.Query, right: _native.Query, clauses: list[Clause]) -> list[_native.Query]:
+        """The tables for a join that goes without SQL. A key without any type, as in an empty frame, gets its partner's."""
         tables = [left, right]
-        for names in keys:
-            types = [type_and_kind(table, "", name)[0] for table, name in zip(tables, names)]
-            known = literal(next((own for own in types if own != "Null"), "Int64"))
-            for side, name in enumerate(map(quoted, names)):
+        for clause in clauses:
+            types = [type_and_kind(table, "", name)[0] for table, name in zip(tables, clause[::2])]
+            known = literal(next((own for own in types if own != "Null" and not own.startswith("Period")), "Int64"))
+            for side, name in enumerate(map(quoted, clause[::2])):
                 if types[side] == "Null":
                     typed = f"SELECT * REPLACE (arrow_cast({name}, {known}) AS {name}) FROM t"
                     tables[side] = self._session.sql(typed, {"t": tables[side]})
+        # Planning refuses to compare by size a file's text that is mostly numbers.
+        if texts := [clause for clause in clauses if type_and_kind(tables[0], "", clause[0])[1] == "text"]:
+            self._session.sql(f"SELECT 1 FROM l JOIN r ON {spelled(texts, *tables)}", dict(zip("lr", tables)))
         return tables
 
     def _queries(self, *tables: Table) -> list[_native.Query]:

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::datatypes::{DataType, Field, SchemaRef};
 use arrow::error::ArrowError;
 use datafusion::common::Column;
 use datafusion::error::Result;
@@ -59,6 +59,14 @@ fn with_final_types(frame: DataFrame) -> Result<DataFrame> {
     Ok(DataFrame::new(state, plan))
 }
 
+/// The type and the kind. A pandas Period is an integer that counts days, months or whatever its frequency is.
+fn describe(field: &Field) -> (String, String) {
+    match (field.extension_type_name(), field.extension_type_metadata()) {
+        (Some("pandas.period"), Some(frequency)) => (format!("Period {frequency}"), format!("period {frequency}")),
+        _ => (field.data_type().to_string(), kind_of(field.data_type()).to_owned()),
+    }
+}
+
 /// Columns of one kind can be compared without surprise.
 fn kind_of(data_type: &DataType) -> &'static str {
     match data_type {
@@ -78,9 +86,9 @@ fn kind_of(data_type: &DataType) -> &'static str {
 #[pymethods]
 impl Query {
     /// The name, the type and the kind of each.
-    fn columns(&self) -> Vec<(String, String, &'static str)> {
-        let fields = self.frame.schema().fields().iter();
-        fields.map(|field| (field.name().clone(), field.data_type().to_string(), kind_of(field.data_type()))).collect()
+    fn columns(&self) -> Vec<(String, String, String)> {
+        let fields = self.frame.schema().fields().iter().map(|field| (field.name().clone(), describe(field)));
+        fields.map(|(name, (data_type, kind))| (name, data_type, kind)).collect()
     }
 
     fn collect(&self, py: Python, limit: Option<usize>) -> PyResult<Batches> {

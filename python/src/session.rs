@@ -32,7 +32,7 @@ const BATCH_ROWS: usize = 1 << 16;
 
 type Table = Arc<dyn TableProvider>;
 /// A left column, an operator and a right column.
-type Term = (String, String, String);
+type Clause = (String, String, String);
 
 #[pyclass(frozen, module = "prefap._native")]
 pub struct Session {
@@ -49,14 +49,20 @@ enum Distance {
     Time((u64, u32)),
 }
 
-/// Puts back the tables that those of one call have stood in for.
-struct Replaced(SessionContext, Vec<(TableReference, Option<Table>)>);
+/// A table of one call, for as long as it stands in for any other of its name.
+struct StandIn {
+    context: SessionContext,
+    name: TableReference,
+    own: Table,
+    replaced: Option<Table>,
+}
 
-impl Drop for Replaced {
+impl Drop for StandIn {
     fn drop(&mut self) {
-        for (name, table) in self.1.drain(..).rev() {
-            // The catalog is in memory, and has taken this name before.
-            let _ = replace(&self.0, name, table);
+        // The catalog is in memory, and has taken this name before.
+        let current = replace(&self.context, self.name.clone(), self.replaced.take()).ok().flatten();
+        if let Some(created) = current.filter(|current| !Arc::ptr_eq(current, &self.own)) {
+            let _ = replace(&self.context, self.name.clone(), Some(created));
         }
     }
 }
@@ -131,10 +137,12 @@ impl Session {
         let tables = Vec::from_iter(tables.into_iter().map(|(name, own)| (name, own.get().frame.clone().into_view())));
         run(py, async move {
             let frame = {
-                let (_catalog, mut replaced) = (catalog.lock().await, Replaced(files.context().clone(), Vec::new()));
-                for (name, table) in tables {
-                    let name = TableReference::bare(name);
-                    replaced.1.push((name.clone(), replace(files.context(), name, Some(table))?));
+                let _catalog = catalog.lock().await;
+                let mut stand_ins = Vec::new();
+                for (name, own) in tables {
+                    let (context, name) = (files.context().clone(), TableReference::bare(name));
+                    let replaced = replace(&context, name.clone(), Some(Arc::clone(&own)))?;
+                    stand_ins.push(StandIn { context, name, own, replaced });
                 }
                 files.sql(&sql).await?
             };
@@ -171,11 +179,11 @@ impl Session {
         self.lazily(Operation::AsOf(tolerance.into_iter().fold(join, AsOfJoin::with_tolerance), columns), left, right)
     }
 
-    fn match_counts(&self, left: &Query, right: &Query, on: Vec<Term>, name: String) -> PyResult<Query> {
+    fn match_counts(&self, left: &Query, right: &Query, on: Vec<Clause>, name: String) -> PyResult<Query> {
         self.lazily(Operation::Counts(self.join(on, "inner").map_err(raised)?, name), left, right)
     }
 
-    fn pairs(&self, left: &Query, right: &Query, on: Vec<Term>, how: &str) -> PyResult<Query> {
+    fn pairs(&self, left: &Query, right: &Query, on: Vec<Clause>, how: &str) -> PyResult<Query> {
         self.lazily(Operation::Pairs(self.join(on, how).map_err(raised)?), left, right)
     }
 }
@@ -185,7 +193,7 @@ impl Session {
         NonZeroUsize::new(self.files.context().copied_config().target_partitions()).unwrap_or(NonZeroUsize::MIN)
     }
 
-    fn join(&self, on: Vec<Term>, how: &str) -> Result<ArrowJoin> {
+    fn join(&self, on: Vec<Clause>, how: &str) -> Result<ArrowJoin> {
         let mut condition: Option<JoinCondition> = None;
         for (left, operator, right) in on {
             let comparison = match operator.as_str() {

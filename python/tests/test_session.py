@@ -36,6 +36,24 @@ def test_a_session_holds_tables_and_a_calls_own_do_not_stay(tmp_path):
         session.sql("SELECT * FROM kept")
 
 
+def test_names_that_differ_in_capitals_are_one_name():
+    session, (one, two) = prefap.Session(), (pa.table({"v": [number]}) for number in (1, 2))
+    with pytest.raises(ValueError, match="two tables have the name 't'"):
+        session.sql("SELECT v FROM T", T=one, t=two)
+    session.register("T", one)
+    session.register("t", two)
+    assert [value(session.sql(f"SELECT v FROM {name}")) for name in ("T", '"T"', "t")] == [2, 2, 2]
+    session.unregister("t")
+    with pytest.raises(prefap.Error, match="not found"):
+        session.sql('SELECT v FROM "T"')
+
+
+def test_a_table_that_is_made_under_the_name_of_a_calls_own_stays():
+    session = prefap.Session()
+    session.sql("CREATE OR REPLACE TABLE t AS SELECT v + 1 AS v FROM t", t=pa.table({"v": [1]}))
+    assert value(session.sql("SELECT v FROM t")) == 2
+
+
 def test_settings_threads_and_the_memory_limit():
     assert "Prefap" not in prefap.Session(settings={"prefap.enabled": False}).sql(BAND).explain()
     assert prefap.Session(threads=3).sql("SHOW datafusion.execution.target_partitions").to_polars()["value"][0] == "3"

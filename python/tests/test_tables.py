@@ -1,6 +1,6 @@
 """What goes in, and what comes out."""
 
-from datetime import datetime
+from datetime import date, datetime
 
 import datafusion
 import duckdb
@@ -176,3 +176,38 @@ def test_wrong_arguments_are_named():
     times = pa.table({"t": pa.array([0, 5], pa.timestamp("s")), "v": [1, 2]})
     near = prefap.join_asof(times, times.slice(0, 1), on="t", tolerance=np.timedelta64(4, "s"))
     assert near.to_arrow()["v_y"].to_pylist() == [1, None]
+
+
+def every_join(left, right, own, other):
+    """How many left rows have a right one at or before them, by each function."""
+    on = (own, ">=", other)
+    yield lambda: len(prefap.join(left, right, on, how="semi").to_arrow())
+    yield lambda: len(set(column(prefap.pairs(left, right, on), "left")))
+    yield lambda: np.count_nonzero(column(prefap.match_counts(left, right, on), "matches"))
+    yield lambda: len(prefap.join_asof(left, right, left_on=own, right_on=other).to_arrow()[other].drop_null())
+
+
+def test_no_join_compares_a_files_numbers_as_text(tmp_path):
+    for name in "ab":
+        (tmp_path / f"{name}.csv").write_text(f"{name}\n9\n10\n11\npending\n")
+    for join in every_join(tmp_path / "a.csv", tmp_path / "b.csv", "a", "b"):
+        with pytest.raises(prefap.Error, match="'pending'"):
+            join()
+
+
+def test_periods_compare_only_with_their_like():
+    months = pd.DataFrame({"t": pd.period_range("2024-01", periods=3, freq="M")})
+    for join in every_join(months, pd.DataFrame({"lo": pd.PeriodIndex(["2024-02"], freq="M")}), "t", "lo"):
+        assert join() == 2
+    for other in (pd.PeriodIndex(["2024-02-01"], freq="D"), [649]):
+        for join in every_join(months, pd.DataFrame({"lo": other}), "t", "lo"):
+            with pytest.raises(TypeError, match="Period"):
+                join()
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "us"])
+def test_the_last_date_compares_with_timestamps(unit):
+    ends = pa.table({"end": [date(2024, 1, 1), date(2024, 1, 2), date.max]})
+    times = pa.table({"t": pa.array([np.datetime64("2024-01-01T12:00:00", unit)])})
+    assert [join() for join in every_join(ends, times, "end", "t")] == [2] * 4
+    assert [join() for join in every_join(times, ends, "t", "end")] == [1] * 4

@@ -3,7 +3,7 @@
 use std::hash::Hash;
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Schema};
+use arrow::datatypes::{DataType, Schema, TimeUnit};
 use datafusion::common::{JoinSide, Result, plan_err};
 use datafusion::logical_expr::Operator;
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
@@ -130,6 +130,12 @@ fn common_type(left: &DataType, right: &DataType) -> Option<DataType> {
         let values = value_type(data_type);
         (values.is_numeric(), values.is_temporal())
     };
+    if let (DataType::Date32, DataType::Timestamp(unit, None)) | (DataType::Timestamp(unit, None), DataType::Date32) =
+        (left, right)
+    {
+        // SQL would take nanoseconds, which end before the 9999-12-31 of an open range.
+        return Some(DataType::Timestamp(TimeUnit::Microsecond.max(*unit), None));
+    }
     comparison_coercion(left, right).filter(|common| is_key_type(common) && kind(left) == kind(right))
 }
 
