@@ -10,6 +10,8 @@ pub enum Helper {
     Rank,
     /// The same, if all that uses it and the row id is one filter `rank <= count`.
     FinalRank,
+    /// An outer column on its way through the aggregate of its row's pairs.
+    Carried,
     /// Anything that no rule looks for.
     Other,
 }
@@ -20,6 +22,7 @@ impl Helper {
             Self::RowId => "__prefap_row",
             Self::Rank => "__prefap_rank",
             Self::FinalRank => "__prefap_best",
+            Self::Carried => "__prefap_outer",
             Self::Other => "__prefap_value",
         }
     }
@@ -33,7 +36,12 @@ impl Helper {
         name
     }
 
+    /// One of several, for a node whose other columns are all helpers.
+    pub fn numbered(self, number: usize) -> String {
+        format!("{}{number}", self.prefix())
+    }
+
     pub fn is_named(self, name: &str) -> bool {
-        name.trim_end_matches('_') == self.prefix()
+        name.trim_end_matches(|end: char| end == '_' || end.is_ascii_digit()) == self.prefix()
     }
 }

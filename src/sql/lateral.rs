@@ -62,16 +62,21 @@ fn summed_rows(
         functions.push((count(lit(1)), name));
     }
     let keys = [row_id.clone()].into_iter().chain(groups.into_iter().map(|(group, name)| group.alias(name))).collect();
-    let own = || outer.schema().iter().map(|(table, field)| (Column::from((table, field)), field));
-    let carried = own().map(|(column, field)| Ok(named(carried(column.clone(), field, &row_id), &column)));
+    // An aggregate's results would lose their tables where DataFusion finds two of its functions equal.
+    let own = outer.schema().iter().enumerate();
+    let own = Vec::from_iter(own.map(|(number, own)| (Helper::Carried.numbered(number), Column::from(own), own.1)));
+    let carried = own.iter().map(|(name, column, field)| Ok(carried(column.clone(), field, &row_id).alias(name)));
     let functions =
         functions.into_iter().map(|(function, name)| Ok(only_over(function, &is_match, &inner)?.alias(name)));
     let results = Aggregate::try_new(Arc::new(pairs), keys, carried.chain(functions).collect::<Result<_>>()?)?;
 
-    let restored = results.schema.columns().into_iter().map(|column| match own().find(|(own, _)| *own == column) {
-        Some((_, field)) => as_nullable_as(field, column),
-        None => Expr::Column(column),
-    });
+    let restored =
+        results.schema.columns().into_iter().map(|result| match own.iter().find(|own| own.0 == result.name) {
+            Some((_, column, field)) => {
+                as_nullable_as(field, result).alias_qualified(column.relation.clone(), &column.name)
+            }
+            None => Expr::Column(result),
+        });
     let restored: Vec<_> = restored.collect();
     let plan = LogicalPlanBuilder::from(LogicalPlan::Aggregate(results)).project(restored)?;
     Ok(Some(match is_kept {
@@ -98,14 +103,10 @@ fn carried(column: Column, field: &Field, row_id: &Expr) -> Expr {
 
 /// The nodes above expect no NULL in a column that had none.
 fn as_nullable_as(field: &Field, column: Column) -> Expr {
-    let value = Expr::Column(column.clone());
+    let value = Expr::Column(column);
     let filler = ScalarValue::new_default(field.data_type()).ok().filter(|_| !field.is_nullable());
     let filled = filler.and_then(|filler| when(value.clone().is_not_null(), value.clone()).otherwise(lit(filler)).ok());
-    filled.map_or(value, |filled| named(filled, &column))
-}
-
-fn named(value: Expr, column: &Column) -> Expr {
-    value.alias_qualified(column.relation.clone(), &column.name)
+    filled.unwrap_or(value)
 }
 
 /// Keeps the padded pair of a row without a match from `function`, and from the `inner` values in its arguments.

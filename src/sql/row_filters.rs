@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchemaRef, Result};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Window};
@@ -60,6 +60,21 @@ fn own_columns(plan: &LogicalPlan) -> Option<&DFSchemaRef> {
     }
 }
 
+/// `test` on the input of `plan`, with each carried column as it was there.
+fn before(plan: &LogicalPlan, test: &Expr) -> Result<Expr> {
+    let source = |name: &str| {
+        let LogicalPlan::Aggregate(aggregate) = plan else { return None };
+        let result = aggregate.aggr_expr.iter().find(|own| matches!(own, Expr::Alias(alias) if alias.name == name))?;
+        let Expr::AggregateFunction(function) = result.clone().unalias_nested().data else { return None };
+        function.params.args.into_iter().next()
+    };
+    let restore = |part: Expr| {
+        let carried = part.try_as_col().filter(|column| Helper::Carried.is_named(&column.name));
+        Ok(carried.and_then(|column| source(&column.name)).map_or(Transformed::no(part), Transformed::yes))
+    };
+    test.clone().transform_up(restore).data()
+}
+
 fn pass_below(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
     let LogicalPlan::Filter(Filter { predicate, input, .. }) = plan else { return Ok(None) };
     let Some(own) = is_per_row(input).then(|| own_columns(input)).flatten() else { return Ok(None) };
@@ -72,7 +87,11 @@ fn pass_below(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
             && !test.contains_outer()
             && !test.exists(is_subquery).unwrap_or(true)
     };
-    let (passing, staying): (Vec<_>, Vec<_>) = split_conjunction(predicate).into_iter().cloned().partition(may_pass);
+    let (mut passing, mut staying) = (Vec::new(), Vec::new());
+    for test in split_conjunction(predicate) {
+        let below = before(input, test)?;
+        if may_pass(&below) { passing.push(below) } else { staying.push(test.clone()) }
+    }
     let Some(passing) = conjunction(passing) else { return Ok(None) };
     let filter =
         |below| Filter::try_new(passing.clone(), Arc::new(below)).map(LogicalPlan::Filter).map(Transformed::yes);

@@ -93,6 +93,10 @@ async fn correlated_aggregates_stand_anywhere_in_a_query() {
         ),
         ("SELECT (SELECT count(*) FROM (SELECT w FROM t s WHERE s.k < r.k) z) FROM t r WHERE k = 5".to_owned(), "3"),
         ("SELECT count(*) FROM t r, LATERAL (SELECT DISTINCT k FROM t s WHERE s.k < r.k) q WHERE r.k = 5".to_owned(), "2"),
+        (
+            "SELECT r.k, q.* FROM t r, LATERAL (SELECT sum(s.k) a, sum(s.k + 0) b, sum(s.k * 1) c, count(*) d, count(1) e FROM t s WHERE s.k < r.k) q WHERE r.k = 5".to_owned(),
+            "5 5 5 5 3 3",
+        ),
         (format!("SELECT sum({below}), max(w) FROM t r"), "5 4.0"),
         (format!("SELECT n, max(k), min(w) FROM (SELECT k, w, {below} AS n FROM t r) GROUP BY n ORDER BY n"), "0 1 0.5|1 2 1.0|3 5 4.0"),
         (format!("SELECT k, {below} + count(*) FROM t r GROUP BY k ORDER BY k"), "1 1|2 3|5 4"),
@@ -104,6 +108,10 @@ async fn correlated_aggregates_stand_anywhere_in_a_query() {
         let outcome = run(&ctx, &sql).await.unwrap_or_else(|error| panic!("{error}\n{sql}"));
         assert_eq!(outcome.rows().join("|"), expected, "{sql}");
     }
+    // A filter on the outer row goes below the join.
+    let filtered = run(&ctx, &format!("SELECT r.w, q.* FROM t r, LATERAL {total} q WHERE r.k = 5 AND r.w > 3")).await;
+    let plan = filtered.unwrap().explain();
+    assert!(plan.find("FilterExec") > plan.find("JoinExec").or(plan.find("PrefapAggregateExec")), "{plan}");
     // A condition on the outer tables still joins them.
     for from in [format!("t r, t u WHERE {below} > 0 AND"), format!("t r, t u, LATERAL {total} q WHERE")] {
         let outcome = run(&ctx, &format!("SELECT * FROM {from} r.w = u.w")).await.unwrap();
