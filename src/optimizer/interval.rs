@@ -72,7 +72,10 @@ fn is_a_limit(key: &KeyExpr) -> bool {
 /// The join can do with a watermark's floor, and so need not wait out its delay.
 fn without_sorting(input: &Plan, clock: &Clock) -> Result<Plan> {
     let origin = origin_of(input, &(Arc::new(clock.column.clone()) as PhysicalExprRef));
-    match origin.and_then(|(origin, _)| Some((origin, origin.downcast_ref::<WatermarkExec>()?))) {
+    let reporter = origin.and_then(|(origin, formula)| {
+        Some((origin, origin.downcast_ref::<WatermarkExec>().filter(|own| own.floor_of(&formula).is_some())?))
+    });
+    match reporter {
         Some((origin, watermark)) => with_origin(input, origin, Arc::new(watermark.without_sorting())),
         None => Ok(Arc::clone(input)),
     }

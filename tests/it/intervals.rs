@@ -245,6 +245,19 @@ async fn late_rows_are_an_error_or_counted() {
     }
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn an_interval_may_go_by_a_falling_function_of_a_delayed_column() {
+    for (_, mut rng) in seeds(6) {
+        let tables = ["r", "s"].map(|name| random_stream(&mut rng, name, 0));
+        let [sql, bounded] = ["watermark(@, id, 5)", "@"].map(|input| {
+            let [r, s] = ["r", "s"].map(|name| format!("(SELECT -id AS n FROM {})", input.replace('@', name)));
+            format!("SELECT * FROM {r} a JOIN {s} b ON b.n BETWEEN a.n - 3 AND a.n")
+        });
+        let outcome = check_streaming(&Setup::default(), &tables, &["r", "s"], &sql, &bounded).await;
+        assert!(outcome.has("PrefapIntervalJoinExec"), "{}", outcome.explain());
+    }
+}
+
 #[tokio::test]
 async fn a_delay_holds_at_the_edges_of_a_type() {
     let ctx = Setup { batch_size: 1, ..Setup::default() }.context(&[]);
