@@ -58,7 +58,7 @@ impl PrefapOptions {
     pub(crate) fn published(&self) -> Option<(&'static str, Parameters)> {
         let algorithm = match self.strategy {
             "paper" => Algorithm::Prefap { prefilter: self.prefilter, amalgamate: self.amalgamate },
-            "ftj" => Algorithm::FastThetaJoin,
+            "ftj" => Algorithm::Prefap { prefilter: false, amalgamate: false },
             "cfs" => Algorithm::CrossFilter,
             "obt" => Algorithm::OneBucketTheta,
             "rbm" => Algorithm::RangeBased,

@@ -16,10 +16,8 @@ use super::{Key, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Algorithm {
-    /// Wu et al. 2022. Without both steps it is `FastThetaJoin`.
+    /// Wu et al. 2022. With neither step it is FastThetaJoin, of Hu et al. 2020.
     Prefap { prefilter: bool, amalgamate: bool },
-    /// Hu et al. 2020.
-    FastThetaJoin,
     /// Liu et al. 2017.
     CrossFilter,
     /// Okcan and Riedewald 2011.
@@ -31,7 +29,7 @@ pub enum Algorithm {
 #[derive(Debug, Clone, Copy)]
 pub struct Parameters {
     pub algorithm: Algorithm,
-    /// The number of intervals that each side's span is cut into.
+    /// The number of buckets that each side's range is cut into.
     pub p: usize,
     /// The paper's window size; without it, a side's rows after the pre-filter.
     pub w: Option<usize>,
@@ -68,7 +66,8 @@ impl Parameters {
             Algorithm::Prefap { prefilter: true, .. } => Selection::within(inputs[side].keys, &reaches[side]).rows(),
             _ => Selection::within(inputs[side].keys, &Extent::full(1)).rows(),
         });
-        let spans = [0, 1].map(|side| Span::of(rows[side].iter().map(|&row| inputs[side].values[row as usize])));
+        let value_ranges =
+            [0, 1].map(|side| ValueRange::of(rows[side].iter().map(|&row| inputs[side].values[row as usize])));
 
         let cut_side = |side: usize| {
             let Input { keys, values } = inputs[side];
@@ -77,9 +76,9 @@ impl Parameters {
             let ranges = match self.algorithm {
                 Algorithm::RangeBased | Algorithm::OneBucketTheta => self.cut_by_rank(&mut rows, key_of, threads)?,
                 Algorithm::Prefap { amalgamate: true, .. } => {
-                    self.cut_by_width(&mut rows, values, &[spans[side], spans[1 - side]], threads)?
+                    self.cut_by_width(&mut rows, values, &[value_ranges[side], value_ranges[1 - side]], threads)?
                 }
-                _ => self.cut_by_width(&mut rows, values, &[spans[side]], threads)?,
+                _ => self.cut_by_width(&mut rows, values, &[value_ranges[side]], threads)?,
             };
             let describe = |own: Range<usize>| Bucket {
                 range: KeyRange::of(rows[own.clone()].iter().copied().map(key_of)),
@@ -104,7 +103,7 @@ impl Parameters {
         let algorithm = self.algorithm;
         let pairs = indexed.iter().flat_map(move |indexed| probing.iter().map(move |probing| (indexed, probing)));
         let survivors = pairs.filter(move |(indexed, probing)| match algorithm {
-            Algorithm::Prefap { .. } | Algorithm::FastThetaJoin => inequality.can_hold(indexed.range, probing.range),
+            Algorithm::Prefap { .. } => inequality.can_hold(indexed.range, probing.range),
             _ => true,
         });
         let owner = move |turn: usize| match algorithm {
@@ -133,12 +132,12 @@ impl Parameters {
         Ok((0..self.p).map(|bucket| start(bucket)..start(bucket + 1)).collect())
     }
 
-    /// Steps 2 and 3. The first of `spans` is this side's own.
+    /// Steps 2 and 3. The first of `value_ranges` is this side's own.
     fn cut_by_width(
         &self,
         rows: &mut [u32],
         values: &[f64],
-        spans: &[Span],
+        value_ranges: &[ValueRange],
         threads: &Threads,
     ) -> Result<Vec<Range<usize>>> {
         let value_of = |row: u32| values[row as usize];
@@ -148,8 +147,9 @@ impl Parameters {
                 .map(|()| equal_key_ranges(&keys, own).collect::<Vec<_>>())
         };
 
-        let boundaries = spans.iter().flat_map(|span| span.boundaries(self.p));
-        let mut boundaries: Vec<f64> = boundaries.filter(|&at| spans[0].min < at && at < spans[0].max).collect();
+        let boundaries = value_ranges.iter().flat_map(|range| range.boundaries(self.p));
+        let mut boundaries: Vec<f64> =
+            boundaries.filter(|&at| value_ranges[0].min < at && at < value_ranges[0].max).collect();
         boundaries.sort_by(f64::total_cmp);
         let ranges = regroup(rows, 0..rows.len(), &|value| boundaries.partition_point(|&at| at <= value))?;
         if self.algorithm == Algorithm::CrossFilter {
@@ -160,10 +160,10 @@ impl Parameters {
         let mut refined = Vec::new();
         for own in ranges {
             let parts = (own.len() as f64 / average).ceil();
-            let span = Span::of(rows[own.clone()].iter().copied().map(value_of));
-            let width = ((span.max - span.min) / parts).ceil();
+            let range = ValueRange::of(rows[own.clone()].iter().copied().map(value_of));
+            let width = ((range.max - range.min) / parts).ceil();
             if parts > 1.0 && width > 0.0 {
-                refined.extend(regroup(rows, own, &|value| ((value - span.min) / width).min(parts - 1.0) as usize)?);
+                refined.extend(regroup(rows, own, &|value| ((value - range.min) / width).min(parts - 1.0) as usize)?);
             } else {
                 refined.push(own);
             }
@@ -175,19 +175,19 @@ impl Parameters {
 /// The least and the greatest finite value. Others land in an outer bucket, and the
 /// filter judges every bucket by its exact keys.
 #[derive(Debug, Clone, Copy)]
-struct Span {
+struct ValueRange {
     min: f64,
     max: f64,
 }
 
-impl Span {
+impl ValueRange {
     fn of(values: impl Iterator<Item = f64>) -> Self {
         let empty = Self { min: f64::INFINITY, max: f64::NEG_INFINITY };
-        let widen = |span: Self, value: f64| Self { min: span.min.min(value), max: span.max.max(value) };
+        let widen = |range: Self, value: f64| Self { min: range.min.min(value), max: range.max.max(value) };
         values.filter(|value| value.is_finite()).fold(empty, widen)
     }
 
-    /// The ends of `buckets` intervals of equal width.
+    /// The ends of so many `buckets` of equal width.
     fn boundaries(self, buckets: usize) -> impl Iterator<Item = f64> {
         let width = (self.max - self.min) / buckets as f64;
         (0..buckets).map(move |index| self.min + index as f64 * width).chain([self.max])

@@ -20,15 +20,15 @@ use crate::side::Side;
 pub struct Route {
     pub side: Side,
     pub routing: Arc<Routing>,
-    /// Whether the rows get `Tag::Home`.
+    /// Whether the rows get `Label::Home`.
     pub flags_guests: bool,
-    /// Whether they get `Tag::Id` and `Tag::Copies`.
+    /// Whether they get `Label::Id` and `Label::Copies`.
     pub numbers_copies: bool,
 }
 
 /// A column that is added to the rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Tag {
+pub enum Label {
     Bucket,
     /// A row is at home in its first stretch, and a guest in the others. Two guests have met in an earlier one.
     Home,
@@ -38,9 +38,9 @@ pub enum Tag {
 }
 
 impl Route {
-    pub fn tags(&self) -> Vec<Tag> {
-        let numbers = [Tag::Id, Tag::Copies].into_iter().filter(|_| self.numbers_copies);
-        [Tag::Bucket].into_iter().chain(self.flags_guests.then_some(Tag::Home)).chain(numbers).collect()
+    pub fn labels(&self) -> Vec<Label> {
+        let numbers = [Label::Id, Label::Copies].into_iter().filter(|_| self.numbers_copies);
+        [Label::Bucket].into_iter().chain(self.flags_guests.then_some(Label::Home)).chain(numbers).collect()
     }
 }
 
@@ -48,13 +48,13 @@ impl Step for Route {
     const NAME: &'static str = "PrefapRouteExec";
 
     fn fields(&self, mut input: Vec<Field>) -> Vec<Field> {
-        input.extend(self.tags().into_iter().map(|tag| {
-            let data_type = match tag {
-                Tag::Bucket | Tag::Copies => DataType::UInt32,
-                Tag::Home => DataType::Boolean,
-                Tag::Id => DataType::UInt64,
+        input.extend(self.labels().into_iter().map(|label| {
+            let data_type = match label {
+                Label::Bucket | Label::Copies => DataType::UInt32,
+                Label::Home => DataType::Boolean,
+                Label::Id => DataType::UInt64,
             };
-            Field::new(format!("__prefap_{:?}_{tag:?}", self.side).to_lowercase(), data_type, tag == Tag::Id)
+            Field::new(format!("__prefap_{:?}_{label:?}", self.side).to_lowercase(), data_type, label == Label::Id)
         }));
         input
     }
@@ -151,12 +151,12 @@ fn routed(route: &Route, batch: &RecordBatch, copies: &[RowCopy], output: &Schem
         true => batch.columns().to_vec(),
         false => take_arrays(batch.columns(), &UInt32Array::from_iter_values(each().map(|copy| copy.row)), None)?,
     };
-    columns.extend(route.tags().into_iter().map(|tag| -> ArrayRef {
-        match tag {
-            Tag::Bucket => Arc::new(UInt32Array::from_iter_values(each().map(|copy| copy.bucket))),
-            Tag::Home => Arc::new(BooleanArray::from_iter(each().map(|copy| !copy.is_guest))),
-            Tag::Id => Arc::new(UInt64Array::from_iter(each().map(|copy| (copy.copies > 1).then_some(copy.id)))),
-            Tag::Copies => Arc::new(UInt32Array::from_iter_values(each().map(|copy| copy.copies))),
+    columns.extend(route.labels().into_iter().map(|label| -> ArrayRef {
+        match label {
+            Label::Bucket => Arc::new(UInt32Array::from_iter_values(each().map(|copy| copy.bucket))),
+            Label::Home => Arc::new(BooleanArray::from_iter(each().map(|copy| !copy.is_guest))),
+            Label::Id => Arc::new(UInt64Array::from_iter(each().map(|copy| (copy.copies > 1).then_some(copy.id)))),
+            Label::Copies => Arc::new(UInt32Array::from_iter_values(each().map(|copy| copy.copies))),
         }
     }));
     Ok(RecordBatch::try_new(Arc::clone(output), columns)?)

@@ -50,10 +50,10 @@ pub fn settled(input: Plan, columns: Vec<usize>, reports: &[Report], buckets: &[
     let helpers: [_; HELPER_COLUMNS] =
         [(ticket, "__prefap_ticket"), (quorum, "__prefap_quorum"), (destination, DESTINATION)];
     let kept = columns.iter().map(|&column| (column_at(&schema, column), schema.field(column).name().as_str()));
-    let tagged: Plan =
+    let labelled: Plan =
         Arc::new(ProjectionExec::try_new(kept.chain(helpers).map(|(own, name)| (own, name.to_owned())), input)?);
-    let destination = column_at(&tagged.schema(), columns.len() + HELPER_COLUMNS - 1);
-    deal(StepExec::plan(Settle, shuffle(tagged, vec![destination], partitions)?)?, partitions)
+    let destination = column_at(&labelled.schema(), columns.len() + HELPER_COLUMNS - 1);
+    deal(StepExec::plan(Settle, shuffle(labelled, vec![destination], partitions)?)?, partitions)
 }
 
 #[derive(Debug, Clone, Copy)]

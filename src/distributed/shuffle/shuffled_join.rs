@@ -17,7 +17,7 @@ use datafusion::physical_plan::joins::{HashJoinExecBuilder, PartitionMode};
 use datafusion::physical_plan::limit::LocalLimitExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 
-use super::route::{Route, Tag};
+use super::route::{Label, Route};
 use super::routing::{Cluster, Routing};
 use super::settle::{Report, settled};
 use super::step::StepExec;
@@ -32,7 +32,7 @@ use crate::plan::Plan;
 use crate::shape::Shape;
 use crate::side::{Side, Sides};
 
-const SETTLING_TAGS: [Tag; 3] = [Tag::Bucket, Tag::Id, Tag::Copies];
+const SETTLING_LABELS: [Label; 3] = [Label::Bucket, Label::Id, Label::Copies];
 
 /// Each task gets some of the groups, and its partitions share its left rows.
 pub fn by_equalities(join: &JoinSpec, cluster: Cluster) -> Result<Plan> {
@@ -58,13 +58,13 @@ pub fn by_routing(join: &JoinSpec, routing: Routing, cluster: Cluster, config: &
     });
     let routed = Routed::new(join, routes, cluster)?;
     let mut recipe = Recipe { stock: routed.stock.clone(), load_limit: usize::MAX, ..Recipe::of(join) };
-    if routed.kept_tags.is_empty() {
+    if routed.kept_labels.is_empty() {
         return recipe.into_spec(config)?.map(with_merged_states).transpose();
     }
 
     let (fetch, width) = (recipe.fetch.take(), join.properties().eq_properties.schema().fields().len());
     let groups = join.fusion.as_ref().map(|fusion| fusion.aggregate.groups.len());
-    recipe.aggregate = recipe.aggregate.map(|aggregate| routed.with_tag_groups(&aggregate)).transpose()?;
+    recipe.aggregate = recipe.aggregate.map(|aggregate| routed.with_label_groups(&aggregate)).transpose()?;
     let Some(plan) = recipe.into_spec(config)?.map(with_merged_states).transpose()? else { return Ok(None) };
     let plan = match groups {
         Some(groups) => settled_states(plan, groups, width)?,
@@ -98,7 +98,7 @@ fn shuffled(side: Side, input: Plan, keys: Vec<PhysicalExprRef>, cluster: Cluste
 struct Routed {
     stock: StockJoin,
     /// Those that follow the columns of the original join, for settling; then comes the mark of a mark join.
-    kept_tags: Vec<(Side, Tag)>,
+    kept_labels: Vec<(Side, Label)>,
     /// Where they start.
     width: usize,
 }
@@ -106,8 +106,8 @@ struct Routed {
 impl Routed {
     fn new(join: &JoinSpec, routes: Sides<Route>, cluster: Cluster) -> Result<Self> {
         let (schemas, join_type) = (join.input_schemas(), join.join_type());
-        let source = |side: Side, tag: Tag| {
-            let index = schemas[side].fields().len() + routes[side].tags().iter().position(|&own| own == tag)?;
+        let source = |side: Side, label: Label| {
+            let index = schemas[side].fields().len() + routes[side].labels().iter().position(|&own| own == label)?;
             Some(ColumnIndex { index, side: if side == Side::Left { JoinSide::Left } else { JoinSide::Right } })
         };
         let inputs =
@@ -117,12 +117,12 @@ impl Routed {
         let position = |source: &ColumnIndex| all.columns.iter().position(|own| own == source);
 
         let mut projection: Vec<usize> = join.stock.shape().columns.iter().filter_map(position).collect();
-        let (width, mut kept_tags) = (projection.len(), Vec::new());
+        let (width, mut kept_labels) = (projection.len(), Vec::new());
         if Side::BOTH.into_iter().any(|side| routes[side].numbers_copies) {
-            for (side, tag) in Side::BOTH.into_iter().flat_map(|side| SETTLING_TAGS.map(|tag| (side, tag))) {
-                if let Some(column) = source(side, tag).as_ref().and_then(position) {
+            for (side, label) in Side::BOTH.into_iter().flat_map(|side| SETTLING_LABELS.map(|label| (side, label))) {
+                if let Some(column) = source(side, label).as_ref().and_then(position) {
                     projection.push(column);
-                    kept_tags.push((side, tag));
+                    kept_labels.push((side, label));
                 }
             }
             projection.extend(all.columns.iter().position(|column| column.side == JoinSide::None));
@@ -130,7 +130,7 @@ impl Routed {
 
         let mut filter = join.stock.filter().cloned();
         if let (Some(own), Some(left), Some(right)) =
-            (&filter, source(Side::Left, Tag::Home), source(Side::Right, Tag::Home))
+            (&filter, source(Side::Left, Label::Home), source(Side::Right, Label::Home))
         {
             let fields =
                 [inputs.left.schema().field(left.index).clone(), inputs.right.schema().field(right.index).clone()];
@@ -152,21 +152,22 @@ impl Routed {
         let builder =
             HashJoinExecBuilder::new(left, right, on, join_type).with_partition_mode(PartitionMode::CollectLeft);
         let stock = builder.with_filter(filter).with_projection(Some(projection)).with_null_equality(nulls).build()?;
-        Ok(Self { stock: StockJoin::Hash(Arc::new(stock)), kept_tags, width })
+        Ok(Self { stock: StockJoin::Hash(Arc::new(stock)), kept_labels, width })
     }
 
-    fn position(&self, side: Side, tag: Tag) -> Option<usize> {
-        self.kept_tags.iter().position(|&own| own == (side, tag))
+    fn position(&self, side: Side, label: Label) -> Option<usize> {
+        self.kept_labels.iter().position(|&own| own == (side, label))
     }
 
     /// `plan` is the join.
     fn settled_rows(&self, plan: Plan) -> Result<Plan> {
         let (schema, join_type) = (plan.schema(), self.stock.join_type());
-        let column = |side, tag| self.position(side, tag).map(|position| column_at(&schema, self.width + position));
+        let column = |side, label| self.position(side, label).map(|position| column_at(&schema, self.width + position));
         let mut reports = Vec::new();
         for side in Side::BOTH {
-            let (Some(id), Some(copies)) = (column(side, Tag::Id), column(side, Tag::Copies)) else { continue };
-            let applies = column(side.other(), Tag::Bucket).map_or(lit(true), |other| Arc::new(IsNullExpr::new(other)));
+            let (Some(id), Some(copies)) = (column(side, Label::Id), column(side, Label::Copies)) else { continue };
+            let applies =
+                column(side.other(), Label::Bucket).map_or(lit(true), |other| Arc::new(IsNullExpr::new(other)));
             // One copy with a match decides. That there is none takes them all.
             reports.push(match Leftovers::of(join_type, side) {
                 Some(Leftovers::Matched) => Report { applies, ticket: id, quorum: lit(1u32) },
@@ -180,24 +181,24 @@ impl Routed {
                 _ => Report { applies, ticket: id, quorum: copies },
             });
         }
-        let buckets = Vec::from_iter(Side::BOTH.into_iter().filter_map(|side| column(side, Tag::Bucket)));
+        let buckets = Vec::from_iter(Side::BOTH.into_iter().filter_map(|side| column(side, Label::Bucket)));
         settled(plan, (0..self.width).collect(), &reports, &buckets)
     }
 
-    /// The partial aggregate of an outer join, also grouped by the tags of the preserved side, and counting the matches.
-    fn with_tag_groups(&self, aggregate: &Plan) -> Result<Plan> {
+    /// The partial aggregate of an outer join, also grouped by the labels of the preserved side, and counting the matches.
+    fn with_label_groups(&self, aggregate: &Plan) -> Result<Plan> {
         let Some(partial) = aggregate.downcast_ref::<AggregateExec>() else {
             return internal_err!("only an aggregate is fused");
         };
-        let (input, padded) = (self.with_tags(partial.input())?, padded_side(&self.stock));
+        let (input, padded) = (self.with_labels(partial.input())?, padded_side(&self.stock));
         let schema = input.schema();
-        let column = |side, tag| {
-            let position = schema.fields().len() - self.kept_tags.len() + self.position(side, tag)?;
+        let column = |side, label| {
+            let position = schema.fields().len() - self.kept_labels.len() + self.position(side, label)?;
             Some((column_at(&schema, position), schema.field(position).name().clone()))
         };
-        let tags = SETTLING_TAGS.into_iter().filter_map(|tag| column(padded.other(), tag));
-        let groups = PhysicalGroupBy::new_single(partial.group_expr().expr().iter().cloned().chain(tags).collect());
-        let partner = Vec::from_iter(column(padded, Tag::Bucket).map(|(bucket, _)| bucket));
+        let labels = SETTLING_LABELS.into_iter().filter_map(|label| column(padded.other(), label));
+        let groups = PhysicalGroupBy::new_single(partial.group_expr().expr().iter().cloned().chain(labels).collect());
+        let partner = Vec::from_iter(column(padded, Label::Bucket).map(|(bucket, _)| bucket));
         let matches = AggregateExprBuilder::new(count_udaf(), partner)
             .schema(Arc::clone(&schema))
             .alias("__prefap_matches")
@@ -207,21 +208,21 @@ impl Routed {
         Ok(Arc::new(AggregateExec::try_new(AggregateMode::Partial, groups, functions, filters, input, schema)?))
     }
 
-    /// The projections of `plan`, on this join, each passing on the tags as its last columns.
-    fn with_tags(&self, plan: &Plan) -> Result<Plan> {
+    /// The projections of `plan`, on this join, each passing on the labels as its last columns.
+    fn with_labels(&self, plan: &Plan) -> Result<Plan> {
         let Some(projection) = plan.downcast_ref::<ProjectionExec>() else { return Ok(self.stock.to_plan()) };
-        let input = self.with_tags(projection.input())?;
+        let input = self.with_labels(projection.input())?;
         let (schema, width) = (input.schema(), input.schema().fields().len());
-        let tag = |column| ProjectionExpr::new(column_at(&schema, column), schema.field(column).name());
-        let columns = projection.expr().iter().cloned().chain((width - self.kept_tags.len()..width).map(tag));
+        let label = |column| ProjectionExpr::new(column_at(&schema, column), schema.field(column).name());
+        let columns = projection.expr().iter().cloned().chain((width - self.kept_labels.len()..width).map(label));
         Ok(Arc::new(ProjectionExec::try_new(columns, input)?))
     }
 }
 
-/// `plan` gives the states of `with_tag_groups`. The original ones have so many `groups`, and `width` columns in all.
+/// `plan` gives the states of `with_label_groups`. The original ones have so many `groups`, and `width` columns in all.
 fn settled_states(plan: Plan, groups: usize, width: usize) -> Result<Plan> {
-    let (schema, added) = (plan.schema(), SETTLING_TAGS.len());
-    let [bucket, ticket, quorum] = std::array::from_fn(|tag| column_at(&schema, groups + tag));
+    let (schema, added) = (plan.schema(), SETTLING_LABELS.len());
+    let [bucket, ticket, quorum] = std::array::from_fn(|label| column_at(&schema, groups + label));
     let applies = binary(&column_at(&schema, width + added), Operator::Eq, &lit(0i64));
     let columns = (0..groups).chain(groups + added..width + added).collect();
     settled(plan, columns, &[Report { applies, ticket, quorum }], &[bucket])

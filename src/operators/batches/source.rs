@@ -10,7 +10,7 @@ use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext};
-use futures::{Stream, stream};
+use futures::{Stream, StreamExt, stream};
 use parking_lot::Mutex;
 
 use crate::output::kernels::batches_always_merge;
@@ -24,6 +24,15 @@ pub fn boxed(
 
 pub fn stream_of(schema: &SchemaRef, batches: Vec<RecordBatch>) -> SendableRecordBatchStream {
     boxed(Arc::clone(schema), stream::iter(batches.into_iter().map(Ok)))
+}
+
+/// Batches that have been read, and then the `rest` of their stream.
+pub fn replay(
+    schema: &SchemaRef,
+    batches: Vec<RecordBatch>,
+    rest: Option<SendableRecordBatchStream>,
+) -> SendableRecordBatchStream {
+    boxed(Arc::clone(schema), stream_of(schema, batches).chain(stream::iter(rest).flatten()))
 }
 
 /// A plan of one partition that gives `batches`, once.

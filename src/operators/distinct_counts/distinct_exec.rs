@@ -12,11 +12,10 @@ use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, apply_expression_roots, execute_stream,
 };
-use futures::{StreamExt, stream};
 
 use super::whole_inputs::fold_whole;
 use crate::operators::batches::outlet::{Outlet, finish};
-use crate::operators::batches::source::{boxed, plan_of, slices, stream_of};
+use crate::operators::batches::source::{plan_of, replay, slices, stream_of};
 use crate::operators::details::Details;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::exec::PrefapJoinExec;
@@ -138,10 +137,7 @@ async fn plan_for_rows(spec: Arc<DistinctCounts>, inputs: Sides<Plan>, context: 
         }
     }
     context.metrics.stock_joins.add(1);
-    let replay = |side: Side, rest: Option<SendableRecordBatchStream>| {
-        let held = stream_of(&context.inputs[side], batches[side].clone());
-        plan_of(boxed(held.schema(), held.chain(stream::iter(rest).flatten())))
-    };
-    let inputs = Sides { left: replay(Side::Left, left_rest)?, right: replay(Side::Right, right_rest)? };
+    let input = |side: Side, rest| plan_of(replay(&context.inputs[side], batches[side].clone(), rest));
+    let inputs = Sides { left: input(Side::Left, left_rest)?, right: input(Side::Right, right_rest)? };
     spec.fusion.undo(Arc::new(PrefapJoinExec::new(spec.join.with_stock(spec.join.stock.with_inputs(inputs)?))))
 }

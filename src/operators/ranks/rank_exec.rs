@@ -16,11 +16,11 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, InputDistributionRequirements, Partitioning,
     PlanProperties, apply_expression_roots,
 };
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 
 use super::first_rows::{FirstRows, Ranker};
 use crate::operators::batches::outlet::{Outlet, finish};
-use crate::operators::batches::source::{boxed, plan_of, stream_of};
+use crate::operators::batches::source::{plan_of, replay};
 use crate::operators::details::Details;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::offload::offload;
@@ -132,7 +132,7 @@ async fn hold(
         rows += batch.num_rows();
         batches.push(batch);
         if !fits || rows >= MAX_HELD_ROWS {
-            return Ok(Err(boxed(input.schema(), stream_of(&input.schema(), batches).chain(input))));
+            return Ok(Err(replay(&input.schema(), batches, Some(input))));
         }
     }
     Ok(Ok(batches))

@@ -6,11 +6,11 @@ use arrow::array::RecordBatch;
 use arrow::compute::interleave_record_batch;
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::TryStreamExt;
 
 use super::footprint::Footprint;
 use crate::algorithm::cut::sample::sample_positions;
-use crate::operators::batches::source::{boxed, slices};
+use crate::operators::batches::source::{replay, slices};
 use crate::operators::join::context::JoinContext;
 use crate::operators::resources::memory::Memory;
 use crate::side::Side;
@@ -71,8 +71,7 @@ impl Load {
 
     /// The batches and then `rest`. The reservation is given up, to whoever reads them.
     pub fn replay(self, context: &JoinContext, rest: Option<SendableRecordBatchStream>) -> SendableRecordBatchStream {
-        let batches = stream::iter(self.batches).map(Ok).chain(stream::iter(rest).flatten());
-        boxed(context.inputs.left.clone(), batches)
+        replay(&context.inputs.left, self.batches, rest)
     }
 
     /// Up to `count` rows from all over the batches.

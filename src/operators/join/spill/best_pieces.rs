@@ -6,7 +6,6 @@ use arrow::array::RecordBatch;
 use arrow::compute::interleave_record_batch;
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
-use futures::StreamExt;
 
 use super::router::Router;
 use super::store::{Piece, Store};
@@ -14,7 +13,7 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::{Extent, Selection};
 use crate::condition::parts::Care;
 use crate::operators::batches::outlet::Outlet;
-use crate::operators::batches::source::{boxed, stream_of};
+use crate::operators::batches::source::{replay, stream_of};
 use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::build::ranked::rank;
 use crate::operators::join::context::JoinContext;
@@ -100,8 +99,7 @@ impl BestPieces {
             context.metrics.skipped_piece_pairs.add(usize::from(summary.is_some()));
             summary.map_or_else(|| whole.push(piece), |batches| summarized.extend(batches));
         }
-        let schema = &context.inputs.left;
-        Ok(boxed(Arc::clone(schema), stream_of(schema, summarized).chain(left.read(&whole))))
+        Ok(replay(&context.inputs.left, summarized, Some(left.read(&whole))))
     }
 }
 

@@ -100,7 +100,7 @@ impl Router {
     }
 
     /// Boundaries for up to `buckets` right buckets, where the left pieces start.
-    pub fn edges<'a>(&self, left: impl Iterator<Item = &'a Extent>, buckets: usize) -> Vec<Key> {
+    pub fn right_boundaries<'a>(&self, left: impl Iterator<Item = &'a Extent>, buckets: usize) -> Vec<Key> {
         quantiles(left.map(|extent| extent.0[self.axis.indexed].min).collect(), buckets)
     }
 

@@ -82,11 +82,12 @@ impl SpilledJoin {
         right: SendableRecordBatchStream,
         outlet: &mut Outlet,
     ) -> Result<()> {
-        // The left pieces' own edges fit them also if the left side came sorted, unlike its first rows.
-        let edges =
-            self.router.edges(self.left.pieces.iter().map(|piece| &piece.extent), max_buckets(context, Side::Right));
+        // The left pieces' own boundaries fit them also if the left side came sorted, unlike its first rows.
+        let boundaries = self
+            .router
+            .right_boundaries(self.left.pieces.iter().map(|piece| &piece.extent), max_buckets(context, Side::Right));
         let first = Load::read(context, Side::Right, right, context.build_memory(1)).await?;
-        let right = Store::write(context, Side::Right, &self.router, &edges, first, self.left.most_rows()).await?;
+        let right = Store::write(context, Side::Right, &self.router, &boundaries, first, self.left.most_rows()).await?;
         if let Some(best) = &self.best {
             return best.join(context, &self.router, [&self.left, &right], outlet).await;
         }
