@@ -180,10 +180,9 @@ impl Inspection {
     }
 
     fn json(&self, rules: &Rules, limit: Option<usize>) -> Result<Option<Inspected>> {
-        let (mut findings, mut files) = (JsonFindings::new(rules), Vec::new());
+        let (mut findings, mut files) = (JsonFindings::new(rules, &self.declared), Vec::new());
         for mut file in self.files.iter().cloned() {
             let layout = Layout::Json(json_syntax(&file.start()?.0));
-            // DataFusion passes over the keys that are not declared, whatever they hold.
             if !self.is_declared_by_user() || self.given.has_spellings() {
                 self.survey(limit).run(&mut file, |file| layout.blocks(file), &mut findings)?;
             }

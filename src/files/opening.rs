@@ -44,7 +44,8 @@ pub async fn open_text(
     origin: SchemaOrigin,
     places: &[Located],
 ) -> Result<Option<Table>> {
-    let is_partitioned = places.iter().any(|own| own.is_partitioned);
+    // A table keeps its columns, and so gains none from a folder that comes later.
+    let is_partitioned = origin == SchemaOrigin::Statement && places.iter().any(|own| own.is_partitioned);
     let ending = places[0].ending.clone().filter(|first| places.iter().all(|own| own.ending.as_ref() == Some(first)));
     let is_csv = command.file_type.eq_ignore_ascii_case("csv");
     let mut given = Given::new(&command.options)?;

@@ -413,6 +413,7 @@ async fn changed_files_are_read_by_the_same_rules() {
     for sql in &totals {
         assert_eq!(folder.text(sql).await, "20002 20005");
     }
+    assert_eq!(folder.save("all/y=1/a.csv", "a,b\n4,10\n").text(&totals[1]).await, "20003 20015");
     for moved in ["b,a\n7,8\n", "a,b,c\n7,8,9\n"] {
         folder.save("all/c.csv", moved);
         for sql in &totals {
@@ -443,6 +444,8 @@ async fn an_open_end_in_the_year_9999_costs_only_the_nanoseconds() {
         assert_eq!(latest(&rows).await, "2024-02-13T01:02:03.123456700");
         assert_eq!(latest(&format!("{rows}{far} 23:59:59.9999999\n")).await, "9999-12-31T23:59:59.999999");
     }
+    let text = format!("d\n31.12.9999\n{}01.01.0001\n", "13.02.2024\n".repeat(3000));
+    assert_eq!(Folder::new().save("a.csv", text).text("SELECT min(d) FROM @").await, "01.01.0001");
 }
 
 #[tokio::test]
@@ -453,6 +456,29 @@ async fn json_heeds_options_with_and_without_declared_columns() {
         let sql =
             format!("CREATE EXTERNAL TABLE t {columns} STORED AS JSON LOCATION @ OPTIONS ({options}); SELECT * FROM t");
         assert_eq!(Folder::new().save("a.json", text).text(&sql).await, "2024-02-01 NULL NULL|NULL 5 x", "{columns}");
+    }
+}
+
+#[tokio::test]
+async fn options_leave_the_other_values_of_json_as_they_are() {
+    let select = |columns: &str| {
+        let options = "OPTIONS ('format.null_value' '-999')";
+        format!("CREATE EXTERNAL TABLE t {columns} STORED AS JSON LOCATION @ {options}; SELECT * FROM t")
+    };
+    for (columns, text, expected) in [
+        ("(n BYTEA)", r#"{"n":"6162"}"#, "6162"),
+        ("(n BIGINT)", r#"{"n":1.0} {"n":-999}"#, "1|NULL"),
+        ("(n DATE)", r#"{"n":19000}"#, "2022-01-08"),
+        ("(n DECIMAL(10, 2))", r#"{"n":1e3} {"n":-999}"#, "1000.00|NULL"),
+        ("", r#"{"n":1.125} {"n":-999} {"n":-9990}"#, "-9990.0|1.125|NULL"),
+        ("(n INT)", r#"{"n":1,"x":1} {"n":2,"x":{"a":1}}"#, "1|2"),
+    ] {
+        let found = Folder::new().save("a.json", text.replace(' ', "\n")).text(&select(columns)).await;
+        assert_eq!(found, expected, "{text}");
+    }
+    for columns in ["", "(n DOUBLE)"] {
+        let message = Folder::new().save("a.json", "{\"n\":1.125}\n{\"n\":\"2,5\"}\n").error(&select(columns)).await;
+        assert!(message.contains("column n has numbers with a decimal point"), "{message}");
     }
 }
 

@@ -253,7 +253,7 @@ impl Dates {
 
     /// Values that would tell nothing new.
     pub fn pattern(&self) -> Option<String> {
-        let (mut patterns, year) = (Vec::new(), if self.has_far_years { "[0-9]{4}" } else { NEAR_YEAR });
+        let (mut patterns, year) = (Vec::new(), if self.has_far_years { "[1-9][0-9]{3}" } else { NEAR_YEAR });
         if self.has_iso {
             let fraction =
                 self.precision.filter(|&digits| digits > 0).map(|digits| format!(r"(?:\.[0-9]{{1,{digits}}})?"));

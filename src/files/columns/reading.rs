@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, StringBuilder, new_null_array};
-use arrow::compute::{CastOptions, cast_with_options};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, StringBuilder, new_null_array};
+use arrow::compute::{CastOptions, cast, cast_with_options, nullif};
 use arrow::datatypes::{DataType, Field, TimeUnit};
 use datafusion::common::Result;
 
@@ -210,7 +210,7 @@ impl Reading {
 
     /// `column` is text, or has the field's type already.
     pub fn convert(&self, column: &ArrayRef, given: &Given) -> Result<ArrayRef> {
-        let Some(texts) = column.as_string_opt::<i32>() else { return Ok(Arc::clone(column)) };
+        let Some(texts) = column.as_string_opt::<i32>() else { return without_null_values(column, given) };
         let mut respelled = StringBuilder::with_capacity(texts.len(), texts.value_data().len());
         texts.iter().for_each(|raw| respelled.append_option(raw.and_then(|raw| self.respell(raw, given))));
         let respelled = respelled.finish();
@@ -223,4 +223,15 @@ impl Reading {
             &CastOptions { safe: false, ..CastOptions::default() },
         )?)
     }
+}
+
+/// JSON has numbers that are not text, such as a -999 that stands for a missing one.
+fn without_null_values(column: &ArrayRef, given: &Given) -> Result<ArrayRef> {
+    if !given.has_null_values() || !column.data_type().is_numeric() {
+        return Ok(Arc::clone(column));
+    }
+    let is_null = |text: &str| {
+        given.is_null(text) || (text.contains('.') && given.is_null(text.trim_end_matches('0').trim_end_matches('.')))
+    };
+    Ok(nullif(column, &BooleanArray::from_unary(cast(column, &DataType::Utf8)?.as_string::<i32>(), is_null))?)
 }

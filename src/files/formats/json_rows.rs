@@ -38,12 +38,29 @@ struct Column {
     evidence: Evidence,
     /// Whether it has a value that is not in quotes.
     has_bare_values: bool,
+    has_bare_fractions: bool,
     /// The objects before the first that has it, and its place in that one.
     first_seen: (usize, Option<usize>),
 }
 
+impl Column {
+    /// Once decoded as text, a number's decimal point would be taken for the mark between thousands.
+    fn checked(&self, mut reading: Reading) -> Reading {
+        if self.has_bare_fractions && matches!(reading.spelling, Spelling::Number { separator: ',' }) {
+            let name = reading.field.name();
+            reading.ambiguity = Some(format!(
+                "column {name} has numbers with a decimal point beside quoted ones that are read with a decimal comma.\n\
+                 Keep it as text with 'format.text_columns', or set 'format.decimal_separator' to '.'"
+            ));
+        }
+        reading
+    }
+}
+
 pub struct JsonFindings<'a> {
     rules: &'a Rules,
+    /// If there are any, no other key is looked at.
+    declared: &'a Fields,
     /// Objects from which Arrow infers the same schema as from all.
     examples: Vec<Value>,
     schema: Schema,
@@ -52,8 +69,8 @@ pub struct JsonFindings<'a> {
 }
 
 impl<'a> JsonFindings<'a> {
-    pub fn new(rules: &'a Rules) -> Self {
-        Self { rules, examples: Vec::new(), schema: Schema::empty(), columns: HashMap::new(), objects: 0 }
+    pub fn new(rules: &'a Rules, declared: &'a Fields) -> Self {
+        Self { rules, declared, examples: Vec::new(), schema: Schema::empty(), columns: HashMap::new(), objects: 0 }
     }
 
     pub fn evidence(&self) -> Vec<Evidence> {
@@ -67,7 +84,7 @@ impl<'a> JsonFindings<'a> {
             if *field.data_type() != DataType::Utf8 && !habits.is_given_as_text(name) {
                 return self.as_decoded(field);
             }
-            let reading = habits.read(name, evidence, None);
+            let reading = self.columns[name].checked(habits.read(name, evidence, None));
             match &reading.spelling {
                 _ if *has_bare_values => Reading { is_plain: false, ..reading },
                 Spelling::Date(formats)
@@ -91,17 +108,17 @@ impl<'a> JsonFindings<'a> {
         let Some(column) = self.columns.get(field.name()).filter(|_| self.is_text(field.name())) else {
             return self.as_decoded(field);
         };
-        let reading = habits.read(field.name(), &column.evidence, Some(field));
+        let reading = column.checked(habits.read(field.name(), &column.evidence, Some(field)));
         Reading { is_plain: reading.is_plain && field.data_type().is_string() && !column.has_bare_values, ..reading }
     }
 
-    /// For a column without strings. Its numbers still go through text if they are to be text, or may stand for NULL.
+    /// For a column without strings. DataFusion's reader neither turns numbers into text, nor knows those that stand for NULL.
     fn as_decoded(&self, field: &Field) -> Reading {
-        let (own, is_text) = (field.data_type(), field.data_type().is_string());
+        let is_text = field.data_type().is_string();
         let has_bare_values = self.columns.get(field.name()).is_some_and(|column| column.has_bare_values);
-        let needs_text = has_bare_values && !own.is_nested() && (is_text || self.rules.given.has_null_values());
+        let is_plain = !(self.rules.given.has_null_values() || (is_text && has_bare_values));
         let spelling = if is_text { Spelling::Text { trims: false } } else { Spelling::Plain };
-        Reading { field: field.clone(), spelling, is_plain: !needs_text, ambiguity: None }
+        Reading { field: field.clone(), spelling, is_plain, ambiguity: None }
     }
 
     fn is_text(&self, name: &str) -> bool {
@@ -111,7 +128,7 @@ impl<'a> JsonFindings<'a> {
     /// The type in which Arrow decodes a column.
     pub fn raw_field(&self, reading: &Reading) -> Field {
         let name = reading.field.name();
-        if self.is_text(name) || !reading.is_plain {
+        if self.is_text(name) || reading.field.data_type().is_string() {
             Field::new(name, DataType::Utf8, true)
         } else {
             reading.field.clone()
@@ -183,7 +200,7 @@ impl Findings for JsonFindings<'_> {
         while objects.len() < rows {
             let start = block.text.len() - block.text[end..].trim_ascii_start().len();
             let place = || file.place(block, start);
-            let object = match values.next() {
+            let mut object = match values.next() {
                 None => {
                     end = block.text.len();
                     break;
@@ -200,16 +217,29 @@ impl Findings for JsonFindings<'_> {
                 }
             };
             end = from + values.byte_offset();
+            if !self.declared.is_empty() {
+                // Arrow's own spelling of bytes is hex.
+                let may_be_respelled = |own: &DataType| !own.is_nested() && !own.is_binary();
+                object.retain(|name, _| {
+                    self.declared.find(name).is_some_and(|(_, own)| may_be_respelled(own.data_type()))
+                });
+            }
             for (name, value) in &object {
                 let column = self.columns.entry(name.clone()).or_insert_with(|| {
                     let key = Value::from(name.as_str()).to_string();
                     let first_seen = (self.objects, memchr::memmem::find(&block.text[start..end], key.as_bytes()));
-                    Column { evidence: Evidence::new(self.rules), has_bare_values: false, first_seen }
+                    Column {
+                        evidence: Evidence::new(self.rules),
+                        has_bare_values: false,
+                        has_bare_fractions: false,
+                        first_seen,
+                    }
                 });
                 match value {
                     Value::String(text) => column.evidence.observe(text, self.rules, place),
                     Value::Number(_) | Value::Bool(_) => {
                         column.has_bare_values = true;
+                        column.has_bare_fractions |= value.is_f64();
                         column.evidence.observe(&value.to_string(), self.rules, place);
                     }
                     _ => {}
