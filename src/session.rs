@@ -5,15 +5,13 @@ use std::sync::Arc;
 use datafusion::catalog::TableFunction;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::optimizer::OptimizerRule;
 use datafusion::prelude::{DataFrame, SessionContext};
 
 use crate::optimizer::rule::PrefapRule;
 use crate::options::PrefapOptions;
 use crate::sql::asof::AsOfPlanner;
 use crate::sql::count_window::CountWindow;
-use crate::sql::decorrelation::Decorrelation;
-use crate::sql::row_filters::RowFilters;
+use crate::sql::logical_rules::install_logical_rules;
 use crate::sql::statement::parse_statement;
 use crate::sql::table_call::{CallPlanner, TableLookup};
 use crate::sql::watermark::WatermarkCall;
@@ -85,18 +83,7 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
                 Arc::new(AsOfPlanner) as _,
             ]);
         }
-        let rules = &mut self.optimizer().get_or_insert_default().rules;
-        let added: [(_, Arc<dyn OptimizerRule + Send + Sync>); 3] = [
-            ("decorrelate_predicate_subquery", Arc::new(Decorrelation::First)),
-            ("decorrelate_lateral_join", Arc::new(Decorrelation::Last)),
-            ("push_down_filter", Arc::new(RowFilters)),
-        ];
-        for (earlier, rule) in added {
-            let position = |name: &str| rules.iter().position(|rule| rule.name() == name);
-            if let (None, Some(earlier)) = (position(rule.name()), position(earlier)) {
-                rules.insert(earlier + 1, rule);
-            }
-        }
+        install_logical_rules(&mut self);
         PrefapRule::install(&mut self.physical_optimizers().get_or_insert_default().rules);
         self
     }
