@@ -29,7 +29,8 @@
 //! }
 //! ```
 //!
-//! `SET prefap.enabled = false` gives DataFusion's own plan again.
+//! `SET prefap.enabled = false` gives DataFusion's own plan again. `SET prefap.sql_times = true` compares
+//! times and intervals as PostgreSQL does, where DataFusion's answers differ.
 //!
 //! # Ways in
 //!
@@ -71,6 +72,8 @@ mod session;
 mod shape;
 mod side;
 mod sql;
+mod statement_planning;
+mod times;
 
 pub use arrow_api::arrow_join::ArrowJoin;
 pub use arrow_api::asof_join::{AsOfJoin, Direction};

@@ -24,6 +24,7 @@ use crate::algorithm::published::{Algorithm, Parameters};
 pub struct PrefapOptions {
     pub(crate) enabled: bool,
     pub(crate) fuse_aggregates: bool,
+    pub(crate) sql_times: bool,
     strategy: &'static str,
     partitions: usize,
     window_size: Option<usize>,
@@ -40,6 +41,7 @@ impl Default for PrefapOptions {
         Self {
             enabled: true,
             fuse_aggregates: true,
+            sql_times: false,
             strategy: "tuned",
             partitions: 10,
             window_size: None,
@@ -92,6 +94,7 @@ impl ExtensionOptions for PrefapOptions {
         match name {
             "enabled" => self.enabled = flag()?,
             "fuse_aggregates" => self.fuse_aggregates = flag()?,
+            "sql_times" => self.sql_times = flag()?,
             "strategy" => {
                 let known = STRATEGIES.into_iter().find(|strategy| strategy.eq_ignore_ascii_case(value));
                 self.strategy = known.ok_or_else(|| invalid(&format!("one of {}", STRATEGIES.join(", "))))?;
@@ -126,6 +129,7 @@ impl ExtensionOptions for PrefapOptions {
         vec![
             entry("enabled", &self.enabled, "Run inequality joins with Prefap"),
             entry("fuse_aggregates", &self.fuse_aggregates, "Aggregate over a join without producing its pairs"),
+            entry("sql_times", &self.sql_times, "Compare times and intervals as SQL does, where DataFusion does not"),
             entry("strategy", &self.strategy, "tuned, or a published algorithm: paper, ftj, cfs, obt or rbm"),
             entry("partitions", &self.partitions, "The published algorithms' number of partitions, p"),
             entry("window_size", &window_size, "The w of the paper's step 3; none means a side's rows"),

@@ -15,13 +15,15 @@ use crate::sql::logical_rules::install_logical_rules;
 use crate::sql::statement::parse_statement;
 use crate::sql::table_call::{CallPlanner, TableLookup};
 use crate::sql::watermark::WatermarkCall;
+use crate::statement_planning::plan_statement;
+use crate::times::time_rule::install_time_rule;
 
 /// Adds [`with_prefap`](Self::with_prefap) to [`SessionStateBuilder`].
 pub trait PrefapSessionStateBuilderExt: sealed::Sealed {
     /// Adds the optimizer rules, the `prefap.*` settings and the planners of Prefap's SQL, and leaves all else as it is.
     ///
-    /// Call it after `with_config`, `with_optimizer_rules` and `with_physical_optimizer_rules`, which replace
-    /// what the builder held before.
+    /// Call it after `with_config`, `with_analyzer_rules`, `with_optimizer_rules` and
+    /// `with_physical_optimizer_rules`, which replace what the builder held before.
     ///
     /// ```
     /// use datafusion::execution::SessionStateBuilder;
@@ -84,6 +86,7 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
             ]);
         }
         install_logical_rules(&mut self);
+        install_time_rule(&mut self);
         PrefapRule::install(&mut self.physical_optimizers().get_or_insert_default().rules);
         self
     }
@@ -94,7 +97,8 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
     }
 
     #[cfg(feature = "distributed")]
-    fn with_prefap_worker(self, headers: &tonic::codegen::http::HeaderMap) -> Result<Self> {
+    fn with_prefap_worker(mut self, headers: &tonic::codegen::http::HeaderMap) -> Result<Self> {
+        crate::times::time_rule::register_conversions(&mut self);
         crate::distributed::roles::worker(self, headers)
     }
 }
@@ -121,6 +125,8 @@ pub trait PrefapSessionContextExt: sealed::Sealed {
     fn enable_prefap(&self);
 
     /// As [`SessionContext::sql`], and also takes `ASOF JOIN`. Prefap has to be turned on first.
+    ///
+    /// With `prefap.sql_times`, it also takes `abs` and `-` of a difference of timestamps.
     ///
     /// ```
     /// use datafusion::prelude::SessionContext;
@@ -151,7 +157,7 @@ impl PrefapSessionContextExt for SessionContext {
 
     async fn prefap_sql(&self, sql: &str) -> Result<DataFrame> {
         let state = self.state();
-        self.execute_logical_plan(state.statement_to_plan(parse_statement(&state, sql)?).await?).await
+        self.execute_logical_plan(plan_statement(&state, parse_statement(&state, sql)?).await?).await
     }
 }
 

@@ -67,17 +67,6 @@ def clauses_of(on: Condition, left: _native.Query, right: _native.Query) -> list
     return clauses
 
 
-def spelled(clauses: list[Clause], left: _native.Query, right: _native.Query) -> str:
+def spelled(clauses: list[Clause]) -> str:
     """The condition in SQL, over the tables l and r."""
-
-    def operand(table: str, name: str, own_type: str, other_type: str) -> str:
-        # SQL would take nanoseconds, which end before the 9999-12-31 of an open range.
-        is_widened = own_type == "Date32" and other_type.startswith("Timestamp")
-        column = f"{table}.{quoted(name)}"
-        return f"arrow_cast({column}, {literal(other_type)})" if is_widened else column
-
-    def comparison(own: str, operator: str, other: str) -> str:
-        types = type_and_kind(left, "left", own)[0], type_and_kind(right, "right", other)[0]
-        return f"{operand('l', own, *types)} {operator} {operand('r', other, *types[::-1])}"
-
-    return " AND ".join(comparison(*clause) for clause in clauses)
+    return " AND ".join(f"l.{quoted(own)} {operator} r.{quoted(other)}" for own, operator, other in clauses)

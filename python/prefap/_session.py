@@ -121,8 +121,7 @@ class Session:
         columns += [("r", name, name + suffix if name in left_names else name) for name in right_names]
         check_distinct((alias for _, _, alias in columns), "suffix")
         selected = ", ".join(f"{table}.{quoted(name)} AS {quoted(alias)}" for table, name, alias in columns)
-        condition = spelled(clauses, tables["l"], tables["r"])
-        return Result(self._session.sql(f"SELECT {selected} FROM l {JOINS[how]} JOIN r ON {condition}", tables))
+        return Result(self._session.sql(f"SELECT {selected} FROM l {JOINS[how]} JOIN r ON {spelled(clauses)}", tables))
 
     def join_asof(
         self,
@@ -200,7 +199,7 @@ class Session:
                     tables[side] = self._session.sql(typed, {"t": tables[side]})
         # Planning refuses to compare by size a file's text that is mostly numbers.
         if texts := [clause for clause in clauses if type_and_kind(tables[0], "", clause[0])[1] == "text"]:
-            self._session.sql(f"SELECT 1 FROM l JOIN r ON {spelled(texts, *tables)}", dict(zip("lr", tables)))
+            self._session.sql(f"SELECT 1 FROM l JOIN r ON {spelled(texts)}", dict(zip("lr", tables)))
         return tables
 
     def _queries(self, *tables: Table) -> list[_native.Query]:

@@ -14,8 +14,8 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_prefap::{
-    ArrowJoin, AsOfJoin, Comparison, Direction, FileSession, JoinCondition, JoinType, PrefapSessionStateBuilderExt,
-    Tolerance,
+    ArrowJoin, AsOfJoin, Comparison, Direction, FileSession, JoinCondition, JoinType, PrefapOptions,
+    PrefapSessionStateBuilderExt, Tolerance,
 };
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -87,7 +87,8 @@ fn with_wide_codes(field: Field) -> Field {
 impl Session {
     #[new]
     fn new(threads: Option<NonZeroUsize>, memory_limit: Option<usize>) -> PyResult<Self> {
-        let config = SessionConfig::new().with_information_schema(true);
+        let config = SessionConfig::new().with_information_schema(true).with_option_extension(PrefapOptions::default());
+        let config = config.set_bool("prefap.sql_times", true);
         let config = threads.into_iter().fold(config, |config, threads| config.with_target_partitions(threads.get()));
         let runtime =
             memory_limit.into_iter().fold(RuntimeEnvBuilder::new(), |own, limit| own.with_memory_limit(limit, 1.0));

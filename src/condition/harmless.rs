@@ -10,6 +10,7 @@ use datafusion::physical_expr::expressions::{
 };
 
 use crate::expressions::is_inequality;
+use crate::times::conversions::{Conversion, is_interval, resolution};
 
 /// Whether `expression` is known never to raise an error. It may then run on rows
 /// that the stock plan would keep from it.
@@ -32,6 +33,8 @@ pub fn is_harmless(expression: &PhysicalExprRef, schema: &Schema) -> bool {
                 && matches!(binary.op(), Plus | Minus | Multiply | BitwiseAnd | BitwiseOr | BitwiseXor)
                 && is_plain_number(type_of(binary.left()))
                 && is_plain_number(type_of(binary.right()))
+    } else if let Some((Conversion::ToNanoseconds, time)) = Conversion::of_physical(expression) {
+        resolution(&type_of(time)).is_some() || is_interval(&type_of(time))
     } else {
         expression.is::<Column>()
             || expression.is::<Literal>()

@@ -15,6 +15,7 @@ use super::doubts::check_doubts;
 use super::factory::FileFactory;
 use super::locate::{check_is_local, forget_listings, is_path, missing};
 use crate::sql::statement::parse_statement;
+use crate::statement_planning::plan_statement;
 
 /// A session in which `FROM 'file'` and `CREATE EXTERNAL TABLE` read CSV and JSON as people save them.
 ///
@@ -77,12 +78,12 @@ impl FileSession {
         let state = self.context.state();
         forget_listings(&state);
         let statement = parse_statement(&state, sql)?;
-        let mut plan = state.statement_to_plan(statement.clone()).await;
+        let mut plan = plan_statement(&state, statement.clone()).await;
         let loose = plan.as_ref().ok().map(loose_ends).transpose()?;
         if plan.as_ref().map_or_else(is_about_a_column, |_| loose > Some(0))
             && let Some(renamed) = without_capitals(&self.context, statement.clone(), sql).await?
         {
-            let renamed = state.statement_to_plan(renamed).await;
+            let renamed = plan_statement(&state, renamed).await;
             if loose.is_none_or(|loose| renamed.as_ref().is_ok_and(|own| loose_ends(own).is_ok_and(|own| own < loose)))
             {
                 plan = renamed;

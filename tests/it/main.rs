@@ -34,6 +34,7 @@ mod streams;
 mod structure;
 mod subqueries;
 mod tables;
+mod times;
 #[cfg(feature = "cli")]
 mod whole_plans;
 #[cfg(feature = "cli")]

@@ -9,7 +9,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use datafusion::prelude::SessionConfig;
-use datafusion_prefap::{FileSession, PrefapSessionStateBuilderExt};
+use datafusion_prefap::{FileSession, PrefapOptions, PrefapSessionStateBuilderExt};
 use futures::TryStreamExt;
 
 use crate::args::{Args, Format};
@@ -30,8 +30,9 @@ pub struct Shell<'a> {
 
 impl<'a> Shell<'a> {
     pub fn new(args: &Args, runtime: Arc<RuntimeEnv>, spill_folders: &'a SpillFolders) -> Result<Self> {
+        let config = SessionConfig::from_env()?.with_option_extension(PrefapOptions::default());
         let builder = SessionStateBuilder::new()
-            .with_config(SessionConfig::from_env()?.with_information_schema(true))
+            .with_config(config.with_information_schema(true).set_bool("prefap.sql_times", true))
             .with_runtime_env(runtime)
             .with_default_features()
             .with_prefap();

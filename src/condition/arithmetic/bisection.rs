@@ -22,12 +22,10 @@ pub fn move_limits_inward(limited: &Limited) -> Option<(&Formula, Ends<i128>)> {
         return None;
     }
     let mut chain = vec![&limited.formula];
-    while let Some(operand) = monotone_operand(chain[chain.len() - 1]) {
-        let is_epoch = matches!(chain[chain.len() - 1].operation, Operation::Scale { scaling: Scaling::Epoch, .. });
+    let mut is_epoch = false;
+    while !is_epoch && let Some(operand) = monotone_operand(chain[chain.len() - 1]) {
+        is_epoch = matches!(chain[chain.len() - 1].operation, Operation::Scale { scaling: Scaling::Epoch, .. });
         chain.push(operand);
-        if is_epoch {
-            break;
-        }
     }
     let is_whole = |formula: &&Formula| {
         whole_range(&formula.data_type).is_some() && !matches!(formula.data_type, DataType::Interval(_))
@@ -62,7 +60,7 @@ pub fn move_limits_inward(limited: &Limited) -> Option<(&Formula, Ends<i128>)> {
     }
     // DataFusion's seconds of a duration fall once, between two and three seconds, where it starts to drop the fraction.
     let is_monotone_at = |end: i128| match inner.data_type {
-        DataType::Duration(unit) => {
+        DataType::Duration(unit) if is_epoch => {
             !(1_999_000_000..=3_000_000_000).contains(&(end.abs() * i128::from(nanoseconds_in(unit))))
         }
         _ => true,

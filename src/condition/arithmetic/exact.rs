@@ -248,6 +248,10 @@ impl Known {
         match formula.operation {
             Operation::Constant(span) if span.has_numbers() => Some(Self(Arc::clone(&formula.source), factor)),
             Operation::Term(term) => Some(Self(Arc::clone(&limited.terms[term].over_input), factor)),
+            // The nanoseconds of a time. Any other cast of a single side is part of its term.
+            Operation::Scale { factor: step, slack: 0.0, scaling: Scaling::Cast } => {
+                Self::of(&formula.operands[0], factor.checked_mul(step as i128)?, limited)
+            }
             _ => None,
         }
     }

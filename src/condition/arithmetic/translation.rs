@@ -19,6 +19,7 @@ use super::span::{Kind, Span};
 use crate::condition::scope::Scope;
 use crate::expressions::binary;
 use crate::side::Side;
+use crate::times::conversions::{Conversion, resolution};
 
 /// Deeper parts count as unknown, which keeps the recursion within the stack.
 const MAX_DEPTH: usize = 32;
@@ -58,6 +59,14 @@ impl<'a> Translator<'a> {
     fn parts(&mut self, source: &PhysicalExprRef, data_type: &DataType, kind: Kind) -> Option<Parts> {
         if let Some(literal) = source.downcast_ref::<Literal>() {
             return Some((Operation::Constant(spans_of(&literal.value().to_array().ok()?).ok()?.get(0)), Vec::new()));
+        }
+        // Also on a single side, so that the term is the time itself, whose keys are narrower.
+        if let Some((Conversion::ToNanoseconds, time)) = Conversion::of_physical(source)
+            && let Some(step) = resolution(&self.scope.type_of(time))
+            && let Some(parts) =
+                self.of(Operation::Scale { factor: step as f64, slack: 0.0, scaling: Scaling::Cast }, [time])
+        {
+            return Some(parts);
         }
         if let Some(side) = self.scope.side_of(source) {
             return Some((self.term(source, side, None)?, Vec::new()));
@@ -149,7 +158,8 @@ impl<'a> Translator<'a> {
         let source = self.scope.type_of(operand);
         let (factor, slack) = match (&source, target, kind_of(target)?) {
             (DataType::Duration(unit), DataType::Interval(_), _) => (nanoseconds_in(*unit).into(), 0.0),
-            (DataType::Duration(_) | DataType::Timestamp(..), DataType::Int64, _) => (1.0, 0.0),
+            (DataType::Duration(_) | DataType::Timestamp(..), DataType::Int64, _)
+            | (DataType::Int64, DataType::Duration(_), _) => (1.0, 0.0),
             (DataType::Date32, DataType::Int32 | DataType::Int64, _)
             | (DataType::Int32 | DataType::Int64, DataType::Date32, _) => (1.0, 0.0),
             // Arrow cuts off the high bits here, without an error.

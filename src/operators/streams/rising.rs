@@ -12,6 +12,7 @@ use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExprRef, PhysicalSortExpr};
 
 use crate::algorithm::encode::types::value_type;
+use crate::times::conversions::{Conversion, is_interval};
 
 /// Up to four days at the end of a month fall on one day of the next.
 const MONTH_SLACK: Duration = Duration::from_secs(5 * 24 * 3600);
@@ -38,6 +39,9 @@ pub fn rising(expression: &PhysicalExprRef, schema: &SchemaRef) -> Option<Rising
         let is_time_of_day = matches!(cast.cast_type(), DataType::Time32(_) | DataType::Time64(_));
         return rising(cast.expr(), schema)
             .filter(|_| is_counted(expression) && is_counted(cast.expr()) && !is_time_of_day);
+    }
+    if let Some((_, operand)) = Conversion::of_physical(expression) {
+        return rising(operand, schema).filter(|_| operand.data_type(schema).is_ok_and(|own| !is_interval(&own)));
     }
     if let Some(binary) = expression.downcast_ref::<BinaryExpr>() {
         let is_swapped = matches!(binary.op(), Operator::Plus | Operator::Multiply) && binary.left().is::<Literal>();

@@ -6,6 +6,7 @@ use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
 use crate::condition::alternative::Alternative;
 use crate::side::Side;
+use crate::times::conversions::Conversion;
 
 #[derive(Debug, Clone)]
 pub struct Best {
@@ -43,6 +44,7 @@ fn without_monotone_steps(expression: &PhysicalExprRef) -> &PhysicalExprRef {
     };
     let cast = expression.downcast_ref::<CastExpr>().map(CastExpr::expr);
     let inner = cast
+        .or_else(|| Conversion::of_physical(expression).map(|(_, operand)| operand))
         .or_else(|| expression.downcast_ref::<NegativeExpr>().map(NegativeExpr::arg))
         .or_else(|| expression.downcast_ref::<BinaryExpr>().filter(is_shift).map(BinaryExpr::left));
     inner.map_or(expression, without_monotone_steps)

@@ -1,0 +1,72 @@
+//! Plans a SQL statement, with what `prefap.sql_times` has to do before the analyzer runs.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, IntervalUnit};
+use datafusion::common::Result;
+use datafusion::common::tree_node::Transformed;
+use datafusion::config::ConfigOptions;
+use datafusion::execution::{FunctionRegistry, SessionState};
+use datafusion::logical_expr::{self, BinaryExpr, Expr, LogicalPlan, Operator, Prepare};
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
+use datafusion::sql::parser::Statement;
+
+use crate::options::PrefapOptions;
+use crate::sql::statement::visit_statement;
+use crate::times::gap_syntax::{GapPlanner, Negations, make_gaps_comparable, refuses_negated_gap};
+use crate::times::plan_nodes::{compared_operands, has_expression, rewrite_expressions};
+use crate::times::stand_ins::{StandIn, restore_function};
+use crate::times::time_rule::rewrite_times;
+
+/// As [`SessionState::statement_to_plan`]. The session's own functions and planners stay as they are.
+pub async fn plan_statement(state: &SessionState, mut statement: Statement) -> Result<LogicalPlan> {
+    if !PrefapOptions::of(state.config_options()).sql_times {
+        return state.statement_to_plan(statement).await;
+    }
+    let mut state = state.clone();
+    for stand_in in StandIn::all() {
+        if state.scalar_functions().get(stand_in.0.name()) == Some(&stand_in.0) {
+            state.register_udf(Arc::new(stand_in.into()))?;
+        }
+    }
+    state.register_expr_planner(Arc::new(GapPlanner))?;
+    let mut plan = state.statement_to_plan(statement.clone()).await;
+    if plan.as_ref().is_err_and(refuses_negated_gap) {
+        visit_statement(&mut statement, &mut Negations);
+        plan = state.statement_to_plan(statement).await;
+    }
+    let mut plan = plan?.transform_up_with_subqueries(finish_node)?.data;
+    if let LogicalPlan::Statement(logical_expr::Statement::Prepare(prepare)) = &mut plan {
+        rewrite_prepared(prepare, state.config_options());
+    }
+    Ok(plan)
+}
+
+/// Takes the stand-ins out again, and mends the comparisons that the SQL planner does not show to [`GapPlanner`].
+fn finish_node(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let needs_work = |part: &Expr| match part {
+        Expr::BinaryExpr(BinaryExpr { op, .. }) => matches!(op, Operator::IsDistinctFrom | Operator::IsNotDistinctFrom),
+        Expr::Between(_) | Expr::InList(_) | Expr::Case(_) => true,
+        _ => StandIn::called_by(part).is_some(),
+    };
+    if !has_expression(&node, needs_work)? {
+        return Ok(Transformed::no(node));
+    }
+    rewrite_expressions(node, |part, schema| {
+        Ok(restore_function(part, schema) || make_gaps_comparable(compared_operands(part), schema)?)
+    })
+}
+
+/// `PREPARE` folds constants before any analyzer rule has run, and so would compare intervals DataFusion's way.
+fn rewrite_prepared(prepare: &mut Prepare, config: &ConfigOptions) {
+    // Parameters without a type can make coercion fail. `EXECUTE` runs the rule in any case.
+    let coerced = TypeCoercion::new().analyze(prepare.input.as_ref().clone(), config);
+    if let Ok(Transformed { data, transformed: true, .. }) = coerced.and_then(|plan| rewrite_times(plan, config)) {
+        prepare.input = Arc::new(data);
+    }
+    // In `a - b <= $1`, the parameter is taken for a duration, to which an interval with days cannot be cast.
+    for field in prepare.fields.iter_mut().filter(|field| matches!(field.data_type(), DataType::Duration(_))) {
+        Arc::make_mut(field).set_data_type(DataType::Interval(IntervalUnit::MonthDayNano));
+    }
+}

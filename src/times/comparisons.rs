@@ -1,0 +1,170 @@
+//! Has everything that compares times compare their nanoseconds: operators, functions, join keys and orders.
+
+use arrow::datatypes::DataType;
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{Result, ScalarValue};
+use datafusion::functions::core::{greatest, least, nullif};
+use datafusion::functions::datetime::date_part;
+use datafusion::functions_aggregate::first_last::first_value_udaf;
+use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
+use datafusion::logical_expr::expr::{AggregateFunction, InSubquery, SetComparison, WindowFunctionParams};
+use datafusion::logical_expr::{
+    Case, Distinct, Expr, LogicalPlan, SortExpr, Subquery, WindowFrameBound, WindowFrameUnits, cast, lit,
+};
+
+use super::conversions::{SECOND, from_nanoseconds, is_interval, resolution};
+use super::nanoseconds::{Converter, calls, choices, constant};
+use super::plan_nodes::{compared_operands, has_expression, input_schema, is_comparison, rewrite_expressions};
+
+/// Rewrites one node of a plan whose types are coerced. Its columns keep their names and types.
+pub fn compare_nanoseconds(mut node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let has_new_keys = convert_keys(&mut node)?;
+    if !has_expression(&node, may_compare)? {
+        return Ok(Transformed::new_transformed(node, has_new_keys));
+    }
+    let may_reorder_windows = may_reorder_windows(&node);
+    let rewritten = rewrite_expressions(node, |expression, schema| {
+        let converter = Converter::new(schema);
+        Ok(match expression {
+            Expr::InSubquery(InSubquery { expr, subquery, .. })
+            | Expr::SetComparison(SetComparison { expr, subquery, .. }) => convert_set(expr, subquery, converter),
+            Expr::AggregateFunction(aggregate) => convert_aggregate(aggregate, converter),
+            Expr::WindowFunction(window) => {
+                may_reorder_windows && convert_order(&mut window.params.order_by, converter)
+            }
+            Expr::ScalarFunction(_) => {
+                let replacement = picked_value(expression, converter)?.or_else(|| epoch(expression, converter));
+                replacement.map(|replacement| *expression = replacement).is_some()
+            }
+            _ => convert_operands(compared_operands(expression), converter),
+        })
+    })?;
+    Ok(Transformed::new_transformed(rewritten.data, rewritten.transformed || has_new_keys))
+}
+
+fn may_compare(expression: &Expr) -> bool {
+    match expression {
+        Expr::BinaryExpr(binary) => is_comparison(binary.op),
+        Expr::Column(_) | Expr::Literal(..) | Expr::Alias(_) | Expr::Cast(_) => false,
+        _ => true,
+    }
+}
+
+/// For the keys that a node itself compares or sorts by.
+fn convert_keys(node: &mut LogicalPlan) -> Result<bool> {
+    if !matches!(node, LogicalPlan::Join(_) | LogicalPlan::Sort(_) | LogicalPlan::Distinct(_)) {
+        return Ok(false);
+    }
+    let schema = input_schema(node)?;
+    let converter = Converter::new(&schema);
+    Ok(match node {
+        LogicalPlan::Join(join) => {
+            join.on.iter_mut().fold(false, |any, (left, right)| any | convert_operands(vec![left, right], converter))
+        }
+        LogicalPlan::Sort(sort) => convert_order(&mut sort.expr, converter),
+        // The order has to start with the distinct values as they are.
+        LogicalPlan::Distinct(Distinct::On(distinct)) => {
+            let order = distinct.sort_expr.as_mut().and_then(|order| order.get_mut(distinct.on_expr.len()..));
+            order.is_some_and(|order| convert_order(order, converter))
+        }
+        _ => false,
+    })
+}
+
+fn convert_operands(operands: Vec<&mut Expr>, converter: Converter) -> bool {
+    let times: Vec<&Expr> = operands.iter().map(|operand| &**operand).collect();
+    let Some(converted) = converter.all_if_needed(&times) else { return false };
+    operands.into_iter().zip(converted).for_each(|(operand, nanoseconds)| *operand = nanoseconds);
+    true
+}
+
+fn convert_order(order: &mut [SortExpr], converter: Converter) -> bool {
+    order.iter_mut().fold(false, |any, key| any | convert_operands(vec![&mut key.expr], converter))
+}
+
+/// For `IN`, `ANY` and `ALL`.
+fn convert_set(time: &mut Expr, set: &mut Subquery, converter: Converter) -> bool {
+    let Some(converted) = converter.subquery(set, converter.if_needed(time).is_some()) else { return false };
+    (*time, *set) = (converter.convert(time), converted);
+    true
+}
+
+/// The functions of a window node share one order, and the offsets of a `RANGE` are in that order's type.
+fn may_reorder_windows(node: &LogicalPlan) -> bool {
+    fn parameters(function: &Expr) -> Option<&WindowFunctionParams> {
+        match function {
+            Expr::Alias(alias) => parameters(&alias.expr),
+            Expr::WindowFunction(window) => Some(&window.params),
+            _ => None,
+        }
+    }
+    let LogicalPlan::Window(window) = node else { return false };
+    let all: Vec<_> = window.window_expr.iter().filter_map(parameters).collect();
+    let is_offset = |bound: &WindowFrameBound| !bound.is_unbounded() && *bound != WindowFrameBound::CurrentRow;
+    all.iter().all(|WindowFunctionParams { order_by, window_frame: frame, .. }| {
+        let has_offset = is_offset(&frame.start_bound) || is_offset(&frame.end_bound);
+        *order_by == all[0].order_by && !(frame.units == WindowFrameUnits::Range && has_offset)
+    })
+}
+
+/// The `min` or `max` of intervals is the first of them in order of length.
+fn convert_aggregate(AggregateFunction { func, params }: &mut AggregateFunction, converter: Converter) -> bool {
+    if let [interval] = &params.args[..]
+        && (*func == min_udaf() || *func == max_udaf())
+        && is_interval(&converter.type_of(interval))
+    {
+        params.order_by = vec![converter.convert(interval).sort(*func == min_udaf(), false)];
+        (*func, params.distinct) = (first_value_udaf(), false);
+        return true;
+    }
+    // In these two cases, the order has to be that of the argument as it is.
+    !params.distinct && !func.supports_within_group_clause() && convert_order(&mut params.order_by, converter)
+}
+
+/// For a `greatest`, `least` or `nullif` whose result is wanted as a time.
+fn picked_value(call: &Expr, converter: Converter) -> Result<Option<Expr>> {
+    let Some(function) = [greatest(), least(), nullif()].into_iter().find(|own| calls(call, own)) else {
+        return Ok(None);
+    };
+    let (values, data_type) = (choices(call), converter.type_of(call));
+    let Some(lengths) = converter.all_if_needed(&values) else { return Ok(None) };
+    if !is_interval(&data_type) {
+        return from_nanoseconds(function.call(lengths), &data_type).map(Some);
+    }
+    // An interval cannot be made from its length, so the length only says which operand to return.
+    let branch = |when: &Expr, then: &Expr| (Box::new(when.clone()), Box::new(then.clone()));
+    let (base, branches) = match &lengths[..] {
+        [own, other] if function == nullif() => {
+            (own.clone(), vec![branch(other, &lit(ScalarValue::try_from(&data_type)?))])
+        }
+        [_, others @ ..] if !others.is_empty() => {
+            let branches = others.iter().zip(&values[1..]).map(|(length, value)| branch(length, value)).collect();
+            (function.call(lengths.clone()), branches)
+        }
+        _ => return Ok(None),
+    };
+    Ok(Some(Expr::Case(Case::new(Some(Box::new(base)), branches, Some(Box::new(values[0].clone()))))))
+}
+
+/// For the `epoch` of a duration, whose fraction DataFusion drops, or of an interval, whose years it cuts short.
+fn epoch(call: &Expr, converter: Converter) -> Option<Expr> {
+    /// Here alone, SQL gives a year 365.25 days and not 360.
+    const FURTHER_SECONDS_OF_A_YEAR: f64 = 5.25 * 86_400.0;
+    let Expr::ScalarFunction(function) = call else { return None };
+    let [part, gap] = &function.args[..] else { return None };
+    if !calls(call, &date_part())
+        || !constant(part)?.try_as_str()??.trim_matches(['\'', '"']).eq_ignore_ascii_case("epoch")
+    {
+        return None;
+    }
+    let seconds = |steps, step: i64| cast(steps, DataType::Float64) / lit((SECOND / step) as f64);
+    match (converter.type_of(gap), converter.if_needed(gap)) {
+        (DataType::Duration(_), Some(nanoseconds)) => Some(seconds(nanoseconds, 1)),
+        (own @ DataType::Duration(_), None) => Some(seconds(cast(gap.clone(), DataType::Int64), resolution(&own)?)),
+        (DataType::Interval(_), Some(nanoseconds)) => {
+            let years = cast(date_part().call(vec![lit("year"), gap.clone()]), DataType::Float64);
+            Some(seconds(nanoseconds, 1) + years * lit(FURTHER_SECONDS_OF_A_YEAR))
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,135 @@
+//! Gives one operand of a comparison of nanoseconds its own type back, by making the other a limit in that type.
+//!
+//! A scan can then skip row groups by that operand, and a join has keys of 64 bits. With `t` in seconds:
+//!
+//! ```text
+//! ns(t) <  ns(10:00:00.5)   becomes  t <= 10:00:00
+//! ns(t) >= ns(10:00:00.5)   becomes  t >= 10:00:01
+//! ns(t) =  ns(10:00:00.5)   becomes  t =  NULL
+//! ```
+//!
+//! A limit beyond the type's range is the type's last value, or NULL if no value satisfies it.
+//! NULL then stands for false, so this is only for the conditions of filters and joins.
+
+use std::collections::{HashMap, HashSet};
+
+use arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, Result};
+use datafusion::logical_expr::{Between, BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, binary_expr};
+
+use super::conversions::{Conversion, limit, resolution};
+use super::plan_nodes::input_schema;
+use crate::expressions::is_inequality;
+
+/// Rewrites the condition of `node`, if it has one.
+pub fn restore_types(mut node: LogicalPlan) -> Result<LogicalPlan> {
+    let schema = input_schema(&node)?;
+    let predicates = match &mut node {
+        LogicalPlan::Filter(filter) => std::slice::from_mut(&mut filter.predicate),
+        LogicalPlan::Join(join) => join.filter.as_mut_slice(),
+        LogicalPlan::TableScan(scan) => &mut scan.filters[..],
+        _ => &mut [],
+    };
+    for predicate in predicates {
+        let split = map_tests(std::mem::take(predicate), |test| Ok(without_between(test)))?;
+        let mut uses = HashMap::new();
+        split.apply(|part| {
+            if let Some(time) = Conversion::ToNanoseconds.operand(part) {
+                *uses.entry(time.clone()).or_default() += 1;
+            }
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        let restorer = Restorer { schema: &schema, uses };
+        *predicate = map_tests(split, |test| Ok(restorer.restore(&test)?.unwrap_or(test)))?;
+    }
+    Ok(node)
+}
+
+/// Maps the largest parts of `predicate` in which NULL has the same effect as false.
+fn map_tests(predicate: Expr, change: impl Fn(Expr) -> Result<Expr>) -> Result<Expr> {
+    let mapped = predicate.transform_down(|part| match part {
+        Expr::BinaryExpr(BinaryExpr { op: Operator::And | Operator::Or, .. }) | Expr::IsTrue(_) => {
+            Ok(Transformed::no(part))
+        }
+        _ => Ok(Transformed::new(change(part)?, true, TreeNodeRecursion::Jump)),
+    });
+    Ok(mapped?.data)
+}
+
+fn without_between(test: Expr) -> Expr {
+    let is_converted = |own: &Expr| Conversion::ToNanoseconds.operand(own).is_some();
+    match test {
+        Expr::Between(Between { expr, negated, low, high })
+            if !expr.is_volatile() && [&expr, &low, &high].into_iter().any(|own| is_converted(own)) =>
+        {
+            match negated {
+                false => expr.clone().gt_eq(*low).and(expr.lt_eq(*high)),
+                true => (*expr).clone().lt(*low).or((*expr).gt(*high)),
+            }
+        }
+        other => other,
+    }
+}
+
+struct Restorer<'a> {
+    schema: &'a DFSchema,
+    /// How often the predicate converts each time.
+    uses: HashMap<Expr, usize>,
+}
+
+impl Restorer<'_> {
+    fn restore(&self, test: &Expr) -> Result<Option<Expr>> {
+        match test {
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) if is_inequality(*op) || *op == Operator::Eq => {
+                self.comparison(left, *op, right)
+            }
+            Expr::InList(list) if !list.negated && list.list.iter().all(|item| tables_read(item) == 0) => {
+                let Some((time, data_type)) = self.time_in(&list.expr) else { return Ok(None) };
+                let items = list.list.iter().map(|item| limit(item.clone(), &data_type, Operator::Eq));
+                Ok(Some(time.clone().in_list(items.collect::<Result<_>>()?, false)))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    fn comparison(&self, left: &Expr, operator: Operator, right: &Expr) -> Result<Option<Expr>> {
+        // A limit hides its operand from a join's analysis, and the order of an equality's keys from DataFusion.
+        // But DataFusion decorrelates an aggregate only if the equality with the outer row has a plain column.
+        let may_be_limit = |own: &Expr| tables_read(own) <= 1 && (operator != Operator::Eq || !own.any_column_refs());
+        let turns = [(right, operator.swap(), left), (left, Some(operator), right)];
+        let candidates = turns
+            .into_iter()
+            .filter_map(|(own, operator, other)| may_be_limit(other).then_some((self.time_in(own)?, operator?, other)));
+        // The value in the middle of a band should stay one key.
+        let best = candidates
+            .max_by_key(|((time, data_type), ..)| (self.uses.get(*time), std::cmp::Reverse(resolution(data_type))));
+        let Some(((time, data_type), operator, other)) = best else { return Ok(None) };
+        let inclusive = match operator {
+            Operator::Lt => Operator::LtEq,
+            Operator::Gt => Operator::GtEq,
+            other => other,
+        };
+        Ok(Some(binary_expr(time.clone(), inclusive, limit(other.clone(), &data_type, operator)?)))
+    }
+
+    /// The time that `nanoseconds` is converted from, if that varies and its type has limits.
+    fn time_in<'e>(&self, nanoseconds: &'e Expr) -> Option<(&'e Expr, DataType)> {
+        let time = Conversion::ToNanoseconds.operand(nanoseconds).filter(|time| tables_read(time) > 0)?;
+        let data_type = time.get_type(self.schema).ok()?;
+        matches!(data_type, DataType::Date32 | DataType::Timestamp(..) | DataType::Duration(_))
+            .then_some((time, data_type))
+    }
+}
+
+/// A column without a qualifier counts as a table of its own.
+fn tables_read(expression: &Expr) -> usize {
+    let mut tables = HashSet::new();
+    let _ = expression.apply(|part| {
+        if let Expr::Column(column) | Expr::OuterReferenceColumn(_, column) = part {
+            tables.insert(column.relation.as_ref().ok_or(&column.name));
+        }
+        Ok(TreeNodeRecursion::Continue)
+    });
+    tables.len()
+}
