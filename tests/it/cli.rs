@@ -103,6 +103,35 @@ fn scripts_run_as_people_save_them() {
 }
 
 #[test]
+fn a_semicolon_ends_a_statement_only_outside_strings_names_and_comments() {
+    let (mut script, mut expected) = (String::new(), String::new());
+    for (select, value) in [
+        ("'it''s;\n;' AS v", "\"it's;\n;\""),
+        (r"'a;\' AS v", r"a;\"),
+        (r"E'b'';\';' AS v", "b';';"),
+        ("$$c;'$$ AS v", "c;'"),
+        ("$tag$d;$$;\n$tag$ AS v", "\"d;$$;\n\""),
+        ("'é;' /* ; /* ' */\n ; */ AS v -- ;'\n", "é;"),
+        ("a$b$ AS v FROM (SELECT 1 AS a$b$)", "1"),
+        ("\"e;\"\"'\" + `f;'` AS v FROM (SELECT 1 AS \"e;\"\"'\", 2 AS `f;'`)", "3"),
+        (r"CASE WHEN false THEN '' ELSE'g;\' END AS v", r"g;\"),
+    ] {
+        script += &format!("SELECT {select};");
+        expected += &format!("v\n{value}\n");
+    }
+    assert_eq!(csv(&script), expected);
+    assert_eq!(with_input(&["--format", "csv"], script.as_bytes()).stdout, expected.as_bytes());
+}
+
+/// Starting over at each semicolon or line would take hours.
+#[test]
+fn a_statement_with_many_semicolons_is_read_once() {
+    let lines = "X11; Linux\n".repeat(100_000);
+    let script = format!("/* {lines} */ SELECT length('{lines}') AS n;");
+    assert_eq!(with_input(&["--format", "csv"], script.as_bytes()).stdout, b"n\n1100000\n");
+}
+
+#[test]
 fn timing_follows_each_statement() {
     let output = with_input(&["--timing", "-c", "SET prefap.enabled = true; SELECT 1"], b"");
     let lines: Vec<_> = std::str::from_utf8(&output.stderr).unwrap().lines().collect();

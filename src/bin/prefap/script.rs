@@ -3,8 +3,6 @@
 use std::path::Path;
 
 use datafusion::common::{Result, exec_datafusion_err};
-use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
 const BYTE_ORDER_MARK: char = '\u{feff}';
 
@@ -25,46 +23,125 @@ pub fn is_quit(line: &str) -> bool {
     ["\\q", "quit", "exit"].iter().any(|word| line.trim().trim_end_matches(';').eq_ignore_ascii_case(word))
 }
 
-/// SQL text that may arrive in pieces.
+/// SQL text that may arrive a line at a time.
+///
+/// Each character is looked at once. sqlparser's tokenizer cannot go on in the middle of a string or a
+/// comment, so this follows the rules of its generic dialect for where those start and end.
 #[derive(Debug, Default)]
 pub struct Script {
     text: String,
     /// Where the next statement starts.
     start: usize,
+    /// How far the text has been searched for that statement's semicolon.
+    scanned: usize,
+    /// What is open at `scanned`.
+    context: Context,
+    /// Whether the statement has more than white space and comments so far.
+    has_code: bool,
+}
+
+#[derive(Debug, Default)]
+enum Context {
+    #[default]
+    Code,
+    LineComment,
+    BlockComment {
+        depth: usize,
+    },
+    /// A string or a quoted name.
+    Quoted {
+        end: String,
+        has_backslash_escapes: bool,
+    },
 }
 
 impl Script {
     pub fn push(&mut self, text: &str) {
-        self.text.drain(..std::mem::take(&mut self.start));
+        self.text.drain(..self.start);
+        self.scanned -= std::mem::take(&mut self.start);
         self.text.push_str(text.trim_start_matches(BYTE_ORDER_MARK));
     }
 
     /// The next statement that has its semicolon.
     pub fn next_statement(&mut self) -> Option<String> {
-        loop {
-            let rest = &self.text[self.start..];
-            // A semicolon in a string, a quoted name or a comment does not come out as a token.
-            let mut prefixes = rest.match_indices(';').map(|(position, _)| &rest[..=position]);
-            let statement =
-                prefixes.find(|prefix| tokens(prefix).is_some_and(|tokens| tokens.contains(&Token::SemiColon)))?;
-            self.start += statement.len();
-            if !is_blank(statement) {
-                return Some(statement.trim().to_owned());
+        while let Some(next) = self.text[self.scanned..].chars().next() {
+            let (rest, was_code) = (&self.text[self.scanned..], matches!(self.context, Context::Code));
+            self.scanned += self.context.advance(next, rest);
+            if was_code && next == ';' {
+                let start = std::mem::replace(&mut self.start, self.scanned);
+                if std::mem::take(&mut self.has_code) {
+                    return Some(self.text[start..self.scanned].trim().to_owned());
+                }
+            } else if was_code && !next.is_whitespace() {
+                self.has_code |= !matches!(self.context, Context::LineComment | Context::BlockComment { .. });
             }
         }
+        None
     }
 
-    /// What follows the last semicolon, unless it is blank.
+    /// What follows the last statement, unless it is blank.
     pub fn rest(&self) -> Option<&str> {
-        Some(self.text[self.start..].trim()).filter(|rest| !is_blank(rest))
+        let is_unfinished = self.has_code || matches!(self.context, Context::BlockComment { .. });
+        is_unfinished.then(|| self.text[self.start..].trim())
     }
 }
 
-fn tokens(sql: &str) -> Option<Vec<Token>> {
-    Tokenizer::new(&GenericDialect {}, sql).tokenize().ok()
+impl Context {
+    /// Moves past the start of `text`, which is `first`. Returns the number of bytes taken.
+    fn advance(&mut self, first: char, text: &str) -> usize {
+        let (length, next) = match self {
+            Self::Code => token(first, text),
+            Self::LineComment if first == '\n' => (1, Self::Code),
+            Self::BlockComment { depth } if text.starts_with("/*") => (2, Self::BlockComment { depth: *depth + 1 }),
+            Self::BlockComment { depth: 1 } if text.starts_with("*/") => (2, Self::Code),
+            Self::BlockComment { depth } if text.starts_with("*/") => (2, Self::BlockComment { depth: *depth - 1 }),
+            Self::Quoted { has_backslash_escapes: true, .. } if first == '\\' => {
+                return text.chars().take(2).map(char::len_utf8).sum();
+            }
+            // A doubled quote stands for itself.
+            Self::Quoted { end, .. } if end.len() == 1 && text.starts_with(&**end) && text[1..].starts_with(first) => {
+                return 2;
+            }
+            Self::Quoted { end, .. } if text.starts_with(&**end) => (end.len(), Self::Code),
+            _ => return first.len_utf8(),
+        };
+        *self = next;
+        length
+    }
 }
 
-fn is_blank(sql: &str) -> bool {
-    tokens(sql)
-        .is_some_and(|tokens| tokens.iter().all(|token| matches!(token, Token::Whitespace(_) | Token::SemiColon)))
+/// The length of the word, symbol or opening delimiter that `code` starts with, and what that opens.
+fn token(first: char, code: &str) -> (usize, Context) {
+    let quoted = |end: &str| Context::Quoted { end: end.to_owned(), has_backslash_escapes: false };
+    let length_of = |text: &str, belongs: fn(char) -> bool| text.find(|own| !belongs(own)).unwrap_or(text.len());
+    match first {
+        '-' if code.starts_with("--") => (2, Context::LineComment),
+        '/' if code.starts_with("/*") => (2, Context::BlockComment { depth: 1 }),
+        '\'' | '"' | '`' => (1, quoted(&code[..1])),
+        // `$tag$` opens a string, and `$1` is a parameter.
+        '$' => match 1 + length_of(&code[1..], |own| own.is_alphanumeric() || own == '_') {
+            end if code[end..].starts_with('$') => (end + 1, quoted(&code[..=end])),
+            end => (end, Context::Code),
+        },
+        _ if first.is_alphabetic() || first == '_' => {
+            let length = length_of(code, |own| own.is_alphabetic() || own.is_ascii_digit() || "_$@#".contains(own));
+            let (word, rest) = code.split_at(length);
+            let mut after = rest.chars();
+            // Some letters before a quote change how the string ends.
+            match (word, after.next(), after.next()) {
+                ("e" | "E" | "x" | "X", Some('\''), _) => {
+                    (length + 1, Context::Quoted { end: "'".to_owned(), has_backslash_escapes: true })
+                }
+                ("r" | "R", ..) if rest.starts_with("'''") || rest.starts_with("\"\"\"") => {
+                    (length + 3, quoted(&rest[..3]))
+                }
+                ("q" | "Q" | "nq" | "nQ" | "Nq" | "NQ", Some('\''), Some(open)) => {
+                    let close = "([{<".find(open).and_then(|bracket| ")]}>".chars().nth(bracket)).unwrap_or(open);
+                    (length + 1 + open.len_utf8(), quoted(&format!("{close}'")))
+                }
+                _ => (length, Context::Code),
+            }
+        }
+        _ => (first.len_utf8(), Context::Code),
+    }
 }
