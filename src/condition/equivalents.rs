@@ -12,7 +12,7 @@ use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr, conjunction
 
 use super::arithmetic::translation::branches_of;
 use super::scope::{Reads, Scope};
-use crate::algorithm::encode::types::value_type;
+use crate::algorithm::encode::types::{is_key_type, is_ordered_type, value_type};
 use crate::expressions::{binary, is_inequality};
 
 /// Longer lists could not get a search for each value anyway.
@@ -49,7 +49,12 @@ fn compare_extreme(
     let call = extreme.downcast_ref::<ScalarFunctionExpr>().filter(|_| scope.reads(extreme) == Reads::Both)?;
     let is_greatest = *call.fun() == *greatest();
     let has_one_type = call.args().iter().all(|value| scope.type_of(value) == *call.return_type());
-    if !(is_greatest || *call.fun() == *least()) || !has_one_type || call.args().len() > MAX_OPERANDS {
+    // Inside a tuple, `greatest` puts NULL first, as `<` does, but `least` puts it last.
+    let orders_like_comparison = match is_greatest {
+        true => is_ordered_type(call.return_type()),
+        false => *call.fun() == *least() && is_key_type(call.return_type()),
+    };
+    if !orders_like_comparison || !has_one_type || call.args().len() > MAX_OPERANDS {
         return None;
     }
     let compare = |value: &PhysicalExprRef| binary(value, operator, limit);

@@ -216,3 +216,25 @@ async fn a_difference_of_timestamps_is_less_than_any_interval_with_days() {
     };
     assert!(count("1 day").await[0].starts_with("2500 ") && !count("24 hours").await[0].starts_with("2500 "));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn least_and_greatest_order_every_type_as_datafusion_does() {
+    let types = key_types();
+    for (case, mut rng) in seeds(2 * types.len()) {
+        let key_type = &types[case / 2 % types.len()];
+        let tables = ["r", "s"].map(|name| random_table(&mut rng, name, key_type, 0, 50));
+        for value in ["_.a", pick(&mut rng, &["(_.g, _.a)", "[_.g, nullif(_.id % 3, 0)]"])] {
+            let (function, operator) = (["least", "greatest"][case % 2], pick(&mut rng, &OPERATORS));
+            let (r, s, limit) = (value.replace("_.", "r."), value.replace("_.", "s."), value.replace("_.a", "_.b"));
+            let on = format!("{function}({r}, {s}) {operator} {}", limit.replace("_.", pick(&mut rng, &["r.", "s."])));
+            Setup::default().check(&tables, &format!("SELECT r.id, s.id FROM r JOIN s ON {on}")).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn least_puts_a_null_field_last_although_a_comparison_puts_it_first() {
+    let tables = ["r", "s"].map(|name| table(name, vec![("a", integers([1; 40]))]));
+    let sql = "SELECT count(*) FROM r JOIN s ON least((r.a, nullif(r.a, 1)), (s.a, s.a + 8)) < (r.a, r.a + 4)";
+    assert_eq!(Setup::default().check(&tables, sql).await.rows(), ["0"]);
+}
