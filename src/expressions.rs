@@ -1,6 +1,6 @@
 //! Builds and evaluates physical expressions, and moves them between schemas.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, UInt32Array, new_null_array};
@@ -21,6 +21,9 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use crate::algorithm::encode::types::is_key_type;
 use crate::shape::Shape;
 use crate::side::Side;
+
+/// Far more than a hand-written expression has, and still few enough to analyze and evaluate.
+const MAX_INLINED_NODES: usize = 512;
 
 /// An expression over a joined row, with just the columns that it reads.
 #[derive(Debug, Clone)]
@@ -52,9 +55,37 @@ impl RowExpr {
     }
 }
 
-/// An expression over the output of `projection`, as one over its input.
-pub fn through_projection(expression: &PhysicalExprRef, projection: &ProjectionExec) -> Result<PhysicalExprRef> {
-    map_columns(expression, |column| Arc::clone(&projection.expr()[column.index()].expr))
+/// An expression over the output of `projection`, as one over its input. `None` if it would be too large to [`inline`].
+pub fn through_projection(expression: &PhysicalExprRef, projection: &ProjectionExec) -> Option<PhysicalExprRef> {
+    inline(expression, |column| &projection.expr()[column].expr)
+}
+
+/// Replaces each column of `expression` with its `definition`, given the column's index.
+///
+/// A column that is read twice gets two copies of its definition. Through a stack of `x + x AS x` the expression
+/// would double at every level, so this gives `None` once such copies take it past [`MAX_INLINED_NODES`].
+pub fn inline<'a>(
+    expression: &PhysicalExprRef,
+    definition: impl Fn(usize) -> &'a PhysicalExprRef,
+) -> Option<PhysicalExprRef> {
+    let (mut nodes, mut has_copies, mut sizes) = (0, false, HashMap::new());
+    for node in nodes_of(expression) {
+        let Some(column) = node.downcast_ref::<Column>().map(Column::index) else {
+            nodes += 1;
+            continue;
+        };
+        has_copies |= sizes.get(&column).is_some_and(|&size| size > 1);
+        nodes += *sizes.entry(column).or_insert_with(|| nodes_of(definition(column)).count());
+    }
+    if has_copies && nodes > MAX_INLINED_NODES {
+        return None;
+    }
+    map_columns(expression, |column| Arc::clone(definition(column.index()))).ok()
+}
+
+fn nodes_of(expression: &PhysicalExprRef) -> impl Iterator<Item = &PhysicalExprRef> {
+    let mut unvisited = vec![expression];
+    std::iter::from_fn(move || unvisited.pop().inspect(|&node| unvisited.extend(node.children())))
 }
 
 /// An expression over the output of `filter`, as one over its input.

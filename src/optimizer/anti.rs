@@ -34,10 +34,11 @@ fn with_pairs_only_where(plan: &Plan, test: &PhysicalExprRef) -> Result<Option<P
         return Ok(narrowed(join, test).map(|join| Arc::new(PrefapJoinExec::new(join)) as Plan));
     }
     let test = match plan.downcast_ref::<ProjectionExec>() {
-        Some(projection) => through_projection(test, projection)?,
-        None if plan.is::<RepartitionExec>() => Arc::clone(test),
-        None => return Ok(None),
+        Some(projection) => through_projection(test, projection),
+        None if plan.is::<RepartitionExec>() => Some(Arc::clone(test)),
+        None => None,
     };
+    let Some(test) = test else { return Ok(None) };
     let input = with_pairs_only_where(plan.children()[0], &test)?;
     input.map(|input| replace_children_if_necessary(Arc::clone(plan), vec![input])).transpose()
 }

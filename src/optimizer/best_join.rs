@@ -66,7 +66,9 @@ pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Op
         return Ok(None);
     }
     if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
-        let firsts = firsts.try_map(|expression| through_projection(expression, projection))?;
+        let Some(firsts) = firsts.try_map(|expression| through_projection(expression, projection)) else {
+            return Ok(None);
+        };
         let Some(below) = narrow(projection.input(), &firsts, config)? else { return Ok(None) };
         return Ok(Some(Narrowed {
             plan: replace_children_if_necessary(Arc::clone(plan), vec![below.plan])?,
@@ -133,10 +135,10 @@ impl Firsts {
         self.groups.iter().chain(self.order.iter().map(|key| &key.expr))
     }
 
-    fn try_map(&self, change: impl Fn(&PhysicalExprRef) -> Result<PhysicalExprRef>) -> Result<Self> {
-        let order = self.order.iter().map(|key| Ok(PhysicalSortExpr::new(change(&key.expr)?, key.options)));
-        let (order, groups) = (order.collect::<Result<_>>()?, self.groups.iter().map(&change).collect::<Result<_>>()?);
-        Ok(Self { groups, order, ..*self })
+    fn try_map(&self, change: impl Fn(&PhysicalExprRef) -> Option<PhysicalExprRef>) -> Option<Self> {
+        let order = self.order.iter().map(|key| Some(PhysicalSortExpr::new(change(&key.expr)?, key.options)));
+        let (order, groups) = (order.collect::<Option<_>>()?, self.groups.iter().map(&change).collect::<Option<_>>()?);
+        Some(Self { groups, order, ..*self })
     }
 }
 

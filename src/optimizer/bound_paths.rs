@@ -29,7 +29,7 @@ use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMerge
 use datafusion::physical_plan::union::{InterleaveExec, UnionExec};
 
 use crate::condition::harmless::is_harmless;
-use crate::expressions::{RowExpr, column_at, map_columns, through_filter, through_join, through_projection};
+use crate::expressions::{RowExpr, column_at, inline, map_columns, through_filter, through_join, through_projection};
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::bounds::Bound;
 use crate::operators::join::plan::stock::StockJoin;
@@ -122,11 +122,11 @@ fn routes(plan: &Plan, filter: &PhysicalExprRef) -> Result<Vec<(usize, PhysicalE
             .collect();
     }
     let route = if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
-        Some((0, through_projection(filter, projection)?))
+        through_projection(filter, projection).map(|filter| (0, filter))
     } else if let Some(node) = plan.downcast_ref::<FilterExec>() {
         Some((0, through_filter(filter, node)?))
     } else if let Some(aggregate) = plan.downcast_ref::<AggregateExec>() {
-        through_groups(filter, aggregate)?.map(|filter| (0, filter))
+        through_groups(filter, aggregate).map(|filter| (0, filter))
     } else if let Some(join) = PrefapJoinExec::spec_of(plan).filter(|join| join.is_plain()) {
         into_side(filter, &join.stock)?
     } else if plan.downcast_ref::<HashJoinExec>().is_some_and(|join| !join.null_aware && !is_ambiguous(filter, join)) {
@@ -154,13 +154,13 @@ fn is_safe_on(filter: &PhysicalExprRef, schema: &Schema) -> bool {
 }
 
 /// A filter on grouping keys drops whole groups. Floats are left out, as unequal ones may share a group.
-fn through_groups(filter: &PhysicalExprRef, aggregate: &AggregateExec) -> Result<Option<PhysicalExprRef>> {
+fn through_groups(filter: &PhysicalExprRef, aggregate: &AggregateExec) -> Option<PhysicalExprRef> {
     let (keys, schema) = (aggregate.group_expr().expr(), aggregate.schema());
     let is_key = |position: usize| position < keys.len() && !schema.field(position).data_type().is_floating();
     let passes = !aggregate.group_expr().has_grouping_set()
         && aggregate.limit_options().is_none()
         && collect_columns(filter).iter().all(|column| is_key(column.index()));
-    passes.then(|| map_columns(filter, |column| Arc::clone(&keys[column.index()].0))).transpose()
+    passes.then(|| inline(filter, |column| &keys[column].0))?
 }
 
 /// The side that has all the filter's columns, unless the join may pad it with NULLs.
@@ -176,10 +176,10 @@ fn into_side(filter: &PhysicalExprRef, join: &StockJoin) -> Result<Option<(usize
 fn filter_scan(scan: &DataSourceExec, filter: &PhysicalExprRef, config: &ConfigOptions) -> Result<Option<Plan>> {
     let Some(files) = scan.data_source().downcast_ref::<FileScanConfig>() else { return Ok(None) };
     let on_table = match files.file_source().projection() {
-        Some(projection) => projection.unproject_expr(filter)?,
-        None => Arc::clone(filter),
+        Some(projection) => inline(filter, |column| &projection.as_ref()[column].expr),
+        None => Some(Arc::clone(filter)),
     };
-    if !is_safe_on(&on_table, files.file_source().table_schema().table_schema()) {
+    if !on_table.is_some_and(|filter| is_safe_on(&filter, files.file_source().table_schema().table_schema())) {
         return Ok(None);
     }
     let filtered = scan.data_source().try_pushdown_filters(vec![Arc::clone(filter)], config)?.updated_node;

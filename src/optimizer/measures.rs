@@ -51,7 +51,7 @@ impl Projections {
     /// An expression over the top one's output, as one over `input`.
     pub fn inline(&self, expression: &PhysicalExprRef) -> Option<PhysicalExprRef> {
         let mut projections = self.nodes.iter().filter_map(|node| node.downcast_ref::<ProjectionExec>());
-        projections.try_fold(Arc::clone(expression), |inner, outer| through_projection(&inner, outer)).ok()
+        projections.try_fold(Arc::clone(expression), |inner, outer| through_projection(&inner, outer))
     }
 }
 

@@ -97,7 +97,7 @@ pub fn with_shared_table(plan: Plan) -> Result<Plan> {
 fn window_key(input: &Plan, key: &PhysicalExprRef) -> Option<WindowKey> {
     // The planner computes a key such as `date_bin(.., ts)` in a projection that keeps the other columns in place.
     let formula = input.downcast_ref::<ProjectionExec>().and_then(|projection| {
-        let formula = through_projection(key, projection).ok()?;
+        let formula = through_projection(key, projection)?;
         let is_kept = |column: &Column| {
             projection.expr().get(column.index()).is_some_and(|kept| kept.expr.downcast_ref() == Some(column))
         };

@@ -85,3 +85,28 @@ async fn a_bound_does_not_reach_another_column_of_the_same_name() {
         assert_eq!(pruned_row_groups(setup, vec![("a", integers([950]))], sorted_file(), sql).await, 0);
     }
 }
+
+/// Each level triples an expression that is inlined through it, so without a limit on that, planning never ends.
+#[tokio::test(flavor = "multi_thread")]
+async fn no_rewrite_inlines_a_deep_stack_of_projections() {
+    let tables = [("r", 100), ("s", 50)].map(|(name, rows)| table(name, vec![("a", integers(0..rows))]));
+    let (projected, grouped) = ("SELECT id, x + x - x AS x FROM _", "SELECT id, x + x - x AS x FROM _ GROUP BY 1, 2");
+    let bounded = "SELECT x FROM _ JOIN (SELECT * FROM r WHERE a < 9) t ON x < t.a";
+    for (level, query, rewrite) in [
+        (projected, bounded, "PrefapJoinExec"),
+        (grouped, bounded, "PrefapJoinExec"),
+        (projected, "SELECT id, sum(x) FILTER (WHERE x > 3) FROM _ GROUP BY id", "PrefapAggregateExec"),
+        (projected, "SELECT id, count(DISTINCT x), count(*) FROM _ GROUP BY id", "PrefapAggregateExec"),
+        (projected, "SELECT DISTINCT ON (id) id, x FROM _ ORDER BY id, x", "best=1"),
+        (projected, "SELECT id, x FROM _ QUALIFY row_number() OVER (PARTITION BY id ORDER BY x) = 1", "best=1"),
+    ] {
+        for depth in [3, 24] {
+            let next = |below: usize| format!(", c{} AS ({})", below + 1, level.replace(" _", &format!(" c{below}")));
+            let levels = String::from_iter((0..depth).map(next));
+            let query = query.replace(" _", &format!(" c{depth}"));
+            let sql = format!("WITH c0 AS (SELECT r.id, s.a AS x FROM r LEFT JOIN s ON r.a < s.a){levels} {query}");
+            let outcome = Setup::default().check_prefap(&tables, &sql).await;
+            assert!(depth > 3 || outcome.has(rewrite), "{sql}\n{}", outcome.explain());
+        }
+    }
+}

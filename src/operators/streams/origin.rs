@@ -15,7 +15,7 @@ use crate::plan::Plan;
 /// The first other node from `plan` down, and `expression` over its output.
 pub fn origin_of<'a>(plan: &'a Plan, expression: &PhysicalExprRef) -> Option<(&'a Plan, PhysicalExprRef)> {
     let below = if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
-        through_projection(expression, projection).ok()?
+        through_projection(expression, projection)?
     } else if let Some(filter) = plan.downcast_ref::<FilterExec>() {
         through_filter(expression, filter).ok()?
     } else if plan.is::<CooperativeExec>() {
