@@ -72,6 +72,11 @@ impl Alternative {
         self.add(keys, compared.low_side() == Side::Right, compared.is_strict());
     }
 
+    /// Adds `left < right`, or unless it is `strict`, `left <= right`. Each operand is over its input.
+    pub fn add_ascending(&mut self, operands: &Sides<PhysicalExprRef>, strict: bool) {
+        self.add(Sides::from_fn(|side| KeyExpr::plain(&operands[side])), false, strict);
+    }
+
     fn add(&mut self, Sides { left, right }: Sides<KeyExpr>, descending: bool, strict: bool) {
         let column = |keys: &mut Vec<KeyExpr>, key: KeyExpr| {
             keys.iter().position(|known| *known == key).unwrap_or_else(|| {

@@ -49,7 +49,12 @@ impl Condition {
                 ..plain
             }),
         };
-        Some(Self { searches: std::array::from_fn(|_| vec![Arc::clone(&only)]), common: only, ..self.clone() })
+        Some(self.with_only(only))
+    }
+
+    /// The same equalities, and just this `search` at every degree of care.
+    pub fn with_only(&self, search: Arc<Alternative>) -> Self {
+        Self { searches: std::array::from_fn(|_| vec![Arc::clone(&search)]), common: search, ..self.clone() }
     }
 
     pub fn set_equalities(&mut self, on: &[(PhysicalExprRef, PhysicalExprRef)], nulls_match: bool) {

@@ -98,7 +98,14 @@ fn in_one_step(outer: &Halves, groups: &[RowExpr], measures: &[Vec<Measure>]) ->
             (position(argument).filter(|_| !function.is_distinct())?, state.data_type().clone());
         if argument == counted && function.fun().inner().is::<Count>() && groups[counted].has_key_type() {
             let (argument, filters) = (groups[counted].clone(), Sides::default());
-            return Some(Measure { function: Function::Distinct, argument, filters, order: Vec::new(), state_type });
+            return Some(Measure {
+                function: Function::Distinct,
+                argument,
+                filters,
+                order: Vec::new(),
+                weight: None,
+                state_type,
+            });
         }
         let below = argument.checked_sub(groups.len()).filter(|&below| inner[below].fun() == function.fun())?;
         let [own] = &measures[below][..] else { return None };

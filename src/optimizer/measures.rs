@@ -106,6 +106,7 @@ impl OverJoin<'_> {
             argument: argument.clone(),
             filters: filters.clone(),
             order: Vec::new(),
+            weight: None,
             state_type: state_type.clone(),
         };
         if let Some((_, order)) = pick_of(aggregate) {

@@ -91,6 +91,134 @@ async fn spilled_aggregates_equal_stock() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn aggregates_of_two_spilled_sides_equal_stock() {
+    let (types, mut cases, mut by_grid) = (key_types(), 0, 0);
+    for (_, mut rng) in seeds(50) {
+        let setup = Setup {
+            rule: Rule::Early,
+            batch_size: pick(&mut rng, &[16, 32]),
+            runtime: Some(nominal_limit(pick(&mut rng, &[1, 30_000]))),
+            ..Setup::random(&mut rng)
+        };
+        let key_type = if rng.random() { DataType::Int64 } else { pick(&mut rng, &types) };
+        let tables = ["r", "s"].map(|name| measured_table(&mut rng, name, &key_type, 400));
+        let outcome = setup.check_prefap(&tables, &fusable_query(&mut rng)).await;
+        cases += 1;
+        // Only a grid writes a row twice.
+        by_grid += usize::from(outcome.metric("spilled_rows") > 800);
+    }
+    assert!(by_grid > cases / 4, "{by_grid}");
+}
+
+/// Two unrelated keys `x` and `y` that come in no order, and some values.
+fn scattered(rows: i64) -> [Table; 2] {
+    let mut rng = StdRng::seed_from_u64(1);
+    ["r", "s"].map(|name| {
+        let mut column = |end: i64| integers((0..rows).map(|_| rng.random_range(0..end)));
+        table(name, vec![("x", column(1_000_000)), ("y", column(1_000_000)), ("w", column(13))])
+    })
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_aggregate_of_two_spilled_sides_joins_each_row_just_a_few_times() {
+    const ROWS: usize = 30_000;
+    let every_function = "count(*), count(nullif(s.w, 0)), sum(r.w), sum(s.w) FILTER (WHERE s.w > 3), round(avg(s.w), 6), \
+        min(r.y), max(s.y::text), round(var(r.w), 6), round(stddev(s.w), 6), first_value(s.w ORDER BY s.y, r.id, s.id)";
+    // Half of the rows are in one group, and the others in groups of four.
+    let group = |table: &str| format!("{table}.id % 2 * ({table}.id / 8)");
+    let grouped = |groups: &str, join: &str| {
+        format!("SELECT {groups}, count(*), sum(r.y), max(s.y) FROM {join} GROUP BY {groups}")
+    };
+    let mut queries = Vec::from_iter(
+        [
+            "s.x < r.x".to_owned(),
+            "s.w <= r.w".to_owned(),
+            "s.x::text >= r.x::text".to_owned(),
+            "s.x < r.x AND s.y >= r.y".to_owned(),
+            "s.x BETWEEN r.x - 400000 AND r.x".to_owned(),
+            "abs(s.x - r.x) < 300000".to_owned(),
+            "s.x < r.x + r.y AND r.x < s.x + s.y".to_owned(),
+            "s.x < r.x AND s.id <> r.id".to_owned(),
+            "s.x < r.x AND s.id % 2 = r.id % 2".to_owned(),
+            format!("s.x < r.x AND s.y < r.y AND {} = {}", group("s"), group("r")),
+        ]
+        .map(|on| format!("SELECT {every_function} FROM r JOIN s ON {on}")),
+    );
+    queries.extend([
+        format!("SELECT {every_function} FROM r JOIN s ON s.x < r.x - 500000 OR s.y > r.y + 500000"),
+        grouped("r.id", "r LEFT JOIN s ON s.x < r.x AND s.y < r.y"),
+        grouped("s.id", "r RIGHT JOIN s ON s.x < r.x - 1000"),
+        grouped("r.w, s.id % 2", "r JOIN s ON s.x < r.x"),
+        grouped("r.w % 2, s.w", "r JOIN s ON s.x < r.x AND s.y < r.y"),
+    ]);
+    let tables = scattered(ROWS as i64);
+    for sql in queries {
+        let limited = Setup { batch_size: 256, runtime: Some(nominal_limit(400_000)), ..Setup::default() };
+        let (limited, free) = (limited.run(&tables, &sql).await, Setup::default().run(&tables, &sql).await);
+        assert_same_rows(&limited.batches, &free.batches, &sql);
+        assert!(limited.has("PrefapAggregateExec") && limited.metric("spill_count") > 0, "{sql}");
+        // Piece by piece, each right row would be joined at least twenty times.
+        let (joined, spilled) = (limited.metric("input_rows") / ROWS, limited.metric("spilled_rows") / (2 * ROWS));
+        assert!(joined <= 8 && spilled <= 8, "joined {joined} and spilled {spilled} times: {sql}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_spilled_aggregate_raises_no_error_on_a_row_without_a_match() {
+    let setup = Setup { batch_size: 16, runtime: Some(nominal_limit(1)), ..Setup::default() };
+    for sql in [
+        "SELECT sum(1000 / r.a), sum(1000 / (399 - s.a)) FROM r JOIN s ON s.a < r.a",
+        "SELECT r.id, sum(1000 / (399 - s.a)) FROM r JOIN s ON s.a < r.a GROUP BY r.id",
+        "SELECT count(*) FROM r JOIN s ON s.a * 46116860184273879 - r.a < 5",
+    ] {
+        assert!(setup.check_prefap(&counting(400), sql).await.metric("spill_count") > 0, "{sql}");
+    }
+}
+
+/// The best one or two of four prices for each of `rows` trades, in each spelling that needs a `PrefapRankExec`.
+fn best_matches(rows: usize, groups: &str) -> [String; 4] {
+    let trades = format!("(SELECT value AS id, value * 7919 % {rows} AS t FROM range({rows})) r");
+    let prices = format!("(SELECT value * {rows} / 4 AS t FROM range(4)) p");
+    let (join, order) = (format!("{trades} JOIN {prices} ON p.t <= r.t"), "ORDER BY p.t DESC");
+    [
+        format!("SELECT DISTINCT ON ({groups}) p.t FROM {join} ORDER BY {groups}, p.t DESC"),
+        format!("SELECT first_value(p.t {order}) AS t FROM {join} GROUP BY {groups}"),
+        format!("SELECT p.t FROM {join} QUALIFY row_number() OVER (PARTITION BY {groups} {order}) <= 2"),
+        format!("SELECT p.t FROM {join} QUALIFY rank() OVER (PARTITION BY {groups} {order}) = 1"),
+    ]
+    .map(|rows| format!("SELECT count(*), sum(t) FROM ({rows})"))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn best_matches_are_ranked_in_any_memory() {
+    // With two groups, `rank()` keeps thousands of tied rows that hashing cannot split.
+    for (sql, spills) in best_matches(30_000, "r.id")
+        .map(|sql| (sql, true))
+        .into_iter()
+        .chain(best_matches(30_000, "r.id % 2").into_iter().zip([false, false, false, true]))
+    {
+        let expected = Setup::stock().run(&[], &sql).await.rows();
+        for (limit, partitions) in [(20_000, 1), (300_000, 3)] {
+            let setup = Setup { partitions, batch_size: 256, ..spilling(limit) };
+            let outcome = setup.run(&[], &sql).await;
+            assert_eq!(outcome.rows(), expected, "{sql}");
+            assert_eq!(metric(&outcome.plan, "PrefapRankExec", "spill_count") > 0, spills, "{limit}: {sql}");
+            drop(outcome);
+            assert_nothing_left(setup.runtime.as_ref().unwrap()).await;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_best_matches_of_few_groups_need_no_disk() {
+    let no_disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
+    let setup = Setup { partitions: 1, batch_size: 256, ..limited(200_000, no_disk) };
+    for sql in &best_matches(30_000, "r.id % 100")[..3] {
+        assert!(setup.check_prefap(&[], sql).await.has("PrefapRankExec"), "{sql}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn pieces_that_cannot_match_are_skipped_and_inputs_are_read_once() {
     const ROWS: i64 = 30_000;
     let orders: [fn(i64) -> i64; 2] = [|row| row, |row| row * 7919 % ROWS];

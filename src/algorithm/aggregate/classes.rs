@@ -40,6 +40,12 @@ impl Classes {
         Ok(Some(Self { numbers: threads.try_map(&parts, encode)?.concat(), count: known.len() }))
     }
 
+    /// As `new`, without a limit.
+    pub fn of_all(columns: &[ArrayRef], rows: usize, threads: &Threads) -> Result<Self> {
+        let classes = Self::new(columns, rows, usize::MAX, threads)?;
+        Ok(classes.unwrap_or_else(|| Self { numbers: (0..rows as u32).collect(), count: rows }))
+    }
+
     /// The matches of each class that has any. Halving the classes reads each row just once for each halving.
     pub fn split(self, sweep: Sweep) -> impl Iterator<Item = Sweep> {
         let mut open: Vec<(Sweep, Range<u32>)> = vec![(sweep, 0..self.count as u32)];

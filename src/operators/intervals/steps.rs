@@ -38,7 +38,7 @@ impl Steps {
     pub async fn run(mut self, mut outlet: Outlet) -> Result<()> {
         let context = Arc::clone(&self.context);
         let reservation = MemoryConsumer::new("PrefapJoinInterval").register(context.task.memory_pool());
-        let most_bytes = context.right_memory().ceiling() / 2;
+        let most_bytes = context.right_memory().ceiling().unwrap_or(usize::MAX) / 2;
         while Side::BOTH.into_iter().any(|side| !self.intakes[side].has_ended()) {
             let mut arrived = poll_fn(|waker| self.poll_rows(waker, most_bytes)).await;
             for side in Side::BOTH {

@@ -63,7 +63,7 @@ const LISTED_MATCH_COST: u64 = 8;
 const TRIAL_PROBES: usize = 32;
 const TRIAL_STEP: usize = 512;
 /// With more classes than this, the matches leave as pairs.
-const MAX_CLASSES: usize = 1024;
+pub const MAX_CLASSES: usize = 1024;
 
 /// The hash join gets equality groups of fewer rows. The margin is for the error of the sample.
 ///

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt64Array};
-use arrow::compute::{FilterBuilder, filter};
+use arrow::compute::FilterBuilder;
 use arrow::datatypes::{Schema, SchemaRef};
 use arrow::row::{RowConverter, Rows, SortField};
 use datafusion::common::Result;
@@ -55,11 +55,9 @@ impl FirstRows {
 
     /// The rank of each row of each batch. Only rows that share their hash are compared, and most do not.
     pub fn ranks(&self, batches: &[RecordBatch], threads: &Threads) -> Result<Vec<Vec<u32>>> {
-        let (mut hashes, mut places, hasher) = (Vec::new(), Vec::new(), RandomState::default());
+        let (mut hashes, mut places) = (Vec::new(), Vec::new());
         for (batch, number) in batches.iter().zip(0u32..) {
-            let mut own = vec![0; batch.num_rows()];
-            create_hashes(&evaluate_all(&self.groups, batch)?, &hasher, &mut own)?;
-            hashes.extend(own.into_iter().map(|hash| hash as Key));
+            hashes.extend(self.group_hashes(batch)?.into_iter().map(|hash| hash as Key));
             places.extend((0..batch.num_rows() as u32).map(|row| (number, row)));
             threads.check()?;
         }
@@ -86,18 +84,30 @@ impl FirstRows {
         Ok(ranks)
     }
 
+    pub fn group_hashes(&self, batch: &RecordBatch) -> Result<Vec<u64>> {
+        let mut hashes = vec![0; batch.num_rows()];
+        create_hashes(&evaluate_all(&self.groups, batch)?, &RandomState::default(), &mut hashes)?;
+        Ok(hashes)
+    }
+
     pub fn output(&self, batch: &RecordBatch, ranks: &[u32]) -> Result<RecordBatch> {
-        let kept = BooleanArray::from_iter(ranks.iter().map(|&rank| rank != DROPPED));
-        let rows = FilterBuilder::new(&kept).optimize().build().filter_record_batch(batch)?;
+        let rows = kept_rows(batch, ranks)?;
         if rows.num_rows() == 0 {
             return Ok(RecordBatch::new_empty(Arc::clone(&self.schema)));
         }
         let mut columns = evaluate_all(&self.columns, &rows)?;
         if columns.len() < self.schema.fields().len() {
-            columns.push(filter(&UInt64Array::from_iter_values(ranks.iter().map(|&rank| rank.into())), &kept)?);
+            let kept = ranks.iter().filter(|&&rank| rank != DROPPED).map(|&rank| u64::from(rank));
+            columns.push(Arc::new(UInt64Array::from(Vec::from_iter(kept))));
         }
         Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
     }
+}
+
+/// The rows of `batch` that are among the first of their group.
+pub fn kept_rows(batch: &RecordBatch, ranks: &[u32]) -> Result<RecordBatch> {
+    let kept = BooleanArray::from_iter(ranks.iter().map(|&rank| rank != DROPPED));
+    Ok(FilterBuilder::new(&kept).optimize().build().filter_record_batch(batch)?)
 }
 
 impl SortKeys {

@@ -2,3 +2,4 @@
 
 pub mod first_rows;
 pub mod rank_exec;
+pub mod rank_partition;

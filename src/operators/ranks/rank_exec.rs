@@ -3,31 +3,28 @@
 use std::fmt::Formatter;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::{Distribution, EquivalenceProperties, LexOrdering, PhysicalExprRef, PhysicalSortExpr};
+use datafusion::physical_expr::{Distribution, EquivalenceProperties, PhysicalExprRef};
 use datafusion::physical_plan::execution_plan::EmissionType;
-use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet};
-use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet, SpillMetrics,
+};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, InputDistributionRequirements, Partitioning,
     PlanProperties, apply_expression_roots,
 };
-use futures::TryStreamExt;
 
-use super::first_rows::{FirstRows, Ranker};
+use super::first_rows::FirstRows;
+use super::rank_partition::RankPartition;
 use crate::operators::batches::outlet::{Outlet, finish};
-use crate::operators::batches::source::{plan_of, replay};
 use crate::operators::details::Details;
 use crate::operators::resources::memory::Memory;
-use crate::operators::resources::offload::offload;
 use crate::plan::Plan;
 
-/// A partition's rows are numbered in 32 bits.
-const MAX_HELD_ROWS: usize = 1 << 31;
+/// The spill files that all partitions together write at a time.
+const MAX_OPEN_FILES: usize = 128;
 
 /// Stands in for a window or an aggregate, which would spend far longer on each group than the join did.
 #[derive(Debug)]
@@ -95,90 +92,32 @@ impl ExecutionPlan for RankExec {
     }
 
     fn execute(&self, partition: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (input, spec) = (self.input.execute(partition, Arc::clone(&task))?, Arc::clone(&self.spec));
-        let share = 0.5 / self.properties.partitioning.partition_count() as f64;
+        let input = self.input.execute(partition, Arc::clone(&task))?;
+        let partitions = self.properties.partitioning.partition_count();
         let peak = MetricBuilder::new(&self.metrics).peak_memory_usage("peak_mem_used", partition);
-        let memory = Memory::new("PrefapRank", task.memory_pool(), share, peak);
-        let baseline = BaselineMetrics::new(&self.metrics, partition);
-        let metrics = baseline.clone();
-        let batches = Outlet::stream(self.schema(), task.session_config().batch_size(), |mut outlet| async move {
-            match hold(input, &memory).await? {
-                Ok(batches) => rank_in_memory(spec, batches, metrics, &mut outlet).await?,
-                Err(input) => {
-                    let task = with_sort_reserve(&task, memory.ceiling() / 4);
-                    drop(memory);
-                    rank_by_sorting(&spec, input, task, &mut outlet).await?;
-                }
-            }
-            outlet.flush().await
-        });
+        let memory = |share: f64| Memory::new("PrefapRank", task.memory_pool(), share / partitions as f64, peak);
+        // Without a disk it cannot do with less, just like the node that it replaced.
+        let has_disk = task.runtime_env().disk_manager.tmp_files_enabled();
+        let (baseline, batch_size) =
+            (BaselineMetrics::new(&self.metrics, partition), task.session_config().batch_size());
+        let ranking = RankPartition {
+            spec: Arc::clone(&self.spec),
+            memory: if has_disk { memory(0.5) } else { memory(1.0).insisting() },
+            fan_out: (MAX_OPEN_FILES / partitions).clamp(4, 32),
+            baseline: baseline.clone(),
+            spill_metrics: SpillMetrics::new(&self.metrics, partition),
+            task,
+        };
+        let batches =
+            Outlet::stream(
+                self.schema(),
+                batch_size,
+                |mut outlet| async move { ranking.run(input, &mut outlet).await },
+            );
         Ok(finish(batches, None, baseline))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
         Some(self.metrics.clone_inner())
     }
-}
-
-/// All batches, or if they do not fit, the same input again.
-async fn hold(
-    mut input: SendableRecordBatchStream,
-    memory: &Memory,
-) -> Result<Result<Vec<RecordBatch>, SendableRecordBatchStream>> {
-    let (mut batches, mut rows, mut counter) = (Vec::new(), 0, RecordBatchMemoryCounter::new());
-    while let Some(batch) = input.try_next().await? {
-        // The sort keys may be another copy of a batch.
-        let fits = memory.try_grow(2 * counter.count_batch(&batch) + batch.num_rows() * FirstRows::BYTES_PER_ROW);
-        rows += batch.num_rows();
-        batches.push(batch);
-        if !fits || rows >= MAX_HELD_ROWS {
-            return Ok(Err(replay(&input.schema(), batches, Some(input))));
-        }
-    }
-    Ok(Ok(batches))
-}
-
-async fn rank_in_memory(
-    spec: Arc<FirstRows>,
-    batches: Vec<RecordBatch>,
-    metrics: BaselineMetrics,
-    outlet: &mut Outlet,
-) -> Result<()> {
-    let (rows, own) = (batches.iter().map(RecordBatch::num_rows).sum(), Arc::clone(&spec));
-    let work = offload(rows, 1, move |threads| {
-        let _timer = metrics.elapsed_compute().timer();
-        Ok((own.ranks(&batches, threads)?, batches))
-    });
-    let (ranks, batches) = work.await?;
-    for (batch, ranks) in batches.into_iter().zip(ranks) {
-        outlet.send(spec.output(&batch, &ranks)?).await?;
-        outlet.yield_if_due().await;
-    }
-    Ok(())
-}
-
-/// A sort sets memory aside before its first row, by default more than the aggregate that this node replaced needs in all.
-fn with_sort_reserve(task: &TaskContext, most_bytes: usize) -> Arc<TaskContext> {
-    let mut config = task.session_config().clone();
-    let reserve = &mut config.options_mut().execution.sort_spill_reservation_bytes;
-    *reserve = most_bytes.min(*reserve);
-    Arc::new(TaskContext::default().with_session_config(config).with_runtime(task.runtime_env()))
-}
-
-/// DataFusion's sort can spill.
-async fn rank_by_sorting(
-    spec: &FirstRows,
-    input: SendableRecordBatchStream,
-    task: Arc<TaskContext>,
-    outlet: &mut Outlet,
-) -> Result<()> {
-    let keys = spec.groups.iter().cloned().map(PhysicalSortExpr::new_default).chain(spec.order.iter().cloned());
-    let Some(ordering) = LexOrdering::new(keys) else { return internal_err!("ranks need groups") };
-    let mut ranker = Ranker::new(spec, &input.schema())?;
-    let mut sorted = SortExec::new(ordering, plan_of(input)?).execute(0, task)?;
-    while let Some(batch) = sorted.try_next().await? {
-        outlet.send(spec.output(&batch, &ranker.ranks(&batch)?)?).await?;
-        outlet.yield_if_due().await;
-    }
-    Ok(())
 }

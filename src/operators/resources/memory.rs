@@ -2,7 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
+use datafusion::common::Result;
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::{
+    GreedyMemoryPool, MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
+};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::physical_plan::metrics::Gauge;
 
 /// A reservation that asks for no more than its share of the pool.
@@ -49,9 +54,18 @@ impl Memory {
         self.reservation.resize(bytes.min(self.size()));
     }
 
-    /// The most that it may grow to.
-    pub fn ceiling(&self) -> usize {
-        self.ceiling
+    /// Grows to its ceiling, or else to the first of a half, a quarter and so on that is granted. Returns its size.
+    pub fn grow_as_far_as_possible(&self) -> usize {
+        let mut bytes = self.ceiling - self.size();
+        while bytes > 0 && !self.try_grow(bytes) {
+            bytes /= 2;
+        }
+        self.size()
+    }
+
+    /// The most that it may grow to, if the pool has a limit.
+    pub fn ceiling(&self) -> Option<usize> {
+        (self.ceiling < usize::MAX).then_some(self.ceiling)
     }
 
     pub fn size(&self) -> usize {
@@ -62,4 +76,11 @@ impl Memory {
     pub fn sibling(&self) -> MemoryReservation {
         self.reservation.new_empty()
     }
+}
+
+/// `task` with a pool of `bytes` that no other operator can take from. The caller reserves them in the session's pool.
+pub fn with_own_pool(task: &TaskContext, bytes: usize) -> Result<TaskContext> {
+    let runtime = RuntimeEnvBuilder::from_runtime_env(&task.runtime_env());
+    let runtime = runtime.with_memory_pool(Arc::new(GreedyMemoryPool::new(bytes))).build_arc()?;
+    Ok(TaskContext::default().with_session_config(task.session_config().clone()).with_runtime(runtime))
 }

@@ -7,7 +7,7 @@ use arrow::array::{
     UInt32Array, UInt64Array, downcast_primitive,
 };
 use arrow::compute::take;
-use arrow::datatypes::ArrowNativeType;
+use arrow::datatypes::{ArrowNativeType, Float64Type, UInt64Type};
 use datafusion::common::{Result, internal_err};
 
 use super::values::{Values, erase};
@@ -28,9 +28,11 @@ macro_rules! by_sum_type {
     }};
 }
 
-/// Folds to the number of rows that are `counted`.
-pub fn counts(counted: impl IntoIterator<Item = bool>) -> Box<dyn Values> {
-    erase(counted.into_iter().map(u64::from).collect(), |counts| Ok(Arc::new(UInt64Array::from(counts))))
+/// Folds to the number of rows, given whether or how often each is `counted`.
+pub fn counts(counted: impl IntoIterator<Item = impl Into<u64>>) -> Box<dyn Values> {
+    erase(counted.into_iter().map(Into::<u64>::into).collect(), |counts: Vec<u64>| {
+        Ok(Arc::new(UInt64Array::from(counts)))
+    })
 }
 
 pub fn sums(values: &ArrayRef) -> Result<Box<dyn Values>> {
@@ -47,6 +49,14 @@ pub fn moments(values: &Float64Array) -> Box<dyn Values> {
         values.iter().map(|value| value.map_or(Moments::NOTHING, |value| Moments::of(value, 1))).collect(),
         moments_array,
     )
+}
+
+/// For `states` that `moments_array` has made.
+pub fn merged_moments(states: &StructArray) -> Box<dyn Values> {
+    let counts = states.column(0).as_primitive::<UInt64Type>().values();
+    let [means, deviations] = [1, 2].map(|field| states.column(field).as_primitive::<Float64Type>().values());
+    let state = |row: usize| Moments { count: counts[row], mean: means[row], squared_deviations: deviations[row] };
+    erase((0..states.len()).map(state).collect(), moments_array)
 }
 
 /// With a field for each column of a variance's state.

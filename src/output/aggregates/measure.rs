@@ -8,11 +8,11 @@ use arrow::compute::kernels::cmp::eq;
 use arrow::compute::kernels::zip::zip;
 use arrow::compute::{CastOptions, SortOptions, cast_with_options, is_null, nullif};
 use arrow::datatypes::{DataType, Float64Type};
-use datafusion::common::cast::as_boolean_array;
+use datafusion::common::cast::{as_boolean_array, as_uint64_array};
 use datafusion::common::{Result, ScalarValue};
 
 use super::attempt::{Failure, attempt};
-use super::folds::{counts, extremes, least, moments, moments_array, multiples, sums};
+use super::folds::{counts, extremes, least, merged_moments, moments, moments_array, multiples, sums};
 use super::values::Values;
 use crate::algorithm::aggregate::distinct;
 use crate::algorithm::aggregate::fold::Fold;
@@ -48,6 +48,8 @@ pub struct Measure {
     pub filters: Sides<Option<RowExpr>>,
     /// For `First`. Each key is over one side, and never raises an error.
     pub order: Vec<(RowExpr, SortOptions)>,
+    /// How many matches an indexed row counts as, if it is pre-aggregated and the measure only needs their number.
+    pub weight: Option<RowExpr>,
     /// For `Moments`, the type of the argument.
     pub state_type: DataType,
 }
@@ -73,7 +75,7 @@ pub enum Foldable {
 impl Measure {
     pub fn expressions(&self) -> impl Iterator<Item = &RowExpr> {
         let filters = self.filters.left.iter().chain(&self.filters.right);
-        [&self.argument].into_iter().chain(filters).chain(self.order.iter().map(|(key, _)| key))
+        [&self.argument].into_iter().chain(filters).chain(&self.weight).chain(self.order.iter().map(|(key, _)| key))
     }
 
     /// For each indexed row, at most.
@@ -103,6 +105,10 @@ impl Measure {
     }
 
     pub fn foldable(&self, inputs: &Inputs, side: Side, columns: &Columns, threads: &Threads) -> Result<Foldable> {
+        if let Some(weight) = &self.weight {
+            let weights = evaluate(&weight.expression, &columns.batch_for(&weight.shape)?)?;
+            return Ok(Foldable::Counts(counts(as_uint64_array(&weights)?.values().iter().copied())));
+        }
         let counted =
             |rows: Option<&BooleanBuffer>| rows.map_or(Foldable::Nothing, |rows| Foldable::Counts(counts(rows)));
         let Some(values) = &inputs.argument else { return Ok(counted(inputs.passing.as_ref())) };
@@ -113,7 +119,10 @@ impl Measure {
                 return Ok(counted(nulls.as_ref().map(|nulls| nulls.inner())));
             }
             Function::Sum => sums(&self.cast(values)?)?,
-            Function::Moments => moments(self.cast(values)?.as_primitive()),
+            Function::Moments => match values.as_struct_opt() {
+                Some(states) => merged_moments(states),
+                None => moments(self.cast(values)?.as_primitive()),
+            },
             Function::Min | Function::Max => extremes(self.cast(values)?, self.function == Function::Max, threads)?,
             Function::First => {
                 let mut keys = Vec::new();

@@ -35,7 +35,11 @@ impl MatchedRows {
     }
 
     pub fn add(&mut self, first_row: usize, marks: &[bool]) {
-        to_bits(marks).set_indices().for_each(|row| self.0.set_bit(first_row + row, true));
+        self.add_rows(to_bits(marks).set_indices().map(|row| first_row + row));
+    }
+
+    pub fn add_rows(&mut self, rows: impl Iterator<Item = usize>) {
+        rows.for_each(|row| self.0.set_bit(row, true));
     }
 
     pub fn finish(&mut self) -> BooleanBuffer {
@@ -57,6 +61,10 @@ impl SharedMatches {
 
     pub fn add(&self, first_row: usize, marks: &[bool]) {
         self.state.lock().0.add(first_row, marks);
+    }
+
+    pub fn add_rows(&self, rows: impl Iterator<Item = usize>) {
+        self.state.lock().0.add_rows(rows);
     }
 
     pub fn finish_partition(&self) -> Option<BooleanBuffer> {

@@ -7,6 +7,7 @@ use datafusion::common::Result;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 
 use crate::algorithm::Key;
+use crate::algorithm::cut::layout::PairSample;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::inequality::Inequality;
 use crate::algorithm::parallel::threads::Threads;
@@ -16,7 +17,7 @@ use crate::condition::parts::{Care, Condition};
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::read::encoders::{Encoders, KeyValues};
 use crate::operators::join::read::load::Load;
-use crate::side::Side;
+use crate::side::{Side, Sides};
 
 const SAMPLE_ROWS_PER_BUCKET: usize = 256;
 
@@ -106,6 +107,12 @@ impl Router {
 
     pub fn can_match(&self, left: &Extent, right: &Extent) -> bool {
         left.reach(&self.inequalities, right.0.len()).meets(right)
+    }
+
+    /// The share of the pairs of two `samples` that the keys admit.
+    pub fn match_rate(&self, samples: &Sides<RecordBatch>) -> f64 {
+        let keys = self.keys(Side::Left, &samples.left).zip(self.keys(Side::Right, &samples.right));
+        keys.map_or(1.0, |(left, right)| PairSample::new(&self.inequalities, &[&left], &[&right]).match_rate())
     }
 
     /// Whether every pair of the same group is sure to match, if its rows can match at all.

@@ -2,6 +2,7 @@
 //!
 //! Both sides are cut on shared boundaries and written in pieces, each with its min and
 //! max. Every left piece is then loaded and joined with the right pieces that can match it.
+//! Where those are too many, a fused aggregate goes by a [grid](super::grid) instead.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -12,8 +13,14 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
 
 use super::best_pieces::BestPieces;
+use super::grid::applicability::{AggregatedSide, side_to_aggregate};
+use super::grid::grid_input::GridInput;
+use super::grid::grid_join::aggregate_by_grid;
 use super::router::Router;
+use super::row_numbers::numbered;
 use super::store::{Piece, Store, max_buckets};
+use crate::condition::alternative::Alternative;
+use crate::condition::parts::Care;
 use crate::operators::batches::outlet::Outlet;
 use crate::operators::batches::source::stream_of;
 use crate::operators::join::build::build_side::BuildSide;
@@ -22,7 +29,9 @@ use crate::operators::join::emit::marks::{MatchedRows, SharedMatches};
 use crate::operators::join::probe::load_joiner::{Joined, LoadJoiner};
 use crate::operators::join::read::load::Load;
 use crate::operators::join::read::right::RightReader;
-use crate::side::Side;
+use crate::operators::partitions::handoff::Handoff;
+use crate::output::kernels::batches_always_merge;
+use crate::side::{Side, Sides};
 
 /// For an input of unknown size.
 const USUAL_BUCKETS: usize = 32;
@@ -35,6 +44,10 @@ pub struct SpilledJoin {
     left: Store,
     matches: Option<SharedMatches>,
     best: Option<BestPieces>,
+    /// The left rows that a partition can index at a time.
+    load_rows: usize,
+    /// A grid partitions the left side again, so one partition runs it for the right rows of all.
+    for_grid: Handoff<Store>,
 }
 
 impl SpilledJoin {
@@ -52,7 +65,8 @@ impl SpilledJoin {
         let (router, boundaries) = Router::fit(context, &first, buckets)?;
         let left = Store::write(context, Side::Left, &router, &boundaries, (first, rest), piece_rows).await?;
         let matches = context.leftovers(Side::Left).map(|_| SharedMatches::new(left.rows(), context.sharing));
-        Ok(Self { router, best: BestPieces::new(context, &left), left, matches })
+        let best = BestPieces::new(context, &left);
+        Ok(Self { router, left, matches, best, load_rows: piece_rows, for_grid: Handoff::default() })
     }
 
     /// Joins one partition of the right side.
@@ -82,6 +96,7 @@ impl SpilledJoin {
         right: SendableRecordBatchStream,
         outlet: &mut Outlet,
     ) -> Result<()> {
+        let participant = self.for_grid.enter();
         // The left pieces' own boundaries fit them also if the left side came sorted, unlike its first rows.
         let boundaries = self
             .router
@@ -92,12 +107,76 @@ impl SpilledJoin {
             return best.join(context, &self.router, [&self.left, &right], outlet).await;
         }
 
+        let grid = self.plan_grid(context, &right).await?;
+        let handed_off = if grid.is_some() && batches_always_merge(&context.inputs.right) {
+            participant.leave(Some(right))
+        } else {
+            let handed_off = participant.leave(None);
+            self.join_store(context, &right, grid, outlet).await?;
+            handed_off
+        };
+        let Some(right) = handed_off.into_iter().reduce(Store::chain) else { return Ok(()) };
+        let grid = self.plan_grid(context, &right).await?;
+        self.join_store(context, &right, grid, outlet).await
+    }
+
+    /// `None` unless this is a fused aggregate that a grid can compute, and faster than piece by piece.
+    async fn plan_grid(&self, context: &JoinContext, right: &Store) -> Result<Option<AggregatedSide>> {
+        let Some(aggregate) = &context.aggregate else { return Ok(None) };
+        if !self.grid_pays(context.condition.alternatives(Care::Trusting), context.sharing, right) {
+            return Ok(None);
+        }
+        let inputs = Sides { left: GridInput::from(self.left.all_files()), right: GridInput::from(right.all_files()) };
+        side_to_aggregate(context, aggregate, &self.router, &inputs, self.load_rows * context.sharing).await
+    }
+
+    /// Compares the rows that either way reads. A grid reads both sides for each dimension and once for its cells.
+    fn grid_pays(&self, searches: &[Arc<Alternative>], sharing: usize, right: &Store) -> bool {
+        let joined_rows = |piece: &Piece| {
+            let partners: usize = self.partners(piece, right).map(|partner| partner.rows.len()).sum();
+            partners * piece.rows.len().div_ceil(self.load_rows * 5 / 4)
+        };
+        let by_pieces = searches.len() * self.left.pieces.iter().map(joined_rows).sum::<usize>();
+        let passes: usize = searches.iter().map(|search| search.inequalities.len() + search.residuals.len() + 1).sum();
+        by_pieces > passes * (self.left.rows() / sharing + right.rows())
+    }
+
+    async fn join_store(
+        &self,
+        context: &Arc<JoinContext>,
+        right: &Store,
+        grid: Option<AggregatedSide>,
+        outlet: &mut Outlet,
+    ) -> Result<()> {
+        let (Some(aggregate), Some(aggregated)) = (&context.aggregate, grid) else {
+            return self.join_pieces(context, right, outlet).await;
+        };
+        let stores = Sides { left: &self.left, right };
+        let inputs = Sides::from_fn(|side| {
+            let input = GridInput::from(stores[side].all_files());
+            if context.leftovers(side).is_some() { input.map(numbered) } else { input }
+        });
+        let Some(matched) = aggregate_by_grid(context, aggregate, aggregated, &inputs, outlet).await? else {
+            return Ok(());
+        };
+        match &self.matches {
+            Some(matches) => matches.add_rows(matched.set_indices()),
+            None => context.send_all_leftovers(Side::Right, right.read_all(), &matched, outlet).await?,
+        }
+        Ok(())
+    }
+
+    /// The pieces of `right` that can match a left `piece`.
+    fn partners<'a>(&self, piece: &Piece, right: &'a Store) -> impl Iterator<Item = &'a Piece> {
+        right.pieces.iter().filter(|other| self.router.can_match(&piece.extent, &other.extent))
+    }
+
+    async fn join_pieces(&self, context: &Arc<JoinContext>, right: &Store, outlet: &mut Outlet) -> Result<()> {
         let memory = context.right_memory();
         let mut matched = context.leftovers(Side::Right).map(|_| MatchedRows::new(right.rows()));
         memory.try_grow(matched.as_ref().map_or(0, |_| right.rows() / 8));
         for piece in &self.left.pieces {
-            let partners: Vec<&Piece> =
-                right.pieces.iter().filter(|other| self.router.can_match(&piece.extent, &other.extent)).collect();
+            let partners = Vec::from_iter(self.partners(piece, right));
             context.metrics.skipped_piece_pairs.add(right.pieces.len() - partners.len());
             let (mut unread, mut first_row) =
                 ((!partners.is_empty()).then(|| self.left.read(&[piece])), piece.rows.start);
@@ -107,7 +186,7 @@ impl SpilledJoin {
                 let rows = load.rows;
                 if rows > 0 {
                     let build = BuildSide::new(context, load, 1).await?;
-                    let left_marks = join_load(context, build, &right, &partners, matched.as_mut(), outlet).await?;
+                    let left_marks = join_load(context, build, right, &partners, matched.as_mut(), outlet).await?;
                     self.matches.iter().for_each(|matches| matches.add(first_row, &left_marks));
                 }
                 (unread, first_row) = (rest, first_row + rows);

@@ -5,10 +5,9 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::{concat_batches, take_record_batch};
-use datafusion::common::{DataFusionError, Result, resources_datafusion_err};
+use datafusion::common::Result;
 use datafusion::execution::{SendableRecordBatchStream, SpillFile};
 use datafusion::physical_plan::SpillManager;
-use futures::{StreamExt, TryStreamExt, stream};
 
 use super::router::Router;
 use crate::algorithm::Key;
@@ -19,10 +18,10 @@ use crate::algorithm::parallel::jobs::into_jobs;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::Extent;
 use crate::operators::batches::pacer::Pacer;
-use crate::operators::batches::source::boxed;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::read::load::Load;
 use crate::operators::resources::metrics::Phase;
+use crate::operators::resources::spill_files::{SpillFiles, no_space, spill_manager};
 use crate::output::kernels::detach_all;
 use crate::side::Side;
 
@@ -63,12 +62,7 @@ impl Store {
         (mut load, mut rest): (Load, Option<SendableRecordBatchStream>),
         piece_rows: usize,
     ) -> Result<Self> {
-        let manager = SpillManager::new(
-            context.task.runtime_env(),
-            context.metrics.spill.clone(),
-            Arc::clone(&context.inputs[side]),
-        )
-        .with_compression_type(context.task.session_config().spill_compression());
+        let manager = spill_manager(&context.task, &context.metrics.spill, Arc::clone(&context.inputs[side]));
         let mut store = Self { manager, pieces: Vec::new() };
         let mut open: Vec<_> = (0..=boundaries.len()).map(|_| None).collect();
         let directory = Directory::new(boundaries.to_vec(), &[0, boundaries.len() as u32], &Threads::new(1))?;
@@ -118,16 +112,33 @@ impl Store {
         self.pieces.iter().map(|piece| piece.rows.len()).max().unwrap_or(1)
     }
 
+    /// The same with the pieces of `other` after its own.
+    pub fn chain(mut self, other: Self) -> Self {
+        for piece in other.pieces {
+            self.pieces.push(Piece { rows: self.rows()..self.rows() + piece.rows.len(), ..piece });
+        }
+        self
+    }
+
+    pub fn all_files(&self) -> SpillFiles {
+        self.files(&Vec::from_iter(&self.pieces))
+    }
+
     pub fn read_all(&self) -> SendableRecordBatchStream {
-        self.read(&Vec::from_iter(&self.pieces))
+        self.all_files().read()
     }
 
     /// The rows of `pieces`, one after another.
     pub fn read(&self, pieces: &[&Piece]) -> SendableRecordBatchStream {
-        let (manager, files): (_, Vec<_>) =
-            (self.manager.clone(), pieces.iter().map(|piece| Arc::clone(&piece.file)).collect());
-        let batches = stream::iter(files).map(move |file| manager.read_spill_as_stream(file, None)).try_flatten();
-        boxed(Arc::clone(self.manager.schema()), batches)
+        self.files(pieces).read()
+    }
+
+    fn files(&self, pieces: &[&Piece]) -> SpillFiles {
+        SpillFiles {
+            manager: self.manager.clone(),
+            files: pieces.iter().map(|piece| Arc::clone(&piece.file)).collect(),
+            rows: pieces.iter().map(|piece| piece.rows.len()).sum(),
+        }
     }
 }
 
@@ -163,9 +174,4 @@ fn route(
 /// One or more slices as a batch that shares little with them.
 fn concatenate(slices: &[RecordBatch]) -> Result<RecordBatch> {
     Ok(detach_all(concat_batches(slices[0].schema_ref(), slices)?)?)
-}
-
-/// A disk that is full, over its limit or missing is a lack of resources, however it was reported.
-fn no_space(error: DataFusionError) -> DataFusionError {
-    resources_datafusion_err!("a join is out of memory and cannot spill to disk: {}", error.find_root().message())
 }

@@ -1,0 +1,106 @@
+//! Decides whether a grid can compute a fused aggregate, and which side it pre-aggregates.
+
+use arrow::array::RecordBatch;
+use datafusion::common::Result;
+use datafusion::common::hash_utils::{RandomState, create_hashes};
+use futures::TryStreamExt;
+use hashbrown::HashSet;
+
+use super::cells::MAX_DIMENSIONS;
+use super::grid_input::GridInput;
+use super::ranges::{MIN_GAPS_PER_DIMENSION, dimensions_of};
+use crate::algorithm::parallel::threads::Threads;
+use crate::condition::alternative::Alternative;
+use crate::condition::parts::Care;
+use crate::expressions::has_lambda;
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::method::MAX_CLASSES;
+use crate::operators::join::read::encoders::KeyValues;
+use crate::operators::join::spill::router::Router;
+use crate::output::aggregates::fused::FusedAggregate;
+use crate::output::columns::Columns;
+use crate::side::{Side, Sides};
+
+const SAMPLE_ROWS: usize = 1024;
+
+/// The side that is pre-aggregated, and how many distinct `GROUP BY` values it has.
+#[derive(Debug, Clone, Copy)]
+pub struct AggregatedSide {
+    pub side: Side,
+    pub classes: usize,
+}
+
+/// `None` if the files have to be joined pair by pair.
+///
+/// A grid evaluates keys and arguments on all rows, also on those that have no match, and relies on the keys alone.
+/// It cannot turn back once it has emitted a state, so this reads both inputs to see that nothing will go wrong.
+pub async fn side_to_aggregate(
+    context: &JoinContext,
+    aggregate: &FusedAggregate,
+    router: &Router,
+    inputs: &Sides<GridInput>,
+    load_rows: usize,
+) -> Result<Option<AggregatedSide>> {
+    let searches = context.condition.alternatives(Care::Trusting).iter();
+    let searches = searches.map(|search| dimensions_of(search, &context.inputs)).collect::<Result<Vec<_>>>()?;
+    // A lambda's variables are numbered on from the input's columns, to which the grid adds some.
+    if context.condition.expressions().any(has_lambda)
+        || searches.iter().any(|search| search.only_marks || search.inequalities.len() > MAX_DIMENSIONS)
+    {
+        return Ok(None);
+    }
+
+    let mut candidates = Vec::new();
+    for side in Side::BOTH {
+        let may_aggregate = aggregate.probing != Some(side) && context.leftovers(side).is_none();
+        let (mut batches, mut classes) = (inputs[side].read(), may_aggregate.then(HashSet::new));
+        while let Some(batch) = batches.try_next().await? {
+            if !searches.iter().all(|search| keys_are_exact(context, search, side, &batch)) {
+                return Ok(None);
+            }
+            classes = classes.and_then(|known| with_classes_of(known, aggregate, side, &batch));
+        }
+        candidates.extend(classes.map(|known| AggregatedSide { side, classes: known.len().max(1) }));
+    }
+    let Some(best) = candidates.into_iter().min_by_key(|own| own.classes) else { return Ok(None) };
+    if best.classes > 1 {
+        // Each class has cells of its own, and even those of the coarsest grid may be too many for a load.
+        let dimensions = searches.iter().map(|search| search.inequalities.len()).max().unwrap_or(1);
+        if (MIN_GAPS_PER_DIMENSION * dimensions).saturating_pow(dimensions as u32) > load_rows / best.classes {
+            return Ok(None);
+        }
+        // Each row of the other side probes once for each class, which only pays if it has more matches than that.
+        let samples =
+            Sides { left: inputs.left.sample(SAMPLE_ROWS).await?, right: inputs.right.sample(SAMPLE_ROWS).await? };
+        if router.match_rate(&samples) * (inputs[best.side].rows as f64) < best.classes as f64 {
+            return Ok(None);
+        }
+    }
+    Ok(Some(best))
+}
+
+fn keys_are_exact(context: &JoinContext, search: &Alternative, side: Side, batch: &RecordBatch) -> bool {
+    KeyValues::new(&context.condition, search, side, batch)
+        .is_ok_and(|values| !search.needs_tame_rows || !values.has_wild_rows())
+}
+
+/// Adds the hashes of the `GROUP BY` values of `batch`. `None` if they are too many, or a row raises an error.
+fn with_classes_of(
+    mut known: HashSet<u64>,
+    aggregate: &FusedAggregate,
+    side: Side,
+    batch: &RecordBatch,
+) -> Option<HashSet<u64>> {
+    let columns = Columns::of(batch);
+    for measure in &aggregate.measures {
+        if !measure.inputs(side, &columns, &Threads::new(1)).ok()?.failures.is_empty() {
+            return None;
+        }
+    }
+    if aggregate.has_classes {
+        let mut hashes = vec![0; batch.num_rows()];
+        create_hashes(&aggregate.groups_of(side, &columns).ok()?, &RandomState::default(), &mut hashes).ok()?;
+        known.extend(hashes);
+    }
+    (known.len() <= MAX_CLASSES).then_some(known)
+}

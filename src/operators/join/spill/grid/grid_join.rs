@@ -1,0 +1,250 @@
+//! Runs the passes of a grid: one for each dimension, and one for the cells.
+
+use std::sync::Arc;
+
+use arrow::array::{AsArray, BooleanArray, RecordBatch};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::filter_record_batch;
+use arrow::datatypes::{SchemaRef, UInt64Type};
+use datafusion::common::Result;
+use datafusion::execution::SendableRecordBatchStream;
+use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt, TryStreamExt};
+
+use super::applicability::AggregatedSide;
+use super::cells::Cells;
+use super::grid_input::GridInput;
+use super::ranges::{MAX_GAPS, MIN_GAPS_PER_DIMENSION, Ranges};
+use crate::condition::alternative::Alternative;
+use crate::condition::parts::Care;
+use crate::operators::batches::outlet::Outlet;
+use crate::operators::batches::source::{boxed, slices, stream_of};
+use crate::operators::join::build::build_side::BuildSide;
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::emit::marks::MatchedRows;
+use crate::operators::join::probe::load_joiner::{Joined, LoadJoiner};
+use crate::operators::join::read::keyed_batch::KeyedBatch;
+use crate::operators::join::read::load::Load;
+use crate::operators::join::read::right::RightReader;
+use crate::operators::join::spill::store::max_buckets;
+use crate::operators::resources::memory::with_own_pool;
+use crate::operators::resources::metrics::Phase;
+use crate::operators::resources::spill_files::{SpillFiles, spill_manager};
+use crate::output::aggregates::fused::FusedAggregate;
+use crate::side::{Side, Sides};
+
+const SAMPLE_ROWS_PER_GAP: usize = 64;
+/// A partition gets a grid of its own if its smaller side takes more loads than this for each pass of that grid.
+const MAX_LOADS_PER_PASS: usize = 2;
+
+pub struct GridJoin<'a> {
+    aggregate: &'a FusedAggregate,
+    aggregated: AggregatedSide,
+    /// The left rows that can be indexed at a time.
+    load_rows: usize,
+    preserved: Option<PreservedSide>,
+    outlet: &'a mut Outlet,
+}
+
+/// The side of an outer join whose unmatched rows count.
+struct PreservedSide {
+    side: Side,
+    row_number_column: usize,
+    matched: MatchedRows,
+}
+
+/// Emits the state of all matches. For an outer join, the preserved input must end in a row number, and
+/// the result tells which of its rows have a match.
+pub async fn aggregate_by_grid(
+    context: &JoinContext,
+    aggregate: &FusedAggregate,
+    aggregated: AggregatedSide,
+    inputs: &Sides<GridInput>,
+    outlet: &mut Outlet,
+) -> Result<Option<BooleanBuffer>> {
+    // It holds one reservation throughout. Between two loads, the final aggregate would take the whole pool.
+    let reservation = context.build_memory(context.sharing);
+    let joins = context.partitions / context.sharing;
+    let task = match reservation.ceiling() {
+        Some(_) => Arc::new(with_own_pool(&context.task, reservation.grow_as_far_as_possible() / 3 * 4 * joins)?),
+        None => Arc::clone(&context.task),
+    };
+    let schemas = Sides::from_fn(|side| Arc::clone(&inputs[side].schema));
+    let context = JoinContext { task, inputs: schemas, partitions: joins, load_limit: usize::MAX, ..context.alone() };
+
+    let preserved = Side::BOTH.into_iter().find(|&side| context.leftovers(side).is_some()).map(|side| PreservedSide {
+        side,
+        row_number_column: inputs[side].schema.fields().len() - 1,
+        matched: MatchedRows::new(inputs[side].rows),
+    });
+    let load_rows = read_load(&context, inputs.left.read()).await?.0.rows;
+    let mut join = GridJoin { aggregate, aggregated, load_rows, preserved, outlet };
+    for search in context.condition.alternatives(Care::Trusting) {
+        join.by_grid(&with_search(&context, Alternative::clone(search), context.inputs.clone()), inputs).await?;
+    }
+    Ok(join.preserved.map(|mut preserved| preserved.matched.finish()))
+}
+
+impl GridJoin<'_> {
+    /// The condition of `context` has a single search.
+    async fn by_grid(&mut self, context: &JoinContext, inputs: &Sides<GridInput>) -> Result<()> {
+        let search = &context.condition.common;
+        let gaps = self.gaps(context, inputs.left.rows);
+        let sample = inputs.left.sample(gaps * SAMPLE_ROWS_PER_GAP).await?;
+        let ranges = Arc::new(Ranges::fit(context, search, &sample, gaps)?);
+        let most_rows = MAX_LOADS_PER_PASS * (ranges.dimensions() + 1) * self.load_rows;
+        for dimension in 0..ranges.dimensions() {
+            let left = partition(context, &ranges, Side::Left, &inputs.left, dimension).await?;
+            if left.iter().all(|files| files.rows == 0) {
+                continue;
+            }
+            let right = partition(context, &ranges, Side::Right, &inputs.right, dimension).await?;
+            let schemas = Sides::from_fn(|side| ranges.schema(side, dimension));
+            let context = Arc::new(with_search(context, ranges.search(dimension), schemas));
+            for (left, right) in left.into_iter().zip(right) {
+                let inputs = Sides { left: GridInput::from(left), right: GridInput::from(right) };
+                match inputs.left.rows.min(inputs.right.rows) {
+                    0 => {}
+                    rows if rows > most_rows => self.by_inner_grid(&context, &inputs).await?,
+                    _ => self.by_loads(&context, inputs.left.read(), &|| inputs.right.read()).await?,
+                }
+            }
+        }
+        self.by_cells(context, &ranges, inputs).await
+    }
+
+    fn by_inner_grid<'a>(
+        &'a mut self,
+        context: &'a JoinContext,
+        inputs: &'a Sides<GridInput>,
+    ) -> BoxFuture<'a, Result<()>> {
+        self.by_grid(context, inputs).boxed()
+    }
+
+    /// Enough for each gap to fit in a load, unless the cells or the open files would be too many.
+    fn gaps(&self, context: &JoinContext, left_rows: usize) -> usize {
+        let search = &context.condition.common;
+        let axes = search.keys[self.aggregated.side].len() + search.residuals.len();
+        let cells = self.load_rows / (4 * self.aggregated.classes);
+        let for_cells = (cells as f64).powf(1.0 / axes.max(1) as f64) as usize;
+        let wanted = left_rows.div_ceil(self.load_rows) * 3 / 2;
+        let least = MIN_GAPS_PER_DIMENSION * (search.inequalities.len() + search.residuals.len()).max(1);
+        wanted.min(for_cells).min(max_buckets(context, Side::Left) / 2).max(least).min(MAX_GAPS)
+    }
+
+    /// Emits the matches that the ranges decide in every dimension.
+    async fn by_cells(&mut self, context: &JoinContext, ranges: &Arc<Ranges>, inputs: &Sides<GridInput>) -> Result<()> {
+        let (side, dimensions) = (self.aggregated.side, ranges.dimensions());
+        let with_ranges = |side: Side| rows_with_ranges(context, ranges, side, &inputs[side]);
+        let mut rows = with_ranges(side);
+        let equalities = &context.condition.equalities[side];
+        let mut cells = Cells::new(self.aggregate, side, equalities, &rows.schema(), dimensions)?;
+        let schemas = Sides::with(side, Arc::clone(cells.schema()), ranges.schema(side.other(), dimensions));
+        let cell_context = with_search(context, ranges.search(dimensions), schemas);
+
+        let mut has_more = true;
+        while has_more {
+            match rows.try_next().await? {
+                Some(batch) => context.metrics.time(Phase::Cut, || cells.add(&batch))?,
+                None => has_more = false,
+            }
+            self.outlet.yield_if_due().await;
+            if has_more && cells.rows <= self.load_rows {
+                continue;
+            }
+            context.metrics.time(Phase::Cut, || cells.compact())?;
+            // If the cells outgrow the memory, those so far are joined early.
+            if has_more && cells.rows <= self.load_rows / 2 {
+                continue;
+            }
+            for (aggregate, batch) in cells.take()? {
+                let context = Arc::new(JoinContext { aggregate: Some(Arc::new(aggregate)), ..cell_context.clone() });
+                let read = |own: Side| match own == side {
+                    true => stream_of(&batch.schema(), slices(batch.clone(), context.input_batch_rows()).collect()),
+                    false => with_ranges(own),
+                };
+                self.by_loads(&context, read(Side::Left), &|| read(Side::Right)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Joins each load of `left` rows with all `right` rows.
+    async fn by_loads(
+        &mut self,
+        context: &Arc<JoinContext>,
+        left: SendableRecordBatchStream,
+        right: &(dyn Fn() -> SendableRecordBatchStream + Sync),
+    ) -> Result<()> {
+        let mut unread = Some(left);
+        while let Some(left) = unread {
+            let load;
+            (load, unread) = read_load(context, left).await?;
+            if load.rows == 0 {
+                break;
+            }
+            let build = Arc::new(BuildSide::new(context, load, 1).await?);
+            let mut joiner = LoadJoiner::new(Arc::clone(context), Arc::clone(&build));
+            let mut reader = RightReader::new(context, right());
+            while let Some(Joined { batches, marks }) = joiner.join_next(&mut reader, self.outlet).await? {
+                self.record_matches(Side::Right, &batches, &marks);
+            }
+            let marks = joiner.finish().await;
+            self.record_matches(Side::Left, build.batches(), &marks);
+        }
+        Ok(())
+    }
+
+    fn record_matches(&mut self, side: Side, batches: &[KeyedBatch], marks: &[bool]) {
+        let Some(preserved) = self.preserved.as_mut().filter(|preserved| preserved.side == side) else { return };
+        for keyed in batches {
+            let numbers = keyed.batch.column(preserved.row_number_column).as_primitive::<UInt64Type>().values();
+            let matched = numbers.iter().zip(&marks[keyed.rows()]).filter(|(_, is_matched)| **is_matched);
+            preserved.matched.add_rows(matched.map(|(&number, _)| number as usize));
+        }
+    }
+}
+
+fn with_search(context: &JoinContext, search: Alternative, inputs: Sides<SchemaRef>) -> JoinContext {
+    JoinContext { condition: Arc::new(context.condition.with_only(Arc::new(search))), inputs, ..context.clone() }
+}
+
+/// Spilled batches may be tiny, so a load has a full batch's rows however little memory there is.
+async fn read_load(
+    context: &JoinContext,
+    left: SendableRecordBatchStream,
+) -> Result<(Load, Option<SendableRecordBatchStream>)> {
+    Load::empty(context.build_memory(1)).read_on(context, Side::Left, left, context.batch_size()..usize::MAX).await
+}
+
+/// The rows of `side` in each gap of `dimension`.
+async fn partition(
+    context: &JoinContext,
+    ranges: &Ranges,
+    side: Side,
+    input: &GridInput,
+    dimension: usize,
+) -> Result<Vec<SpillFiles>> {
+    let manager = spill_manager(&context.task, &context.metrics.spill, ranges.schema(side, dimension));
+    let route =
+        |batch: Result<RecordBatch>| context.metrics.time(Phase::Cut, || ranges.route(side, &batch?, dimension));
+    let (gaps, memory) = (ranges.gaps(dimension), context.build_memory(1));
+    SpillFiles::partitioned(manager, input.read().map(route), gaps, context.batch_size(), &memory).await
+}
+
+/// The rows of `side` that may match whole cells, with their ranges in all dimensions.
+fn rows_with_ranges(
+    context: &JoinContext,
+    ranges: &Arc<Ranges>,
+    side: Side,
+    input: &GridInput,
+) -> SendableRecordBatchStream {
+    let (schema, ranges, metrics) =
+        (ranges.schema(side, ranges.dimensions()), Arc::clone(ranges), context.metrics.clone());
+    let add_ranges = move |batch: Result<RecordBatch>| {
+        let (batch, gaps) = metrics.time(Phase::Cut, || ranges.route(side, &batch?, ranges.dimensions()))?;
+        let is_kept = BooleanBuffer::collect_bool(gaps.len(), |row| gaps[row].is_some());
+        Ok(filter_record_batch(&batch, &BooleanArray::new(is_kept, None))?)
+    };
+    boxed(schema, input.read().map(add_ranges))
+}

@@ -1,0 +1,190 @@
+//! Cuts the keys of each inequality into ranges, whose numbers decide it for most pairs of rows.
+//!
+//! Each boundary is a range of its own, so that a much repeated key needs no join:
+//!
+//! ```text
+//! keys      …9   10   11…19   20   21…
+//! range      0    1     2      3    4
+//! ```
+//!
+//! Only rows in the same even range, a *gap*, have to be compared. With equality keys, rows are ordered by the
+//! hash of those first. A small group then lies within one gap, and only large groups are cut.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, UInt8Array};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::hash_utils::{RandomState, create_hashes};
+use datafusion::common::{JoinSide, Result};
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::lit;
+use datafusion::physical_plan::joins::utils::ColumnIndex;
+
+use crate::algorithm::Key;
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::parallel::threads::Threads;
+use crate::condition::alternative::{Alternative, Residual};
+use crate::condition::parts::Condition;
+use crate::expressions::{RowExpr, binary, column_at, through_join};
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::read::encoders::{Encoders, KeyValues};
+use crate::operators::resources::spill_files::RoutedBatch;
+use crate::shape::Shape;
+use crate::side::{Side, Sides};
+
+/// The number of a range fits in a byte.
+pub const MAX_GAPS: usize = 64;
+/// Each dimension passes over all rows again, so a grid gains nothing unless it has several times as many gaps.
+pub const MIN_GAPS_PER_DIMENSION: usize = 4;
+
+/// The hash of a row's equality keys, and then its key, as one number.
+type Position = i128;
+
+pub struct Ranges {
+    condition: Arc<Condition>,
+    search: Arc<Alternative>,
+    /// Its inequalities are the dimensions of the grid.
+    dimensions: Alternative,
+    encoders: Encoders,
+    /// For each dimension, in ascending order.
+    boundaries: Vec<Vec<Position>>,
+    inputs: Sides<SchemaRef>,
+}
+
+/// `search` with an inequality for each dimension of its grid.
+///
+/// Those are its own, and last its `<>`. A search that has neither gets one that always holds.
+pub fn dimensions_of(search: &Alternative, inputs: &Sides<SchemaRef>) -> Result<Alternative> {
+    let mut dimensions = search.clone();
+    if let Some(tags) = search.tags() {
+        let operand = |side: Side| through_join(&tags[side].expression, &tags[side].shape.columns, &inputs[side]);
+        dimensions.add_ascending(&Sides::try_from_fn(operand)?, true);
+    } else if search.inequalities.is_empty() {
+        dimensions.add_ascending(&Sides::from_fn(|_| lit(0)), false);
+    }
+    Ok(dimensions)
+}
+
+impl Ranges {
+    /// Cuts each dimension into up to `gaps` that share out a `sample` of the left rows evenly.
+    pub fn fit(context: &JoinContext, search: &Arc<Alternative>, sample: &RecordBatch, gaps: usize) -> Result<Self> {
+        let dimensions = dimensions_of(search, &context.inputs)?;
+        let values = KeyValues::new(&context.condition, &dimensions, Side::Left, sample)?;
+        let mut ranges = Self {
+            condition: Arc::clone(&context.condition),
+            search: Arc::clone(search),
+            dimensions,
+            // Keys are exact when compared with the rows that an encoder was fitted to, which the boundaries are.
+            encoders: Encoders::without_groups(&[values], &Threads::new(1))?,
+            boundaries: Vec::new(),
+            inputs: context.inputs.clone(),
+        };
+        let (keys, hashes) = ranges.keys(Side::Left, sample)?;
+        for dimension in 0..ranges.dimensions() {
+            let positions = ranges.positions(dimension, Side::Left, &keys, &hashes).enumerate();
+            let mut sorted = Vec::from_iter(positions.filter(|&(row, _)| can_match(&keys, row)).map(|(_, own)| own));
+            sorted.sort_unstable();
+            let mut boundaries =
+                Vec::from_iter((1..gaps).filter_map(|gap| sorted.get(gap * sorted.len() / gaps).copied()));
+            boundaries.dedup();
+            ranges.boundaries.push(boundaries);
+        }
+        Ok(ranges)
+    }
+
+    pub fn dimensions(&self) -> usize {
+        self.dimensions.inequalities.len()
+    }
+
+    pub fn gaps(&self, dimension: usize) -> usize {
+        self.boundaries[dimension].len() + 1
+    }
+
+    /// The columns of `side`, and then the range in each of the first `decided` dimensions.
+    pub fn schema(&self, side: Side, decided: usize) -> SchemaRef {
+        let fields = self.inputs[side].fields();
+        let range = |position| Arc::new(Field::new(format!("range_{position}"), DataType::UInt8, false));
+        let ranges = (fields.len()..fields.len() + decided).map(range);
+        Arc::new(Schema::new(Vec::from_iter(fields.iter().cloned().chain(ranges))))
+    }
+
+    /// The search for those matches whose ranges decide the first `decided` dimensions.
+    pub fn search(&self, decided: usize) -> Alternative {
+        let own = &self.search.inequalities;
+        let mut search = self.search.retaining(|inequality| own.iter().skip(decided).any(|&open| open == inequality));
+        let schemas = Sides::from_fn(|side| self.schema(side, decided));
+        for dimension in 0..decided {
+            let columns = Sides::from_fn(|side| self.inputs[side].fields().len() + dimension);
+            if dimension < own.len() || search.residuals.is_empty() {
+                search.add_ascending(&Sides::from_fn(|side| column_at(&schemas[side], columns[side])), true);
+                continue;
+            }
+            let fields = Side::BOTH.map(|side| schemas[side].field(columns[side]).clone());
+            let schema = Arc::new(Schema::new(fields.to_vec()));
+            let expression = binary(&column_at(&schema, 0), Operator::NotEq, &column_at(&schema, 1));
+            let columns = [(columns.left, JoinSide::Left), (columns.right, JoinSide::Right)];
+            let shape = Shape { schema, columns: columns.map(|(index, side)| ColumnIndex { index, side }).to_vec() };
+            (search.residuals, search.judge) = (Residual::plain(&[RowExpr { expression, shape }]), None);
+        }
+        search
+    }
+
+    /// `batch` in the `schema` for `decided` dimensions, and each row's gap in the next one.
+    ///
+    /// A row that has no match in that pass gets none. After the last dimension, all others get 0.
+    pub fn route(&self, side: Side, batch: &RecordBatch, decided: usize) -> Result<RoutedBatch> {
+        let (keys, hashes) = self.keys(side, batch)?;
+        let ranges_in = |dimension: usize| {
+            let boundaries = &self.boundaries[dimension];
+            self.positions(dimension, side, &keys, &hashes).map(move |position| {
+                let below = boundaries.partition_point(|&boundary| boundary < position);
+                2 * below as u8 + u8::from(boundaries.get(below) == Some(&position))
+            })
+        };
+        let mut columns = batch.columns().to_vec();
+        for (dimension, inequality) in self.dimensions.inequalities[..decided].iter().enumerate() {
+            // Ranges are compared by `<`. For `<=`, a right key on a boundary counts as just above it.
+            let step = u8::from(side == Side::Right && !inequality.strict);
+            let ranges = UInt8Array::from_iter_values(ranges_in(dimension).map(|range| range + (range & step)));
+            columns.push(Arc::new(ranges) as ArrayRef);
+        }
+
+        let mut gaps = match decided < self.dimensions() {
+            true => ranges_in(decided).map(|range| (range % 2 == 0).then_some(range / 2)).collect(),
+            false => vec![Some(0); keys.rows],
+        };
+        // The first pass finds all matches of a group that lies within one gap.
+        let is_cut = |hash: Key| self.boundaries[0].binary_search_by_key(&hash, |own| (own >> 64) as Key).is_ok();
+        let drops_groups = decided > 0 && self.condition.has_equalities();
+        for (row, gap) in gaps.iter_mut().enumerate() {
+            *gap = gap.filter(|_| can_match(&keys, row) && (!drops_groups || is_cut(hashes[row] as Key)));
+        }
+        Ok((RecordBatch::try_new(self.schema(side, decided), columns)?, gaps))
+    }
+
+    fn keys(&self, side: Side, batch: &RecordBatch) -> Result<(BatchKeys, Vec<u64>)> {
+        let values = KeyValues::new(&self.condition, &self.dimensions, side, batch)?;
+        let mut hashes = vec![0; values.rows];
+        create_hashes(&values.equalities, &RandomState::default(), &mut hashes)?;
+        Ok((self.encoders.encode(&values)?, hashes))
+    }
+
+    /// Turned so that the inequality holds where the left position is the lower one.
+    fn positions(
+        &self,
+        dimension: usize,
+        side: Side,
+        keys: &BatchKeys,
+        hashes: &[u64],
+    ) -> impl Iterator<Item = Position> {
+        let inequality = self.dimensions.inequalities[dimension];
+        let column = if side == Side::Left { inequality.indexed } else { inequality.probing };
+        keys.columns[column].iter().zip(hashes).map(move |(&key, &hash)| {
+            Position::from(hash as Key) << 64 | Position::from(inequality.point(key).abs_diff(Key::MIN))
+        })
+    }
+}
+
+fn can_match(keys: &BatchKeys, row: usize) -> bool {
+    keys.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))
+}
