@@ -52,16 +52,15 @@ fn paper_setup() -> Setup {
     Setup::default().with("prefap.partitions", 5).with("prefap.window_size", 1000)
 }
 
-/// The prices may not be shipped, so this passes without them.
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs stock prices, which may not be shipped: see docs/study.md"]
 async fn stock_prices_give_the_papers_figures() {
-    let folder = std::env::var("PREFAP_STOCKS").unwrap_or("../shared/data/stocks".into());
-    if !Path::new(&folder).is_dir() {
-        return;
-    }
+    let folder = std::env::var("PREFAP_STOCKS").expect("PREFAP_STOCKS must name the folder of stock prices");
     let ctx = paper_setup().context(&[]).enable_url_table();
     for ticker in ["JNJ", "MSFT", "FB", "ADBE", "IBM"] {
-        let days = format!("SELECT high FROM '{folder}/{ticker}.csv' WHERE date BETWEEN '2017-01-03' AND '2019-12-31'");
+        let file = format!("{folder}/{ticker}.csv");
+        assert!(Path::new(&file).is_file(), "{file} is missing; docs/study.md says where the prices are from");
+        let days = format!("SELECT high FROM '{file}' WHERE date BETWEEN '2017-01-03' AND '2019-12-31'");
         ctx.sql(&format!("CREATE TABLE {ticker} AS {days}")).await.unwrap();
     }
     let three_way =
