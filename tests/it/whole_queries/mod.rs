@@ -1,19 +1,21 @@
 //! Whole queries over files, under many settings, against an oracle.
 //!
 //! The oracle is stock DataFusion on tables in memory, in one partition, with no dynamic filters.
-//! With the settings under test, stock DataFusion is itself wrong now and then. A query on which
-//! both are wrong is counted, and is no fault.
+//! With the settings under test, stock DataFusion is itself wrong now and then. Any other answer than the oracle's
+//! fails the test, unless one of the faults in `upstream.rs` is shown to cause it.
 
 #[cfg(feature = "distributed")]
 mod on_workers;
 mod queries;
 mod sources;
+mod upstream;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::SessionContext;
 use futures::{StreamExt, stream};
@@ -21,12 +23,13 @@ use rand::prelude::*;
 
 use self::queries::{Generator, Query};
 use self::sources::{Source, TABLES};
+use self::upstream::{FAULTS, Fault, REPEATED_NAME};
 use crate::harness::*;
 
 const QUERIES_PER_SEED: usize = 10;
 const HANG: Duration = Duration::from_secs(if cfg!(debug_assertions) { 120 } else { 15 });
 /// Some of stock DataFusion's faults depend on which thread comes first.
-const STOCK_RETRIES: usize = 10;
+const RETRIES: usize = 10;
 
 #[derive(Debug, Clone, Copy)]
 enum Limit {
@@ -65,6 +68,10 @@ impl Settings {
 
     fn on(self, workers: &[String]) -> Self {
         Self { setup: Setup { rule: Rule::Early, workers: workers.to_vec(), ..self.setup }, ..self }
+    }
+
+    fn without(&self, fault: &Fault) -> Self {
+        Self { setup: self.setup.clone().with(fault.feature, false), ..*self }
     }
 
     async fn context(&self, rule: Rule, sources: &[Source]) -> SessionContext {
@@ -109,7 +116,50 @@ async fn judge(ctx: SessionContext, rule: Rule, query: &Query, expected: &[Strin
     } else {
         return Ok(outcome);
     };
-    Err(format!("{fault}\n{}", outcome.explain()))
+    let repeats_a_name = |node: &Plan| {
+        let (schema, mut names) = (node.schema(), BTreeSet::new());
+        Ok(!schema.fields().iter().all(|field| names.insert(field.name().clone())))
+    };
+    let note = if outcome.plan.exists(repeats_a_name).unwrap() { REPEATED_NAME } else { "" };
+    Err(format!("{fault}{note}\n{}", outcome.explain()))
+}
+
+/// A query with the oracle's rows for it.
+struct Case<'a> {
+    query: &'a Query,
+    sources: &'a [Source],
+    expected: &'a [String],
+}
+
+impl Case<'_> {
+    async fn judge(&self, settings: &Settings, rule: Rule) -> Result<Outcome, String> {
+        judge(settings.context(rule, self.sources).await, rule, self.query, self.expected).await
+    }
+
+    async fn is_always_right(&self, settings: &Settings, rule: Rule) -> bool {
+        stream::iter(0..RETRIES).all(async |_| self.judge(settings, rule).await.is_ok()).await
+    }
+
+    /// The known fault that makes Prefap's session wrong: with just its feature off, the rows are the oracle's.
+    ///
+    /// Some of those switches also turn off parts of Prefap, such as its bounds. So the same switch must make the
+    /// difference between wrong and right for stock DataFusion, too.
+    async fn upstream_cause(&self, settings: &Settings, failure: &str) -> Option<&'static Fault> {
+        let evidence = format!("{}\n{:?}\n{failure}", self.query.text(false), self.sources);
+        if self.is_always_right(settings, Rule::Absent).await {
+            return None;
+        }
+        let shows = |fault: &&Fault| evidence.lines().any(|line| fault.signs.iter().all(|sign| line.contains(sign)));
+        for fault in FAULTS.iter().filter(shows) {
+            let without = settings.without(fault);
+            if self.is_always_right(&without, settings.setup.rule).await
+                && self.is_always_right(&without, Rule::Absent).await
+            {
+                return Some(fault);
+            }
+        }
+        None
+    }
 }
 
 /// What became of each query of one seed, as labels to count.
@@ -126,20 +176,15 @@ async fn check_seed(seed: usize, mut rng: StdRng, workers: &[String]) -> Vec<&'s
             labels.push("skipped, as the oracle fails");
             continue;
         };
-        let with = async |rule| judge(settings.context(rule, &sources).await, rule, &query, &expected).await;
-        let (ours, mut stock_is_wrong) = (with(settings.setup.rule).await, with(Rule::Absent).await.is_err());
-        for _ in 0..STOCK_RETRIES {
-            stock_is_wrong = stock_is_wrong || (ours.is_err() && with(Rule::Absent).await.is_err());
-        }
+        let case = Case { query: &query, sources: &sources, expected: &expected };
         labels.push("checked");
-        labels.extend(stock_is_wrong.then_some("stock is wrong"));
         labels.extend((!expected.is_empty()).then_some("has rows"));
-        match ours {
+        match case.judge(&settings, settings.setup.rule).await {
             #[cfg(feature = "distributed")]
             Ok(outcome) if !workers.is_empty() => labels.extend(on_workers::shared_nodes(&outcome).await),
             Ok(outcome) => labels.extend(features(&outcome)),
             Err(fault) => {
-                let label = if stock_is_wrong { "both are wrong" } else { "faults" };
+                let label = case.upstream_cause(&settings, &fault).await.map_or("faults", |known| known.cause);
                 println!("{label} with PREFAP_SEED={seed}: {fault}\n{query:?}\n{settings:?}\n{sources:?}\n");
                 labels.push(label);
             }

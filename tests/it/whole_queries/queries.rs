@@ -315,7 +315,9 @@ impl<'a> Generator<'a> {
         let [left, right] = self.pair(depth);
         let (l, r, (left_sql, right_sql)) = (&left.aliases[0], &right.aliases[0], (&left.sql, &right.sql));
         let (on, key) = (self.condition(&left.aliases, &right.aliases).0, self.pick(&["a", "a", "b", "id"]));
-        let order = format!("{r}.{key} {}, {r}.id, {r}.f, {r}.v", self.pick(&["", "DESC"]));
+        // DataFusion's grouped `first_value` panics if its order repeats a key, and no setting avoids that.
+        let id = if key == "id" { String::new() } else { format!("{r}.id,") };
+        let order = format!("{r}.{key} {}, {id} {r}.f, {r}.v", self.pick(&["", "DESC"]));
         let (group, count) = (format!("{l}.{}", self.pick(&["id", "id", "k", "a"])), self.pick(&[1, 1, 3]));
         let from = format!("{left_sql} {} JOIN {right_sql} ON {on}", self.pick(&["", "", "LEFT", "RIGHT", "FULL"]));
         let numbered = format!("(SELECT *, row_number() OVER () AS n FROM {left_sql}) {l}");

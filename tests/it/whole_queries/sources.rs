@@ -1,10 +1,12 @@
 //! Seeded tables with the same column names, each in memory and as files of some kind.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch, StringArray};
+use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array, RecordBatch, StringArray};
 use datafusion::arrow::csv;
+use datafusion::arrow::datatypes::Float64Type;
 use datafusion::datasource::MemTable;
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::file::properties::WriterProperties;
@@ -18,6 +20,8 @@ use crate::tables::{integers, ragged};
 pub const TABLES: [&str; 4] = ["r", "s", "t", "u"];
 /// Most values of `a` and `b` lie below this.
 pub const SPAN: i64 = 100;
+/// Said of a table with a Parquet file whose `f` has NaN and just one other value.
+pub const NAN_BESIDE_CONSTANT: &str = ", NaN beside a constant";
 
 #[derive(Debug, Clone, Copy)]
 enum Storage {
@@ -38,7 +42,14 @@ pub struct Source {
 
 impl std::fmt::Debug for Source {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(f, "{}: {} rows, {:?}, order {:?}", self.name, self.rows.num_rows(), self.storage, self.declared_order)
+        write!(f, "{}: {} rows, {:?}, order {:?}", self.name, self.rows.num_rows(), self.storage, self.declared_order)?;
+        let Storage::Parquet { files, .. } = self.storage else { return Ok(()) };
+        let has_nan_beside_constant = |file: &RecordBatch| {
+            let values = file["f"].as_primitive::<Float64Type>().iter().flatten();
+            let distinct = BTreeSet::from_iter(values.map(f64::to_bits));
+            distinct.len() == 2 && distinct.contains(&f64::NAN.to_bits())
+        };
+        f.write_str(if parts(&self.rows, files).iter().any(has_nan_beside_constant) { NAN_BESIDE_CONSTANT } else { "" })
     }
 }
 
