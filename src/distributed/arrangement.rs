@@ -15,11 +15,11 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::exchanges::{broadcast, shuffle, without_exchanges};
+use super::file_scans::{file_scan, files_of};
 use super::shuffle::balance::balanced_routing;
 use super::shuffle::enclosure::Enclosure;
 use super::shuffle::routing::{Cluster, Routing};
 use super::shuffle::shuffled_join::{by_equalities, by_routing, with_merged_states};
-use super::tasks::file_scan;
 use crate::condition::harmless::is_harmless;
 use crate::expressions::{RowExpr, through_join};
 use crate::operators::batches::source::estimated_rows;
@@ -63,11 +63,12 @@ impl<'a> Arranger<'a> {
     }
 
     /// A join that this leaves as it is runs on one task, unless its inputs are shuffled already.
-    pub async fn arrange(&self, plan: Plan) -> Result<Plan> {
-        if self.tasks > 1 { self.below(plan, false).await } else { Ok(plan) }
+    ///
+    /// With `is_pinned`, some node above relies on which partition each row of `plan` is in.
+    pub async fn arrange(&self, plan: Plan, is_pinned: bool) -> Result<Plan> {
+        if self.tasks > 1 { self.below(plan, is_pinned).await } else { Ok(plan) }
     }
 
-    /// With `is_pinned`, some node above relies on which partition each row of `plan` is in.
     fn below(&self, plan: Plan, is_pinned: bool) -> BoxFuture<'_, Result<Plan>> {
         let arrange = async move {
             let mut inputs = Vec::new();
@@ -179,7 +180,8 @@ fn side_to_copy(join: &JoinSpec, rows: &Sides<usize>) -> Side {
     }
 }
 
-fn pins_input(node: &Plan, position: usize, is_pinned: bool) -> bool {
+/// Whether `node`, or a node above it, relies on which partition each row of its input at `position` is in.
+pub fn pins_input(node: &Plan, position: usize, is_pinned: bool) -> bool {
     let regroups =
         node.is::<RepartitionExec>() || node.is::<CoalescePartitionsExec>() || node.is::<SortPreservingMergeExec>();
     let is_by_key = !matches!(
@@ -194,7 +196,7 @@ fn scanned_bytes(plan: &Plan) -> usize {
     let Some(scan) = file_scan(plan) else {
         return plan.children().into_iter().map(scanned_bytes).fold(0, usize::saturating_add);
     };
-    let bytes: u64 = scan.file_groups.iter().flat_map(|group| group.files()).map(|file| file.effective_size()).sum();
+    let bytes: u64 = files_of(scan).map(|file| file.effective_size()).sum();
     estimated_rows(plan).unwrap_or(0).saturating_mul(ROW_BYTES).max(bytes as usize)
 }
 

@@ -1,5 +1,6 @@
 //! Connections to workers, whose errors say which worker has failed.
 
+use std::hash::{BuildHasher, RandomState};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,17 +12,18 @@ use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion::execution::{SessionStateBuilder, TaskContext};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion_distributed::{
-    ChannelResolver, CoordinatorToWorkerMsg, DistributedExt, ExecuteTaskRequest, GetWorkerInfoRequest,
-    GetWorkerInfoResponse, MaybeEncoded, SetPlanRequest, TaskMetrics, WorkerChannel, WorkerToCoordinatorMsg,
-    get_distributed_channel_resolver,
+    ChannelResolver, CoordinatorToWorkerMsg, DistributedExt, DistributedGetterExt, ExecuteTaskRequest,
+    GetWorkerInfoRequest, GetWorkerInfoResponse, MaybeEncoded, SetPlanRequest, TaskKey, TaskMetrics, WorkerChannel,
+    WorkerToCoordinatorMsg, get_distributed_channel_resolver,
 };
-use futures::future::{BoxFuture, Either, Shared, join_all, select};
+use futures::future::{BoxFuture, Either, Shared, join_all, select, try_join_all};
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use tonic::codegen::http::HeaderMap;
 use url::Url;
 
 use super::settings::add_changed_settings;
+use crate::plan::Plan;
 
 const ANSWER_TIME: Duration = Duration::from_secs(10);
 /// How often a worker is called while it runs a task, and how long it may take then, as it is busy.
@@ -47,6 +49,30 @@ pub async fn call_roll(workers: &[Url], task: &TaskContext) -> Result<()> {
     let absences = join_all(workers.iter().map(|url| absence(&resolver, url, ANSWER_TIME))).await;
     let absences = Vec::from_iter(absences.into_iter().flatten());
     if absences.is_empty() { Ok(()) } else { exec_err!("{}", absences.join("\n")) }
+}
+
+/// Sends `plan` to each worker as a task that is never started.
+pub async fn all_workers_decode(plan: &Plan, task: &Arc<TaskContext>) -> bool {
+    let resolver = &get_distributed_channel_resolver(task);
+    let send = |url: Url| async move {
+        // A worker takes each key once.
+        let stage_id = RandomState::new().hash_one(&url) as usize;
+        let mut channel = resolver.get_worker_client_for_url(&url).await?;
+        let request = SetPlanRequest {
+            task_key: TaskKey { query_id: Default::default(), stage_id, task_number: 0 },
+            task_count: 1,
+            plan: MaybeEncoded::Decoded(Arc::clone(plan)),
+            work_unit_feed_declarations: Vec::new(),
+            target_worker_url: url,
+            query_start_time_ns: 0,
+        };
+        let (messages, metrics) = (stream::empty().boxed(), ExecutionPlanMetricsSet::new());
+        channel.coordinator_channel(HeaderMap::new(), request, messages, metrics, task).await.map(drop)
+    };
+    let Ok(workers) = task.session_config().get_distributed_worker_resolver().and_then(|own| own.get_urls()) else {
+        return false;
+    };
+    matches!(tokio::time::timeout(ANSWER_TIME, try_join_all(workers.into_iter().map(send))).await, Ok(Ok(_)))
 }
 
 async fn absence(resolver: &Resolver, url: &Url, patience: Duration) -> Option<String> {

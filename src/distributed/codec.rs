@@ -16,7 +16,8 @@ use datafusion_proto::physical_plan::{
 use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode};
 use prost::Message;
 
-use super::messages::{self, Envelope, Node};
+use super::file_scans::{file_scan, hidden_scan};
+use super::messages::{self, Envelope, Node, ScanOptions};
 use super::recipe::{Recipe, padded_side, without_inputs};
 use super::shuffle::enclosure::Enclosure;
 use super::shuffle::route::Route;
@@ -95,6 +96,10 @@ impl Writer<'_> {
             Node::Sample(messages::Sample { most_rows: most_rows as u64, seed })
         } else if node.is::<StepExec<Settle>>() {
             Node::Settle(())
+        } else if let Some(scan) = hidden_scan(node)
+            && let Some(options) = file_scan(scan).map(ScanOptions::of)
+        {
+            Node::Scan(Box::new(messages::Scan { scan: self.plan(scan)?, options }))
         } else {
             return not_impl_err!("{} cannot be sent to a worker", node.name());
         })
@@ -186,6 +191,7 @@ impl Reader<'_> {
                 StepExec::plan(Sampler { most_rows: most_rows as usize, seed }, Arc::clone(input))?
             }
             (Node::Settle(()), [input]) => StepExec::plan(Settle, Arc::clone(input))?,
+            (Node::Scan(own), []) => own.options.applied_to(file_scan(&self.plan(&own.scan)?).ok_or_else(mismatch)?)?,
             _ => return Err(mismatch()),
         })
     }

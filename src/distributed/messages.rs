@@ -5,7 +5,7 @@ use prost::{Message, Oneof};
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Envelope {
-    #[prost(oneof = "Node", tags = "1, 2, 3, 4, 5, 6, 7")]
+    #[prost(oneof = "Node", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
     pub node: Option<Node>,
 }
 
@@ -26,6 +26,30 @@ pub enum Node {
     Sample(Sample),
     #[prost(message, tag = "7")]
     Settle(()),
+    #[prost(message, tag = "8")]
+    Scan(Box<Scan>),
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Scan {
+    #[prost(message, required, tag = "1")]
+    pub scan: PhysicalPlanNode,
+    #[prost(message, required, tag = "2")]
+    pub options: ScanOptions,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct ScanOptions {
+    /// Empty for none.
+    #[prost(string, tag = "1")]
+    pub compression: String,
+    #[prost(bool, tag = "2")]
+    pub preserve_order: bool,
+    /// The byte that ends a row of CSV.
+    #[prost(uint32, optional, tag = "3")]
+    pub terminator: Option<u32>,
+    #[prost(bool, tag = "4")]
+    pub is_json_array: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -6,18 +6,15 @@ use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::Result;
 use datafusion::common::display::{PlanType, StringifiedPlan};
-use datafusion::common::tree_node::TreeNode;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::{Explain, LogicalPlan};
-use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::explain::ExplainExec;
-use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
-use datafusion_distributed::{DistributedGetterExt, NetworkBoundaryExt, display_plan_ascii};
+use datafusion_distributed::{DistributedGetterExt, display_plan_ascii};
 
-use super::arrangement::{Arranger, Purpose};
+use super::arrangement::Purpose;
 use super::channels::call_roll;
-use super::stages::in_stages;
+use super::placement::distribute;
 use crate::plan::Plan;
 
 #[derive(Debug)]
@@ -68,14 +65,4 @@ impl QueryPlanner for CoordinatorPlanner {
             }
         }
     }
-}
-
-/// `None` if the coordinator runs all of it.
-async fn distribute(plan: Plan, session: &dyn Session, purpose: Purpose) -> Result<Option<Plan>> {
-    // A stage runs just once, and hands on its rows in full batches.
-    if plan.exists(|node| Ok(node.is::<RecursiveQueryExec>() || node.boundedness().is_unbounded()))? {
-        return Ok(None);
-    }
-    let has_stages = plan.exists(|node| Ok(node.is_network_boundary()))?;
-    in_stages(if has_stages { plan } else { Arranger::new(session, purpose)?.arrange(plan).await? }, session).await
 }

@@ -16,7 +16,7 @@ use super::channels::with_named_workers;
 use super::codec::PrefapCodec;
 use super::planner::CoordinatorPlanner;
 use super::settings::apply_settings;
-use super::tasks::{place_tasks, share_sorted_files, task_count};
+use super::tasks::{place_tasks, share_files, task_count};
 use crate::optimizer::bound_paths::attach_bounds;
 use crate::optimizer::rewrite::replace_finished_join;
 use crate::options::PrefapOptions;
@@ -31,7 +31,7 @@ pub fn coordinator(mut builder: SessionStateBuilder, workers: Vec<Url>) -> Sessi
         .with_distributed_worker_resolver(FixedWorkers(workers))
         .with_distributed_user_codec(PrefapCodec)
         .with_distributed_desired_task_count_handler(task_count)
-        .with_distributed_scale_up_leaf_node_handler(share_sorted_files)
+        .with_distributed_scale_up_leaf_node_handler(share_files)
         .with_distributed_route_tasks_handler(place_tasks)
         // For the settings and handlers that come with it.
         .with_distributed_planner()

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::datasource::physical_plan::{FileGroupPartitioner, FileScanConfig};
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_plan::{Distribution, ExecutionPlanProperties};
 use datafusion_distributed::{
@@ -13,6 +13,7 @@ use datafusion_distributed::{
 };
 
 use super::exchanges::{is_broadcast, is_merged_shuffle};
+use super::file_scans::{file_scan, is_json_array, loses_options, with_options_kept};
 use super::shuffle::settle::{DESTINATION, Settle};
 use super::shuffle::step::StepExec;
 use crate::operators::distinct_counts::distinct_exec::DistinctExec;
@@ -50,27 +51,46 @@ pub fn place_tasks(event: RouteTasksEvent) -> Option<Result<RouteTasksEventRespo
     (settles && workers.len() == event.task_count).then(|| Ok(RouteTasksEventResponse::new(workers)))
 }
 
-/// Shares out sorted files, which cannot always be cut into as many parts for each task, as the engine requires.
-pub fn share_sorted_files(event: ScaleUpLeafNodeEvent) -> Option<Result<ScaleUpLeafNodeEventResponse>> {
-    let scan = file_scan(event.plan).filter(|scan| scan.output_partitioning.is_none())?;
-    let (tasks, partitions) = (event.task_count, event.plan.output_partitioning().partition_count());
-    let cutter =
-        FileGroupPartitioner::new().with_target_partitions(tasks * partitions).with_repartition_file_min_size(0);
-    let cut = cutter
-        .with_preserve_order_within_groups(!scan.output_ordering.is_empty())
-        .repartition_file_groups(&scan.file_groups);
-    let groups = cut.as_ref().unwrap_or(&scan.file_groups);
-    let of_task = |task: usize| -> Plan {
-        let group = |partition: usize| groups.get(partition * tasks + task).cloned().unwrap_or_default();
-        let mut own = scan.clone();
-        own.file_groups = (0..groups.len().div_ceil(tasks)).map(group).collect();
-        DataSourceExec::from_data_source(own)
+/// Gives each task its part of a file scan, in as many partitions as the scan has.
+///
+/// The engine would cut any file into byte ranges, even a compressed one, and fails where the parts come out uneven.
+pub fn share_files(event: ScaleUpLeafNodeEvent) -> Option<Result<ScaleUpLeafNodeEventResponse>> {
+    let scan = file_scan(event.plan)?;
+    let (tasks, partitions) = (event.task_count, scan.file_groups.len());
+    let shares = match byte_ranges(scan, tasks * partitions) {
+        Some(ranges) if ranges.len() == tasks * partitions && !loses_options(scan) => return None,
+        Some(ranges) => ranges,
+        None => whole_files(scan, tasks),
     };
-    let leaf = (!groups.len().is_multiple_of(tasks))
-        .then(|| DistributedLeafExec::try_new(Arc::clone(event.plan), (0..tasks).map(of_task)))?;
+    let of_task = |task: usize| {
+        let share = |partition: usize| shares.get(partition * tasks + task).cloned().unwrap_or_default();
+        let mut own = scan.clone();
+        own.file_groups = (0..partitions).map(share).collect();
+        with_options_kept(DataSourceExec::from_data_source(own))
+    };
+    let leaf = DistributedLeafExec::try_new(Arc::clone(event.plan), (0..tasks).map(of_task));
     Some(leaf.map(|leaf| ScaleUpLeafNodeEventResponse::new(Arc::new(leaf))))
 }
 
-pub fn file_scan(plan: &Plan) -> Option<&FileScanConfig> {
-    plan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
+/// At most `count` groups, or `None` if a reader cannot start in the middle of these files.
+fn byte_ranges(scan: &FileScanConfig, count: usize) -> Option<Vec<FileGroup>> {
+    if scan.output_partitioning.is_some() || is_json_array(scan) {
+        return None;
+    }
+    let cut = scan.file_source.repartitioned(count, 0, scan.output_ordering.first().cloned(), scan);
+    Some(cut.ok()??.file_groups)
+}
+
+/// Deals the files of each group to `tasks` groups, which keeps their order.
+fn whole_files(scan: &FileScanConfig, tasks: usize) -> Vec<FileGroup> {
+    let (mut shares, mut turn) = (vec![FileGroup::default(); scan.file_groups.len() * tasks], 0);
+    for (partition, group) in scan.file_groups.iter().enumerate() {
+        for file in group.files() {
+            // A group that has all rows of its keys stays together.
+            let task = if scan.output_partitioning.is_some() { partition } else { turn } % tasks;
+            shares[partition * tasks + task].push(file.clone());
+            turn += 1;
+        }
+    }
+    shares
 }

@@ -17,18 +17,18 @@ use crate::tables::*;
 use crate::workers::{Report, Workers};
 
 const BAND: &str = "s.a BETWEEN r.a AND r.a + 2";
-const OVERLAP: &str = "r.a <= s.b AND s.a <= r.b";
-const JOIN: &str = "PrefapJoinExec";
+pub const OVERLAP: &str = "r.a <= s.b AND s.a <= r.b";
+pub const JOIN: &str = "PrefapJoinExec";
 const RANGES: &str = "PrefapRouteExec: mode=Range";
 
-struct Cluster {
-    workers: Workers,
+pub struct Cluster {
+    pub workers: Workers,
     tables: [Table; 2],
-    folder: TempDir,
+    pub folder: TempDir,
 }
 
 impl Cluster {
-    fn start(workers: usize, tables: [Table; 2]) -> Self {
+    pub fn start(workers: usize, tables: [Table; 2]) -> Self {
         Self { workers: Workers::start(workers), folder: files_of(&tables), tables }
     }
 
@@ -41,8 +41,13 @@ impl Cluster {
         ["r", "s"].map(|name| format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{folder}/{name}/'"))
     }
 
-    async fn coordinator(&self) -> SessionContext {
-        let ctx = Setup { workers: self.workers.urls.clone(), ..Setup::default() }.context(&[]);
+    pub async fn coordinator(&self) -> SessionContext {
+        self.session(self.workers.urls.clone()).await
+    }
+
+    /// A session on the files. Without `workers` it is a single process.
+    pub async fn session(&self, workers: Vec<String>) -> SessionContext {
+        let ctx = Setup { workers, ..Setup::default() }.context(&[]);
         for statement in self.declarations() {
             ctx.sql(&statement).await.unwrap();
         }
@@ -64,7 +69,7 @@ impl Cluster {
         report
     }
 
-    fn command_line(&self, sql: &str) -> [String; 6] {
+    pub fn command_line(&self, sql: &str) -> [String; 6] {
         let script = format!("SET {SPLIT_FILES} = 1; {}; {sql}", self.declarations().join("; "));
         ["--workers", &self.workers.urls.join(","), "--format", "csv", "-c", &script].map(str::to_owned)
     }
@@ -106,7 +111,7 @@ fn short(rng: &mut StdRng) -> (i64, i64) {
     (start, start + rng.random_range(-1..5))
 }
 
-fn tables() -> [Table; 2] {
+pub fn tables() -> [Table; 2] {
     intervals([600, 600], |rng| {
         let (start, end) = short(rng);
         (start, if rng.random_ratio(1, 100) { end + 1500 } else { end })
@@ -311,6 +316,12 @@ async fn orders_and_windows_survive_a_shuffle() {
     assert!(running.has("NetworkShuffleExec"));
     let counts = run(&ctx, "SELECT count(*) OVER (PARTITION BY k) FROM t").await.unwrap();
     assert_eq!(counts.rows(), ["3"; 900]);
+    // Without broadcasts the join runs in one task, so the coordinator itself reads the shuffle.
+    ctx.sql("SET distributed.broadcast_joins = false").await.unwrap();
+    let groups = "SELECT k, count(*) AS n FROM t GROUP BY k";
+    let joined = format!("SELECT k FROM (VALUES (3), (4)) v(m) JOIN ({groups}) ON m = n ORDER BY k");
+    assert_eq!(run(&ctx, &joined).await.unwrap().rows(), Vec::from_iter((0..300).map(|k| k.to_string())));
+    ctx.sql("SET distributed.broadcast_joins = true").await.unwrap();
 
     for sql in [
         "SELECT id, row_number() OVER (PARTITION BY g ORDER BY id) FROM r WHERE g = 1".to_owned(),

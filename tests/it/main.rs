@@ -27,6 +27,8 @@ mod properties;
 mod pushdown;
 mod resources;
 mod row_order;
+#[cfg(all(feature = "cli", feature = "distributed"))]
+mod sent_plans;
 mod session;
 mod sql_logic;
 mod strategies;

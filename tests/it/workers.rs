@@ -69,6 +69,12 @@ impl Report {
         self.0.lines().filter(|line| line.contains(text)).filter_map(tasks).collect()
     }
 
+    /// The tasks in which some file scan has given rows. Each has a line of its own, as in `t1: DataSourceExec`.
+    pub fn busy_scans(&self) -> usize {
+        let of_task = |task: usize| self.rows(&format!("t{task}: DataSourceExec")).concat();
+        (0..).map(of_task).take_while(|scans| !scans.is_empty()).filter(|scans| scans.iter().sum::<f64>() > 0.0).count()
+    }
+
     /// The most tasks in which one such node has given rows.
     pub fn busy_tasks(&self, text: &str) -> usize {
         self.rows(text).iter().map(|tasks| tasks.iter().filter(|&&rows| rows > 0.0).count()).max().unwrap_or(0)

@@ -24,7 +24,8 @@ use super::step::StepExec;
 use crate::algorithm::encode::encoder::KeyEncoder;
 use crate::algorithm::parallel::threads::Threads;
 use crate::distributed::exchanges::without_exchanges;
-use crate::distributed::stages::{copy_of, in_stages};
+use crate::distributed::round_trip::copy_of;
+use crate::distributed::stages::in_stages;
 use crate::expressions::{column_at, evaluate_all};
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::output::leftovers::asks_existence;
@@ -71,7 +72,7 @@ pub async fn balanced_routing(
 
 impl Sample {
     async fn take(join: &JoinSpec, side: Side, cluster: Cluster, session: &dyn Session) -> Result<Self> {
-        let (input, task) = (copy_of(without_exchanges(join.input(side)), &session.task_ctx())?, session.task_ctx());
+        let (input, task) = (copy_of(&without_exchanges(join.input(side)), &session.task_ctx())?, session.task_ctx());
         let (schema, condition) = (input.schema(), &join.condition);
         let compared = condition.conjuncts.iter().flat_map(|conjunct| conjunct.shape.columns_of(side));
         let equated = condition.equalities[side].iter().flat_map(collect_columns).map(|column| column.index());

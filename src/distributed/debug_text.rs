@@ -1,0 +1,72 @@
+//! Compares two values by their `Debug` text, which is the only view of DataFusion's private fields.
+//!
+//! Every field counts unless it is listed here. So a field that a later DataFusion adds, and does not serialize,
+//! keeps its node on the coordinator instead of changing an answer.
+
+use std::fmt::Debug;
+
+/// The fields that have no bearing on a node's rows, each with a part of the line that opens the value around it.
+const IGNORED_FIELDS: &[(&str, &str)] = &[
+    // Derived from the inputs, of which a worker knows less.
+    ("Exec {", "cache"),
+    ("Exec {", "properties"),
+    ("Exec {", "ordered_partition_by_indices"),
+    ("AggregateExec {", "input_order_mode"),
+    ("AggregateExec {", "required_input_ordering"),
+    ("SortExec {", "common_sort_prefix"),
+    ("AggregateFunctionExpr {", "schema"),
+    // Without it, an aggregate sorts its own arguments.
+    ("inner: ", "is_input_pre_ordered"),
+    // The cast that a union puts on a branch loses its target's name and nullability, and changes no value.
+    ("CastExpr {", "explicit_target"),
+    ("target_field: Field {", "name"),
+    ("Field {", "nullable"),
+    // The state of a run.
+    ("DynamicFilterPhysicalExpr {", "state_watch"),
+    ("DynamicFilterPhysicalExpr {", "data_type"),
+    ("DynamicFilterPhysicalExpr {", "nullable"),
+    // Decoding sets it to the filter's own columns where it was empty.
+    ("DynamicFilterPhysicalExpr {", "remapped_children"),
+    // Labels.
+    ("Field {", "dict_id"),
+    ("AggregateFunctionExpr {", "human_display"),
+];
+
+pub fn have_same_fields(a: &dyn Debug, b: &dyn Debug) -> bool {
+    // The text on one line is much cheaper to make.
+    if format!("{a:?}") == format!("{b:?}") {
+        return true;
+    }
+    let (a, b) = (format!("{a:#?}"), format!("{b:#?}"));
+    relevant_lines(&a) == relevant_lines(&b)
+}
+
+/// The lines of `{:#?}` without the ignored fields, and with the entries of each `metadata` map in order.
+///
+/// It goes by indentation. Brackets would not do, since string literals are printed without escapes.
+fn relevant_lines(text: &str) -> Vec<&str> {
+    let depth = |line: &str| line.len() - line.trim_start().len();
+    let (mut kept, mut enclosing) = (Vec::new(), Vec::<&str>::new());
+    let mut lines = text.lines().peekable();
+    while let Some(line) = lines.next() {
+        enclosing.truncate(enclosing.partition_point(|outer| depth(outer) < depth(line)));
+        let field = line.trim_start().split_once(": ").map(|(field, _)| field);
+        let is_this = |&(owner, name): &(&str, &str)| {
+            field == Some(name) && enclosing.last().is_some_and(|outer| outer.contains(owner))
+        };
+        let is_ignored = IGNORED_FIELDS.iter().any(is_this);
+        if !is_ignored && field != Some("metadata") {
+            kept.push(line);
+            enclosing.push(line);
+            continue;
+        }
+        let closes = |next: &str| depth(next) == depth(line) && next.trim_start().starts_with(['}', ']', ')']);
+        let mut value = vec![line];
+        value.extend(std::iter::from_fn(|| lines.next_if(|next| depth(next) > depth(line) || closes(next))));
+        if !is_ignored {
+            value.sort_unstable();
+            kept.extend(value);
+        }
+    }
+    kept
+}
