@@ -23,7 +23,7 @@ use rand::prelude::*;
 
 use self::queries::{Generator, Query};
 use self::sources::{Source, TABLES};
-use self::upstream::{FAULTS, Fault, REPEATED_NAME};
+use self::upstream::{EARLY_FILTER, FAULTS, Fault, REPEATED_NAME, oracle_has_failing_filter};
 use crate::harness::*;
 
 const QUERIES_PER_SEED: usize = 10;
@@ -128,6 +128,7 @@ async fn judge(ctx: SessionContext, rule: Rule, query: &Query, expected: &[Strin
 struct Case<'a> {
     query: &'a Query,
     sources: &'a [Source],
+    oracle: &'a SessionContext,
     expected: &'a [String],
 }
 
@@ -144,7 +145,7 @@ impl Case<'_> {
     ///
     /// Some of those switches also turn off parts of Prefap, such as its bounds. So the same switch must make the
     /// difference between wrong and right for stock DataFusion, too.
-    async fn upstream_cause(&self, settings: &Settings, failure: &str) -> Option<&'static Fault> {
+    async fn upstream_cause(&self, settings: &Settings, failure: &str) -> Option<&'static str> {
         let evidence = format!("{}\n{:?}\n{failure}", self.query.text(false), self.sources);
         if self.is_always_right(settings, Rule::Absent).await {
             return None;
@@ -155,10 +156,10 @@ impl Case<'_> {
             if self.is_always_right(&without, settings.setup.rule).await
                 && self.is_always_right(&without, Rule::Absent).await
             {
-                return Some(fault);
+                return Some(fault.cause);
             }
         }
-        None
+        oracle_has_failing_filter(self.oracle, &self.query.text(false), failure).await.then_some(EARLY_FILTER)
     }
 }
 
@@ -176,7 +177,7 @@ async fn check_seed(seed: usize, mut rng: StdRng, workers: &[String]) -> Vec<&'s
             labels.push("skipped, as the oracle fails");
             continue;
         };
-        let case = Case { query: &query, sources: &sources, expected: &expected };
+        let case = Case { query: &query, sources: &sources, oracle: &oracle, expected: &expected };
         labels.push("checked");
         labels.extend((!expected.is_empty()).then_some("has rows"));
         match case.judge(&settings, settings.setup.rule).await {
@@ -184,7 +185,7 @@ async fn check_seed(seed: usize, mut rng: StdRng, workers: &[String]) -> Vec<&'s
             Ok(outcome) if !workers.is_empty() => labels.extend(on_workers::shared_nodes(&outcome).await),
             Ok(outcome) => labels.extend(features(&outcome)),
             Err(fault) => {
-                let label = case.upstream_cause(&settings, &fault).await.map_or("faults", |known| known.cause);
+                let label = case.upstream_cause(&settings, &fault).await.unwrap_or("faults");
                 println!("{label} with PREFAP_SEED={seed}: {fault}\n{query:?}\n{settings:?}\n{sources:?}\n");
                 labels.push(label);
             }

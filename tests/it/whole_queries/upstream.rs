@@ -1,6 +1,10 @@
 //! The known faults of DataFusion itself that the generated queries run into, each with a query that shows it.
 
-use datafusion::prelude::{ParquetReadOptions, col};
+use std::sync::Arc;
+
+use datafusion::physical_plan::collect;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::prelude::{ParquetReadOptions, SessionContext, col};
 
 use super::sources::NAN_BESIDE_CONSTANT;
 use crate::harness::*;
@@ -81,6 +85,28 @@ pub static FAULTS: &[Fault] = &[
         example: ("SELECT count(*) FROM t WHERE isnan(g)", "1"),
     },
 ];
+
+/// No setting turns this one off, so it is shown by `oracle_has_failing_filter`.
+pub const EARLY_FILTER: &str = "upstream: a filter that can fail goes below the join that guards it";
+
+/// Whether a filter in the oracle's own plan fails as in `failure`, if it is run alone.
+///
+/// The oracle then has an answer only because it never read that input, as when a join's other side is empty.
+pub async fn oracle_has_failing_filter(oracle: &SessionContext, sql: &str, failure: &str) -> bool {
+    let mut nodes = vec![plan(oracle, sql).await.unwrap()];
+    while let Some(node) = nodes.pop() {
+        // Only a filter right on a table is run, so that no node runs twice.
+        if node.is::<FilterExec>()
+            && node.children()[0].children().is_empty()
+            && let Err(error) = collect(Arc::clone(&node), oracle.task_ctx()).await
+            && error.message().rsplit(": ").next().is_some_and(|message| failure.contains(message))
+        {
+            return true;
+        }
+        nodes.extend(node.children().into_iter().cloned());
+    }
+    false
+}
 
 const TABLE: &str = "SELECT value AS id, value % 4 AS k, 39 - value AS a, \
     CASE WHEN value = 35 THEN 'NaN'::double ELSE 40 - value END AS f, \
