@@ -17,10 +17,10 @@ const IGNORED_FIELDS: &[(&str, &str)] = &[
     ("AggregateFunctionExpr {", "schema"),
     // Without it, an aggregate sorts its own arguments.
     ("inner: ", "is_input_pre_ordered"),
-    // The cast that a union puts on a branch loses its target's name and nullability, and changes no value.
+    // These show only in the node's schema, which is compared too.
     ("CastExpr {", "explicit_target"),
     ("target_field: Field {", "name"),
-    ("Field {", "nullable"),
+    ("target_field: Field {", "nullable"),
     // The state of a run.
     ("DynamicFilterPhysicalExpr {", "state_watch"),
     ("DynamicFilterPhysicalExpr {", "data_type"),

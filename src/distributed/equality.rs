@@ -40,10 +40,9 @@ pub fn is_same_node(node: &Plan, copy: &Plan, codec: &dyn PhysicalExtensionCodec
     // A hash join's `Debug` leaves out the last two.
     let outline = |node: &Plan| {
         let is_null_aware = node.downcast_ref::<HashJoinExec>().map(|join| join.null_aware);
-        (node.output_partitioning().partition_count(), node.fetch(), is_null_aware)
+        (node.schema(), node.output_partitioning().partition_count(), node.fetch(), is_null_aware)
     };
-    // A worker may find that a nullable column has no NULLs.
-    if outline(node) != outline(copy) || !node.schema().contains(&copy.schema()) {
+    if outline(node) != outline(copy) {
         return Ok(false);
     }
     if let (Some(own), Some(copied)) = (Encoded::of(node, codec), Encoded::of(copy, codec)) {

@@ -133,7 +133,7 @@ async fn aggregates_and_expressions_that_survive_run_on_the_workers() {
         sessions.check(&format!("SELECT g, {columns} FROM r GROUP BY g"), "mode=FinalPartitioned").await;
     }
     sessions.check("SELECT g, a % 2, count(*) FROM r GROUP BY CUBE (g, a % 2)", "mode=FinalPartitioned").await;
-    let union = "SELECT g, count(*) AS n FROM r GROUP BY g UNION ALL SELECT g, max(a) FROM s GROUP BY g";
+    let union = "SELECT g, min(a) AS n FROM r GROUP BY g UNION ALL SELECT g, max(a) FROM s GROUP BY g";
     sessions.check(&format!("SELECT n, count(*) FROM ({union}) GROUP BY n"), "gby=[n@").await;
     sessions.check("SELECT id, unnest([a, b]) FROM r", "UnnestExec").await;
     sessions.check("SELECT id FROM r ORDER BY a DESC, id LIMIT 20 OFFSET 3", SCAN).await;
@@ -151,6 +151,10 @@ async fn limits_and_metadata_that_protobuf_cuts_off_are_kept() {
     // A function's result loses its metadata.
     let unit = "arrow_metadata(with_metadata(count(*) + random(), 'unit', 'ms'), 'unit')";
     sessions.check(&format!("SELECT g, {unit} FROM r GROUP BY g"), "mode=FinalPartitioned").await;
+    // A union casts a NOT NULL branch to nullable. Without that, its batches would have two schemas.
+    let union = "SELECT g, count(*) AS n FROM r GROUP BY g UNION ALL SELECT a, b FROM s";
+    let sql = format!("SELECT n, rank() OVER (PARTITION BY g ORDER BY n) FROM ({union})");
+    assert_eq!(sessions.check(&sql, "mode=FinalPartitioned").await.busy_tasks(WINDOW), 1);
     // The messages of one stage may nest only so deeply.
     let nested = format!("a{}", " + g - a".repeat(30));
     sessions
