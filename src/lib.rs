@@ -1,5 +1,5 @@
 //! Fast inequality joins for [Apache DataFusion](https://datafusion.apache.org), with
-//! exactly DataFusion's answers.
+//! DataFusion's answers.
 //!
 //! DataFusion runs `r.a <= s.b`, bands, ranges and overlaps as a nested loop over all
 //! pairs of rows. This crate's optimizer rule swaps in an operator whose time follows the
@@ -62,7 +62,7 @@ mod distributed;
 mod expressions;
 #[cfg(feature = "files")]
 mod files;
-mod helper_columns;
+mod functions;
 mod operators;
 mod optimizer;
 mod options;

@@ -1,10 +1,11 @@
-//! Plans a SQL statement, with what `prefap.sql_times` has to do before the analyzer runs.
+//! Plans a SQL statement, with what subqueries and `prefap.sql_times` need before the analyzer runs.
 
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, IntervalUnit};
 use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
+use datafusion::common::tree_node::TreeNodeRecursion::{Continue, Stop};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::{self, BinaryExpr, Expr, LogicalPlan, Operator, Prepare};
@@ -13,6 +14,11 @@ use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::sql::parser::Statement;
 
 use crate::options::PrefapOptions;
+use crate::sql::bare_names::{BareNamePlanner, BareNames};
+use crate::sql::column_names::{SubqueryNames, is_clash_of_names};
+use crate::sql::cte_scopes::CteCheck;
+use crate::sql::logical_rules::unnest_prepared;
+use crate::sql::sort_key_names::SortKeyNames;
 use crate::sql::statement::visit_statement;
 use crate::times::gap_syntax::{GapPlanner, Negations, make_gaps_comparable, refuses_negated_gap};
 use crate::times::plan_nodes::{compared_operands, has_expression, rewrite_expressions};
@@ -21,6 +27,45 @@ use crate::times::time_rule::rewrite_times;
 
 /// As [`SessionState::statement_to_plan`]. The session's own functions and planners stay as they are.
 pub async fn plan_statement(state: &SessionState, mut statement: Statement) -> Result<LogicalPlan> {
+    if !PrefapOptions::of(state.config_options()).enabled {
+        return plan_with_times(state, statement).await;
+    }
+    let mut ctes = CteCheck::default();
+    visit_statement(&mut statement, &mut ctes);
+    visit_statement(&mut statement, &mut SortKeyNames::default());
+    let mut plan = plan_with_names(state, statement.clone()).await?;
+    // The check goes by names alone, and a struct's field looks like an outer column.
+    if let Some(error) = ctes.0.filter(|_| has_outer_references(&plan)) {
+        return Err(error);
+    }
+    if let Some(mut names) = BareNames::in_doubt(&plan)? {
+        let mut state = state.clone();
+        state.register_expr_planner(Arc::new(BareNamePlanner))?;
+        visit_statement(&mut statement, &mut names);
+        plan = plan_with_names(&state, statement).await?;
+    }
+    unnest_prepared(plan, state.config_options())
+}
+
+fn has_outer_references(plan: &LogicalPlan) -> bool {
+    let stop = |node: &LogicalPlan| Ok(if node.contains_outer_reference() { Stop } else { Continue });
+    plan.apply_with_subqueries(stop).is_ok_and(|outcome| outcome == Stop)
+}
+
+/// Leaves the names that DataFusion gives to subqueries as they are, unless it would confuse two.
+async fn plan_with_names(state: &SessionState, statement: Statement) -> Result<LogicalPlan> {
+    let (mut named, mut names) = (statement.clone(), SubqueryNames::default());
+    visit_statement(&mut named, &mut names);
+    if !names.has_lookalikes() {
+        let plan = plan_with_times(state, statement).await;
+        if !(names.has_named_any && plan.as_ref().is_err_and(is_clash_of_names)) {
+            return plan;
+        }
+    }
+    plan_with_times(state, named).await
+}
+
+async fn plan_with_times(state: &SessionState, mut statement: Statement) -> Result<LogicalPlan> {
     if !PrefapOptions::of(state.config_options()).sql_times {
         return state.statement_to_plan(statement).await;
     }

@@ -13,6 +13,9 @@ use tokio::runtime::{Builder, Runtime};
 pyo3::create_exception!(prefap, Error, PyRuntimeError, "A query has failed. The message names the cause.");
 
 const SIGNAL_PERIOD: Duration = Duration::from_millis(50);
+/// DataFusion plans and polls recursively, and each subquery makes a plan several nodes deeper.
+/// Only the pages that are used take memory.
+const STACK_BYTES: usize = 64 << 20;
 
 pub fn raised(error: impl Into<DataFusionError>) -> PyErr {
     Error::new_err(error.into().strip_backtrace())
@@ -20,7 +23,12 @@ pub fn raised(error: impl Into<DataFusionError>) -> PyErr {
 
 pub fn runtime() -> PyResult<&'static Runtime> {
     static RUNTIME: OnceLock<(u32, std::io::Result<Runtime>)> = OnceLock::new();
-    let start = || (std::process::id(), Builder::new_multi_thread().thread_name("prefap").enable_all().build());
+    let start = || {
+        (
+            std::process::id(),
+            Builder::new_multi_thread().thread_name("prefap").thread_stack_size(STACK_BYTES).enable_all().build(),
+        )
+    };
     match RUNTIME.get_or_init(start) {
         (process, _) if *process != std::process::id() => Err(Error::new_err(
             "this process was forked after prefap had started its threads, and a fork has none of them. \

@@ -13,6 +13,7 @@ pub mod exchanges;
 pub mod file_scans;
 pub mod messages;
 pub mod opaque;
+pub mod own_functions;
 pub mod placement;
 pub mod planner;
 pub mod recipe;

@@ -14,6 +14,7 @@ use datafusion_distributed::{DistributedGetterExt, display_plan_ascii};
 
 use super::arrangement::Purpose;
 use super::channels::call_roll;
+use super::own_functions::with_registered_names;
 use super::placement::distribute;
 use crate::plan::Plan;
 
@@ -29,6 +30,7 @@ impl CoordinatorPlanner {
     }
 
     async fn local_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+        let plan = &with_registered_names(plan.clone())?;
         match &self.local {
             Some(planner) => planner.create_physical_plan(plan, session).await,
             None => DefaultPhysicalPlanner::default().create_physical_plan(plan, session).await,

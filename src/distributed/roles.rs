@@ -14,6 +14,7 @@ use url::Url;
 
 use super::channels::with_named_workers;
 use super::codec::PrefapCodec;
+use super::own_functions::with_own_functions;
 use super::planner::CoordinatorPlanner;
 use super::settings::apply_settings;
 use super::tasks::{place_tasks, share_files, task_count};
@@ -26,7 +27,7 @@ use crate::plan::Plan;
 pub fn coordinator(mut builder: SessionStateBuilder, workers: Vec<Url>) -> SessionStateBuilder {
     let options = PrefapOptions::of(builder.config().get_or_insert_default().options());
     let planner = CoordinatorPlanner::new(builder.query_planner().take());
-    with_named_workers(builder)
+    with_named_workers(with_own_functions(builder))
         .with_distributed_option_extension(options)
         .with_distributed_worker_resolver(FixedWorkers(workers))
         .with_distributed_user_codec(PrefapCodec)
@@ -43,7 +44,7 @@ pub fn worker(mut builder: SessionStateBuilder, headers: &HeaderMap) -> Result<S
     let finish = |event: WorkerPlanRewriteEvent| {
         finish_task(event.plan, event.session_config.options()).map(WorkerPlanRewriteEventResponse::new)
     };
-    Ok(with_named_workers(builder)
+    Ok(with_named_workers(with_own_functions(builder))
         .with_distributed_user_codec(PrefapCodec)
         .with_distributed_worker_plan_rewrite_handler(finish))
 }

@@ -14,6 +14,7 @@ use super::capitals::{loose_ends, without_capitals};
 use super::doubts::check_doubts;
 use super::factory::FileFactory;
 use super::locate::{check_is_local, forget_listings, is_path, missing};
+use super::modifications::check_modification;
 use crate::sql::statement::parse_statement;
 use crate::statement_planning::plan_statement;
 
@@ -94,6 +95,7 @@ impl FileSession {
             check_is_local(&state, &copy.output_url)?;
         }
         check_doubts(&plan)?;
+        check_modification(&plan)?;
         self.context.execute_logical_plan(plan).await
     }
 }

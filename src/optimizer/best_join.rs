@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::{JoinType, Result};
 use datafusion::config::ConfigOptions;
-use datafusion::physical_expr::expressions::lit;
+use datafusion::physical_expr::expressions::{Column, lit};
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
@@ -18,8 +18,8 @@ use super::eligibility::{condition_of, replaceable_join};
 use crate::algorithm::encode::types::is_key_type;
 use crate::condition::harmless::is_harmless;
 use crate::condition::parts::{Care, Condition};
-use crate::expressions::{RowExpr, column_at, has_lambda, through_join, through_projection};
-use crate::helper_columns::Helper;
+use crate::expressions::{RowExpr, column_at, has_lambda, through_filter, through_join, through_projection};
+use crate::functions::tagged_row_number::{Numbering, window_function_of};
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::best::Best;
 use crate::operators::join::plan::kept_order::KeptOrder;
@@ -119,13 +119,18 @@ pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Op
         Finality::EvenIfRaising => true,
     };
     best.is_final = may_be_final && can_be_final(&best, &condition, stock.join_type());
+    let mut inputs = stock.inputs();
+    if best.is_final && firsts.finality == Finality::IfHarmless {
+        let [id] = &firsts.groups[..] else { return Ok(None) };
+        match without_row_ids(&inputs.right, &through_join(id, &shape.columns, &inputs.right.schema())?)? {
+            Some(right) => inputs.right = right,
+            None => best.is_final = false,
+        }
+    }
     if stock.input(Side::Right).boundedness().is_unbounded() && !best.is_final {
         return Ok(None);
     }
-    let (is_final, mut inputs) = (best.is_final, stock.inputs());
-    if is_final {
-        inputs.right = without_row_ids(&inputs.right)?;
-    }
+    let is_final = best.is_final;
     let spec = JoinSpec { best: Some(Arc::new(best)), ..JoinSpec::new(stock.with_inputs(inputs)?, condition) };
     Ok(Some(Narrowed { plan: Arc::new(PrefapJoinExec::new(spec)), is_final }))
 }
@@ -174,17 +179,24 @@ fn can_be_final(best: &Best, condition: &Condition, join_type: JoinType) -> bool
         && Leftovers::of(join_type, Side::Left).is_none()
 }
 
-/// The ids take all rows through one partition, and nothing reads them any more.
-fn without_row_ids(plan: &Plan) -> Result<Plan> {
-    match plan.downcast_ref::<BoundedWindowAggExec>() {
-        Some(window) if matches!(window.window_expr(), [only] if Helper::RowId.is_named(only.name())) => {
-            with_constant_result(window, Arc::clone(window.input()))
-        }
-        _ if plan.is::<ProjectionExec>() || plan.is::<FilterExec>() => {
-            replace_children_if_necessary(Arc::clone(plan), vec![without_row_ids(plan.children()[0])?])
-        }
-        _ => Ok(Arc::clone(plan)),
+/// `plan` without the window that makes its column `id`. `None` unless that is a row id which is still unique.
+///
+/// The ids take all rows through one partition, and nothing reads them once the join is final.
+fn without_row_ids(plan: &Plan, id: &PhysicalExprRef) -> Result<Option<Plan>> {
+    let Some(column) = id.downcast_ref::<Column>() else { return Ok(None) };
+    if let Some(window) = plan.downcast_ref::<BoundedWindowAggExec>() {
+        let [function] = window.window_expr() else { return Ok(None) };
+        let numbering = window_function_of(function.as_ref()).and_then(|own| Numbering::of_function(own));
+        let is_row_id = numbering == Some(Numbering::RowId) && column.index() == window.input().schema().fields().len();
+        return is_row_id.then(|| with_constant_result(window, Arc::clone(window.input()))).transpose();
     }
+    let id = match (plan.downcast_ref::<ProjectionExec>(), plan.downcast_ref::<FilterExec>()) {
+        (Some(projection), _) => Arc::clone(&projection.expr()[column.index()].expr),
+        (_, Some(filter)) => through_filter(id, filter)?,
+        _ => return Ok(None),
+    };
+    let input = without_row_ids(plan.children()[0], &id)?;
+    input.map(|input| replace_children_if_necessary(Arc::clone(plan), vec![input])).transpose()
 }
 
 /// `input` with a 1 where `window` has its only result.

@@ -9,20 +9,19 @@ use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, InListExpr, Literal};
-use datafusion::physical_expr::window::StandardWindowExpr;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr, conjunction_opt, split_conjunction};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
 use datafusion::physical_plan::projection::ProjectionExec;
-use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowUDFExpr};
+use datafusion::physical_plan::windows::BoundedWindowAggExec;
 
 use super::best_join::{Finality, Firsts, Narrowed, narrow, with_constant_result};
 use super::measures::{Projections, partial_of, pick_of};
 use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::expressions::{column_at, has_lambda};
-use crate::helper_columns::Helper;
+use crate::functions::tagged_row_number::{Numbering, window_function_of};
 use crate::operators::ranks::first_rows::FirstRows;
 use crate::operators::ranks::rank_exec::RankExec;
 use crate::options::PrefapOptions;
@@ -44,15 +43,14 @@ fn ranked_rows(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Pla
     let Some(window) = below.downcast_ref::<BoundedWindowAggExec>() else { return Ok(None) };
     let ([function], width) = (window.window_expr(), window.input().schema().fields().len()) else { return Ok(None) };
     let last_rank = |predicate: &PhysicalExprRef| last_rank(&projections.inline(predicate)?, width);
-    let standard = function.as_any().downcast_ref::<StandardWindowExpr>();
-    let udf = standard.and_then(|standard| standard.get_standard_func_expr().as_any().downcast_ref::<WindowUDFExpr>());
-    let (Some(udf), Some(count)) = (udf.map(WindowUDFExpr::fun), last_rank(filter.predicate())) else {
+    let (Some(udf), Some(count)) = (window_function_of(function.as_ref()), last_rank(filter.predicate())) else {
         return Ok(None);
     };
     let keeps_ties = *udf == rank_udwf() || (*udf == dense_rank_udwf() && count == 1);
-    let may_be_final = Helper::FinalRank.is_named(function.name());
-    let is_wanted = may_be_final || Helper::Rank.is_named(function.name()) || PrefapOptions::of(config).fuse_aggregates;
-    if !is_wanted || !(keeps_ties || *udf == row_number_udwf()) {
+    let numbering = Numbering::of_function(udf);
+    let may_be_final = numbering == Some(Numbering::TopK);
+    let is_written_rank = (keeps_ties || *udf == row_number_udwf()) && PrefapOptions::of(config).fuse_aggregates;
+    if !is_written_rank && numbering.is_none_or(|numbering| numbering == Numbering::RowId) {
         return Ok(None);
     }
     let (groups, order) = (function.partition_by().to_vec(), function.order_by().to_vec());

@@ -20,6 +20,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use crate::algorithm::encode::types::is_key_type;
 use crate::condition::harmless::is_harmless;
 use crate::expressions::{RowExpr, has_lambda, through_projection};
+use crate::functions::any_value::AnyValue;
 use crate::output::aggregates::measure::{Function, Measure};
 use crate::plan::Plan;
 use crate::shape::Shape;
@@ -165,7 +166,7 @@ impl OverJoin<'_> {
 /// The argument of `first_value` or `last_value`, and the order in which its row comes first.
 pub fn pick_of(aggregate: &AggregateFunctionExpr) -> Option<(PhysicalExprRef, Vec<PhysicalSortExpr>)> {
     let (function, order) = (aggregate.fun().inner(), aggregate.order_bys().iter());
-    let order = match (function.is::<FirstValue>(), function.is::<LastValue>()) {
+    let order = match (function.is::<FirstValue>() || function.is::<AnyValue>(), function.is::<LastValue>()) {
         (true, _) => order.cloned().collect(),
         (_, true) => order.map(PhysicalSortExpr::reverse).collect(),
         _ => return None,

@@ -15,5 +15,6 @@ pub mod prompt;
 pub mod rewrite;
 pub mod row_order;
 pub mod rule;
+pub mod shadowed_columns;
 pub mod unbounded;
 pub mod window_totals;

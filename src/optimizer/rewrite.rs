@@ -15,6 +15,7 @@ use super::fuse::{fuse, has_small_state};
 use super::inputs::{spread_right, swap_sides};
 use super::place::Place;
 use super::row_order::OrderUse;
+use super::shadowed_columns::with_distinct_names;
 use super::unbounded::{stream_join, with_shared_table};
 use super::window_totals::window_totals;
 use crate::condition::analysis::why_quadratic;
@@ -37,6 +38,11 @@ pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOpt
     let inputs = inputs.collect::<Result<_>>()?;
     let plan = replace_children_if_necessary(plan, inputs)?;
     let plan = as_anti_join(&plan)?.unwrap_or(plan);
+    if place == Place::Early
+        && let Some(filter) = with_distinct_names(&plan)?
+    {
+        return Ok(filter);
+    }
     let bounded = |plan, config: &ConfigOptions| rewrite(plan, OrderUse::Ignored, place, config);
     if place == Place::Early
         && let Some(totals) = window_totals(&plan, config, bounded)?

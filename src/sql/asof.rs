@@ -3,20 +3,20 @@
 use std::fmt::Display;
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{
     Column, DFSchema, DataFusionError, JoinConstraint, JoinType, NullEquality, Result, not_impl_err,
 };
 use datafusion::logical_expr::binary::BinaryTypeCoercer;
+use datafusion::logical_expr::expr_rewriter::normalize_col;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, LogicalPlanBuilder, Operator};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, LogicalPlanBuilder, Operator, lit};
 use datafusion::sql::sqlparser::ast::{self, JoinOperator, TableFactor, TableWithJoins};
 
-use super::per_row::{columns_of, first_matches, with_row_ids};
+use super::subqueries::scopes::is_correlated;
 use crate::algorithm::encode::types::value_type;
 use crate::expressions::is_inequality;
-use crate::helper_columns::Helper;
+use crate::functions::tagged_row_number::{Numbering, numbered};
 
 pub const FORM: &str = "Write: l ASOF JOIN r MATCH_CONDITION (l.t >= r.t) [ON l.k = r.k AND ... | USING (k, ...)], \
     with >=, >, <= or <. It keeps every left row";
@@ -66,8 +66,8 @@ fn plan_join(
     context: &mut dyn RelationPlannerContext,
 ) -> Result<LogicalPlan> {
     let (inputs, both) = ([left.schema().as_ref(), right.schema()], left.schema().join(right.schema())?);
-    if reads_outer_row(&right)? {
-        // DataFusion would pull its filter up, to where the match is already chosen.
+    if is_correlated(&right) {
+        // With Prefap switched off, DataFusion would pull its filter up to where the match is already chosen.
         return not_impl_err!("the right table of an ASOF JOIN cannot read the row of an outer query; use LATERAL");
     }
     let written = condition.to_string();
@@ -87,28 +87,32 @@ fn plan_join(
         ast::JoinConstraint::None => (Vec::new(), JoinConstraint::On),
         ast::JoinConstraint::On(on) => (equalities(context.sql_to_expr(on, &both)?, inputs)?, JoinConstraint::On),
         ast::JoinConstraint::Using(names) => {
-            let keys = names.iter().map(|name| shared_column(name, inputs, context));
+            let keys = names.iter().map(|name| shared_column(name, [&left, &right], context));
             (keys.collect::<Result<_>>()?, JoinConstraint::Using)
         }
         ast::JoinConstraint::Natural => return Err(malformed("an ASOF JOIN cannot be NATURAL")),
     };
 
-    let (left, row_id) = with_row_ids(Arc::new(left), right.schema())?;
+    let (row_id, rank) = (unused_column("row_id#0", &both), unused_column("rank#0", &both));
+    let left = LogicalPlanBuilder::from(left).window([Numbering::row_id(0).alias(&row_id.name)])?.build()?;
     // `IS TRUE` keeps it from the piecewise merge join, which loses rows with a NULL key.
     let filter = Some(condition.is_true());
     let nulls = NullEquality::NullEqualsNothing;
     let pairs = Join::try_new(Arc::new(left), Arc::new(right), on, filter, JoinType::Left, kind, nulls, false)?;
-    let (best, _) = first_matches(LogicalPlan::Join(pairs), &row_id, vec![order], 1, Helper::FinalRank)?;
-    LogicalPlanBuilder::from(best).project(columns_of(&both))?.build()
+    LogicalPlanBuilder::from(LogicalPlan::Join(pairs))
+        .window([numbered(Numbering::TopK.function(), vec![Expr::Column(row_id)], vec![order]).alias(&rank.name)])?
+        .filter(Expr::Column(rank).lt_eq(lit(1u64)))?
+        .project(both.columns().into_iter().map(Expr::Column))?
+        .build()
 }
 
-fn reads_outer_row(plan: &LogicalPlan) -> Result<bool> {
-    let outcome = plan.apply(|node| match node {
-        LogicalPlan::Subquery(_) => Ok(TreeNodeRecursion::Jump),
-        _ if node.contains_outer_reference() => Ok(TreeNodeRecursion::Stop),
-        _ => Ok(TreeNodeRecursion::Continue),
-    });
-    Ok(outcome? == TreeNodeRecursion::Stop)
+/// A column whose name `schema` does not have.
+fn unused_column(name: &str, schema: &DFSchema) -> Column {
+    let mut name = name.to_owned();
+    while schema.has_column_with_unqualified_name(&name) {
+        name.push('_');
+    }
+    Column::new_unqualified(name)
 }
 
 /// `right` in the order in which it is compared. Only a cast to or from text changes that.
@@ -147,13 +151,14 @@ fn equalities(on: Expr, inputs: [&DFSchema; 2]) -> Result<Vec<(Expr, Expr)>> {
 
 fn shared_column(
     name: &ast::ObjectName,
-    inputs: [&DFSchema; 2],
+    inputs: [&LogicalPlan; 2],
     context: &dyn RelationPlannerContext,
 ) -> Result<(Expr, Expr)> {
     let [ast::ObjectNamePart::Identifier(column)] = &name.0[..] else {
         return Err(malformed(format_args!("USING takes the names of columns without their table, not {name}")));
     };
     let column = Column::from_name(context.normalize_ident(column.clone()));
-    let [left, right] = inputs.map(|input| input.qualified_field_from_column(&column).map(Expr::from));
+    // After an earlier `USING`, an input has the name twice, and the bare name means the first.
+    let [left, right] = inputs.map(|input| normalize_col(Expr::Column(column.clone()), input));
     Ok((left?, right?))
 }

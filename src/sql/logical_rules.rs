@@ -2,24 +2,75 @@
 
 use std::sync::Arc;
 
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::config::ConfigOptions;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::optimizer::OptimizerRule;
+use datafusion::logical_expr::{LogicalPlan, Statement};
+use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
+use datafusion::optimizer::{AnalyzerRule, OptimizerConfig, OptimizerRule};
 
-use super::decorrelation::Decorrelation;
 use super::row_filters::RowFilters;
+use super::subqueries::lateral_planner::LateralPlanner;
+use super::subqueries::outer_aggregates::OuterAggregatePlanner;
+use super::subqueries::unnesting::unnest_subqueries;
+use crate::functions::require::require_udf;
+use crate::options::PrefapOptions;
 
-/// Adds each rule that `builder` does not have yet.
+/// Adds the rules, unless `builder` has them.
 pub fn install_logical_rules(builder: &mut SessionStateBuilder) {
+    // The last of the analyzer's rules, after which DataFusion rejects the subqueries that it cannot plan.
+    let rules = &mut builder.analyzer().get_or_insert_default().rules;
+    if rules.iter().all(|rule| rule.name() != NAME) {
+        rules.push(Arc::new(Subqueries));
+        builder.relation_planners().get_or_insert_default().push(Arc::new(LateralPlanner));
+        builder.expr_planners().get_or_insert_default().push(Arc::new(OuterAggregatePlanner));
+        builder.scalar_functions().get_or_insert_default().push(require_udf());
+    }
     let rules = &mut builder.optimizer().get_or_insert_default().rules;
-    let added: [(_, Arc<dyn OptimizerRule + Send + Sync>); 3] = [
-        ("decorrelate_predicate_subquery", Arc::new(Decorrelation::First)),
-        ("decorrelate_lateral_join", Arc::new(Decorrelation::Last)),
-        ("push_down_filter", Arc::new(RowFilters)),
-    ];
-    for (earlier, rule) in added {
-        let position = |name: &str| rules.iter().position(|rule| rule.name() == name);
-        if let (None, Some(earlier)) = (position(rule.name()), position(earlier)) {
-            rules.insert(earlier + 1, rule);
+    if rules.iter().all(|rule| rule.name() != NAME) {
+        if let Some(position) = rules.iter().position(|rule| rule.name() == "push_down_filter") {
+            rules.insert(position + 1, Arc::new(RowFilters));
         }
+        rules.insert(0, Arc::new(Subqueries));
+    }
+}
+
+/// Rewrites the subqueries of a `PREPARE` statement, which DataFusion checks and optimizes without the analyzer.
+pub fn unnest_prepared(plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+    match plan {
+        LogicalPlan::Statement(Statement::Prepare(_)) => plan.map_children(|query| unnest(query, config)).data(),
+        other => Ok(other),
+    }
+}
+
+const NAME: &str = "prefap_subqueries";
+
+/// Decorrelates subqueries. It is also the optimizer's first rule, for plans that have not been through the analyzer.
+#[derive(Debug)]
+struct Subqueries;
+
+fn unnest(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
+    if PrefapOptions::of(config).enabled { unnest_subqueries(plan, config) } else { Ok(Transformed::no(plan)) }
+}
+
+impl AnalyzerRule for Subqueries {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+        let plan = unnest(plan, config)?;
+        if plan.transformed { TypeCoercion::new().analyze(plan.data, config) } else { Ok(plan.data) }
+    }
+}
+
+impl OptimizerRule for Subqueries {
+    fn name(&self) -> &str {
+        NAME
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        unnest(plan, &config.options())
     }
 }

@@ -1,17 +1,29 @@
-//! Lets filters on a row's own columns pass its id and its matches' ranks or aggregates, on their way to the scans.
+//! Pushes filters on an outer row's columns down through the plan of its subquery, on their way to the scans.
+//!
+//! ```text
+//! Filter: k > 2                                         Aggregate: groupBy=[id], aggr=[first_value(k) AS k, …]
+//!   Aggregate: groupBy=[id], aggr=[first_value(k) AS k]   Left Join
+//!     Left Join                                  ──►        Window: row_number() AS id
+//!       Window: row_number() AS id                            Filter: k > 2
+//!         TableScan: r                                          TableScan: r
+//!       TableScan: s                                        TableScan: s
+//! ```
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchemaRef, Result};
+use datafusion::common::{Column, Result};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Window};
+use datafusion::logical_expr::{Aggregate, Expr, Filter, LogicalPlan, Window};
 use datafusion::optimizer::push_down_filter::PushDownFilter;
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
-use crate::helper_columns::Helper;
+use super::subqueries::scopes::has_subquery;
+use crate::functions::any_value::AnyValue;
+use crate::functions::tagged_row_number::Numbering;
 
-/// DataFusion stops a filter at a window, since it does not know that the numbers only tell rows apart.
+/// DataFusion stops a filter at these nodes, since it does not know that it drops all pairs of an outer row or none.
 #[derive(Debug)]
 pub struct RowFilters;
 
@@ -21,9 +33,9 @@ impl OptimizerRule for RowFilters {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        let stop_at_ids = |node: &LogicalPlan| match window_of(node, &[Helper::RowId]) {
-            Some(_) => Ok(TreeNodeRecursion::Stop),
-            None => Ok(TreeNodeRecursion::Continue),
+        let stop_at_ids = |node: &LogicalPlan| match node {
+            LogicalPlan::Window(window) if gives_row_ids(window) => Ok(TreeNodeRecursion::Stop),
+            _ => Ok(TreeNodeRecursion::Continue),
         };
         if plan.apply_with_subqueries(stop_at_ids)? != TreeNodeRecursion::Stop {
             return Ok(Transformed::no(plan));
@@ -36,63 +48,31 @@ impl OptimizerRule for RowFilters {
     }
 }
 
-fn window_of<'a>(plan: &'a LogicalPlan, helpers: &[Helper]) -> Option<&'a Window> {
-    let LogicalPlan::Window(window) = plan else { return None };
-    let [Expr::Alias(alias)] = &window.window_expr[..] else { return None };
-    helpers.iter().any(|helper| helper.is_named(&alias.name)).then_some(window)
-}
-
-/// Whether `plan` gives ids to rows, or keeps their columns and does something with the pairs of each.
-fn is_per_row(plan: &LogicalPlan) -> bool {
-    match plan {
-        LogicalPlan::Aggregate(aggregate) => {
-            matches!(aggregate.group_expr.first(), Some(Expr::Column(id)) if Helper::RowId.is_named(&id.name))
-        }
-        _ => window_of(plan, &[Helper::RowId, Helper::Rank, Helper::FinalRank]).is_some(),
-    }
-}
-
-/// The columns of the rows that got the ids, which come from the first input.
-fn own_columns(plan: &LogicalPlan) -> Option<&DFSchemaRef> {
-    match window_of(plan, &[Helper::RowId]) {
-        Some(window) => Some(window.input.schema()),
-        None => own_columns(plan.inputs().first()?),
-    }
-}
-
-/// `test` on the input of `plan`, with each carried column as it was there.
-fn before(plan: &LogicalPlan, test: &Expr) -> Result<Expr> {
-    let source = |name: &str| {
-        let LogicalPlan::Aggregate(aggregate) = plan else { return None };
-        let result = aggregate.aggr_expr.iter().find(|own| matches!(own, Expr::Alias(alias) if alias.name == name))?;
-        let Expr::AggregateFunction(function) = result.clone().unalias_nested().data else { return None };
-        function.params.args.into_iter().next()
-    };
-    let restore = |part: Expr| {
-        let carried = part.try_as_col().filter(|column| Helper::Carried.is_named(&column.name));
-        Ok(carried.and_then(|column| source(&column.name)).map_or(Transformed::no(part), Transformed::yes))
-    };
-    test.clone().transform_up(restore).data()
+fn gives_row_ids(window: &Window) -> bool {
+    window.window_expr.iter().all(|function| Numbering::of(function) == Some(Numbering::RowId))
 }
 
 fn pass_below(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
     let LogicalPlan::Filter(Filter { predicate, input, .. }) = plan else { return Ok(None) };
-    let Some(own) = is_per_row(input).then(|| own_columns(input)).flatten() else { return Ok(None) };
-    let may_pass = |test: &Expr| {
-        let is_subquery = |part: &Expr| {
-            Ok(matches!(part, Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_)))
-        };
-        test.column_refs().iter().all(|column| own.has_column(column))
-            && !test.is_volatile()
-            && !test.contains_outer()
-            && !test.exists(is_subquery).unwrap_or(true)
+    let passable: HashSet<Column> = match input.as_ref() {
+        LogicalPlan::Window(window) if gives_row_ids(window) => window.input.schema().columns().into_iter().collect(),
+        LogicalPlan::Window(window) => constant_in_partitions(window),
+        LogicalPlan::Aggregate(aggregate) => carried(aggregate).map(|(result, _)| result).collect(),
+        _ => return Ok(None),
     };
-    let (mut passing, mut staying) = (Vec::new(), Vec::new());
-    for test in split_conjunction(predicate) {
-        let below = before(input, test)?;
-        if may_pass(&below) { passing.push(below) } else { staying.push(test.clone()) }
+    let may_pass = |test: &Expr| {
+        test.column_refs().into_iter().all(|column| passable.contains(column))
+            && !(passable.is_empty() || test.is_volatile() || test.contains_outer() || has_subquery(test))
+    };
+    let (passing, staying): (Vec<_>, Vec<_>) = split_conjunction(predicate).into_iter().cloned().partition(may_pass);
+    let Some(mut passing) = conjunction(passing) else { return Ok(None) };
+    if let LogicalPlan::Aggregate(aggregate) = input.as_ref() {
+        let as_argument = |part: Expr| match carried(aggregate).find(|(result, _)| part.try_as_col() == Some(result)) {
+            Some((_, argument)) => Ok(Transformed::yes(argument.clone())),
+            None => Ok(Transformed::no(part)),
+        };
+        passing = passing.transform_up(as_argument).data()?;
     }
-    let Some(passing) = conjunction(passing) else { return Ok(None) };
     let filter =
         |below| Filter::try_new(passing.clone(), Arc::new(below)).map(LogicalPlan::Filter).map(Transformed::yes);
     let passed = LogicalPlan::clone(input).map_children(filter)?.data;
@@ -100,4 +80,49 @@ fn pass_below(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
         Some(staying) => LogicalPlan::Filter(Filter::try_new(staying, Arc::new(passed))?),
         None => passed,
     }))
+}
+
+/// Each result of `aggregate` that is an outer column, and its argument.
+fn carried(aggregate: &Aggregate) -> impl Iterator<Item = (Column, &Expr)> {
+    let results = aggregate.schema.iter().skip(aggregate.schema.fields().len() - aggregate.aggr_expr.len());
+    results.zip(&aggregate.aggr_expr).filter_map(|(result, own)| Some((result.into(), AnyValue::carried_by(own)?)))
+}
+
+/// The outer row's columns, if every function of `window` is partitioned first of all by that row's id.
+fn constant_in_partitions(window: &Window) -> HashSet<Column> {
+    let first_key = |function: &Expr| match function.clone().unalias_nested().data {
+        Expr::WindowFunction(call) => call.params.partition_by.first()?.try_as_col().cloned(),
+        _ => None,
+    };
+    let mut keys = window.window_expr.iter().map(first_key);
+    let shared = keys.next().flatten().filter(|first| keys.all(|other| other.as_ref() == Some(first)));
+    shared.and_then(|id| determined_by(&id, &window.input)).unwrap_or_default()
+}
+
+/// The columns of `plan` that come from the same outer row as `id`. `None` unless that is a row id.
+fn determined_by(id: &Column, plan: &LogicalPlan) -> Option<HashSet<Column>> {
+    match plan {
+        LogicalPlan::Window(window) if !window.input.schema().has_column(id) => {
+            gives_row_ids(window).then(|| window.input.schema().columns().into_iter().collect())
+        }
+        LogicalPlan::Window(_) | LogicalPlan::Filter(_) | LogicalPlan::Join(_) => {
+            determined_by(id, plan.inputs().into_iter().find(|input| input.schema().has_column(id))?)
+        }
+        LogicalPlan::Projection(projection) => {
+            passed_on(id, plan.schema().columns().into_iter().zip(&projection.expr).collect(), &projection.input)
+        }
+        LogicalPlan::Aggregate(aggregate) => passed_on(id, carried(aggregate).collect(), &aggregate.input),
+        _ => None,
+    }
+}
+
+/// The same for a node that computes each of its `outputs` from an expression over `input`.
+fn passed_on(id: &Column, outputs: Vec<(Column, &Expr)>, input: &LogicalPlan) -> Option<HashSet<Column>> {
+    let source = |value: &Expr| match value {
+        Expr::Alias(alias) => alias.expr.try_as_col().cloned(),
+        other => other.try_as_col().cloned(),
+    };
+    let below = determined_by(&source(outputs.iter().find(|(output, _)| output == id)?.1)?, input)?;
+    let is_determined = |value: &Expr| source(value).is_some_and(|own| below.contains(&own));
+    Some(outputs.into_iter().filter(|(_, value)| is_determined(value)).map(|(output, _)| output).collect())
 }

@@ -227,8 +227,9 @@ fn an_error_is_never_a_dump_of_the_plan() {
         ("SELECT * FROM r ORDER BY a", "SortExec would have to wait"),
         ("SELECT count(*) FROM r JOIN range(9) s ON r.a < s.value", "would have to wait"),
         ("SELECT * FROM r JOIN r s ON r.a <> s.a", "would have to wait"),
-        ("SELECT (SELECT a FROM r WHERE b > value) IN (SELECT 1) FROM range(3)", "subquery"),
-        ("SELECT value IN (SELECT value FROM range(2) WHERE value > 0) FROM range(3) GROUP BY 1", ""),
+        ("SELECT (SELECT a FROM r WHERE b > value) IN (SELECT 1) FROM range(3)", "would have to wait"),
+        ("SELECT (SELECT s.value FROM range(9) s WHERE s.value > t.value) FROM range(3) t", "more than one row"),
+        ("CREATE TABLE t(k INT); DELETE FROM t WHERE k IN (SELECT 1)", "subquery in UPDATE or DELETE"),
         ("SELECT date_bin(1)", "date_bin"),
     ] {
         let message = failure(&["-c", &format!("{stream} {sql}")]);

@@ -63,6 +63,19 @@ impl Sessions {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn subqueries_run_on_the_workers() {
+    let sessions = Sessions::start().await;
+    for (subquery, shared) in [
+        ("SELECT sum(s.b) FROM s WHERE s.a < r.a", "PrefapAggregateExec"),
+        ("SELECT s.b FROM s WHERE s.id >= r.id AND s.id < r.id + 1", "PrefapAggregateExec"),
+        ("SELECT s.id FROM s WHERE s.a < r.a ORDER BY s.a DESC, s.id LIMIT 1", "best="),
+        ("SELECT s.id FROM s WHERE s.a < r.a ORDER BY s.a DESC, s.id LIMIT 1 OFFSET 1", SCAN),
+    ] {
+        sessions.check(&format!("SELECT id, p, ({subquery}) AS answer FROM r"), shared).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn only_windows_that_would_change_stay_on_the_coordinator() {
     let sessions = Sessions::start().await;
     let (by_id, reversed) = ("OVER (PARTITION BY g ORDER BY id)", "OVER (PARTITION BY g ORDER BY id DESC)");

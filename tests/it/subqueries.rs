@@ -1,6 +1,7 @@
 //! Correlated subqueries, and outer joins that only ask which rows have no match.
 
 use datafusion::arrow::datatypes::DataType;
+use datafusion_prefap::PrefapSessionContextExt;
 use rand::prelude::*;
 
 use crate::best_matches::{Row, columns_of, random_rows, random_setup, text};
@@ -116,6 +117,173 @@ async fn correlated_aggregates_stand_anywhere_in_a_query() {
     for from in [format!("t r, t u WHERE {below} > 0 AND"), format!("t r, t u, LATERAL {total} q WHERE")] {
         let outcome = run(&ctx, &format!("SELECT * FROM {from} r.w = u.w")).await.unwrap();
         assert!(!outcome.has("CrossJoin"), "{}", outcome.explain());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn outer_columns_keep_their_fields_under_every_operator() {
+    let ctx = Setup { batch_size: 64, ..Setup::default() }.context(&[]);
+    let columns = "value AS k, map(['a'], [value]) AS tags, arrow_cast('c' || (value % 3), 'Dictionary(Int8, Utf8)') AS kind, \
+        named_struct('list', [arrow_cast('c' || (value % 3), 'Dictionary(Int8, Utf8)')]) AS nested, -0.0 AS zero";
+    run(&ctx, &format!("CREATE TABLE r AS SELECT {columns} FROM range(300)")).await.unwrap();
+    let expected = run(&ctx, "SELECT * FROM r").await.unwrap();
+    let near = "FROM r s WHERE s.k BETWEEN r.k - 2 AND r.k";
+    for test in [
+        format!("(SELECT count(*) {near}) > 0"),
+        format!("(SELECT median(k) {near}) >= 0"),
+        format!("(SELECT kind {near} ORDER BY k DESC LIMIT 1) = kind"),
+        format!("(SELECT kind {near} AND s.k >= r.k) = kind"),
+        format!("k IN (SELECT max(k) OVER () {near} UNION SELECT -1 {near})"),
+    ] {
+        let outcome = run(&ctx, &format!("SELECT * FROM r WHERE {test}")).await.unwrap();
+        assert_eq!(outcome.plan.schema(), expected.plan.schema(), "{test}");
+        assert_same_rows(&outcome.batches, &expected.batches, &test);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_aggregate_gives_what_it_gives_on_its_own_also_for_no_rows() {
+    let ctx = Setup { partitions: 1, ..Setup::default() }.context(&[]);
+    run(&ctx, "CREATE TABLE s(g INT, v INT) AS VALUES (1, 3), (1, NULL), (2, 8)").await.unwrap();
+    let mut checked = 0;
+    for name in ctx.state().aggregate_functions().keys().filter(|name| *name != "grouping") {
+        for arguments in ["v", "v > 0", "v, g", "v, 0.5", "v::text, '-'", "v, 1"] {
+            let call = format!("{name}({arguments}) FROM s WHERE");
+            let alone =
+                [run(&ctx, &format!("SELECT {call} g = 0")).await, run(&ctx, &format!("SELECT {call} g = 1")).await];
+            let [Ok(none), Ok(some)] = alone else { continue };
+            for correlation in ["g = r.value", "g <= r.value"] {
+                let sql =
+                    format!("SELECT q.* FROM range(2) r, LATERAL (SELECT {call} {correlation}) q ORDER BY r.value");
+                let outcome = run(&ctx, &sql).await.unwrap_or_else(|error| panic!("{error}\n{sql}"));
+                assert_eq!(outcome.rows(), [none.rows(), some.rows()].concat(), "{sql}");
+            }
+            checked += 1;
+            break;
+        }
+    }
+    assert!(checked > 30, "{checked}");
+}
+
+fn numbers() -> [Table; 2] {
+    ["r", "s"].map(|name| table(name, vec![("a", integers(0..2000)), ("g", integers((0..2000).map(|row| row % 2)))]))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn subqueries_of_one_table_produce_no_pairs() {
+    for subquery in [
+        "(SELECT sum(a) FROM s WHERE s.a < r.a)",
+        "CASE WHEN g = 1 THEN (SELECT count(*) FROM s WHERE s.a < r.a) END",
+        "(SELECT count(DISTINCT g) FROM s WHERE s.a < r.a)",
+        "(SELECT a FROM s WHERE s.a < r.a ORDER BY a DESC LIMIT 1 OFFSET 1)",
+        "(SELECT a FROM s WHERE s.a < r.a + 1 AND s.a > r.a - 1)",
+        "(SELECT max(s.a) FROM s JOIN s t ON s.id = t.id WHERE t.a < r.a)",
+        "EXISTS (SELECT DISTINCT g FROM s WHERE s.a < r.a LIMIT 1)",
+        "EXISTS (SELECT 1 FROM s WHERE s.a < r.a UNION SELECT 1 FROM s WHERE s.id > r.a)",
+        "a > ALL (SELECT a FROM s WHERE s.id < r.id)",
+        // With equalities alone, each group is reduced before the join.
+        "(SELECT a FROM s WHERE s.g = r.g ORDER BY a LIMIT 1)",
+        "(SELECT coalesce(median(a), 0) FROM s WHERE s.g = r.g)",
+        "EXISTS (SELECT 1 FROM s WHERE s.g = r.g)",
+        "(SELECT count(*) FROM (SELECT 1 FROM s WHERE s.g = r.g GROUP BY ROLLUP (a % 2)) z)",
+        "nullif(a, 7) NOT IN (SELECT nullif(a, 9) FROM s WHERE s.g = r.g)",
+    ] {
+        let outcome = Setup::default().run(&numbers(), &format!("SELECT {subquery} FROM r")).await;
+        let rows = metric(&outcome.plan, "", "output_rows");
+        assert!(rows < 100_000 && !outcome.has("NestedLoop"), "{rows} rows for {subquery}\n{}", outcome.explain());
+    }
+}
+
+#[tokio::test]
+async fn what_datafusion_plans_correctly_keeps_its_plan() {
+    for test in [
+        "a < (SELECT 0.2 * avg(a) FROM s WHERE s.g = r.g)",
+        "a > (SELECT min(a) FROM s)",
+        "NOT EXISTS (SELECT * FROM s WHERE s.g = r.g AND s.a <> r.a)",
+        "a NOT IN (SELECT a FROM s WHERE g = 1)",
+        "a IN (SELECT a FROM s WHERE s.g = r.g)",
+    ] {
+        let sql = format!("SELECT id FROM r WHERE {test}");
+        let mut plans = Vec::new();
+        for setup in [Setup::default(), Setup::stock()] {
+            plans.push(setup.context(&numbers()).sql(&sql).await.unwrap().into_optimized_plan().unwrap().to_string());
+        }
+        assert_eq!(plans[0], plans[1]);
+    }
+}
+
+#[tokio::test]
+async fn each_subquery_adds_one_scan_and_no_copy_of_the_outer_query() {
+    let ctx = Setup::default().context(&numbers());
+    let step = |i: usize| {
+        let branch = |operator| format!("SELECT a FROM s WHERE s.a {operator} c{i}.a + n");
+        let rows = format!("{} UNION ALL {}", branch("<"), branch(">"));
+        format!("c{} AS (SELECT a, (SELECT count(*) FROM ({rows}) u) AS n FROM c{i})", i + 1)
+    };
+    let steps = Vec::from_iter((0..3).map(step)).join(", ");
+    let sql = format!("WITH c0 AS (SELECT a, g AS n FROM r), {steps} SELECT * FROM c3 WHERE a > 7");
+    let plan = ctx.sql(&sql).await.unwrap().into_optimized_plan().unwrap().to_string();
+    assert_eq!((plan.matches("TableScan: r").count(), plan.matches("TableScan: s").count()), (1, 6), "{plan}");
+    // The filter reaches the scan as it was written.
+    let lines = Vec::from_iter(plan.lines().map(str::trim));
+    assert!(
+        lines.windows(2).any(|two| two[0] == "Filter: r.a > Int64(7)" && two[1].starts_with("TableScan")),
+        "{plan}"
+    );
+}
+
+#[cfg(feature = "distributed")]
+#[tokio::test]
+async fn a_session_without_prefap_decodes_and_runs_the_logical_plan() {
+    use datafusion_proto::bytes::{logical_plan_from_bytes, logical_plan_to_bytes};
+
+    let sql = "WITH r(k) AS (VALUES (1), (5), (5)), s(k) AS (VALUES (2), (3)) \
+        SELECT k, (SELECT count(*) FROM s WHERE s.k < r.k) AS n, (SELECT k FROM s WHERE s.k < r.k ORDER BY k LIMIT 1) AS m FROM r";
+    let plan = Setup::default().context(&[]).sql(sql).await.unwrap().into_optimized_plan().unwrap();
+    let stock = Setup::stock().context(&[]);
+    let plan = logical_plan_from_bytes(&logical_plan_to_bytes(&plan).unwrap(), &stock.task_ctx()).unwrap();
+    let batches = stock.execute_logical_plan(plan).await.unwrap().collect().await.unwrap();
+    assert_eq!(sorted_rows(&batches), ["1 0 NULL", "5 2 2", "5 2 2"]);
+}
+
+#[tokio::test]
+async fn prefap_sql_takes_clashing_names_and_prepares_any_subquery() {
+    let ctx = Setup::default().context(&numbers());
+    let lookup = "SELECT a, (SELECT a FROM s WHERE s.id = r.a + $1) FROM r WHERE id = 3";
+    ctx.prefap_sql(&format!("PREPARE lookup(BIGINT) AS {lookup}")).await.unwrap();
+    let outcome = run(&ctx, "EXECUTE lookup(4)").await.unwrap();
+    assert_eq!(outcome.rows(), ["3 7"]);
+    assert_eq!(outcome.plan.schema().field(1).name(), "(SELECT a FROM s WHERE s.id = r.a + $1)");
+
+    let [below, above] = ["<", ">"].map(|operator| format!("sum((SELECT count(*) FROM s WHERE s.a {operator} r.a))"));
+    let sums = ctx.prefap_sql(&format!("SELECT {below}, {above} FROM r WHERE a < 2")).await.unwrap();
+    assert_eq!(rows(&sums.collect().await.unwrap()), ["1 3997"]);
+}
+
+#[tokio::test]
+async fn prefap_sql_resolves_the_names_that_datafusion_confuses() {
+    let ctx = Setup::default().context(&[]);
+    run(&ctx, "CREATE TABLE r(g INT, k INT) AS VALUES (0, 1), (0, 2), (5, 3)").await.unwrap();
+    run(&ctx, "CREATE TABLE s(g INT, v INT) AS VALUES (1, 1), (5, 2), (5, 3)").await.unwrap();
+    let count_below = |rows| format!("(SELECT count(*) FROM range({rows}) x(v) WHERE v < r.k)");
+    for (sql, expected) in [
+        ("SELECT (SELECT sum(g - r.g) FROM s JOIN s u USING (g)) FROM r ORDER BY k", "21|21|-4"),
+        ("SELECT (SELECT max(g) + r.k FROM s NATURAL JOIN s u) FROM r ORDER BY k", "6|7|8"),
+        ("SELECT (SELECT count(*) FROM s, s u WHERE g = 1) FROM r", "Ambiguous"),
+        ("SELECT g, count(*) FROM r GROUP BY g ORDER BY (SELECT count(*) FROM s WHERE s.g = r.g)", "0 2|5 1"),
+        ("SELECT k AS g FROM r ORDER BY (SELECT count(*) FROM s WHERE s.g > r.g), g DESC", "3|2|1"),
+        (&format!("SELECT sum({}) a, sum({}) b FROM r", count_below(2), count_below(9)), "5 6"),
+        (&format!("SELECT k FROM r ORDER BY {}, {} DESC", count_below(1), count_below(9)), "3|2|1"),
+        (
+            "SELECT (WITH d AS (SELECT r.k) SELECT (SELECT * FROM d) FROM r LIMIT 1) FROM r",
+            "give one of the two an alias",
+        ),
+    ] {
+        let outcome = async { ctx.prefap_sql(sql).await?.collect().await }.await;
+        match outcome {
+            Ok(batches) => assert_eq!(rows(&batches).join("|"), expected, "{sql}"),
+            Err(error) => assert!(error.to_string().contains(expected), "{error}\n{sql}"),
+        }
     }
 }
 

@@ -14,6 +14,7 @@ mod status;
 mod worker;
 
 use std::io::IsTerminal;
+use std::panic::resume_unwind;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -28,11 +29,21 @@ use crate::spill_folders::SpillFolders;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// DataFusion plans and polls recursively, and each subquery makes a plan several nodes deeper.
+/// Only the pages that are used take memory.
+const STACK_BYTES: usize = 64 << 20;
+
 fn main() -> ExitCode {
+    let thread = std::thread::Builder::new().name("main".into()).stack_size(STACK_BYTES).spawn(run_to_end);
+    thread.map_or_else(|_| run_to_end(), |thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
+}
+
+fn run_to_end() -> ExitCode {
     let args = Args::parse();
     let spill_folders = SpillFolders::default();
     let interrupts = Interrupts::listen(spill_folders.remover());
-    let outcome = tokio::runtime::Runtime::new().map_err(DataFusionError::from).and_then(|runtime| {
+    let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(STACK_BYTES).enable_all().build();
+    let outcome = runtime.map_err(DataFusionError::from).and_then(|runtime| {
         let outcome = runtime.block_on(run(args, &spill_folders, &interrupts));
         // A source may be blocked reading a pipe that nobody will write to again.
         runtime.shutdown_background();

@@ -1,6 +1,6 @@
 //! The plan node for an inequality join.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{JoinType, Result, Statistics};
@@ -42,6 +42,8 @@ pub struct PrefapJoinExec {
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
     starter: Starter,
+    /// Those of all partitions. DataFusion's rules ask each node in turn, and would go down a chain of joins each time.
+    statistics: OnceLock<Arc<Statistics>>,
 }
 
 impl PrefapJoinExec {
@@ -50,7 +52,30 @@ impl PrefapJoinExec {
     }
 
     fn with_properties(properties: Arc<PlanProperties>, spec: JoinSpec) -> Self {
-        Self { spec: Arc::new(spec), properties, metrics: ExecutionPlanMetricsSet::new(), starter: Starter::default() }
+        Self {
+            spec: Arc::new(spec),
+            properties,
+            metrics: ExecutionPlanMetricsSet::new(),
+            starter: Starter::default(),
+            statistics: OnceLock::new(),
+        }
+    }
+
+    fn estimate(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        if self.spec.fusion.is_some() || (self.spec.published.is_some() && args.partition().is_some()) {
+            return Ok(Arc::new(Statistics::new_unknown(&self.schema())));
+        }
+        if let Some(best) = &self.spec.best {
+            let rows =
+                inputs[Side::Right as usize].num_rows.to_inexact().map(|rows| rows.saturating_mul(best.count as usize));
+            return Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)));
+        }
+        let statistics = self.spec.stock.plan().statistics_from_inputs(inputs, args)?;
+        if self.spec.fetch.is_none() {
+            return Ok(statistics);
+        }
+        let partitions = args.partition().map_or(self.properties.partitioning.partition_count(), |_| 1);
+        Ok(Arc::new(Arc::unwrap_or_clone(statistics).with_fetch(self.spec.fetch, 0, partitions)?.to_inexact()))
     }
 
     /// `None` if `plan` is another node.
@@ -162,24 +187,18 @@ impl ExecutionPlan for PrefapJoinExec {
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
+        if self.spec.fusion.is_some() || (partition.is_none() && self.statistics.get().is_some()) {
+            return vec![ChildStats::Skip, ChildStats::Skip];
+        }
         self.spec.stock.plan().child_stats_requests(partition.filter(|_| self.spec.published.is_none()))
     }
 
     fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
-        if self.spec.fusion.is_some() || (self.spec.published.is_some() && args.partition().is_some()) {
-            return Ok(Arc::new(Statistics::new_unknown(&self.schema())));
+        match (args.partition(), self.statistics.get()) {
+            (Some(_), _) => self.estimate(inputs, args),
+            (None, Some(known)) => Ok(Arc::clone(known)),
+            (None, None) => self.estimate(inputs, args).map(|own| Arc::clone(self.statistics.get_or_init(|| own))),
         }
-        if let Some(best) = &self.spec.best {
-            let rows =
-                inputs[Side::Right as usize].num_rows.to_inexact().map(|rows| rows.saturating_mul(best.count as usize));
-            return Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)));
-        }
-        let statistics = self.spec.stock.plan().statistics_from_inputs(inputs, args)?;
-        if self.spec.fetch.is_none() {
-            return Ok(statistics);
-        }
-        let partitions = args.partition().map_or(self.properties.partitioning.partition_count(), |_| 1);
-        Ok(Arc::new(Arc::unwrap_or_clone(statistics).with_fetch(self.spec.fetch, 0, partitions)?.to_inexact()))
     }
 
     fn fetch(&self) -> Option<usize> {

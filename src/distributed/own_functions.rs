@@ -1,0 +1,40 @@
+//! Lets workers decode the functions that Prefap's subquery plans call.
+//!
+//! A plan names its functions, and the engine asks no user codec about them. Prefap's have the
+//! names of built-in ones, so a coordinator plans with copies whose names every session of the cluster registers.
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::execution::SessionStateBuilder;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+
+use crate::functions::any_value::AnyValue;
+use crate::functions::opaque_zero::OpaqueZero;
+use crate::functions::require::require_udf;
+use crate::functions::tagged_row_number::Numbering;
+
+pub fn with_own_functions(mut builder: SessionStateBuilder) -> SessionStateBuilder {
+    builder.aggregate_functions().get_or_insert_default().extend([false, true].map(AnyValue::for_workers));
+    let numberings = [Numbering::RowId, Numbering::Rank, Numbering::TopK];
+    builder.window_functions().get_or_insert_default().extend(numberings.map(Numbering::for_workers));
+    builder.scalar_functions().get_or_insert_default().extend([require_udf(), OpaqueZero::for_workers()]);
+    builder
+}
+
+/// Every such call has an alias, so no column changes its name.
+pub fn with_registered_names(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let rename = |mut part: Expr| {
+        match (Numbering::of(&part), &mut part) {
+            (Some(numbering), Expr::WindowFunction(call)) => call.fun = numbering.for_workers().into(),
+            (_, Expr::AggregateFunction(call)) if let Some(own) = call.func.inner().downcast_ref::<AnyValue>() => {
+                call.func = AnyValue::for_workers(own.is_constant_in_group());
+            }
+            (_, Expr::ScalarFunction(call)) if call.func.inner().is::<OpaqueZero>() => {
+                call.func = OpaqueZero::for_workers()
+            }
+            _ => return Ok(Transformed::no(part)),
+        }
+        Ok(Transformed::yes(part))
+    };
+    plan.transform_up_with_subqueries(|node| node.map_expressions(|own| own.transform_up(rename))).data()
+}

@@ -1,0 +1,19 @@
+//! Refuses an `UPDATE` or a `DELETE` that has a subquery.
+
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{Result, not_impl_err};
+use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
+
+/// DataFusion hands the table only the filters that it finds in the optimized plan. A subquery has become a join by
+/// then, so `DELETE FROM t WHERE EXISTS (…)` would delete every row.
+pub fn check_modification(plan: &LogicalPlan) -> Result<()> {
+    let refuse =
+        |_: &LogicalPlan| not_impl_err!("a subquery in UPDATE or DELETE; use CREATE OR REPLACE TABLE … AS SELECT");
+    let check = |node: &LogicalPlan| match node {
+        LogicalPlan::Dml(DmlStatement { op: WriteOp::Update | WriteOp::Delete, input, .. }) => {
+            input.apply(|below| below.apply_subqueries(refuse))
+        }
+        _ => Ok(TreeNodeRecursion::Continue),
+    };
+    plan.apply(check).map(drop)
+}

@@ -1,0 +1,54 @@
+//! A constant that DataFusion does not recognize as one.
+//!
+//! DataFusion takes a constant column for constant even after an outer join has padded it with NULLs, and then drops
+//! sorts by it. A flag that is computed from `random()` is safe from that, but drawing real random numbers would
+//! take a third as long as an as-of join. This `random()` always gives 0.
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::common::{Result, ScalarValue};
+use datafusion::logical_expr::{
+    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, lit,
+};
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct OpaqueZero {
+    name: &'static str,
+    signature: Signature,
+}
+
+impl OpaqueZero {
+    fn named(name: &'static str) -> Arc<ScalarUDF> {
+        Arc::new(Self { name, signature: Signature::nullary(Volatility::Volatile) }.into())
+    }
+
+    /// `random() >= 0`, which is true whichever of the two functions computes it.
+    pub fn always_true() -> Expr {
+        Self::named("random").call(Vec::new()).gt_eq(lit(0.0))
+    }
+
+    /// The function under a name of its own, by which a worker can look it up.
+    #[cfg(feature = "distributed")]
+    pub fn for_workers() -> Arc<ScalarUDF> {
+        Self::named("prefap_zero")
+    }
+}
+
+impl ScalarUDFImpl for OpaqueZero {
+    fn name(&self) -> &str {
+        self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(DataType::Float64)
+    }
+
+    fn invoke_with_args(&self, _: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        Ok(ColumnarValue::Scalar(ScalarValue::Float64(Some(0.0))))
+    }
+}
