@@ -1,6 +1,6 @@
 //! Keeps a bare column name that two tables of a subquery have from being taken for an outer column.
 //!
-//! In `(SELECT count(*) FROM s JOIN u USING (g) WHERE g > 1)`, DataFusion finds `g` ambiguous, and goes on to the outer
+//! In `(SELECT max(g + r.k) FROM s JOIN u USING (g))`, DataFusion finds `g` ambiguous, and goes on to the outer
 //! query. Its plan does not show whether `g` or `r.g` was written. So a statement with such a reference is planned again,
 //! with each bare name as the operand of a marker, which [`BareNamePlanner`] resolves.
 
@@ -26,7 +26,7 @@ impl BareNames {
         plan.apply_with_subqueries(|node| {
             let mut collect = |part: &Expr| {
                 if let Expr::OuterReferenceColumn(_, column) = part
-                    && is_ambiguous(&merge_schema(&node.inputs()), column)
+                    && (is_ambiguous(&merge_schema(&node.inputs()), column) || is_selected(node, column))
                 {
                     names.push(column.name.clone());
                 }
@@ -67,6 +67,11 @@ impl ExprPlanner for BareNamePlanner {
             other => other,
         }))
     }
+}
+
+/// An `ORDER BY` also sees the columns that are not selected, which its node does not show.
+fn is_selected(node: &LogicalPlan, column: &Column) -> bool {
+    matches!(node, LogicalPlan::Sort(_)) && node.schema().has_column_with_unqualified_name(&column.name)
 }
 
 fn is_ambiguous(schema: &DFSchema, column: &Column) -> bool {

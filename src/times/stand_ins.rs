@@ -1,12 +1,12 @@
 //! Functions that take the place of DataFusion's while a statement is planned, and accept more types.
 //!
-//! `abs` also takes a duration or an interval, and `coalesce` and `nvl` take a text beside a date or a timestamp.
+//! `abs` also takes a duration or an interval, and `coalesce` takes a text beside a date or a timestamp.
 
 use std::sync::{Arc, LazyLock};
 
 use arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::{DFSchema, Result, ScalarValue};
-use datafusion::functions::core::{coalesce, nvl};
+use datafusion::functions::core::coalesce;
 use datafusion::functions::math::abs;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::type_coercion::functions::fields_with_udf;
@@ -23,8 +23,8 @@ use super::conversions::to_nanoseconds;
 pub struct StandIn(pub Arc<ScalarUDF>);
 
 impl StandIn {
-    pub fn all() -> [Self; 3] {
-        [abs(), coalesce(), nvl()].map(Self)
+    pub fn all() -> [Self; 2] {
+        [abs(), coalesce()].map(Self)
     }
 
     /// The function that `expression` calls through a stand-in.
@@ -50,8 +50,10 @@ pub fn restore_function(expression: &mut Expr, schema: &DFSchema) -> bool {
     true
 }
 
+/// A text gets the finest of the other types, so that it keeps its time of day.
 fn texts_as_times(types: &[DataType]) -> Vec<DataType> {
-    let time = types.iter().find(|own| matches!(own, DataType::Date32 | DataType::Date64 | DataType::Timestamp(..)));
+    let times = types.iter().filter(|own| matches!(own, DataType::Date32 | DataType::Date64 | DataType::Timestamp(..)));
+    let time = times.max_by_key(|own| if let DataType::Timestamp(unit, _) = own { Some(*unit) } else { None });
     types.iter().map(|own| time.filter(|_| own.is_string()).unwrap_or(own).clone()).collect()
 }
 

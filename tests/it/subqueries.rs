@@ -269,6 +269,7 @@ async fn prefap_sql_resolves_the_names_that_datafusion_confuses() {
     for (sql, expected) in [
         ("SELECT (SELECT sum(g - r.g) FROM s JOIN s u USING (g)) FROM r ORDER BY k", "21|21|-4"),
         ("SELECT (SELECT max(g) + r.k FROM s NATURAL JOIN s u) FROM r ORDER BY k", "6|7|8"),
+        ("SELECT (SELECT s.g FROM s, s u WHERE s.v <= r.k ORDER BY g DESC LIMIT 1) FROM r ORDER BY k", "1|5|5"),
         ("SELECT (SELECT count(*) FROM s, s u WHERE g = 1) FROM r", "Ambiguous"),
         ("SELECT g, count(*) FROM r GROUP BY g ORDER BY (SELECT count(*) FROM s WHERE s.g = r.g)", "0 2|5 1"),
         ("SELECT k AS g FROM r ORDER BY (SELECT count(*) FROM s WHERE s.g > r.g), g DESC", "3|2|1"),
