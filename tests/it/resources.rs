@@ -157,9 +157,10 @@ async fn an_aggregate_of_two_spilled_sides_joins_each_row_just_a_few_times() {
         let (limited, free) = (limited.run(&tables, &sql).await, Setup::default().run(&tables, &sql).await);
         assert_same_rows(&limited.batches, &free.batches, &sql);
         assert!(limited.has("PrefapAggregateExec") && limited.metric("spill_count") > 0, "{sql}");
-        // Piece by piece, each right row would be joined at least twenty times.
+        // Piece by piece, each right row would be joined at least twenty times. In a grid the count varies with its
+        // sample, up to six times for each of two inequalities and twice for the cells.
         let (joined, spilled) = (limited.metric("input_rows") / ROWS, limited.metric("spilled_rows") / (2 * ROWS));
-        assert!(joined <= 8 && spilled <= 8, "joined {joined} and spilled {spilled} times: {sql}");
+        assert!(joined <= 14 && spilled <= 8, "joined {joined} and spilled {spilled} times: {sql}");
     }
 }
 
