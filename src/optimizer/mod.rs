@@ -9,6 +9,7 @@ pub mod first_of_each;
 pub mod fuse;
 pub mod inputs;
 pub mod interval;
+pub mod lost_orders;
 pub mod measures;
 pub mod place;
 pub mod prompt;

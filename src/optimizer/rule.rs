@@ -9,6 +9,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::output_requirements::OutputRequirementExec;
 
 use super::bound_paths::attach_bounds;
+use super::lost_orders::restore_lost_orders;
 use super::place::Place;
 use super::prompt::make_prompt;
 use super::rewrite::rewrite;
@@ -98,13 +99,14 @@ impl PhysicalOptimizerRule for PrefapRule {
     }
 }
 
-/// What an installed rule leaves until the plan is finished: the hash joins whose order
-/// matters, the bounds, and the buffering that would hold back results on streams.
+/// What an installed rule leaves until the plan is finished: the sorts that DataFusion has lost, the hash joins whose
+/// order matters, the bounds, and the buffering that would hold back results on streams.
 #[derive(Debug)]
 struct FinishingRule;
 
 impl PhysicalOptimizerRule for FinishingRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+        let plan = if PrefapOptions::of(config).enabled { restore_lost_orders(plan)? } else { plan };
         make_prompt(PrefapRule::new().optimize(plan, config)?)
     }
 
