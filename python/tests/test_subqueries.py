@@ -30,6 +30,28 @@ def oracle_with(tables):
     return oracle
 
 
+def answer(session, sql):
+    """DataFusion refuses to aggregate a CASE if its planners disagree on its nullability, subquery or not."""
+    try:
+        return session.sql(sql).to_arrow()
+    except prefap.Error as error:
+        if "CASE" not in sql or "(physical) true vs (logical) false" not in str(error):
+            raise
+    session.sql("SET datafusion.execution.skip_physical_aggregate_schema_check = true")
+    table = session.sql(sql).to_arrow()
+    session.sql("SET datafusion.execution.skip_physical_aggregate_schema_check = false")
+    return table
+
+
+def test_a_case_that_datafusion_refuses_to_aggregate_runs_without_its_check():
+    session = prefap.Session(settings={"prefap.enabled": False})
+    session.sql("CREATE TABLE t (a INT, b BIGINT NOT NULL) AS VALUES (1, 2), (NULL, 3)")
+    sql = "SELECT DISTINCT v FROM (SELECT CASE WHEN a BETWEEN b - 2 AND b THEN a ELSE 0 END AS v FROM t)"
+    with pytest.raises(prefap.Error, match="field nullability"):
+        session.sql(sql).to_arrow()
+    assert rows(answer(session, sql)) == Counter([(0,), (1,)])
+
+
 @pytest.mark.parametrize("seed", range(DATABASES))
 def test_subqueries_agree_with_duckdb(seed):
     rng = random.Random(seed)
@@ -48,5 +70,5 @@ def test_subqueries_agree_with_duckdb(seed):
             # DuckDB fails on about one query in 500, and its database may be unusable after that.
             oracle = oracle_with(tables)
             continue
-        assert rows(session.sql(sql).to_arrow()) == expected, sql
+        assert rows(answer(session, sql)) == expected, sql
         compared += 1
