@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::datatypes::DataType;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 
@@ -48,8 +49,9 @@ impl Columns {
             kernels::arrange(&batches, order, threads).map(|array| (column, array))
         };
         // The rows of a fixed-width column are shared out; any other column is one job.
+        let is_fixed = |data_type: &DataType| data_type.is_primitive() || *data_type == DataType::Boolean;
         let (fixed, other): (Vec<&usize>, Vec<_>) =
-            wanted.iter().partition(|&&column| batches[0].column(column).data_type().is_primitive());
+            wanted.iter().partition(|&&column| is_fixed(batches[0].column(column).data_type()));
         let mut arranged = threads.try_map(other, |column| arrange(column, &threads.serial()))?;
         for column in fixed {
             arranged.push(arrange(column, threads)?);
@@ -108,7 +110,7 @@ impl Columns {
     /// Without the strings that views share with the input.
     pub fn memory_size(&self) -> usize {
         let own_size = |array: &ArrayRef| match array.data_type() {
-            arrow::datatypes::DataType::Utf8View | arrow::datatypes::DataType::BinaryView => 16 * array.len(),
+            DataType::Utf8View | DataType::BinaryView => 16 * array.len(),
             _ => array.get_array_memory_size(),
         };
         self.columns.iter().flatten().map(own_size).sum()

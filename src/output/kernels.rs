@@ -13,7 +13,7 @@ use arrow::compute::{cast, interleave, take};
 use arrow::datatypes::{ArrowNativeType, ByteViewType, DataType, Field, Schema, i256};
 
 use crate::algorithm::Result;
-use crate::algorithm::cut::deal::values_of;
+use crate::algorithm::cut::deal::{Source, values_of};
 use crate::algorithm::cut::permutation::Permutation;
 use crate::algorithm::encode::narrow::raw_values;
 use crate::algorithm::join::matches::Run;
@@ -81,8 +81,18 @@ pub fn repeat_probes(column: &ArrayRef, runs: &[Run], len: usize) -> Result<Arra
 /// One column in `order`, from that column of each batch. There is at least one batch.
 pub fn arrange(batches: &[&dyn Array], order: &Permutation, threads: &Threads) -> Result<ArrayRef> {
     let data_type = batches[0].data_type();
-    let Some(values) = by_width!(data_type, arrange_values(batches, order, threads)) else {
-        return interleave(batches, &order.arrange(&|batch| move |row| (batch, row), threads)?);
+    let values = match data_type {
+        DataType::Boolean => {
+            let value = |batch: usize| {
+                let values = batches[batch].as_boolean().values();
+                move |row| values.value(row)
+            };
+            arrange_bits(&value, order, threads)?.into_inner()
+        }
+        _ => match by_width!(data_type, arrange_values(batches, order, threads)) {
+            Some(values) => values?,
+            None => return interleave(batches, &order.arrange(&|batch| move |row| (batch, row), threads)?),
+        },
     };
     let mut nulls = None;
     if batches.iter().any(|batch| batch.null_count() > 0) {
@@ -90,10 +100,15 @@ pub fn arrange(batches: &[&dyn Array], order: &Permutation, threads: &Threads) -
             let nulls = batches[batch].nulls();
             move |row| nulls.is_none_or(|nulls| nulls.is_valid(row))
         };
-        let valid = order.arrange(&is_valid, threads)?;
-        nulls = Some(NullBuffer::new(BooleanBuffer::collect_bool(valid.len(), |row| valid[row])));
+        nulls = Some(NullBuffer::new(arrange_bits(&is_valid, order, threads)?));
     }
-    fixed_width(data_type, order.len(), values?, nulls)
+    fixed_width(data_type, order.len(), values, nulls)
+}
+
+/// Bits move as bytes, so that threads can write them independently.
+fn arrange_bits(bits: &impl Source<bool>, order: &Permutation, threads: &Threads) -> Result<BooleanBuffer> {
+    let bytes = order.arrange(bits, threads)?;
+    Ok(BooleanBuffer::collect_bool(bytes.len(), |row| bytes[row]))
 }
 
 /// Lets go of string buffers or a dictionary that the array uses only a small part of. Otherwise
