@@ -11,6 +11,7 @@ pub mod inputs;
 pub mod interval;
 pub mod lost_orders;
 pub mod measures;
+mod offset_barrier;
 pub mod place;
 pub mod prompt;
 pub mod rewrite;

@@ -10,6 +10,7 @@ use datafusion::physical_optimizer::output_requirements::OutputRequirementExec;
 
 use super::bound_paths::attach_bounds;
 use super::lost_orders::restore_lost_orders;
+use super::offset_barrier::WithOffsetBarriers;
 use super::place::Place;
 use super::prompt::make_prompt;
 use super::rewrite::rewrite;
@@ -59,18 +60,21 @@ impl PrefapRule {
     ///
     /// After `join_selection` it may also swap a join's sides, spread small inputs over
     /// all cores and join unbounded inputs, since later rules adapt the plan. A second rule
-    /// near the end then does what needs the finished plan.
+    /// near the end then does what needs the finished plan, and `EnsureRequirements` is
+    /// wrapped so that it keeps the rows that an `OFFSET` selects.
     pub fn install(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>) {
         let position = |name: &str| rules.iter().position(|rule| rule.name() == name);
         if position(Self::new().name()).is_some() {
             return;
         }
         let place = position("join_selection").map_or(rules.len(), |selection| selection + 1);
-        let early = position("EnsureRequirements").is_some_and(|enforcement| enforcement >= place);
-        if early {
-            rules.insert(position("SanityCheckPlan").unwrap_or(rules.len()), Arc::new(FinishingRule));
+        let enforcement = position("EnsureRequirements").filter(|&enforcement| enforcement >= place);
+        if let Some(enforcement) = enforcement {
+            let end = position("SanityCheckPlan").unwrap_or(rules.len());
+            rules[enforcement] = Arc::new(WithOffsetBarriers(Arc::clone(&rules[enforcement])));
+            rules.insert(end, Arc::new(FinishingRule));
         }
-        rules.insert(place, Arc::new(Self { early }));
+        rules.insert(place, Arc::new(Self { early: enforcement.is_some() }));
     }
 }
 
