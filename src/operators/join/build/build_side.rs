@@ -1,5 +1,6 @@
 //! The left rows that loads of right rows are joined with, and the indexes over either.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use arrow::compute::concat_batches;
@@ -28,6 +29,8 @@ pub struct BuildSide {
     pub keyed: Vec<KeyedLeft>,
     /// The number of partitions that use it.
     pub sharing: usize,
+    /// The most rows that one partition's pre-filter has dropped.
+    prefiltered_rows: AtomicUsize,
     /// Beside `keyed`. Each is made when a load first needs it, which a small right side never does.
     indexes: Vec<OnceLock<SharedWork<IndexedRows>>>,
     /// The same rows under more care, for the partitions whose right rows call for it.
@@ -62,7 +65,16 @@ impl BuildSide {
         });
         let (care, keyed) = work.await?;
         let indexes = keyed.iter().map(|_| OnceLock::new()).collect();
-        Ok(Self { care, keyed, sharing, indexes, fallbacks: Default::default(), memory: Arc::new(memory), kept_bytes })
+        Ok(Self {
+            care,
+            keyed,
+            sharing,
+            prefiltered_rows: AtomicUsize::new(0),
+            indexes,
+            fallbacks: Default::default(),
+            memory: Arc::new(memory),
+            kept_bytes,
+        })
     }
 
     pub async fn fallback(&self, context: &Arc<JoinContext>, care: Care) -> Result<Arc<Self>> {
@@ -74,6 +86,12 @@ impl BuildSide {
             SharedWork::new(Self::with_care(Arc::clone(context), load, care, self.sharing))
         });
         work.result().await
+    }
+
+    /// How many of the `dropped` rows of one partition's pre-filter are still to be counted. Partitions filter the same
+    /// rows, and some may get no input, so the metric takes their maximum.
+    pub fn newly_prefiltered(&self, dropped: usize) -> usize {
+        dropped.saturating_sub(self.prefiltered_rows.fetch_max(dropped, Ordering::Relaxed))
     }
 
     pub fn rows(&self) -> usize {

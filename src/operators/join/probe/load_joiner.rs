@@ -186,15 +186,16 @@ impl LoadJoiner {
         };
         let answered =
             if context.needs_one_match(alternative, Side::Left) { &mut self.left_marks[..] } else { &mut [] };
-        let mut selections = Vec::with_capacity(left.batches.len());
+        let (mut selections, mut dropped) = (Vec::with_capacity(left.batches.len()), 0);
         for keyed in left.batches.iter() {
             let mut selection = context.metrics.time(Phase::Prefilter, || Selection::within(&keyed.keys, &reach));
-            if load.is_whole_input {
-                context.metrics.prefiltered_rows.add((keyed.keys.rows - selection.count()) / build.sharing);
-            }
+            dropped += keyed.keys.rows - selection.count();
             selection.remove(marks_of(answered, keyed.rows()));
             selections.push(selection);
             outlet.yield_if_due().await;
+        }
+        if load.is_whole_input {
+            context.metrics.prefiltered_rows.add(build.newly_prefiltered(dropped));
         }
         selections
     }
