@@ -19,7 +19,7 @@ use datafusion::physical_plan::joins::utils::ColumnIndex;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use crate::algorithm::encode::types::is_key_type;
-use crate::shape::Shape;
+use crate::column_mapping::ColumnMapping;
 use crate::side::Side;
 
 /// Far more than a hand-written expression has, and still few enough to analyze and evaluate.
@@ -29,29 +29,29 @@ const MAX_INLINED_NODES: usize = 512;
 #[derive(Debug, Clone)]
 pub struct RowExpr {
     pub expression: PhysicalExprRef,
-    pub shape: Shape,
+    pub mapping: ColumnMapping,
 }
 
 impl RowExpr {
     /// `expression` is over the schema of `whole`.
-    pub fn new(expression: &PhysicalExprRef, whole: &Shape) -> Result<Self> {
+    pub fn new(expression: &PhysicalExprRef, whole: &ColumnMapping) -> Result<Self> {
         let used: BTreeSet<usize> = collect_columns(expression).iter().map(Column::index).collect();
         let used: Vec<usize> = used.into_iter().collect();
-        let shape = Shape {
+        let mapping = ColumnMapping {
             schema: Arc::new(whole.schema.project(&used)?),
             columns: used.iter().map(|&column| whole.columns[column].clone()).collect(),
         };
         let position = |column: &Column| used.partition_point(|&other| other < column.index());
         let expression = map_columns(expression, |column| Arc::new(Column::new(column.name(), position(column))))?;
-        Ok(Self { expression, shape })
+        Ok(Self { expression, mapping })
     }
 
     pub fn reads(&self, side: Side) -> bool {
-        self.shape.columns_of(side).next().is_some()
+        self.mapping.columns_of(side).next().is_some()
     }
 
     pub fn has_key_type(&self) -> bool {
-        self.expression.data_type(&self.shape.schema).is_ok_and(|own| is_key_type(&own))
+        self.expression.data_type(&self.mapping.schema).is_ok_and(|own| is_key_type(&own))
     }
 }
 

@@ -56,6 +56,7 @@
 
 mod algorithm;
 mod arrow_api;
+mod column_mapping;
 mod condition;
 #[cfg(feature = "distributed")]
 mod distributed;
@@ -69,7 +70,6 @@ mod options;
 mod output;
 mod plan;
 mod session;
-mod shape;
 mod side;
 mod sql;
 mod statement_planning;

@@ -9,14 +9,14 @@
 //! All steps work on [`keys`], and run on what [`parallel`] offers.
 
 pub mod aggregate;
-pub mod cut;
 pub mod encode;
-pub mod filter;
-pub mod join;
+pub mod index;
 pub mod keys;
 pub mod parallel;
 pub mod prefilter;
+pub mod probe;
 pub mod published;
+pub mod sort;
 
 /// A join key as an integer that sorts the way the original value does.
 pub type Key = i64;

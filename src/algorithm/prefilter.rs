@@ -8,9 +8,9 @@ use super::parallel::simd::{LANES, Mask, first_lanes, lanes_where, spread, vecto
 
 /// A range of keys for each key column of one side.
 #[derive(Debug, Clone)]
-pub struct Extent(pub Vec<KeyRange>);
+pub struct BoundingBox(pub Vec<KeyRange>);
 
-impl Extent {
+impl BoundingBox {
     pub fn empty(columns: usize) -> Self {
         Self(vec![KeyRange::EMPTY; columns])
     }
@@ -32,17 +32,17 @@ impl Extent {
     }
 
     /// Taking this as the indexed side, where the keys of a probing row must lie.
-    pub fn reach(&self, inequalities: &[Inequality], probing_columns: usize) -> Self {
-        let mut reach = Self::full(probing_columns);
+    pub fn matching_box(&self, inequalities: &[Inequality], probing_columns: usize) -> Self {
+        let mut matching = Self::full(probing_columns);
         for inequality in inequalities {
-            let range = &mut reach.0[inequality.probing];
-            *range = range.intersection(inequality.reach(self.0[inequality.indexed]));
+            let range = &mut matching.0[inequality.probing];
+            *range = range.intersection(inequality.matching_range(self.0[inequality.indexed]));
         }
-        reach
+        matching
     }
 
     /// Whether the two have a key in common in every column.
-    pub fn meets(&self, other: &Self) -> bool {
+    pub fn intersects(&self, other: &Self) -> bool {
         self.0.iter().zip(&other.0).all(|(a, b)| !a.intersection(*b).is_empty())
     }
 }
@@ -64,15 +64,15 @@ impl Selection {
         Self { masks: vec![0; rows.div_ceil(LANES)] }
     }
 
-    /// The rows of `batch` whose keys all lie within `extent`.
-    pub fn within(batch: &BatchKeys, extent: &Extent) -> Self {
+    /// The rows of `batch` whose keys all lie within `bounding_box`.
+    pub fn within(batch: &BatchKeys, bounding_box: &BoundingBox) -> Self {
         let mut selection = Self::all(batch.rows);
         if let Some(nulls) = &batch.nulls {
             let words = nulls.inner().bit_chunks();
             let valid = words.iter_padded().flat_map(|word| [0, 16, 32, 48].map(|shift| (word >> shift) as Mask));
             selection.masks.iter_mut().zip(valid).for_each(|(mask, valid)| *mask &= valid);
         }
-        for (keys, &range) in batch.columns.iter().zip(&extent.0) {
+        for (keys, &range) in batch.columns.iter().zip(&bounding_box.0) {
             selection.retain(keys, range);
         }
         selection

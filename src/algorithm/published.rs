@@ -5,13 +5,13 @@
 
 use std::ops::Range;
 
-use super::cut::sample::scatter_over;
-use super::cut::sort::{equal_key_ranges, sort, sort_segments};
 use super::keys::batch::BatchKeys;
 use super::keys::inequality::Inequality;
 use super::keys::range::KeyRange;
 use super::parallel::threads::Threads;
-use super::prefilter::{Extent, Selection};
+use super::prefilter::{BoundingBox, Selection};
+use super::sort::radix_sort::{equal_key_ranges, sort, sort_segments};
+use super::sort::sample::scatter_over;
 use super::{Key, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -52,19 +52,24 @@ pub struct Bucket {
 
 /// One side in bucket order.
 #[derive(Debug)]
-pub struct CutSide {
+pub struct PartitionedSide {
     pub rows: Vec<u32>,
     pub buckets: Vec<Bucket>,
 }
 
 impl Parameters {
     /// Cuts the indexed and the probing side.
-    pub fn cut(&self, inequality: Inequality, inputs: [Input; 2], threads: &Threads) -> Result<[CutSide; 2]> {
-        let extents = inputs.map(|input| Extent::of(input.keys));
-        let reaches = [extents[1].reach(&[inequality.mirrored()], 1), extents[0].reach(&[inequality], 1)];
+    pub fn cut(&self, inequality: Inequality, inputs: [Input; 2], threads: &Threads) -> Result<[PartitionedSide; 2]> {
+        let bounding_boxes = inputs.map(|input| BoundingBox::of(input.keys));
+        let matching_boxes = [
+            bounding_boxes[1].matching_box(&[inequality.mirrored()], 1),
+            bounding_boxes[0].matching_box(&[inequality], 1),
+        ];
         let rows = [0, 1].map(|side| match self.algorithm {
-            Algorithm::Prefap { prefilter: true, .. } => Selection::within(inputs[side].keys, &reaches[side]).rows(),
-            _ => Selection::within(inputs[side].keys, &Extent::full(1)).rows(),
+            Algorithm::Prefap { prefilter: true, .. } => {
+                Selection::within(inputs[side].keys, &matching_boxes[side]).rows()
+            }
+            _ => Selection::within(inputs[side].keys, &BoundingBox::full(1)).rows(),
         });
         let value_ranges =
             [0, 1].map(|side| ValueRange::of(rows[side].iter().map(|&row| inputs[side].values[row as usize])));
@@ -86,9 +91,9 @@ impl Parameters {
             };
             let mut buckets: Vec<_> = ranges.into_iter().filter(|rows| !rows.is_empty()).map(describe).collect();
             if self.algorithm == Algorithm::CrossFilter {
-                buckets.retain(|bucket| reaches[side].meets(&Extent(vec![bucket.range])));
+                buckets.retain(|bucket| matching_boxes[side].intersects(&BoundingBox(vec![bucket.range])));
             }
-            Ok::<_, arrow::error::ArrowError>(CutSide { rows, buckets })
+            Ok::<_, arrow::error::ArrowError>(PartitionedSide { rows, buckets })
         };
         Ok([cut_side(0)?, cut_side(1)?])
     }

@@ -22,7 +22,7 @@ use super::join_condition::{Comparison, JoinCondition};
 use super::picker::RowPicker;
 use super::results::{JoinBatches, JoinIndices};
 use crate::operators::batches::source::{boxed, plan_of, slices};
-use crate::optimizer::best_join::{Finality, Firsts, narrow};
+use crate::optimizer::top_k_join::{Finality, Firsts, narrow};
 use crate::plan::Plan;
 use crate::side::Sides;
 
@@ -215,13 +215,13 @@ impl AsOfJoin {
             keeps_ties: false,
             finality: Finality::EvenIfRaising,
         };
-        let best = narrow(&pairs, &firsts, self.config.options())?.filter(|best| best.is_final);
+        let top_k = narrow(&pairs, &firsts, self.config.options())?.filter(|top_k| top_k.is_final);
         let key_type = keys.left.data_type(&schema)?;
-        let best = best.ok_or_else(|| plan_datafusion_err!("an as-of join cannot be by columns of these types"))?;
+        let top_k = top_k.ok_or_else(|| plan_datafusion_err!("an as-of join cannot be by columns of these types"))?;
         let unit = (self.direction == Direction::Nearest || self.tolerance.is_some()).then(|| Unit::of(&key_type));
         let columns = numbers.into_iter().chain([keys.left, keys.right].into_iter().filter(|_| unit.is_some()));
         let columns = columns.enumerate().map(|(position, column)| (column, position.to_string()));
-        let (plan, task) = join.optimize(Arc::new(ProjectionExec::try_new(columns, best.plan)?))?;
+        let (plan, task) = join.optimize(Arc::new(ProjectionExec::try_new(columns, top_k.plan)?))?;
         Ok(Search { plan, task, unit: unit.transpose()? })
     }
 }

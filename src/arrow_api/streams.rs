@@ -17,7 +17,7 @@ use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::windows::count::CountWindowExec;
 use crate::optimizer::eligibility::condition_of;
-use crate::optimizer::interval::interval_join;
+use crate::optimizer::stream_intervals::interval_join;
 use crate::plan::Plan;
 
 /// The streams may be endless. They are read no faster than the result is. The result can be
@@ -80,7 +80,7 @@ impl ArrowJoin {
         let pairs = self.join(left.into_plan("left")?, right.into_plan("right")?, self.join_type)?;
         let stock = StockJoin::expect(&pairs)?;
         let condition = condition_of(&pairs, &stock, KeptOrder::None)?;
-        let join = condition.map(|condition| interval_join(stock.inputs(), condition, self.join_type, stock.shape()));
+        let join = condition.map(|condition| interval_join(stock.inputs(), condition, self.join_type, stock.mapping()));
         match join.transpose()?.flatten() {
             Some(join) => self.run_as_stream(join),
             None => plan_err!(

@@ -7,15 +7,15 @@ use datafusion::physical_expr::{PhysicalExprRef, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::joins::utils::JoinFilter;
 
-use super::alternative::{Alternative, Residual};
+use super::arithmetic::evaluator::IntervalEvaluator;
 use super::arithmetic::formula::Operation;
-use super::arithmetic::judge::Judge;
 use super::arithmetic::translation::Translator;
-use super::clause::{Atom, Clause, Fit, clauses_of, common_clauses};
-use super::harmless::is_harmless;
+use super::clause::{Atom, Clause, Exactness, clauses_of, common_clauses};
+use super::decomposed::{Condition, KeyUse};
+use super::disjunct::{Disjunct, Residual};
+use super::infallible::is_infallible;
 use super::key_expr::{KeyExpr, Value};
-use super::logic::{Alternatives, alternatives_of};
-use super::parts::{Care, Condition};
+use super::logic::{Disjuncts, disjuncts_of};
 use super::scope::{Reads, Scope};
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
@@ -36,30 +36,30 @@ pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result
     let Some(filter) = filter else { return Ok(None) };
     let scope = scope_of(filter, join);
     let conjuncts: Vec<_> = split_conjunction(filter.expression()).into_iter().cloned().collect();
-    let mut alternatives = alternatives_of(&scope, filter.expression());
-    let common = common_clauses(&alternatives);
-    if alternatives.len() != 1 && (needs.order || !is_worth_splitting(&scope, &alternatives, &common)) {
+    let mut disjuncts = disjuncts_of(&scope, filter.expression());
+    let common = common_clauses(&disjuncts);
+    if disjuncts.len() != 1 && (needs.order || !is_worth_splitting(&scope, &disjuncts, &common)) {
         let atom = |(position, conjunct)| {
-            Atom::new(conjunct, if position == 0 { common.clone() } else { Vec::new() }, Fit::Loose)
+            Atom::new(conjunct, if position == 0 { common.clone() } else { Vec::new() }, Exactness::Inexact)
         };
-        alternatives = vec![conjuncts.iter().enumerate().map(atom).collect()];
+        disjuncts = vec![conjuncts.iter().enumerate().map(atom).collect()];
     }
 
-    let searches = |care| {
-        alternatives.iter().map(|atoms| search(&scope, atoms, care, needs).map(Arc::new)).collect::<Result<Vec<_>>>()
+    let searches = |key_use| {
+        disjuncts.iter().map(|atoms| search(&scope, atoms, key_use, needs).map(Arc::new)).collect::<Result<Vec<_>>>()
     };
-    let trusting = searches(Care::Trusting)?;
+    let exact = searches(KeyUse::Exact)?;
     let compares = |key: &KeyExpr| !needs.comparison || needs.existence || key.value != Value::Absent;
-    if !trusting.iter().any(|search| search.judge.is_some() || search.keys.left.iter().any(compares)) {
+    if !exact.iter().any(|search| search.evaluator.is_some() || search.keys.left.iter().any(compares)) {
         return Ok(None);
     }
-    let checking =
-        if trusting.iter().any(|search| search.needs_tame_rows) { searches(Care::Checking)? } else { trusting.clone() };
+    let rechecked =
+        if exact.iter().any(|search| search.needs_exact_keys) { searches(KeyUse::Recheck)? } else { exact.clone() };
     let conjuncts: Vec<_> = conjuncts.iter().map(|conjunct| scope.over_pairs(conjunct)).collect::<Result<_>>()?;
-    let harmless: Vec<_> = common.iter().filter(|clause| cannot_raise(&scope, clause)).cloned().collect();
-    let cautious = vec![Arc::new(Alternative { residuals: Residual::plain(&conjuncts), ..Alternative::of(&harmless) })];
-    let common = Arc::new(Alternative::of(&common));
-    Ok(Some(Condition { searches: [trusting, checking, cautious], common, conjuncts, ..Condition::default() }))
+    let infallible: Vec<_> = common.iter().filter(|clause| cannot_raise(&scope, clause)).cloned().collect();
+    let filter_only = vec![Arc::new(Disjunct { residuals: Residual::plain(&conjuncts), ..Disjunct::of(&infallible) })];
+    let common = Arc::new(Disjunct::of(&common));
+    Ok(Some(Condition { by_key_use: [exact, rechecked, filter_only], common, conjuncts, ..Condition::default() }))
 }
 
 /// The condition that has no keys, and checks all of the filter on pairs.
@@ -72,8 +72,8 @@ pub fn as_residuals(filter: Option<&JoinFilter>, join: &Plan) -> Result<Conditio
             .map(|own| scope.over_pairs(own))
             .collect::<Result<_>>()?;
     }
-    let only = Arc::new(Alternative { residuals: Residual::plain(&conjuncts), ..Alternative::default() });
-    Ok(Condition { searches: std::array::from_fn(|_| vec![Arc::clone(&only)]), conjuncts, ..Condition::default() })
+    let only = Arc::new(Disjunct { residuals: Residual::plain(&conjuncts), ..Disjunct::default() });
+    Ok(Condition { by_key_use: std::array::from_fn(|_| vec![Arc::clone(&only)]), conjuncts, ..Condition::default() })
 }
 
 fn scope_of(filter: &JoinFilter, join: &Plan) -> Scope {
@@ -96,7 +96,7 @@ pub fn why_quadratic(filter: &JoinFilter, join: &Plan) -> Option<String> {
 }
 
 /// Whether each alternative narrows the pairs down further than the clauses that they all have.
-fn is_worth_splitting(scope: &Scope, alternatives: &Alternatives, common: &[Clause]) -> bool {
+fn is_worth_splitting(scope: &Scope, disjuncts: &Disjuncts, common: &[Clause]) -> bool {
     // The number of bands, ranges and overlaps.
     let enclosures = |clauses: &[Clause]| {
         let with_low = |side| {
@@ -109,43 +109,47 @@ fn is_worth_splitting(scope: &Scope, alternatives: &Alternatives, common: &[Clau
         match enclosures(common) {
             0 => {
                 own.iter().any(|clause| !common.contains(clause))
-                    || judge(scope, atoms.iter().filter(|atom| atom.fit == Fit::Loose)).is_some()
+                    || evaluator(scope, atoms.iter().filter(|atom| atom.exactness == Exactness::Inexact)).is_some()
             }
             shared => enclosures(&own) > shared,
         }
     };
-    !alternatives.is_empty() && alternatives.iter().all(narrows)
+    !disjuncts.is_empty() && disjuncts.iter().all(narrows)
 }
 
-fn search(scope: &Scope, atoms: &[Atom], care: Care, needs: Needs) -> Result<Alternative> {
-    let is_checked = |atom: &&Atom| atom.fit == Fit::Loose || (atom.fit == Fit::ExactIfTame && care != Care::Trusting);
+fn search(scope: &Scope, atoms: &[Atom], key_use: KeyUse, needs: Needs) -> Result<Disjunct> {
+    let is_checked = |atom: &&Atom| {
+        atom.exactness == Exactness::Inexact || (atom.exactness == Exactness::DependsOnRows && key_use != KeyUse::Exact)
+    };
     let mut checked: Vec<&Atom> = atoms.iter().filter(is_checked).collect();
     if needs.existence && checked.iter().all(|atom| atom.is_exclusion) {
         checked.clear();
     }
     let residual = |atom: &&Atom| {
-        let shortcut =
-            Judge::as_shortcut(scope, &atom.predicate).filter(|_| !is_volatile(&atom.predicate)).map(Arc::new);
+        let shortcut = IntervalEvaluator::as_shortcut(scope, &atom.predicate)
+            .filter(|_| !is_volatile(&atom.predicate))
+            .map(Arc::new);
         Ok(Residual { row: scope.over_pairs(&atom.predicate)?, shortcut })
     };
-    Ok(Alternative {
+    Ok(Disjunct {
         residuals: checked.iter().map(residual).collect::<Result<_>>()?,
-        judge: judge(scope, checked.into_iter().filter(|_| !needs.order)).map(Arc::new),
-        needs_tame_rows: care == Care::Trusting && atoms.iter().any(|atom| atom.fit == Fit::ExactIfTame),
-        ..Alternative::of(&clauses_of(atoms))
+        evaluator: evaluator(scope, checked.into_iter().filter(|_| !needs.order)).map(Arc::new),
+        needs_exact_keys: key_use == KeyUse::Exact
+            && atoms.iter().any(|atom| atom.exactness == Exactness::DependsOnRows),
+        ..Disjunct::of(&clauses_of(atoms))
     })
 }
 
-fn judge<'a>(scope: &Scope, atoms: impl Iterator<Item = &'a Atom>) -> Option<Judge> {
+fn evaluator<'a>(scope: &Scope, atoms: impl Iterator<Item = &'a Atom>) -> Option<IntervalEvaluator> {
     let predicates = atoms
         .filter(|atom| !atom.is_exclusion && !is_volatile(&atom.predicate))
         .map(|atom| Arc::clone(&atom.predicate));
-    Judge::new(scope, &predicates.collect::<Vec<PhysicalExprRef>>())
+    IntervalEvaluator::new(scope, &predicates.collect::<Vec<PhysicalExprRef>>())
 }
 
 fn cannot_raise(scope: &Scope, clause: &Clause) -> bool {
     Side::BOTH.into_iter().all(|side| {
         let values = clause.compared.iter().flat_map(|compared| compared.values[side].inputs(side));
-        clause.flags[side].iter().chain(values).all(|expression| is_harmless(expression, &scope.inputs[side]))
+        clause.flags[side].iter().chain(values).all(|expression| is_infallible(expression, &scope.inputs[side]))
     })
 }

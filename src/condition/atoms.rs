@@ -9,7 +9,7 @@ use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 
 use super::arithmetic::solver::{Solution, solutions};
-use super::clause::{Atom, Clause, Compared, Fit};
+use super::clause::{Atom, Clause, Exactness, KeyComparison};
 use super::key_expr::{Role, Value};
 use super::prefix::TextKey;
 use super::scope::{Reads, Scope};
@@ -47,7 +47,7 @@ pub fn plain_clauses(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Vec<C
     let (side, [own, other]) = of_each_side(scope, first, second)?;
     let (own_type, other_type) = (scope.type_of(first), scope.type_of(second));
     let clause = |operator| {
-        Clause::comparing(Compared::new(
+        Clause::comparing(KeyComparison::new(
             side,
             Value::Plain(Arc::clone(&own)),
             operator,
@@ -73,9 +73,9 @@ pub fn prefix_atom(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Atom> {
     let (side, [text, prefix]) = of_each_side(scope, text, prefix).filter(|_| are_texts)?;
     let clauses = [(Operator::GtEq, false), (Operator::LtEq, true)].map(|(operator, is_last)| {
         let end = Value::Text(Arc::clone(&prefix), TextKey::Prefix { is_last, is_pattern });
-        Clause::comparing(Compared::new(side, Value::Text(Arc::clone(&text), TextKey::Whole), operator, end))
+        Clause::comparing(KeyComparison::new(side, Value::Text(Arc::clone(&text), TextKey::Whole), operator, end))
     });
-    Some(Atom::new(predicate, clauses.into(), if is_pattern { Fit::ExactIfTame } else { Fit::Exact }))
+    Some(Atom::new(predicate, clauses.into(), if is_pattern { Exactness::DependsOnRows } else { Exactness::Exact }))
 }
 
 /// Gives clauses to the comparisons among `atoms` that have none, by solving them.
@@ -108,12 +108,13 @@ pub fn solve_comparisons(scope: &Scope, atoms: &mut [Atom]) {
             open.remove(0);
             continue;
         };
-        let fit = if solutions.iter().any(Solution::is_exact) { Fit::ExactIfTame } else { Fit::Loose };
+        let exactness =
+            if solutions.iter().any(Solution::is_exact) { Exactness::DependsOnRows } else { Exactness::Inexact };
         let clauses: Vec<_> = solutions.into_iter().flat_map(|solution| solved_clauses(Arc::new(solution))).collect();
         open.retain(|(position, _)| !positions.contains(position));
         positions
             .into_iter()
-            .for_each(|position| (atoms[position].clauses, atoms[position].fit) = (clauses.clone(), fit));
+            .for_each(|position| (atoms[position].clauses, atoms[position].exactness) = (clauses.clone(), exactness));
     }
 }
 
@@ -121,6 +122,6 @@ fn solved_clauses(solution: Arc<Solution>) -> impl Iterator<Item = Clause> {
     let ends = [(solution.ends.low, Operator::GtEq, Role::LowEnd), (solution.ends.high, Operator::LtEq, Role::HighEnd)];
     ends.into_iter().filter(|(is_limited, ..)| *is_limited).map(move |(_, operator, end)| {
         let value = |role| Value::Solved(Arc::clone(&solution), role);
-        Clause::comparing(Compared::new(solution.target().side, value(Role::Target), operator, value(end)))
+        Clause::comparing(KeyComparison::new(solution.target().side, value(Role::Target), operator, value(end)))
     })
 }

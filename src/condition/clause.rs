@@ -11,7 +11,7 @@ use crate::side::{Side, Sides};
 
 /// `left <operator> right`, where the operator is `<`, `<=`, `>` or `>=`.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Compared {
+pub struct KeyComparison {
     pub values: Sides<Value>,
     pub operator: Operator,
 }
@@ -19,17 +19,17 @@ pub struct Compared {
 /// It holds if its comparison does, or if a row of the pair has its side's flag. Each part may be missing.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Clause {
-    pub compared: Option<Compared>,
+    pub compared: Option<KeyComparison>,
     pub flags: Sides<Option<PhysicalExprRef>>,
 }
 
 /// How well clauses stand for a predicate. They always hold where it does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Fit {
+pub enum Exactness {
     Exact,
     /// Exact as long as no row is wild.
-    ExactIfTame,
-    Loose,
+    DependsOnRows,
+    Inexact,
 }
 
 /// One predicate that a pair has to satisfy.
@@ -38,12 +38,12 @@ pub struct Atom {
     /// Over the schema of the join filter.
     pub predicate: PhysicalExprRef,
     pub clauses: Vec<Clause>,
-    pub fit: Fit,
+    pub exactness: Exactness,
     /// Whether it only keeps out the pairs that an earlier alternative has.
     pub is_exclusion: bool,
 }
 
-impl Compared {
+impl KeyComparison {
     /// `own <operator> other`, where `own` is of `side`.
     pub fn new(side: Side, own: Value, operator: Operator, other: Value) -> Self {
         let operator = if side == Side::Left { operator } else { operator.swap().unwrap_or(operator) };
@@ -70,7 +70,7 @@ impl Compared {
 }
 
 impl Clause {
-    pub fn comparing(compared: Compared) -> Self {
+    pub fn comparing(compared: KeyComparison) -> Self {
         Self { compared: Some(compared), ..Self::default() }
     }
 
@@ -79,7 +79,7 @@ impl Clause {
     }
 
     /// The comparison, if that is all there is.
-    pub fn bare(&self) -> Option<&Compared> {
+    pub fn bare(&self) -> Option<&KeyComparison> {
         self.compared.as_ref().filter(|_| self.flags == Sides::default())
     }
 
@@ -108,7 +108,7 @@ impl Clause {
 
     fn contradicts(&self, other: &Self) -> bool {
         // Wild rows satisfy any comparison of solved values.
-        let is_firm = |compared: &&Compared| !matches!(compared.values.left, Value::Solved(..));
+        let is_firm = |compared: &&KeyComparison| !matches!(compared.values.left, Value::Solved(..));
         self.bare()
             .filter(is_firm)
             .zip(other.bare())
@@ -117,18 +117,22 @@ impl Clause {
 }
 
 impl Atom {
-    pub fn new(predicate: &PhysicalExprRef, clauses: Vec<Clause>, fit: Fit) -> Self {
-        Self { predicate: Arc::clone(predicate), clauses, fit, is_exclusion: false }
+    pub fn new(predicate: &PhysicalExprRef, clauses: Vec<Clause>, exactness: Exactness) -> Self {
+        Self { predicate: Arc::clone(predicate), clauses, exactness, is_exclusion: false }
     }
 
     /// For a predicate that no clause follows from.
     pub fn opaque(predicate: &PhysicalExprRef) -> Self {
-        Self::new(predicate, Vec::new(), Fit::Loose)
+        Self::new(predicate, Vec::new(), Exactness::Inexact)
     }
 
     /// One atom for all of `atoms`, which together say what `predicate` does.
     pub fn of_all(predicate: &PhysicalExprRef, atoms: &[Self]) -> Self {
-        Self::new(predicate, clauses_of(atoms), atoms.iter().map(|atom| atom.fit).max().unwrap_or(Fit::Exact))
+        Self::new(
+            predicate,
+            clauses_of(atoms),
+            atoms.iter().map(|atom| atom.exactness).max().unwrap_or(Exactness::Exact),
+        )
     }
 }
 
@@ -150,12 +154,12 @@ pub fn are_disjoint(a: &[Atom], b: &[Atom]) -> bool {
     clauses_of(a).iter().any(|own| others.iter().any(|other| own.contradicts(other)))
 }
 
-/// The clauses that hold in each of `alternatives`.
-pub fn common_clauses(alternatives: &[Vec<Atom>]) -> Vec<Clause> {
-    let all: Vec<_> = alternatives.iter().map(clauses_of).collect();
+/// The clauses that hold in each of `disjuncts`.
+pub fn common_clauses(disjuncts: &[Vec<Atom>]) -> Vec<Clause> {
+    let all: Vec<_> = disjuncts.iter().map(clauses_of).collect();
     let is_common = |clause: &Clause| all.iter().all(|own| own.iter().any(|own| own.implies(clause)));
     let weakest = |clause: &Clause| {
-        let weaker = Clause { compared: clause.compared.as_ref().map(Compared::or_equal), ..clause.clone() };
+        let weaker = Clause { compared: clause.compared.as_ref().map(KeyComparison::or_equal), ..clause.clone() };
         [clause.clone(), weaker].into_iter().find(is_common)
     };
     all.first().into_iter().flatten().filter_map(weakest).collect()

@@ -8,10 +8,10 @@ use arrow::datatypes::{DataType, Schema};
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
 
-use super::arithmetic::limited::{Ends, Solved};
+use super::arithmetic::constraint::{Ends, Solved};
 use super::arithmetic::solver::Solution;
 use super::prefix::TextKey;
-use crate::algorithm::encode::tiers::Tiers;
+use crate::algorithm::encode::sentinels::Sentinels;
 use crate::expressions::{evaluate, where_true};
 use crate::side::Side;
 
@@ -22,7 +22,7 @@ pub struct KeyExpr {
     /// Where this is true, the inequality holds whatever the values are.
     pub always: Option<PhysicalExprRef>,
     /// `None` if no row of either side can match in that way.
-    pub tiers: Option<Tiers>,
+    pub sentinels: Option<Sentinels>,
 }
 
 #[derive(Debug, Clone)]
@@ -80,20 +80,20 @@ pub struct KeyColumn {
     pub values: ArrayRef,
     /// `None` if there are no such rows.
     pub always: Option<BooleanBuffer>,
-    pub tiers: Option<Tiers>,
+    pub sentinels: Option<Sentinels>,
     /// Whether some row is wild, so that the key admits more than its matches.
-    pub has_wild_rows: bool,
+    pub has_inexact_keys: bool,
 }
 
 impl KeyExpr {
     pub fn plain(expression: &PhysicalExprRef) -> Self {
-        Self { value: Value::Plain(Arc::clone(expression)), always: None, tiers: None }
+        Self { value: Value::Plain(Arc::clone(expression)), always: None, sentinels: None }
     }
 
     /// The expression, if the key is no more than its values.
     pub fn as_plain(&self) -> Option<&PhysicalExprRef> {
         match &self.value {
-            Value::Plain(expression) if self.tiers.is_none() => Some(expression),
+            Value::Plain(expression) if self.sentinels.is_none() => Some(expression),
             _ => None,
         }
     }
@@ -124,7 +124,7 @@ pub fn evaluate_keys(keys: &[KeyExpr], side: Side, batch: &RecordBatch) -> Resul
     let mut columns = Vec::with_capacity(keys.len());
     for key in keys {
         let mut always = key.always.as_ref().map(|always| where_true(always, batch)).transpose()?;
-        let (values, has_wild_rows) = match &key.value {
+        let (values, has_inexact_keys) = match &key.value {
             Value::Plain(expression) => (evaluate(expression, batch)?, false),
             Value::Absent => (Arc::new(BooleanArray::new_null(batch.num_rows())) as ArrayRef, false),
             Value::Text(expression, text_key) => text_key.of(&evaluate(expression, batch)?)?,
@@ -133,16 +133,16 @@ pub fn evaluate_keys(keys: &[KeyExpr], side: Side, batch: &RecordBatch) -> Resul
                     known.iter().find(|(own, _)| Arc::ptr_eq(own, solution)).map(|(_, solved)| solved.clone());
                 let solved = earlier.map_or_else(|| solution.solve(side, batch), Ok)?;
                 known.push((solution, solved.clone()));
-                let Solved { ends, wild } = solved;
-                always = Some(always.map_or(wild.clone(), |always| &always | &wild));
-                (if *role == Role::HighEnd { ends.high } else { ends.low }, wild.count_set_bits() > 0)
+                let Solved { ends, overflowing } = solved;
+                always = Some(always.map_or(overflowing.clone(), |always| &always | &overflowing));
+                (if *role == Role::HighEnd { ends.high } else { ends.low }, overflowing.count_set_bits() > 0)
             }
         };
         columns.push(KeyColumn {
             values,
             always: always.filter(|always| always.count_set_bits() > 0),
-            tiers: key.tiers,
-            has_wild_rows,
+            sentinels: key.sentinels,
+            has_inexact_keys,
         });
     }
     Ok(columns)

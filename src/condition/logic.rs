@@ -14,7 +14,7 @@ use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 
 use super::atoms::{as_comparison, plain_clauses, prefix_atom, solve_comparisons};
-use super::clause::{Atom, Clause, Compared, Fit, are_disjoint, common_clauses};
+use super::clause::{Atom, Clause, Exactness, KeyComparison, are_disjoint, common_clauses};
 use super::equivalents::{equivalent, is_null};
 use super::key_expr::Value;
 use super::scope::Scope;
@@ -22,13 +22,13 @@ use crate::expressions::binary;
 use crate::side::Side;
 
 /// Each alternative has an index of its own.
-const MAX_ALTERNATIVES: usize = 8;
+const MAX_DISJUNCTS: usize = 8;
 const MAX_CLAUSES: usize = 12;
 /// Nested `OR`s can take exponential work, so the predicates after this many stay as they are.
 const MAX_STEPS: usize = 400;
 
 /// A pair matches if it satisfies all atoms of one alternative.
-pub type Alternatives = Vec<Vec<Atom>>;
+pub type Disjuncts = Vec<Vec<Atom>>;
 
 /// That `expression` is `outcome`, or with `or_null`, is not the opposite.
 #[derive(Clone)]
@@ -90,7 +90,7 @@ impl Test {
     }
 }
 
-pub fn alternatives_of(scope: &Scope, predicate: &PhysicalExprRef) -> Alternatives {
+pub fn disjuncts_of(scope: &Scope, predicate: &PhysicalExprRef) -> Disjuncts {
     let splitter = Splitter { scope, steps: Cell::new(0) };
     splitter.solved(&Test::is_true(predicate))
 }
@@ -101,13 +101,13 @@ struct Splitter<'a> {
 }
 
 impl Splitter<'_> {
-    fn solved(&self, test: &Test) -> Alternatives {
-        let mut alternatives = self.split(test);
-        alternatives.iter_mut().for_each(|atoms| solve_comparisons(self.scope, atoms));
-        alternatives
+    fn solved(&self, test: &Test) -> Disjuncts {
+        let mut disjuncts = self.split(test);
+        disjuncts.iter_mut().for_each(|atoms| solve_comparisons(self.scope, atoms));
+        disjuncts
     }
 
-    fn split(&self, test: &Test) -> Alternatives {
+    fn split(&self, test: &Test) -> Disjuncts {
         let predicate = test.predicate();
         let (is_volatile, chain) = (is_volatile(&predicate), test.chain());
         let needs_all = chain.as_ref().is_some_and(|(operator, _)| (*operator == Operator::And) == test.outcome);
@@ -120,11 +120,11 @@ impl Splitter<'_> {
             return self.split(&inner);
         }
         if let Some(flag) = self.flag(&predicate).filter(|_| !is_volatile) {
-            return vec![vec![Atom::new(&predicate, vec![flag], Fit::Exact)]];
+            return vec![vec![Atom::new(&predicate, vec![flag], Exactness::Exact)]];
         }
         match chain {
             Some((_, operands)) if needs_all => self.all(&operands),
-            Some((_, operands)) if operands.len() <= 2 * MAX_ALTERNATIVES => self.any(&predicate, &operands),
+            Some((_, operands)) if operands.len() <= 2 * MAX_DISJUNCTS => self.any(&predicate, &operands),
             Some(_) => vec![vec![Atom::opaque(&predicate)]],
             None => self.simple(test).unwrap_or_else(|| vec![vec![Atom::opaque(&predicate)]]),
         }
@@ -143,8 +143,8 @@ impl Splitter<'_> {
     }
 
     /// For a test of anything but `AND`, `OR` and `NOT`.
-    fn simple(&self, test: &Test) -> Option<Alternatives> {
-        let exact = |clauses| Some(vec![vec![Atom::new(&test.predicate(), clauses, Fit::Exact)]]);
+    fn simple(&self, test: &Test) -> Option<Disjuncts> {
+        let exact = |clauses| Some(vec![vec![Atom::new(&test.predicate(), clauses, Exactness::Exact)]]);
         if let Some(null) = test.expression.downcast_ref::<IsNullExpr>().filter(|_| test.outcome) {
             return exact(vec![self.null_flags(null.arg())?]);
         }
@@ -169,11 +169,11 @@ impl Splitter<'_> {
         }
     }
 
-    fn all(&self, tests: &[Test]) -> Alternatives {
-        tests.iter().fold(vec![Vec::new()], |so_far: Alternatives, test| {
+    fn all(&self, tests: &[Test]) -> Disjuncts {
+        tests.iter().fold(vec![Vec::new()], |so_far: Disjuncts, test| {
             let mut own = self.split(test);
-            if so_far.len() * own.len() > MAX_ALTERNATIVES {
-                own = vec![vec![Atom::new(&test.predicate(), common_clauses(&own), Fit::Loose)]];
+            if so_far.len() * own.len() > MAX_DISJUNCTS {
+                own = vec![vec![Atom::new(&test.predicate(), common_clauses(&own), Exactness::Inexact)]];
             }
             let pairs = so_far.iter().flat_map(|first| own.iter().map(move |second| (first, second)));
             pairs
@@ -184,25 +184,25 @@ impl Splitter<'_> {
     }
 
     /// `predicate` is true if any of `tests` passes.
-    fn any(&self, predicate: &PhysicalExprRef, tests: &[Test]) -> Alternatives {
-        let each: Vec<Alternatives> = tests.iter().map(|test| self.solved(test)).collect();
+    fn any(&self, predicate: &PhysicalExprRef, tests: &[Test]) -> Disjuncts {
+        let each: Vec<Disjuncts> = tests.iter().map(|test| self.solved(test)).collect();
         if let Some(atom) = self.as_one(predicate, &each) {
             return vec![vec![atom]];
         }
-        if each.iter().map(Vec::len).sum::<usize>() > MAX_ALTERNATIVES {
-            return vec![vec![Atom::new(predicate, common_clauses(&each.concat()), Fit::Loose)]];
+        if each.iter().map(Vec::len).sum::<usize>() > MAX_DISJUNCTS {
+            return vec![vec![Atom::new(predicate, common_clauses(&each.concat()), Exactness::Inexact)]];
         }
-        let mut alternatives = Vec::new();
+        let mut disjuncts = Vec::new();
         for (position, own) in each.iter().enumerate() {
             for atoms in own {
                 let is_apart = |other: &Vec<Atom>| are_disjoint(other, atoms) || are_contrary(other, atoms);
                 let overlapping = (0..position).filter(|&earlier| !each[earlier].iter().all(is_apart));
-                alternatives.push(
+                disjuncts.push(
                     overlapping.map(|earlier| self.exclusion(&tests[earlier])).chain(atoms.iter().cloned()).collect(),
                 );
             }
         }
-        alternatives
+        disjuncts
     }
 
     /// That `test` fails.
@@ -210,23 +210,24 @@ impl Splitter<'_> {
         let fails = test.fails();
         let exact = match &self.split(&fails)[..] {
             [atoms] => Some(Atom::of_all(&fails.predicate(), atoms))
-                .filter(|atom| atom.fit == Fit::Exact && atom.clauses.len() <= 2),
+                .filter(|atom| atom.exactness == Exactness::Exact && atom.clauses.len() <= 2),
             _ => None,
         };
         Atom { is_exclusion: true, ..exact.unwrap_or_else(|| Atom::opaque(&fails.predicate())) }
     }
 
     /// One atom for a disjunction, if a single search serves it.
-    fn as_one(&self, predicate: &PhysicalExprRef, each: &[Alternatives]) -> Option<Atom> {
+    fn as_one(&self, predicate: &PhysicalExprRef, each: &[Disjuncts]) -> Option<Atom> {
         let atoms =
             each.iter().map(|own| if let [atoms] = &own[..] { Some(Atom::of_all(predicate, atoms)) } else { None });
-        let only_flags =
-            |atom: &Atom| atom.fit == Fit::Exact && atom.clauses.iter().all(|clause| clause.compared.is_none());
+        let only_flags = |atom: &Atom| {
+            atom.exactness == Exactness::Exact && atom.clauses.iter().all(|clause| clause.compared.is_none())
+        };
         let (flags, others): (Vec<_>, Vec<_>) = atoms.collect::<Option<Vec<_>>>()?.into_iter().partition(only_flags);
         let mut whole = match &others[..] {
-            [] => Atom::new(predicate, vec![Clause::default()], Fit::Exact),
+            [] => Atom::new(predicate, vec![Clause::default()], Exactness::Exact),
             [only] => only.clone(),
-            [a, b] => Atom::new(predicate, self.hull(&a.clauses, &b.clauses)?, Fit::Loose),
+            [a, b] => Atom::new(predicate, self.hull(&a.clauses, &b.clauses)?, Exactness::Inexact),
             _ => return None,
         };
         for atom in flags {
@@ -254,7 +255,7 @@ impl Splitter<'_> {
     }
 
     /// A clause that holds if either of two limits on one value does.
-    fn either(&self, a: &Compared, b: &Compared) -> Option<Clause> {
+    fn either(&self, a: &KeyComparison, b: &KeyComparison) -> Option<Clause> {
         let side = Side::BOTH
             .into_iter()
             .find(|side| a.values[side.other()] == b.values[side.other()] && a.low_side() == b.low_side())?;

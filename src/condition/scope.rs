@@ -7,8 +7,8 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::joins::utils::JoinFilter;
 
+use crate::column_mapping::ColumnMapping;
 use crate::expressions::{RowExpr, through_join};
-use crate::shape::Shape;
 use crate::side::{Side, Sides};
 
 /// The sides that an expression has columns of.
@@ -20,22 +20,26 @@ pub enum Reads {
 }
 
 pub struct Scope {
-    shape: Shape,
+    mapping: ColumnMapping,
     pub inputs: Sides<SchemaRef>,
 }
 
 impl Scope {
     pub fn new(filter: &JoinFilter, inputs: Sides<SchemaRef>) -> Self {
-        Self { shape: Shape { schema: Arc::clone(filter.schema()), columns: filter.column_indices().to_vec() }, inputs }
+        Self {
+            mapping: ColumnMapping { schema: Arc::clone(filter.schema()), columns: filter.column_indices().to_vec() },
+            inputs,
+        }
     }
 
     pub fn schema(&self) -> &SchemaRef {
-        &self.shape.schema
+        &self.mapping.schema
     }
 
     pub fn reads(&self, expression: &PhysicalExprRef) -> Reads {
         let columns = collect_columns(expression);
-        let reads = |side| columns.iter().any(|column| Side::of(self.shape.columns[column.index()].side) == Some(side));
+        let reads =
+            |side| columns.iter().any(|column| Side::of(self.mapping.columns[column.index()].side) == Some(side));
         match Side::BOTH.map(reads) {
             [false, false] => Reads::Neither,
             [true, false] => Reads::One(Side::Left),
@@ -59,10 +63,10 @@ impl Scope {
 
     /// `expression`, which reads only `side`, over that side's input.
     pub fn over_input(&self, expression: &PhysicalExprRef, side: Side) -> Option<PhysicalExprRef> {
-        through_join(expression, &self.shape.columns, &self.inputs[side]).ok()
+        through_join(expression, &self.mapping.columns, &self.inputs[side]).ok()
     }
 
     pub fn over_pairs(&self, expression: &PhysicalExprRef) -> datafusion::common::Result<RowExpr> {
-        RowExpr::new(expression, &self.shape)
+        RowExpr::new(expression, &self.mapping)
     }
 }

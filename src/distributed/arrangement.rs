@@ -20,7 +20,7 @@ use super::shuffle::balance::balanced_routing;
 use super::shuffle::enclosure::Enclosure;
 use super::shuffle::routing::{Cluster, Routing};
 use super::shuffle::shuffled_join::{by_equalities, by_routing, with_merged_states};
-use crate::condition::harmless::is_harmless;
+use crate::condition::infallible::is_infallible;
 use crate::expressions::{RowExpr, through_join};
 use crate::operators::batches::source::estimated_rows;
 use crate::operators::distinct_counts::distinct_exec::DistinctExec;
@@ -28,7 +28,7 @@ use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::start::has_partition_constants;
-use crate::output::leftovers::Leftovers;
+use crate::output::unpaired_rows::UnpairedRows;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
@@ -129,7 +129,7 @@ impl<'a> Arranger<'a> {
     fn with_broadcast(&self, join: &JoinSpec) -> Result<Option<JoinSpec>> {
         let is_right = self.may_broadcast
             && !join.stock.is_partitioned()
-            && Leftovers::of(join.join_type(), Side::Left).is_none()
+            && UnpairedRows::of(join.join_type(), Side::Left).is_none()
             && join.kept_order != KeptOrder::RightThenLeft;
         let inputs = || Sides { left: broadcast(join.input(Side::Left)), ..join.stock.inputs() };
         is_right.then(|| Ok(join.with_stock(join.stock.with_inputs(inputs())?))).transpose()
@@ -138,7 +138,7 @@ impl<'a> Arranger<'a> {
     /// The routing of a range shuffle, unless another way would be better.
     async fn ranges(&self, join: &JoinSpec, cluster: Cluster) -> Result<Option<Routing>> {
         let mut enclosures = Enclosure::all_of(&join.stock)?;
-        enclosures.retain(|own| join.best.is_none() || own.is_point[Side::Right]);
+        enclosures.retain(|own| join.top_k.is_none() || own.is_point[Side::Right]);
         if enclosures.is_empty() || self.purpose == Purpose::Explain {
             let first = enclosures.into_iter().next().filter(|_| !join.condition.has_equalities());
             return Ok(first.map(Routing::uncut));
@@ -151,9 +151,9 @@ impl<'a> Arranger<'a> {
     fn distinct_counts(&self, node: &DistinctExec, plan: &Plan) -> Result<Option<Plan>> {
         let (spec, inputs) = (node.spec(), Sides::from_fn(|side| plan.children()[side as usize]));
         let probes = without_exchanges(inputs[spec.counted.other()]);
-        let key = |group: &RowExpr| through_join(&group.expression, &group.shape.columns, &probes.schema());
+        let key = |group: &RowExpr| through_join(&group.expression, &group.mapping.columns, &probes.schema());
         let keys = spec.fusion.aggregate.groups.iter().map(key).collect::<Result<Vec<_>>>()?;
-        if keys.is_empty() || !keys.iter().all(|key| is_harmless(key, &probes.schema())) {
+        if keys.is_empty() || !keys.iter().all(|key| is_infallible(key, &probes.schema())) {
             return Ok(None);
         }
         let probes = shuffle(probes, keys, self.session.config().target_partitions())?;
@@ -167,12 +167,12 @@ impl<'a> Arranger<'a> {
 
 /// Each row of the other side goes to one task.
 fn side_to_copy(join: &JoinSpec, rows: &Sides<usize>) -> Side {
-    let needs_settling = |side| Leftovers::of(join.join_type(), side).is_some();
+    let needs_settling = |side| UnpairedRows::of(join.join_type(), side).is_some();
     let usual = if needs_settling(Side::Left) && !needs_settling(Side::Right) { Side::Right } else { Side::Left };
     // Each copied row that may stand alone would be a group of its own, in each class.
-    let is_bound =
-        join.fusion.as_ref().is_some_and(|fusion| fusion.aggregate.has_classes) && needs_settling(usual.other());
-    match join.best {
+    let is_bound = join.fusion.as_ref().is_some_and(|fusion| fusion.aggregate.groups_by_both_sides)
+        && needs_settling(usual.other());
+    match join.top_k {
         // A row's best matches are known only where all its matches are.
         Some(_) => Side::Left,
         None if !is_bound && rows[usual] > rows[usual.other()].saturating_mul(2) => usual.other(),

@@ -27,10 +27,10 @@ use super::shuffle::settle::Settle;
 use super::shuffle::step::StepExec;
 use crate::operators::distinct_counts::distinct_exec::DistinctExec;
 use crate::operators::join::exec::PrefapJoinExec;
-use crate::operators::join::plan::best::Best;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::plan::stock::StockJoin;
+use crate::operators::join::plan::top_k::TopK;
 use crate::operators::ranks::first_rows::FirstRows;
 use crate::operators::ranks::rank_exec::RankExec;
 use crate::operators::spread::SpreadExec;
@@ -107,15 +107,15 @@ impl Writer<'_> {
 
     fn join(&self, spec: &JoinSpec) -> Result<messages::Join> {
         let (recipe, join) = (Recipe::of(spec), without_inputs(&spec.stock)?.to_plan());
-        let best = recipe.best.as_deref();
+        let top_k = recipe.top_k.as_deref();
         Ok(messages::Join {
             replaced: self.plan(&spec.fusion.iter().try_fold(join, |join, fusion| fusion.undo(join))?)?,
             fetch: recipe.fetch.map(|rows| rows as u64),
             keeps_right_order: recipe.kept_order != KeptOrder::None,
             keeps_left_order: recipe.kept_order == KeptOrder::RightThenLeft,
-            load_limit: recipe.load_limit as u64,
-            best: best.map(|best| self.firsts(&best.order, best.count, best.keeps_ties)).transpose()?,
-            is_final: best.is_some_and(|best| best.is_final),
+            chunk_limit: recipe.chunk_limit as u64,
+            top_k: top_k.map(|top_k| self.firsts(&top_k.order, top_k.count, top_k.keeps_ties)).transpose()?,
+            is_final: top_k.is_some_and(|top_k| top_k.is_final),
             pair_flag: self.expressions(recipe.pair_flag.as_slice())?.pop(),
             published_partitions: recipe.published_partitions.map(|partitions| partitions as u64),
         })
@@ -200,9 +200,9 @@ impl Reader<'_> {
         let replaced = self.plan(&join.replaced)?;
         let mut nodes = std::iter::successors(Some(&replaced), |node| node.children().first().copied());
         let stock = nodes.find_map(StockJoin::of).ok_or_else(mismatch)?.with_inputs(inputs)?;
-        let best = |firsts: &messages::Firsts| {
+        let top_k = |firsts: &messages::Firsts| {
             let order = self.order(firsts, &stock.input(Side::Left).schema());
-            order.map(|order| Best {
+            order.map(|order| TopK {
                 order,
                 count: firsts.count,
                 keeps_ties: firsts.keeps_ties,
@@ -216,8 +216,8 @@ impl Reader<'_> {
                 (true, false) => KeptOrder::Right,
                 (true, true) => KeptOrder::RightThenLeft,
             },
-            load_limit: usize::try_from(join.load_limit).unwrap_or(usize::MAX),
-            best: join.best.as_ref().map(best).transpose()?.map(Arc::new),
+            chunk_limit: usize::try_from(join.chunk_limit).unwrap_or(usize::MAX),
+            top_k: join.top_k.as_ref().map(top_k).transpose()?.map(Arc::new),
             pair_flag: self.expressions(join.pair_flag.as_slice(), &stock.input(padded_side(&stock)).schema())?.pop(),
             aggregate: StockJoin::of(&replaced).is_none().then_some(replaced),
             published_partitions: join.published_partitions.map(|partitions| partitions as usize),

@@ -64,9 +64,9 @@ pub struct Join {
     #[prost(bool, tag = "4")]
     pub keeps_left_order: bool,
     #[prost(uint64, tag = "5")]
-    pub load_limit: u64,
+    pub chunk_limit: u64,
     #[prost(message, optional, tag = "6")]
-    pub best: Option<Firsts>,
+    pub top_k: Option<Firsts>,
     #[prost(bool, tag = "7")]
     pub is_final: bool,
     #[prost(message, optional, tag = "8")]

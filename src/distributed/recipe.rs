@@ -8,11 +8,11 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::empty::EmptyExec;
 
-use crate::condition::parts::Care;
-use crate::operators::join::plan::best::Best;
+use crate::condition::decomposed::KeyUse;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::{JoinSpec, Published};
 use crate::operators::join::plan::stock::StockJoin;
+use crate::operators::join::plan::top_k::TopK;
 use crate::optimizer::eligibility::{condition_of, published_algorithm};
 use crate::optimizer::fuse::with_fusion;
 use crate::plan::Plan;
@@ -23,8 +23,8 @@ pub struct Recipe {
     pub stock: StockJoin,
     pub fetch: Option<usize>,
     pub kept_order: KeptOrder,
-    pub load_limit: usize,
-    pub best: Option<Arc<Best>>,
+    pub chunk_limit: usize,
+    pub top_k: Option<Arc<TopK>>,
     /// Of an outer join's pairs, only those are needed whose row of the padded side has it.
     pub pair_flag: Option<PhysicalExprRef>,
     /// The fused partial aggregate, on its projections. What lies below those does not matter.
@@ -35,14 +35,14 @@ pub struct Recipe {
 
 impl Recipe {
     pub fn of(spec: &JoinSpec) -> Self {
-        let searches = spec.condition.alternatives(Care::Trusting);
+        let searches = spec.condition.disjuncts(KeyUse::Exact);
         let flagged = searches.last().filter(|_| searches.iter().any(|search| search.only_marks));
         Self {
             stock: spec.stock.clone(),
             fetch: spec.fetch,
             kept_order: spec.kept_order,
-            load_limit: spec.load_limit,
-            best: spec.best.clone(),
+            chunk_limit: spec.chunk_limit,
+            top_k: spec.top_k.clone(),
             pair_flag: flagged.and_then(|search| search.filters[padded_side(&spec.stock)].last().cloned()),
             aggregate: spec.fusion.as_ref().and_then(|fusion| fusion.replaced.first().cloned()),
             published_partitions: spec.published.map(|published| published.workers),
@@ -51,7 +51,7 @@ impl Recipe {
 
     /// `None` if the rule would not have made such a join.
     pub fn into_spec(self, config: &ConfigOptions) -> Result<Option<JoinSpec>> {
-        let Self { stock, fetch, kept_order, load_limit, best, pair_flag, aggregate, published_partitions } = self;
+        let Self { stock, fetch, kept_order, chunk_limit, top_k, pair_flag, aggregate, published_partitions } = self;
         let Some(mut condition) = condition_of(&stock.to_plan(), &stock, kept_order)? else { return Ok(None) };
         let mut published = None;
         if let Some(workers) = published_partitions {
@@ -60,9 +60,9 @@ impl Recipe {
         }
         let flagged = pair_flag.and_then(|flag| condition.with_pairs_only_where(padded_side(&stock), &flag));
         let spec = JoinSpec::new(stock, flagged.unwrap_or(condition));
-        let spec = JoinSpec { fetch, kept_order, load_limit, best, published, ..spec };
+        let spec = JoinSpec { fetch, kept_order, chunk_limit, top_k, published, ..spec };
         Ok(match aggregate {
-            Some(aggregate) => with_fusion(&spec, &aggregate).filter(|_| spec.condition.suits_folds()),
+            Some(aggregate) => with_fusion(&spec, &aggregate).filter(|_| spec.condition.suits_fused_aggregates()),
             None => Some(spec),
         })
     }

@@ -8,8 +8,8 @@ use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_expr_common::physical_expr::fmt_sql;
 use datafusion::physical_plan::{DisplayFormatType, displayable};
 
+use crate::condition::decomposed::{Condition, KeyUse};
 use crate::condition::key_expr::{KeyExpr, Role, Value};
-use crate::condition::parts::{Care, Condition};
 use crate::condition::prefix::TextKey;
 use crate::plan::Plan;
 use crate::side::Side;
@@ -69,24 +69,22 @@ impl Details {
         let equalities: Vec<_> = equalities
             .map(|(left, right)| format!("{} {equals} {}", self.expression(left), self.expression(right)))
             .collect();
-        for (position, alternative) in condition.alternatives(Care::Trusting).iter().enumerate() {
+        for (position, disjunct) in condition.disjuncts(KeyUse::Exact).iter().enumerate() {
             let name = |name: &str| if position == 0 { name.to_owned() } else { format!("{name}_{}", position + 1) };
-            let filters = Side::BOTH
-                .into_iter()
-                .flat_map(|side| &alternative.filters[side])
-                .map(|filter| self.expression(filter));
+            let filters =
+                Side::BOTH.into_iter().flat_map(|side| &disjunct.filters[side]).map(|filter| self.expression(filter));
             let comparisons =
-                alternative.comparisons().map(|(left, operator, right)| self.comparison(left, operator, right));
+                disjunct.comparisons().map(|(left, operator, right)| self.comparison(left, operator, right));
             let on = equalities.iter().cloned().chain(comparisons).chain(filters).collect();
             let residuals =
-                alternative.residuals.iter().map(|residual| self.expression(&residual.row.expression)).collect();
-            let judged = alternative
-                .judge
+                disjunct.residuals.iter().map(|residual| self.expression(&residual.row.expression)).collect();
+            let judged = disjunct
+                .evaluator
                 .iter()
-                .flat_map(|judge| &judge.terms)
+                .flat_map(|evaluator| &evaluator.terms)
                 .map(|term| self.expression(&term.over_input))
                 .collect();
-            self.add_list(&name(if alternative.only_marks { "anti_on" } else { "on" }), on);
+            self.add_list(&name(if disjunct.only_marks { "anti_on" } else { "on" }), on);
             self.add_list(&name("residual"), residuals);
             self.add_list(&name("pruned_by"), judged);
         }

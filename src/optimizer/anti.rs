@@ -10,7 +10,7 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 
-use crate::condition::harmless::is_harmless;
+use crate::condition::infallible::is_infallible;
 use crate::expressions::{RowExpr, through_join, through_projection};
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::kept_order::KeptOrder;
@@ -51,10 +51,10 @@ fn narrowed(join: &JoinSpec, test: &PhysicalExprRef) -> Option<JoinSpec> {
         JoinType::Right => Side::Left,
         _ => return None,
     };
-    let shape = join.stock.shape();
-    if RowExpr::new(test, &shape).ok()?.reads(padded.other()) || !is_harmless(test, &shape.schema) {
+    let mapping = join.stock.mapping();
+    if RowExpr::new(test, &mapping).ok()?.reads(padded.other()) || !is_infallible(test, &mapping.schema) {
         return None;
     }
-    let flag = through_join(test, &shape.columns, &join.input(padded).schema()).ok()?;
+    let flag = through_join(test, &mapping.columns, &join.input(padded).schema()).ok()?;
     Some(JoinSpec { condition: Arc::new(join.condition.with_pairs_only_where(padded, &flag)?), ..join.clone() })
 }

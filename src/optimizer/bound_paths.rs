@@ -28,7 +28,7 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::union::{InterleaveExec, UnionExec};
 
-use crate::condition::harmless::is_harmless;
+use crate::condition::infallible::is_infallible;
 use crate::expressions::{RowExpr, column_at, inline, map_columns, through_filter, through_join, through_projection};
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::bounds::Bound;
@@ -150,7 +150,7 @@ fn is_ambiguous(filter: &PhysicalExprRef, join: &HashJoinExec) -> bool {
 
 /// Whether the filter's operands can run on rows that the stock plan keeps from them.
 fn is_safe_on(filter: &PhysicalExprRef, schema: &Schema) -> bool {
-    filter.children().into_iter().all(|operand| is_harmless(operand, schema))
+    filter.children().into_iter().all(|operand| is_infallible(operand, schema))
 }
 
 /// A filter on grouping keys drops whole groups. Floats are left out, as unequal ones may share a group.
@@ -165,11 +165,12 @@ fn through_groups(filter: &PhysicalExprRef, aggregate: &AggregateExec) -> Option
 
 /// The side that has all the filter's columns, unless the join may pad it with NULLs.
 fn into_side(filter: &PhysicalExprRef, join: &StockJoin) -> Result<Option<(usize, PhysicalExprRef)>> {
-    let RowExpr { expression, shape } = RowExpr::new(filter, &join.shape())?;
-    let takes_it =
-        |&side: &Side| shape.columns_of(side).count() == shape.columns.len() && !side.is_optional_in(join.join_type());
+    let RowExpr { expression, mapping } = RowExpr::new(filter, &join.mapping())?;
+    let takes_it = |&side: &Side| {
+        mapping.columns_of(side).count() == mapping.columns.len() && !side.is_optional_in(join.join_type())
+    };
     let route =
-        |side: Side| Ok((side as usize, through_join(&expression, &shape.columns, &join.input(side).schema())?));
+        |side: Side| Ok((side as usize, through_join(&expression, &mapping.columns, &join.input(side).schema())?));
     Side::BOTH.into_iter().find(takes_it).map(route).transpose()
 }
 

@@ -15,7 +15,7 @@ use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use super::eligibility::{condition_of, replaceable_join};
 use super::fuse::{can_skip_pairs, has_many_pairs, is_preserved};
 use super::measures::{OverJoin, Projections, partial_of};
-use crate::condition::parts::Care;
+use crate::condition::decomposed::KeyUse;
 use crate::expressions::{RowExpr, evaluate, where_true};
 use crate::operators::distinct_counts::distinct_exec::{DistinctCounts, DistinctExec};
 use crate::operators::join::plan::fusion::Fusion;
@@ -58,7 +58,7 @@ pub fn distinct_counts_of(plan: &Plan, config: &ConfigOptions) -> Result<Option<
     let is_candidate = inner.is_some() || partial.aggr_expr().iter().any(|function| function.is_distinct());
     let Some(stock) = replaceable_join(&projections.input, config).filter(|_| is_candidate) else { return Ok(None) };
     let Some(condition) = condition_of(&projections.input, &stock, KeptOrder::None)? else { return Ok(None) };
-    let over_join = OverJoin { aggregate: partial, projections, shape: stock.shape() };
+    let over_join = OverJoin { aggregate: partial, projections, mapping: stock.mapping() };
     let join = JoinSpec { fetch: projections.input.fetch(), ..JoinSpec::new(stock, condition) };
 
     let parts = over_join.groups().zip(over_join.measures()).and_then(|(groups, measures)| match inner {
@@ -74,7 +74,7 @@ pub fn distinct_counts_of(plan: &Plan, config: &ConfigOptions) -> Result<Option<
 
     let merge = with_plain_counts(&outer)?;
     let (schema, probing) = (merge.input().schema(), Some(counted.other()));
-    let aggregate = Arc::new(FusedAggregate { schema, groups, measures, probing, has_classes: false });
+    let aggregate = Arc::new(FusedAggregate { schema, groups, measures, probing, groups_by_both_sides: false });
     let replaced = outer.nodes.iter().chain(inner.iter().flat_map(|inner| &inner.nodes)).cloned().collect();
     Ok(Some(DistinctCounts { join, fusion: Fusion { aggregate, replaced }, counted, merge: Arc::new(merge) }))
 }
@@ -126,7 +126,7 @@ fn counted_side(join: &JoinSpec, groups: &[RowExpr], measures: &[Measure]) -> Op
             && measure.filters[side.other()].is_none()
             && (!is_preserved(join, side.other()) || skips_padding(measure, side).unwrap_or(false))
     };
-    let [only] = join.condition.alternatives(Care::Trusting) else { return None };
+    let [only] = join.condition.disjuncts(KeyUse::Exact) else { return None };
     let mut sources = only.keys[side].iter().flat_map(|key| key.value.inputs(side)).flat_map(collect_columns);
     let is_band = only.keys[side].len() == 1 || sources.next().is_some_and(|first| sources.all(|own| own == first));
     (is_band
@@ -141,7 +141,8 @@ fn counted_side(join: &JoinSpec, groups: &[RowExpr], measures: &[Measure]) -> Op
 /// Whether the measure has no value where an outer join pads `side` with NULLs.
 fn skips_padding(measure: &Measure, side: Side) -> Result<bool> {
     let padding = |row: &RowExpr| {
-        row.shape.batch(row.shape.schema.fields().iter().map(|field| new_null_array(field.data_type(), 1)).collect(), 1)
+        row.mapping
+            .batch(row.mapping.schema.fields().iter().map(|field| new_null_array(field.data_type(), 1)).collect(), 1)
     };
     if let Some(filter) = &measure.filters[side]
         && !where_true(&filter.expression, &padding(filter)?)?.value(0)

@@ -10,12 +10,12 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitio
 
 use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::condition::analysis::{Needs, analyze, as_residuals};
-use crate::condition::parts::Condition;
+use crate::condition::decomposed::Condition;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::Published;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::options::PrefapOptions;
-use crate::output::leftovers::{Leftovers, asks_existence};
+use crate::output::unpaired_rows::{UnpairedRows, asks_existence};
 use crate::plan::Plan;
 use crate::side::Side;
 
@@ -95,7 +95,7 @@ fn may_replace_hash_join(join: &HashJoinExec, config: &ConfigOptions) -> bool {
     let filters_rows = *join.partition_mode() == PartitionMode::Partitioned
         && config.execution.parquet.pushdown_filters
         && config.optimizer.enable_join_dynamic_filter_pushdown
-        && !Leftovers::keep_unmatched(*join.join_type(), Side::Right);
+        && !UnpairedRows::keep_unmatched(*join.join_type(), Side::Right);
     (join.filter().is_some() || join.right().boundedness().is_unbounded())
         && !join.null_aware
         && !filters_rows

@@ -17,8 +17,8 @@ use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::windows::BoundedWindowAggExec;
 
-use super::best_join::{Finality, Firsts, Narrowed, narrow, with_constant_result};
 use super::measures::{Projections, partial_of, pick_of};
+use super::top_k_join::{Finality, Firsts, Narrowed, narrow, with_constant_result};
 use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::expressions::{column_at, has_lambda};
 use crate::functions::tagged_row_number::{Numbering, window_function_of};
@@ -28,7 +28,7 @@ use crate::options::PrefapOptions;
 use crate::plan::Plan;
 
 /// The node that replaces `plan`, if the join below it can skip all but its best matches.
-pub fn with_best_matches(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
+pub fn with_top_k(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
     match (plan.downcast_ref::<FilterExec>(), plan.downcast_ref::<AggregateExec>()) {
         (Some(filter), _) => ranked_rows(filter, config),
         (_, Some(aggregate)) if PrefapOptions::of(config).fuse_aggregates => first_values(aggregate, config),
@@ -59,7 +59,7 @@ fn ranked_rows(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Pla
         order,
         count,
         keeps_ties,
-        finality: if may_be_final { Finality::IfHarmless } else { Finality::Never },
+        finality: if may_be_final { Finality::IfInfallible } else { Finality::Never },
     };
     let Some(Narrowed { plan, is_final }) = narrow(window.input(), &firsts, config)? else { return Ok(None) };
 

@@ -10,14 +10,14 @@ use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 use super::measures::{OverJoin, Projections, pick_of};
 use crate::expressions::RowExpr;
 use crate::operators::batches::source::estimated_rows;
+use crate::operators::join::cost_model::MAX_SCAN_PROBES;
 use crate::operators::join::exec::PrefapJoinExec;
-use crate::operators::join::method::MAX_SCAN_PROBES;
 use crate::operators::join::plan::fusion::Fusion;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::aggregates::measure::Function;
-use crate::output::leftovers::Leftovers;
+use crate::output::unpaired_rows::UnpairedRows;
 use crate::plan::Plan;
 use crate::side::Side;
 
@@ -49,19 +49,19 @@ pub fn fuse(plan: &Plan, early: bool, replace_join: impl Fn(&Plan) -> Result<Pla
 pub fn with_fusion(join: &JoinSpec, plan: &Plan) -> Option<JoinSpec> {
     let aggregate = plan.downcast_ref::<AggregateExec>()?;
     let projections = Projections::from(aggregate.input());
-    let over_join = OverJoin { aggregate, projections: &projections, shape: join.stock.shape() };
+    let over_join = OverJoin { aggregate, projections: &projections, mapping: join.stock.mapping() };
     let (groups, measures) = (over_join.groups()?, over_join.measures()?.concat());
 
     // Only probes get an answer each, so a preserved side probes, and so does a side that alone is grouped by.
     let is_asked = |side: &Side| is_preserved(join, *side) || groups.iter().any(|group| group.reads(*side));
-    let has_classes = Side::BOTH.iter().all(is_asked);
+    let groups_by_both_sides = Side::BOTH.iter().all(is_asked);
     if measures.iter().any(|measure| measure.function == Function::Distinct)
-        || (has_classes && !groups.iter().all(RowExpr::has_key_type))
+        || (groups_by_both_sides && !groups.iter().all(RowExpr::has_key_type))
     {
         return None;
     }
-    let probing = Side::BOTH.into_iter().find(is_asked).filter(|_| !has_classes);
-    let fused = FusedAggregate { schema: plan.schema(), groups, measures, probing, has_classes };
+    let probing = Side::BOTH.into_iter().find(is_asked).filter(|_| !groups_by_both_sides);
+    let fused = FusedAggregate { schema: plan.schema(), groups, measures, probing, groups_by_both_sides };
     let replaced = [Arc::clone(plan)].into_iter().chain(projections.nodes).collect();
     let fusion = Some(Fusion { aggregate: Arc::new(fused), replaced });
     Some(JoinSpec {
@@ -84,7 +84,7 @@ pub fn has_small_state(plan: &Plan) -> bool {
 pub fn can_skip_pairs(join: &JoinSpec) -> bool {
     matches!(join.join_type(), JoinType::Inner | JoinType::Left | JoinType::Right)
         && join.is_plain()
-        && join.condition.suits_folds()
+        && join.condition.suits_fused_aggregates()
         && !join.input(Side::Right).boundedness().is_unbounded()
 }
 
@@ -95,5 +95,5 @@ pub fn has_many_pairs(join: &JoinSpec) -> bool {
 
 /// Whether the join emits the rows of `side` that have no match.
 pub fn is_preserved(join: &JoinSpec, side: Side) -> bool {
-    Leftovers::keep_unmatched(join.join_type(), side)
+    UnpairedRows::keep_unmatched(join.join_type(), side)
 }

@@ -13,8 +13,8 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 
 use super::eligibility::has_usable_filter;
 use crate::operators::batches::source::estimated_rows;
+use crate::operators::join::cost_model::MAX_SCAN_PROBES;
 use crate::operators::join::exec::PrefapJoinExec;
-use crate::operators::join::method::MAX_SCAN_PROBES;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::resources::offload::cores;
 use crate::operators::spread::SpreadExec;

@@ -18,12 +18,12 @@ use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use crate::algorithm::encode::types::is_key_type;
-use crate::condition::harmless::is_harmless;
+use crate::column_mapping::ColumnMapping;
+use crate::condition::infallible::is_infallible;
 use crate::expressions::{RowExpr, has_lambda, through_projection};
 use crate::functions::any_value::AnyValue;
 use crate::output::aggregates::measure::{Function, Measure};
 use crate::plan::Plan;
-use crate::shape::Shape;
 use crate::side::{Side, Sides};
 
 /// The projections right below a node, from the top down, and their input.
@@ -36,7 +36,7 @@ pub struct Projections {
 pub struct OverJoin<'a> {
     pub aggregate: &'a AggregateExec,
     pub projections: &'a Projections,
-    pub shape: Shape,
+    pub mapping: ColumnMapping,
 }
 
 impl Projections {
@@ -78,7 +78,7 @@ impl OverJoin<'_> {
     }
 
     fn over_pairs(&self, expression: &PhysicalExprRef) -> Option<RowExpr> {
-        let row = RowExpr::new(expression, &self.shape).ok()?;
+        let row = RowExpr::new(expression, &self.mapping).ok()?;
         // A lambda's variables are numbered on from the columns of the node that it was written for.
         (!Side::BOTH.into_iter().all(|side| row.reads(side)) && !is_volatile(expression) && !has_lambda(expression))
             .then_some(row)
@@ -95,7 +95,7 @@ impl OverJoin<'_> {
         let is_left = |test: &PhysicalExprRef| self.over_pairs(test).is_some_and(|row| row.reads(Side::Left));
         let (left, right): (Vec<_>, Vec<_>) = split_conjunction(&filter).into_iter().cloned().partition(is_left);
         let all = |tests| self.over_pairs(&conjunction_opt(tests)?).map(Some);
-        Some(Sides { left: all(left)?, right: all(right)? }).filter(|_| is_harmless(&filter, &self.shape.schema))
+        Some(Sides { left: all(left)?, right: all(right)? }).filter(|_| is_infallible(&filter, &self.mapping.schema))
     }
 
     fn measures_of(&self, aggregate: &AggregateFunctionExpr, filters: Sides<Option<RowExpr>>) -> Option<Vec<Measure>> {
@@ -148,7 +148,7 @@ impl OverJoin<'_> {
     ) -> Option<Vec<Measure>> {
         let key = |key: &PhysicalSortExpr| {
             let row = self.of_one_side(&key.expr)?;
-            (row.has_key_type() && is_harmless(&row.expression, &row.shape.schema)).then_some((row, key.options))
+            (row.has_key_type() && is_infallible(&row.expression, &row.mapping.schema)).then_some((row, key.options))
         };
         value.order = order.iter().map(key).collect::<Option<_>>().filter(|_| states.len() == order.len() + 2)?;
         let keys = value.order.iter().map(|(key, _)| (Function::First, key.clone()));

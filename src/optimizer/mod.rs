@@ -1,14 +1,12 @@
 //! The rule that swaps Prefap into a physical plan.
 
 pub mod anti;
-pub mod best_join;
 pub mod bound_paths;
 pub mod count_distinct;
 pub mod eligibility;
 pub mod first_of_each;
 pub mod fuse;
 pub mod inputs;
-pub mod interval;
 pub mod lost_orders;
 pub mod measures;
 mod offset_barrier;
@@ -18,5 +16,7 @@ pub mod rewrite;
 pub mod row_order;
 pub mod rule;
 pub mod shadowed_columns;
+pub mod stream_intervals;
+pub mod top_k_join;
 pub mod unbounded;
 pub mod window_totals;

@@ -10,7 +10,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use super::anti::as_anti_join;
 use super::count_distinct::with_distinct_counts;
 use super::eligibility::{condition_of, published_algorithm, replaceable_join};
-use super::first_of_each::with_best_matches;
+use super::first_of_each::with_top_k;
 use super::fuse::{fuse, has_small_state};
 use super::inputs::{spread_right, swap_sides};
 use super::place::Place;
@@ -29,7 +29,7 @@ use crate::plan::Plan;
 
 pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
     let plan = match place {
-        Place::Early => with_best_matches(&plan, config)?.or(with_distinct_counts(&plan, config)?).unwrap_or(plan),
+        Place::Early => with_top_k(&plan, config)?.or(with_distinct_counts(&plan, config)?).unwrap_or(plan),
         _ => plan,
     };
     let inputs = plan.children().into_iter().enumerate();
@@ -102,8 +102,8 @@ fn replace_join(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOp
         Some((published, condition)) => (Some(published), condition),
         None => (None, condition),
     };
-    let (stock, load_limit) =
+    let (stock, chunk_limit) =
         if early && published.is_none() { spread_right(stock, config)? } else { (stock, usize::MAX) };
-    let spec = JoinSpec { fetch: plan.fetch(), kept_order, load_limit, published, ..JoinSpec::new(stock, condition) };
+    let spec = JoinSpec { fetch: plan.fetch(), kept_order, chunk_limit, published, ..JoinSpec::new(stock, condition) };
     Ok(Arc::new(PrefapJoinExec::new(spec)))
 }

@@ -79,7 +79,7 @@ impl OrderUse {
             (Self::Ignored, _) | (Self::Declared, None) => return KeptOrder::None,
             (Self::Undeclared, _) => true,
             (Self::Declared, Some(ordering)) => {
-                let columns = join.shape().columns;
+                let columns = join.mapping().columns;
                 let mut keys = ordering.iter().flat_map(|key| collect_columns(&key.expr));
                 join.input(Side::Left).output_ordering().is_some()
                     && keys.any(|key| Side::of(columns[key.index()].side) == Some(Side::Left))

@@ -11,7 +11,8 @@ use datafusion::physical_plan::joins::{PartitionMode, SymmetricHashJoinExec};
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::eligibility::{condition_of, equalities_compare_alike};
-use super::interval::interval_join;
+use super::stream_intervals::interval_join;
+use crate::column_mapping::ColumnMapping;
 use crate::condition::analysis::{Needs, analyze, as_residuals};
 use crate::expressions::through_projection;
 use crate::operators::join::plan::kept_order::KeptOrder;
@@ -19,9 +20,8 @@ use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::streams::order_check::order_of;
 use crate::operators::windows::key::WindowKey;
 use crate::operators::windows::window_join::{WindowJoin, WindowJoinExec};
-use crate::output::leftovers::asks_existence;
+use crate::output::unpaired_rows::asks_existence;
 use crate::plan::Plan;
-use crate::shape::Shape;
 use crate::side::{Side, Sides};
 
 const NO_INTERVAL_OR_WINDOW: &str = "a join of two unbounded inputs has to forget old rows at some point.
@@ -42,7 +42,7 @@ pub fn stream_join(plan: &Plan) -> Result<Option<Plan>> {
         && !matches!(&stock, StockJoin::Hash(join) if join.null_aware || !equalities_compare_alike(join.on(), join.as_ref()))
         && let Some(condition) = condition_of(plan, &stock, KeptOrder::None)?
     {
-        let join = interval_join(stock.inputs(), condition, stock.join_type(), stock.shape())?;
+        let join = interval_join(stock.inputs(), condition, stock.join_type(), stock.mapping())?;
         return join.map_or_else(|| plan_err!("{NO_INTERVAL_OR_WINDOW}"), |join| Ok(Some(join)));
     }
     symmetric_join(plan, false)
@@ -74,8 +74,8 @@ fn symmetric_join(plan: &Plan, takes_any_filter: bool) -> Result<Option<Plan>> {
     let (mut others, nulls_match) = (join.on().to_vec(), join.null_equality() == NullEquality::NullEqualsNull);
     let Some((position, keys)) = window else {
         condition.set_equalities(&others, nulls_match);
-        let shape = Shape::of_join(&inputs.left.schema(), &inputs.right.schema(), *join.join_type());
-        return interval_join(inputs, condition, *join.join_type(), shape);
+        let mapping = ColumnMapping::of_join(&inputs.left.schema(), &inputs.right.schema(), *join.join_type());
+        return interval_join(inputs, condition, *join.join_type(), mapping);
     };
     others.remove(position);
     condition.set_equalities(&others, nulls_match);

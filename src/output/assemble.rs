@@ -9,8 +9,8 @@ use datafusion::common::Result;
 use super::batcher::MatchBatch;
 use super::columns::Columns;
 use super::kernels;
-use crate::algorithm::join::matches::Run;
-use crate::shape::Shape;
+use crate::algorithm::probe::matches::Run;
+use crate::column_mapping::ColumnMapping;
 use crate::side::{Side, Sides};
 
 /// The rows of both sides that a series of matches refers to.
@@ -23,7 +23,7 @@ pub struct Sources<'a> {
 
 #[derive(Debug)]
 pub struct Assembler<'a> {
-    shape: &'a Shape,
+    mapping: &'a ColumnMapping,
     sources: Sources<'a>,
     /// For each column, the last repeated probe, since a long run spans several batches.
     repeated: Vec<Option<(u32, ArrayRef)>>,
@@ -32,23 +32,23 @@ pub struct Assembler<'a> {
 }
 
 impl<'a> Assembler<'a> {
-    pub fn new(shape: &'a Shape, sources: Sources<'a>) -> Self {
+    pub fn new(mapping: &'a ColumnMapping, sources: Sources<'a>) -> Self {
         Self {
-            shape,
+            mapping,
             sources,
-            repeated: vec![None; shape.columns.len()],
-            constants: vec![OnceCell::new(); shape.columns.len()],
+            repeated: vec![None; mapping.columns.len()],
+            constants: vec![OnceCell::new(); mapping.columns.len()],
         }
     }
 
     pub fn assemble(&mut self, batch: &MatchBatch) -> Result<RecordBatch> {
-        let columns = (0..self.shape.columns.len()).map(|position| self.column(position, batch));
+        let columns = (0..self.mapping.columns.len()).map(|position| self.column(position, batch));
         let columns = columns.collect::<Result<_>>()?;
-        self.shape.batch(columns, batch.len())
+        self.mapping.batch(columns, batch.len())
     }
 
     fn column(&mut self, position: usize, batch: &MatchBatch) -> Result<ArrayRef> {
-        let (side, index) = self.shape.source_of(position)?;
+        let (side, index) = self.mapping.source_of(position)?;
         let columns = self.sources.columns[side];
         let column = columns.get(index)?;
         let len = batch.len();

@@ -3,7 +3,7 @@
 use arrow::array::UInt32Array;
 use arrow::buffer::BooleanBuffer;
 
-use crate::algorithm::join::matches::{Matches, Run};
+use crate::algorithm::probe::matches::{Matches, Run};
 
 /// Once it has listed so many batches, a cut takes no further run.
 const LISTED_BATCHES: usize = 256;

@@ -8,10 +8,10 @@ use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::kernels;
-use crate::algorithm::cut::permutation::Permutation;
-use crate::algorithm::join::matches::Run;
 use crate::algorithm::parallel::threads::Threads;
-use crate::shape::Shape;
+use crate::algorithm::probe::matches::Run;
+use crate::algorithm::sort::permutation::Permutation;
+use crate::column_mapping::ColumnMapping;
 
 #[derive(Debug)]
 pub struct Columns {
@@ -76,10 +76,10 @@ impl Columns {
         self.columns[column].as_ref().ok_or_else(|| internal_datafusion_err!("the join dropped column {column}"))
     }
 
-    /// For a `shape` that reads just this side.
-    pub fn batch_for(&self, shape: &Shape) -> Result<RecordBatch> {
-        let columns = shape.columns.iter().map(|column| self.get(column.index).cloned());
-        shape.batch(columns.collect::<Result<_>>()?, self.rows)
+    /// For a `mapping` that reads just this side.
+    pub fn batch_for(&self, mapping: &ColumnMapping) -> Result<RecordBatch> {
+        let columns = mapping.columns.iter().map(|column| self.get(column.index).cloned());
+        mapping.batch(columns.collect::<Result<_>>()?, self.rows)
     }
 
     /// The indexed rows of a run that lies within one page, without a copy if possible.

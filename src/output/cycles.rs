@@ -12,12 +12,12 @@ use datafusion::common::Result;
 use super::assemble::Sources;
 use super::kernels;
 use super::rectangles::Rectangle;
-use crate::algorithm::join::matches::Run;
-use crate::shape::Shape;
+use crate::algorithm::probe::matches::Run;
+use crate::column_mapping::ColumnMapping;
 
 /// The columns of a rectangle.
 pub struct Cycles<'a> {
-    shape: &'a Shape,
+    mapping: &'a ColumnMapping,
     batch_size: usize,
     probes: usize,
     columns: Vec<Cycle>,
@@ -31,19 +31,19 @@ enum Cycle {
 }
 
 impl<'a> Cycles<'a> {
-    pub fn new(shape: &'a Shape, sources: &Sources, rectangle: &Rectangle) -> Result<Self> {
+    pub fn new(mapping: &'a ColumnMapping, sources: &Sources, rectangle: &Rectangle) -> Result<Self> {
         let (probes, batch_size) = (rectangle.probes.len(), sources.batch_size);
         let rows = UInt32Array::from(rectangle.probes.repeat(batch_size.div_ceil(probes) + 1));
         let rows = rows.slice(0, batch_size + probes);
         let cycle = |position| {
-            let (side, index) = shape.source_of(position)?;
+            let (side, index) = mapping.source_of(position)?;
             let column = sources.columns[side].get(index)?;
             Ok(match side == sources.indexed {
                 true => Cycle::Indexed(Arc::clone(column)),
                 false => Cycle::Probing(kernels::pick(column, &rows)?),
             })
         };
-        Ok(Self { shape, batch_size, probes, columns: (0..shape.columns.len()).map(cycle).collect::<Result<_>>()? })
+        Ok(Self { mapping, batch_size, probes, columns: (0..mapping.columns.len()).map(cycle).collect::<Result<_>>()? })
     }
 
     /// The pairs of one of the rectangle's strips.
@@ -59,7 +59,7 @@ impl<'a> Cycles<'a> {
         let cycles = self.columns.iter().map(with_period).collect::<Result<Vec<_>>>()?;
         Ok((0..pairs).step_by(self.batch_size).map(move |first| {
             let len = self.batch_size.min(pairs - first);
-            self.shape.batch(cycles.iter().map(|(values, period)| values.slice(first % period, len)).collect(), len)
+            self.mapping.batch(cycles.iter().map(|(values, period)| values.slice(first % period, len)).collect(), len)
         }))
     }
 }

@@ -3,7 +3,7 @@
 use arrow::array::UInt32Builder;
 
 use super::batcher::MatchBatch;
-use crate::algorithm::join::matches::Matches;
+use crate::algorithm::probe::matches::Matches;
 
 /// Cuts matches into batches of pairs that ascend by probe. The probes must have been searched in that order.
 #[derive(Debug)]

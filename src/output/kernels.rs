@@ -13,12 +13,12 @@ use arrow::compute::{cast, interleave, take};
 use arrow::datatypes::{ArrowNativeType, ByteViewType, DataType, Field, Schema, i256};
 
 use crate::algorithm::Result;
-use crate::algorithm::cut::deal::{Source, values_of};
-use crate::algorithm::cut::permutation::Permutation;
 use crate::algorithm::encode::narrow::raw_values;
-use crate::algorithm::join::matches::Run;
 use crate::algorithm::parallel::simd::vectorized;
 use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::probe::matches::Run;
+use crate::algorithm::sort::permutation::Permutation;
+use crate::algorithm::sort::scatter::{ValueSource, values_of};
 
 /// An array may keep this much that it does not use, or this many times what it does use.
 const SHARED_BYTES: usize = 4096;
@@ -106,7 +106,7 @@ pub fn arrange(batches: &[&dyn Array], order: &Permutation, threads: &Threads) -
 }
 
 /// Bits move as bytes, so that threads can write them independently.
-fn arrange_bits(bits: &impl Source<bool>, order: &Permutation, threads: &Threads) -> Result<BooleanBuffer> {
+fn arrange_bits(bits: &impl ValueSource<bool>, order: &Permutation, threads: &Threads) -> Result<BooleanBuffer> {
     let bytes = order.arrange(bits, threads)?;
     Ok(BooleanBuffer::collect_bool(bytes.len(), |row| bytes[row]))
 }

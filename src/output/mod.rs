@@ -7,5 +7,5 @@ pub mod columns;
 pub mod cycles;
 pub mod in_order;
 pub mod kernels;
-pub mod leftovers;
 pub mod rectangles;
+pub mod unpaired_rows;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::algorithm::join::matches::{Matches, Run};
+use crate::algorithm::probe::matches::{Matches, Run};
 
 /// A strip repays writing its cycles if it fills so many batches.
 const MIN_STRIP_BATCHES: usize = 4;

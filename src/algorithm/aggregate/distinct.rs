@@ -5,19 +5,19 @@
 
 use arrow::buffer::BooleanBuffer;
 
-use super::classes::Classes;
+use super::group_by_ids::GroupByIds;
 use super::sweep::Sweep;
-use crate::algorithm::cut::sort::sort;
-use crate::algorithm::join::matches::Run;
-use crate::algorithm::join::probes::Probes;
 use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::probe::matches::Run;
+use crate::algorithm::probe::probes::Probes;
+use crate::algorithm::sort::radix_sort::sort;
 use crate::algorithm::{Key, Result};
 
 /// Beside the sweep, for each indexed row: its class and its point.
 pub const BYTES_PER_ROW: usize = Sweep::BYTES_PER_ROW + size_of::<u32>() + size_of::<Key>();
 
 /// The rows that the probes of each class match between them. Each class has its runs in a row, under one of its probes.
-pub fn unite(mut runs: Vec<Run>, probes: &Classes, threads: &Threads) -> Result<Vec<Run>> {
+pub fn unite(mut runs: Vec<Run>, probes: &GroupByIds, threads: &Threads) -> Result<Vec<Run>> {
     let class = |run: &Run| probes.numbers[run.probe as usize];
     let mut keys: Vec<_> = runs.iter().map(|run| Key::from(class(run)) << 32 | Key::from(run.start)).collect();
     let mut order = Vec::from_iter(0..runs.len() as u32);
@@ -39,7 +39,7 @@ pub fn unite(mut runs: Vec<Run>, probes: &Classes, threads: &Threads) -> Result<
 
 /// For each probing row, the number of `values` among the `counted` rows of its `united` runs.
 pub fn count_distinct(
-    values: &Classes,
+    values: &GroupByIds,
     counted: &BooleanBuffer,
     united: &[Run],
     probing_rows: usize,
@@ -52,7 +52,7 @@ pub fn count_distinct(
         if runs.len() == 1 {
             probes.rows.push(probe);
             probes.ranges.push(start..start + len);
-            probes.caps.push(Key::from(start) - 1);
+            probes.upper_bounds.push(Key::from(start) - 1);
             continue;
         }
         // With gaps, the row before says nothing.
@@ -62,10 +62,10 @@ pub fn count_distinct(
         counts[probe as usize] = rows.filter(is_new).count() as u64;
     }
 
-    let (mut points, mut last_rows) = (vec![Key::from(u32::MAX); values.numbers.len()], vec![-1; values.count]);
+    let (mut sort_keys, mut last_rows) = (vec![Key::from(u32::MAX); values.numbers.len()], vec![-1; values.count]);
     for row in counted.set_indices() {
-        points[row] = std::mem::replace(&mut last_rows[values.numbers[row] as usize], row as Key);
+        sort_keys[row] = std::mem::replace(&mut last_rows[values.numbers[row] as usize], row as Key);
     }
-    Sweep::of_points(&points, &probes, threads)?.fold(|_| 1, &mut counts, threads)?;
+    Sweep::of_sort_keys(&sort_keys, &probes, threads)?.fold(|_| 1, &mut counts, threads)?;
     Ok(counts)
 }

@@ -1,8 +1,8 @@
 //! Folds the matches of each probe without listing them.
 
-pub mod classes;
 pub mod distinct;
-pub mod fold;
+pub mod group_by_ids;
 pub mod moments;
+pub mod not_equal;
+pub mod segment_tree;
 pub mod sweep;
-pub mod tags;

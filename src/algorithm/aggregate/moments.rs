@@ -1,6 +1,6 @@
 //! What a variance is made of.
 
-use super::fold::Fold;
+use super::segment_tree::Monoid;
 
 /// Deviations from the mean, which unlike sums of squares lose nothing to a large mean.
 #[derive(Debug, Clone, Copy)]
@@ -16,11 +16,11 @@ impl Moments {
     }
 }
 
-impl Fold for Moments {
-    const NOTHING: Self = Self { count: 0, mean: 0.0, squared_deviations: 0.0 };
+impl Monoid for Moments {
+    const IDENTITY: Self = Self { count: 0, mean: 0.0, squared_deviations: 0.0 };
 
     #[inline(always)]
-    fn and(self, other: Self) -> Self {
+    fn combine(self, other: Self) -> Self {
         if self.count == 0 || other.count == 0 {
             return if self.count == 0 { other } else { self };
         }

@@ -9,7 +9,7 @@ use arrow::datatypes::DataType;
 
 use super::narrow;
 use super::ranks::Ranks;
-use super::tiers::VALUE_KEYS;
+use super::sentinels::VALUE_KEYS;
 use super::types::value_type;
 use crate::algorithm::keys::range::KeyRange;
 use crate::algorithm::parallel::threads::Threads;
@@ -33,8 +33,8 @@ impl KeyEncoder {
         Self::ranking(reference, threads)
     }
 
-    /// As `fit`, and leaves room for `Tiers`.
-    pub fn fit_between_tiers(reference: &[&ArrayRef], threads: &Threads) -> Result<Self> {
+    /// As `fit`, and leaves room for `Sentinels`.
+    pub fn fit_between_sentinels(reference: &[&ArrayRef], threads: &Threads) -> Result<Self> {
         let encoder = Self::fit(reference, threads)?;
         let leaves_room = |array: &&ArrayRef| {
             let range = KeyRange::of_all(&encoder.encode(array)?);

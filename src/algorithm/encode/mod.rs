@@ -2,11 +2,11 @@
 
 pub mod alphabet;
 pub mod encoder;
-pub mod groups;
+pub mod equality_groups;
 pub mod narrow;
 pub mod order;
 pub mod ranks;
-pub mod tiers;
+pub mod sentinels;
 pub mod types;
 pub mod wide_order;
 pub mod wide_values;

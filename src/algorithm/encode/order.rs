@@ -5,9 +5,9 @@ use arrow::buffer::ScalarBuffer;
 use arrow::compute::SortOptions;
 
 use super::encoder::KeyEncoder;
-use crate::algorithm::cut::deal::Source;
-use crate::algorithm::cut::ranking::Ranking;
 use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::sort::ranking::Ranking;
+use crate::algorithm::sort::scatter::ValueSource;
 use crate::algorithm::{Key, Result};
 
 /// A key for each row of each batch. It is greatest for the rows that sort first.
@@ -57,7 +57,7 @@ impl OrderKeys {
     }
 }
 
-impl Source<Key> for OrderKeys {
+impl ValueSource<Key> for OrderKeys {
     fn batch(&self, batch: usize) -> impl Fn(usize) -> Key {
         let keys = &self.0[batch][..];
         move |row| keys[row]

@@ -10,8 +10,8 @@ use hashbrown::HashMap;
 
 use super::wide_order::{Layer, WideOrder};
 use super::wide_values::{Place, WideValues, as_bytes, key_after, word};
-use crate::algorithm::filter::directory::{Directory, LOOKUPS};
-use crate::algorithm::filter::effort::Effort;
+use crate::algorithm::index::directory::{BucketDirectory, LOOKUPS};
+use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -31,7 +31,7 @@ pub struct Ranks {
 /// One `Layer`, without repeated values. Each tie is a group of the directory.
 #[derive(Debug)]
 struct Lookup {
-    directory: Directory,
+    directory: BucketDirectory,
     ties: Vec<RankedTie>,
     /// The number of each tie, by the rank of its last value.
     by_last_rank: HashMap<u32, u32>,
@@ -140,7 +140,7 @@ impl Lookup {
             starts.push(first_key + (end - first_rank));
             by_last_rank.insert(end.wrapping_sub(1), number as u32);
         }
-        Ok(Self { directory: Directory::new(keys, &starts, threads)?, ties: ranked, by_last_rank })
+        Ok(Self { directory: BucketDirectory::new(keys, &starts, threads)?, ties: ranked, by_last_rank })
     }
 
     /// Gives `rows` their `keys` where no value has their cap. Those that meet one value are added to `alike`,
@@ -149,20 +149,20 @@ impl Lookup {
         &self,
         rows: impl Iterator<Item = usize>,
         ties: Option<&[u32]>,
-        caps: &[Key],
+        upper_bounds: &[Key],
         keys: &mut [Key],
         alike: &mut Vec<Unsettled>,
     ) -> Vec<Unsettled> {
-        let ends = self.directory.locate_all(ties, caps, &mut Effort::default());
+        let ends = self.directory.locate_all(ties, upper_bounds, &mut ProbeStats::default());
         let (known, mut tied) = (self.directory.keys(), Vec::new());
-        for (probe, ((row, &cap), end)) in rows.zip(caps).zip(ends).enumerate() {
+        for (probe, ((row, &upper_bound), end)) in rows.zip(upper_bounds).zip(ends).enumerate() {
             let RankedTie { first_rank, first_key, shared } = self.ties[ties.map_or(0, |ties| ties[probe] as usize)];
             let lesser = first_rank + (end - first_key);
             match known[first_key as usize..end as usize] {
-                [.., other, last] if last == cap && other == cap => {
+                [.., other, last] if last == upper_bound && other == upper_bound => {
                     tied.push(Unsettled { row, rank: lesser - 1, shared })
                 }
-                [.., last] if last == cap => alike.push(Unsettled { row, rank: lesser - 1, shared }),
+                [.., last] if last == upper_bound => alike.push(Unsettled { row, rank: lesser - 1, shared }),
                 _ => keys[row] = 2 * Key::from(lesser),
             }
         }

@@ -5,11 +5,11 @@ use std::ops::Range;
 use arrow::array::Array;
 
 use super::wide_values::{Place, WideValues, common_prefix, word};
-use crate::algorithm::cut::deal::values_of;
-use crate::algorithm::cut::permutation::{Permutation, Sorted};
-use crate::algorithm::cut::sort::{equal_key_ranges, sort};
 use crate::algorithm::parallel::jobs::{into_jobs, split};
 use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::sort::permutation::{Permutation, Sorted};
+use crate::algorithm::sort::radix_sort::{equal_key_ranges, sort};
+use crate::algorithm::sort::scatter::values_of;
 use crate::algorithm::{Key, Result};
 
 /// So many values are fetched at once, and are still in the cache when they are read.

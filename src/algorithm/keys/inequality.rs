@@ -6,7 +6,7 @@ use crate::algorithm::Key;
 /// `indexed <= probing` or `<`, or with `descending`, `indexed >= probing` or `>`.
 ///
 /// A bitwise NOT reverses the order of keys, so every operator comes down to
-/// `point(indexed key) <= cap(probing key)`.
+/// `sort_key(indexed key) <= upper_bound(probing key)`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Inequality {
     /// The key column of the indexed side.
@@ -26,7 +26,7 @@ pub struct Axis {
 
 impl Axis {
     #[inline(always)]
-    pub fn point(self, key: Key) -> Key {
+    pub fn sort_key(self, key: Key) -> Key {
         key ^ -Key::from(self.descending)
     }
 }
@@ -42,31 +42,31 @@ impl Inequality {
     }
 
     #[inline(always)]
-    pub fn point(self, indexed_key: Key) -> Key {
-        self.axis().point(indexed_key)
+    pub fn sort_key(self, indexed_key: Key) -> Key {
+        self.axis().sort_key(indexed_key)
     }
 
     /// The largest point that matches. A key that nothing can match has no such
     /// point; the pre-filter drops it before it gets here.
     #[inline(always)]
-    pub fn cap(self, probing_key: Key) -> Key {
-        self.point(probing_key).saturating_sub(Key::from(self.strict))
+    pub fn upper_bound(self, probing_key: Key) -> Key {
+        self.sort_key(probing_key).saturating_sub(Key::from(self.strict))
     }
 
     /// Whether some key of one range matches some key of the other.
     pub fn can_hold(self, indexed: KeyRange, probing: KeyRange) -> bool {
-        !self.reach(indexed).intersection(probing).is_empty()
+        !self.matching_range(indexed).intersection(probing).is_empty()
     }
 
     /// The probing keys that match at least one key of `indexed`.
-    pub fn reach(self, indexed: KeyRange) -> KeyRange {
+    pub fn matching_range(self, indexed: KeyRange) -> KeyRange {
         let gap = Key::from(self.strict);
-        let reach = match self.descending {
+        let matching = match self.descending {
             _ if indexed.is_empty() => None,
             false => indexed.min.checked_add(gap).map(|min| KeyRange { min, max: Key::MAX }),
             true => indexed.max.checked_sub(gap).map(|max| KeyRange { min: Key::MIN, max }),
         };
-        reach.unwrap_or(KeyRange::EMPTY)
+        matching.unwrap_or(KeyRange::EMPTY)
     }
 
     /// Whether the two limit the same indexed column from opposite ends, as a band does.

@@ -41,8 +41,8 @@ pub fn lanes_where<const N: usize>(keys: &[Key; N], test: impl Fn(Key) -> bool) 
 #[inline(always)]
 pub fn all_at_most<'a>(columns: impl Iterator<Item = (&'a Lanes, Key)>) -> Mask {
     let mut above = [0; LANES];
-    for (keys, cap) in columns {
-        above.iter_mut().zip(keys).for_each(|(above, &key)| *above |= -Key::from(key > cap));
+    for (keys, upper_bound) in columns {
+        above.iter_mut().zip(keys).for_each(|(above, &key)| *above |= -Key::from(key > upper_bound));
     }
     !lanes_where(&above, |above| above < 0)
 }

@@ -11,17 +11,17 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
 
+use super::constraint::{Constraint, Ends};
 use super::formula::{Formula, Operation, Scaling};
-use super::limited::{Ends, Limited};
 use super::numbers::{nanoseconds_in, whole_range};
 use crate::expressions::{binary, evaluate, inequalities_in};
 
 /// The innermost whole number of which the formula is a monotone function, and its values that are within the limits.
-pub fn move_limits_inward(limited: &Limited) -> Option<(&Formula, Ends<i128>)> {
-    if !limited.limits.iter().all(|(_, limit)| matches!(limit.operation, Operation::Constant(_))) {
+pub fn move_limits_inward(constraint: &Constraint) -> Option<(&Formula, Ends<i128>)> {
+    if !constraint.limits.iter().all(|(_, limit)| matches!(limit.operation, Operation::Constant(_))) {
         return None;
     }
-    let mut chain = vec![&limited.formula];
+    let mut chain = vec![&constraint.formula];
     let mut is_epoch = false;
     while !is_epoch && let Some(operand) = monotone_operand(chain[chain.len() - 1]) {
         is_epoch = matches!(chain[chain.len() - 1].operation, Operation::Scale { scaling: Scaling::Epoch, .. });
@@ -31,7 +31,7 @@ pub fn move_limits_inward(limited: &Limited) -> Option<(&Formula, Ends<i128>)> {
         whole_range(&formula.data_type).is_some() && !matches!(formula.data_type, DataType::Interval(_))
     };
     let inner = chain.iter().copied().skip(1).rfind(is_whole)?;
-    let outer = substitute(&limited.formula.source, &inner.source)?;
+    let outer = substitute(&constraint.formula.source, &inner.source)?;
     let run = |expression: &PhysicalExprRef, value: i128| {
         evaluate(expression, &one_row(&inner.data_type, value)?).ok().filter(|result| result.is_valid(0))
     };
@@ -46,7 +46,7 @@ pub fn move_limits_inward(limited: &Limited) -> Option<(&Formula, Ends<i128>)> {
     let defined =
         is_defined(0).then(|| Ends { low: last_where(0, min, is_defined), high: last_where(0, max, is_defined) })?;
     let mut ends = defined;
-    for (operator, limit) in &limited.limits {
+    for (operator, limit) in &constraint.limits {
         for operator in inequalities_in(*operator) {
             let test = binary(&outer, operator, &limit.source);
             let holds = |value| run(&test, value).is_some_and(|result| result.as_boolean().value(0));
@@ -70,7 +70,7 @@ pub fn move_limits_inward(limited: &Limited) -> Option<(&Formula, Ends<i128>)> {
 
 /// The one operand that is not constant, if the result only rises or only falls with it.
 fn monotone_operand(formula: &Formula) -> Option<&Formula> {
-    let is_plain_constant = |operand: &Formula| matches!(operand.operation, Operation::Constant(span) if span.others == 0 && span.low.is_finite() && !span.has_zero());
+    let is_plain_constant = |operand: &Formula| matches!(operand.operation, Operation::Constant(interval) if interval.others == 0 && interval.low.is_finite() && !interval.has_zero());
     let wraps = formula.data_type.is_integer();
     match (formula.operation, &formula.operands[..]) {
         (Operation::Scale { scaling: Scaling::Cast | Scaling::Epoch, .. }, [operand]) => Some(operand),

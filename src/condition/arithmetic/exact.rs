@@ -13,8 +13,8 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Literal;
 
 use super::bisection::move_limits_inward;
+use super::constraint::{Constraint, Ends, Solved, limits_from_above, limits_from_below};
 use super::formula::{Formula, Operation, Scaling, Term};
-use super::limited::{Ends, Limited, Solved, limits_from_above, limits_from_below};
 use super::numbers::{scale_of, whole_numbers, whole_range};
 use crate::algorithm::encode::narrow;
 use crate::expressions::evaluate;
@@ -24,7 +24,7 @@ use crate::side::Side;
 pub struct ExactSolution {
     target: Term,
     /// The target's values that the solution reckons with.
-    tame: Ends<i128>,
+    in_range: Ends<i128>,
     /// Where the outermost result may lie, before the steps.
     start: Ends<i128>,
     steps: Vec<Step>,
@@ -58,26 +58,28 @@ struct Known(PhysicalExprRef, i128);
 
 impl ExactSolution {
     /// `None` unless `side` has a single term, in a single place, and only exact steps lead to it.
-    pub fn new(limited: &Limited, side: Side) -> Option<Self> {
-        let [target] = limited.terms_of(side).collect::<Vec<_>>()[..] else { return None };
-        let limits =
-            limited.limits.iter().map(|(operator, limit)| Some(Step::Limit(*operator, Known::of(limit, 1, limited)?)));
+    pub fn new(constraint: &Constraint, side: Side) -> Option<Self> {
+        let [target] = constraint.terms_of(side).collect::<Vec<_>>()[..] else { return None };
+        let limits = constraint
+            .limits
+            .iter()
+            .map(|(operator, limit)| Some(Step::Limit(*operator, Known::of(limit, 1, constraint)?)));
         let as_written = || {
-            let (formula, limits) = (&limited.formula, limits.collect::<Option<_>>()?);
-            Self::along(limited, formula, target, range_of(&formula.data_type)?, limits, limited.ends())
+            let (formula, limits) = (&constraint.formula, limits.collect::<Option<_>>()?);
+            Self::along(constraint, formula, target, range_of(&formula.data_type)?, limits, constraint.ends())
         };
         let from_inside = || {
-            let (inner, start) = move_limits_inward(limited)?;
+            let (inner, start) = move_limits_inward(constraint)?;
             let whole = range_of(&inner.data_type)?;
             let floor = if matches!(inner.operation, Operation::Abs) { 0 } else { whole.low };
             let ends = Ends { low: start.low > floor, high: start.high < whole.high };
-            Self::along(limited, inner, target, start, Vec::new(), ends)
+            Self::along(constraint, inner, target, start, Vec::new(), ends)
         };
-        limited.formula.terms().any(|term| term == target).then(|| as_written().or_else(from_inside))?
+        constraint.formula.terms().any(|term| term == target).then(|| as_written().or_else(from_inside))?
     }
 
     fn along(
-        limited: &Limited,
+        constraint: &Constraint,
         formula: &Formula,
         target: usize,
         start: Ends<i128>,
@@ -88,8 +90,8 @@ impl ExactSolution {
         if !ends.high && formula.data_type.is_unsigned_integer() {
             return None;
         }
-        let term = limited.terms[target].clone();
-        let mut tame = range_of(&term.data_type).filter(|_| !matches!(term.data_type, DataType::Interval(_)))?;
+        let term = constraint.terms[target].clone();
+        let mut in_range = range_of(&term.data_type).filter(|_| !matches!(term.data_type, DataType::Interval(_)))?;
         let (path, mut has_no_gap, mut needs_both_ends) = (formula.path_to(target), true, false);
         for (depth, &(formula, position)) in path.iter().enumerate() {
             let (operand, own_range) = (&formula.operands[position], range_of(&formula.data_type)?);
@@ -98,7 +100,7 @@ impl ExactSolution {
                 10i128.checked_pow((scale_of(&formula.data_type) - scale_of(&operand.data_type)).try_into().ok()?)
             };
             let other = |sign: i128| {
-                Known::of(&formula.operands[1 - position], sign * factor(&formula.operands[1 - position])?, limited)
+                Known::of(&formula.operands[1 - position], sign * factor(&formula.operands[1 - position])?, constraint)
             };
             let mut divisor = factor(operand)?;
             match (formula.operation, position) {
@@ -127,15 +129,15 @@ impl ExactSolution {
                 // Half a circle crosses the ends for half of all rows, unless the target keeps away from them.
                 let is_half_a_circle = !(ends.low && ends.high) && own_range.low < 0;
                 if is_half_a_circle && depth + 1 == path.len() {
-                    tame = Ends { low: tame.low - tame.low / 16, high: tame.high - tame.high / 16 };
-                    operand_range = tame;
+                    in_range = Ends { low: in_range.low - in_range.low / 16, high: in_range.high - in_range.high / 16 };
+                    operand_range = in_range;
                 }
                 steps.push(Step::Unwrap { ends: own_range, within: operand_range });
                 needs_both_ends = true;
             }
         }
         let (written_ends, ends) = (ends, if needs_both_ends { Ends { low: true, high: true } } else { ends });
-        (ends.low || ends.high).then_some(Self { target: term, tame, start, steps, has_no_gap, ends, written_ends })
+        (ends.low || ends.high).then_some(Self { target: term, in_range, start, steps, has_no_gap, ends, written_ends })
     }
 
     pub fn target(&self) -> &Term {
@@ -146,7 +148,7 @@ impl ExactSolution {
     pub fn keeps_target(&self) -> bool {
         self.has_narrow_keys()
             && !self.target.data_type.is_decimal()
-            && range_of(&self.target.data_type) == Some(self.tame)
+            && range_of(&self.target.data_type) == Some(self.in_range)
     }
 
     fn has_narrow_keys(&self) -> bool {
@@ -160,19 +162,19 @@ impl ExactSolution {
     fn own_values(&self, batch: &RecordBatch) -> Result<Solved> {
         let values = evaluate(&self.target.over_input, batch)?;
         let nulls = values.nulls().cloned();
-        let (keys, wild) = if self.keeps_target() {
+        let (keys, overflowing) = if self.keeps_target() {
             (
                 Arc::new(Int64Array::new(narrow::encode(&values, true)?, nulls)) as ArrayRef,
                 BooleanBuffer::new_unset(values.len()),
             )
         } else {
             let numbers = whole_numbers(&values)?;
-            let is_wild =
-                |row: usize| !(self.tame.low..=self.tame.high).contains(&numbers[row]) && values.is_valid(row);
-            let tame = numbers.iter().map(|number| *number.clamp(&self.tame.low, &self.tame.high));
-            (self.keys(tame, nulls), BooleanBuffer::collect_bool(numbers.len(), is_wild))
+            let is_overflowing =
+                |row: usize| !(self.in_range.low..=self.in_range.high).contains(&numbers[row]) && values.is_valid(row);
+            let in_range = numbers.iter().map(|number| *number.clamp(&self.in_range.low, &self.in_range.high));
+            (self.keys(in_range, nulls), BooleanBuffer::collect_bool(numbers.len(), is_overflowing))
         };
-        Ok(Solved { ends: Ends { low: Arc::clone(&keys), high: keys }, wild })
+        Ok(Solved { ends: Ends { low: Arc::clone(&keys), high: keys }, overflowing })
     }
 
     fn wanted_values(&self, batch: &RecordBatch) -> Result<Solved> {
@@ -225,13 +227,13 @@ impl ExactSolution {
         ranges.resize(rows, ranges.first().copied().flatten());
         let has_values =
             BooleanBuffer::collect_bool(rows, |row| ranges[row].is_some_and(|range| range.low <= range.high));
-        let wild = BooleanBuffer::collect_bool(rows, |row| {
+        let overflowing = BooleanBuffer::collect_bool(rows, |row| {
             ranges[row].is_none() && nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))
         });
         let nulls = NullBuffer::union(nulls.as_ref(), Some(&NullBuffer::new(has_values)));
         let keys =
             |end: fn(Ends<i128>) -> i128| self.keys(ranges.iter().map(|range| range.map_or(0, end)), nulls.clone());
-        Ok(Solved { ends: Ends { low: keys(|range| range.low), high: keys(|range| range.high) }, wild })
+        Ok(Solved { ends: Ends { low: keys(|range| range.low), high: keys(|range| range.high) }, overflowing })
     }
 
     fn keys(&self, numbers: impl Iterator<Item = i128>, nulls: Option<NullBuffer>) -> ArrayRef {
@@ -243,14 +245,14 @@ impl ExactSolution {
 }
 
 impl Known {
-    fn of(formula: &Formula, factor: i128, limited: &Limited) -> Option<Self> {
+    fn of(formula: &Formula, factor: i128, constraint: &Constraint) -> Option<Self> {
         whole_range(&formula.data_type)?;
         match formula.operation {
-            Operation::Constant(span) if span.has_numbers() => Some(Self(Arc::clone(&formula.source), factor)),
-            Operation::Term(term) => Some(Self(Arc::clone(&limited.terms[term].over_input), factor)),
+            Operation::Constant(interval) if interval.has_numbers() => Some(Self(Arc::clone(&formula.source), factor)),
+            Operation::Term(term) => Some(Self(Arc::clone(&constraint.terms[term].over_input), factor)),
             // The nanoseconds of a time. Any other cast of a single side is part of its term.
             Operation::Scale { factor: step, slack: 0.0, scaling: Scaling::Cast } => {
-                Self::of(&formula.operands[0], factor.checked_mul(step as i128)?, limited)
+                Self::of(&formula.operands[0], factor.checked_mul(step as i128)?, constraint)
             }
             _ => None,
         }

@@ -5,9 +5,9 @@ use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
 
-use super::numbers::{lengths_of, spans_of};
-use super::span::{Kind, Precision, ROUNDING, Span, least, most};
-use super::spans::Spans;
+use super::interval::{Interval, Kind, Precision, ROUNDING, least, most};
+use super::interval_array::IntervalArray;
+use super::numbers::{intervals_of, lengths_of};
 use crate::expressions::RowExpr;
 use crate::side::Side;
 
@@ -25,8 +25,8 @@ pub struct Term {
 }
 
 impl Term {
-    pub fn spans(&self, values: &dyn Array) -> Result<Spans> {
-        self.moved.as_ref().map_or_else(|| spans_of(values), |moved| Ok(lengths_of(values, moved)))
+    pub fn intervals(&self, values: &dyn Array) -> Result<IntervalArray> {
+        self.moved.as_ref().map_or_else(|| intervals_of(values), |moved| Ok(lengths_of(values, moved)))
     }
 }
 
@@ -43,7 +43,7 @@ pub struct Formula {
 #[derive(Debug, Clone, Copy)]
 pub enum Operation {
     Term(usize),
-    Constant(Span),
+    Constant(Interval),
     /// Anything that is not listed here.
     Unknown,
     Add,
@@ -96,7 +96,7 @@ pub enum Scaling {
 
 impl Formula {
     /// The span of each row, given those of each term.
-    pub fn evaluate(&self, terms: &[Spans]) -> Spans {
+    pub fn evaluate(&self, terms: &[IntervalArray]) -> IntervalArray {
         match self.operation {
             Operation::Term(term) => terms[term].clone(),
             _ => self.apply(self.operands.iter().map(|operand| operand.evaluate(terms)).collect()),
@@ -104,15 +104,17 @@ impl Formula {
     }
 
     /// This one operation.
-    pub fn apply(&self, operands: Vec<Spans>) -> Spans {
+    pub fn apply(&self, operands: Vec<IntervalArray>) -> IntervalArray {
         let (kind, precision, mut operands) = (self.kind, self.kind.precision(), operands.into_iter());
         let [a, b, c] = [(); 3].map(|()| operands.next().unwrap_or_default());
         match self.operation {
-            Operation::Constant(span) => Spans::one(span),
-            Operation::Term(_) | Operation::Unknown if kind == Kind::Truth => Spans::one(Span::ANY_TRUTH),
-            Operation::Term(_) | Operation::Unknown => Spans::one(Span::ANYTHING),
-            Operation::Add => arithmetic(a, &b, precision, |a, b| Span::between(a.low + b.low, a.high + b.high)),
-            Operation::Subtract => arithmetic(a, &b, precision, |a, b| Span::between(a.low - b.high, a.high - b.low)),
+            Operation::Constant(interval) => IntervalArray::one(interval),
+            Operation::Term(_) | Operation::Unknown if kind == Kind::Truth => IntervalArray::one(Interval::ANY_TRUTH),
+            Operation::Term(_) | Operation::Unknown => IntervalArray::one(Interval::ANYTHING),
+            Operation::Add => arithmetic(a, &b, precision, |a, b| Interval::between(a.low + b.low, a.high + b.high)),
+            Operation::Subtract => {
+                arithmetic(a, &b, precision, |a, b| Interval::between(a.low - b.high, a.high - b.low))
+            }
             Operation::Multiply => arithmetic(
                 a,
                 &b,
@@ -127,10 +129,12 @@ impl Formula {
                     &b,
                     precision,
                     #[inline(always)]
-                    move |a, b| Span::select(b.has_zero(), Span::ANYTHING, rounded(a.corners(b, |a, b| a / b), step)),
+                    move |a, b| {
+                        Interval::select(b.has_zero(), Interval::ANYTHING, rounded(a.corners(b, |a, b| a / b), step))
+                    },
                 )
             }
-            Operation::Negate => function(a.map(Span::negated), precision, |a| a),
+            Operation::Negate => function(a.map(Interval::negated), precision, |a| a),
             Operation::Abs => a.map(
                 #[inline(always)]
                 move |a| absolute(a, precision),
@@ -143,34 +147,36 @@ impl Formula {
             ),
             Operation::Power(exponent) => function(a, precision, |a| match exponent % 2.0 {
                 0.0 => inexact(a.magnitudes(), precision, |base| base.powf(exponent)),
-                _ if a.low < 0.0 && exponent.fract() != 0.0 => Span::ANYTHING,
+                _ if a.low < 0.0 && exponent.fract() != 0.0 => Interval::ANYTHING,
                 _ => inexact(a, precision, |base| base.powf(exponent)),
             }),
             Operation::Root => function(
                 a,
                 precision,
                 #[inline(always)]
-                move |a| Span::select(a.low < 0.0, Span::ANYTHING, inexact(a, precision, f64::sqrt)),
+                move |a| Interval::select(a.low < 0.0, Interval::ANYTHING, inexact(a, precision, f64::sqrt)),
             ),
             Operation::Rising(rising) => function(a, precision, |a| match a.low >= 0.0 || rising.takes_negatives {
                 true => inexact(a, precision, rising.function),
-                false => Span::ANYTHING,
+                false => Interval::ANYTHING,
             }),
             Operation::Scale { factor, slack, scaling } => scaled(a, factor, slack, scaling, precision),
-            Operation::Greatest => a.zip(&b, Span::greatest),
-            Operation::Least => a.map(Span::negated).zip(&b.map(Span::negated), Span::greatest).map(Span::negated),
-            Operation::Choose => {
-                let then = b.zip(&a, |value, test| Span::select(test.may_be_true(), value, Span::only(0)));
-                let otherwise = c.zip(&a, |value, test| {
-                    Span::select(test.may_be_false() | test.may_be(Span::NULL), value, Span::only(0))
-                });
-                then.zip(&otherwise, Span::union)
+            Operation::Greatest => a.zip(&b, Interval::greatest),
+            Operation::Least => {
+                a.map(Interval::negated).zip(&b.map(Interval::negated), Interval::greatest).map(Interval::negated)
             }
-            Operation::Below => a.zip(&b, Span::below),
-            Operation::Equal => a.clone().zip(&b, Span::below).zip(&b.zip(&a, Span::below), Span::and),
-            Operation::And => a.zip(&b, Span::and),
-            Operation::Or => a.map(Span::denied).zip(&b.map(Span::denied), Span::and).map(Span::denied),
-            Operation::Not => a.map(Span::denied),
+            Operation::Choose => {
+                let then = b.zip(&a, |value, test| Interval::select(test.may_be_true(), value, Interval::only(0)));
+                let otherwise = c.zip(&a, |value, test| {
+                    Interval::select(test.may_be_false() | test.may_be(Interval::NULL), value, Interval::only(0))
+                });
+                then.zip(&otherwise, Interval::union)
+            }
+            Operation::Below => a.zip(&b, Interval::below),
+            Operation::Equal => a.clone().zip(&b, Interval::below).zip(&b.zip(&a, Interval::below), Interval::and),
+            Operation::And => a.zip(&b, Interval::and),
+            Operation::Or => a.map(Interval::denied).zip(&b.map(Interval::denied), Interval::and).map(Interval::denied),
+            Operation::Not => a.map(Interval::denied),
         }
     }
 
@@ -194,7 +200,12 @@ impl Formula {
     }
 }
 
-fn arithmetic(a: Spans, b: &Spans, precision: Precision, numbers: impl Fn(Span, Span) -> Span + Copy) -> Spans {
+fn arithmetic(
+    a: IntervalArray,
+    b: &IntervalArray,
+    precision: Precision,
+    numbers: impl Fn(Interval, Interval) -> Interval + Copy,
+) -> IntervalArray {
     a.zip(
         b,
         #[inline(always)]
@@ -202,7 +213,11 @@ fn arithmetic(a: Spans, b: &Spans, precision: Precision, numbers: impl Fn(Span, 
     )
 }
 
-fn function(operand: Spans, precision: Precision, numbers: impl Fn(Span) -> Span + Copy) -> Spans {
+fn function(
+    operand: IntervalArray,
+    precision: Precision,
+    numbers: impl Fn(Interval) -> Interval + Copy,
+) -> IntervalArray {
     operand.map(
         #[inline(always)]
         move |operand| {
@@ -218,39 +233,44 @@ fn function(operand: Spans, precision: Precision, numbers: impl Fn(Span) -> Span
 
 /// The results of a library function that never falls.
 #[inline(always)]
-fn inexact(span: Span, precision: Precision, function: impl Fn(f64) -> f64) -> Span {
-    let ends = Span::between(function(span.low), function(span.high));
+fn inexact(interval: Interval, precision: Precision, function: impl Fn(f64) -> f64) -> Interval {
+    let ends = Interval::between(function(interval.low), function(interval.high));
     rounded(ends.widened(precision.function_error, 0.0), precision.underflow)
 }
 
 /// The results of moving each number by up to `slack`, but not across zero.
 #[inline(always)]
-fn rounded(span: Span, slack: f64) -> Span {
-    let low = most(span.low - slack, if span.low >= 0.0 { 0.0 } else { f64::NEG_INFINITY });
-    Span::between(low, least(span.high + slack, if span.high < 0.0 { 0.0 } else { f64::INFINITY }))
+fn rounded(interval: Interval, slack: f64) -> Interval {
+    let low = most(interval.low - slack, if interval.low >= 0.0 { 0.0 } else { f64::NEG_INFINITY });
+    Interval::between(low, least(interval.high + slack, if interval.high < 0.0 { 0.0 } else { f64::INFINITY }))
 }
 
 #[inline(always)]
-fn absolute(span: Span, precision: Precision) -> Span {
-    let nan = if span.may_be(Span::NAN) { Span::HIGH_NAN } else { 0 };
-    let numbers = Span::select(span.has_numbers(), span.magnitudes(), span);
+fn absolute(interval: Interval, precision: Precision) -> Interval {
+    let nan = if interval.may_be(Interval::NAN) { Interval::HIGH_NAN } else { 0 };
+    let numbers = Interval::select(interval.has_numbers(), interval.magnitudes(), interval);
     // The NaN of a whole number stands for one that has wrapped around.
     let has_wrapped = (precision.error > 0.0) & (nan != 0);
-    Span::select(has_wrapped, Span::ANYTHING, Span { others: span.others & Span::NULL | nan, ..numbers })
+    Interval::select(
+        has_wrapped,
+        Interval::ANYTHING,
+        Interval { others: interval.others & Interval::NULL | nan, ..numbers },
+    )
 }
 
-fn scaled(spans: Spans, factor: f64, slack: f64, scaling: Scaling, precision: Precision) -> Spans {
+fn scaled(intervals: IntervalArray, factor: f64, slack: f64, scaling: Scaling, precision: Precision) -> IntervalArray {
     // To round to some digits, DataFusion multiplies first, which may overflow.
     let safe = if scaling == Scaling::Rounding { 1e20 } else { f64::INFINITY };
     let error = if slack > 0.0 { precision.function_error } else { ROUNDING };
-    let null = if matches!(scaling, Scaling::TryCast | Scaling::Epoch) { Span::NULL } else { 0 };
+    let null = if matches!(scaling, Scaling::TryCast | Scaling::Epoch) { Interval::NULL } else { 0 };
     let results = function(
-        spans,
+        intervals,
         precision,
         #[inline(always)]
-        move |span| {
-            let result = rounded(Span::between(span.low * factor, span.high * factor).widened(error, 0.0), slack);
-            Span::select(span.magnitudes().high > safe, Span::ANYTHING, result)
+        move |interval| {
+            let result =
+                rounded(Interval::between(interval.low * factor, interval.high * factor).widened(error, 0.0), slack);
+            Interval::select(interval.magnitudes().high > safe, Interval::ANYTHING, result)
         },
     );
     results.map(move |result| result.or(null))

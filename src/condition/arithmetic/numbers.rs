@@ -7,8 +7,8 @@ use arrow::datatypes::{
 };
 use datafusion::common::Result;
 
-use super::span::{Kind, ROUNDING, Span};
-use super::spans::Spans;
+use super::interval::{Interval, Kind, ROUNDING};
+use super::interval_array::IntervalArray;
 use crate::algorithm::encode::narrow;
 
 /// Intervals compare field by field, so one with days or months is beyond any number of nanoseconds.
@@ -71,8 +71,8 @@ pub fn nanoseconds_in(unit: TimeUnit) -> i32 {
 
 /// The stored values of a type that has a `whole_range`. Those of NULLs are arbitrary.
 pub fn whole_numbers(array: &dyn Array) -> Result<Vec<i128>> {
-    let nanoseconds = |interval: &IntervalMonthDayNano| match (interval.months, interval.days) {
-        (0, 0) => interval.nanoseconds.into(),
+    let nanoseconds = |sql_interval: &IntervalMonthDayNano| match (sql_interval.months, sql_interval.days) {
+        (0, 0) => sql_interval.nanoseconds.into(),
         longer if longer > (0, 0) => BEYOND_NANOSECONDS,
         _ => -BEYOND_NANOSECONDS,
     };
@@ -87,15 +87,15 @@ pub fn whole_numbers(array: &dyn Array) -> Result<Vec<i128>> {
 }
 
 /// The span of each value of a type that has a kind.
-pub fn spans_of(array: &dyn Array) -> Result<Spans> {
-    let points = |lows: Vec<f64>| Spans { highs: lows.clone(), others: vec![0; lows.len()], lows };
+pub fn intervals_of(array: &dyn Array) -> Result<IntervalArray> {
+    let points = |lows: Vec<f64>| IntervalArray { highs: lows.clone(), others: vec![0; lows.len()], lows };
     let floats = |values| {
         points(values).map(
             #[inline(always)]
-            |point| Span::of_float(point.low),
+            |point| Interval::of_float(point.low),
         )
     };
-    let mut spans = match array.data_type() {
+    let mut intervals = match array.data_type() {
         DataType::Float64 => floats(array.as_primitive::<Float64Type>().values().to_vec()),
         DataType::Float32 => {
             let widen = |value: &f32| f64::from(*value).copysign(if value.is_sign_positive() { 1.0 } else { -1.0 });
@@ -119,28 +119,29 @@ pub fn spans_of(array: &dyn Array) -> Result<Spans> {
         }
     };
     if let Some(nulls) = array.nulls().filter(|nulls| nulls.null_count() > 0) {
-        (!nulls.inner()).set_indices().for_each(|row| spans.set(row, Span::only(Span::NULL)));
+        (!nulls.inner()).set_indices().for_each(|row| intervals.set(row, Interval::only(Interval::NULL)));
     }
-    Ok(spans)
+    Ok(intervals)
 }
 
-/// How far each of `intervals` may move a date or a timestamp of type `moved`, in that type's unit.
-pub fn lengths_of(intervals: &dyn Array, moved: &DataType) -> Spans {
+/// How far each of `sql_intervals` may move a date or a timestamp of type `moved`, in that type's unit.
+pub fn lengths_of(sql_intervals: &dyn Array, moved: &DataType) -> IntervalArray {
     const DAY: f64 = 86_400e9;
     let unit = if let DataType::Timestamp(unit, _) = moved { nanoseconds_in(*unit).into() } else { DAY };
-    let length = |interval: IntervalMonthDayNano| {
-        let [months, days] = [interval.months, interval.days].map(f64::from);
-        let middle = (months * 29.5 + days) * DAY + interval.nanoseconds as f64;
+    let length = |sql_interval: IntervalMonthDayNano| {
+        let [months, days] = [sql_interval.months, sql_interval.days].map(f64::from);
+        let middle = (months * 29.5 + days) * DAY + sql_interval.nanoseconds as f64;
         // A month has 28 to 31 days, and may end before the day to go to. A time zone may skip a day.
         let month_slack = if months == 0.0 { 0.0 } else { 1.5 * months.abs() + 3.0 };
         let zone_slack =
             if matches!(moved, DataType::Timestamp(_, Some(_))) && (months, days) != (0.0, 0.0) { 2.0 } else { 0.0 };
-        let error = 16.0 * ROUNDING * ((months.abs() * 31.0 + days.abs()) * DAY + (interval.nanoseconds as f64).abs());
-        Span::between(middle / unit, middle / unit).widened(0.0, ((month_slack + zone_slack) * DAY + error) / unit)
+        let error =
+            16.0 * ROUNDING * ((months.abs() * 31.0 + days.abs()) * DAY + (sql_interval.nanoseconds as f64).abs());
+        Interval::between(middle / unit, middle / unit).widened(0.0, ((month_slack + zone_slack) * DAY + error) / unit)
     };
-    intervals
+    sql_intervals
         .as_primitive::<IntervalMonthDayNanoType>()
         .iter()
-        .map(|interval| interval.map_or(Span::only(Span::NULL), length))
+        .map(|sql_interval| sql_interval.map_or(Interval::only(Interval::NULL), length))
         .collect()
 }

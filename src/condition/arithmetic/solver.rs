@@ -7,12 +7,12 @@ use datafusion::common::Result;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 
+use super::constraint::{Constraint, Ends, Solved};
 use super::exact::ExactSolution;
 use super::formula::Term;
+use super::interval::Kind;
 use super::inversion::Inversion;
-use super::limited::{Ends, Limited, Solved};
 use super::numbers::scale_of;
-use super::span::Kind;
 use super::translation::Translator;
 use crate::condition::scope::Scope;
 use crate::expressions::binary;
@@ -29,7 +29,7 @@ pub struct Solution {
     pub ends: Ends<bool>,
     /// The comparisons that it solves, over the schema of the join filter.
     pub source: PhysicalExprRef,
-    limited: Arc<Limited>,
+    constraint: Arc<Constraint>,
 }
 
 #[derive(Debug)]
@@ -48,7 +48,7 @@ impl Solution {
 
     /// The terms of `side`, over its input.
     pub fn inputs(&self, side: Side) -> impl Iterator<Item = &PhysicalExprRef> {
-        self.limited.terms_of(side).map(|term| &self.limited.terms[term].over_input)
+        self.constraint.terms_of(side).map(|term| &self.constraint.terms[term].over_input)
     }
 
     /// Its ends, without those that come only from wrapping around.
@@ -79,29 +79,30 @@ impl Solution {
 
 /// The solutions of `expression <operator> limit` for all of `limits` together. All have their targets on one side.
 pub fn solutions(scope: &Scope, expression: &PhysicalExprRef, limits: &[(Operator, PhysicalExprRef)]) -> Vec<Solution> {
-    let Some(limited) = translate_limits(scope, expression, limits).map(Arc::new) else { return Vec::new() };
+    let Some(constraint) = translate_limits(scope, expression, limits).map(Arc::new) else { return Vec::new() };
     let comparisons = limits.iter().map(|(operator, limit)| binary(expression, *operator, limit));
     let source = datafusion::physical_expr::conjunction(comparisons);
     // A target on the right lets the left side's ends become a bound.
     let sides = [Side::Right, Side::Left];
-    if let Some(exact) = sides.into_iter().find_map(|side| ExactSolution::new(&limited, side)) {
-        return vec![Solution { ends: exact.ends, way: Way::Exact(Box::new(exact)), source, limited }];
+    if let Some(exact) = sides.into_iter().find_map(|side| ExactSolution::new(&constraint, side)) {
+        return vec![Solution { ends: exact.ends, way: Way::Exact(Box::new(exact)), source, constraint }];
     }
     let [right, left] = sides.map(|side| -> Vec<_> {
         let is_target = |&term: &usize| {
-            limited.terms[term].side == side
-                && limited.terms[term].kind != Kind::Truth
-                && limited.terms[term].moved.is_none()
+            constraint.terms[term].side == side
+                && constraint.terms[term].kind != Kind::Truth
+                && constraint.terms[term].moved.is_none()
         };
-        let targets =
-            (0..limited.terms.len()).filter(is_target).filter(|&term| limited.formula.terms().any(|own| own == term));
+        let targets = (0..constraint.terms.len())
+            .filter(is_target)
+            .filter(|&term| constraint.formula.terms().any(|own| own == term));
         let solution = |(inversion, ends)| Solution {
             way: Way::Inversion(inversion),
             ends,
             source: Arc::clone(&source),
-            limited: Arc::clone(&limited),
+            constraint: Arc::clone(&constraint),
         };
-        targets.filter_map(|target| Inversion::new(&limited, target)).map(solution).collect()
+        targets.filter_map(|target| Inversion::new(&constraint, target)).map(solution).collect()
     });
     let ends = |solutions: &[Solution]| {
         solutions.iter().map(|own| usize::from(own.ends.low) + usize::from(own.ends.high)).sum::<usize>()
@@ -113,11 +114,12 @@ fn translate_limits(
     scope: &Scope,
     expression: &PhysicalExprRef,
     limits: &[(Operator, PhysicalExprRef)],
-) -> Option<Limited> {
+) -> Option<Constraint> {
     let mut translator = Translator::new(scope);
     let formula = translator.translate(expression)?;
     let mut translate =
         |limit| translator.translate(limit).filter(|limit| scale_of(&limit.data_type) == scale_of(&formula.data_type));
     let limits = limits.iter().map(|(operator, limit)| Some((*operator, translate(limit)?))).collect::<Option<_>>()?;
-    Some(Limited { formula, limits, terms: translator.terms }).filter(|limited| limited.terms.len() <= MAX_TERMS)
+    Some(Constraint { formula, limits, terms: translator.terms })
+        .filter(|constraint| constraint.terms.len() <= MAX_TERMS)
 }

@@ -14,8 +14,8 @@ use datafusion::physical_expr::expressions::{
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
 use super::formula::{Formula, Operation, Rising, Scaling, Term};
-use super::numbers::{kind_of, lengths_of, nanoseconds_in, scale_of, spans_of};
-use super::span::{Kind, Span};
+use super::interval::{Interval, Kind};
+use super::numbers::{intervals_of, kind_of, lengths_of, nanoseconds_in, scale_of};
 use crate::condition::scope::Scope;
 use crate::expressions::binary;
 use crate::side::Side;
@@ -58,7 +58,10 @@ impl<'a> Translator<'a> {
 
     fn parts(&mut self, source: &PhysicalExprRef, data_type: &DataType, kind: Kind) -> Option<Parts> {
         if let Some(literal) = source.downcast_ref::<Literal>() {
-            return Some((Operation::Constant(spans_of(&literal.value().to_array().ok()?).ok()?.get(0)), Vec::new()));
+            return Some((
+                Operation::Constant(intervals_of(&literal.value().to_array().ok()?).ok()?.get(0)),
+                Vec::new(),
+            ));
         }
         // Also on a single side, so that the term is the time itself, whose keys are narrower.
         if let Some((Conversion::ToNanoseconds, time)) = Conversion::of_physical(source)
@@ -130,14 +133,14 @@ impl<'a> Translator<'a> {
     }
 
     /// How far an interval moves a value of type `moved`, in that type's unit.
-    fn length_of(&mut self, interval: &PhysicalExprRef, moved: &DataType) -> Option<Formula> {
+    fn length_of(&mut self, sql_interval: &PhysicalExprRef, moved: &DataType) -> Option<Formula> {
         let (data_type, kind) = (moved.clone(), kind_of(moved)?);
-        let operation = match interval.downcast_ref::<Literal>() {
+        let operation = match sql_interval.downcast_ref::<Literal>() {
             Some(literal) => Operation::Constant(lengths_of(&literal.value().to_array().ok()?, moved).get(0)),
-            None => self.term(interval, self.scope.side_of(interval)?, Some(data_type.clone()))?,
+            None => self.term(sql_interval, self.scope.side_of(sql_interval)?, Some(data_type.clone()))?,
         };
         // As a rounding, it is never taken for exact.
-        let length = Formula { operation, operands: Vec::new(), kind, data_type, source: Arc::clone(interval) };
+        let length = Formula { operation, operands: Vec::new(), kind, data_type, source: Arc::clone(sql_interval) };
         let operation = Operation::Scale { factor: 1.0, slack: 1.0, scaling: Scaling::Rounding };
         Some(Formula { operation, operands: vec![length.clone()], ..length })
     }
@@ -239,7 +242,7 @@ impl<'a> Translator<'a> {
             data_type: data_type.clone(),
             source: Arc::clone(source),
         };
-        let null = || formula(Operation::Constant(Span::only(Span::NULL)), Vec::new());
+        let null = || formula(Operation::Constant(Interval::only(Interval::NULL)), Vec::new());
         let value = |translator: &mut Self, value: &PhysicalExprRef| match translator.scope.type_of(value) {
             DataType::Null if value.is::<Literal>() => Some(null()),
             own => translator.translate(value).filter(|_| own == *data_type),

@@ -28,7 +28,7 @@ use crate::distributed::round_trip::copy_of;
 use crate::distributed::stages::in_stages;
 use crate::expressions::{column_at, evaluate_all};
 use crate::operators::join::plan::spec::JoinSpec;
-use crate::output::leftovers::asks_existence;
+use crate::output::unpaired_rows::asks_existence;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
@@ -66,15 +66,15 @@ pub async fn balanced_routing(
     let samples = Sides { left, right };
     let limit = busiest_without_ranges(join, &samples, cluster)? / MIN_GAIN;
     let routings = enclosures.into_iter().flat_map(|enclosure| routing_by(enclosure, join, &samples, cluster));
-    let best = routings.min_by(|(_, a), (_, b)| a.total_cmp(b));
-    Ok(best.filter(|(_, sent)| sent / (cluster.tasks as f64) < limit).map(|(routing, _)| routing))
+    let cheapest = routings.min_by(|(_, a), (_, b)| a.total_cmp(b));
+    Ok(cheapest.filter(|(_, sent)| sent / (cluster.tasks as f64) < limit).map(|(routing, _)| routing))
 }
 
 impl Sample {
     async fn take(join: &JoinSpec, side: Side, cluster: Cluster, session: &dyn Session) -> Result<Self> {
         let (input, task) = (copy_of(&without_exchanges(join.input(side)), &session.task_ctx())?, session.task_ctx());
         let (schema, condition) = (input.schema(), &join.condition);
-        let compared = condition.conjuncts.iter().flat_map(|conjunct| conjunct.shape.columns_of(side));
+        let compared = condition.conjuncts.iter().flat_map(|conjunct| conjunct.mapping.columns_of(side));
         let equated = condition.equalities[side].iter().flat_map(collect_columns).map(|column| column.index());
         let read = Vec::from_iter(BTreeSet::from_iter(compared.chain(equated)));
 
@@ -132,7 +132,7 @@ fn routing_by(
     let reaches = Sides::try_from_fn(|side| zones.reaches(&ends[side]))?;
     let census = Sides::from_fn(|side| Census::of(&reaches[side], &samples[side].weights, zones.beyond()));
 
-    let dealt = |zone: usize| match join.best.is_none() && census.left.present[zone] > census.right.present[zone] {
+    let dealt = |zone: usize| match join.top_k.is_none() && census.left.present[zone] > census.right.present[zone] {
         true => Side::Left,
         false => Side::Right,
     };
@@ -197,7 +197,7 @@ fn work_by_zone(
     let scale: f64 =
         Side::BOTH.iter().map(|&side| samples[side].total() / samples[side].weights.len() as f64).product();
     let is_known = zones.clone().map(pairs).sum::<f64>() / scale >= SAMPLE_PAIRS_PER_TASK * cluster.tasks as f64;
-    let emits_pairs = join.fusion.is_none() && join.best.is_none() && !asks_existence(join.join_type());
+    let emits_pairs = join.fusion.is_none() && join.top_k.is_none() && !asks_existence(join.join_type());
     let pair_cost = if is_known && emits_pairs && !join.condition.has_equalities() { PAIR_COST } else { 0.0 };
     zones.clone().map(|zone| left.starting[zone] + right.starting[zone] + pair_cost * pairs(zone)).collect()
 }

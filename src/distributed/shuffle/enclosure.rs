@@ -9,7 +9,7 @@ use crate::algorithm::Key;
 use crate::algorithm::encode::encoder::KeyEncoder;
 use crate::algorithm::encode::types::value_type;
 use crate::algorithm::parallel::threads::Threads;
-use crate::condition::harmless::is_harmless;
+use crate::condition::infallible::is_infallible;
 use crate::condition::key_expr::{KeyColumn, KeyExpr, Value, evaluate_keys};
 use crate::distributed::recipe::without_inputs;
 use crate::operators::join::plan::kept_order::KeptOrder;
@@ -52,7 +52,7 @@ impl Enclosure {
             let data_type = value_type(&low?).clone();
             let is_point = Sides::from_fn(|side| {
                 let [low, high] = &ends[side];
-                let is_sure = matches!(&low.value, Value::Plain(own) if is_harmless(own, &schemas[side]));
+                let is_sure = matches!(&low.value, Value::Plain(own) if is_infallible(own, &schemas[side]));
                 is_sure && low.value == high.value && low.always.is_none() && high.always.is_none()
             });
             if data_type == *value_type(&high?) {

@@ -11,7 +11,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::step::{Batches, Site, Step};
-use crate::algorithm::cut::sample::scatter_over;
+use crate::algorithm::sort::sample::scatter_over;
 use crate::output::kernels::detach_all;
 
 /// The weight is the last column.

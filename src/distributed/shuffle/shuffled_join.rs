@@ -21,15 +21,15 @@ use super::route::{Label, Route};
 use super::routing::{Cluster, Routing};
 use super::settle::{Report, settled};
 use super::step::StepExec;
+use crate::column_mapping::ColumnMapping;
 use crate::distributed::exchanges::{deal, shuffle, without_exchanges};
 use crate::distributed::recipe::{Recipe, padded_side};
 use crate::expressions::{binary, column_at, has_lambda};
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::plan::stock::StockJoin;
-use crate::output::leftovers::Leftovers;
+use crate::output::unpaired_rows::UnpairedRows;
 use crate::plan::Plan;
-use crate::shape::Shape;
 use crate::side::{Side, Sides};
 
 const SETTLING_LABELS: [Label; 3] = [Label::Bucket, Label::Id, Label::Copies];
@@ -54,10 +54,10 @@ pub fn by_routing(join: &JoinSpec, routing: Routing, cluster: Cluster, config: &
         side,
         routing: Arc::clone(&routing),
         flags_guests: Side::BOTH.into_iter().all(|side| routing.may_span(side)),
-        numbers_copies: routing.may_copy(side) && Leftovers::of(join.join_type(), side).is_some(),
+        numbers_copies: routing.may_copy(side) && UnpairedRows::of(join.join_type(), side).is_some(),
     });
     let routed = Routed::new(join, routes, cluster)?;
-    let mut recipe = Recipe { stock: routed.stock.clone(), load_limit: usize::MAX, ..Recipe::of(join) };
+    let mut recipe = Recipe { stock: routed.stock.clone(), chunk_limit: usize::MAX, ..Recipe::of(join) };
     if routed.kept_labels.is_empty() {
         return recipe.into_spec(config)?.map(with_merged_states).transpose();
     }
@@ -113,10 +113,10 @@ impl Routed {
         let inputs =
             Sides::try_from_fn(|side| StepExec::plan(routes[side].clone(), without_exchanges(join.input(side))))?;
         let buckets = Sides::from_fn(|side| column_at(&inputs[side].schema(), schemas[side].fields().len()));
-        let all = Shape::of_join(&inputs.left.schema(), &inputs.right.schema(), join_type);
+        let all = ColumnMapping::of_join(&inputs.left.schema(), &inputs.right.schema(), join_type);
         let position = |source: &ColumnIndex| all.columns.iter().position(|own| own == source);
 
-        let mut projection: Vec<usize> = join.stock.shape().columns.iter().filter_map(position).collect();
+        let mut projection: Vec<usize> = join.stock.mapping().columns.iter().filter_map(position).collect();
         let (width, mut kept_labels) = (projection.len(), Vec::new());
         if Side::BOTH.into_iter().any(|side| routes[side].numbers_copies) {
             for (side, label) in Side::BOTH.into_iter().flat_map(|side| SETTLING_LABELS.map(|label| (side, label))) {
@@ -169,9 +169,9 @@ impl Routed {
             let applies =
                 column(side.other(), Label::Bucket).map_or(lit(true), |other| Arc::new(IsNullExpr::new(other)));
             // One copy with a match decides. That there is none takes them all.
-            reports.push(match Leftovers::of(join_type, side) {
-                Some(Leftovers::Matched) => Report { applies, ticket: id, quorum: lit(1u32) },
-                Some(Leftovers::Marked) => {
+            reports.push(match UnpairedRows::of(join_type, side) {
+                Some(UnpairedRows::Matched) => Report { applies, ticket: id, quorum: lit(1u32) },
+                Some(UnpairedRows::Marked) => {
                     let mark = column_at(&schema, schema.fields().len() - 1);
                     let either =
                         |marked, unmarked| CaseExpr::try_new(None, vec![(Arc::clone(&mark), marked)], Some(unmarked));

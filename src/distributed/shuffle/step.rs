@@ -16,7 +16,7 @@ use datafusion::physical_plan::{
 use datafusion_distributed::DistributedTaskContext;
 use futures::stream::BoxStream;
 
-use crate::operators::batches::outlet::finish;
+use crate::operators::batches::sender::finish;
 use crate::operators::batches::source::boxed;
 use crate::operators::details::Details;
 use crate::plan::Plan;

@@ -1,5 +1,5 @@
 //! How batches enter and leave a node.
 
-pub mod outlet;
-pub mod pacer;
+pub mod sender;
 pub mod source;
+pub mod yield_timer;

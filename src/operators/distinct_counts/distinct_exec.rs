@@ -14,14 +14,14 @@ use datafusion::physical_plan::{
 };
 
 use super::whole_inputs::fold_whole;
-use crate::operators::batches::outlet::{Outlet, finish};
+use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::batches::source::{plan_of, replay, slices, stream_of};
 use crate::operators::details::Details;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::fusion::Fusion;
 use crate::operators::join::plan::spec::JoinSpec;
-use crate::operators::join::read::load::Load;
+use crate::operators::join::read::chunk::Chunk;
 use crate::operators::resources::metrics::JoinMetrics;
 use crate::operators::resources::offload::offload;
 use crate::plan::Plan;
@@ -105,9 +105,9 @@ impl ExecutionPlan for DistinctExec {
             ..JoinContext::of(&spec.join, task, JoinMetrics::new(&self.metrics, 0))
         });
         let baseline = context.metrics.baseline.clone();
-        let batches = Outlet::stream(self.schema(), context.batch_size(), |mut outlet| async move {
+        let batches = BatchSender::stream(self.schema(), context.batch_size(), |mut sender| async move {
             let plan = plan_for_rows(spec, inputs, &context).await?;
-            outlet.forward(execute_stream(plan, Arc::clone(&context.task))?).await
+            sender.forward(execute_stream(plan, Arc::clone(&context.task))?).await
         });
         Ok(finish(batches, None, baseline))
     }
@@ -120,7 +120,7 @@ impl ExecutionPlan for DistinctExec {
 /// Reads the inputs, and returns the plan that is left to run.
 async fn plan_for_rows(spec: Arc<DistinctCounts>, inputs: Sides<Plan>, context: &Arc<JoinContext>) -> Result<Plan> {
     let open = |side: Side| execute_stream(Arc::clone(&inputs[side]), Arc::clone(&context.task));
-    let read = async |side: Side| Load::read(context, side, open(side)?, context.build_memory(1)).await;
+    let read = async |side: Side| Chunk::read(context, side, open(side)?, context.build_memory(1)).await;
     let ((left, left_rest), (right, right_rest)) = (read(Side::Left).await?, read(Side::Right).await?);
     let batches = Sides { left: left.batches, right: right.batches };
     if left_rest.is_none() && right_rest.is_none() {

@@ -9,18 +9,18 @@ use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 
-use crate::algorithm::aggregate::classes::Classes;
 use crate::algorithm::aggregate::distinct::{count_distinct, unite};
+use crate::algorithm::aggregate::group_by_ids::GroupByIds;
 use crate::algorithm::encode::types::value_type;
-use crate::algorithm::join::probes::Probes;
 use crate::algorithm::parallel::threads::Threads;
-use crate::algorithm::prefilter::{Extent, Selection};
-use crate::condition::parts::Care;
+use crate::algorithm::prefilter::{BoundingBox, Selection};
+use crate::algorithm::probe::probes::Probes;
+use crate::condition::decomposed::KeyUse;
 use crate::operators::join::build::indexed::IndexRequest;
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::read::build_chunk::BuildChunk;
 use crate::operators::join::read::encoders::KeyValues;
 use crate::operators::join::read::keyed_batch::KeyedBatch;
-use crate::operators::join::read::left::KeyedLeft;
 use crate::operators::resources::metrics::Phase;
 use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::aggregates::measure::Function;
@@ -43,11 +43,11 @@ pub fn fold_whole(
     batches[probing] = vec![concat_batches(&context.inputs[probing], &batches[probing])?];
     let request = metrics.time(Phase::Prefilter, || index_request(context, counted, &batches, cache, threads))?;
     let Some(request) = request else { return Ok(None) };
-    let (KeyedBatch { batch, keys, .. }, alternative) = (request.probing[0].clone(), &request.alternative);
-    let reach = request.extent.reach(&alternative.indexing(counted), alternative.keys[probing].len());
+    let (KeyedBatch { batch, keys, .. }, disjunct) = (request.probing[0].clone(), &request.disjunct);
+    let matching = request.bounding_box.matching_box(&disjunct.indexing(counted), disjunct.keys[probing].len());
     let indexed = request.run(threads)?;
-    let rows = Selection::within(&keys, &reach).rows();
-    let runs = metrics.search(|effort| Probes::new(&indexed.index, &keys, rows, effort).into_runs(&indexed.index));
+    let rows = Selection::within(&keys, &matching).rows();
+    let runs = metrics.search(|stats| Probes::new(&indexed.index, &keys, rows, stats).into_runs(&indexed.index));
 
     metrics.time(Phase::Probe, || {
         let (own, other) = (Columns::of(&batch), &indexed.rows.columns);
@@ -67,7 +67,8 @@ pub fn fold_whole(
             }
         }
         let matched = BooleanBuffer::collect_bool(own.rows(), |row| folded.counts[row] > 0);
-        let padded = context.leftovers(probing).map(|_| aggregate.unmatched(probing, &batch, &matched)).transpose()?;
+        let padded =
+            context.unpaired_rows(probing).map(|_| aggregate.unmatched(probing, &batch, &matched)).transpose()?;
         Ok(Some([aggregate.matched(probing, &own, folded, &[])?].into_iter().chain(padded).collect()))
     })
 }
@@ -81,32 +82,33 @@ fn index_request(
     threads: &Threads,
 ) -> Result<Option<IndexRequest>> {
     let condition = &context.condition;
-    let left = KeyedLeft::new(condition, &condition.alternatives(Care::Trusting)[0], &batches.left, threads)?;
-    let Some(KeyedLeft { alternative, batches: left, encoders, .. }) = left else { return Ok(None) };
+    let left = BuildChunk::new(condition, &condition.disjuncts(KeyUse::Exact)[0], &batches.left, threads)?;
+    let Some(BuildChunk { disjunct, batches: left, encoders, .. }) = left else { return Ok(None) };
     let with_keys = |batch: &RecordBatch| -> Result<_> {
-        let values = KeyValues::new(condition, &alternative, Side::Right, batch)?;
+        let values = KeyValues::new(condition, &disjunct, Side::Right, batch)?;
         let keyed = KeyedBatch { batch: batch.clone(), keys: encoders.encode(&values)?, first_row: 0 };
-        Ok((!alternative.needs_tame_rows || !values.has_wild_rows()).then_some(keyed))
+        Ok((!disjunct.needs_exact_keys || !values.has_inexact_keys()).then_some(keyed))
     };
     let Some(right) = threads.map(&batches.right, with_keys)?.into_iter().collect::<Result<Option<Arc<[_]>>>>()? else {
         return Ok(None);
     };
     let keyed = Sides { left, right };
     let (batches, probing) = (Arc::clone(&keyed[side]), Arc::clone(&keyed[side.other()]));
-    let empty = Extent::empty(alternative.keys[side].len());
-    let extent = batches.iter().fold(empty, |extent, keyed| extent.union(&Extent::of(&keyed.keys)));
-    let has_rows = batches.iter().any(|keyed| Selection::within(&keyed.keys, &extent).count() > 0);
+    let empty = BoundingBox::empty(disjunct.keys[side].len());
+    let bounding_box =
+        batches.iter().fold(empty, |bounding_box, keyed| bounding_box.union(&BoundingBox::of(&keyed.keys)));
+    let has_rows = batches.iter().any(|keyed| Selection::within(&keyed.keys, &bounding_box).count() > 0);
     let (context, groups) = (Arc::clone(context), encoders.groups());
-    Ok(has_rows.then_some(IndexRequest { context, alternative, side, batches, probing, groups, extent, cache }))
+    Ok(has_rows.then_some(IndexRequest { context, disjunct, side, batches, probing, groups, bounding_box, cache }))
 }
 
 /// `None` if there is a -0.0 or a NaN, which DataFusion tells apart in some plans and not in others.
-fn classes(columns: &[ArrayRef], rows: usize, threads: &Threads) -> Result<Option<Classes>> {
+fn classes(columns: &[ArrayRef], rows: usize, threads: &Threads) -> Result<Option<GroupByIds>> {
     for floats in columns.iter().filter(|column| value_type(column.data_type()).is_floating()) {
         let is_odd = |value: f64| value.is_nan() || (value == 0.0 && value.is_sign_negative());
         if cast(floats, &DataType::Float64)?.as_primitive::<Float64Type>().iter().flatten().any(is_odd) {
             return Ok(None);
         }
     }
-    Ok(Classes::new(columns, rows, usize::MAX, threads)?)
+    Ok(GroupByIds::new(columns, rows, usize::MAX, threads)?)
 }

@@ -19,8 +19,9 @@ use datafusion::physical_plan::{
 use super::clock::Clock;
 use super::intake::{Intake, Timing};
 use super::steps::Steps;
-use crate::condition::parts::Condition;
-use crate::operators::batches::outlet::{Outlet, finish};
+use crate::column_mapping::ColumnMapping;
+use crate::condition::decomposed::Condition;
+use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::details::Details;
 use crate::operators::join::context::JoinContext;
 use crate::operators::resources::metrics::JoinMetrics;
@@ -31,7 +32,6 @@ use crate::operators::streams::progress::{Floor, Progress};
 use crate::operators::streams::rising::rising;
 use crate::operators::streams::watermark_exec::WatermarkExec;
 use crate::plan::Plan;
-use crate::shape::Shape;
 use crate::side::{Side, Sides};
 
 #[derive(Debug)]
@@ -39,7 +39,7 @@ pub struct IntervalJoin {
     pub clocks: Sides<Clock>,
     pub condition: Arc<Condition>,
     pub join_type: JoinType,
-    pub shape: Shape,
+    pub mapping: ColumnMapping,
 }
 
 /// Emits a match once both its rows are in, and holds a row only until the other stream has passed it.
@@ -56,7 +56,7 @@ pub struct IntervalJoinExec {
 impl IntervalJoinExec {
     pub fn new(inputs: Sides<Plan>, spec: Arc<IntervalJoin>) -> Self {
         let properties = PlanProperties::new(
-            EquivalenceProperties::new(Arc::clone(&spec.shape.schema)),
+            EquivalenceProperties::new(Arc::clone(&spec.mapping.schema)),
             Partitioning::UnknownPartitioning(1),
             EmissionType::Incremental,
             Boundedness::Unbounded { requires_infinite_memory: false },
@@ -90,7 +90,7 @@ pub fn timing_of(plan: &Plan, column: &PhysicalExprRef) -> Option<(Timing, bool)
             return Some((Timing::Reported(reporter.floor_of(&formula)?), reporter.order.options.descending));
         }
         if let Some(join) = origin.downcast_ref::<IntervalJoinExec>() {
-            let source = &join.spec.shape.columns[source.index()];
+            let source = &join.spec.mapping.columns[source.index()];
             let clock = &join.spec.clocks[Side::of(source.side)?];
             let floor =
                 Floor::new(&join.floors[clock.side], &formula).filter(|_| clock.column.index() == source.index)?;
@@ -146,7 +146,7 @@ impl ExecutionPlan for IntervalJoinExec {
     }
 
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let IntervalJoin { clocks, condition, join_type, shape } = self.spec.as_ref();
+        let IntervalJoin { clocks, condition, join_type, mapping } = self.spec.as_ref();
         let intakes = Sides::try_from_fn(|side| -> Result<_> {
             let (input, column) = (&self.inputs[side], self.clock_column(side));
             let lost = || internal_datafusion_err!("an interval join's input has lost its order of {column}");
@@ -156,10 +156,10 @@ impl ExecutionPlan for IntervalJoinExec {
         })?;
         let (inputs, metrics) = (Sides::from_fn(|side| self.inputs[side].schema()), JoinMetrics::new(&self.metrics, 0));
         let context =
-            Arc::new(JoinContext::new(Arc::clone(condition), *join_type, inputs, shape.clone(), task, metrics));
+            Arc::new(JoinContext::new(Arc::clone(condition), *join_type, inputs, mapping.clone(), task, metrics));
         let (batch_size, baseline) = (context.batch_size(), context.metrics.baseline.clone());
         let steps = Steps { context, intakes, held: Sides::default(), floors: self.floors.clone() };
-        Ok(finish(Outlet::stream(self.schema(), batch_size, |outlet| steps.run(outlet)), None, baseline))
+        Ok(finish(BatchSender::stream(self.schema(), batch_size, |sender| steps.run(sender)), None, baseline))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

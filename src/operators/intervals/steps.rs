@@ -11,16 +11,16 @@ use datafusion::execution::memory_pool::MemoryConsumer;
 
 use super::held::Held;
 use super::intake::{Intake, Portion};
-use crate::operators::batches::outlet::Outlet;
+use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::stream_of;
 use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::probe::load_joiner::{Joined, LoadJoiner};
-use crate::operators::join::read::load::Load;
-use crate::operators::join::read::right::RightReader;
+use crate::operators::join::probe::chunk_joiner::{ChunkJoiner, Joined};
+use crate::operators::join::read::chunk::Chunk;
+use crate::operators::join::read::probe_reader::ProbeReader;
 use crate::operators::resources::metrics::Phase;
 use crate::operators::streams::progress::Progress;
-use crate::output::leftovers::asks_existence;
+use crate::output::unpaired_rows::asks_existence;
 use crate::side::{Side, Sides};
 
 /// A step takes up to this many new rows of a side, or half as many as are held, since it passes over those.
@@ -35,23 +35,23 @@ pub struct Steps {
 }
 
 impl Steps {
-    pub async fn run(mut self, mut outlet: Outlet) -> Result<()> {
+    pub async fn run(mut self, mut sender: BatchSender) -> Result<()> {
         let context = Arc::clone(&self.context);
         let reservation = MemoryConsumer::new("PrefapJoinInterval").register(context.task.memory_pool());
-        let most_bytes = context.right_memory().ceiling().unwrap_or(usize::MAX) / 2;
+        let most_bytes = context.probe_memory().ceiling().unwrap_or(usize::MAX) / 2;
         while Side::BOTH.into_iter().any(|side| !self.intakes[side].has_ended()) {
             let mut arrived = poll_fn(|waker| self.poll_rows(waker, most_bytes)).await;
             for side in Side::BOTH {
                 let mut new = Held::of(std::mem::take(&mut arrived[side]))?;
-                join(&context, Sides::with(side, &mut new, &mut self.held[side.other()]), &mut outlet).await?;
+                join(&context, Sides::with(side, &mut new, &mut self.held[side.other()]), &mut sender).await?;
                 self.held[side].append(new)?;
             }
             for side in Side::BOTH {
                 for (rows, marks) in context.metrics.time(Phase::Prefilter, || self.remove_done(side))? {
-                    context.send_leftovers(side, &rows, &marks, &mut outlet).await?;
+                    context.send_unpaired(side, &rows, &marks, &mut sender).await?;
                 }
             }
-            outlet.flush().await?;
+            sender.flush().await?;
             Side::BOTH.into_iter().find_map(|side| self.intakes[side].error.take()).map_or(Ok(()), Err)?;
 
             for side in Side::BOTH {
@@ -61,7 +61,7 @@ impl Steps {
             let fits = reservation.try_resize(self.held.left.memory_size() + self.held.right.memory_size());
             fits.map_err(|error| error.context("the rows within the band of an interval join do not fit in memory"))?;
             context.metrics.probe_memory.set_max(reservation.size());
-            outlet.yield_if_due().await;
+            sender.yield_if_due().await;
         }
         Ok(())
     }
@@ -98,7 +98,11 @@ impl Steps {
 }
 
 /// Emits the pairs, and sets the marks that the join type asks for.
-async fn join(context: &Arc<JoinContext>, Sides { left, right }: Sides<&mut Held>, outlet: &mut Outlet) -> Result<()> {
+async fn join(
+    context: &Arc<JoinContext>,
+    Sides { left, right }: Sides<&mut Held>,
+    sender: &mut BatchSender,
+) -> Result<()> {
     let mark = |marks: &mut &mut [bool], found: &[bool]| {
         let own = marks.split_off_mut(..found.len()).unwrap_or_default();
         own.iter_mut().zip(found).for_each(|(mark, found)| *mark |= found);
@@ -106,15 +110,15 @@ async fn join(context: &Arc<JoinContext>, Sides { left, right }: Sides<&mut Held
     let mut unread = (right.rows() > 0).then(|| stream_of(&context.inputs.left, left.batches.clone()));
     let mut left_marks = &mut left.marks[..];
     while let Some(batches) = unread {
-        let load;
-        (load, unread) = Load::read(context, Side::Left, batches, context.build_memory(1)).await?;
-        if load.rows == 0 {
+        let chunk;
+        (chunk, unread) = Chunk::read(context, Side::Left, batches, context.build_memory(1)).await?;
+        if chunk.rows == 0 {
             break;
         }
-        let mut joiner = LoadJoiner::new(Arc::clone(context), Arc::new(BuildSide::new(context, load, 1).await?));
-        let mut reader = RightReader::new(context, stream_of(&context.inputs.right, right.batches.clone()));
+        let mut joiner = ChunkJoiner::new(Arc::clone(context), Arc::new(BuildSide::new(context, chunk, 1).await?));
+        let mut reader = ProbeReader::new(context, stream_of(&context.inputs.right, right.batches.clone()));
         let mut right_marks = &mut right.marks[..];
-        while let Some(Joined { marks, .. }) = joiner.join_next(&mut reader, outlet).await? {
+        while let Some(Joined { marks, .. }) = joiner.join_next(&mut reader, sender).await? {
             mark(&mut right_marks, &marks);
         }
         mark(&mut left_marks, &joiner.finish().await);

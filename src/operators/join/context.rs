@@ -10,21 +10,21 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlanProperties;
 use futures::TryStreamExt;
 
-use super::plan::best::Best;
 use super::plan::kept_order::KeptOrder;
 use super::plan::spec::JoinSpec;
-use crate::algorithm::join::search::Wanted;
+use super::plan::top_k::TopK;
 use crate::algorithm::parallel::threads::Threads;
-use crate::condition::alternative::Alternative;
-use crate::condition::parts::{Care, Condition};
-use crate::operators::batches::outlet::Outlet;
+use crate::algorithm::probe::search::Wanted;
+use crate::column_mapping::ColumnMapping;
+use crate::condition::decomposed::{Condition, KeyUse};
+use crate::condition::disjunct::Disjunct;
+use crate::operators::batches::sender::BatchSender;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::{JoinMetrics, Phase};
 use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::aggregates::totals::{Folded, IndexedMeasures};
 use crate::output::columns::Columns;
-use crate::output::leftovers::{Leftovers, asks_existence};
-use crate::shape::Shape;
+use crate::output::unpaired_rows::{UnpairedRows, asks_existence};
 use crate::side::{Side, Sides};
 
 #[derive(Debug, Clone)]
@@ -32,11 +32,11 @@ pub struct JoinContext {
     pub condition: Arc<Condition>,
     pub join_type: JoinType,
     pub inputs: Sides<SchemaRef>,
-    pub output: Shape,
+    pub output: ColumnMapping,
     /// The aggregate to emit instead of pairs.
     pub aggregate: Option<Arc<FusedAggregate>>,
     /// Which matches of each right row to emit, if not all.
-    pub best: Option<Arc<Best>>,
+    pub top_k: Option<Arc<TopK>>,
     pub task: Arc<TaskContext>,
     pub metrics: JoinMetrics,
     /// The number of output partitions.
@@ -47,9 +47,9 @@ pub struct JoinContext {
     pub busy: usize,
     pub kept_order: KeptOrder,
     /// The most right rows to gather before joining them.
-    pub load_limit: usize,
+    pub chunk_limit: usize,
     /// Whether the right side never ends, so that no result may be held back.
-    pub endless: bool,
+    pub probe_is_unbounded: bool,
 }
 
 impl JoinContext {
@@ -58,7 +58,7 @@ impl JoinContext {
         condition: Arc<Condition>,
         join_type: JoinType,
         inputs: Sides<SchemaRef>,
-        output: Shape,
+        output: ColumnMapping,
         task: Arc<TaskContext>,
         metrics: JoinMetrics,
     ) -> Self {
@@ -68,15 +68,15 @@ impl JoinContext {
             inputs,
             output,
             aggregate: None,
-            best: None,
+            top_k: None,
             task,
             metrics,
             partitions: 1,
             sharing: 1,
             busy: 1,
             kept_order: KeptOrder::None,
-            load_limit: usize::MAX,
-            endless: false,
+            chunk_limit: usize::MAX,
+            probe_is_unbounded: false,
         }
     }
 
@@ -84,15 +84,15 @@ impl JoinContext {
     pub fn of(spec: &JoinSpec, task: Arc<TaskContext>, metrics: JoinMetrics) -> Self {
         Self {
             aggregate: spec.fusion.as_ref().map(|fusion| Arc::clone(&fusion.aggregate)),
-            best: spec.best.clone(),
+            top_k: spec.top_k.clone(),
             kept_order: spec.kept_order,
-            load_limit: spec.load_limit,
-            endless: spec.input(Side::Right).boundedness().is_unbounded(),
+            chunk_limit: spec.chunk_limit,
+            probe_is_unbounded: spec.input(Side::Right).boundedness().is_unbounded(),
             ..Self::new(
                 Arc::clone(&spec.condition),
                 spec.join_type(),
                 spec.input_schemas(),
-                spec.stock.shape(),
+                spec.stock.mapping(),
                 task,
                 metrics,
             )
@@ -101,7 +101,7 @@ impl JoinContext {
 
     /// Whether the hash join may run instead. It emits every match, and waits to fill its batches.
     pub fn may_hand_over(&self) -> bool {
-        self.best.is_none() && !self.endless
+        self.top_k.is_none() && !self.probe_is_unbounded
     }
 
     pub fn batch_size(&self) -> usize {
@@ -131,13 +131,13 @@ impl JoinContext {
     }
 
     /// The loads of all partitions get a quarter of the pool.
-    pub fn right_memory(&self) -> Memory {
+    pub fn probe_memory(&self) -> Memory {
         let share = 0.25 / self.partitions as f64;
         Memory::new("PrefapJoinProbe", self.task.memory_pool(), share, self.metrics.probe_memory.clone())
     }
 
     /// For best matches, right rows that are read ahead and summaries of spilled pieces each get an eighth of the pool.
-    pub fn shortlist_memory(&self) -> Memory {
+    pub fn top_k_memory(&self) -> Memory {
         let share = 0.125 * self.sharing as f64 / self.partitions as f64;
         Memory::new("PrefapJoinBuild", self.task.memory_pool(), share, self.metrics.build_memory.clone())
     }
@@ -147,21 +147,21 @@ impl JoinContext {
         Self { sharing: 1, busy: 1, ..self.clone() }
     }
 
-    pub fn leftovers(&self, side: Side) -> Option<Leftovers> {
-        Leftovers::of(self.join_type, side)
+    pub fn unpaired_rows(&self, side: Side) -> Option<UnpairedRows> {
+        UnpairedRows::of(self.join_type, side)
     }
 
     /// The aggregate, if it takes in all matches, and not just those that are swept.
     pub fn folded(&self) -> Option<&FusedAggregate> {
-        self.aggregate.as_deref().filter(|aggregate| !aggregate.has_classes)
+        self.aggregate.as_deref().filter(|aggregate| !aggregate.groups_by_both_sides)
     }
 
     pub fn emits_pairs(&self) -> bool {
         !asks_existence(self.join_type) && self.folded().is_none()
     }
 
-    pub fn emits_pairs_of(&self, alternative: &Alternative) -> bool {
-        self.emits_pairs() && !alternative.only_marks
+    pub fn emits_pairs_of(&self, disjunct: &Disjunct) -> bool {
+        self.emits_pairs() && !disjunct.only_marks
     }
 
     /// Whether the right rows have to probe one after another. Rows that stand alone are in order anyway.
@@ -171,66 +171,66 @@ impl JoinContext {
 
     /// Whether rows of `side` that are put in index order have to remember their place in the input.
     pub fn needs_origins(&self, side: Side) -> bool {
-        self.leftovers(side).is_some() || (side == Side::Left && self.kept_order == KeptOrder::RightThenLeft)
+        self.unpaired_rows(side).is_some() || (side == Side::Left && self.kept_order == KeptOrder::RightThenLeft)
     }
 
     /// The side whose rows each need just one answer, which only probes get.
-    pub fn asking_side(&self, alternative: &Alternative) -> Option<Side> {
-        if self.best.is_some() {
+    pub fn asking_side(&self, disjunct: &Disjunct) -> Option<Side> {
+        if self.top_k.is_some() {
             return Some(Side::Right);
         }
-        let by_first_match = || Side::BOTH.into_iter().find(|&side| self.needs_one_match(alternative, side));
+        let by_first_match = || Side::BOTH.into_iter().find(|&side| self.needs_one_match(disjunct, side));
         self.folded().map_or_else(by_first_match, |aggregate| aggregate.probing)
     }
 
     /// Whether a row of `probing` is done with once it has a match.
-    pub fn needs_one_match(&self, alternative: &Alternative, probing: Side) -> bool {
-        (asks_existence(self.join_type) || alternative.only_marks)
-            && self.best.is_none()
-            && self.leftovers(probing).is_some()
+    pub fn needs_one_match(&self, disjunct: &Disjunct, probing: Side) -> bool {
+        (asks_existence(self.join_type) || disjunct.only_marks)
+            && self.top_k.is_none()
+            && self.unpaired_rows(probing).is_some()
     }
 
     /// How many matches of the keys each row of `probing` needs.
-    pub fn wanted(&self, alternative: &Alternative, probing: Side) -> Wanted {
-        let is_enough = self.needs_one_match(alternative, probing) && alternative.residuals.is_empty();
+    pub fn wanted(&self, disjunct: &Disjunct, probing: Side) -> Wanted {
+        let is_enough = self.needs_one_match(disjunct, probing) && disjunct.residuals.is_empty();
         if is_enough { Wanted::Any } else { Wanted::Every }
     }
 
     /// The join that tells which left rows have a match, where the best matches alone do not.
     pub fn for_left_marks(&self) -> Option<Self> {
-        (self.best.is_some() && self.leftovers(Side::Left) == Some(Leftovers::Unmatched)).then(|| Self {
+        (self.top_k.is_some() && self.unpaired_rows(Side::Left) == Some(UnpairedRows::Unmatched)).then(|| Self {
             join_type: JoinType::LeftAnti,
-            best: None,
+            top_k: None,
             ..self.clone()
         })
     }
 
     /// Whether a left row is of no use unless it is among some right row's best matches.
-    pub fn needs_only_the_best(&self) -> bool {
-        self.best.is_some() && self.leftovers(Side::Left).is_none()
+    pub fn needs_only_top_k_rows(&self) -> bool {
+        self.top_k.is_some() && self.unpaired_rows(Side::Left).is_none()
     }
 
     /// DataFusion's join needs less memory, so it may still succeed. It emits every match.
     pub fn hands_over_for_lack_of_disk(&self) -> bool {
         !self.task.runtime_env().disk_manager.tmp_files_enabled()
-            && self.best.as_ref().is_none_or(|best| !best.is_final)
+            && self.top_k.as_ref().is_none_or(|top_k| !top_k.is_final)
     }
 
     /// Whether an aggregate may have to sweep, which costs a pass over the index each time.
     pub fn may_sweep(&self) -> bool {
-        let is_scattered = |own: &Arc<Alternative>| own.inequalities.len() > 1 || !own.residuals.is_empty();
+        let is_scattered = |own: &Arc<Disjunct>| own.inequalities.len() > 1 || !own.residuals.is_empty();
         self.aggregate.as_ref().is_some_and(|aggregate| {
-            aggregate.has_classes || self.condition.alternatives(Care::Trusting).iter().any(is_scattered)
+            aggregate.groups_by_both_sides || self.condition.disjuncts(KeyUse::Exact).iter().any(is_scattered)
         })
     }
 
     /// The columns of `side` that are read once a pair is found.
-    pub fn carried_columns(&self, alternative: &Alternative, side: Side) -> Vec<usize> {
+    pub fn carried_columns(&self, disjunct: &Disjunct, side: Side) -> Vec<usize> {
         let fused = self.aggregate.iter().flat_map(|aggregate| aggregate.expressions());
-        let shapes =
-            alternative.residuals.iter().map(|residual| &residual.row).chain(fused).map(|expression| &expression.shape);
-        let shapes = shapes.chain(Some(&self.output).filter(|_| self.emits_pairs_of(alternative)));
-        let mut columns: Vec<usize> = shapes.flat_map(|shape| shape.columns_of(side)).collect();
+        let mappings =
+            disjunct.residuals.iter().map(|residual| &residual.row).chain(fused).map(|expression| &expression.mapping);
+        let mappings = mappings.chain(Some(&self.output).filter(|_| self.emits_pairs_of(disjunct)));
+        let mut columns: Vec<usize> = mappings.flat_map(|mapping| mapping.columns_of(side)).collect();
         columns.sort_unstable();
         columns.dedup();
         columns
@@ -249,43 +249,43 @@ impl JoinContext {
         columns: &Columns,
         folded: Folded,
         class: &[ArrayRef],
-        outlet: &mut Outlet,
+        sender: &mut BatchSender,
     ) -> Result<()> {
         let Some(aggregate) = &self.aggregate else { return Ok(()) };
-        outlet.send_past(self.metrics.time(Phase::Output, || aggregate.matched(side, columns, folded, class))?).await
+        sender.send_past(self.metrics.time(Phase::Output, || aggregate.matched(side, columns, folded, class))?).await
     }
 
-    /// `send_leftovers` for each of `batches`.
-    pub async fn send_all_leftovers(
+    /// `send_unpaired` for each of `batches`.
+    pub async fn send_all_unpaired(
         &self,
         side: Side,
         mut batches: SendableRecordBatchStream,
         matched: &BooleanBuffer,
-        outlet: &mut Outlet,
+        sender: &mut BatchSender,
     ) -> Result<()> {
         let mut first_row = 0;
         while let Some(batch) = batches.try_next().await? {
-            self.send_leftovers(side, &batch, &matched.slice(first_row, batch.num_rows()), outlet).await?;
+            self.send_unpaired(side, &batch, &matched.slice(first_row, batch.num_rows()), sender).await?;
             first_row += batch.num_rows();
         }
         Ok(())
     }
 
     /// Emits the rows of `batch` that the join type wants, given which of them matched.
-    pub async fn send_leftovers(
+    pub async fn send_unpaired(
         &self,
         side: Side,
         batch: &RecordBatch,
         matched: &BooleanBuffer,
-        outlet: &mut Outlet,
+        sender: &mut BatchSender,
     ) -> Result<()> {
-        let Some(leftovers) = self.leftovers(side) else { return Ok(()) };
+        let Some(unpaired_rows) = self.unpaired_rows(side) else { return Ok(()) };
         let rows = self.metrics.time(Phase::Output, || match self.folded() {
             Some(aggregate) => aggregate.unmatched(side, batch, matched),
-            None => leftovers.select(&self.output, side, batch, matched),
+            None => unpaired_rows.select(&self.output, side, batch, matched),
         })?;
-        outlet.send(rows).await?;
-        outlet.yield_if_due().await;
+        sender.send(rows).await?;
+        sender.yield_if_due().await;
         Ok(())
     }
 }

@@ -65,9 +65,11 @@ impl PrefapJoinExec {
         if self.spec.fusion.is_some() || (self.spec.published.is_some() && args.partition().is_some()) {
             return Ok(Arc::new(Statistics::new_unknown(&self.schema())));
         }
-        if let Some(best) = &self.spec.best {
-            let rows =
-                inputs[Side::Right as usize].num_rows.to_inexact().map(|rows| rows.saturating_mul(best.count as usize));
+        if let Some(top_k) = &self.spec.top_k {
+            let rows = inputs[Side::Right as usize]
+                .num_rows
+                .to_inexact()
+                .map(|rows| rows.saturating_mul(top_k.count as usize));
             return Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)));
         }
         let statistics = self.spec.stock.plan().statistics_from_inputs(inputs, args)?;
@@ -140,7 +142,7 @@ impl ExecutionPlan for PrefapJoinExec {
         let filters = self.spec.input_filters.left.iter().chain(&self.spec.input_filters.right);
         let fused =
             self.spec.fusion.iter().flat_map(|fusion| fusion.aggregate.expressions()).map(|row| &row.expression);
-        let order = self.spec.best.iter().flat_map(|best| &best.order).map(|key| &key.expr);
+        let order = self.spec.top_k.iter().flat_map(|top_k| &top_k.order).map(|key| &key.expr);
         let bounds: Vec<_> = self.spec.bounds.iter().map(Bound::expression).collect();
         let own = apply_expression_roots(bounds.iter().chain(filters).chain(fused).chain(order), visit)?;
         own.visit_sibling(|| self.spec.stock.plan().apply_expressions(visit))

@@ -10,14 +10,14 @@
 
 pub mod build;
 pub mod context;
+pub mod cost_model;
 pub mod emit;
 pub mod exec;
-pub mod hand_over;
-pub mod method;
+pub mod hash_join_fallback;
 pub mod plan;
 pub mod probe;
 pub mod read;
-pub mod shortlist;
 pub mod spill;
 pub mod start;
 pub mod strategies;
+pub mod top_k_pruning;

@@ -14,21 +14,21 @@ use parking_lot::Mutex;
 
 use super::build::build_side::BuildSide;
 use super::context::JoinContext;
-use super::hand_over::read_for_hash_join;
-use super::method::{hash_join_beats_index, rows_before_shortlist, rows_to_gather};
-use super::plan::bounds::Publisher;
+use super::cost_model::{hash_join_beats_index, rows_before_top_k_pruning, rows_to_gather};
+use super::hash_join_fallback::read_for_hash_join;
+use super::plan::bounds::SharedBounds;
 use super::plan::kept_order::KeptOrder;
 use super::plan::spec::JoinSpec;
 use super::probe::in_memory::InMemoryJoin;
 use super::read::ahead::ReadAhead;
-use super::read::gathering::Gathering;
-use super::read::load::Load;
-use super::shortlist::shortlist;
+use super::read::chunk::Chunk;
+use super::read::probe_coalescer::ProbeCoalescer;
 use super::spill::numbering::{join_in_order, numbered_context};
 use super::spill::row_numbers::numbered;
 use super::spill::spilled::SpilledJoin;
-use super::strategies::CutInputs;
-use crate::operators::batches::outlet::{Outlet, finish};
+use super::strategies::PartitionedInputs;
+use super::top_k_pruning::prune_to_top_k;
+use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::batches::source::{boxed, estimated_rows, ordered_plan_of, plan_of};
 use crate::operators::partitions::shared::{PerExecution, SharedWork};
 use crate::operators::partitions::stragglers::Stragglers;
@@ -45,18 +45,18 @@ pub struct Starter {
 }
 
 struct Execution {
-    publisher: Arc<Publisher>,
+    shared_bounds: Arc<SharedBounds>,
     /// Unused in partitioned mode, where each partition has a left side of its own.
-    left: OnceLock<SharedWork<HeldLeft>>,
-    gathering: Arc<Gathering>,
+    left: OnceLock<SharedWork<BuildState>>,
+    coalescer: Arc<ProbeCoalescer>,
     read_ahead: Arc<ReadAhead>,
 }
 
-enum HeldLeft {
+enum BuildState {
     InMemory(InMemoryJoin),
     Spilled(Arc<SpilledJoin>),
     /// Together with the right side, for a published algorithm.
-    Published(Box<CutInputs>),
+    Published(Box<PartitionedInputs>),
     /// DataFusion's own join has the rows.
     HandedOver(Arc<dyn ExecutionPlan>),
 }
@@ -77,8 +77,13 @@ impl Starter {
             return internal_err!("PrefapJoinExec needs {left_parts} left partitions, but has {given}");
         }
         let execution = self.execution.claim(partition, partitions, || {
-            let publisher = Arc::new(Publisher::new(spec.bounds.clone(), left_parts)?);
-            Ok(Execution { publisher, left: OnceLock::new(), gathering: Arc::default(), read_ahead: Arc::default() })
+            let shared_bounds = Arc::new(SharedBounds::new(spec.bounds.clone(), left_parts)?);
+            Ok(Execution {
+                shared_bounds,
+                left: OnceLock::new(),
+                coalescer: Arc::default(),
+                read_ahead: Arc::default(),
+            })
         })?;
         let sharing = partitions / left_parts;
         let context = Arc::new(JoinContext {
@@ -94,17 +99,17 @@ impl Starter {
             spec: Arc::clone(spec),
             context,
             partition,
-            publisher: Arc::clone(&execution.publisher),
+            shared_bounds: Arc::clone(&execution.shared_bounds),
             read_ahead: Arc::clone(&execution.read_ahead),
             stragglers: Arc::downgrade(&stragglers),
         };
-        let produce = |outlet| own.produce(execution, outlet);
-        let batches = match spec.fusion.as_ref().filter(|fusion| fusion.aggregate.has_classes) {
+        let produce = |sender| own.produce(execution, sender);
+        let batches = match spec.fusion.as_ref().filter(|fusion| fusion.aggregate.groups_by_both_sides) {
             Some(fusion) => {
                 let aggregate = |pairs| fusion.undo(plan_of(pairs)?)?.execute(0, task);
-                Outlet::stream_through(spec.stock.plan().schema(), batch_size, aggregate, produce)?
+                BatchSender::stream_through(spec.stock.plan().schema(), batch_size, aggregate, produce)?
             }
-            None => Outlet::stream(Arc::clone(properties.eq_properties.schema()), batch_size, produce),
+            None => BatchSender::stream(Arc::clone(properties.eq_properties.schema()), batch_size, produce),
         };
         Ok(finish(stragglers.attend(batches), spec.fetch, baseline))
     }
@@ -130,18 +135,18 @@ struct OutputPartition {
     spec: Arc<JoinSpec>,
     context: Arc<JoinContext>,
     partition: usize,
-    publisher: Arc<Publisher>,
+    shared_bounds: Arc<SharedBounds>,
     read_ahead: Arc<ReadAhead>,
     stragglers: Weak<Stragglers>,
 }
 
 impl OutputPartition {
-    async fn produce(self, execution: Arc<Execution>, mut outlet: Outlet) -> Result<()> {
+    async fn produce(self, execution: Arc<Execution>, mut sender: BatchSender) -> Result<()> {
         let context = &self.context;
         if context.kept_order != KeptOrder::None {
-            outlet.keep_order();
+            sender.keep_order();
         }
-        let gatherer = execution.gathering.enter();
+        let handle = execution.coalescer.enter();
         let prepare = || SharedWork::new(self.clone().prepare_left());
         let left = match self.spec.stock.is_partitioned() {
             true => prepare().result().await?,
@@ -150,26 +155,24 @@ impl OutputPartition {
         // The right side starts only now, so that its scans see the bounds.
         let right = || self.read_ahead.take(self.partition).map_or_else(|| self.open(Side::Right), Ok);
         match left.as_ref() {
-            HeldLeft::InMemory(left) => {
+            BuildState::InMemory(left) => {
                 let right = match rows_to_gather(context, left.rows()) {
-                    Some(rows) => {
-                        gatherer.gather(context, right()?, rows, estimated_rows(self.spec.input(Side::Right)))
-                    }
+                    Some(rows) => handle.gather(context, right()?, rows, estimated_rows(self.spec.input(Side::Right))),
                     None => right()?,
                 };
-                left.join(context, right, &mut outlet).await?;
+                left.join(context, right, &mut sender).await?;
             }
-            HeldLeft::Spilled(left) if context.kept_order != KeptOrder::None => {
-                join_in_order(left, context, right()?, &mut outlet).await?;
+            BuildState::Spilled(left) if context.kept_order != KeptOrder::None => {
+                join_in_order(left, context, right()?, &mut sender).await?;
             }
-            HeldLeft::Spilled(left) => left.join(context, right()?, &mut outlet).await?,
-            HeldLeft::Published(inputs) => inputs.join(context, self.partition, &mut outlet).await?,
-            HeldLeft::HandedOver(join) => {
+            BuildState::Spilled(left) => left.join(context, right()?, &mut sender).await?,
+            BuildState::Published(inputs) => inputs.join(context, self.partition, &mut sender).await?,
+            BuildState::HandedOver(join) => {
                 let partition = if self.spec.stock.is_partitioned() { 0 } else { self.partition };
-                outlet.forward(join.execute(partition, Arc::clone(&context.task))?).await?;
+                sender.forward(join.execute(partition, Arc::clone(&context.task))?).await?;
             }
         }
-        outlet.flush().await
+        sender.flush().await
     }
 
     fn open(&self, side: Side) -> Result<SendableRecordBatchStream> {
@@ -190,76 +193,78 @@ impl OutputPartition {
         Ok(boxed(input.schema(), input.map(move |batch| batch.and_then(&prefilter))))
     }
 
-    async fn prepare_left(self) -> Result<HeldLeft> {
+    async fn prepare_left(self) -> Result<BuildState> {
         let context = &self.context;
         if let Some(published) = self.spec.published {
             let right = execute_stream(Arc::clone(self.spec.input(Side::Right)), Arc::clone(&context.task))?;
-            let inputs = CutInputs::new(context, published.parameters, Sides { left: self.open(Side::Left)?, right });
-            return Ok(HeldLeft::Published(Box::new(inputs.await?)));
+            let inputs =
+                PartitionedInputs::new(context, published.parameters, Sides { left: self.open(Side::Left)?, right });
+            return Ok(BuildState::Published(Box::new(inputs.await?)));
         }
-        let extremes = Arc::new(Mutex::new(self.publisher.extremes()));
+        let extremes = Arc::new(Mutex::new(self.shared_bounds.extremes()));
         let observer = Arc::clone(&extremes);
         let observed = self.open(Side::Left)?.inspect_ok(move |batch| observer.lock().observe(batch));
         let input = boxed(Arc::clone(&context.inputs.left), observed);
-        let report = || self.publisher.report(std::mem::replace(&mut *extremes.lock(), self.publisher.extremes()));
+        let report =
+            || self.shared_bounds.report(std::mem::replace(&mut *extremes.lock(), self.shared_bounds.extremes()));
 
-        let (mut load, rest) = self.read_left(input).await?;
+        let (mut chunk, rest) = self.read_left(input).await?;
         let Some(rest) = rest else {
             report()?;
-            if hash_join_beats_index(context, &load)? {
-                return self.hand_over(load.replay(context, None));
+            if hash_join_beats_index(context, &chunk)? {
+                return self.hand_over(chunk.replay(context, None));
             }
-            let build = BuildSide::new(context, load, context.sharing).await?;
-            return Ok(HeldLeft::InMemory(InMemoryJoin::new(context, build)));
+            let build = BuildSide::new(context, chunk, context.sharing).await?;
+            return Ok(BuildState::InMemory(InMemoryJoin::new(context, build)));
         };
         if context.hands_over_for_lack_of_disk() {
-            return self.hand_over(load.replay(context, Some(rest)));
+            return self.hand_over(chunk.replay(context, Some(rest)));
         }
-        let left = match read_for_hash_join(context, &mut load, rest).await? {
-            Some(rest) => self.spill(load.replay(context, Some(rest))).await?,
-            None => self.hand_over(load.replay(context, None))?,
+        let left = match read_for_hash_join(context, &mut chunk, rest).await? {
+            Some(rest) => self.spill(chunk.replay(context, Some(rest))).await?,
+            None => self.hand_over(chunk.replay(context, None))?,
         };
         report()?;
         Ok(left)
     }
 
     /// One load, and what does not fit in it.
-    async fn read_left(&self, input: SendableRecordBatchStream) -> Result<(Load, Option<SendableRecordBatchStream>)> {
+    async fn read_left(&self, input: SendableRecordBatchStream) -> Result<(Chunk, Option<SendableRecordBatchStream>)> {
         let context = &self.context;
-        let load = Load::empty(context.build_memory(context.sharing));
+        let chunk = Chunk::empty(context.build_memory(context.sharing));
         let may_read_ahead =
-            context.needs_only_the_best() && !context.endless && !context.hands_over_for_lack_of_disk();
-        let Some(best) = context.best.as_ref().filter(|_| may_read_ahead) else {
-            return load.read_on(context, Side::Left, input, 0..usize::MAX).await;
+            context.needs_only_top_k_rows() && !context.probe_is_unbounded && !context.hands_over_for_lack_of_disk();
+        let Some(top_k) = context.top_k.as_ref().filter(|_| may_read_ahead) else {
+            return chunk.read_on(context, Side::Left, input, 0..usize::MAX).await;
         };
-        let best_rows =
-            estimated_rows(self.spec.input(Side::Right)).map(|rows| rows.saturating_mul(best.count as usize));
-        let load_rows = rows_before_shortlist(best_rows);
-        let mut read = load.read_on(context, Side::Left, input, 0..load_rows).await?;
+        let top_k_rows =
+            estimated_rows(self.spec.input(Side::Right)).map(|rows| rows.saturating_mul(top_k.count as usize));
+        let chunk_rows = rows_before_top_k_pruning(top_k_rows);
+        let mut read = chunk.read_on(context, Side::Left, input, 0..chunk_rows).await?;
         if read.1.is_some() {
             let right = (0..context.partitions).map(|partition| self.open_partition(Side::Right, partition));
-            let (most_rows, memory) = (read.0.rows / (2 * best.count as usize), context.shortlist_memory());
+            let (most_rows, memory) = (read.0.rows / (2 * top_k.count as usize), context.top_k_memory());
             if let Some(probes) = self.read_ahead.read(right.collect::<Result<_>>()?, most_rows, memory).await? {
-                read = shortlist(context, read, &probes, load_rows).await?;
+                read = prune_to_top_k(context, read, &probes, chunk_rows).await?;
             }
         }
         match read {
-            (load, Some(rest)) => load.read_on(context, Side::Left, rest, 0..usize::MAX).await,
+            (chunk, Some(rest)) => chunk.read_on(context, Side::Left, rest, 0..usize::MAX).await,
             whole => Ok(whole),
         }
     }
 
-    async fn spill(&self, left: SendableRecordBatchStream) -> Result<HeldLeft> {
+    async fn spill(&self, left: SendableRecordBatchStream) -> Result<BuildState> {
         let (context, left) = match self.context.kept_order {
             KeptOrder::None => (Arc::clone(&self.context), left),
             _ => (numbered_context(&self.context), numbered(left)),
         };
         let expected_rows =
             estimated_rows(self.spec.input(Side::Left)).map(|rows| rows / (context.partitions / context.sharing));
-        Ok(HeldLeft::Spilled(Arc::new(SpilledJoin::new(&context, left, expected_rows).await?)))
+        Ok(BuildState::Spilled(Arc::new(SpilledJoin::new(&context, left, expected_rows).await?)))
     }
 
-    fn hand_over(&self, left: SendableRecordBatchStream) -> Result<HeldLeft> {
+    fn hand_over(&self, left: SendableRecordBatchStream) -> Result<BuildState> {
         self.context.metrics.stock_joins.add(1);
         let right = self.spec.input(Side::Right);
         let right = match self.spec.stock.is_partitioned() {
@@ -268,7 +273,7 @@ impl OutputPartition {
             false => Arc::clone(right),
         };
         let join = self.spec.stock.runnable(Sides { left: plan_of(left)?, right })?;
-        Ok(HeldLeft::HandedOver(match &self.spec.fusion {
+        Ok(BuildState::HandedOver(match &self.spec.fusion {
             Some(fusion) if !self.context.emits_pairs() => fusion.undo(join)?,
             _ => join,
         }))

@@ -11,19 +11,19 @@ use datafusion::execution::SendableRecordBatchStream;
 
 use super::context::JoinContext;
 use super::emit::sink::{MarkedColumns, MatchSink};
+use super::read::chunk::Chunk;
 use super::read::encoders::{Encoders, KeyValues};
-use super::read::load::Load;
-use crate::algorithm::cut::permutation::Permutation;
 use crate::algorithm::encode::types::value_type;
-use crate::algorithm::join::matches::Matches;
-use crate::algorithm::join::scan::Scan;
-use crate::algorithm::join::search::Wanted;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::Selection;
-use crate::algorithm::published::{Bucket, CutSide, Input, Parameters};
-use crate::condition::parts::Care;
-use crate::operators::batches::outlet::Outlet;
+use crate::algorithm::probe::matches::Matches;
+use crate::algorithm::probe::scan::Scan;
+use crate::algorithm::probe::search::Wanted;
+use crate::algorithm::published::{Bucket, Input, Parameters, PartitionedSide};
+use crate::algorithm::sort::permutation::Permutation;
+use crate::condition::decomposed::KeyUse;
+use crate::operators::batches::sender::BatchSender;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::offload::offload;
@@ -32,26 +32,26 @@ use crate::output::columns::Columns;
 use crate::side::{Side, Sides};
 
 /// Both sides in bucket order. Each output partition is one of the paper's workers.
-pub struct CutInputs {
+pub struct PartitionedInputs {
     parameters: Parameters,
     /// `None` if an input is empty.
-    sides: Option<Sides<CutInput>>,
+    sides: Option<Sides<PartitionedInput>>,
     _memory: [Memory; 2],
 }
 
-struct CutInput {
+struct PartitionedInput {
     columns: Columns,
     keys: BatchKeys,
     buckets: Vec<Bucket>,
 }
 
-impl CutInputs {
+impl PartitionedInputs {
     pub async fn new(
         context: &Arc<JoinContext>,
         parameters: Parameters,
         inputs: Sides<SendableRecordBatchStream>,
     ) -> Result<Self> {
-        let read = async |side, input| match Load::read(
+        let read = async |side, input| match Chunk::read(
             context,
             side,
             input,
@@ -59,7 +59,7 @@ impl CutInputs {
         )
         .await?
         {
-            (load, None) => Ok(load),
+            (chunk, None) => Ok(chunk),
             _ => {
                 resources_err!("this prefap.strategy holds both inputs in memory, and they do not fit; 'tuned' spills")
             }
@@ -68,16 +68,18 @@ impl CutInputs {
         let (owner, batches) = (Arc::clone(context), Sides { left: left.batches, right: right.batches });
         let sides = offload(left.rows + right.rows, context.threads_for(context.sharing), move |threads| {
             let has_pairs = !batches.left.is_empty() && !batches.right.is_empty();
-            owner.metrics.time(Phase::Cut, || has_pairs.then(|| cut(&owner, parameters, &batches, threads)).transpose())
+            owner
+                .metrics
+                .time(Phase::Partition, || has_pairs.then(|| cut(&owner, parameters, &batches, threads)).transpose())
         });
         Ok(Self { parameters, sides: sides.await?, _memory: [left.memory, right.memory] })
     }
 
     /// Joins the pairs of buckets that fall to `worker`.
-    pub async fn join(&self, context: &JoinContext, worker: usize, outlet: &mut Outlet) -> Result<()> {
+    pub async fn join(&self, context: &JoinContext, worker: usize, sender: &mut BatchSender) -> Result<()> {
         let Some(Sides { left, right }) = &self.sides else { return Ok(()) };
-        let alternative = &context.condition.alternatives(Care::Trusting)[0];
-        let inequalities = &alternative.inequalities;
+        let disjunct = &context.condition.disjuncts(KeyUse::Exact)[0];
+        let inequalities = &disjunct.inequalities;
         let pairs =
             self.parameters.share(inequalities[0], [&left.buckets, &right.buckets], (worker, context.partitions));
         let mut pairs = pairs.map(|(indexed, probing)| {
@@ -87,14 +89,14 @@ impl CutInputs {
 
         let no_measures = IndexedMeasures::default();
         let [indexed, probing] = [left, right].map(|side| MarkedColumns { columns: &side.columns, marks: &mut [] });
-        let sink = MatchSink::new(context, alternative, Side::Left, indexed, &no_measures, probing);
+        let sink = MatchSink::new(context, disjunct, Side::Left, indexed, &no_measures, probing);
         let (mut matches, mut current) = (Matches::new(context.batch_size()), pairs.next());
-        let done = sink.run(&mut matches, outlet, |matches, effort| {
+        let done = sink.run(&mut matches, sender, |matches, stats| {
             let Some((keys, offset, probes)) = &mut current else { return false };
             let everything = Selection::all(keys.rows);
             let scan = Scan::new(inequalities, keys, &everything, *offset);
-            while let Some(probe) = if matches.is_full() || effort.is_due_to_pause() { None } else { probes.next() } {
-                scan.probe(&right.keys, probe as u32, Wanted::Every, matches, effort);
+            while let Some(probe) = if matches.is_full() || stats.is_due_to_pause() { None } else { probes.next() } {
+                scan.probe(&right.keys, probe as u32, Wanted::Every, matches, stats);
             }
             if probes.start == probes.end {
                 current = pairs.next();
@@ -110,29 +112,24 @@ fn cut(
     parameters: Parameters,
     batches: &Sides<Vec<RecordBatch>>,
     threads: &Threads,
-) -> Result<Sides<CutInput>> {
-    let (condition, alternative) = (&context.condition, &context.condition.alternatives(Care::Trusting)[0]);
+) -> Result<Sides<PartitionedInput>> {
+    let (condition, disjunct) = (&context.condition, &context.condition.disjuncts(KeyUse::Exact)[0]);
     let batches = Sides::try_from_fn(|side| concat_batches(&context.inputs[side], &batches[side]))?;
-    let values = Sides::try_from_fn(|side| KeyValues::new(condition, alternative, side, &batches[side]))?;
+    let values = Sides::try_from_fn(|side| KeyValues::new(condition, disjunct, side, &batches[side]))?;
     let encoders = Encoders::fit(condition, std::slice::from_ref(&values.left), threads)?;
     let keys = Sides::try_from_fn(|side| encoders.encode(&values[side]))?;
     let numbers = Sides::try_from_fn(|side| as_numbers(&values[side], &keys[side]))?;
 
     let inputs = Side::BOTH.map(|side| Input { keys: &keys[side], values: &numbers[side] });
-    let [left, right] = parameters.cut(alternative.inequalities[0], inputs, threads)?;
+    let [left, right] = parameters.cut(disjunct.inequalities[0], inputs, threads)?;
     let cuts = Sides { left, right };
     Sides::try_from_fn(|side| {
-        let CutSide { rows, buckets } = &cuts[side];
+        let PartitionedSide { rows, buckets } = &cuts[side];
         context.metrics.prefiltered_rows.add(keys[side].rows - rows.len());
         context.metrics.buckets.add(buckets.len());
         let order = Permutation::listed(vec![rows.clone()]);
-        Ok(CutInput {
-            columns: Columns::arranged(
-                &[&batches[side]],
-                &context.carried_columns(alternative, side),
-                &order,
-                threads,
-            )?,
+        Ok(PartitionedInput {
+            columns: Columns::arranged(&[&batches[side]], &context.carried_columns(disjunct, side), &order, threads)?,
             keys: order.arrange_keys(&[&keys[side]], threads)?,
             buckets: buckets.clone(),
         })

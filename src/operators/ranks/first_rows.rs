@@ -11,8 +11,8 @@ use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
 use crate::algorithm::Key;
-use crate::algorithm::cut::sort::{equal_key_ranges, sort};
 use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::sort::radix_sort::{equal_key_ranges, sort};
 use crate::expressions::{evaluate, evaluate_all};
 
 /// All expressions are over the input.

@@ -18,7 +18,7 @@ use datafusion::physical_plan::{
 
 use super::first_rows::FirstRows;
 use super::rank_partition::RankPartition;
-use crate::operators::batches::outlet::{Outlet, finish};
+use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::details::Details;
 use crate::operators::resources::memory::Memory;
 use crate::plan::Plan;
@@ -108,12 +108,9 @@ impl ExecutionPlan for RankExec {
             spill_metrics: SpillMetrics::new(&self.metrics, partition),
             task,
         };
-        let batches =
-            Outlet::stream(
-                self.schema(),
-                batch_size,
-                |mut outlet| async move { ranking.run(input, &mut outlet).await },
-            );
+        let batches = BatchSender::stream(self.schema(), batch_size, |mut sender| async move {
+            ranking.run(input, &mut sender).await
+        });
         Ok(finish(batches, None, baseline))
     }
 

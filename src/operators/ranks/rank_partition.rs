@@ -17,8 +17,8 @@ use datafusion::physical_plan::metrics::{BaselineMetrics, SpillMetrics};
 use futures::{StreamExt, TryStreamExt};
 
 use super::first_rows::{FirstRows, Ranker, kept_rows};
-use crate::algorithm::cut::sample::scatter_over;
-use crate::operators::batches::outlet::Outlet;
+use crate::algorithm::sort::sample::scatter_over;
+use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::replay;
 use crate::operators::resources::external_sort::sorted;
 use crate::operators::resources::memory::Memory;
@@ -46,18 +46,18 @@ enum Held {
 }
 
 impl RankPartition {
-    pub async fn run(&self, input: SendableRecordBatchStream, outlet: &mut Outlet) -> Result<()> {
+    pub async fn run(&self, input: SendableRecordBatchStream, sender: &mut BatchSender) -> Result<()> {
         let mut unread = vec![(input, 0)];
         while let Some((input, depth)) = unread.pop() {
             match self.hold(input).await? {
-                Held::All(batches) => self.send_first_rows(batches, outlet).await?,
+                Held::All(batches) => self.send_first_rows(batches, sender).await?,
                 Held::TooMany(input) => match &self.spill(input, depth).await?[..] {
-                    [only] => self.send_by_sorting(only.read(), outlet).await?,
+                    [only] => self.send_by_sorting(only.read(), sender).await?,
                     files => unread.extend(files.iter().map(|file| (file.read(), depth + 1))),
                 },
             }
         }
-        outlet.flush().await
+        sender.flush().await
     }
 
     async fn hold(&self, mut input: SendableRecordBatchStream) -> Result<Held> {
@@ -109,7 +109,7 @@ impl RankPartition {
         work.await
     }
 
-    async fn send_first_rows(&self, batches: Vec<RecordBatch>, outlet: &mut Outlet) -> Result<()> {
+    async fn send_first_rows(&self, batches: Vec<RecordBatch>, sender: &mut BatchSender) -> Result<()> {
         let mut counter = RecordBatchMemoryCounter::new();
         let size = |batch: &RecordBatch| counter.count_batch(batch) + batch.num_rows() * size_of::<u32>();
         let sizes = Vec::from_iter(batches.iter().map(size));
@@ -118,8 +118,8 @@ impl RankPartition {
         for ((batch, ranks), size) in self.with_ranks(batches).await?.zip(sizes) {
             held -= size;
             self.memory.shrink_to(held);
-            outlet.send(self.spec.output(&batch, &ranks)?).await?;
-            outlet.yield_if_due().await;
+            sender.send(self.spec.output(&batch, &ranks)?).await?;
+            sender.yield_if_due().await;
         }
         Ok(())
     }
@@ -140,15 +140,15 @@ impl RankPartition {
         Ok(files)
     }
 
-    async fn send_by_sorting(&self, input: SendableRecordBatchStream, outlet: &mut Outlet) -> Result<()> {
+    async fn send_by_sorting(&self, input: SendableRecordBatchStream, sender: &mut BatchSender) -> Result<()> {
         let FirstRows { groups, order, .. } = self.spec.as_ref();
         let keys = groups.iter().cloned().map(PhysicalSortExpr::new_default).chain(order.iter().cloned());
         let Some(ordering) = LexOrdering::new(keys) else { return internal_err!("ranks need groups") };
         let mut ranker = Ranker::new(&self.spec, &input.schema())?;
         let mut batches = sorted(input, ordering, &self.task, &self.memory).await?;
         while let Some(batch) = batches.try_next().await? {
-            outlet.send(self.spec.output(&batch, &ranker.ranks(&batch)?)?).await?;
-            outlet.yield_if_due().await;
+            sender.send(self.spec.output(&batch, &ranker.ranks(&batch)?)?).await?;
+            sender.yield_if_due().await;
         }
         Ok(())
     }

@@ -9,14 +9,14 @@ use datafusion::physical_plan::metrics::{
     RatioMetrics, SpillMetrics, Time,
 };
 
-use crate::algorithm::filter::effort::Effort;
+use crate::algorithm::index::probe_stats::ProbeStats;
 
 #[derive(Debug, Clone, Copy)]
 pub enum Phase {
     /// Computing keys and their min and max, and dropping rows.
     Prefilter,
     /// Putting rows in index order.
-    Cut,
+    Partition,
     /// Finding matches.
     Probe,
     /// Building batches, and the residual filter.
@@ -73,11 +73,11 @@ impl JoinMetrics {
     }
 
     /// Runs a step of the search, and records its time and its effort.
-    pub fn search<T>(&self, step: impl FnOnce(&mut Effort) -> T) -> T {
-        let mut effort = Effort::default();
-        let result = self.time(Phase::Probe, || step(&mut effort));
-        self.candidate_pairs.add(effort.candidate_pairs as usize);
-        self.compared_pairs.add(effort.compared_pairs as usize);
+    pub fn search<T>(&self, step: impl FnOnce(&mut ProbeStats) -> T) -> T {
+        let mut stats = ProbeStats::default();
+        let result = self.time(Phase::Probe, || step(&mut stats));
+        self.candidate_pairs.add(stats.candidate_pairs as usize);
+        self.compared_pairs.add(stats.compared_pairs as usize);
         result
     }
 }

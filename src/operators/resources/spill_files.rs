@@ -13,8 +13,8 @@ use datafusion::physical_plan::metrics::SpillMetrics;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::memory::Memory;
-use crate::operators::batches::pacer::Pacer;
 use crate::operators::batches::source::boxed;
+use crate::operators::batches::yield_timer::YieldTimer;
 use crate::output::kernels::detach_all;
 
 /// With this many rows for each file, buffering more would not make the writes cheaper.
@@ -41,7 +41,7 @@ impl SpillFiles {
         memory: &Memory,
     ) -> Result<Vec<Self>> {
         let mut writers: Vec<_> = (0..count).map(|_| (None, 0)).collect();
-        let (mut pacer, mut has_more) = (Pacer::default(), true);
+        let (mut timer, mut has_more) = (YieldTimer::default(), true);
         while has_more {
             let (mut batches, mut positions) = (Vec::new(), vec![Vec::new(); count]);
             let (mut counter, mut rows, mut fits) = (RecordBatchMemoryCounter::new(), 0, true);
@@ -58,7 +58,7 @@ impl SpillFiles {
                 fits = memory.try_grow(counter.count_batch(&batch) + batch.num_rows() * size_of::<(usize, usize)>());
                 rows += batch.num_rows();
                 batches.push(batch);
-                pacer.yield_if_due().await;
+                timer.yield_if_due().await;
             }
 
             let batches = Vec::from_iter(&batches);
@@ -71,7 +71,7 @@ impl SpillFiles {
                     let batch = detach_all(interleave_record_batch(&batches, positions)?)?;
                     writer.append_batch(&batch).map_err(no_space)?;
                     *rows += positions.len();
-                    pacer.yield_if_due().await;
+                    timer.yield_if_due().await;
                 }
             }
             memory.shrink_to(0);

@@ -24,7 +24,7 @@ use super::progress::{Floor, Progress};
 use super::reorder::{LateRows, Reorder, Watermark};
 use super::rising::rising;
 use crate::expressions::column_at;
-use crate::operators::batches::outlet::{Outlet, finish};
+use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::details::Details;
 use crate::plan::Plan;
 
@@ -149,7 +149,7 @@ impl ExecutionPlan for WatermarkExec {
         let reservation = MemoryConsumer::new("PrefapWatermark").register(task.memory_pool());
         let (batch_size, mut input) = (task.session_config().batch_size(), self.input.open(task)?);
         floor.set(None);
-        let batches = Outlet::stream(self.schema(), batch_size, move |mut outlet| async move {
+        let batches = BatchSender::stream(self.schema(), batch_size, move |mut sender| async move {
             while let Some(batch) = input.try_next().await? {
                 let (in_time, error) = late.screen(&batch)?;
                 late_rows.add(if error.is_some() { 0 } else { batch.num_rows() - in_time.num_rows() });
@@ -163,12 +163,12 @@ impl ExecutionPlan for WatermarkExec {
                     }
                     None => Some(in_time),
                 };
-                outlet.send_now(due).await?;
+                sender.send_now(due).await?;
                 floor.set(late.floor());
                 error.map_or(Ok(()), Err)?;
-                outlet.yield_if_due().await;
+                sender.yield_if_due().await;
             }
-            outlet.send_now(waiting.map(|mut waiting| waiting.take(None)).transpose()?.flatten()).await
+            sender.send_now(waiting.map(|mut waiting| waiting.take(None)).transpose()?.flatten()).await
         });
         Ok(finish(batches, None, BaselineMetrics::new(&self.metrics, 0)))
     }

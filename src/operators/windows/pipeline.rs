@@ -16,16 +16,16 @@ use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
 use super::closer::{ClosedWindow, WindowCloser, WindowRows};
 use super::per_window::PerWindow;
-use crate::operators::batches::outlet::{Outlet, finish};
+use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::batches::source::{boxed, slices, stream_of};
 use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::probe::in_memory::InMemoryJoin;
-use crate::operators::join::read::load::Load;
+use crate::operators::join::read::chunk::Chunk;
 use crate::operators::partitions::shared::SharedWork;
 use crate::operators::streams::progress::Progress;
 use crate::output::kernels::batches_always_merge;
-use crate::output::leftovers::Leftovers;
+use crate::output::unpaired_rows::UnpairedRows;
 use crate::side::{Side, Sides};
 
 /// The batches that a window's own task may produce ahead of its turn. Any more would
@@ -102,7 +102,7 @@ impl Pipeline {
         let context = if counts.left.saturating_mul(counts.right) >= LARGE_PAIRS { &self.shared } else { &self.alone };
         let schema = || Arc::clone(&context.output.schema);
         let has_output = |side: Side| {
-            counts[side] > 0 && (counts[side.other()] > 0 || Leftovers::keep_unmatched(context.join_type, side))
+            counts[side] > 0 && (counts[side.other()] > 0 || UnpairedRows::keep_unmatched(context.join_type, side))
         };
         if !Side::BOTH.into_iter().any(has_output) {
             return boxed(schema(), stream::empty());
@@ -122,11 +122,11 @@ impl Pipeline {
         let window = SharedWork::new(prepare(Arc::clone(context), rows));
         let part = |part: usize| {
             let (context, window) = (Arc::clone(context), window.result());
-            Outlet::stream(schema(), context.batch_size(), move |mut outlet| async move {
+            BatchSender::stream(schema(), context.batch_size(), move |mut sender| async move {
                 let HeldWindow { left, right, .. } = &*window.await?;
                 let own: Vec<_> = right.iter().skip(part).step_by(context.sharing).cloned().collect();
-                left.join(&context, stream_of(&context.inputs.right, own), &mut outlet).await?;
-                outlet.flush().await
+                left.join(&context, stream_of(&context.inputs.right, own), &mut sender).await?;
+                sender.flush().await
             })
         };
         if context.sharing == 1 {
@@ -181,12 +181,12 @@ fn tidy(batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
 
 async fn prepare(context: Arc<JoinContext>, Sides { left, right }: Sides<Option<WindowRows>>) -> Result<HeldWindow> {
     let left = stream_of(&context.inputs.left, tidy(left.map(|rows| rows.batches).unwrap_or_default())?);
-    let (load, rest) =
-        Load::read(&context, Side::Left, left, context.build_memory(context.sharing).insisting()).await?;
+    let (chunk, rest) =
+        Chunk::read(&context, Side::Left, left, context.build_memory(context.sharing).insisting()).await?;
     if rest.is_some() {
         return resources_err!("a stream's window does not fit in memory; use smaller windows or a higher limit");
     }
-    let build = BuildSide::new(&context, load, context.sharing).await?;
+    let build = BuildSide::new(&context, chunk, context.sharing).await?;
 
     let (right, reservation) = right.map(|rows| (rows.batches, rows.reservation)).unzip();
     let right = tidy(right.unwrap_or_default())?;

@@ -24,7 +24,8 @@ use super::count::CountWindowExec;
 use super::key::WindowKey;
 use super::per_window::PerWindow;
 use super::pipeline::join_windows;
-use crate::condition::parts::Condition;
+use crate::column_mapping::ColumnMapping;
+use crate::condition::decomposed::Condition;
 use crate::expressions::map_columns;
 use crate::operators::details::Details;
 use crate::operators::join::context::JoinContext;
@@ -34,7 +35,6 @@ use crate::operators::streams::origin::origin_of;
 use crate::operators::streams::progress::Progress;
 use crate::operators::streams::watermark_exec::WatermarkExec;
 use crate::plan::Plan;
-use crate::shape::Shape;
 use crate::side::{Side, Sides};
 
 /// Joins the rows of two streams that have the same window key. Each stream is in the
@@ -57,7 +57,7 @@ pub struct WindowJoin {
     /// All but the equality of the window keys.
     condition: Arc<Condition>,
     join_type: JoinType,
-    shape: Shape,
+    mapping: ColumnMapping,
     /// The window keys that the pairs are ordered by, over their schema.
     output_keys: Vec<PhysicalSortExpr>,
 }
@@ -66,10 +66,10 @@ impl WindowJoin {
     /// `join` is the one that it replaces.
     pub fn new(join: &SymmetricHashJoinExec, window_keys: Sides<WindowKey>, condition: Condition) -> Result<Self> {
         let join_type = *join.join_type();
-        let shape = Shape::of_join(&join.left().schema(), &join.right().schema(), join_type);
+        let mapping = ColumnMapping::of_join(&join.left().schema(), &join.right().schema(), join_type);
         let mut output_keys = Vec::new();
         for side in Side::BOTH.into_iter().filter(|side| !side.is_optional_in(join_type)) {
-            let first = shape.columns.iter().position(|column| Side::of(column.side) == Some(side)).unwrap_or(0);
+            let first = mapping.columns.iter().position(|column| Side::of(column.side) == Some(side)).unwrap_or(0);
             let WindowKey { order, formula } = &window_keys[side];
             for key in [&order.expr, formula] {
                 let key = map_columns(key, |column| Arc::new(Column::new(column.name(), first + column.index())))?;
@@ -81,7 +81,7 @@ impl WindowJoin {
             filter: join.filter().cloned(),
             condition: Arc::new(condition),
             join_type,
-            shape,
+            mapping,
             output_keys,
         })
     }
@@ -91,7 +91,7 @@ impl WindowJoinExec {
     pub fn new(inputs: Sides<Plan>, spec: Arc<WindowJoin>, totals: Option<Arc<PerWindow>>) -> Self {
         let (schema, keys) = match &totals {
             Some(totals) => (totals.plan.schema(), &totals.keys),
-            None => (Arc::clone(&spec.shape.schema), &spec.output_keys),
+            None => (Arc::clone(&spec.mapping.schema), &spec.output_keys),
         };
         let properties = PlanProperties::new(
             EquivalenceProperties::new_with_orderings(schema, keys.iter().map(|key| [key.clone()])),
@@ -190,11 +190,11 @@ impl ExecutionPlan for WindowJoinExec {
         })?;
         let closer =
             WindowCloser::new(inputs, self.spec.window_keys.left.order.options, self.spec.condition.nulls_match);
-        let WindowJoin { condition, join_type, shape, .. } = self.spec.as_ref();
+        let WindowJoin { condition, join_type, mapping, .. } = self.spec.as_ref();
         let (inputs, metrics) = (Sides::from_fn(|side| self.inputs[side].schema()), JoinMetrics::new(&self.metrics, 0));
         let context = JoinContext {
             partitions: task.session_config().target_partitions().max(1),
-            ..JoinContext::new(Arc::clone(condition), *join_type, inputs, shape.clone(), task, metrics)
+            ..JoinContext::new(Arc::clone(condition), *join_type, inputs, mapping.clone(), task, metrics)
         };
         Ok(join_windows(closer, context, self.totals.clone(), self.progress.clone()))
     }

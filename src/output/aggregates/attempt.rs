@@ -26,7 +26,7 @@ pub fn attempt(
     wanted: Option<&BooleanBuffer>,
     threads: &Threads,
 ) -> Result<(ArrayRef, Option<Failure>)> {
-    let batch = &columns.batch_for(&row.shape)?;
+    let batch = &columns.batch_for(&row.mapping)?;
     let mut attempt = Attempt { expression: &row.expression, batch, wanted, parts: Vec::new(), failure: None };
     attempt.evaluate(0..batch.num_rows(), threads)?;
     Ok((concat(&attempt.parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?, attempt.failure))

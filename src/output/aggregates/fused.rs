@@ -28,7 +28,7 @@ pub struct FusedAggregate {
     pub probing: Option<Side>,
     /// Whether the indexed side is grouped by too, so that a probe has a state for each class of indexed rows.
     /// Only sweeps fold those. Other matches leave as pairs, for the replaced nodes.
-    pub has_classes: bool,
+    pub groups_by_both_sides: bool,
 }
 
 /// Some rows of one side, beside NULLs for the other.
@@ -46,7 +46,7 @@ impl FusedAggregate {
     /// The values of the groups that read `side`, which `columns` are on.
     pub fn groups_of(&self, side: Side, columns: &Columns) -> Result<Vec<ArrayRef>> {
         let own = self.groups.iter().filter(|group| group.reads(side));
-        own.map(|group| evaluate(&group.expression, &columns.batch_for(&group.shape)?)).collect()
+        own.map(|group| evaluate(&group.expression, &columns.batch_for(&group.mapping)?)).collect()
     }
 
     /// The state of each row of `columns` that has a match. `columns` is on `side`.
@@ -118,14 +118,14 @@ impl<'a> Rows<'a> {
         Self { side, columns, filter: FilterBuilder::new(&BooleanArray::new(rows, None)).optimize().build() }
     }
 
-    fn batch_for(&self, RowExpr { shape, .. }: &RowExpr) -> Result<RecordBatch> {
-        let columns = shape.columns.iter().zip(shape.schema.fields()).map(|(column, field)| {
+    fn batch_for(&self, RowExpr { mapping, .. }: &RowExpr) -> Result<RecordBatch> {
+        let columns = mapping.columns.iter().zip(mapping.schema.fields()).map(|(column, field)| {
             Ok(match Side::of(column.side) == Some(self.side) {
                 true => self.filter.filter(self.columns.get(column.index)?)?,
                 false => new_null_array(field.data_type(), self.filter.count()),
             })
         });
-        shape.batch(columns.collect::<Result<_>>()?, self.filter.count())
+        mapping.batch(columns.collect::<Result<_>>()?, self.filter.count())
     }
 
     /// The rows that pass the measure's filters of `sides`, if it has any.

@@ -12,11 +12,11 @@ use datafusion::common::cast::{as_boolean_array, as_uint64_array};
 use datafusion::common::{Result, ScalarValue};
 
 use super::attempt::{Failure, attempt};
-use super::folds::{counts, extremes, least, merged_moments, moments, moments_array, multiples, sums};
+use super::monoids::{counts, extremes, least, merged_moments, moments, moments_array, multiples, sums};
 use super::values::Values;
 use crate::algorithm::aggregate::distinct;
-use crate::algorithm::aggregate::fold::Fold;
 use crate::algorithm::aggregate::moments::Moments;
+use crate::algorithm::aggregate::segment_tree::Monoid;
 use crate::algorithm::encode::order::OrderKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::expressions::{RowExpr, evaluate, true_rows};
@@ -106,7 +106,7 @@ impl Measure {
 
     pub fn foldable(&self, inputs: &Inputs, side: Side, columns: &Columns, threads: &Threads) -> Result<Foldable> {
         if let Some(weight) = &self.weight {
-            let weights = evaluate(&weight.expression, &columns.batch_for(&weight.shape)?)?;
+            let weights = evaluate(&weight.expression, &columns.batch_for(&weight.mapping)?)?;
             return Ok(Foldable::Counts(counts(as_uint64_array(&weights)?.values().iter().copied())));
         }
         let counted =
@@ -127,7 +127,7 @@ impl Measure {
             Function::First => {
                 let mut keys = Vec::new();
                 for (key, options) in self.order.iter().filter(|(key, _)| key.reads(side)) {
-                    let values = evaluate(&key.expression, &columns.batch_for(&key.shape)?)?;
+                    let values = evaluate(&key.expression, &columns.batch_for(&key.mapping)?)?;
                     keys.extend(OrderKeys::of(&[values], *options, threads)?);
                 }
                 let keys = OrderKeys::combine(&keys, values.len(), threads)?;
@@ -149,7 +149,7 @@ impl Measure {
                 let values = values.as_primitive::<Float64Type>().iter().zip(counts);
                 moments_array(
                     values
-                        .map(|(value, &count)| value.map_or(Moments::NOTHING, |own| Moments::of(own, count)))
+                        .map(|(value, &count)| value.map_or(Moments::IDENTITY, |own| Moments::of(own, count)))
                         .collect(),
                 )
             }

@@ -21,15 +21,15 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::lit;
 use datafusion::physical_plan::joins::utils::ColumnIndex;
 
-use super::folds::moments_array;
 use super::measure::{Function, Measure};
+use super::monoids::moments_array;
 use super::totals::IndexedMeasures;
-use crate::algorithm::aggregate::classes::Classes;
+use crate::algorithm::aggregate::group_by_ids::GroupByIds;
 use crate::algorithm::parallel::threads::Threads;
+use crate::column_mapping::ColumnMapping;
 use crate::expressions::{RowExpr, binary, column_at};
 use crate::output::columns::Columns;
 use crate::output::kernels::detach_all;
-use crate::shape::Shape;
 use crate::side::Side;
 
 pub struct Preaggregation {
@@ -55,12 +55,12 @@ impl Preaggregation {
             let schema = Arc::new(Schema::new([Arc::clone(&field)]));
             states.push(state);
             fields.push(field);
-            Ok(RowExpr { expression: column_at(&schema, 0), shape: Shape { schema, columns } })
+            Ok(RowExpr { expression: column_at(&schema, 0), mapping: ColumnMapping { schema, columns } })
         };
         for measure in measures {
             let count =
                 |argument| Measure { function: Function::Count, argument, order: Vec::new(), ..measure.clone() };
-            let count_rows = count(RowExpr::new(&lit(true), &measure.argument.shape)?);
+            let count_rows = count(RowExpr::new(&lit(true), &measure.argument.mapping)?);
             let mut merged = measure.clone();
             merged.filters[side] = None;
             match measure.function {
@@ -74,9 +74,9 @@ impl Preaggregation {
                     for (key, _) in merged.order.iter_mut().filter(|(key, _)| key.reads(side)) {
                         *key = add_state(Measure { argument: key.clone(), ..measure.clone() })?;
                     }
-                    let RowExpr { expression, shape } = add_state(count_rows)?;
+                    let RowExpr { expression, mapping } = add_state(count_rows)?;
                     let expression = binary(&expression, Operator::Gt, &lit(0u64));
-                    merged.filters[side] = Some(RowExpr { expression, shape });
+                    merged.filters[side] = Some(RowExpr { expression, mapping });
                 }
                 _ => merged.argument = add_state(measure.clone())?,
             }
@@ -88,7 +88,7 @@ impl Preaggregation {
     /// One row for each distinct value of `keys`. No measure may raise an error on any row of `batch`.
     pub fn apply(&self, batch: &RecordBatch, keys: &[ArrayRef]) -> Result<RecordBatch> {
         let threads = Threads::new(1);
-        let Classes { numbers, count } = Classes::of_all(keys, batch.num_rows(), &threads)?;
+        let GroupByIds { numbers, count } = GroupByIds::of_all(keys, batch.num_rows(), &threads)?;
         let rows = Vec::from_iter(0..batch.num_rows() as u32);
         let measures = IndexedMeasures::new(&self.states, self.side, &Columns::of(batch), &threads)?;
         let mut totals = measures.totals(count);
@@ -113,6 +113,6 @@ fn state_type(measure: &Measure) -> Result<DataType> {
         Function::Count | Function::Divisor | Function::Distinct => DataType::UInt64,
         Function::Sum | Function::Min | Function::Max => measure.state_type.clone(),
         Function::Moments => moments_array(Vec::new())?.data_type().clone(),
-        Function::First => measure.argument.expression.data_type(&measure.argument.shape.schema)?,
+        Function::First => measure.argument.expression.data_type(&measure.argument.mapping.schema)?,
     })
 }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use datafusion::common::{DataFusionError, Result};
 
-use super::folds::counts;
 use super::measure::{Foldable, Measure};
+use super::monoids::counts;
 use super::values::{Folding, Values};
 use crate::algorithm;
 use crate::algorithm::aggregate::sweep::Sweep;
-use crate::algorithm::join::matches::Run;
 use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::probe::matches::Run;
 use crate::output::columns::Columns;
 use crate::side::Side;
 

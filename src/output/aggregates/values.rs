@@ -4,10 +4,10 @@ use arrow::array::ArrayRef;
 use datafusion::common::Result;
 
 use crate::algorithm;
-use crate::algorithm::aggregate::fold::{Fold, FoldTree};
+use crate::algorithm::aggregate::segment_tree::{Monoid, SegmentTree};
 use crate::algorithm::aggregate::sweep::Sweep;
-use crate::algorithm::join::matches::Run;
 use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::probe::matches::Run;
 
 pub trait Values: Send + Sync {
     fn start(&self, probing_rows: usize) -> Box<dyn Folding + '_>;
@@ -22,21 +22,21 @@ pub trait Folding: Send {
 }
 
 /// `to_array` turns the result for each probing row into an array.
-pub fn erase<T: Fold>(
+pub fn erase<T: Monoid>(
     values: Vec<T>,
     to_array: impl Fn(Vec<T>) -> Result<ArrayRef> + Send + Sync + 'static,
 ) -> Box<dyn Values> {
-    Box::new(Typed { tree: FoldTree::new(values), to_array: Box::new(to_array) })
+    Box::new(Typed { tree: SegmentTree::new(values), to_array: Box::new(to_array) })
 }
 
 struct Typed<T> {
-    tree: FoldTree<T>,
+    tree: SegmentTree<T>,
     to_array: Box<dyn Fn(Vec<T>) -> Result<ArrayRef> + Send + Sync>,
 }
 
-impl<T: Fold> Values for Typed<T> {
+impl<T: Monoid> Values for Typed<T> {
     fn start(&self, probing_rows: usize) -> Box<dyn Folding + '_> {
-        Box::new(TypedFolding { values: self, results: vec![T::NOTHING; probing_rows] })
+        Box::new(TypedFolding { values: self, results: vec![T::IDENTITY; probing_rows] })
     }
 
     fn memory_size(&self) -> usize {
@@ -49,10 +49,10 @@ struct TypedFolding<'a, T> {
     results: Vec<T>,
 }
 
-impl<T: Fold> Folding for TypedFolding<'_, T> {
+impl<T: Monoid> Folding for TypedFolding<'_, T> {
     fn add(&mut self, (probing, indexed): (&[u32], &[u32]), runs: &[Run]) {
         let tree = &self.values.tree;
-        let mut add = |probe: u32, value: T| self.results[probe as usize] = self.results[probe as usize].and(value);
+        let mut add = |probe: u32, value: T| self.results[probe as usize] = self.results[probe as usize].combine(value);
         let values = tree.values();
         probing.iter().zip(indexed).for_each(|(&probe, &row)| add(probe, values[row as usize]));
         runs.iter().for_each(|run| add(run.probe, tree.range(run.rows())));

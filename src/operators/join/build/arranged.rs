@@ -2,11 +2,11 @@
 
 use datafusion::common::Result;
 
-use crate::algorithm::cut::permutation::Permutation;
 use crate::algorithm::parallel::jobs::JOB_ROWS;
 use crate::algorithm::parallel::threads::Threads;
-use crate::condition::alternative::Alternative;
-use crate::operators::batches::pacer::Pacer;
+use crate::algorithm::sort::permutation::Permutation;
+use crate::condition::disjunct::Disjunct;
+use crate::operators::batches::yield_timer::YieldTimer;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::read::keyed_batch::KeyedBatch;
 use crate::output::columns::Columns;
@@ -23,14 +23,14 @@ pub struct ArrangedRows {
 impl ArrangedRows {
     pub fn new(
         context: &JoinContext,
-        alternative: &Alternative,
+        disjunct: &Disjunct,
         side: Side,
         batches: &[KeyedBatch],
         order: &Permutation,
         threads: &Threads,
     ) -> Result<Self> {
         let records: Vec<_> = batches.iter().map(|keyed| &keyed.batch).collect();
-        let columns = Columns::arranged(&records, &context.carried_columns(alternative, side), order, threads)
+        let columns = Columns::arranged(&records, &context.carried_columns(disjunct, side), order, threads)
             .map_err(|error| error.context("cannot hold a column of the join's input as one array"))?;
         let origins = match context.needs_origins(side) {
             true => {
@@ -38,7 +38,7 @@ impl ArrangedRows {
             }
             false => Vec::new(),
         };
-        Ok(Self { columns, origins, is_marked: context.leftovers(side).is_some() })
+        Ok(Self { columns, origins, is_marked: context.unpaired_rows(side).is_some() })
     }
 
     /// One unset mark for each row, or none if marks are not needed.
@@ -48,10 +48,10 @@ impl ArrangedRows {
 
     /// Carries marks over from this order to that of the batches.
     pub async fn restore_marks(&self, marks: &[bool], by_origin: &mut [bool]) {
-        let mut pacer = Pacer::default();
+        let mut timer = YieldTimer::default();
         for (origins, marks) in self.origins.chunks(JOB_ROWS).zip(marks.chunks(JOB_ROWS)) {
             origins.iter().zip(marks).for_each(|(&origin, &mark)| by_origin[origin as usize] |= mark);
-            pacer.yield_if_due().await;
+            timer.yield_if_due().await;
         }
     }
 }

@@ -7,13 +7,13 @@ use arrow::compute::concat_batches;
 use datafusion::common::Result;
 
 use super::indexed::{IndexRequest, IndexedRows};
-use crate::algorithm::prefilter::Extent;
-use crate::condition::parts::Care;
+use crate::algorithm::prefilter::BoundingBox;
+use crate::condition::decomposed::KeyUse;
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::read::build_chunk::BuildChunk;
+use crate::operators::join::read::chunk::Chunk;
 use crate::operators::join::read::keyed_batch::KeyedBatch;
-use crate::operators::join::read::left::KeyedLeft;
-use crate::operators::join::read::load::Load;
-use crate::operators::join::read::right::KeyedLoad;
+use crate::operators::join::read::probe_reader::ProbeChunk;
 use crate::operators::partitions::shared::SharedWork;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::Phase;
@@ -24,9 +24,9 @@ use crate::side::Side;
 const MERGED_ROWS: usize = 32;
 
 pub struct BuildSide {
-    pub care: Care,
+    pub key_use: KeyUse,
     /// The same rows, for each alternative. There is at least one.
-    pub keyed: Vec<KeyedLeft>,
+    pub keyed: Vec<BuildChunk>,
     /// The number of partitions that use it.
     pub sharing: usize,
     /// The most rows that one partition's pre-filter has dropped.
@@ -40,33 +40,37 @@ pub struct BuildSide {
 }
 
 impl BuildSide {
-    pub async fn new(context: &Arc<JoinContext>, load: Load, sharing: usize) -> Result<Self> {
-        Self::with_care(Arc::clone(context), load, Care::Trusting, sharing).await
+    pub async fn new(context: &Arc<JoinContext>, chunk: Chunk, sharing: usize) -> Result<Self> {
+        Self::with_key_use(Arc::clone(context), chunk, KeyUse::Exact, sharing).await
     }
 
     /// Takes more care than it is told to if the rows call for it.
-    async fn with_care(context: Arc<JoinContext>, load: Load, mut care: Care, sharing: usize) -> Result<Self> {
-        let Load { mut batches, rows, kept_bytes, memory } = load;
+    async fn with_key_use(
+        context: Arc<JoinContext>,
+        chunk: Chunk,
+        mut key_use: KeyUse,
+        sharing: usize,
+    ) -> Result<Self> {
+        let Chunk { mut batches, rows, kept_bytes, memory } = chunk;
         if rows <= MERGED_ROWS && batches.len() > 1 {
             batches = vec![concat_batches(&context.inputs.left, &batches)?];
         }
         let work = offload(rows / 4, context.threads_for(sharing), move |threads| {
             loop {
-                let alternatives = context.condition.alternatives(care).iter();
-                let keyed =
-                    alternatives.map(|alternative| KeyedLeft::new(&context.condition, alternative, &batches, threads));
-                care = match context.metrics.time(Phase::Prefilter, || keyed.collect::<Result<Option<Vec<_>>>>()) {
-                    Ok(Some(keyed)) => return Ok((care, keyed)),
-                    Ok(None) => Care::Checking,
-                    Err(error) if care == Care::Cautious => return Err(error),
-                    Err(_) => Care::Cautious,
+                let disjuncts = context.condition.disjuncts(key_use).iter();
+                let keyed = disjuncts.map(|disjunct| BuildChunk::new(&context.condition, disjunct, &batches, threads));
+                key_use = match context.metrics.time(Phase::Prefilter, || keyed.collect::<Result<Option<Vec<_>>>>()) {
+                    Ok(Some(keyed)) => return Ok((key_use, keyed)),
+                    Ok(None) => KeyUse::Recheck,
+                    Err(error) if key_use == KeyUse::FilterOnly => return Err(error),
+                    Err(_) => KeyUse::FilterOnly,
                 };
             }
         });
-        let (care, keyed) = work.await?;
+        let (key_use, keyed) = work.await?;
         let indexes = keyed.iter().map(|_| OnceLock::new()).collect();
         Ok(Self {
-            care,
+            key_use,
             keyed,
             sharing,
             prefiltered_rows: AtomicUsize::new(0),
@@ -77,13 +81,13 @@ impl BuildSide {
         })
     }
 
-    pub async fn fallback(&self, context: &Arc<JoinContext>, care: Care) -> Result<Arc<Self>> {
-        let work = self.fallbacks[care as usize].get_or_init(|| {
+    pub async fn fallback(&self, context: &Arc<JoinContext>, key_use: KeyUse) -> Result<Arc<Self>> {
+        let work = self.fallbacks[key_use as usize].get_or_init(|| {
             let batches = self.batches().iter().map(|keyed| keyed.batch.clone()).collect();
             let memory = context.build_memory(self.sharing);
             memory.try_grow(self.memory.size().saturating_sub(self.kept_bytes));
-            let load = Load { batches, rows: self.rows(), kept_bytes: 0, memory };
-            SharedWork::new(Self::with_care(Arc::clone(context), load, care, self.sharing))
+            let chunk = Chunk { batches, rows: self.rows(), kept_bytes: 0, memory };
+            SharedWork::new(Self::with_key_use(Arc::clone(context), chunk, key_use, self.sharing))
         });
         work.result().await
     }
@@ -107,23 +111,23 @@ impl BuildSide {
         &self,
         context: &Arc<JoinContext>,
         position: usize,
-        load: &KeyedLoad,
+        chunk: &ProbeChunk,
     ) -> Result<Arc<IndexedRows>> {
         let work = self.indexes[position].get_or_init(|| {
-            let KeyedLeft { alternative, batches, encoders, .. } = &self.keyed[position];
+            let BuildChunk { disjunct, batches, encoders, .. } = &self.keyed[position];
             // The right side's min and max are known only if this load is all of it.
-            let extent = match load.is_whole_input && self.sharing == 1 {
-                true => load.reach(alternative),
-                false => Extent::full(alternative.keys.left.len()),
+            let bounding_box = match chunk.is_whole_input && self.sharing == 1 {
+                true => chunk.matching_box(disjunct),
+                false => BoundingBox::full(disjunct.keys.left.len()),
             };
             let request = IndexRequest {
                 context: Arc::clone(context),
-                alternative: Arc::clone(alternative),
+                disjunct: Arc::clone(disjunct),
                 side: Side::Left,
                 batches: Arc::clone(batches),
-                probing: Arc::clone(&load.batches),
+                probing: Arc::clone(&chunk.batches),
                 groups: encoders.groups(),
-                extent,
+                bounding_box,
                 cache: self.memory.sibling(),
             };
             let (memory, threads) = (Arc::clone(&self.memory), context.threads_for(self.sharing));
@@ -144,19 +148,19 @@ impl BuildSide {
 /// An index over one load of the right side, for the left rows to probe.
 pub async fn index_right(
     context: &Arc<JoinContext>,
-    left: &KeyedLeft,
-    load: &KeyedLoad,
+    left: &BuildChunk,
+    chunk: &ProbeChunk,
     memory: &Memory,
 ) -> Result<IndexedRows> {
     let request = IndexRequest {
         context: Arc::clone(context),
-        alternative: Arc::clone(&left.alternative),
+        disjunct: Arc::clone(&left.disjunct),
         side: Side::Right,
-        batches: Arc::clone(&load.batches),
+        batches: Arc::clone(&chunk.batches),
         probing: Arc::clone(&left.batches),
         groups: left.encoders.groups(),
-        extent: left.reach.clone(),
+        bounding_box: left.probe_box.clone(),
         cache: memory.sibling(),
     };
-    offload(load.survivors, context.threads_for(1), |threads| request.run(threads)).await
+    offload(chunk.survivors, context.threads_for(1), |threads| request.run(threads)).await
 }

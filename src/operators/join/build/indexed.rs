@@ -7,17 +7,17 @@ use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::arranged::ArrangedRows;
 use super::ranked::rank;
-use super::span_tree::SpanTree;
-use crate::algorithm::cut::layout::{Layout, PairSample};
-use crate::algorithm::cut::permutation::Permutation;
-use crate::algorithm::filter::index::Index;
+use super::zone_map::TermZoneMap;
+use crate::algorithm::index::range_index::RangeIndex;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::inequality::{Axis, Inequality};
 use crate::algorithm::parallel::threads::Threads;
-use crate::algorithm::prefilter::{Extent, Selection};
-use crate::condition::alternative::Alternative;
+use crate::algorithm::prefilter::{BoundingBox, Selection};
+use crate::algorithm::sort::layout::{Layout, PairSample};
+use crate::algorithm::sort::permutation::Permutation;
+use crate::condition::disjunct::Disjunct;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::method::{keys_are_worth_tiling, ranking_pays, terms_to_tile};
+use crate::operators::join::cost_model::{keys_are_worth_tiling, ranking_pays, terms_to_tile};
 use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
 use crate::operators::join::read::terms::with_term_keys;
 use crate::operators::resources::metrics::Phase;
@@ -26,9 +26,9 @@ use crate::side::Side;
 
 pub struct IndexedRows {
     pub side: Side,
-    pub index: Index,
+    pub index: RangeIndex,
     /// Only where the keys leave many candidates that the residual would reject.
-    pub spans: Option<SpanTree>,
+    pub intervals: Option<TermZoneMap>,
     pub rows: ArrangedRows,
     pub measures: IndexedMeasures,
 }
@@ -36,7 +36,7 @@ pub struct IndexedRows {
 impl IndexedRows {
     pub fn memory_size(&self) -> usize {
         self.index.memory_size()
-            + self.spans.as_ref().map_or(0, SpanTree::memory_size)
+            + self.intervals.as_ref().map_or(0, TermZoneMap::memory_size)
             + self.measures.memory_size()
             + self.rows.columns.memory_size()
             + size_of_val(&self.rows.origins[..])
@@ -46,59 +46,60 @@ impl IndexedRows {
 /// All it takes to index one side, owned, so that it can move to another thread.
 pub struct IndexRequest {
     pub context: Arc<JoinContext>,
-    pub alternative: Arc<Alternative>,
+    pub disjunct: Arc<Disjunct>,
     pub side: Side,
     pub batches: Arc<[KeyedBatch]>,
     /// Rows of the other side, which help to choose the layout.
     pub probing: Arc<[KeyedBatch]>,
     pub groups: Option<usize>,
     /// Rows outside it are left out.
-    pub extent: Extent,
+    pub bounding_box: BoundingBox,
     pub cache: MemoryReservation,
 }
 
 /// An index, the order that it has put the rows in, and whether that order serves the judge.
-type Indexing = (Index, Permutation, bool);
+type Indexing = (RangeIndex, Permutation, bool);
 
 impl IndexRequest {
     pub fn run(self, threads: &Threads) -> Result<IndexedRows> {
-        let Self { context, alternative, side, batches, extent, .. } = &self;
+        let Self { context, disjunct, side, batches, bounding_box, .. } = &self;
         let (side, keys) = (*side, keys_of_all(batches));
         let rows = context
             .metrics
-            .time(Phase::Prefilter, || threads.map(&keys, |keys| Selection::within(keys, extent).rows()))?;
+            .time(Phase::Prefilter, || threads.map(&keys, |keys| Selection::within(keys, bounding_box).rows()))?;
         if side == Side::Left {
             let all: usize = keys.iter().map(|keys| keys.rows).sum();
             context.metrics.prefiltered_rows.add(all - rows.iter().map(Vec::len).sum::<usize>());
         }
 
-        context.metrics.time(Phase::Cut, || {
-            let (index, order, is_judged) = self.index(&keys, rows, threads)?;
+        context.metrics.time(Phase::Partition, || {
+            let (index, order, uses_evaluator) = self.index(&keys, rows, threads)?;
             context.metrics.buckets.add(index.buckets());
-            let mut rows = ArrangedRows::new(context, alternative, side, batches, &order, threads)?;
+            let mut rows = ArrangedRows::new(context, disjunct, side, batches, &order, threads)?;
             drop(order);
             rows.columns = rows.columns.with_slice_cache(context.batch_size(), self.cache.new_empty());
-            let judge = alternative.judge.as_deref().filter(|_| is_judged);
-            let spans = judge.and_then(|judge| SpanTree::new(judge, side, &rows.columns, threads).ok());
-            Ok(IndexedRows { side, index, spans, measures: context.measures(side, &rows.columns, threads)?, rows })
+            let evaluator = disjunct.evaluator.as_deref().filter(|_| uses_evaluator);
+            let intervals =
+                evaluator.and_then(|evaluator| TermZoneMap::new(evaluator, side, &rows.columns, threads).ok());
+            Ok(IndexedRows { side, index, intervals, measures: context.measures(side, &rows.columns, threads)?, rows })
         })
     }
 
     fn index(&self, keys: &[&BatchKeys], rows: Vec<Vec<u32>>, threads: &Threads) -> Result<Indexing> {
-        let Self { alternative, batches, probing, groups, .. } = self;
+        let Self { disjunct, batches, probing, groups, .. } = self;
         // Keys that differ only in rows that these batches lack still make a band.
         let merge = |own: Inequality| Inequality { indexed: BatchKeys::first_equal_column(keys, own.indexed), ..own };
-        let inequalities: Vec<_> = alternative.indexing(self.side).into_iter().map(merge).collect();
+        let inequalities: Vec<_> = disjunct.indexing(self.side).into_iter().map(merge).collect();
         let rows_per_group = rows.iter().map(Vec::len).sum::<usize>() / groups.unwrap_or(1).max(1);
 
-        let best = self.context.best.as_deref();
-        if let Some(best) = best.filter(|best| ranking_pays(best, alternative, [batches, probing], rows_per_group)) {
-            match rank(best, alternative, batches, rows.clone(), *groups, threads) {
+        let top_k = self.context.top_k.as_deref();
+        if let Some(top_k) = top_k.filter(|top_k| ranking_pays(top_k, disjunct, [batches, probing], rows_per_group)) {
+            match rank(top_k, disjunct, batches, rows.clone(), *groups, threads) {
                 Ok((ranking, axis)) => {
-                    let (index, order) = Index::ranked(keys, ranking, axis, &inequalities, threads)?;
+                    let (index, order) = RangeIndex::ranked(keys, ranking, axis, &inequalities, threads)?;
                     return Ok((index, order, false));
                 }
-                Err(error) if best.is_final => return Err(error),
+                Err(error) if top_k.is_final => return Err(error),
                 // The order may raise an error on a row that has no match. A later node sees only those that do.
                 Err(_) => {}
             }
@@ -106,10 +107,12 @@ impl IndexRequest {
 
         let sample = || PairSample::new(&inequalities, keys, &keys_of_all(probing));
         let layout = Layout::choose(&inequalities, rows_per_group, sample);
-        let tiles = self.tiles_for_judge(keys, &inequalities, &layout, rows_per_group, threads);
+        let tiles = self.tiles_for_evaluator(keys, &inequalities, &layout, rows_per_group, threads);
         let (index, order) = match &tiles {
-            Some((keys, layout)) => Index::new(&Vec::from_iter(keys), rows, &inequalities, layout, *groups, threads)?,
-            None => Index::new(keys, rows, &inequalities, &layout, *groups, threads)?,
+            Some((keys, layout)) => {
+                RangeIndex::new(&Vec::from_iter(keys), rows, &inequalities, layout, *groups, threads)?
+            }
+            None => RangeIndex::new(keys, rows, &inequalities, &layout, *groups, threads)?,
         };
         Ok((index, order, tiles.is_some()))
     }
@@ -117,7 +120,7 @@ impl IndexRequest {
     /// The keys with the judge's terms after them, and a layout by those.
     ///
     /// A term may raise an error on rows that never meet the residual, which then goes without its judge.
-    fn tiles_for_judge(
+    fn tiles_for_evaluator(
         &self,
         keys: &[&BatchKeys],
         inequalities: &[Inequality],
@@ -125,12 +128,13 @@ impl IndexRequest {
         rows_per_group: usize,
         threads: &Threads,
     ) -> Option<(Vec<BatchKeys>, Layout)> {
-        let (judge, side) = (self.alternative.judge.as_deref()?, self.side);
+        let (evaluator, side) = (self.disjunct.evaluator.as_deref()?, self.side);
         let sample = PairSample::of_distinct_rows(inequalities, keys, &keys_of_all(&self.probing));
-        let terms = terms_to_tile(judge, side, [&self.batches, &self.probing], &sample, rows_per_group).ok()??;
-        let keys = threads.map(self.batches.iter(), |keyed| with_term_keys(judge, &terms, side, keyed).ok()).ok()?;
+        let terms = terms_to_tile(evaluator, side, [&self.batches, &self.probing], &sample, rows_per_group).ok()??;
+        let keys =
+            threads.map(self.batches.iter(), |keyed| with_term_keys(evaluator, &terms, side, keyed).ok()).ok()?;
         let mut axes = if keys_are_worth_tiling(&sample) { layout.clone().axes(inequalities) } else { Vec::new() };
-        let first = self.alternative.keys[side].len();
+        let first = self.disjunct.keys[side].len();
         axes.extend((first..first + terms.len()).map(|column| Axis { column, descending: false }));
         Some((keys.into_iter().collect::<Option<_>>()?, Layout::Tiled { axes }))
     }

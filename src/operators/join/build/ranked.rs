@@ -3,23 +3,23 @@
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalSortExpr;
 
-use crate::algorithm::cut::deal::points_of;
-use crate::algorithm::cut::permutation::Groups;
-use crate::algorithm::cut::ranking::{Ranking, Ties};
 use crate::algorithm::encode::order::OrderKeys;
 use crate::algorithm::encode::types::value_type;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::inequality::Axis;
 use crate::algorithm::parallel::threads::Threads;
-use crate::condition::alternative::Alternative;
+use crate::algorithm::sort::permutation::Groups;
+use crate::algorithm::sort::ranking::{Ranking, Ties};
+use crate::algorithm::sort::scatter::sort_keys_of;
+use crate::condition::disjunct::Disjunct;
 use crate::expressions::evaluate;
-use crate::operators::join::plan::best::Best;
+use crate::operators::join::plan::top_k::TopK;
 use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
 
 /// Ranks the given `rows` of one or more `batches`. Also returns the join key that its first key is, if any.
 pub fn rank(
-    best: &Best,
-    alternative: &Alternative,
+    top_k: &TopK,
+    disjunct: &Disjunct,
     batches: &[KeyedBatch],
     rows: Vec<Vec<u32>>,
     groups: Option<usize>,
@@ -28,18 +28,18 @@ pub fn rank(
     let keys = keys_of_all(batches);
     let numbers = BatchKeys::groups_of(&keys);
     let groups = groups.map(|count| Groups { numbers: &numbers, count });
-    let axis = join_key(&best.order[0], alternative, batches);
+    let axis = join_key(&top_k.order[0], disjunct, batches);
     let (mut ranking, mut unused) = match axis {
-        Some(axis) => (Ranking::new(rows, groups, &points_of(&keys, axis), threads)?, Vec::new()),
+        Some(axis) => (Ranking::new(rows, groups, &sort_keys_of(&keys, axis), threads)?, Vec::new()),
         None => {
-            let mut own = order_keys(&best.order[0], batches, threads)?;
+            let mut own = order_keys(&top_k.order[0], batches, threads)?;
             (Ranking::new(rows, groups, &own.remove(0), threads)?, own)
         }
     };
-    if best.keeps_ties || best.order.len() > 1 || !unused.is_empty() {
+    if top_k.keeps_ties || top_k.order.len() > 1 || !unused.is_empty() {
         ranking.find_ties();
     }
-    let mut later = best.order[1..].iter();
+    let mut later = top_k.order[1..].iter();
     while !ranking.ties.is_empty() {
         for keys in unused {
             ranking.break_ties(&keys, threads)?;
@@ -47,15 +47,15 @@ pub fn rank(
         let Some(order) = later.next() else { break };
         unused = order_keys(order, batches, threads)?;
     }
-    if !best.keeps_ties {
+    if !top_k.keeps_ties {
         ranking.ties = Ties::default();
     }
     Ok((ranking, axis))
 }
 
 /// Not for floats, whose two zeros are one to a join and two to a sort.
-fn join_key(order: &PhysicalSortExpr, alternative: &Alternative, batches: &[KeyedBatch]) -> Option<Axis> {
-    let column = alternative.keys.left.iter().position(|key| key.as_plain() == Some(&order.expr))?;
+fn join_key(order: &PhysicalSortExpr, disjunct: &Disjunct, batches: &[KeyedBatch]) -> Option<Axis> {
+    let column = disjunct.keys.left.iter().position(|key| key.as_plain() == Some(&order.expr))?;
     let data_type = order.expr.data_type(batches[0].batch.schema_ref()).ok()?;
     (!value_type(&data_type).is_floating()).then_some(Axis { column, descending: !order.options.descending })
 }

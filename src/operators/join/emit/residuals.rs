@@ -6,14 +6,14 @@ use arrow::compute::take_record_batch;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::physical_expr::PhysicalExprRef;
 
-use crate::condition::alternative::Residual;
-use crate::condition::arithmetic::judge::Judge;
-use crate::condition::arithmetic::span::Span;
-use crate::condition::arithmetic::spans::CACHED_ROWS;
+use crate::column_mapping::ColumnMapping;
+use crate::condition::arithmetic::evaluator::IntervalEvaluator;
+use crate::condition::arithmetic::interval::Interval;
+use crate::condition::arithmetic::interval_array::CACHED_ROWS;
+use crate::condition::disjunct::Residual;
 use crate::expressions::where_true;
 use crate::output::assemble::{Assembler, Sources};
 use crate::output::batcher::MatchBatch;
-use crate::shape::Shape;
 use crate::side::Side;
 
 /// Applies residuals in turn. Each sees only the pairs that passed those before it,
@@ -25,7 +25,7 @@ pub struct ResidualFilter<'a> {
 
 impl<'a> ResidualFilter<'a> {
     pub fn new(residuals: &'a [Residual], sources: &Sources<'a>) -> Self {
-        let step = |residual: &'a Residual| (residual, Assembler::new(&residual.row.shape, sources.clone()));
+        let step = |residual: &'a Residual| (residual, Assembler::new(&residual.row.mapping, sources.clone()));
         Self { steps: residuals.iter().map(step).collect() }
     }
 
@@ -38,7 +38,7 @@ impl<'a> ResidualFilter<'a> {
             batch = batch.filter(&match residual
                 .shortcut
                 .as_ref()
-                .and_then(|judge| verdicts(judge, &residual.row.shape, &rows).ok())
+                .and_then(|evaluator| verdicts(evaluator, &residual.row.mapping, &rows).ok())
             {
                 Some((sure, unsure)) => with_unsure(sure, unsure, &residual.row.expression, &rows)?,
                 None => passing(&residual.row.expression, &rows)?,
@@ -62,26 +62,30 @@ fn passing(predicate: &PhysicalExprRef, rows: &RecordBatch) -> Result<BooleanBuf
 }
 
 /// The rows that are sure to pass, and those that spans cannot decide.
-fn verdicts(judge: &Judge, shape: &Shape, rows: &RecordBatch) -> Result<(BooleanBufferBuilder, Vec<u32>)> {
+fn verdicts(
+    evaluator: &IntervalEvaluator,
+    mapping: &ColumnMapping,
+    rows: &RecordBatch,
+) -> Result<(BooleanBufferBuilder, Vec<u32>)> {
     let (mut sure, mut unsure) = (BooleanBufferBuilder::new(rows.num_rows()), Vec::new());
     for first in (0..rows.num_rows()).step_by(CACHED_ROWS) {
         let count = CACHED_ROWS.min(rows.num_rows() - first);
         let [left, right] = Side::BOTH.map(|side| {
-            judge.spans(side, count, |index| {
+            evaluator.intervals(side, count, |index| {
                 let position =
-                    shape.columns.iter().position(|own| own.index == index && Side::of(own.side) == Some(side));
+                    mapping.columns.iter().position(|own| own.index == index && Side::of(own.side) == Some(side));
                 let position = position.ok_or_else(|| internal_datafusion_err!("a residual lacks column {index}"))?;
                 Ok(rows.column(position).slice(first, count))
             })
         });
         let terms: Vec<_> =
             left?.into_iter().zip(right?).map(|(left, right)| if left.len() > 0 { left } else { right }).collect();
-        let truths = judge.verdicts(&terms).for_rows(count);
+        let truths = evaluator.evaluate(&terms).for_rows(count);
         let (lows, highs, others) = (&truths.lows[..count], &truths.highs[..count], &truths.others[..count]);
-        let truth = |row: usize| Span { low: lows[row], high: highs[row], others: others[row] };
+        let truth = |row: usize| Interval { low: lows[row], high: highs[row], others: others[row] };
         let may_pass = BooleanBuffer::collect_bool(count, |row| truth(row).may_be_true());
         let may_fail =
-            BooleanBuffer::collect_bool(count, |row| truth(row).may_be_false() | truth(row).may_be(Span::NULL));
+            BooleanBuffer::collect_bool(count, |row| truth(row).may_be_false() | truth(row).may_be(Interval::NULL));
         sure.append_buffer(&(&may_pass & &!&may_fail));
         unsure.extend((&may_pass & &may_fail).set_indices().map(|row| (first + row) as u32));
     }

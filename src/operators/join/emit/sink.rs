@@ -3,12 +3,12 @@
 use datafusion::common::Result;
 
 use super::residuals::ResidualFilter;
-use crate::algorithm::filter::effort::Effort;
-use crate::algorithm::join::matches::{Matches, Run, RunUse};
-use crate::condition::alternative::Alternative;
-use crate::operators::batches::outlet::Outlet;
+use crate::algorithm::index::probe_stats::ProbeStats;
+use crate::algorithm::probe::matches::{Matches, Run, RunUse};
+use crate::condition::disjunct::Disjunct;
+use crate::operators::batches::sender::BatchSender;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::method::may_slice_cycles;
+use crate::operators::join::cost_model::may_slice_cycles;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::resources::metrics::Phase;
 use crate::output::aggregates::totals::{IndexedMeasures, Totals};
@@ -58,7 +58,7 @@ impl<'a> MatchSink<'a> {
     /// `indexed` is on `side`, and `measures` are its values for a fused aggregate.
     pub fn new(
         context: &'a JoinContext,
-        alternative: &'a Alternative,
+        disjunct: &'a Disjunct,
         side: Side,
         indexed: MarkedColumns<'a>,
         measures: &'a IndexedMeasures,
@@ -67,13 +67,13 @@ impl<'a> MatchSink<'a> {
         let batch_size = context.batch_size();
         let sources =
             Sources { columns: Sides::with(side, indexed.columns, probing.columns), indexed: side, batch_size };
-        let emits_pairs = context.emits_pairs_of(alternative);
-        let plain_output = (emits_pairs && alternative.residuals.is_empty()).then(|| sources.clone());
-        let batches = (emits_pairs || !alternative.residuals.is_empty()).then(|| Batches {
+        let emits_pairs = context.emits_pairs_of(disjunct);
+        let plain_output = (emits_pairs && disjunct.residuals.is_empty()).then(|| sources.clone());
+        let batches = (emits_pairs || !disjunct.residuals.is_empty()).then(|| Batches {
             batcher: Batcher::new(batch_size),
             ordered: None,
             padding: None,
-            residuals: ResidualFilter::new(&alternative.residuals, &sources),
+            residuals: ResidualFilter::new(&disjunct.residuals, &sources),
             output: emits_pairs.then(|| Assembler::new(&context.output, sources)),
         });
         let totals = context.folded().map(|_| measures.totals(probing.columns.rows()));
@@ -87,7 +87,7 @@ impl<'a> MatchSink<'a> {
         if let Some(batches) = &mut self.batches {
             let origins = (self.context.kept_order == KeptOrder::RightThenLeft).then_some(origins);
             batches.ordered = Some(OrderedBatcher::new(self.context.batch_size(), origins));
-            batches.padding = self.context.leftovers(Side::Right).map(|_| Padding::default());
+            batches.padding = self.context.unpaired_rows(Side::Right).map(|_| Padding::default());
         }
         self
     }
@@ -96,8 +96,8 @@ impl<'a> MatchSink<'a> {
     pub async fn run(
         mut self,
         matches: &mut Matches,
-        outlet: &mut Outlet,
-        mut step: impl FnMut(&mut Matches, &mut Effort) -> bool,
+        sender: &mut BatchSender,
+        mut step: impl FnMut(&mut Matches, &mut ProbeStats) -> bool,
     ) -> Result<usize> {
         let runs = match &self.batches {
             None if self.records.indexed.is_empty() => RunUse::Folded,
@@ -106,25 +106,25 @@ impl<'a> MatchSink<'a> {
         };
         loop {
             matches.prepare_for(runs);
-            let more = self.context.metrics.search(|effort| step(matches, effort));
-            self.send_rectangles(matches, outlet).await?;
-            self.consume(matches, !more, outlet).await?;
+            let more = self.context.metrics.search(|stats| step(matches, stats));
+            self.send_rectangles(matches, sender).await?;
+            self.consume(matches, !more, sender).await?;
             while !matches.runs().is_empty() {
-                self.consume(matches, !more, outlet).await?;
+                self.consume(matches, !more, sender).await?;
             }
-            outlet.yield_if_due().await;
+            sender.yield_if_due().await;
             if !more {
                 break;
             }
         }
         if let Some(totals) = self.records.totals {
             let (side, columns) = self.probing;
-            self.context.send_aggregates(side, columns, totals.finish()?, &[], outlet).await?;
+            self.context.send_aggregates(side, columns, totals.finish()?, &[], sender).await?;
         }
         Ok(self.found)
     }
 
-    async fn send_rectangles(&mut self, matches: &mut Matches, outlet: &mut Outlet) -> Result<()> {
+    async fn send_rectangles(&mut self, matches: &mut Matches, sender: &mut BatchSender) -> Result<()> {
         let (metrics, batch_size) = (&self.context.metrics, self.context.batch_size());
         let may_have_some = |_: &_| !matches.runs().is_empty() && may_slice_cycles(self.context);
         let Some(sources) = self.plain_output.as_ref().filter(may_have_some) else { return Ok(()) };
@@ -139,15 +139,15 @@ impl<'a> MatchSink<'a> {
                 self.found += rectangle.probes.len() * strip.len();
                 self.records.add((&[], &[]), &rectangle.runs_in(&strip));
                 for batch in batches {
-                    outlet.send(batch?).await?;
-                    outlet.yield_if_due().await;
+                    sender.send(batch?).await?;
+                    sender.yield_if_due().await;
                 }
             }
         }
         Ok(())
     }
 
-    async fn consume(&mut self, matches: &mut Matches, last: bool, outlet: &mut Outlet) -> Result<()> {
+    async fn consume(&mut self, matches: &mut Matches, last: bool, sender: &mut BatchSender) -> Result<()> {
         let Some(Batches { batcher, ordered, padding, residuals, output }) = &mut self.batches else {
             self.context.metrics.time(Phase::Output, || self.records.add(matches.pairs(), matches.runs()));
             matches.clear();
@@ -169,9 +169,9 @@ impl<'a> MatchSink<'a> {
                 output.as_mut().filter(|_| kept.len() > 0).map(|output| output.assemble(&kept)).transpose()
             })?;
             if let Some(batch) = batch {
-                outlet.send(batch).await?;
+                sender.send(batch).await?;
             }
-            outlet.yield_if_due().await;
+            sender.yield_if_due().await;
         }
         Ok(())
     }

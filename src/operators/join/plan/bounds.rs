@@ -12,9 +12,9 @@ use datafusion::physical_expr::expressions::{BinaryExpr, DynamicFilterPhysicalEx
 use datafusion::physical_expr::{PhysicalExprRef, conjunction};
 use parking_lot::Mutex;
 
-use crate::condition::harmless::is_harmless;
+use crate::condition::decomposed::Condition;
+use crate::condition::infallible::is_infallible;
 use crate::condition::key_expr::{KeyExpr, evaluate_keys};
-use crate::condition::parts::Condition;
 use crate::side::{Side, Sides};
 
 /// `left <operator> right`, which every pair of the result satisfies.
@@ -75,7 +75,7 @@ impl Bound {
         let mut bounds: Vec<Self> = Vec::new();
         for (left, operator, right) in comparisons.chain(equalities) {
             let Ok(data_type) = left.data_type(&schemas.left) else { continue };
-            if !is_harmless(right, &schemas.right)
+            if !is_infallible(right, &schemas.right)
                 || right.data_type(&schemas.right).ok().as_ref() != Some(&data_type)
                 || matches!(data_type, DataType::Dictionary(..) | DataType::Struct(_))
             {
@@ -103,12 +103,12 @@ impl Bound {
 }
 
 /// The min or max for each limit of some bounds, over the left rows seen so far.
-pub struct Extremes {
+pub struct BoundsAccumulator {
     /// `None` after an error or a wild row, which leaves the filters as they are.
     limits: Option<Vec<(Limit, Box<dyn Accumulator>)>>,
 }
 
-impl Extremes {
+impl BoundsAccumulator {
     pub fn observe(&mut self, batch: &RecordBatch) {
         let mut limits = self.limits.iter_mut().flatten();
         if limits.try_for_each(|(limit, extreme)| extreme.update_batch(&[limit.left_values(batch)?]).ok()).is_none() {
@@ -127,24 +127,24 @@ impl Extremes {
 }
 
 /// Fills in the filters of one execution when the last part of the left side is read.
-pub struct Publisher {
+pub struct SharedBounds {
     bounds: Vec<Bound>,
-    state: Mutex<(Extremes, usize)>,
+    state: Mutex<(BoundsAccumulator, usize)>,
 }
 
-impl Publisher {
+impl SharedBounds {
     pub fn new(bounds: Vec<Bound>, parts: usize) -> Result<Self> {
         // A recursive query runs the same plan again, with other rows.
         bounds.iter().try_for_each(|bound| bound.filter.update(lit(true)))?;
         Ok(Self { state: Mutex::new((extremes(&bounds), parts)), bounds })
     }
 
-    pub fn extremes(&self) -> Extremes {
+    pub fn extremes(&self) -> BoundsAccumulator {
         extremes(&self.bounds)
     }
 
     /// Takes the extremes of one part.
-    pub fn report(&self, part: Extremes) -> Result<()> {
+    pub fn report(&self, part: BoundsAccumulator) -> Result<()> {
         let (extremes, parts) = &mut *self.state.lock();
         extremes.merge(part)?;
         *parts -= 1;
@@ -162,7 +162,7 @@ impl Publisher {
     }
 }
 
-fn extremes(bounds: &[Bound]) -> Extremes {
+fn extremes(bounds: &[Bound]) -> BoundsAccumulator {
     let limits = bounds.iter().flat_map(|bound| &bound.limits);
-    Extremes { limits: limits.map(|limit| Some((limit.clone(), limit.accumulator().ok()?))).collect() }
+    BoundsAccumulator { limits: limits.map(|limit| Some((limit.clone(), limit.accumulator().ok()?))).collect() }
 }

@@ -1,6 +1,5 @@
 //! A join as the optimizer sees it.
 
-pub mod best;
 pub mod bounds;
 pub mod display;
 pub mod fusion;
@@ -8,3 +7,4 @@ pub mod kept_order;
 pub mod pushdown;
 pub mod spec;
 pub mod stock;
+pub mod top_k;

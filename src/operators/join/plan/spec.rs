@@ -7,14 +7,14 @@ use datafusion::common::{JoinType, Result};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::{Partitioning, PlanProperties};
 
-use super::best::Best;
 use super::bounds::Bound;
 use super::fusion::Fusion;
 use super::kept_order::KeptOrder;
 use super::stock::StockJoin;
+use super::top_k::TopK;
 use crate::algorithm::published::Parameters;
-use crate::condition::parts::Condition;
-use crate::output::leftovers::Leftovers;
+use crate::condition::decomposed::Condition;
+use crate::output::unpaired_rows::UnpairedRows;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
@@ -25,13 +25,13 @@ pub struct JoinSpec {
     pub fetch: Option<usize>,
     pub kept_order: KeptOrder,
     /// The most right rows in a load, which keeps one partition from taking all that a `SpreadExec` hands out.
-    pub load_limit: usize,
+    pub chunk_limit: usize,
     /// The bounds that this join gives to scans and joins below it.
     pub bounds: Vec<Bound>,
     /// The bounds that joins above it put on its inputs.
     pub input_filters: Sides<Vec<PhysicalExprRef>>,
     pub fusion: Option<Fusion>,
-    pub best: Option<Arc<Best>>,
+    pub top_k: Option<Arc<TopK>>,
     pub published: Option<Published>,
 }
 
@@ -51,11 +51,11 @@ impl JoinSpec {
             condition: Arc::new(condition),
             fetch: None,
             kept_order: KeptOrder::None,
-            load_limit: usize::MAX,
+            chunk_limit: usize::MAX,
             bounds: Vec::new(),
             input_filters: Sides::default(),
             fusion: None,
-            best: None,
+            top_k: None,
             published: None,
         }
     }
@@ -74,14 +74,14 @@ impl JoinSpec {
 
     /// Whether it is a tuned join that emits all its pairs, which other nodes may filter or fuse with.
     pub fn is_plain(&self) -> bool {
-        self.fetch.is_none() && self.fusion.is_none() && self.best.is_none() && self.published.is_none()
+        self.fetch.is_none() && self.fusion.is_none() && self.top_k.is_none() && self.published.is_none()
     }
 
     /// The bounds that it could give to its right input, unless it already gives some.
     ///
     /// There are none if right rows without a match are emitted, or if a published algorithm reads both inputs at once.
     pub fn possible_bounds(&self) -> Vec<Bound> {
-        let may_drop_rows = !Leftovers::keep_unmatched(self.join_type(), Side::Right) && self.published.is_none();
+        let may_drop_rows = !UnpairedRows::keep_unmatched(self.join_type(), Side::Right) && self.published.is_none();
         match may_drop_rows && self.bounds.is_empty() {
             true => Bound::all_of(&self.condition, &self.input_schemas()),
             false => Vec::new(),
@@ -106,7 +106,7 @@ impl JoinSpec {
 
     pub fn properties(&self) -> Arc<PlanProperties> {
         let mut properties = self.stock.properties(self.kept_order);
-        if self.best.is_some() {
+        if self.top_k.is_some() {
             properties = self.stock.without_padded_constants(properties);
         }
         if let Some(fusion) = &self.fusion {

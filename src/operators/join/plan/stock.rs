@@ -13,7 +13,7 @@ use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, Partiti
 use datafusion::physical_plan::{ChildrenPropertiesMode, ExecutionPlan, PlanProperties, ReplaceChildrenOptions};
 
 use super::kept_order::KeptOrder;
-use crate::shape::Shape;
+use crate::column_mapping::ColumnMapping;
 use crate::side::{Side, Sides};
 
 /// It supplies the schema, partitioning and statistics, so that the rest of the plan
@@ -114,13 +114,13 @@ impl StockJoin {
     }
 
     /// The output columns, and where each comes from.
-    pub fn shape(&self) -> Shape {
+    pub fn mapping(&self) -> ColumnMapping {
         let inputs = Sides::from_fn(|side| self.input(side).schema());
         let (_, mut columns) = build_join_schema(&inputs.left, &inputs.right, &self.join_type());
         if let Some(projection) = self.projection() {
             columns = projection.iter().map(|&column| columns[column].clone()).collect();
         }
-        Shape { schema: self.plan().schema(), columns }
+        ColumnMapping { schema: self.plan().schema(), columns }
     }
 
     /// The stock join's, less any order that is not kept.
@@ -136,7 +136,7 @@ impl StockJoin {
 
     /// DataFusion takes a column for constant even after the join has padded it with NULLs, and drops sorts by it.
     pub fn without_padded_constants(&self, properties: Arc<PlanProperties>) -> Arc<PlanProperties> {
-        let (columns, known) = (self.shape().columns, &properties.eq_properties);
+        let (columns, known) = (self.mapping().columns, &properties.eq_properties);
         let is_padded = |column: &Column| {
             Side::of(columns[column.index()].side).is_some_and(|side| side.is_optional_in(self.join_type()))
         };

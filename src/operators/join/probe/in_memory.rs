@@ -6,14 +6,14 @@ use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::StreamExt;
 
-use super::load_joiner::{Joined, LoadJoiner};
-use crate::operators::batches::outlet::Outlet;
+use super::chunk_joiner::{ChunkJoiner, Joined};
+use crate::operators::batches::sender::BatchSender;
 use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::emit::marks::{SharedMatches, to_bits};
-use crate::operators::join::read::left::KeyedLeft;
-use crate::operators::join::read::right::RightReader;
-use crate::output::leftovers::Leftovers;
+use crate::operators::join::read::build_chunk::BuildChunk;
+use crate::operators::join::read::probe_reader::ProbeReader;
+use crate::output::unpaired_rows::UnpairedRows;
 use crate::side::Side;
 
 pub struct InMemoryJoin {
@@ -23,7 +23,7 @@ pub struct InMemoryJoin {
 
 impl InMemoryJoin {
     pub fn new(context: &JoinContext, build: BuildSide) -> Self {
-        let matches = context.leftovers(Side::Left).map(|_| SharedMatches::new(build.rows(), build.sharing));
+        let matches = context.unpaired_rows(Side::Left).map(|_| SharedMatches::new(build.rows(), build.sharing));
         Self { build: Arc::new(build), matches }
     }
 
@@ -36,23 +36,23 @@ impl InMemoryJoin {
         &self,
         context: &Arc<JoinContext>,
         mut right: SendableRecordBatchStream,
-        outlet: &mut Outlet,
+        sender: &mut BatchSender,
     ) -> Result<()> {
-        let mut joiner = LoadJoiner::new(Arc::clone(context), Arc::clone(&self.build));
-        if self.build.keyed.iter().all(KeyedLeft::matches_nothing)
-            && !Leftovers::keep_unmatched(context.join_type, Side::Right)
+        let mut joiner = ChunkJoiner::new(Arc::clone(context), Arc::clone(&self.build));
+        if self.build.keyed.iter().all(BuildChunk::matches_nothing)
+            && !UnpairedRows::keep_unmatched(context.join_type, Side::Right)
         {
             // None of its rows is needed, but other partitions may wait for it to start.
             drop(futures::poll!(right.next()));
             drop(right);
         } else {
-            let mut reader = RightReader::new(context, right);
-            while let Some(Joined { batches, marks }) = joiner.join_next(&mut reader, outlet).await? {
+            let mut reader = ProbeReader::new(context, right);
+            while let Some(Joined { batches, marks }) = joiner.join_next(&mut reader, sender).await? {
                 for keyed in batches.iter().filter(|_| !marks.is_empty()) {
-                    context.send_leftovers(Side::Right, &keyed.batch, &to_bits(&marks[keyed.rows()]), outlet).await?;
+                    context.send_unpaired(Side::Right, &keyed.batch, &to_bits(&marks[keyed.rows()]), sender).await?;
                 }
-                if context.endless {
-                    outlet.flush().await?;
+                if context.probe_is_unbounded {
+                    sender.flush().await?;
                 }
             }
         }
@@ -62,7 +62,7 @@ impl InMemoryJoin {
         if let Some(matched) = matches.finish_partition() {
             for keyed in self.build.batches() {
                 let matched = matched.slice(keyed.first_row, keyed.keys.rows);
-                context.send_leftovers(Side::Left, &keyed.batch, &matched, outlet).await?;
+                context.send_unpaired(Side::Left, &keyed.batch, &matched, sender).await?;
             }
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! Finds the matches of each load.
 
+pub mod chunk_joiner;
 pub mod in_memory;
-pub mod load_joiner;
 pub mod prober;
 pub mod pruning;
 pub mod sweeping;

@@ -6,26 +6,26 @@ use datafusion::common::Result;
 
 use super::pruning::Pruning;
 use super::sweeping::Sweeps;
-use crate::algorithm::cut::ranking::Ties;
-use crate::algorithm::join::countdown::Countdown;
-use crate::algorithm::join::matches::Matches;
-use crate::algorithm::join::probes::Probes;
-use crate::algorithm::join::rounds::Rounds;
-use crate::algorithm::join::scan::Scan;
-use crate::algorithm::join::search::{Search, Wanted};
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::Selection;
-use crate::condition::alternative::Alternative;
-use crate::condition::arithmetic::spans::Spans;
-use crate::operators::batches::outlet::Outlet;
+use crate::algorithm::probe::first_match_search::FirstMatchSearch;
+use crate::algorithm::probe::matches::Matches;
+use crate::algorithm::probe::probes::Probes;
+use crate::algorithm::probe::scan::Scan;
+use crate::algorithm::probe::search::{Search, Wanted};
+use crate::algorithm::probe::top_k_search::TopKSearch;
+use crate::algorithm::sort::ranking::Ties;
+use crate::condition::arithmetic::interval_array::IntervalArray;
+use crate::condition::disjunct::Disjunct;
+use crate::operators::batches::sender::BatchSender;
 use crate::operators::join::build::arranged::ArrangedRows;
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::cost_model::probes_to_order;
 use crate::operators::join::emit::marks::marks_of;
 use crate::operators::join::emit::residuals::ResidualFilter;
 use crate::operators::join::emit::sink::{MarkedColumns, MatchSink};
-use crate::operators::join::method::probes_to_order;
 use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
 use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::offload::offload;
@@ -52,15 +52,15 @@ struct Meeting<'a> {
     indexed_marks: &'a mut [bool],
     probing: MarkedColumns<'a>,
     /// The probes' spans, if the index has some for the judge.
-    spans: Option<Vec<Spans>>,
+    intervals: Option<Vec<IntervalArray>>,
 }
 
 /// The join of one load, once it is settled which side probes which.
 pub struct Prober<'a> {
     pub context: &'a Arc<JoinContext>,
-    pub alternative: &'a Arc<Alternative>,
+    pub disjunct: &'a Arc<Disjunct>,
     pub matches: &'a mut Matches,
-    pub outlet: &'a mut Outlet,
+    pub sender: &'a mut BatchSender,
     /// The number of matches so far, where they are counted.
     pub found: usize,
 }
@@ -68,8 +68,7 @@ pub struct Prober<'a> {
 impl Prober<'_> {
     /// Compares each of a few probes with every row of `scanned`, which is on `side`.
     pub async fn scan(&mut self, side: Side, scanned: SelectedRows<'_>, probing: SelectedRows<'_>) -> Result<()> {
-        let (inequalities, wanted) =
-            (self.alternative.indexing(side), self.context.wanted(self.alternative, side.other()));
+        let (inequalities, wanted) = (self.disjunct.indexing(side), self.context.wanted(self.disjunct, side.other()));
         // A fold is fastest with each probe's matches side by side.
         let suits_bins = wanted == Wanted::Every && self.context.folded().is_none();
         for (probes, probe_selection) in probing.batches.iter().zip(probing.selections) {
@@ -81,13 +80,13 @@ impl Prober<'_> {
                 let (mut rows, mut tries_bins) = (probe_rows.iter(), suits_bins);
                 let measures = self.context.folded().map(|_| self.context.measures(side, &columns, &Threads::new(1)));
                 let measures = measures.transpose()?.unwrap_or_default();
-                let sink = MatchSink::new(self.context, self.alternative, side, indexed, &measures, probing);
-                let done = sink.run(self.matches, self.outlet, |matches, effort| {
-                    if std::mem::take(&mut tries_bins) && scan.probe_bins(&probes.keys, &probe_rows, matches, effort) {
+                let sink = MatchSink::new(self.context, self.disjunct, side, indexed, &measures, probing);
+                let done = sink.run(self.matches, self.sender, |matches, stats| {
+                    if std::mem::take(&mut tries_bins) && scan.probe_bins(&probes.keys, &probe_rows, matches, stats) {
                         return false;
                     }
                     while let Some(&row) = if matches.is_full() { None } else { rows.next() } {
-                        scan.probe(&probes.keys, row, wanted, matches, effort);
+                        scan.probe(&probes.keys, row, wanted, matches, stats);
                     }
                     rows.len() > 0
                 });
@@ -135,14 +134,13 @@ impl Prober<'_> {
         batches: &[KeyedBatch],
         rows: Vec<Vec<u32>>,
     ) -> Result<(BatchKeys, ArrangedRows)> {
-        let (context, alternative, batches) =
-            (Arc::clone(self.context), Arc::clone(self.alternative), batches.to_vec());
+        let (context, disjunct, batches) = (Arc::clone(self.context), Arc::clone(self.disjunct), batches.to_vec());
         let indexed = Arc::clone(indexed);
         let total = rows.iter().map(Vec::len).sum();
         let work = offload(total, context.threads_for(1), move |threads| {
-            context.metrics.time(Phase::Cut, || {
+            context.metrics.time(Phase::Partition, || {
                 let (order, keys) = Probes::in_visiting_order(&indexed.index, &keys_of_all(&batches), rows, threads)?;
-                Ok((keys, ArrangedRows::new(&context, &alternative, indexed.side.other(), &batches, &order, threads)?))
+                Ok((keys, ArrangedRows::new(&context, &disjunct, indexed.side.other(), &batches, &order, threads)?))
             })
         });
         work.await
@@ -159,48 +157,50 @@ impl Prober<'_> {
         if rows.is_empty() {
             return Ok(());
         }
-        let (context, alternative, index) = (self.context, self.alternative, &indexed.index);
-        if let Some(sweeps) = Sweeps::new(context, alternative, indexed, probing.columns, (keys, &rows)).await? {
-            return sweeps.run(probing, self.outlet).await;
+        let (context, disjunct, index) = (self.context, self.disjunct, &indexed.index);
+        if let Some(sweeps) = Sweeps::new(context, disjunct, indexed, probing.columns, (keys, &rows)).await? {
+            return sweeps.run(probing, self.sender).await;
         }
         let (side, columns) = (indexed.side.other(), probing.columns);
-        let judge = alternative.judge.as_deref().filter(|_| indexed.spans.is_some());
-        let spans =
-            judge.and_then(|judge| judge.spans(side, columns.rows(), |column| columns.get(column).cloned()).ok());
-        let mut meeting = Meeting { indexed, indexed_marks, probing, spans };
-        let locate = |rows: &[u32]| context.metrics.search(|effort| Probes::new(index, keys, rows.to_vec(), effort));
+        let evaluator = disjunct.evaluator.as_deref().filter(|_| indexed.intervals.is_some());
+        let intervals = evaluator.and_then(|evaluator| {
+            evaluator.intervals(side, columns.rows(), |column| columns.get(column).cloned()).ok()
+        });
+        let mut meeting = Meeting { indexed, indexed_marks, probing, intervals };
+        let locate = |rows: &[u32]| context.metrics.search(|stats| Probes::new(index, keys, rows.to_vec(), stats));
 
-        if let Some((best, ties)) = context.best.as_ref().zip(index.ties.as_ref()) {
+        if let Some((top_k, ties)) = context.top_k.as_ref().zip(index.ties.as_ref()) {
             for rows in rows.chunks(NARROWED_PROBES) {
-                let probes = self.narrow(indexed, columns, locate(rows), ties, best.count).await?;
+                let probes = self.narrow(indexed, columns, locate(rows), ties, top_k.count).await?;
                 self.drain(&mut meeting, Search::within(index, keys, probes)).await?;
             }
-        } else if context.needs_one_match(alternative, side) && !alternative.residuals.is_empty() {
+        } else if context.needs_one_match(disjunct, side) && !disjunct.residuals.is_empty() {
             for rows in rows.chunks(ROUND_PROBES) {
-                let mut rounds = Rounds::new(index, locate(rows));
-                while let Some(probes) = context.metrics.search(|effort| rounds.next(meeting.probing.marks, effort)) {
+                let mut rounds = FirstMatchSearch::new(index, locate(rows));
+                while let Some(probes) = context.metrics.search(|stats| rounds.next(meeting.probing.marks, stats)) {
                     self.drain(&mut meeting, Search::within(index, keys, probes)).await?;
                 }
             }
         } else {
-            self.drain(&mut meeting, Search::new(index, keys, &rows, context.wanted(alternative, side))).await?;
+            self.drain(&mut meeting, Search::new(index, keys, &rows, context.wanted(disjunct, side))).await?;
         }
         Ok(())
     }
 
     /// Takes all matches of `search` to a sink.
     async fn drain(&mut self, meeting: &mut Meeting<'_>, mut search: Search<'_>) -> Result<()> {
-        let Meeting { indexed, indexed_marks, probing, spans } = meeting;
-        let judged = self.alternative.judge.as_deref().zip(indexed.spans.as_ref()).zip(spans.as_deref());
-        let mut pruning = judged.map(|((judge, tree), spans)| Pruning::new(judge, tree, indexed.side, spans));
+        let Meeting { indexed, indexed_marks, probing, intervals } = meeting;
+        let judged = self.disjunct.evaluator.as_deref().zip(indexed.intervals.as_ref()).zip(intervals.as_deref());
+        let mut pruning =
+            judged.map(|((evaluator, tree), intervals)| Pruning::new(evaluator, tree, indexed.side, intervals));
         let marked = MarkedColumns { columns: &indexed.rows.columns, marks: indexed_marks };
         let probing = MarkedColumns { columns: probing.columns, marks: probing.marks };
-        let sink = MatchSink::new(self.context, self.alternative, indexed.side, marked, &indexed.measures, probing);
+        let sink = MatchSink::new(self.context, self.disjunct, indexed.side, marked, &indexed.measures, probing);
         let sink = if self.context.emits_pairs_in_order() { sink.in_probe_order(&indexed.rows.origins) } else { sink };
         self.found += sink
-            .run(self.matches, self.outlet, |matches, effort| match &mut pruning {
-                Some(pruning) => pruning.step(&mut search, matches, effort),
-                None => search.step(matches, effort),
+            .run(self.matches, self.sender, |matches, stats| match &mut pruning {
+                Some(pruning) => pruning.step(&mut search, matches, stats),
+                None => search.step(matches, stats),
             })
             .await?;
         Ok(())
@@ -215,20 +215,20 @@ impl Prober<'_> {
         ties: &Ties,
         count: u32,
     ) -> Result<Probes> {
-        if indexed.index.tree.is_none() && self.alternative.residuals.is_empty() {
+        if indexed.index.tree.is_none() && self.disjunct.residuals.is_empty() {
             probes.ranges.iter_mut().for_each(|rows| *rows = ties.last_of(rows.clone(), count));
             return Ok(probes);
         }
         let (metrics, batch_size) = (&self.context.metrics, self.context.batch_size());
         let columns = Sides::with(indexed.side, &indexed.rows.columns, probing);
         let sources = Sources { columns, indexed: indexed.side, batch_size };
-        let mut residuals = ResidualFilter::new(&self.alternative.residuals, &sources);
-        let mut countdown = Countdown::new(&indexed.index, ties, probes, count);
+        let mut residuals = ResidualFilter::new(&self.disjunct.residuals, &sources);
+        let mut countdown = TopKSearch::new(&indexed.index, ties, probes, count);
         while !countdown.is_done() {
-            let (probing, indexed) = metrics.search(|effort| countdown.list(batch_size, effort));
+            let (probing, indexed) = metrics.search(|stats| countdown.list(batch_size, stats));
             let candidates = MatchBatch::Pairs { probing: probing.into(), indexed: indexed.into() };
             countdown.settle(metrics.time(Phase::Output, || residuals.apply(candidates))?.parts().0);
-            self.outlet.yield_if_due().await;
+            self.sender.yield_if_due().await;
         }
         Ok(countdown.finish())
     }

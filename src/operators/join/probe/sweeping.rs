@@ -5,19 +5,19 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef};
 use datafusion::common::Result;
 
-use crate::algorithm::aggregate::classes::Classes;
+use crate::algorithm::aggregate::group_by_ids::GroupByIds;
+use crate::algorithm::aggregate::not_equal::NotEqualKeys;
 use crate::algorithm::aggregate::sweep::Sweep;
-use crate::algorithm::aggregate::tags::Tags;
-use crate::algorithm::join::probes::Probes;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
-use crate::condition::alternative::Alternative;
+use crate::algorithm::probe::probes::Probes;
+use crate::condition::disjunct::Disjunct;
 use crate::expressions::evaluate;
-use crate::operators::batches::outlet::Outlet;
+use crate::operators::batches::sender::BatchSender;
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::cost_model::affordable_sweeps;
 use crate::operators::join::emit::sink::MarkedColumns;
-use crate::operators::join::method::affordable_sweeps;
 use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::offload::offload;
 use crate::output::aggregates::totals::Folded;
@@ -33,7 +33,7 @@ pub struct Sweeps {
     indexed: Arc<IndexedRows>,
     /// The values that the indexed rows are grouped by.
     groups: Vec<ArrayRef>,
-    tags: Option<Tags>,
+    tags: Option<NotEqualKeys>,
     open: Box<dyn Iterator<Item = Sweep> + Send>,
 }
 
@@ -41,17 +41,17 @@ impl Sweeps {
     /// `None` if a search is the better way, or the only one.
     pub async fn new(
         context: &Arc<JoinContext>,
-        alternative: &Alternative,
+        disjunct: &Disjunct,
         indexed: &Arc<IndexedRows>,
         probing: &Columns,
         (keys, rows): (&BatchKeys, &[u32]),
     ) -> Result<Option<Self>> {
-        let (side, tags) = (indexed.side, alternative.tags());
+        let (side, tags) = (indexed.side, disjunct.not_equal_operands());
         let may_sweep = context.may_sweep()
-            && context.leftovers(side).is_none()
-            && (alternative.residuals.is_empty() || tags.is_some());
+            && context.unpaired_rows(side).is_none()
+            && (disjunct.residuals.is_empty() || tags.is_some());
         let Some(aggregate) = context.aggregate.as_ref().filter(|_| may_sweep) else { return Ok(None) };
-        let lists_matches = aggregate.has_classes || tags.is_some();
+        let lists_matches = aggregate.groups_by_both_sides || tags.is_some();
         let most_classes =
             context.metrics.time(Phase::Probe, || affordable_sweeps(&indexed.index, keys, rows, lists_matches));
         if most_classes == 0 {
@@ -60,7 +60,7 @@ impl Sweeps {
         // These run on all rows here. After an error a search runs them on just the matches.
         let columns = Sides::with(side, &indexed.rows.columns, probing);
         let operands = tags.map(|tags| {
-            Sides::try_from_fn(|own| evaluate(&tags[own].expression, &columns[own].batch_for(&tags[own].shape)?))
+            Sides::try_from_fn(|own| evaluate(&tags[own].expression, &columns[own].batch_for(&tags[own].mapping)?))
         });
         let (Ok(operands), Ok(groups)) = (operands.transpose(), aggregate.groups_of(side, columns[side])) else {
             return Ok(None);
@@ -69,17 +69,17 @@ impl Sweeps {
         let (context, indexed, keys, rows) = (Arc::clone(context), Arc::clone(indexed), keys.clone(), rows.to_vec());
         let work = offload(ROW_WEIGHT * (indexed.index.rows() + rows.len()), context.threads_for(1), move |threads| {
             let (index, metrics) = (&indexed.index, &context.metrics);
-            let classes = metrics.time(Phase::Cut, || Classes::new(&groups, index.rows(), most_classes, threads))?;
+            let classes =
+                metrics.time(Phase::Partition, || GroupByIds::new(&groups, index.rows(), most_classes, threads))?;
             let Some(classes) = classes else { return Ok(None) };
-            let tags = operands.map(|operands| Tags::new(&operands[side], &operands[side.other()], threads));
-            let sweep =
-                metrics.search(|effort| Sweep::new(index, &Probes::new(index, &keys, rows, effort), threads))?;
+            let tags = operands.map(|operands| NotEqualKeys::new(&operands[side], &operands[side.other()], threads));
+            let sweep = metrics.search(|stats| Sweep::new(index, &Probes::new(index, &keys, rows, stats), threads))?;
             Ok(Some(Self { context, indexed, groups, tags: tags.transpose()?, open: Box::new(classes.split(sweep)) }))
         });
         work.await
     }
 
-    pub async fn run(mut self, probing: MarkedColumns<'_>, outlet: &mut Outlet) -> Result<()> {
+    pub async fn run(mut self, probing: MarkedColumns<'_>, sender: &mut BatchSender) -> Result<()> {
         let (context, side, rows) = (Arc::clone(&self.context), self.indexed.side.other(), probing.columns.rows());
         loop {
             let work =
@@ -90,8 +90,8 @@ impl Sweeps {
             (next, self) = work.await?;
             let Some((class, folded)) = next else { return Ok(()) };
             probing.marks.iter_mut().zip(&folded.counts).for_each(|(mark, &count)| *mark |= count > 0);
-            context.send_aggregates(side, probing.columns, folded, &class, outlet).await?;
-            outlet.yield_if_due().await;
+            context.send_aggregates(side, probing.columns, folded, &class, sender).await?;
+            sender.yield_if_due().await;
         }
     }
 

@@ -10,13 +10,13 @@ use datafusion::common::{Result, internal_datafusion_err};
 
 use crate::algorithm::Key;
 use crate::algorithm::encode::encoder::KeyEncoder;
-use crate::algorithm::encode::groups::GroupNumbers;
+use crate::algorithm::encode::equality_groups::EqualityGroups;
 use crate::algorithm::encode::types::value_type;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
-use crate::condition::alternative::Alternative;
+use crate::condition::decomposed::Condition;
+use crate::condition::disjunct::Disjunct;
 use crate::condition::key_expr::{KeyColumn, evaluate_keys};
-use crate::condition::parts::Condition;
 use crate::expressions::{evaluate_all, where_true};
 use crate::side::Side;
 
@@ -31,21 +31,21 @@ pub struct KeyValues {
 }
 
 impl KeyValues {
-    pub fn new(condition: &Condition, alternative: &Alternative, side: Side, batch: &RecordBatch) -> Result<Self> {
+    pub fn new(condition: &Condition, disjunct: &Disjunct, side: Side, batch: &RecordBatch) -> Result<Self> {
         let mut passing = None;
-        for filter in &alternative.filters[side] {
+        for filter in &disjunct.filters[side] {
             passing = NullBuffer::union(passing.as_ref(), Some(&NullBuffer::new(where_true(filter, batch)?)));
         }
         Ok(Self {
             rows: batch.num_rows(),
             equalities: evaluate_all(&condition.equalities[side], batch)?.iter().map(normalize_float_zero).collect(),
-            inequalities: evaluate_keys(&alternative.keys[side], side, batch)?,
+            inequalities: evaluate_keys(&disjunct.keys[side], side, batch)?,
             passing,
         })
     }
 
-    pub fn has_wild_rows(&self) -> bool {
-        self.inequalities.iter().any(|column| column.has_wild_rows)
+    pub fn has_inexact_keys(&self) -> bool {
+        self.inequalities.iter().any(|column| column.has_inexact_keys)
     }
 }
 
@@ -54,7 +54,7 @@ impl KeyValues {
 pub struct Encoders {
     /// One for each type, so that a key expression has one encoding whatever it is compared with.
     by_type: Vec<(DataType, KeyEncoder)>,
-    groups: Option<GroupNumbers>,
+    groups: Option<EqualityGroups>,
 }
 
 impl Encoders {
@@ -63,7 +63,7 @@ impl Encoders {
         if let Some(first) = left.first().filter(|_| condition.has_equalities()) {
             let types: Vec<_> = first.equalities.iter().map(|column| column.data_type().clone()).collect();
             let columns: Vec<_> = left.iter().map(|values| &values.equalities[..]).collect();
-            encoders.groups = Some(GroupNumbers::new(&types, &columns, condition.nulls_match, threads)?);
+            encoders.groups = Some(EqualityGroups::new(&types, &columns, condition.nulls_match, threads)?);
         }
         Ok(encoders)
     }
@@ -76,8 +76,8 @@ impl Encoders {
                 let columns = left.iter().flat_map(|values| &values.inequalities);
                 let columns: Vec<_> =
                     columns.filter(|column| value_type(column.values.data_type()) == data_type).collect();
-                let has_tiers = columns.iter().any(|column| column.tiers.is_some());
-                let fit = if has_tiers { KeyEncoder::fit_between_tiers } else { KeyEncoder::fit };
+                let has_sentinels = columns.iter().any(|column| column.sentinels.is_some());
+                let fit = if has_sentinels { KeyEncoder::fit_between_sentinels } else { KeyEncoder::fit };
                 by_type.push((
                     data_type.clone(),
                     fit(&Vec::from_iter(columns.iter().map(|column| &column.values)), threads)?,
@@ -107,8 +107,8 @@ impl Encoders {
                 column.values.logical_nulls(),
             );
             last = Some((&column.values, own.clone()));
-            let (own, nulls) = match column.tiers {
-                Some(tiers) => tiers.apply(own, nulls, column.always.as_ref()),
+            let (own, nulls) = match column.sentinels {
+                Some(sentinels) => sentinels.apply(own, nulls, column.always.as_ref()),
                 None => (own, nulls),
             };
             keys.columns.push(own);
@@ -119,11 +119,11 @@ impl Encoders {
     }
 
     pub fn groups(&self) -> Option<usize> {
-        self.groups.as_ref().map(GroupNumbers::len)
+        self.groups.as_ref().map(EqualityGroups::len)
     }
 
     pub fn memory_size(&self) -> usize {
         let ranks: usize = self.by_type.iter().map(|(_, encoder)| encoder.memory_size()).sum();
-        ranks + self.groups.as_ref().map_or(0, GroupNumbers::memory_size)
+        ranks + self.groups.as_ref().map_or(0, EqualityGroups::memory_size)
     }
 }

@@ -6,9 +6,9 @@ use datafusion::common::Result;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use hashbrown::HashSet;
 
+use super::chunk::Chunk;
 use super::keyed_batch::KeyedBatch;
-use super::load::Load;
-use crate::algorithm::cut::sample::sample_positions;
+use crate::algorithm::sort::sample::sample_positions;
 use crate::expressions::evaluate_all;
 use crate::operators::join::context::JoinContext;
 use crate::output::aggregates::fused::FusedAggregate;
@@ -16,7 +16,7 @@ use crate::output::columns::Columns;
 use crate::side::Side;
 
 /// The number of other rows in a typical row's group, from a sample; infinite without equality keys.
-pub fn rows_per_group(context: &JoinContext, left: &Load) -> Result<f64> {
+pub fn rows_per_group(context: &JoinContext, left: &Chunk) -> Result<f64> {
     if !context.condition.has_equalities() || left.rows == 0 {
         return Ok(f64::INFINITY);
     }

@@ -9,23 +9,34 @@ use super::keyed_batch::KeyedBatch;
 use crate::algorithm::Key;
 use crate::algorithm::encode::narrow::float_key;
 use crate::algorithm::keys::batch::BatchKeys;
-use crate::condition::arithmetic::judge::Judge;
-use crate::condition::arithmetic::span::Span;
-use crate::condition::arithmetic::spans::Spans;
+use crate::condition::arithmetic::evaluator::IntervalEvaluator;
+use crate::condition::arithmetic::interval::Interval;
+use crate::condition::arithmetic::interval_array::IntervalArray;
 use crate::side::Side;
 
 /// The spans of the terms of `side` on some rows of `batches`, of which there is at least one.
-pub fn sampled_spans(judge: &Judge, side: Side, batches: &[KeyedBatch], rows: &[(usize, usize)]) -> Result<Vec<Spans>> {
-    judge.spans(side, rows.len(), |column| {
+pub fn sampled_intervals(
+    evaluator: &IntervalEvaluator,
+    side: Side,
+    batches: &[KeyedBatch],
+    rows: &[(usize, usize)],
+) -> Result<Vec<IntervalArray>> {
+    evaluator.intervals(side, rows.len(), |column| {
         Ok(interleave(&Vec::from_iter(batches.iter().map(|keyed| keyed.batch.column(column).as_ref())), rows)?)
     })
 }
 
 /// The keys of a batch, followed by one for each of `terms` by which close values lie together.
-pub fn with_term_keys(judge: &Judge, terms: &[usize], side: Side, keyed: &KeyedBatch) -> Result<BatchKeys> {
-    let spans = judge.spans(side, keyed.keys.rows, |column| Ok(ArrayRef::clone(keyed.batch.column(column))))?;
+pub fn with_term_keys(
+    evaluator: &IntervalEvaluator,
+    terms: &[usize],
+    side: Side,
+    keyed: &KeyedBatch,
+) -> Result<BatchKeys> {
+    let intervals =
+        evaluator.intervals(side, keyed.keys.rows, |column| Ok(ArrayRef::clone(keyed.batch.column(column))))?;
     let keys = |&term: &usize| -> ScalarBuffer<Key> {
-        spans[term].iter().map(|span| float_key(span.low.to_bits() as i64, true)).collect()
+        intervals[term].iter().map(|interval| float_key(interval.low.to_bits() as i64, true)).collect()
     };
     Ok(BatchKeys {
         columns: keyed.keys.columns.iter().cloned().chain(terms.iter().map(keys)).collect(),
@@ -34,9 +45,9 @@ pub fn with_term_keys(judge: &Judge, terms: &[usize], side: Side, keyed: &KeyedB
 }
 
 /// The span of all numbers but the outermost few.
-pub fn usual_span(spans: &Spans) -> Span {
-    let mut numbers: Vec<Span> = spans.iter().filter(|span| span.has_numbers()).collect();
+pub fn usual_interval(intervals: &IntervalArray) -> Interval {
+    let mut numbers: Vec<Interval> = intervals.iter().filter(|interval| interval.has_numbers()).collect();
     numbers.sort_by(|a, b| a.low.total_cmp(&b.low));
     let outliers = numbers.len() / 32;
-    numbers[outliers..numbers.len() - outliers].iter().copied().fold(Span::only(0), Span::union)
+    numbers[outliers..numbers.len() - outliers].iter().copied().fold(Interval::only(0), Interval::union)
 }

@@ -1,9 +1,9 @@
 //! Joins inputs that do not fit in memory.
 
-pub mod best_pieces;
 pub mod grid;
 pub mod numbering;
-pub mod router;
+pub mod range_partitioner;
 pub mod row_numbers;
 pub mod spilled;
-pub mod store;
+pub mod spilled_side;
+pub mod spilled_top_k;

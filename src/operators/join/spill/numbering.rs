@@ -14,13 +14,13 @@ use parking_lot::Mutex;
 
 use super::row_numbers::{numbered, with_number};
 use super::spilled::SpilledJoin;
+use crate::column_mapping::ColumnMapping;
 use crate::expressions::column_at;
-use crate::operators::batches::outlet::Outlet;
+use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::{boxed, stream_of};
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::resources::external_sort::sorted;
-use crate::shape::Shape;
 use crate::side::Sides;
 
 /// No row leaves before its pass is sorted, and each pass reads the left side again. So passes
@@ -36,9 +36,10 @@ pub fn numbered_context(context: &JoinContext) -> Arc<JoinContext> {
     let has_left_rows = matches!(context.join_type, JoinType::Inner | JoinType::Right);
     let left = has_left_rows.then(|| number_of(JoinSide::Left, &context.inputs.left));
     for number in [number_of(JoinSide::Right, &context.inputs.right)].into_iter().chain(left) {
-        output = Shape { schema: with_number(&output.schema), columns: [output.columns, vec![number]].concat() };
+        output =
+            ColumnMapping { schema: with_number(&output.schema), columns: [output.columns, vec![number]].concat() };
     }
-    Arc::new(JoinContext { inputs, output, kept_order: KeptOrder::None, endless: false, ..context.clone() })
+    Arc::new(JoinContext { inputs, output, kept_order: KeptOrder::None, probe_is_unbounded: false, ..context.clone() })
 }
 
 /// Joins one partition of the right side with a left side that was spilled with its row numbers.
@@ -46,18 +47,18 @@ pub async fn join_in_order(
     left: &Arc<SpilledJoin>,
     context: &JoinContext,
     mut right: SendableRecordBatchStream,
-    outlet: &mut Outlet,
+    sender: &mut BatchSender,
 ) -> Result<()> {
-    if context.endless {
+    if context.probe_is_unbounded {
         while let Some(batch) = right.try_next().await? {
-            join_and_sort(left, context, stream_of(&right.schema(), vec![batch]), outlet).await?;
+            join_and_sort(left, context, stream_of(&right.schema(), vec![batch]), sender).await?;
         }
         return Ok(());
     }
     let (schema, unread) = (right.schema(), Arc::new(Mutex::new(Some(right))));
     let mut rows = FIRST_PASS_ROWS;
     while unread.lock().is_some() {
-        join_and_sort(left, context, boxed(Arc::clone(&schema), first_rows(Arc::clone(&unread), rows)), outlet).await?;
+        join_and_sort(left, context, boxed(Arc::clone(&schema), first_rows(Arc::clone(&unread), rows)), sender).await?;
         rows = rows.saturating_mul(PASS_GROWTH);
     }
     Ok(())
@@ -89,22 +90,22 @@ async fn join_and_sort(
     left: &Arc<SpilledJoin>,
     context: &JoinContext,
     right: SendableRecordBatchStream,
-    outlet: &mut Outlet,
+    sender: &mut BatchSender,
 ) -> Result<()> {
     let (left, inner) = (Arc::clone(left), numbered_context(context));
     let (schema, width) = (Arc::clone(&inner.output.schema), context.output.columns.len());
-    let unsorted = Outlet::stream(Arc::clone(&schema), context.batch_size(), move |mut outlet| async move {
-        left.join(&inner, numbered(right), &mut outlet).await?;
-        outlet.flush().await
+    let unsorted = BatchSender::stream(Arc::clone(&schema), context.batch_size(), move |mut sender| async move {
+        left.join(&inner, numbered(right), &mut sender).await?;
+        sender.flush().await
     });
     let by_number = |column| PhysicalSortExpr::new_default(column_at(&schema, column));
     let mut ordering = LexOrdering::from([by_number(width)]);
     ordering.extend((width + 1..schema.fields().len()).map(by_number));
 
-    let memory = context.right_memory();
+    let memory = context.probe_memory();
     let mut sorted = sorted(unsorted, ordering, &context.task, &memory).await?;
     while let Some(batch) = sorted.try_next().await? {
-        outlet.send(context.output.batch(batch.columns()[..width].to_vec(), batch.num_rows())?).await?;
+        sender.send(context.output.batch(batch.columns()[..width].to_vec(), batch.num_rows())?).await?;
     }
-    outlet.flush().await
+    sender.flush().await
 }

@@ -12,23 +12,23 @@ use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
 
-use super::best_pieces::BestPieces;
 use super::grid::applicability::{AggregatedSide, side_to_aggregate};
 use super::grid::grid_input::GridInput;
 use super::grid::grid_join::aggregate_by_grid;
-use super::router::Router;
+use super::range_partitioner::RangePartitioner;
 use super::row_numbers::numbered;
-use super::store::{Piece, Store, max_buckets};
-use crate::condition::alternative::Alternative;
-use crate::condition::parts::Care;
-use crate::operators::batches::outlet::Outlet;
+use super::spilled_side::{SpilledFile, SpilledSide, max_buckets};
+use super::spilled_top_k::SpilledTopK;
+use crate::condition::decomposed::KeyUse;
+use crate::condition::disjunct::Disjunct;
+use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::stream_of;
 use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::emit::marks::{MatchedRows, SharedMatches};
-use crate::operators::join::probe::load_joiner::{Joined, LoadJoiner};
-use crate::operators::join::read::load::Load;
-use crate::operators::join::read::right::RightReader;
+use crate::operators::join::probe::chunk_joiner::{ChunkJoiner, Joined};
+use crate::operators::join::read::chunk::Chunk;
+use crate::operators::join::read::probe_reader::ProbeReader;
 use crate::operators::partitions::handoff::Handoff;
 use crate::output::kernels::batches_always_merge;
 use crate::side::{Side, Sides};
@@ -40,14 +40,14 @@ const MIN_WRITE_ROWS: usize = 16;
 
 /// A left side on disk.
 pub struct SpilledJoin {
-    router: Router,
-    left: Store,
+    partitioner: RangePartitioner,
+    left: SpilledSide,
     matches: Option<SharedMatches>,
-    best: Option<BestPieces>,
+    top_k: Option<SpilledTopK>,
     /// The left rows that a partition can index at a time.
-    load_rows: usize,
+    chunk_rows: usize,
     /// A grid partitions the left side again, so one partition runs it for the right rows of all.
-    for_grid: Handoff<Store>,
+    for_grid: Handoff<SpilledSide>,
 }
 
 impl SpilledJoin {
@@ -56,17 +56,17 @@ impl SpilledJoin {
         left: SendableRecordBatchStream,
         expected_rows: Option<usize>,
     ) -> Result<Self> {
-        let (first, rest) = Load::read(context, Side::Left, left, context.build_memory(context.sharing)).await?;
+        let (first, rest) = Chunk::read(context, Side::Left, left, context.build_memory(context.sharing)).await?;
         // Each partition that shares this side will load its pieces into its own part of the memory.
-        let piece_rows = (first.rows / context.sharing * 7 / 8).max(1);
-        let buckets = expected_rows.map_or(USUAL_BUCKETS, |rows| rows.max(first.rows).div_ceil(piece_rows) * 9 / 8 + 1);
+        let file_rows = (first.rows / context.sharing * 7 / 8).max(1);
+        let buckets = expected_rows.map_or(USUAL_BUCKETS, |rows| rows.max(first.rows).div_ceil(file_rows) * 9 / 8 + 1);
         let buckets = buckets.min(first.rows / MIN_WRITE_ROWS).clamp(2, max_buckets(context, Side::Left));
 
-        let (router, boundaries) = Router::fit(context, &first, buckets)?;
-        let left = Store::write(context, Side::Left, &router, &boundaries, (first, rest), piece_rows).await?;
-        let matches = context.leftovers(Side::Left).map(|_| SharedMatches::new(left.rows(), context.sharing));
-        let best = BestPieces::new(context, &left);
-        Ok(Self { router, left, matches, best, load_rows: piece_rows, for_grid: Handoff::default() })
+        let (partitioner, boundaries) = RangePartitioner::fit(context, &first, buckets)?;
+        let left = SpilledSide::write(context, Side::Left, &partitioner, &boundaries, (first, rest), file_rows).await?;
+        let matches = context.unpaired_rows(Side::Left).map(|_| SharedMatches::new(left.rows(), context.sharing));
+        let top_k = SpilledTopK::new(context, &left);
+        Ok(Self { partitioner, left, matches, top_k, chunk_rows: file_rows, for_grid: Handoff::default() })
     }
 
     /// Joins one partition of the right side.
@@ -74,18 +74,18 @@ impl SpilledJoin {
         &self,
         context: &Arc<JoinContext>,
         mut right: SendableRecordBatchStream,
-        outlet: &mut Outlet,
+        sender: &mut BatchSender,
     ) -> Result<()> {
-        if context.endless {
+        if context.probe_is_unbounded {
             while let Some(batch) = right.try_next().await? {
-                self.join_bounded(context, stream_of(&right.schema(), vec![batch]), outlet).await?;
-                outlet.flush().await?;
+                self.join_bounded(context, stream_of(&right.schema(), vec![batch]), sender).await?;
+                sender.flush().await?;
             }
         } else {
-            self.join_bounded(context, right, outlet).await?;
+            self.join_bounded(context, right, sender).await?;
         }
         match self.matches.as_ref().and_then(SharedMatches::finish_partition) {
-            Some(matched) => context.send_all_leftovers(Side::Left, self.left.read_all(), &matched, outlet).await,
+            Some(matched) => context.send_all_unpaired(Side::Left, self.left.read_all(), &matched, sender).await,
             None => Ok(()),
         }
     }
@@ -94,17 +94,19 @@ impl SpilledJoin {
         &self,
         context: &Arc<JoinContext>,
         right: SendableRecordBatchStream,
-        outlet: &mut Outlet,
+        sender: &mut BatchSender,
     ) -> Result<()> {
         let participant = self.for_grid.enter();
         // The left pieces' own boundaries fit them also if the left side came sorted, unlike its first rows.
         let boundaries = self
-            .router
-            .right_boundaries(self.left.pieces.iter().map(|piece| &piece.extent), max_buckets(context, Side::Right));
-        let first = Load::read(context, Side::Right, right, context.build_memory(1)).await?;
-        let right = Store::write(context, Side::Right, &self.router, &boundaries, first, self.left.most_rows()).await?;
-        if let Some(best) = &self.best {
-            return best.join(context, &self.router, [&self.left, &right], outlet).await;
+            .partitioner
+            .right_boundaries(self.left.files.iter().map(|file| &file.bounding_box), max_buckets(context, Side::Right));
+        let first = Chunk::read(context, Side::Right, right, context.build_memory(1)).await?;
+        let right =
+            SpilledSide::write(context, Side::Right, &self.partitioner, &boundaries, first, self.left.most_rows())
+                .await?;
+        if let Some(top_k) = &self.top_k {
+            return top_k.join(context, &self.partitioner, [&self.left, &right], sender).await;
         }
 
         let grid = self.plan_grid(context, &right).await?;
@@ -112,81 +114,86 @@ impl SpilledJoin {
             participant.leave(Some(right))
         } else {
             let handed_off = participant.leave(None);
-            self.join_store(context, &right, grid, outlet).await?;
+            self.join_spilled_side(context, &right, grid, sender).await?;
             handed_off
         };
-        let Some(right) = handed_off.into_iter().reduce(Store::chain) else { return Ok(()) };
+        let Some(right) = handed_off.into_iter().reduce(SpilledSide::chain) else { return Ok(()) };
         let grid = self.plan_grid(context, &right).await?;
-        self.join_store(context, &right, grid, outlet).await
+        self.join_spilled_side(context, &right, grid, sender).await
     }
 
     /// `None` unless this is a fused aggregate that a grid can compute, and faster than piece by piece.
-    async fn plan_grid(&self, context: &JoinContext, right: &Store) -> Result<Option<AggregatedSide>> {
+    async fn plan_grid(&self, context: &JoinContext, right: &SpilledSide) -> Result<Option<AggregatedSide>> {
         let Some(aggregate) = &context.aggregate else { return Ok(None) };
-        if !self.grid_pays(context.condition.alternatives(Care::Trusting), context.sharing, right) {
+        if !self.grid_pays(context.condition.disjuncts(KeyUse::Exact), context.sharing, right) {
             return Ok(None);
         }
         let inputs = Sides { left: GridInput::from(self.left.all_files()), right: GridInput::from(right.all_files()) };
-        side_to_aggregate(context, aggregate, &self.router, &inputs, self.load_rows * context.sharing).await
+        side_to_aggregate(context, aggregate, &self.partitioner, &inputs, self.chunk_rows * context.sharing).await
     }
 
     /// Compares the rows that either way reads. A grid reads both sides for each dimension and once for its cells.
-    fn grid_pays(&self, searches: &[Arc<Alternative>], sharing: usize, right: &Store) -> bool {
-        let joined_rows = |piece: &Piece| {
-            let partners: usize = self.partners(piece, right).map(|partner| partner.rows.len()).sum();
-            partners * piece.rows.len().div_ceil(self.load_rows * 5 / 4)
+    fn grid_pays(&self, searches: &[Arc<Disjunct>], sharing: usize, right: &SpilledSide) -> bool {
+        let joined_rows = |file: &SpilledFile| {
+            let partners: usize = self.partners(file, right).map(|partner| partner.rows.len()).sum();
+            partners * file.rows.len().div_ceil(self.chunk_rows * 5 / 4)
         };
-        let by_pieces = searches.len() * self.left.pieces.iter().map(joined_rows).sum::<usize>();
+        let by_files = searches.len() * self.left.files.iter().map(joined_rows).sum::<usize>();
         let passes: usize = searches.iter().map(|search| search.inequalities.len() + search.residuals.len() + 1).sum();
-        by_pieces > passes * (self.left.rows() / sharing + right.rows())
+        by_files > passes * (self.left.rows() / sharing + right.rows())
     }
 
-    async fn join_store(
+    async fn join_spilled_side(
         &self,
         context: &Arc<JoinContext>,
-        right: &Store,
+        right: &SpilledSide,
         grid: Option<AggregatedSide>,
-        outlet: &mut Outlet,
+        sender: &mut BatchSender,
     ) -> Result<()> {
         let (Some(aggregate), Some(aggregated)) = (&context.aggregate, grid) else {
-            return self.join_pieces(context, right, outlet).await;
+            return self.join_files(context, right, sender).await;
         };
         let stores = Sides { left: &self.left, right };
         let inputs = Sides::from_fn(|side| {
             let input = GridInput::from(stores[side].all_files());
-            if context.leftovers(side).is_some() { input.map(numbered) } else { input }
+            if context.unpaired_rows(side).is_some() { input.map(numbered) } else { input }
         });
-        let Some(matched) = aggregate_by_grid(context, aggregate, aggregated, &inputs, outlet).await? else {
+        let Some(matched) = aggregate_by_grid(context, aggregate, aggregated, &inputs, sender).await? else {
             return Ok(());
         };
         match &self.matches {
             Some(matches) => matches.add_rows(matched.set_indices()),
-            None => context.send_all_leftovers(Side::Right, right.read_all(), &matched, outlet).await?,
+            None => context.send_all_unpaired(Side::Right, right.read_all(), &matched, sender).await?,
         }
         Ok(())
     }
 
-    /// The pieces of `right` that can match a left `piece`.
-    fn partners<'a>(&self, piece: &Piece, right: &'a Store) -> impl Iterator<Item = &'a Piece> {
-        right.pieces.iter().filter(|other| self.router.can_match(&piece.extent, &other.extent))
+    /// The pieces of `right` that can match a left `file`.
+    fn partners<'a>(&self, file: &SpilledFile, right: &'a SpilledSide) -> impl Iterator<Item = &'a SpilledFile> {
+        right.files.iter().filter(|other| self.partitioner.can_match(&file.bounding_box, &other.bounding_box))
     }
 
-    async fn join_pieces(&self, context: &Arc<JoinContext>, right: &Store, outlet: &mut Outlet) -> Result<()> {
-        let memory = context.right_memory();
-        let mut matched = context.leftovers(Side::Right).map(|_| MatchedRows::new(right.rows()));
+    async fn join_files(
+        &self,
+        context: &Arc<JoinContext>,
+        right: &SpilledSide,
+        sender: &mut BatchSender,
+    ) -> Result<()> {
+        let memory = context.probe_memory();
+        let mut matched = context.unpaired_rows(Side::Right).map(|_| MatchedRows::new(right.rows()));
         memory.try_grow(matched.as_ref().map_or(0, |_| right.rows() / 8));
-        for piece in &self.left.pieces {
-            let partners = Vec::from_iter(self.partners(piece, right));
-            context.metrics.skipped_piece_pairs.add(right.pieces.len() - partners.len());
+        for file in &self.left.files {
+            let partners = Vec::from_iter(self.partners(file, right));
+            context.metrics.skipped_piece_pairs.add(right.files.len() - partners.len());
             let (mut unread, mut first_row) =
-                ((!partners.is_empty()).then(|| self.left.read(&[piece])), piece.rows.start);
+                ((!partners.is_empty()).then(|| self.left.read(&[file])), file.rows.start);
             // A piece of one repeated key, or of wide rows, may take several loads.
             while let Some(batches) = unread {
-                let (load, rest) = Load::read(context, Side::Left, batches, context.build_memory(1)).await?;
-                let rows = load.rows;
+                let (chunk, rest) = Chunk::read(context, Side::Left, batches, context.build_memory(1)).await?;
+                let rows = chunk.rows;
                 if rows > 0 {
-                    let build = BuildSide::new(context, load, 1).await?;
-                    let left_marks = join_load(context, build, right, &partners, matched.as_mut(), outlet).await?;
+                    let build = BuildSide::new(context, chunk, 1).await?;
+                    let left_marks = join_chunk(context, build, right, &partners, matched.as_mut(), sender).await?;
                     self.matches.iter().for_each(|matches| matches.add(first_row, &left_marks));
                 }
                 (unread, first_row) = (rest, first_row + rows);
@@ -194,7 +201,7 @@ impl SpilledJoin {
         }
         match matched {
             Some(mut matched) => {
-                context.send_all_leftovers(Side::Right, right.read_all(), &matched.finish(), outlet).await
+                context.send_all_unpaired(Side::Right, right.read_all(), &matched.finish(), sender).await
             }
             None => Ok(()),
         }
@@ -202,18 +209,18 @@ impl SpilledJoin {
 }
 
 /// Joins one load of left rows with the `partners` among the right pieces. Returns the left marks.
-async fn join_load(
+async fn join_chunk(
     context: &Arc<JoinContext>,
     build: BuildSide,
-    right: &Store,
-    partners: &[&Piece],
+    right: &SpilledSide,
+    partners: &[&SpilledFile],
     mut matched: Option<&mut MatchedRows>,
-    outlet: &mut Outlet,
+    sender: &mut BatchSender,
 ) -> Result<Vec<bool>> {
-    let mut joiner = LoadJoiner::new(Arc::clone(context), Arc::new(build));
-    let mut reader = RightReader::new(context, right.read(partners));
-    let mut unmarked: VecDeque<Range<usize>> = partners.iter().map(|piece| piece.rows.clone()).collect();
-    while let Some(Joined { marks, .. }) = joiner.join_next(&mut reader, outlet).await? {
+    let mut joiner = ChunkJoiner::new(Arc::clone(context), Arc::new(build));
+    let mut reader = ProbeReader::new(context, right.read(partners));
+    let mut unmarked: VecDeque<Range<usize>> = partners.iter().map(|file| file.rows.clone()).collect();
+    while let Some(Joined { marks, .. }) = joiner.join_next(&mut reader, sender).await? {
         let mut marks = &marks[..];
         while let (Some(matched), Some(rows), false) = (&mut matched, unmarked.front_mut(), marks.is_empty()) {
             let own;

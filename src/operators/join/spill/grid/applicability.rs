@@ -10,13 +10,13 @@ use super::cells::MAX_DIMENSIONS;
 use super::grid_input::GridInput;
 use super::ranges::{MIN_GAPS_PER_DIMENSION, dimensions_of};
 use crate::algorithm::parallel::threads::Threads;
-use crate::condition::alternative::Alternative;
-use crate::condition::parts::Care;
+use crate::condition::decomposed::KeyUse;
+use crate::condition::disjunct::Disjunct;
 use crate::expressions::has_lambda;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::method::MAX_CLASSES;
+use crate::operators::join::cost_model::MAX_INDEXED_GROUPS;
 use crate::operators::join::read::encoders::KeyValues;
-use crate::operators::join::spill::router::Router;
+use crate::operators::join::spill::range_partitioner::RangePartitioner;
 use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::columns::Columns;
 use crate::side::{Side, Sides};
@@ -37,11 +37,11 @@ pub struct AggregatedSide {
 pub async fn side_to_aggregate(
     context: &JoinContext,
     aggregate: &FusedAggregate,
-    router: &Router,
+    partitioner: &RangePartitioner,
     inputs: &Sides<GridInput>,
-    load_rows: usize,
+    chunk_rows: usize,
 ) -> Result<Option<AggregatedSide>> {
-    let searches = context.condition.alternatives(Care::Trusting).iter();
+    let searches = context.condition.disjuncts(KeyUse::Exact).iter();
     let searches = searches.map(|search| dimensions_of(search, &context.inputs)).collect::<Result<Vec<_>>>()?;
     // A lambda's variables are numbered on from the input's columns, to which the grid adds some.
     if context.condition.expressions().any(has_lambda)
@@ -52,7 +52,7 @@ pub async fn side_to_aggregate(
 
     let mut candidates = Vec::new();
     for side in Side::BOTH {
-        let may_aggregate = aggregate.probing != Some(side) && context.leftovers(side).is_none();
+        let may_aggregate = aggregate.probing != Some(side) && context.unpaired_rows(side).is_none();
         let (mut batches, mut classes) = (inputs[side].read(), may_aggregate.then(HashSet::new));
         while let Some(batch) = batches.try_next().await? {
             if !searches.iter().all(|search| keys_are_exact(context, search, side, &batch)) {
@@ -62,26 +62,26 @@ pub async fn side_to_aggregate(
         }
         candidates.extend(classes.map(|known| AggregatedSide { side, classes: known.len().max(1) }));
     }
-    let Some(best) = candidates.into_iter().min_by_key(|own| own.classes) else { return Ok(None) };
-    if best.classes > 1 {
+    let Some(fewest) = candidates.into_iter().min_by_key(|own| own.classes) else { return Ok(None) };
+    if fewest.classes > 1 {
         // Each class has cells of its own, and even those of the coarsest grid may be too many for a load.
         let dimensions = searches.iter().map(|search| search.inequalities.len()).max().unwrap_or(1);
-        if (MIN_GAPS_PER_DIMENSION * dimensions).saturating_pow(dimensions as u32) > load_rows / best.classes {
+        if (MIN_GAPS_PER_DIMENSION * dimensions).saturating_pow(dimensions as u32) > chunk_rows / fewest.classes {
             return Ok(None);
         }
         // Each row of the other side probes once for each class, which only pays if it has more matches than that.
         let samples =
             Sides { left: inputs.left.sample(SAMPLE_ROWS).await?, right: inputs.right.sample(SAMPLE_ROWS).await? };
-        if router.match_rate(&samples) * (inputs[best.side].rows as f64) < best.classes as f64 {
+        if partitioner.match_rate(&samples) * (inputs[fewest.side].rows as f64) < fewest.classes as f64 {
             return Ok(None);
         }
     }
-    Ok(Some(best))
+    Ok(Some(fewest))
 }
 
-fn keys_are_exact(context: &JoinContext, search: &Alternative, side: Side, batch: &RecordBatch) -> bool {
+fn keys_are_exact(context: &JoinContext, search: &Disjunct, side: Side, batch: &RecordBatch) -> bool {
     KeyValues::new(&context.condition, search, side, batch)
-        .is_ok_and(|values| !search.needs_tame_rows || !values.has_wild_rows())
+        .is_ok_and(|values| !search.needs_exact_keys || !values.has_inexact_keys())
 }
 
 /// Adds the hashes of the `GROUP BY` values of `batch`. `None` if they are too many, or a row raises an error.
@@ -97,10 +97,10 @@ fn with_classes_of(
             return None;
         }
     }
-    if aggregate.has_classes {
+    if aggregate.groups_by_both_sides {
         let mut hashes = vec![0; batch.num_rows()];
         create_hashes(&aggregate.groups_of(side, &columns).ok()?, &RandomState::default(), &mut hashes).ok()?;
         known.extend(hashes);
     }
-    (known.len() <= MAX_CLASSES).then_some(known)
+    (known.len() <= MAX_INDEXED_GROUPS).then_some(known)
 }

@@ -10,7 +10,7 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::lit;
 
-use crate::algorithm::aggregate::classes::Classes;
+use crate::algorithm::aggregate::group_by_ids::GroupByIds;
 use crate::algorithm::parallel::threads::Threads;
 use crate::expressions::{RowExpr, evaluate_all};
 use crate::output::aggregates::fused::FusedAggregate;
@@ -80,7 +80,7 @@ impl<'a> Cells<'a> {
         self.rows = 0;
         let Some(cells) = self.batches.pop() else { return Ok(Vec::new()) };
         let values = self.aggregate.groups_of(self.side, &Columns::of(&cells))?;
-        let classes = Classes::of_all(&values, cells.num_rows(), &Threads::new(1))?;
+        let classes = GroupByIds::of_all(&values, cells.num_rows(), &Threads::new(1))?;
         let mut parts = vec![Vec::new(); classes.count];
         classes.numbers.iter().zip(0u32..).for_each(|(&class, row)| parts[class as usize].push(row));
         let part = |rows: Vec<u32>| {
@@ -93,14 +93,14 @@ impl<'a> Cells<'a> {
     fn aggregate_for(&self, values: &[ArrayRef], row: usize) -> Result<FusedAggregate> {
         let mut groups = self.aggregate.groups.clone();
         for (group, values) in groups.iter_mut().filter(|group| group.reads(self.side)).zip(values) {
-            *group = RowExpr::new(&lit(ScalarValue::try_from_array(values, row)?), &group.shape)?;
+            *group = RowExpr::new(&lit(ScalarValue::try_from_array(values, row)?), &group.mapping)?;
         }
         Ok(FusedAggregate {
             schema: Arc::clone(&self.aggregate.schema),
             groups,
             measures: self.from_rows.merging.clone(),
             probing: Some(self.side.other()),
-            has_classes: false,
+            groups_by_both_sides: false,
         })
     }
 

@@ -9,7 +9,7 @@ use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
 
-use crate::algorithm::cut::sample::sample_positions;
+use crate::algorithm::sort::sample::sample_positions;
 use crate::operators::resources::spill_files::SpillFiles;
 use crate::output::kernels::detach_all;
 

@@ -15,18 +15,18 @@ use super::applicability::AggregatedSide;
 use super::cells::Cells;
 use super::grid_input::GridInput;
 use super::ranges::{MAX_GAPS, MIN_GAPS_PER_DIMENSION, Ranges};
-use crate::condition::alternative::Alternative;
-use crate::condition::parts::Care;
-use crate::operators::batches::outlet::Outlet;
+use crate::condition::decomposed::KeyUse;
+use crate::condition::disjunct::Disjunct;
+use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::{boxed, slices, stream_of};
 use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::emit::marks::MatchedRows;
-use crate::operators::join::probe::load_joiner::{Joined, LoadJoiner};
+use crate::operators::join::probe::chunk_joiner::{ChunkJoiner, Joined};
+use crate::operators::join::read::chunk::Chunk;
 use crate::operators::join::read::keyed_batch::KeyedBatch;
-use crate::operators::join::read::load::Load;
-use crate::operators::join::read::right::RightReader;
-use crate::operators::join::spill::store::max_buckets;
+use crate::operators::join::read::probe_reader::ProbeReader;
+use crate::operators::join::spill::spilled_side::max_buckets;
 use crate::operators::resources::memory::with_own_pool;
 use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::spill_files::{SpillFiles, spill_manager};
@@ -35,15 +35,15 @@ use crate::side::{Side, Sides};
 
 const SAMPLE_ROWS_PER_GAP: usize = 64;
 /// A partition gets a grid of its own if its smaller side takes more loads than this for each pass of that grid.
-const MAX_LOADS_PER_PASS: usize = 2;
+const MAX_CHUNKS_PER_PASS: usize = 2;
 
 pub struct GridJoin<'a> {
     aggregate: &'a FusedAggregate,
     aggregated: AggregatedSide,
     /// The left rows that can be indexed at a time.
-    load_rows: usize,
+    chunk_rows: usize,
     preserved: Option<PreservedSide>,
-    outlet: &'a mut Outlet,
+    sender: &'a mut BatchSender,
 }
 
 /// The side of an outer join whose unmatched rows count.
@@ -60,7 +60,7 @@ pub async fn aggregate_by_grid(
     aggregate: &FusedAggregate,
     aggregated: AggregatedSide,
     inputs: &Sides<GridInput>,
-    outlet: &mut Outlet,
+    sender: &mut BatchSender,
 ) -> Result<Option<BooleanBuffer>> {
     // It holds one reservation throughout. Between two loads, the final aggregate would take the whole pool.
     let reservation = context.build_memory(context.sharing);
@@ -70,17 +70,18 @@ pub async fn aggregate_by_grid(
         None => Arc::clone(&context.task),
     };
     let schemas = Sides::from_fn(|side| Arc::clone(&inputs[side].schema));
-    let context = JoinContext { task, inputs: schemas, partitions: joins, load_limit: usize::MAX, ..context.alone() };
+    let context = JoinContext { task, inputs: schemas, partitions: joins, chunk_limit: usize::MAX, ..context.alone() };
 
-    let preserved = Side::BOTH.into_iter().find(|&side| context.leftovers(side).is_some()).map(|side| PreservedSide {
-        side,
-        row_number_column: inputs[side].schema.fields().len() - 1,
-        matched: MatchedRows::new(inputs[side].rows),
-    });
-    let load_rows = read_load(&context, inputs.left.read()).await?.0.rows;
-    let mut join = GridJoin { aggregate, aggregated, load_rows, preserved, outlet };
-    for search in context.condition.alternatives(Care::Trusting) {
-        join.by_grid(&with_search(&context, Alternative::clone(search), context.inputs.clone()), inputs).await?;
+    let preserved =
+        Side::BOTH.into_iter().find(|&side| context.unpaired_rows(side).is_some()).map(|side| PreservedSide {
+            side,
+            row_number_column: inputs[side].schema.fields().len() - 1,
+            matched: MatchedRows::new(inputs[side].rows),
+        });
+    let chunk_rows = read_chunk(&context, inputs.left.read()).await?.0.rows;
+    let mut join = GridJoin { aggregate, aggregated, chunk_rows, preserved, sender };
+    for search in context.condition.disjuncts(KeyUse::Exact) {
+        join.by_grid(&with_search(&context, Disjunct::clone(search), context.inputs.clone()), inputs).await?;
     }
     Ok(join.preserved.map(|mut preserved| preserved.matched.finish()))
 }
@@ -92,7 +93,7 @@ impl GridJoin<'_> {
         let gaps = self.gaps(context, inputs.left.rows);
         let sample = inputs.left.sample(gaps * SAMPLE_ROWS_PER_GAP).await?;
         let ranges = Arc::new(Ranges::fit(context, search, &sample, gaps)?);
-        let most_rows = MAX_LOADS_PER_PASS * (ranges.dimensions() + 1) * self.load_rows;
+        let most_rows = MAX_CHUNKS_PER_PASS * (ranges.dimensions() + 1) * self.chunk_rows;
         for dimension in 0..ranges.dimensions() {
             let left = partition(context, &ranges, Side::Left, &inputs.left, dimension).await?;
             if left.iter().all(|files| files.rows == 0) {
@@ -106,7 +107,7 @@ impl GridJoin<'_> {
                 match inputs.left.rows.min(inputs.right.rows) {
                     0 => {}
                     rows if rows > most_rows => self.by_inner_grid(&context, &inputs).await?,
-                    _ => self.by_loads(&context, inputs.left.read(), &|| inputs.right.read()).await?,
+                    _ => self.by_chunks(&context, inputs.left.read(), &|| inputs.right.read()).await?,
                 }
             }
         }
@@ -125,9 +126,9 @@ impl GridJoin<'_> {
     fn gaps(&self, context: &JoinContext, left_rows: usize) -> usize {
         let search = &context.condition.common;
         let axes = search.keys[self.aggregated.side].len() + search.residuals.len();
-        let cells = self.load_rows / (4 * self.aggregated.classes);
+        let cells = self.chunk_rows / (4 * self.aggregated.classes);
         let for_cells = (cells as f64).powf(1.0 / axes.max(1) as f64) as usize;
-        let wanted = left_rows.div_ceil(self.load_rows) * 3 / 2;
+        let wanted = left_rows.div_ceil(self.chunk_rows) * 3 / 2;
         let least = MIN_GAPS_PER_DIMENSION * (search.inequalities.len() + search.residuals.len()).max(1);
         wanted.min(for_cells).min(max_buckets(context, Side::Left) / 2).max(least).min(MAX_GAPS)
     }
@@ -145,16 +146,16 @@ impl GridJoin<'_> {
         let mut has_more = true;
         while has_more {
             match rows.try_next().await? {
-                Some(batch) => context.metrics.time(Phase::Cut, || cells.add(&batch))?,
+                Some(batch) => context.metrics.time(Phase::Partition, || cells.add(&batch))?,
                 None => has_more = false,
             }
-            self.outlet.yield_if_due().await;
-            if has_more && cells.rows <= self.load_rows {
+            self.sender.yield_if_due().await;
+            if has_more && cells.rows <= self.chunk_rows {
                 continue;
             }
-            context.metrics.time(Phase::Cut, || cells.compact())?;
+            context.metrics.time(Phase::Partition, || cells.compact())?;
             // If the cells outgrow the memory, those so far are joined early.
-            if has_more && cells.rows <= self.load_rows / 2 {
+            if has_more && cells.rows <= self.chunk_rows / 2 {
                 continue;
             }
             for (aggregate, batch) in cells.take()? {
@@ -163,14 +164,14 @@ impl GridJoin<'_> {
                     true => stream_of(&batch.schema(), slices(batch.clone(), context.input_batch_rows()).collect()),
                     false => with_ranges(own),
                 };
-                self.by_loads(&context, read(Side::Left), &|| read(Side::Right)).await?;
+                self.by_chunks(&context, read(Side::Left), &|| read(Side::Right)).await?;
             }
         }
         Ok(())
     }
 
     /// Joins each load of `left` rows with all `right` rows.
-    async fn by_loads(
+    async fn by_chunks(
         &mut self,
         context: &Arc<JoinContext>,
         left: SendableRecordBatchStream,
@@ -178,15 +179,15 @@ impl GridJoin<'_> {
     ) -> Result<()> {
         let mut unread = Some(left);
         while let Some(left) = unread {
-            let load;
-            (load, unread) = read_load(context, left).await?;
-            if load.rows == 0 {
+            let chunk;
+            (chunk, unread) = read_chunk(context, left).await?;
+            if chunk.rows == 0 {
                 break;
             }
-            let build = Arc::new(BuildSide::new(context, load, 1).await?);
-            let mut joiner = LoadJoiner::new(Arc::clone(context), Arc::clone(&build));
-            let mut reader = RightReader::new(context, right());
-            while let Some(Joined { batches, marks }) = joiner.join_next(&mut reader, self.outlet).await? {
+            let build = Arc::new(BuildSide::new(context, chunk, 1).await?);
+            let mut joiner = ChunkJoiner::new(Arc::clone(context), Arc::clone(&build));
+            let mut reader = ProbeReader::new(context, right());
+            while let Some(Joined { batches, marks }) = joiner.join_next(&mut reader, self.sender).await? {
                 self.record_matches(Side::Right, &batches, &marks);
             }
             let marks = joiner.finish().await;
@@ -205,16 +206,16 @@ impl GridJoin<'_> {
     }
 }
 
-fn with_search(context: &JoinContext, search: Alternative, inputs: Sides<SchemaRef>) -> JoinContext {
+fn with_search(context: &JoinContext, search: Disjunct, inputs: Sides<SchemaRef>) -> JoinContext {
     JoinContext { condition: Arc::new(context.condition.with_only(Arc::new(search))), inputs, ..context.clone() }
 }
 
 /// Spilled batches may be tiny, so a load has a full batch's rows however little memory there is.
-async fn read_load(
+async fn read_chunk(
     context: &JoinContext,
     left: SendableRecordBatchStream,
-) -> Result<(Load, Option<SendableRecordBatchStream>)> {
-    Load::empty(context.build_memory(1)).read_on(context, Side::Left, left, context.batch_size()..usize::MAX).await
+) -> Result<(Chunk, Option<SendableRecordBatchStream>)> {
+    Chunk::empty(context.build_memory(1)).read_on(context, Side::Left, left, context.batch_size()..usize::MAX).await
 }
 
 /// The rows of `side` in each gap of `dimension`.
@@ -227,7 +228,7 @@ async fn partition(
 ) -> Result<Vec<SpillFiles>> {
     let manager = spill_manager(&context.task, &context.metrics.spill, ranges.schema(side, dimension));
     let route =
-        |batch: Result<RecordBatch>| context.metrics.time(Phase::Cut, || ranges.route(side, &batch?, dimension));
+        |batch: Result<RecordBatch>| context.metrics.time(Phase::Partition, || ranges.route(side, &batch?, dimension));
     let (gaps, memory) = (ranges.gaps(dimension), context.build_memory(1));
     SpillFiles::partitioned(manager, input.read().map(route), gaps, context.batch_size(), &memory).await
 }
@@ -242,7 +243,7 @@ fn rows_with_ranges(
     let (schema, ranges, metrics) =
         (ranges.schema(side, ranges.dimensions()), Arc::clone(ranges), context.metrics.clone());
     let add_ranges = move |batch: Result<RecordBatch>| {
-        let (batch, gaps) = metrics.time(Phase::Cut, || ranges.route(side, &batch?, ranges.dimensions()))?;
+        let (batch, gaps) = metrics.time(Phase::Partition, || ranges.route(side, &batch?, ranges.dimensions()))?;
         let is_kept = BooleanBuffer::collect_bool(gaps.len(), |row| gaps[row].is_some());
         Ok(filter_record_batch(&batch, &BooleanArray::new(is_kept, None))?)
     };

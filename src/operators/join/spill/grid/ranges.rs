@@ -23,13 +23,13 @@ use datafusion::physical_plan::joins::utils::ColumnIndex;
 use crate::algorithm::Key;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
-use crate::condition::alternative::{Alternative, Residual};
-use crate::condition::parts::Condition;
+use crate::column_mapping::ColumnMapping;
+use crate::condition::decomposed::Condition;
+use crate::condition::disjunct::{Disjunct, Residual};
 use crate::expressions::{RowExpr, binary, column_at, through_join};
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::read::encoders::{Encoders, KeyValues};
 use crate::operators::resources::spill_files::RoutedBatch;
-use crate::shape::Shape;
 use crate::side::{Side, Sides};
 
 /// The number of a range fits in a byte.
@@ -42,9 +42,9 @@ type Position = i128;
 
 pub struct Ranges {
     condition: Arc<Condition>,
-    search: Arc<Alternative>,
+    search: Arc<Disjunct>,
     /// Its inequalities are the dimensions of the grid.
-    dimensions: Alternative,
+    dimensions: Disjunct,
     encoders: Encoders,
     /// For each dimension, in ascending order.
     boundaries: Vec<Vec<Position>>,
@@ -54,10 +54,10 @@ pub struct Ranges {
 /// `search` with an inequality for each dimension of its grid.
 ///
 /// Those are its own, and last its `<>`. A search that has neither gets one that always holds.
-pub fn dimensions_of(search: &Alternative, inputs: &Sides<SchemaRef>) -> Result<Alternative> {
+pub fn dimensions_of(search: &Disjunct, inputs: &Sides<SchemaRef>) -> Result<Disjunct> {
     let mut dimensions = search.clone();
-    if let Some(tags) = search.tags() {
-        let operand = |side: Side| through_join(&tags[side].expression, &tags[side].shape.columns, &inputs[side]);
+    if let Some(tags) = search.not_equal_operands() {
+        let operand = |side: Side| through_join(&tags[side].expression, &tags[side].mapping.columns, &inputs[side]);
         dimensions.add_ascending(&Sides::try_from_fn(operand)?, true);
     } else if search.inequalities.is_empty() {
         dimensions.add_ascending(&Sides::from_fn(|_| lit(0)), false);
@@ -67,7 +67,7 @@ pub fn dimensions_of(search: &Alternative, inputs: &Sides<SchemaRef>) -> Result<
 
 impl Ranges {
     /// Cuts each dimension into up to `gaps` that share out a `sample` of the left rows evenly.
-    pub fn fit(context: &JoinContext, search: &Arc<Alternative>, sample: &RecordBatch, gaps: usize) -> Result<Self> {
+    pub fn fit(context: &JoinContext, search: &Arc<Disjunct>, sample: &RecordBatch, gaps: usize) -> Result<Self> {
         let dimensions = dimensions_of(search, &context.inputs)?;
         let values = KeyValues::new(&context.condition, &dimensions, Side::Left, sample)?;
         let mut ranges = Self {
@@ -109,7 +109,7 @@ impl Ranges {
     }
 
     /// The search for those matches whose ranges decide the first `decided` dimensions.
-    pub fn search(&self, decided: usize) -> Alternative {
+    pub fn search(&self, decided: usize) -> Disjunct {
         let own = &self.search.inequalities;
         let mut search = self.search.retaining(|inequality| own.iter().skip(decided).any(|&open| open == inequality));
         let schemas = Sides::from_fn(|side| self.schema(side, decided));
@@ -123,8 +123,9 @@ impl Ranges {
             let schema = Arc::new(Schema::new(fields.to_vec()));
             let expression = binary(&column_at(&schema, 0), Operator::NotEq, &column_at(&schema, 1));
             let columns = [(columns.left, JoinSide::Left), (columns.right, JoinSide::Right)];
-            let shape = Shape { schema, columns: columns.map(|(index, side)| ColumnIndex { index, side }).to_vec() };
-            (search.residuals, search.judge) = (Residual::plain(&[RowExpr { expression, shape }]), None);
+            let mapping =
+                ColumnMapping { schema, columns: columns.map(|(index, side)| ColumnIndex { index, side }).to_vec() };
+            (search.residuals, search.evaluator) = (Residual::plain(&[RowExpr { expression, mapping }]), None);
         }
         search
     }
@@ -180,7 +181,7 @@ impl Ranges {
         let inequality = self.dimensions.inequalities[dimension];
         let column = if side == Side::Left { inequality.indexed } else { inequality.probing };
         keys.columns[column].iter().zip(hashes).map(move |(&key, &hash)| {
-            Position::from(hash as Key) << 64 | Position::from(inequality.point(key).abs_diff(Key::MIN))
+            Position::from(hash as Key) << 64 | Position::from(inequality.sort_key(key).abs_diff(Key::MIN))
         })
     }
 }

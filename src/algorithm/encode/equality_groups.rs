@@ -1,0 +1,104 @@
+//! Equality keys become dense group numbers.
+
+use std::hash::Hash;
+
+use arrow::array::{Array, ArrayRef};
+use arrow::buffer::{BooleanBuffer, NullBuffer, ScalarBuffer};
+use arrow::datatypes::DataType;
+use arrow::row::{RowConverter, SortField};
+use hashbrown::{HashMap, HashSet};
+
+use super::narrow;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::{Key, Result};
+
+/// The number of a key that the collected side does not have.
+const ABSENT: Key = -1;
+
+/// The distinct equality keys of the collected side. It holds the keys themselves,
+/// so keys with the same hash stay apart.
+#[derive(Debug)]
+pub struct EqualityGroups {
+    numbers: Numbers,
+    nulls_match: bool,
+}
+
+#[derive(Debug)]
+enum Numbers {
+    /// One column that fits in 64 bits, and whose NULLs match nothing.
+    Narrow(HashMap<Key, u32>),
+    Rows(RowConverter, HashMap<Box<[u8]>, u32>),
+}
+
+impl EqualityGroups {
+    /// `reference` holds the key columns of each batch.
+    pub fn new(types: &[DataType], reference: &[&[ArrayRef]], nulls_match: bool, threads: &Threads) -> Result<Self> {
+        if matches!(types, [only] if narrow::always_fits(only)) && !nulls_match {
+            let numbers = number_all(reference, threads, |columns, known| {
+                let keys = narrow::encode(&columns[0], true)?;
+                Ok(Vec::from_iter(keys.iter().copied().filter(|key| !known.contains_key(key)).collect::<HashSet<_>>()))
+            })?;
+            return Ok(Self { numbers: Numbers::Narrow(numbers), nulls_match });
+        }
+        let converter = RowConverter::new(types.iter().cloned().map(SortField::new).collect())?;
+        let numbers = number_all(reference, threads, |columns, known: &HashMap<Box<[u8]>, u32>| {
+            let rows = converter.convert_columns(columns)?;
+            let unseen: HashSet<&[u8]> =
+                rows.iter().map(|row| row.data()).filter(|key| !known.contains_key(*key)).collect();
+            Ok(unseen.into_iter().map(Box::from).collect())
+        })?;
+        Ok(Self { numbers: Numbers::Rows(converter, numbers), nulls_match })
+    }
+
+    pub fn len(&self) -> usize {
+        match &self.numbers {
+            Numbers::Narrow(numbers) => numbers.len(),
+            Numbers::Rows(_, numbers) => numbers.len(),
+        }
+    }
+
+    /// Each row's group, and which rows have none.
+    pub fn encode(&self, columns: &[ArrayRef]) -> Result<(ScalarBuffer<Key>, Option<NullBuffer>)> {
+        let as_key = |number: Option<&u32>| number.map_or(ABSENT, |&number| Key::from(number));
+        let groups: ScalarBuffer<Key> = match &self.numbers {
+            Numbers::Narrow(numbers) => {
+                narrow::encode(&columns[0], true)?.iter().map(|key| as_key(numbers.get(key))).collect()
+            }
+            Numbers::Rows(converter, numbers) => {
+                converter.convert_columns(columns)?.iter().map(|row| as_key(numbers.get(row.data()))).collect()
+            }
+        };
+        let known = || NullBuffer::new(BooleanBuffer::collect_bool(groups.len(), |row| groups[row] != ABSENT));
+        let mut nulls = groups.contains(&ABSENT).then(known);
+        if !self.nulls_match {
+            for column in columns {
+                nulls = NullBuffer::union(nulls.as_ref(), column.logical_nulls().as_ref());
+            }
+        }
+        Ok((groups, nulls))
+    }
+
+    pub fn memory_size(&self) -> usize {
+        match &self.numbers {
+            Numbers::Narrow(numbers) => numbers.allocation_size(),
+            Numbers::Rows(_, numbers) => numbers.allocation_size() + numbers.keys().map(|key| key.len()).sum::<usize>(),
+        }
+    }
+}
+
+/// Numbers the keys that `new_keys` finds in each batch and that are not yet known.
+fn number_all<K: Hash + Eq + Send + Sync>(
+    reference: &[&[ArrayRef]],
+    threads: &Threads,
+    new_keys: impl Fn(&[ArrayRef], &HashMap<K, u32>) -> Result<Vec<K>> + Sync,
+) -> Result<HashMap<K, u32>> {
+    let mut numbers = HashMap::new();
+    // A few batches at a time, as their keys may all be distinct and are held twice.
+    for batches in reference.chunks(32) {
+        for key in threads.try_map(batches, |columns| new_keys(columns, &numbers))?.into_iter().flatten() {
+            let number = numbers.len() as u32;
+            numbers.entry(key).or_insert(number);
+        }
+    }
+    Ok(numbers)
+}

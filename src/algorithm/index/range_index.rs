@@ -1,0 +1,215 @@
+//! The indexed side in index order, with the directory and the tree over it.
+
+use std::ops::Range;
+
+use super::directory::BucketDirectory;
+use super::min_max_tree::MinMaxTree;
+use super::monotone::{MonotoneInequality, order_of_a_monotone};
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::keys::inequality::{Axis, Inequality};
+use crate::algorithm::parallel::simd::LANES;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::sort::layout::Layout;
+use crate::algorithm::sort::permutation::{Groups, Permutation, Sorted, group_starts};
+use crate::algorithm::sort::radix_sort::sort_segments;
+use crate::algorithm::sort::ranking::{Ranking, Ties};
+use crate::algorithm::sort::scatter::sort_keys_of;
+use crate::algorithm::{Key, Result};
+
+#[derive(Debug)]
+pub struct RangeIndex {
+    /// Where each group's rows start, and where the last one's end.
+    pub group_starts: Vec<u32>,
+    pub primary: Option<PrimaryInequality>,
+    /// Only beside a lead.
+    pub monotones: Vec<MonotoneInequality>,
+    /// The inequalities that the tree decides, which are all the others.
+    pub checked: Vec<Inequality>,
+    pub tree: Option<MinMaxTree>,
+    /// Without a lead, the inequalities that the rows are tiled by.
+    pub tiled_by: Vec<Inequality>,
+    /// Only if the rows of each group are ranked.
+    pub ties: Option<Ties>,
+}
+
+/// The inequality that the rows of each group are sorted by.
+#[derive(Debug)]
+pub struct PrimaryInequality {
+    pub inequality: Inequality,
+    pub floor: Option<Inequality>,
+    pub directory: BucketDirectory,
+}
+
+/// The points of the lead in index order, and its and the floor's positions among the inequalities.
+struct SortedKeys {
+    position: usize,
+    floor: Option<usize>,
+    keys: Vec<Key>,
+}
+
+impl RangeIndex {
+    /// Indexes the given `rows` of each batch. Also returns the order that it has put them in.
+    pub fn new(
+        batches: &[&BatchKeys],
+        rows: Vec<Vec<u32>>,
+        inequalities: &[Inequality],
+        layout: &Layout,
+        groups: Option<usize>,
+        threads: &Threads,
+    ) -> Result<(Self, Permutation)> {
+        let sort_key_of = |axis: Axis| sort_keys_of(batches, axis);
+        let numbers = BatchKeys::groups_of(batches);
+        let grouping = groups.map(|count| Groups { numbers: &numbers, count });
+        let (primary, floor, Sorted { mut order, keys, groups: sorted_groups }) = match *layout {
+            Layout::Sorted { primary, floor } => (
+                Some(primary),
+                floor,
+                Permutation::sort(rows, grouping, &sort_key_of(inequalities[primary].axis()), threads)?,
+            ),
+            Layout::Tiled { .. } => (None, None, Permutation::sort(rows, grouping, &|_| |_| 0, threads)?),
+        };
+        let group_starts = group_starts(sorted_groups, groups.unwrap_or(1), order.len());
+        let mut tiled_by = Vec::new();
+        if let Layout::Tiled { axes } = layout {
+            order.refine(&tile(&sort_keys(batches, &order, axes, threads)?, &group_starts, threads)?);
+            tiled_by.extend(axes.iter().filter_map(|&axis| inequalities.iter().find(|own| own.axis() == axis)));
+        }
+        let primary = primary.map(|position| SortedKeys { position, floor, keys });
+        let mut others = other_sort_keys(batches, &order, inequalities, primary.as_ref(), threads)?;
+        if let (Some(primary), [(_, sort_keys)]) = (&primary, &mut others[..])
+            && let Some(positions) = order_of_a_monotone(&primary.keys, sort_keys, &group_starts, threads)?
+        {
+            order.refine(&positions);
+        }
+        let index = Self::over(group_starts, inequalities, primary, others, threads)?;
+        Ok((Self { tiled_by, ..index }, order))
+    }
+
+    /// As `new`, for rows that have their order already. `axis` is the key that they were ranked by, if any.
+    pub fn ranked(
+        batches: &[&BatchKeys],
+        Ranking { order, mut keys, group_starts, ties }: Ranking,
+        axis: Option<Axis>,
+        inequalities: &[Inequality],
+        threads: &Threads,
+    ) -> Result<(Self, Permutation)> {
+        let mut primary = inequalities.iter().position(|inequality| Some(inequality.axis()) == axis);
+        for (position, inequality) in inequalities.iter().enumerate() {
+            if primary.is_none() {
+                keys = order.arrange(&sort_keys_of(batches, inequality.axis()), threads)?;
+                let is_sorted = |ends: &[u32]| keys[ends[0] as usize..ends[1] as usize].is_sorted();
+                primary = group_starts.windows(2).all(is_sorted).then_some(position);
+            }
+        }
+        let floor =
+            primary.and_then(|primary| inequalities.iter().position(|other| other.opposes(inequalities[primary])));
+        let primary = primary.map(|position| SortedKeys { position, floor, keys });
+        let others = other_sort_keys(batches, &order, inequalities, primary.as_ref(), threads)?;
+        let index = Self::over(group_starts, inequalities, primary, others, threads)?;
+        Ok((Self { ties: Some(ties), ..index }, order))
+    }
+
+    fn over(
+        group_starts: Vec<u32>,
+        inequalities: &[Inequality],
+        primary: Option<SortedKeys>,
+        others: Vec<(Inequality, Vec<Key>)>,
+        threads: &Threads,
+    ) -> Result<Self> {
+        let (mut monotones, mut checked, mut columns) = (Vec::new(), Vec::new(), Vec::new());
+        for (inequality, sort_keys) in others {
+            match if primary.is_some() {
+                MonotoneInequality::new(inequality, sort_keys, &group_starts)
+            } else {
+                Err(sort_keys)
+            } {
+                Ok(monotone) => monotones.push(monotone),
+                Err(sort_keys) => {
+                    checked.push(inequality);
+                    columns.push(sort_keys);
+                }
+            }
+        }
+        let tree = (!checked.is_empty()).then(|| MinMaxTree::new(columns, &group_starts, threads)).transpose()?;
+        let primary = primary.map(|SortedKeys { position, floor, keys }| {
+            let (inequality, floor) = (inequalities[position], floor.map(|floor| inequalities[floor]));
+            BucketDirectory::new(keys, &group_starts, threads).map(|directory| PrimaryInequality {
+                inequality,
+                floor,
+                directory,
+            })
+        });
+        Ok(Self {
+            primary: primary.transpose()?,
+            monotones,
+            tree,
+            checked,
+            tiled_by: Vec::new(),
+            ties: None,
+            group_starts,
+        })
+    }
+
+    pub fn rows(&self) -> usize {
+        self.group_starts.last().map_or(0, |&end| end as usize)
+    }
+
+    /// The number of buckets at the finest level.
+    pub fn buckets(&self) -> usize {
+        match (&self.primary, &self.tree) {
+            (Some(primary), _) => primary.directory.buckets(),
+            (None, Some(tree)) => tree.leaves(),
+            (None, None) => self.group_starts.len() - 1,
+        }
+    }
+
+    pub fn memory_size(&self) -> usize {
+        size_of_val(&self.group_starts[..])
+            + self.primary.as_ref().map_or(0, |primary| primary.directory.memory_size())
+            + self.monotones.iter().map(MonotoneInequality::memory_size).sum::<usize>()
+            + self.tree.as_ref().map_or(0, MinMaxTree::memory_size)
+            + self.ties.as_ref().map_or(0, Ties::memory_size)
+    }
+
+    /// About what `memory_size` comes to for each row.
+    pub fn bytes_per_row(inequalities: &[Inequality]) -> usize {
+        let is_band = matches!(inequalities, [a, b] if a.opposes(*b));
+        13 + if is_band { 0 } else { 10 * inequalities.len().saturating_sub(1) }
+    }
+}
+
+/// The inequalities that the lead does not decide, each with its points in `order`.
+fn other_sort_keys(
+    batches: &[&BatchKeys],
+    order: &Permutation,
+    inequalities: &[Inequality],
+    primary: Option<&SortedKeys>,
+    threads: &Threads,
+) -> Result<Vec<(Inequality, Vec<Key>)>> {
+    let is_located = |own| primary.is_some_and(|primary| primary.position == own || primary.floor == Some(own));
+    let others = (0..inequalities.len()).filter(|&own| !is_located(own)).map(|own| inequalities[own]);
+    others.map(|own| Ok((own, order.arrange(&sort_keys_of(batches, own.axis()), threads)?))).collect()
+}
+
+fn sort_keys(batches: &[&BatchKeys], order: &Permutation, axes: &[Axis], threads: &Threads) -> Result<Vec<Vec<Key>>> {
+    axes.iter().map(|&axis| order.arrange(&sort_keys_of(batches, axis), threads)).collect()
+}
+
+/// Cuts each group in four along one axis, each quarter along the next, and so on
+/// down to the leaves. The cuts fall on the edges of the tree's nodes. Returns the rows in that order.
+fn tile(axes: &[Vec<Key>], group_starts: &[u32], threads: &Threads) -> Result<Vec<u32>> {
+    let mut segments: Vec<_> = group_starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize).collect();
+    let mut rows = Vec::from_iter(0..group_starts[segments.len()]);
+    let mut keys = vec![0; rows.len()];
+    let largest = segments.iter().map(Range::len).max().unwrap_or(0);
+    let sizes = std::iter::successors(Some(LANES), |size| Some(size * 4)).take_while(|&size| size < largest);
+    for (size, axis) in sizes.collect::<Vec<_>>().into_iter().rev().zip(axes.iter().cycle()) {
+        sort_segments(&mut keys, &mut rows, &segments, |row| axis[row as usize], threads)?;
+        let cut = |rows: Range<usize>| {
+            let tiles = rows.start / size..rows.end.div_ceil(size);
+            tiles.map(move |tile| rows.start.max(tile * size)..rows.end.min((tile + 1) * size))
+        };
+        segments = segments.into_iter().flat_map(cut).collect();
+    }
+    Ok(rows)
+}

@@ -1,0 +1,190 @@
+//! The probing side, cut on the boundaries of the index.
+
+use std::ops::Range;
+
+use super::matches::Run;
+use crate::algorithm::index::directory::LOOKUPS;
+use crate::algorithm::index::probe_stats::ProbeStats;
+use crate::algorithm::index::range_index::{PrimaryInequality, RangeIndex};
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::keys::inequality::Inequality;
+use crate::algorithm::parallel::simd::vectorized;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::sort::boundaries::Boundaries;
+use crate::algorithm::sort::permutation::{Groups, Permutation, sampled_boundaries};
+use crate::algorithm::sort::scatter::{ValueSource, sort_keys_of};
+use crate::algorithm::{Key, Result};
+
+/// Fewer probes in a bucket would make the scatter slower than the lookups get faster.
+const BUCKET_PROBES: usize = 1 << 11;
+/// In a larger index, even the part that one coarse bucket visits outgrows the cache.
+const MAX_COARSE_ROWS: usize = 1 << 23;
+/// Probes that are in order keep their place in so many groups in the cache.
+const CACHED_GROUPS: usize = 1 << 10;
+const ORDER_SAMPLE_ROWS: usize = 16;
+/// A stripe of probes is about as wide as a square tile of this many rows, and has up to 2 to the `STEP_BITS` steps.
+const STRIPE_TILE_ROWS: usize = 8;
+const STEP_BITS: usize = 10;
+
+/// Probing rows, each with the range of indexed rows that its group, the lead and the ramps leave it.
+#[derive(Debug, Default)]
+pub struct Probes {
+    pub rows: Vec<u32>,
+    pub ranges: Vec<Range<u32>>,
+    /// For each probe, a cap for each inequality that the tree decides.
+    pub upper_bounds: Vec<Key>,
+}
+
+impl Probes {
+    /// `rows` are the rows of `batch` that passed the pre-filter, in ascending order.
+    pub fn new(index: &RangeIndex, batch: &BatchKeys, rows: Vec<u32>, stats: &mut ProbeStats) -> Self {
+        let ranges = match &index.primary {
+            Some(primary) => locate(index, primary, batch, &rows, stats),
+            None => {
+                let ends = |group: usize| index.group_starts[group]..index.group_starts[group + 1];
+                rows.iter()
+                    .map(|&row| ends(batch.groups.as_ref().map_or(0, |groups| groups[row as usize] as usize)))
+                    .collect()
+            }
+        };
+        let upper_bounds = match &index.checked[..] {
+            [only] => upper_bounds_of(*only, batch, &rows),
+            checked => {
+                let mut upper_bounds = vec![0; rows.len() * checked.len()];
+                for (offset, inequality) in checked.iter().enumerate() {
+                    upper_bounds
+                        .chunks_exact_mut(checked.len())
+                        .zip(upper_bounds_of(*inequality, batch, &rows))
+                        .for_each(|(own, upper_bound)| own[offset] = upper_bound);
+                }
+                upper_bounds
+            }
+        };
+        Self { rows, ranges, upper_bounds }
+    }
+
+    pub fn upper_bounds_of(&self, probe: usize) -> &[Key] {
+        let stride = self.upper_bounds.len() / self.rows.len();
+        &self.upper_bounds[probe * stride..][..stride]
+    }
+
+    /// The matches of each probe that has any. `None` if the tree has a say in them.
+    pub fn into_runs(self, index: &RangeIndex) -> Option<Vec<Run>> {
+        let matched = self.rows.into_iter().zip(self.ranges).filter(|(_, rows)| !rows.is_empty());
+        let runs = matched.map(|(probe, rows)| Run { probe, start: rows.start, len: rows.end - rows.start });
+        index.tree.is_none().then(|| runs.collect())
+    }
+
+    /// Whether the rows of `batch` go through the index from one end to the other, as those of a log do.
+    pub fn come_in_order(index: &RangeIndex, batch: &BatchKeys) -> bool {
+        let Some(primary) = index.primary.as_ref().filter(|_| index.group_starts.len() <= CACHED_GROUPS) else {
+            return false;
+        };
+        let keys =
+            || batch.columns[primary.inequality.probing].iter().step_by(batch.rows.div_ceil(ORDER_SAMPLE_ROWS).max(1));
+        batch.rows >= LOOKUPS && (keys().is_sorted() || keys().is_sorted_by(|a, b| a >= b))
+    }
+
+    /// Orders one or more rows of some batches by the part of the index that they will visit, so
+    /// that each part of an index larger than the cache is fetched once. Also returns their keys.
+    pub fn in_visiting_order(
+        index: &RangeIndex,
+        batches: &[&BatchKeys],
+        rows: Vec<Vec<u32>>,
+        threads: &Threads,
+    ) -> Result<(Permutation, BatchKeys)> {
+        let (numbers, count) = (BatchKeys::groups_of(batches), index.group_starts.len() - 1);
+        let groups = (!numbers.is_empty()).then_some(Groups { numbers: &numbers, count });
+        // Without a lead, any one inequality keeps a bucket's probes to a stripe.
+        let primary = index.primary.as_ref().map(|primary| primary.inequality).or(index.checked.first().copied());
+        let keys_for = |inequality: Inequality| sort_keys_of(batches, inequality.mirrored().axis());
+        let order = match (primary.map(keys_for), &index.tiled_by[..]) {
+            (_, &[first, second, ..]) => {
+                let keys = along_stripes(&rows, keys_for(first), keys_for(second), index.rows() / count.max(1));
+                Permutation::sort(rows, groups, &keys, threads)?.order
+            }
+            (Some(keys), _) if index.rows() > MAX_COARSE_ROWS => Permutation::sort(rows, groups, &keys, threads)?.order,
+            (Some(keys), _) => Permutation::coarse(rows, groups, &keys, BUCKET_PROBES, threads)?,
+            (None, _) => Permutation::coarse(rows, groups, &|_| |_| 0, BUCKET_PROBES, threads)?,
+        };
+        let keys = order.arrange_keys(batches, threads)?;
+        Ok((order, keys))
+    }
+}
+
+/// Keys that go along narrow stripes of the tiles, so that each probe finds those of the one before it in the cache.
+fn along_stripes<S: ValueSource<Key>>(
+    rows: &[Vec<u32>],
+    first: S,
+    second: S,
+    tiled_rows: usize,
+) -> impl ValueSource<Key> + use<S> {
+    let stripes = sampled_boundaries(rows, &first, (tiled_rows / STRIPE_TILE_ROWS).isqrt());
+    Stripes { steps: sampled_boundaries(rows, &second, 1 << STEP_BITS), stripes, first, second }
+}
+
+struct Stripes<S> {
+    first: S,
+    second: S,
+    stripes: Boundaries,
+    steps: Boundaries,
+}
+
+impl<S: ValueSource<Key>> ValueSource<Key> for Stripes<S> {
+    fn batch(&self, batch: usize) -> impl Fn(usize) -> Key {
+        let (first, second, stripes, steps) =
+            (self.first.batch(batch), self.second.batch(batch), self.stripes, self.steps);
+        move |row| (stripes.bucket_of(first(row)) << STEP_BITS | steps.bucket_of(second(row))) as Key
+    }
+}
+
+vectorized! {
+    // `rows` ascend.
+    fn upper_bounds_of(inequality: Inequality, batch: &BatchKeys, rows: &[u32]) -> Vec<Key> {
+        let (keys, mut upper_bounds) = (&batch.columns[inequality.probing][..], vec![0; rows.len()]);
+        match rows {
+            &[first, .., last] if (last - first) as usize == rows.len() - 1 => {
+                upper_bounds.iter_mut().zip(&keys[first as usize..]).for_each(|(upper_bound, &key)| *upper_bound = inequality.upper_bound(key));
+            }
+            _ => upper_bounds.iter_mut().zip(rows).for_each(|(upper_bound, &row)| *upper_bound = inequality.upper_bound(keys[row as usize])),
+        }
+        upper_bounds
+    }
+}
+
+fn locate(
+    index: &RangeIndex,
+    primary: &PrimaryInequality,
+    batch: &BatchKeys,
+    rows: &[u32],
+    stats: &mut ProbeStats,
+) -> Vec<Range<u32>> {
+    let mut ranges = Vec::with_capacity(rows.len());
+    for rows in rows.chunks(LOOKUPS) {
+        let groups: Option<Vec<u32>> =
+            batch.groups.as_ref().map(|groups| rows.iter().map(|&row| groups[row as usize] as u32).collect());
+        let upper_bounds = |inequality: Inequality| upper_bounds_of(inequality, batch, rows);
+        let mut positions = |upper_bounds: &[Key]| primary.directory.locate_all(groups.as_deref(), upper_bounds, stats);
+        let (first, ends) = (ranges.len(), positions(&upper_bounds(primary.inequality)));
+        let group_start = |probe: usize| groups.as_ref().map_or(0, |groups| index.group_starts[groups[probe] as usize]);
+        if let Some(floor) = primary.floor {
+            // The floor's points are the lead's, negated: it rejects those below its negated cap.
+            let floors = upper_bounds(floor);
+            let starts = positions(&Vec::from_iter(floors.iter().map(|upper_bound| (!upper_bound).saturating_sub(1))));
+            ranges.extend(starts.into_iter().zip(ends).zip(floors).enumerate().map(
+                |(probe, ((start, end), upper_bound))| {
+                    let start = if upper_bound == Key::MAX { group_start(probe) } else { start };
+                    start..end.max(start)
+                },
+            ));
+        } else if groups.is_none() {
+            ranges.extend(ends.into_iter().map(|end| 0..end));
+        } else {
+            ranges.extend(ends.into_iter().enumerate().map(|(probe, end)| group_start(probe)..end));
+        }
+        for monotone in &index.monotones {
+            monotone.narrow(&mut ranges[first..], &upper_bounds(monotone.inequality), stats);
+        }
+    }
+    ranges
+}

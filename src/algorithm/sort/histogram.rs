@@ -1,0 +1,55 @@
+//! The one counting sort: it cuts rows that fit in the cache into buckets.
+
+use std::ops::Range;
+
+/// The most rows of one cut. Their places fit in 16 bits, and their values in a core's cache.
+pub const HISTOGRAM_ROWS: usize = 1 << 15;
+
+/// Where each of some rows goes when they are put in the order of their buckets.
+#[derive(Debug)]
+pub struct Histogram {
+    places: Vec<u16>,
+    /// Where each bucket starts, and where the last one ends.
+    starts: Vec<u16>,
+    largest: usize,
+}
+
+impl Histogram {
+    /// `buckets` has the bucket of each of up to `HISTOGRAM_ROWS` rows, all below `count`. Rows of one bucket keep their order.
+    pub fn new(mut buckets: Vec<u16>, count: usize) -> Self {
+        // Counting gives each row its rank within its bucket, so that moving values updates no counter.
+        let (mut starts, mut ranks) = (vec![0u16; count + 1], vec![0; buckets.len()]);
+        for (&bucket, rank) in buckets.iter().zip(&mut ranks) {
+            let size = &mut starts[bucket as usize];
+            *rank = *size;
+            *size += 1;
+        }
+        let largest = starts.iter().fold(0, |largest, &size| largest.max(size)).into();
+        let mut end = 0;
+        starts.iter_mut().for_each(|start| end += std::mem::replace(start, end));
+        buckets.iter_mut().zip(ranks).for_each(|(place, rank)| *place = starts[*place as usize] + rank);
+        Self { places: buckets, starts, largest }
+    }
+
+    /// The new place of each row.
+    pub fn places(&self) -> &[u16] {
+        &self.places
+    }
+
+    /// The places of each bucket's rows.
+    pub fn buckets(&self) -> impl Iterator<Item = Range<usize>> {
+        self.starts.windows(2).map(|ends| ends[0].into()..ends[1].into())
+    }
+
+    /// The number of rows in the largest bucket.
+    pub fn largest(&self) -> usize {
+        self.largest
+    }
+
+    /// The rows in their new order.
+    pub fn rows(&self) -> Vec<u32> {
+        let mut rows = vec![0; self.places.len()];
+        self.places.iter().zip(0..).for_each(|(&place, row)| rows[place as usize] = row);
+        rows
+    }
+}

@@ -1,0 +1,165 @@
+//! Decides from a sample of both sides which key the indexed side is ordered by.
+
+use super::outliers::{Pair, without_outliers};
+use super::sample::sample_positions;
+use crate::algorithm::Key;
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::keys::inequality::{Axis, Inequality};
+use crate::algorithm::parallel::simd::{LANES, Mask, lanes_where, vectorized};
+
+const SAMPLE_ROWS: usize = 128;
+/// A probe passes over this many rows in less time than a search through tiles takes.
+pub const CHEAP_CANDIDATES: f64 = 96.0;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Layout {
+    /// In the order of the `primary` inequality's points, so that its matches are one range.
+    /// If another one limits the same key from the other end, that is the `floor`.
+    Sorted { primary: usize, floor: Option<usize> },
+    /// Cut by the points of each of `axes` in turn, for conditions that no one order serves.
+    Tiled { axes: Vec<Axis> },
+}
+
+/// For each inequality, which of the pairs of some sampled rows satisfy it.
+#[derive(Debug)]
+pub struct PairSample {
+    /// The batch and the row of each sampled row.
+    pub indexed: Vec<(usize, usize)>,
+    pub probing: Vec<(usize, usize)>,
+    pub pairs: usize,
+    passes: Vec<Vec<Mask>>,
+}
+
+impl PairSample {
+    pub fn new(inequalities: &[Inequality], indexed: &[&BatchKeys], probing: &[&BatchKeys]) -> Self {
+        let rows = [indexed, probing].map(|batches| sample_rows(batches, SAMPLE_ROWS));
+        Self::of_rows(inequalities, [indexed, probing], rows)
+    }
+
+    /// As `new`, for rare matches: in a self-join, no row is paired with itself.
+    pub fn of_distinct_rows(inequalities: &[Inequality], indexed: &[&BatchKeys], probing: &[&BatchKeys]) -> Self {
+        let half =
+            |batches, first| sample_rows(batches, 2 * SAMPLE_ROWS + LANES).into_iter().skip(first).step_by(2).collect();
+        Self::of_rows(inequalities, [indexed, probing], [half(indexed, 0), half(probing, 1)])
+    }
+
+    fn of_rows(
+        inequalities: &[Inequality],
+        [indexed, probing]: [&[&BatchKeys]; 2],
+        [mut own, other]: [Vec<(usize, usize)>; 2],
+    ) -> Self {
+        own.truncate(own.len() / LANES * LANES);
+        let passes = |inequality: &Inequality| {
+            let sort_keys =
+                own.iter().map(|&(batch, row)| inequality.sort_key(indexed[batch].columns[inequality.indexed][row]));
+            let upper_bounds = other
+                .iter()
+                .map(|&(batch, row)| inequality.upper_bound(probing[batch].columns[inequality.probing][row]));
+            compare_all(&sort_keys.collect::<Vec<_>>(), &upper_bounds.collect::<Vec<_>>())
+        };
+        let passes = inequalities.iter().map(passes).collect();
+        Self { pairs: own.len() * other.len(), passes, indexed: own, probing: other }
+    }
+
+    /// The pairs that satisfy all the inequalities.
+    pub fn matches(&self) -> Vec<Pair> {
+        self.every_pair().filter(|&pair| self.satisfies(pair, 0..self.passes.len())).collect()
+    }
+
+    fn every_pair(&self) -> impl Iterator<Item = Pair> {
+        (0..self.probing.len()).flat_map(|probe| (0..self.indexed.len()).map(move |row| (row, probe)))
+    }
+
+    fn satisfies(&self, (row, probe): Pair, mut inequalities: impl Iterator<Item = usize>) -> bool {
+        let position = probe * self.indexed.len() + row;
+        inequalities.all(|inequality| self.passes[inequality][position / LANES] >> (position % LANES) & 1 == 1)
+    }
+
+    /// Whether `further` inequalities rule out most of the pairs that the `served` ones leave.
+    fn would_gain_from(&self, further: &[usize], served: &[usize]) -> bool {
+        let left = Vec::from_iter(self.every_pair().filter(|&pair| self.satisfies(pair, served.iter().copied())));
+        let passed = Vec::from_iter(left.iter().map(|&pair| self.satisfies(pair, further.iter().copied())));
+        let (usual, matches) = without_outliers(&left, &passed);
+        usual.len() > 3 * matches
+    }
+
+    /// The share of the pairs that satisfy all the inequalities.
+    pub fn match_rate(&self) -> f64 {
+        self.rate(&(0..self.passes.len()).collect::<Vec<_>>())
+    }
+
+    fn rate(&self, inequalities: &[usize]) -> f64 {
+        let passing = |word: usize| inequalities.iter().fold(Mask::MAX, |mask, &i| mask & self.passes[i][word]);
+        let count: u32 = (0..self.pairs / LANES).map(|word| passing(word).count_ones()).sum();
+        f64::from(count) / self.pairs.max(1) as f64
+    }
+
+    /// The two of `candidates` that, with `chosen`, let the fewest pairs pass; the stronger one first.
+    fn strongest_pair(&self, candidates: &[usize], chosen: &[usize]) -> Option<[usize; 2]> {
+        let rate = |more: &[usize]| self.rate(&[chosen, more].concat());
+        let pairs = candidates.iter().flat_map(|&a| candidates.iter().filter(move |&&b| b >= a).map(move |&b| [a, b]));
+        let (_, [a, b]) = pairs.map(|pair| (rate(&pair), pair)).min_by(|a, b| a.0.total_cmp(&b.0))?;
+        Some(if rate(&[b]) < rate(&[a]) { [b, a] } else { [a, b] })
+    }
+}
+
+impl Layout {
+    /// The keys that the rows are put in order by.
+    pub fn axes(self, inequalities: &[Inequality]) -> Vec<Axis> {
+        match self {
+            Self::Sorted { primary, .. } => vec![inequalities[primary].axis()],
+            Self::Tiled { axes } => axes,
+        }
+    }
+
+    /// `rows_per_group` is the number of indexed rows that a probe is up against.
+    pub fn choose(inequalities: &[Inequality], rows_per_group: usize, sample: impl FnOnce() -> PairSample) -> Self {
+        let sorted = |primary: usize| Self::Sorted {
+            primary,
+            floor: inequalities.iter().position(|other| other.opposes(inequalities[primary])),
+        };
+        match inequalities {
+            [] => return Self::Tiled { axes: Vec::new() },
+            [_] => return sorted(0),
+            [a, b] if a.opposes(*b) => return sorted(0),
+            _ => {}
+        }
+
+        // One order serves two inequalities: the lead through the directory, the other through the tree.
+        let sample = sample();
+        let mut remaining: Vec<usize> = (0..inequalities.len()).collect();
+        let (mut axes, mut served) = (Vec::new(), Vec::new());
+        while let Some(pair) = sample.strongest_pair(&remaining, &served) {
+            axes.push(pair[0]);
+            served.extend(pair);
+            remaining.retain(|inequality| !pair.contains(inequality));
+            let is_cheap = sample.rate(&served) * rows_per_group as f64 <= CHEAP_CANDIDATES;
+            if remaining.is_empty() || is_cheap || !sample.would_gain_from(&remaining, &served) {
+                break;
+            }
+        }
+        match axes[..] {
+            [primary] => sorted(primary),
+            _ => Self::Tiled { axes: axes.into_iter().map(|axis| inequalities[axis].axis()).collect() },
+        }
+    }
+}
+
+/// Up to `count` rows from all over `batches`, without those that have a NULL key.
+fn sample_rows(batches: &[&BatchKeys], count: usize) -> Vec<(usize, usize)> {
+    let sizes: Vec<usize> = batches.iter().map(|batch| batch.rows).collect();
+    let rows = sample_positions(&sizes, count).into_iter();
+    rows.filter(|&(batch, row)| batches[batch].nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))).collect()
+}
+
+vectorized! {
+    fn compare_all(sort_keys: &[Key], upper_bounds: &[Key]) -> Vec<Mask> {
+        let mut masks = Vec::with_capacity(sort_keys.len() / LANES * upper_bounds.len());
+        for &upper_bound in upper_bounds {
+            for lanes in sort_keys.as_chunks::<LANES>().0 {
+                masks.push(lanes_where(lanes, |sort_key| sort_key <= upper_bound));
+            }
+        }
+        masks
+    }
+}

@@ -1,0 +1,238 @@
+//! Moves the rows of many batches into key order, a column at a time.
+//!
+//! Gathering each value from its original row would miss the cache for every one of
+//! them. So a column is first *dealt*: read from front to back into coarse buckets.
+//! Each of those then fits in the cache, where it is *settled* into order.
+
+use arrow::buffer::ScalarBuffer;
+
+use super::boundaries::{Boundaries, central_range};
+use super::presorted::BatchOrder;
+use super::radix_sort::{Row, equal_key_ranges, sort, sort_segments};
+use super::sample::sample_positions;
+use super::scatter::{MAX_BUCKETS, RadixScatter, ValueSource, values_of};
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::keys::range::KeyRange;
+use crate::algorithm::parallel::jobs::split;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::{Key, Result};
+
+/// Fewer rows than this are one bucket.
+const SCATTERED_ROWS: usize = 1 << 14;
+/// A bucket of this many rows is sorted within the fastest caches.
+const SORTED_BUCKET_ROWS: usize = 1 << 13;
+const SAMPLE_ROWS: usize = 512;
+
+#[derive(Debug)]
+pub struct Permutation {
+    scatter: RadixScatter,
+    /// For each position, the row of its bucket that belongs there; empty if they stay as dealt.
+    sources: Vec<u32>,
+}
+
+/// The group number of each row, batch by batch, and the number of groups.
+#[derive(Debug, Clone, Copy)]
+pub struct Groups<'a> {
+    pub numbers: &'a [&'a [Key]],
+    pub count: usize,
+}
+
+/// A permutation, with the keys and groups that it sorts.
+#[derive(Debug)]
+pub struct Sorted {
+    pub order: Permutation,
+    pub keys: Vec<Key>,
+    pub groups: Option<Vec<Key>>,
+}
+
+impl Permutation {
+    pub const BYTES_PER_ROW: usize = 2 * size_of::<u32>() + size_of::<u16>();
+
+    /// The given rows of each batch, as they are listed.
+    pub fn listed(rows: Vec<Vec<u32>>) -> Self {
+        Self { scatter: RadixScatter::listed(rows), sources: Vec::new() }
+    }
+
+    /// The given rows of each batch in coarse buckets of at least about `bucket_rows`, by group and then by key.
+    pub fn coarse(
+        rows: Vec<Vec<u32>>,
+        groups: Option<Groups>,
+        key_of: &impl ValueSource<Key>,
+        bucket_rows: usize,
+        threads: &Threads,
+    ) -> Result<Self> {
+        let len: usize = rows.iter().map(Vec::len).sum();
+        if len < SCATTERED_ROWS {
+            return Ok(Self::listed(rows));
+        }
+        // Many groups share a bucket; few groups are each cut by key.
+        let (limit, group_count) =
+            ((len / bucket_rows).clamp(16, MAX_BUCKETS), groups.map_or(1, |groups| groups.count));
+        let by_group = Boundaries::new(KeyRange { min: 0, max: group_count as Key - 1 }, limit);
+        let by_key = match limit / group_count {
+            0 | 1 => Boundaries::new(KeyRange { min: 0, max: 0 }, 1),
+            limit => sampled_boundaries(&rows, key_of, limit),
+        };
+        let find_buckets = |batch: usize, rows: &[u32]| {
+            let key_of = key_of.batch(batch);
+            let mut buckets = by_key.buckets_of(&Vec::from_iter(rows.iter().map(move |&row| key_of(row as usize))));
+            if let Some(groups) = groups.map(|groups| groups.numbers[batch]) {
+                for (bucket, &row) in buckets.iter_mut().zip(rows) {
+                    *bucket += (by_group.bucket_of(groups[row as usize]) * by_key.buckets()) as u16;
+                }
+            }
+            buckets
+        };
+        let scatter = RadixScatter::new(rows, by_group.buckets() * by_key.buckets(), find_buckets, threads)?;
+        Ok(Self { scatter, sources: Vec::new() })
+    }
+
+    /// The given rows of each batch by group, and within a group by key.
+    pub fn sort(
+        rows: Vec<Vec<u32>>,
+        groups: Option<Groups>,
+        key_of: &impl ValueSource<Key>,
+        threads: &Threads,
+    ) -> Result<Sorted> {
+        let order = groups.is_none().then(|| BatchOrder::find(&rows, key_of, threads)).transpose()?.flatten();
+        if let Some(order) = order {
+            let scatter = order.scatter(rows);
+            return Ok(Sorted {
+                keys: scatter.apply(key_of, threads)?,
+                order: Self { scatter, sources: Vec::new() },
+                groups: None,
+            });
+        }
+        let Self { scatter, .. } = Self::coarse(rows, groups, key_of, SORTED_BUCKET_ROWS, threads)?;
+        let mut keys = scatter.apply(key_of, threads)?;
+        let mut groups = groups.map(|groups| scatter.apply(&values_of(groups.numbers), threads)).transpose()?;
+
+        let mut sources = vec![0; scatter.len()];
+        let mut own_groups = groups.as_mut().map(|groups| split(groups, scatter.sizes()));
+        let buckets = split(&mut keys, scatter.sizes()).zip(split(&mut sources, scatter.sizes()));
+        threads.for_each_by_size(
+            buckets.map(move |(keys, sources)| (keys, own_groups.as_mut().and_then(Iterator::next), sources)),
+            |(keys, ..)| keys.len(),
+            |(keys, groups, sources), threads| sort_bucket(keys, groups, sources, threads),
+        )?;
+        Ok(Sorted { order: Self { scatter, sources }, keys, groups })
+    }
+
+    /// Moves the row at `positions[i]` to `i`. Each must stay among the rows with its group and key.
+    pub fn refine(&mut self, positions: &[u32]) {
+        let source = |&position: &u32| self.sources.get(position as usize).copied().unwrap_or(position);
+        self.sources = positions.iter().map(source).collect();
+    }
+
+    pub fn len(&self) -> usize {
+        self.scatter.len()
+    }
+
+    /// The value of each row in this order, with room to pad the last vector.
+    pub fn arrange<T: Row>(&self, source: &impl ValueSource<T>, threads: &Threads) -> Result<Vec<T>> {
+        let mut values = self.scatter.apply(source, threads)?;
+        if !self.sources.is_empty() {
+            self.settle(&mut values, threads)?;
+        }
+        Ok(values)
+    }
+
+    /// The keys of one or more batches in this order, which has no row with a NULL key.
+    pub fn arrange_keys(&self, batches: &[&BatchKeys], threads: &Threads) -> Result<BatchKeys> {
+        let arrange = |keys: Vec<&[Key]>| self.arrange(&values_of(&keys), threads).map(ScalarBuffer::from);
+        let mut columns: Vec<ScalarBuffer<Key>> = Vec::new();
+        for column in 0..batches[0].columns.len() {
+            let known = columns.get(BatchKeys::first_equal_column(batches, column)).cloned();
+            columns.push(known.map_or_else(|| arrange(BatchKeys::column_of(batches, column)), Ok)?);
+        }
+        let groups = batches[0].groups.is_some().then(|| arrange(BatchKeys::groups_of(batches))).transpose()?;
+        Ok(BatchKeys { rows: self.len(), columns, groups, nulls: None })
+    }
+
+    fn settle<T: Row>(&self, values: &mut [T], threads: &Threads) -> Result<()> {
+        let mut rest = &self.sources[..];
+        let sources = self.scatter.sizes().map(|size| rest.split_off(..size).unwrap_or_default());
+        threads.for_each_by_size(
+            split(values, self.scatter.sizes()).zip(sources),
+            |(values, _)| values.len(),
+            |(values, sources), threads| {
+                let scattered = &values.to_vec()[..];
+                threads.for_parts(values, |first, values| {
+                    values
+                        .iter_mut()
+                        .zip(&sources[first..])
+                        .for_each(|(value, &source)| *value = scattered[source as usize]);
+                })
+            },
+        )
+    }
+}
+
+/// Where each group starts, and where the last one ends. `sorted` is the group of each of the `rows`, if there are equality keys.
+pub fn group_starts(sorted: Option<Vec<Key>>, groups: usize, rows: usize) -> Vec<u32> {
+    let (mut starts, mut start) = (vec![0], 0);
+    for group in sorted.iter().flat_map(|sorted| sorted.chunk_by(|a, b| a == b)) {
+        starts.resize(group[0] as usize + 1, start);
+        start += group.len() as u32;
+    }
+    starts.resize(groups + 1, rows as u32);
+    starts
+}
+
+/// Boundaries for up to `limit` buckets of the given rows of each batch, of which there is at least one.
+pub fn sampled_boundaries(rows: &[Vec<u32>], key_of: &impl ValueSource<Key>, limit: usize) -> Boundaries {
+    let sample = sample_positions(&Vec::from_iter(rows.iter().map(Vec::len)), SAMPLE_ROWS).into_iter();
+    let mut sample: Vec<Key> = sample.map(|(batch, index)| key_of.batch(batch)(rows[batch][index] as usize)).collect();
+    sample.sort_unstable();
+    Boundaries::new(central_range(sample.len(), |index| sample[index]), limit)
+}
+
+/// Sorts by `groups` and then by `keys`, and notes where each row came from.
+fn sort_bucket(keys: &mut [Key], groups: Option<&mut [Key]>, sources: &mut [u32], threads: &Threads) -> Result<()> {
+    sources.iter_mut().zip(0..).for_each(|(source, row)| *source = row);
+    let Some(groups) = groups.filter(|groups| groups.iter().any(|&group| group != groups[0])) else {
+        return sort(keys, sources, threads);
+    };
+    sort(groups, sources, threads)?;
+    let (unsorted, segments) = (keys.to_vec(), Vec::from_iter(equal_key_ranges(groups, 0..groups.len())));
+    sort_segments(keys, sources, &segments, |source| unsorted[source as usize], threads)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn columns_follow_their_groups_and_keys() {
+        let (mut rng, threads) = (StdRng::seed_from_u64(1), Threads::new(3));
+        for (batches, group_count, spread) in
+            [(1, 1, 64), (40, 1, 1), (40, 1, 64), (40, 3, 64), (40, 9000, 1), (400, 1, 64)]
+        {
+            let mut column = |value: &dyn Fn(&mut StdRng) -> Key| -> Vec<Vec<Key>> {
+                (0..batches).map(|_| (0..2000).map(|_| value(&mut rng)).collect()).collect()
+            };
+            let keys = column(&|rng| rng.random::<Key>() >> rng.random_range(0..spread));
+            let groups = column(&|rng| rng.random_range(0..group_count as Key));
+            let numbers: Vec<&[Key]> = groups.iter().map(Vec::as_slice).collect();
+            let rows = vec![(0..2000).filter(|row| row % 7 != 0).collect::<Vec<u32>>(); batches];
+
+            let grouping = Some(Groups { numbers: &numbers, count: group_count });
+            let sorted = Permutation::sort(
+                rows,
+                grouping,
+                &values_of(&Vec::from_iter(keys.iter().map(Vec::as_slice))),
+                &threads,
+            )
+            .unwrap();
+            let mut origins = sorted.order.arrange(&|batch| move |row| (batch, row), &threads).unwrap();
+            let pairs: Vec<_> = sorted.groups.unwrap().into_iter().zip(sorted.keys).collect();
+            assert!(pairs.is_sorted());
+            assert!(origins.iter().map(|&(batch, row)| (groups[batch][row], keys[batch][row])).eq(pairs));
+            origins.sort_unstable();
+            origins.dedup();
+            assert_eq!(origins.len(), batches * 1714);
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Notices rows that are in key order already, though their batches may have come in any order.
+
+use super::scatter::{RadixScatter, ValueSource};
+use crate::algorithm::keys::range::KeyRange;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::{Key, Result};
+
+/// An order of the batches in which their rows are sorted, with equal keys as they came.
+pub struct BatchOrder {
+    batches: Vec<usize>,
+    is_backwards: bool,
+}
+
+impl BatchOrder {
+    /// For the given rows of each batch.
+    pub fn find(rows: &[Vec<u32>], key_of: &impl ValueSource<Key>, threads: &Threads) -> Result<Option<Self>> {
+        let ends = |batch: usize| {
+            let key = |row: &u32| key_of.batch(batch)(*row as usize);
+            Some((batch, key(rows[batch].first()?), key(rows[batch].last()?)))
+        };
+        let ends = Vec::from_iter((0..rows.len()).filter_map(ends));
+        let is_backwards = ends.iter().any(|(_, first, last)| first > last);
+        let range = |&(batch, first, last): &(usize, Key, Key)| {
+            (batch, KeyRange { min: first.min(last), max: first.max(last) })
+        };
+        let mut ranges = Vec::from_iter(ends.iter().map(range));
+        ranges.sort_by_key(|(_, range)| range.min);
+        if !ranges.is_sorted_by(|(batch, own), (next, other)| (own.max, batch) < (other.min, next)) {
+            return Ok(None);
+        }
+        let is_sorted = |&(batch, _): &(usize, KeyRange)| {
+            let key_of = key_of.batch(batch);
+            let keys = rows[batch].iter().map(|&row| key_of(row as usize));
+            if is_backwards { keys.is_sorted_by(|a, b| a > b) } else { keys.is_sorted() }
+        };
+        let batches = ranges.iter().map(|&(batch, _)| batch).collect();
+        Ok((!threads.map(&ranges, is_sorted)?.contains(&false)).then_some(Self { batches, is_backwards }))
+    }
+
+    pub fn scatter(self, mut rows: Vec<Vec<u32>>) -> RadixScatter {
+        rows.iter_mut().filter(|_| self.is_backwards).for_each(|rows| rows.reverse());
+        RadixScatter::listed_in(self.batches, rows)
+    }
+}

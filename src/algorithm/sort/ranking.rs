@@ -1,0 +1,81 @@
+//! Puts each group's rows in order from worst to best, so that a probe's best matches are its last ones.
+
+use std::ops::Range;
+
+use super::permutation::{Groups, Permutation, Sorted, group_starts};
+use super::radix_sort::{equal_key_ranges, sort_segments};
+use super::scatter::ValueSource;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::{Key, Result};
+
+#[derive(Debug)]
+pub struct Ranking {
+    pub order: Permutation,
+    /// The first key of each row, in that order.
+    pub keys: Vec<Key>,
+    pub group_starts: Vec<u32>,
+    pub ties: Ties,
+}
+
+/// The stretches of two or more rows that rank alike, in order.
+#[derive(Debug, Default)]
+pub struct Ties(Vec<Range<usize>>);
+
+impl Ranking {
+    /// By one key, of which the greatest is best. Has no ties until `find_ties`.
+    pub fn new(
+        rows: Vec<Vec<u32>>,
+        groups: Option<Groups>,
+        key_of: &impl ValueSource<Key>,
+        threads: &Threads,
+    ) -> Result<Self> {
+        let Sorted { order, keys, groups: sorted } = Permutation::sort(rows, groups, key_of, threads)?;
+        let group_starts = group_starts(sorted, groups.map_or(1, |groups| groups.count), order.len());
+        Ok(Self { order, keys, group_starts, ties: Ties::default() })
+    }
+
+    pub fn groups(&self) -> impl Iterator<Item = Range<usize>> {
+        self.group_starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize)
+    }
+
+    pub fn find_ties(&mut self) {
+        self.ties = Ties::within(&self.keys, self.groups());
+    }
+
+    /// Orders the rows that still tie by another key.
+    pub fn break_ties(&mut self, key_of: &impl ValueSource<Key>, threads: &Threads) -> Result<()> {
+        let unsorted = self.order.arrange(key_of, threads)?;
+        let (mut keys, mut rows) = (vec![0; unsorted.len()], Vec::from_iter(0..unsorted.len() as u32));
+        sort_segments(&mut keys, &mut rows, &self.ties.0, |row| unsorted[row as usize], threads)?;
+        self.order.refine(&rows);
+        self.ties = Ties::within(&keys, self.ties.0.iter().cloned());
+        Ok(())
+    }
+}
+
+impl Ties {
+    fn within(keys: &[Key], segments: impl Iterator<Item = Range<usize>>) -> Self {
+        Self(segments.flat_map(|rows| equal_key_ranges(keys, rows)).filter(|tie| tie.len() > 1).collect())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The first row that ranks as `row` does.
+    #[inline]
+    pub fn first_of(&self, row: u32) -> u32 {
+        let next = self.0.get(self.0.partition_point(|tie| tie.end <= row as usize));
+        next.map_or(row, |tie| row.min(tie.start as u32))
+    }
+
+    /// The last `count` of `rows`, and those that tie with them.
+    #[inline]
+    pub fn last_of(&self, rows: Range<u32>, count: u32) -> Range<u32> {
+        self.first_of(rows.end.saturating_sub(count)).max(rows.start)..rows.end
+    }
+
+    pub fn memory_size(&self) -> usize {
+        size_of_val(&self.0[..])
+    }
+}

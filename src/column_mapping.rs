@@ -1,0 +1,41 @@
+//! Where the columns of a joined row come from.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::{JoinType, Result, internal_err};
+use datafusion::physical_plan::joins::utils::{ColumnIndex, build_join_schema};
+
+use crate::side::Side;
+
+/// A schema whose columns come from the inputs of a join.
+#[derive(Debug, Clone)]
+pub struct ColumnMapping {
+    pub schema: SchemaRef,
+    pub columns: Vec<ColumnIndex>,
+}
+
+impl ColumnMapping {
+    /// All columns of a join.
+    pub fn of_join(left: &Schema, right: &Schema, join_type: JoinType) -> Self {
+        let (schema, columns) = build_join_schema(left, right, &join_type);
+        Self { schema: Arc::new(schema), columns }
+    }
+
+    /// The input columns that it takes from `side`.
+    pub fn columns_of(&self, side: Side) -> impl Iterator<Item = usize> {
+        self.columns.iter().filter(move |column| Side::of(column.side) == Some(side)).map(|column| column.index)
+    }
+
+    /// The side and the column that it takes the one at `position` from, which is not a mark.
+    pub fn source_of(&self, position: usize) -> Result<(Side, usize)> {
+        let ColumnIndex { index, side } = self.columns[position];
+        Side::of(side).map_or_else(|| internal_err!("a pair of rows has no mark column"), |side| Ok((side, index)))
+    }
+
+    pub fn batch(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?)
+    }
+}

@@ -1,0 +1,25 @@
+//! Lets a long loop yield now and then.
+
+use std::time::{Duration, Instant};
+
+/// How long a partition keeps its thread before it lets the runtime cancel it or run other tasks.
+const TIME_SLICE: Duration = Duration::from_millis(2);
+
+pub struct YieldTimer {
+    last_yield: Instant,
+}
+
+impl Default for YieldTimer {
+    fn default() -> Self {
+        Self { last_yield: Instant::now() }
+    }
+}
+
+impl YieldTimer {
+    pub async fn yield_if_due(&mut self) {
+        if self.last_yield.elapsed() > TIME_SLICE {
+            tokio::task::yield_now().await;
+            self.last_yield = Instant::now();
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! Reads on for DataFusion's hash join, where the left side is too large to index.
+
+use arrow::array::{Array, AsArray};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Int64Type};
+use datafusion::common::Result;
+use datafusion::common::utils::memory::{RecordBatchMemoryCounter, estimate_memory_size};
+use datafusion::execution::SendableRecordBatchStream;
+use futures::{TryStreamExt, stream};
+
+use super::context::JoinContext;
+use super::cost_model::{hash_join_beats_spill, is_worth_holding};
+use super::read::chunk::Chunk;
+use crate::algorithm::keys::range::KeyRange;
+use crate::expressions::evaluate;
+use crate::operators::batches::source::boxed;
+
+/// Goes on reading a left side that is too large to index, for as long as a hash join would hold it
+/// and be faster than spilling. Returns what is left to read, unless the hash join is to have the rows.
+pub async fn read_for_hash_join(
+    context: &JoinContext,
+    left: &mut Chunk,
+    mut rest: SendableRecordBatchStream,
+) -> Result<Option<SendableRecordBatchStream>> {
+    if !hash_join_beats_spill(context, left)? {
+        return Ok(Some(rest));
+    }
+    left.memory = context.hash_join_memory();
+    let mut counter = RecordBatchMemoryCounter::new();
+    let mut fits = left.memory.try_grow(left.batches.iter().map(|batch| counter.count_batch(batch)).sum());
+    while fits {
+        let Some(batch) = rest.try_next().await? else {
+            let takes_over = is_worth_holding(left)
+                && hash_join_beats_spill(context, left)?
+                && left.memory.try_grow(table_bytes(context, left)?);
+            return Ok((!takes_over).then(|| boxed(rest.schema(), stream::empty())));
+        };
+        fits = left.memory.try_grow(counter.count_batch(&batch));
+        left.rows += batch.num_rows();
+        left.batches.push(batch);
+    }
+    Ok(Some(rest))
+}
+
+/// What the hash join reserves beside the batches: a bit for each row, and a hash table or, for dense keys, an array.
+fn table_bytes(context: &JoinContext, left: &Chunk) -> Result<usize> {
+    let options = &context.task.session_config().options().execution;
+    let is_dense = |&width: &usize| {
+        width <= options.perfect_hash_join_small_build_threshold
+            || left.rows as f64 / width as f64 > options.perfect_hash_join_min_key_density
+    };
+    let table = match integer_key_width(context, left)?.filter(is_dense) {
+        Some(width) => width.saturating_add(left.rows).saturating_mul(size_of::<u32>()),
+        None => estimate_memory_size::<(u32, u64)>(left.rows, 64)?,
+    };
+    Ok(table.saturating_add(left.rows.div_ceil(8)))
+}
+
+/// The number of values from the least key to the greatest, if the key is a single integer.
+fn integer_key_width(context: &JoinContext, left: &Chunk) -> Result<Option<usize>> {
+    let [key] = &context.condition.equalities.left[..] else { return Ok(None) };
+    if context.condition.nulls_match || !key.data_type(&context.inputs.left)?.is_integer() {
+        return Ok(None);
+    }
+    let mut range = KeyRange::EMPTY;
+    for batch in &left.batches {
+        let given = evaluate(key, batch)?;
+        let keys = cast(&given, &DataType::Int64)?;
+        if keys.null_count() > given.null_count() {
+            return Ok(None);
+        }
+        range = range.union(KeyRange::of_valid(keys.as_primitive::<Int64Type>().values(), keys.nulls()));
+    }
+    Ok(usize::try_from(range.max.abs_diff(range.min)).ok().and_then(|distance| distance.checked_add(1)))
+}

@@ -1,0 +1,80 @@
+//! A load of left rows with their keys.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::buffer::BooleanBuffer;
+use datafusion::common::Result;
+
+use super::encoders::{Encoders, KeyValues};
+use super::keyed_batch::KeyedBatch;
+use crate::algorithm::keys::inequality::Inequality;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::prefilter::BoundingBox;
+use crate::condition::decomposed::Condition;
+use crate::condition::disjunct::Disjunct;
+use crate::side::Side;
+
+/// For one alternative of the condition.
+pub struct BuildChunk {
+    /// Without the inequalities that these rows always satisfy.
+    pub disjunct: Arc<Disjunct>,
+    pub batches: Arc<[KeyedBatch]>,
+    pub rows: usize,
+    is_all_null: bool,
+    pub encoders: Encoders,
+    /// Where the keys of a right row must lie for it to match anything.
+    pub probe_box: BoundingBox,
+}
+
+impl BuildChunk {
+    /// `None` if the alternative needs tame rows, and these are not.
+    pub fn new(
+        condition: &Condition,
+        disjunct: &Arc<Disjunct>,
+        batches: &[RecordBatch],
+        threads: &Threads,
+    ) -> Result<Option<Self>> {
+        let values = threads.map(batches, |batch| KeyValues::new(condition, disjunct, Side::Left, batch))?;
+        let values = values.into_iter().collect::<Result<Vec<_>>>()?;
+        if disjunct.needs_exact_keys && values.iter().any(KeyValues::has_inexact_keys) {
+            return Ok(None);
+        }
+        let always_holds = |inequality: Inequality| {
+            let always = |values: &KeyValues| {
+                values.inequalities[inequality.indexed].always.as_ref().map(BooleanBuffer::count_set_bits)
+            };
+            !values.is_empty() && values.iter().all(|values| always(values) == Some(values.rows))
+        };
+        if disjunct.inequalities.iter().copied().any(always_holds) {
+            return Self::new(condition, &Arc::new(disjunct.retaining(|own| !always_holds(own))), batches, threads);
+        }
+        let encoders = Encoders::fit(condition, &values, threads)?;
+        let encoded =
+            threads.map(values, |values| encoders.encode(&values).map(|keys| (BoundingBox::of(&keys), keys)))?;
+
+        let (mut keyed, mut first_row) = (Vec::new(), 0);
+        let mut bounding_box = BoundingBox::empty(disjunct.keys.left.len());
+        for (batch, encoded) in batches.iter().zip(encoded) {
+            let (own_box, keys) = encoded?;
+            bounding_box = bounding_box.union(&own_box);
+            keyed.push(KeyedBatch { batch: batch.clone(), keys, first_row });
+            first_row += batch.num_rows();
+        }
+        let is_all_null =
+            keyed.iter().all(|own| own.keys.nulls.as_ref().is_some_and(|nulls| nulls.null_count() == nulls.len()));
+        let probe_box = bounding_box.matching_box(&disjunct.inequalities, disjunct.keys.right.len());
+        Ok(Some(Self {
+            disjunct: Arc::clone(disjunct),
+            batches: keyed.into(),
+            rows: first_row,
+            is_all_null,
+            encoders,
+            probe_box,
+        }))
+    }
+
+    pub fn matches_nothing(&self) -> bool {
+        self.is_all_null || self.probe_box.0.iter().any(|range| range.is_empty())
+    }
+}

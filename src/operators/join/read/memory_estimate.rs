@@ -1,0 +1,112 @@
+//! How much memory to reserve for a batch, before any of it is allocated.
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::DataType::{BinaryView, LargeBinary, LargeUtf8, Utf8View};
+use datafusion::common::utils::memory::RecordBatchMemoryCounter;
+use datafusion::physical_expr::expressions::Column;
+
+use crate::algorithm::Key;
+use crate::algorithm::aggregate::sweep::Sweep;
+use crate::algorithm::encode::encoder::KeyEncoder;
+use crate::algorithm::encode::ranks::Ranks;
+use crate::algorithm::index::range_index::RangeIndex;
+use crate::algorithm::sort::permutation::Permutation;
+use crate::condition::decomposed::KeyUse;
+use crate::operators::join::context::JoinContext;
+use crate::output::aggregates::measure::Measure;
+use crate::side::Side;
+
+/// Half of what 32-bit positions and offsets reach, which leaves room for one more batch.
+const MAX_ROWS: usize = 1 << 31;
+const MAX_COLUMN_BYTES: usize = 1 << 30;
+
+/// For each row: the ties, and one key of an order as it comes, in index order, and sorted with its rows.
+const RANKING_BYTES: usize = 4 * size_of::<Key>() + size_of::<u32>();
+
+/// Estimates the peak memory of holding and indexing the batches of one side.
+pub struct MemoryEstimate {
+    /// Counts a buffer once, however many batches share it.
+    batches: RecordBatchMemoryCounter,
+    /// The columns that an index copies, and the bytes so far of those that have 32-bit offsets.
+    carried: Vec<(usize, usize)>,
+    /// Per row: keys, marks and sweeps, which are needed as long as the batches.
+    kept_bytes: usize,
+    index_bytes: usize,
+    /// The number of alternatives that may have to rank their keys.
+    ranked: usize,
+    rows: usize,
+}
+
+impl MemoryEstimate {
+    pub fn new(context: &JoinContext, side: Side) -> Self {
+        let (mut own_keys, mut ranked, mut index_bytes, mut carried) = (0, 0, 0, Vec::new());
+        // The checks on wild rows read the most columns.
+        let disjuncts = context.condition.disjuncts(KeyUse::Recheck);
+        for disjunct in disjuncts {
+            let mut is_ranked = false;
+            for key in &disjunct.keys[side] {
+                let Ok(data_type) = key.data_type(&context.inputs[side]) else { continue };
+                own_keys += usize::from(
+                    !(key.as_plain().is_some_and(|key| key.is::<Column>()) && KeyEncoder::borrows(&data_type)),
+                );
+                is_ranked |= side == Side::Left && KeyEncoder::may_rank(&data_type);
+            }
+            own_keys += usize::from(context.condition.has_equalities());
+            ranked += usize::from(is_ranked);
+            // A judged term is a key while the rows are put in order, and then has its spans.
+            let judged =
+                disjunct.evaluator.iter().flat_map(|evaluator| &evaluator.terms).filter(|term| term.side == side);
+            index_bytes += RangeIndex::bytes_per_row(&disjunct.indexing(side)) + judged.count() * 10;
+            carried.extend(context.carried_columns(disjunct, side).into_iter().map(|column| (column, 0)));
+        }
+        if let Some(top_k) = context.top_k.as_ref().filter(|_| side == Side::Left) {
+            let types = top_k.order.iter().filter_map(|key| key.expr.data_type(&context.inputs.left).ok());
+            let is_join_key = matches!(&top_k.order[..], [only] if context.condition.common.keys.left.iter().any(|key| key.as_plain() == Some(&only.expr)));
+            ranked += usize::from(!is_join_key && types.into_iter().any(|own| KeyEncoder::may_rank(&own)));
+            index_bytes += disjuncts.len() * if is_join_key && !top_k.keeps_ties { 0 } else { RANKING_BYTES };
+        }
+        let is_marked = usize::from(context.unpaired_rows(side).is_some());
+        let markers = if side == Side::Left { context.sharing } else { 1 };
+        // A sweep sorts the rows again and has a tree of its own.
+        let measures = context.aggregate.iter().flat_map(|aggregate| &aggregate.measures);
+        let measures: usize = measures.map(Measure::bytes_per_row).sum();
+        let sweeps = if context.may_sweep() { (Sweep::BYTES_PER_ROW + 10) * markers } else { 0 };
+        let origins = usize::from(context.needs_origins(side)) * size_of::<u32>();
+        Self {
+            batches: RecordBatchMemoryCounter::new(),
+            carried,
+            kept_bytes: own_keys * size_of::<Key>() + is_marked * 2 * markers + sweeps,
+            index_bytes: index_bytes + (origins + measures) * disjuncts.len(),
+            ranked,
+            rows: 0,
+        }
+    }
+
+    /// The bytes that `batch` adds to the peak.
+    pub fn add(&mut self, batch: &RecordBatch) -> usize {
+        let rows = batch.num_rows();
+        self.rows += rows;
+        let held = self.batches.count_batch(batch);
+        let mut indexed = rows * self.index_bytes;
+        for (column, offset_bytes) in &mut self.carried {
+            let column = batch.column(*column);
+            let bytes = column.to_data().get_slice_memory_size().unwrap_or(0);
+            let is_unlimited = column.data_type().is_primitive()
+                || matches!(column.data_type(), LargeUtf8 | LargeBinary | Utf8View | BinaryView);
+            *offset_bytes += if is_unlimited { 0 } else { bytes };
+            indexed += bytes;
+        }
+        let ranks = self.ranked * (held + rows * Ranks::BYTES_PER_ROW);
+        held + rows * (self.kept_bytes + Permutation::BYTES_PER_ROW) + ranks + indexed
+    }
+
+    /// Whether one index could not hold more rows, however much memory there is.
+    pub fn is_at_limit(&self) -> bool {
+        self.rows >= MAX_ROWS || self.carried.iter().any(|&(_, bytes)| bytes >= MAX_COLUMN_BYTES)
+    }
+
+    /// What the batches so far take with their keys and marks, but without an index.
+    pub fn kept(&self) -> usize {
+        self.batches.memory_usage() + self.rows * self.kept_bytes
+    }
+}

@@ -1,0 +1,162 @@
+//! Reads the right side a load at a time, and pre-filters it on the way.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, UInt32Array};
+use arrow::compute::take_record_batch;
+use datafusion::common::Result;
+use datafusion::execution::SendableRecordBatchStream;
+use futures::TryStreamExt;
+
+use super::build_chunk::BuildChunk;
+use super::encoders::KeyValues;
+use super::keyed_batch::KeyedBatch;
+use super::memory_estimate::MemoryEstimate;
+use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::prefilter::{BoundingBox, Selection};
+use crate::condition::disjunct::Disjunct;
+use crate::operators::batches::sender::BatchSender;
+use crate::operators::batches::source::slices;
+use crate::operators::join::context::JoinContext;
+use crate::operators::resources::memory::Memory;
+use crate::operators::resources::metrics::Phase;
+use crate::side::Side;
+
+pub struct ProbeChunk {
+    pub batches: Arc<[KeyedBatch]>,
+    /// For each batch, the rows that passed the pre-filter.
+    pub selections: Vec<Selection>,
+    pub rows: usize,
+    pub survivors: usize,
+    /// Whether no rows came before these, and none follow.
+    pub is_whole_input: bool,
+}
+
+impl ProbeChunk {
+    /// Where the keys of a left row must lie for it to match anything here.
+    pub fn matching_box(&self, disjunct: &Disjunct) -> BoundingBox {
+        let empty = BoundingBox::empty(disjunct.keys.right.len());
+        let bounding_box =
+            self.batches.iter().fold(empty, |bounding_box, keyed| bounding_box.union(&BoundingBox::of(&keyed.keys)));
+        bounding_box.matching_box(&disjunct.indexing(Side::Right), disjunct.keys.left.len())
+    }
+}
+
+pub enum Next {
+    /// The same rows, for each alternative.
+    Chunk(Vec<ProbeChunk>),
+    /// The next batch has wild rows, and an alternative needs tame ones.
+    InexactKeys,
+    /// A key of the next batch raised an error; it needs more care.
+    KeyError(datafusion::common::DataFusionError),
+    End,
+}
+
+pub struct ProbeReader {
+    input: Option<SendableRecordBatchStream>,
+    unread: VecDeque<RecordBatch>,
+    started: bool,
+    pub memory: Memory,
+}
+
+impl ProbeReader {
+    pub fn new(context: &JoinContext, input: SendableRecordBatchStream) -> Self {
+        Self { input: Some(input), unread: VecDeque::new(), started: false, memory: context.probe_memory() }
+    }
+
+    /// Reads until the load holds `target_rows` rows, or memory is refused.
+    pub async fn next(
+        &mut self,
+        context: &JoinContext,
+        left: &[BuildChunk],
+        target_rows: usize,
+        sender: &mut BatchSender,
+    ) -> Result<Next> {
+        self.memory.shrink_to(0);
+        let mut estimate = None;
+        let (mut chunks, mut rows) = (vec![(Vec::new(), Vec::new()); left.len()], 0);
+        while rows < target_rows {
+            sender.yield_if_due().await;
+            let Some(batch) = self.next_batch(context).await? else { break };
+            let (batch, keys) = match context.metrics.time(Phase::Prefilter, || prefilter(context, left, &batch)) {
+                Ok((batch, _)) if batch.num_rows() == 0 => continue,
+                Ok(prefiltered) => prefiltered,
+                Err(setback) => {
+                    self.unread.push_front(batch);
+                    if rows == 0 {
+                        return Ok(setback);
+                    }
+                    break;
+                }
+            };
+            // As everywhere in DataFusion, a single batch on its way through is not reserved.
+            let fits = (rows == 0 && batch.num_rows() >= target_rows) || {
+                let estimate = estimate.get_or_insert_with(|| MemoryEstimate::new(context, Side::Right));
+                self.memory.try_grow(estimate.add(&batch)) && !estimate.is_at_limit()
+            };
+            for ((batches, selections), (keys, selection)) in chunks.iter_mut().zip(keys) {
+                batches.push(KeyedBatch { first_row: rows, batch: batch.clone(), keys });
+                selections.push(selection);
+            }
+            rows += batch.num_rows();
+            if !fits {
+                break;
+            }
+        }
+        if rows == 0 {
+            return Ok(Next::End);
+        }
+        let is_whole_input = !std::mem::replace(&mut self.started, true) && self.input.is_none();
+        let chunk = |(batches, selections): (Vec<KeyedBatch>, Vec<Selection>)| {
+            let survivors = selections.iter().map(Selection::count).sum();
+            ProbeChunk { batches: batches.into(), selections, rows, survivors, is_whole_input }
+        };
+        Ok(Next::Chunk(chunks.into_iter().map(chunk).collect()))
+    }
+
+    async fn next_batch(&mut self, context: &JoinContext) -> Result<Option<RecordBatch>> {
+        while let (true, Some(input)) = (self.unread.is_empty(), &mut self.input) {
+            match input.try_next().await? {
+                Some(batch) if (1..=context.input_batch_rows()).contains(&batch.num_rows()) => return Ok(Some(batch)),
+                Some(batch) => self.unread.extend(slices(batch, context.input_batch_rows())),
+                None => self.input = None,
+            }
+        }
+        Ok(self.unread.pop_front())
+    }
+}
+
+/// The rows of a batch that are still needed, and for each alternative, their keys and the survivors.
+type Prefiltered = (RecordBatch, Vec<(BatchKeys, Selection)>);
+
+fn prefilter(context: &JoinContext, left: &[BuildChunk], batch: &RecordBatch) -> Result<Prefiltered, Next> {
+    let rows = batch.num_rows();
+    let select = |left: &BuildChunk| {
+        if left.matches_nothing() {
+            return Ok((BatchKeys { rows, columns: Vec::new(), groups: None, nulls: None }, Selection::none(rows)));
+        }
+        let values = KeyValues::new(&context.condition, &left.disjunct, Side::Right, batch).map_err(Next::KeyError)?;
+        if left.disjunct.needs_exact_keys && values.has_inexact_keys() {
+            return Err(Next::InexactKeys);
+        }
+        let keys = left.encoders.encode(&values).map_err(Next::KeyError)?;
+        let selection = Selection::within(&keys, &left.probe_box);
+        Ok((keys, selection))
+    };
+    let keys = left.iter().map(select).collect::<Result<Vec<_>, _>>()?;
+    let mut survivors = Selection::none(rows);
+    keys.iter().for_each(|(_, own)| survivors.add(own));
+    context.metrics.prefiltered_rows.add(rows - survivors.count());
+
+    // Dropping the other rows for good lets one load span a huge input of which little survives.
+    if context.unpaired_rows(Side::Right).is_some() || survivors.count() * 8 > rows {
+        return Ok((batch.clone(), keys));
+    }
+    if survivors.count() == 0 {
+        return Ok((batch.slice(0, 0), Vec::new()));
+    }
+    let kept = UInt32Array::from(survivors.rows());
+    let keys = keys.iter().map(|(keys, own)| (keys.take(kept.values()), own.take(kept.values()))).collect();
+    Ok((take_record_batch(batch, &kept).map_err(|error| Next::KeyError(error.into()))?, keys))
+}

@@ -1,0 +1,180 @@
+//! One side of the join on disk, in pieces.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, UInt32Array};
+use arrow::compute::{concat_batches, take_record_batch};
+use datafusion::common::Result;
+use datafusion::execution::{SendableRecordBatchStream, SpillFile};
+use datafusion::physical_plan::SpillManager;
+
+use super::range_partitioner::RangePartitioner;
+use crate::algorithm::Key;
+use crate::algorithm::index::directory::{BucketDirectory, LOOKUPS};
+use crate::algorithm::index::probe_stats::ProbeStats;
+use crate::algorithm::parallel::jobs::into_jobs;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::prefilter::BoundingBox;
+use crate::algorithm::sort::histogram::{HISTOGRAM_ROWS, Histogram};
+use crate::operators::batches::yield_timer::YieldTimer;
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::read::chunk::Chunk;
+use crate::operators::resources::metrics::Phase;
+use crate::operators::resources::spill_files::{SpillFiles, no_space, spill_manager};
+use crate::output::kernels::detach_all;
+use crate::side::Side;
+
+/// Every piece keeps a file open, so the partitions that write one side share a budget of them.
+pub fn max_buckets(context: &JoinContext, side: Side) -> usize {
+    let writers = if side == Side::Left { context.partitions / context.sharing } else { context.partitions };
+    (256 / writers).clamp(4, 128)
+}
+
+pub struct SpilledFile {
+    file: Arc<dyn SpillFile>,
+    /// The numbers of its rows, counting through all pieces in order.
+    pub rows: Range<usize>,
+    /// Of the router's keys.
+    pub bounding_box: BoundingBox,
+}
+
+pub struct SpilledSide {
+    manager: SpillManager,
+    pub files: Vec<SpilledFile>,
+}
+
+/// The rows of one load that fall between two boundaries.
+#[derive(Clone)]
+struct BucketRows {
+    slices: Vec<RecordBatch>,
+    bounding_box: BoundingBox,
+}
+
+impl SpilledSide {
+    /// Writes a load of rows and the rest of their input, one memory load at a time.
+    /// No file is ended for its size before it has `file_rows` rows.
+    pub async fn write(
+        context: &JoinContext,
+        side: Side,
+        partitioner: &RangePartitioner,
+        boundaries: &[Key],
+        (mut chunk, mut rest): (Chunk, Option<SendableRecordBatchStream>),
+        file_rows: usize,
+    ) -> Result<Self> {
+        let manager = spill_manager(&context.task, &context.metrics.spill, Arc::clone(&context.inputs[side]));
+        let mut spilled = Self { manager, files: Vec::new() };
+        let mut open: Vec<_> = (0..=boundaries.len()).map(|_| None).collect();
+        let directory = BucketDirectory::new(boundaries.to_vec(), &[0, boundaries.len() as u32], &Threads::new(1))?;
+        let (mut timer, mut total) = (YieldTimer::default(), 0);
+        loop {
+            let mut buckets =
+                vec![
+                    BucketRows { slices: Vec::new(), bounding_box: BoundingBox::empty(partitioner.columns(side)) };
+                    open.len()
+                ];
+            for batch in std::mem::take(&mut chunk.batches) {
+                context.metrics.time(Phase::Partition, || route(partitioner, side, &directory, batch, &mut buckets))?;
+                timer.yield_if_due().await;
+            }
+            // A file ends at a share of all rows so far. Sorted input, which all goes to one
+            // bucket, so gets narrow pieces, and their number grows only with the logarithm.
+            total += chunk.rows;
+            let full_rows = file_rows.max(total * 4 / max_buckets(context, side));
+
+            for (slot, BucketRows { slices, bounding_box }) in open.iter_mut().zip(buckets) {
+                let (mut file, mut rows, bounding_box) = match slot.take() {
+                    Some((file, rows, earlier)) => (file, rows, bounding_box.union(&earlier)),
+                    None if slices.is_empty() => continue,
+                    None => (spilled.manager.create_in_progress_file("PrefapJoin").map_err(no_space)?, 0, bounding_box),
+                };
+                for slices in into_jobs(slices, RecordBatch::num_rows, context.batch_size()) {
+                    let batch = context.metrics.time(Phase::Partition, || concatenate(&slices))?;
+                    file.append_batch(&batch).map_err(no_space)?;
+                    rows += batch.num_rows();
+                    timer.yield_if_due().await;
+                }
+                if rest.is_some() && rows < full_rows {
+                    *slot = Some((file, rows, bounding_box));
+                } else if let Some(file) = file.finish().map_err(no_space)? {
+                    spilled.files.push(SpilledFile { file, rows: spilled.rows()..spilled.rows() + rows, bounding_box });
+                }
+            }
+
+            let Some(input) = rest else { return Ok(spilled) };
+            (chunk, rest) = Chunk::read(context, side, input, chunk.memory).await?;
+        }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.files.last().map_or(0, |file| file.rows.end)
+    }
+
+    /// The rows of the largest piece.
+    pub fn most_rows(&self) -> usize {
+        self.files.iter().map(|file| file.rows.len()).max().unwrap_or(1)
+    }
+
+    /// The same with the pieces of `other` after its own.
+    pub fn chain(mut self, other: Self) -> Self {
+        for file in other.files {
+            self.files.push(SpilledFile { rows: self.rows()..self.rows() + file.rows.len(), ..file });
+        }
+        self
+    }
+
+    pub fn all_files(&self) -> SpillFiles {
+        self.files(&Vec::from_iter(&self.files))
+    }
+
+    pub fn read_all(&self) -> SendableRecordBatchStream {
+        self.all_files().read()
+    }
+
+    /// The rows of `files`, one after another.
+    pub fn read(&self, files: &[&SpilledFile]) -> SendableRecordBatchStream {
+        self.files(files).read()
+    }
+
+    fn files(&self, files: &[&SpilledFile]) -> SpillFiles {
+        SpillFiles {
+            manager: self.manager.clone(),
+            files: files.iter().map(|file| Arc::clone(&file.file)).collect(),
+            rows: files.iter().map(|file| file.rows.len()).sum(),
+        }
+    }
+}
+
+/// Puts the rows of `batch` in bucket order while it is in the cache, and gives each bucket its slice.
+fn route(
+    partitioner: &RangePartitioner,
+    side: Side,
+    boundaries: &BucketDirectory,
+    batch: RecordBatch,
+    buckets: &mut [BucketRows],
+) -> Result<()> {
+    let Some(keys) = partitioner.keys(side, &batch) else {
+        buckets[0].slices.push(batch);
+        buckets[0].bounding_box = BoundingBox::full(partitioner.columns(side));
+        return Ok(());
+    };
+    for first in (0..keys.rows).step_by(HISTOGRAM_ROWS) {
+        let own = first..keys.rows.min(first + HISTOGRAM_ROWS);
+        let lookups = keys.columns[partitioner.axis(side)][own.clone()].chunks(LOOKUPS);
+        let found = lookups.flat_map(|keys| boundaries.locate_all(None, keys, &mut ProbeStats::default()));
+        let order = Histogram::new(found.map(|bucket| bucket as u16).collect(), buckets.len());
+        let rows = UInt32Array::from(order.rows());
+        let batch = take_record_batch(&batch.slice(first, own.len()), &rows)?;
+        let keys = keys.slice(own).take(rows.values());
+        for (bucket, rows) in buckets.iter_mut().zip(order.buckets()).filter(|(_, rows)| !rows.is_empty()) {
+            bucket.slices.push(batch.slice(rows.start, rows.len()));
+            bucket.bounding_box = BoundingBox::of(&keys.slice(rows)).union(&bucket.bounding_box);
+        }
+    }
+    Ok(())
+}
+
+/// One or more slices as a batch that shares little with them.
+fn concatenate(slices: &[RecordBatch]) -> Result<RecordBatch> {
+    Ok(detach_all(concat_batches(slices[0].schema_ref(), slices)?)?)
+}

@@ -1,0 +1,168 @@
+//! Best matches among spilled rows: each load of right rows gets a shortlist from the left pieces.
+
+use std::sync::{Arc, OnceLock};
+
+use arrow::array::RecordBatch;
+use arrow::compute::interleave_record_batch;
+use datafusion::common::Result;
+use datafusion::execution::SendableRecordBatchStream;
+
+use super::range_partitioner::RangePartitioner;
+use super::spilled_side::{SpilledFile, SpilledSide};
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::prefilter::{BoundingBox, Selection};
+use crate::condition::decomposed::KeyUse;
+use crate::operators::batches::sender::BatchSender;
+use crate::operators::batches::source::{replay, stream_of};
+use crate::operators::join::build::build_side::BuildSide;
+use crate::operators::join::build::ranked::rank;
+use crate::operators::join::context::JoinContext;
+use crate::operators::join::emit::marks::MatchedRows;
+use crate::operators::join::plan::top_k::TopK;
+use crate::operators::join::probe::chunk_joiner::{ChunkJoiner, Joined};
+use crate::operators::join::read::build_chunk::BuildChunk;
+use crate::operators::join::read::chunk::Chunk;
+use crate::operators::join::read::probe_reader::ProbeReader;
+use crate::operators::join::top_k_pruning::prune_to_top_k;
+use crate::operators::partitions::shared::SharedWork;
+use crate::operators::resources::memory::Memory;
+use crate::operators::resources::offload::offload;
+use crate::output::kernels::detach_all;
+use crate::side::Side;
+
+/// The best rows of each group of a piece, unless they are too many to hold.
+type Summary = Option<Vec<RecordBatch>>;
+
+pub struct SpilledTopK {
+    top_k: Arc<TopK>,
+    /// Beside the left pieces. A summary stands in for a piece whose keys all match. Without
+    /// them, each right piece would read all the left pieces before it.
+    summaries: Vec<OnceLock<SharedWork<Summary>>>,
+    memory: Arc<Memory>,
+}
+
+impl SpilledTopK {
+    /// `None` unless the best matches are all that the join needs.
+    pub fn new(context: &JoinContext, left: &SpilledSide) -> Option<Self> {
+        let top_k = context.top_k.clone().filter(|_| context.needs_only_top_k_rows())?;
+        let summaries = left.files.iter().map(|_| OnceLock::new()).collect();
+        Some(Self { top_k, summaries, memory: Arc::new(context.top_k_memory()) })
+    }
+
+    pub async fn join(
+        &self,
+        context: &JoinContext,
+        partitioner: &RangePartitioner,
+        [left, right]: [&SpilledSide; 2],
+        sender: &mut BatchSender,
+    ) -> Result<()> {
+        let context = Arc::new(context.alone());
+        // Their best matches take at most half of a load.
+        let most_probes = left.most_rows() / (2 * self.top_k.count as usize);
+        for file in &right.files {
+            let mut unread = Some(right.read(&[file]));
+            while let Some(batches) = unread {
+                let probes = Chunk::empty(context.probe_memory());
+                let (probes, rest) = probes.read_on(&context, Side::Right, batches, 0..most_probes).await?;
+                if probes.rows > 0 {
+                    let candidates = self.candidates(&context, partitioner, left, file).await?;
+                    join_probes(&context, candidates, &probes, sender).await?;
+                }
+                unread = rest;
+            }
+        }
+        Ok(())
+    }
+
+    /// The left rows among which the best matches of a `right` piece are.
+    async fn candidates(
+        &self,
+        context: &Arc<JoinContext>,
+        partitioner: &RangePartitioner,
+        left: &SpilledSide,
+        right: &SpilledFile,
+    ) -> Result<SendableRecordBatchStream> {
+        let (mut summarized, mut whole) = (Vec::new(), Vec::new());
+        for (file, summary) in left.files.iter().zip(&self.summaries) {
+            if !partitioner.can_match(&file.bounding_box, &right.bounding_box) {
+                context.metrics.skipped_piece_pairs.add(1);
+                continue;
+            }
+            let summarize = || {
+                let (context, top_k, memory) = (Arc::clone(context), Arc::clone(&self.top_k), Arc::clone(&self.memory));
+                SharedWork::new(summarize(context, top_k, left.read(&[file]), memory))
+            };
+            let summary = match partitioner.all_keys_match(&file.bounding_box, &right.bounding_box) {
+                true => Option::clone(&*summary.get_or_init(summarize).result().await?),
+                false => None,
+            };
+            context.metrics.skipped_piece_pairs.add(usize::from(summary.is_some()));
+            summary.map_or_else(|| whole.push(file), |batches| summarized.extend(batches));
+        }
+        Ok(replay(&context.inputs.left, summarized, Some(left.read(&whole))))
+    }
+}
+
+async fn join_probes(
+    context: &Arc<JoinContext>,
+    candidates: SendableRecordBatchStream,
+    probes: &Chunk,
+    sender: &mut BatchSender,
+) -> Result<()> {
+    let (mut unread, mut matched) = (Some(candidates), MatchedRows::new(probes.rows));
+    while let Some(candidates) = unread {
+        let first = Chunk::read(context, Side::Left, candidates, context.build_memory(1)).await?;
+        let chunk;
+        (chunk, unread) = prune_to_top_k(context, first, &probes.batches, usize::MAX).await?;
+        let mut joiner = ChunkJoiner::new(Arc::clone(context), Arc::new(BuildSide::new(context, chunk, 1).await?));
+        let mut reader = ProbeReader::new(context, stream_of(&context.inputs.right, probes.batches.clone()));
+        let mut first_row = 0;
+        while let Some(Joined { marks, .. }) = joiner.join_next(&mut reader, sender).await? {
+            matched.add(first_row, &marks);
+            first_row += marks.len();
+        }
+    }
+    let batches = stream_of(&context.inputs.right, probes.batches.clone());
+    context.send_all_unpaired(Side::Right, batches, &matched.finish(), sender).await
+}
+
+async fn summarize(
+    context: Arc<JoinContext>,
+    top_k: Arc<TopK>,
+    rows: SendableRecordBatchStream,
+    memory: Arc<Memory>,
+) -> Result<Summary> {
+    let (mut unread, mut summary) = (Some(rows), Vec::new());
+    while let Some(rows) = unread {
+        let (chunk, rest) = Chunk::read(&context, Side::Left, rows, context.build_memory(1)).await?;
+        if chunk.rows > 0 {
+            let (own, top_k) = (Arc::clone(&context), Arc::clone(&top_k));
+            let work = offload(chunk.rows, 1, move |threads| top_k_of_each_group(&own, &top_k, &chunk, threads));
+            // An error comes again, if it matters, when the whole piece is read.
+            match work.await.ok().flatten() {
+                Some(batch) if memory.try_grow(batch.get_array_memory_size()) => summary.push(batch),
+                _ => return Ok(None),
+            }
+        }
+        unread = rest;
+    }
+    Ok(Some(summary))
+}
+
+fn top_k_of_each_group(
+    context: &JoinContext,
+    top_k: &TopK,
+    chunk: &Chunk,
+    threads: &Threads,
+) -> Result<Option<RecordBatch>> {
+    let disjunct = &context.condition.disjuncts(KeyUse::Exact)[0];
+    let Some(left) = BuildChunk::new(&context.condition, disjunct, &chunk.batches, threads)? else { return Ok(None) };
+    let everywhere = BoundingBox::full(left.disjunct.keys.left.len());
+    let rows = left.batches.iter().map(|keyed| Selection::within(&keyed.keys, &everywhere).rows()).collect();
+    let (ranking, _) = rank(top_k, &left.disjunct, &left.batches, rows, left.encoders.groups(), threads)?;
+    let origins = ranking.order.arrange(&|batch| move |row| (batch, row), threads)?;
+    let kept = ranking.group_starts.windows(2).flat_map(|ends| ranking.ties.last_of(ends[0]..ends[1], top_k.count));
+    let kept: Vec<_> = kept.map(|row| origins[row as usize]).collect();
+    let batch = (2 * kept.len() <= chunk.rows).then(|| interleave_record_batch(&Vec::from_iter(&chunk.batches), &kept));
+    Ok(batch.transpose()?.map(detach_all).transpose()?)
+}

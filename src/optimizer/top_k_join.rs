@@ -1,0 +1,209 @@
+//! Makes a join emit only the best matches of each row.
+
+use std::sync::Arc;
+
+use datafusion::common::{JoinType, Result};
+use datafusion::config::ConfigOptions;
+use datafusion::physical_expr::expressions::{Column, lit};
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
+use datafusion::physical_expr_common::physical_expr::is_volatile;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::joins::{HashJoinExecBuilder, PartitionMode, SortMergeJoinExec};
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::windows::BoundedWindowAggExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+
+use super::eligibility::{condition_of, replaceable_join};
+use crate::algorithm::encode::types::is_key_type;
+use crate::condition::decomposed::{Condition, KeyUse};
+use crate::condition::infallible::is_infallible;
+use crate::expressions::{RowExpr, column_at, has_lambda, through_filter, through_join, through_projection};
+use crate::functions::tagged_row_number::{Numbering, window_function_of};
+use crate::operators::join::exec::PrefapJoinExec;
+use crate::operators::join::plan::kept_order::KeptOrder;
+use crate::operators::join::plan::spec::JoinSpec;
+use crate::operators::join::plan::stock::StockJoin;
+use crate::operators::join::plan::top_k::TopK;
+use crate::output::unpaired_rows::{UnpairedRows, asks_existence};
+use crate::plan::Plan;
+use crate::side::Side;
+
+/// A final join holds this many left rows for each row of a right batch, however little memory there is.
+const MAX_FINAL_COUNT: u32 = 16;
+
+/// What a node needs of its input: the first `count` rows of each group.
+#[derive(Debug, Clone)]
+pub struct Firsts {
+    pub groups: Vec<PhysicalExprRef>,
+    pub order: Vec<PhysicalSortExpr>,
+    pub count: u32,
+    pub keeps_ties: bool,
+    pub finality: Finality,
+}
+
+/// A join may be final if each row of one side is a group, and the node can go when it gets just those rows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Finality {
+    Never,
+    /// The order runs on rows without a match too, where it must not raise an error.
+    IfInfallible,
+    /// An error on any row is one of the whole join.
+    EvenIfRaising,
+}
+
+/// A plan that has the first rows of each group, and with `is_final`, no others.
+pub struct Narrowed {
+    pub plan: Plan,
+    pub is_final: bool,
+}
+
+/// `None` unless `plan` is a join, under any projections, and the groups are of one of its sides.
+///
+/// A row that is not among its own probe's best cannot be among the best of a group that has the whole probe.
+pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Option<Narrowed>> {
+    if firsts.expressions().any(|expression| is_volatile(expression) || has_lambda(expression)) {
+        return Ok(None);
+    }
+    if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
+        let Some(firsts) = firsts.try_map(|expression| through_projection(expression, projection)) else {
+            return Ok(None);
+        };
+        let Some(below) = narrow(projection.input(), &firsts, config)? else { return Ok(None) };
+        return Ok(Some(Narrowed {
+            plan: replace_children_if_necessary(Arc::clone(plan), vec![below.plan])?,
+            ..below
+        }));
+    }
+    let Some(plan) = with_shared_left(plan)? else { return Ok(None) };
+    let Some(stock) = StockJoin::of(&plan).filter(|stock| !asks_existence(stock.join_type())) else { return Ok(None) };
+    let mapping = stock.mapping();
+    let reads =
+        |expression: &PhysicalExprRef, side| RowExpr::new(expression, &mapping).is_ok_and(|row| row.reads(side));
+    let first_side = || firsts.order.iter().find_map(|key| Side::BOTH.into_iter().find(|&side| reads(&key.expr, side)));
+    let probing = match Side::BOTH.map(|side| firsts.groups.iter().any(|group| reads(group, side))) {
+        [true, true] => return Ok(None),
+        [false, false] => first_side().map_or(Side::Right, Side::other),
+        [is_left, _] => {
+            if is_left {
+                Side::Left
+            } else {
+                Side::Right
+            }
+        }
+    };
+    if probing == Side::Left {
+        return narrow(&stock.swapped()?, firsts, config);
+    }
+
+    let Some(stock) = replaceable_join(&plan, config).filter(|_| plan.fetch().is_none()) else { return Ok(None) };
+    let Some(condition) = condition_of(&plan, &stock, KeptOrder::None)? else { return Ok(None) };
+    let (left, mut order, mut keeps_ties) = (stock.input(Side::Left).schema(), Vec::new(), firsts.keeps_ties);
+    // What a probe brings to the order is the same for all its matches.
+    for key in firsts.order.iter().filter(|key| reads(&key.expr, Side::Left)) {
+        if reads(&key.expr, Side::Right) || !is_key_type(&key.expr.data_type(&mapping.schema)?) {
+            keeps_ties = true;
+            break;
+        }
+        order.push(PhysicalSortExpr::new(through_join(&key.expr, &mapping.columns, &left)?, key.options));
+    }
+    if order.is_empty() && !keeps_ties {
+        order.extend(any_order(&condition));
+    }
+    if order.is_empty() || stock.filter().is_some_and(|filter| is_volatile(filter.expression())) {
+        return Ok(None);
+    }
+    let mut top_k = TopK { order, count: firsts.count, keeps_ties, is_final: false };
+    let may_be_final = match firsts.finality {
+        Finality::Never => false,
+        Finality::IfInfallible => top_k.order.iter().all(|key| is_infallible(&key.expr, &left)),
+        Finality::EvenIfRaising => true,
+    };
+    top_k.is_final = may_be_final && can_be_final(&top_k, &condition, stock.join_type());
+    let mut inputs = stock.inputs();
+    if top_k.is_final && firsts.finality == Finality::IfInfallible {
+        let [id] = &firsts.groups[..] else { return Ok(None) };
+        match without_row_ids(&inputs.right, &through_join(id, &mapping.columns, &inputs.right.schema())?)? {
+            Some(right) => inputs.right = right,
+            None => top_k.is_final = false,
+        }
+    }
+    if stock.input(Side::Right).boundedness().is_unbounded() && !top_k.is_final {
+        return Ok(None);
+    }
+    let is_final = top_k.is_final;
+    let spec = JoinSpec { top_k: Some(Arc::new(top_k)), ..JoinSpec::new(stock.with_inputs(inputs)?, condition) };
+    Ok(Some(Narrowed { plan: Arc::new(PrefapJoinExec::new(spec)), is_final }))
+}
+
+impl Firsts {
+    fn expressions(&self) -> impl Iterator<Item = &PhysicalExprRef> {
+        self.groups.iter().chain(self.order.iter().map(|key| &key.expr))
+    }
+
+    fn try_map(&self, change: impl Fn(&PhysicalExprRef) -> Option<PhysicalExprRef>) -> Option<Self> {
+        let order = self.order.iter().map(|key| Some(PhysicalSortExpr::new(change(&key.expr)?, key.options)));
+        let (order, groups) = (order.collect::<Option<_>>()?, self.groups.iter().map(&change).collect::<Option<_>>()?);
+        Some(Self { groups, order, ..*self })
+    }
+}
+
+/// The join with one left side for all partitions, so that neither input has to be repartitioned.
+fn with_shared_left(plan: &Plan) -> Result<Option<Plan>> {
+    let builder = match (StockJoin::of(plan), plan.downcast_ref::<SortMergeJoinExec>()) {
+        (Some(StockJoin::NestedLoop(join)), _) => return Ok(Some(join)),
+        (Some(StockJoin::Hash(join)), _) if !join.null_aware => join.builder().recompute_properties(),
+        (_, Some(join)) => {
+            let (left, right) = (Arc::clone(join.left()), Arc::clone(join.right()));
+            HashJoinExecBuilder::new(left, right, join.on().to_vec(), join.join_type())
+                .with_filter(join.filter().clone())
+                .with_null_equality(join.null_equality())
+        }
+        _ => return Ok(None),
+    };
+    builder.with_partition_mode(PartitionMode::CollectLeft).build_exec().map(Some)
+}
+
+/// Where any matches will do, the nearest ones are found soonest.
+fn any_order(condition: &Condition) -> Option<PhysicalSortExpr> {
+    condition.common.inequalities.iter().find_map(|inequality| {
+        let order =
+            PhysicalSortExpr::new_default(Arc::clone(condition.common.keys.left[inequality.indexed].as_plain()?));
+        Some(if inequality.descending { order } else { order.desc() })
+    })
+}
+
+fn can_be_final(top_k: &TopK, condition: &Condition, join_type: JoinType) -> bool {
+    matches!(condition.disjuncts(KeyUse::Exact), [only] if top_k.suits(only))
+        && !top_k.keeps_ties
+        && top_k.count <= MAX_FINAL_COUNT
+        && UnpairedRows::of(join_type, Side::Left).is_none()
+}
+
+/// `plan` without the window that makes its column `id`. `None` unless that is a row id which is still unique.
+///
+/// The ids take all rows through one partition, and nothing reads them once the join is final.
+fn without_row_ids(plan: &Plan, id: &PhysicalExprRef) -> Result<Option<Plan>> {
+    let Some(column) = id.downcast_ref::<Column>() else { return Ok(None) };
+    if let Some(window) = plan.downcast_ref::<BoundedWindowAggExec>() {
+        let [function] = window.window_expr() else { return Ok(None) };
+        let numbering = window_function_of(function.as_ref()).and_then(|own| Numbering::of_function(own));
+        let is_row_id = numbering == Some(Numbering::RowId) && column.index() == window.input().schema().fields().len();
+        return is_row_id.then(|| with_constant_result(window, Arc::clone(window.input()))).transpose();
+    }
+    let id = match (plan.downcast_ref::<ProjectionExec>(), plan.downcast_ref::<FilterExec>()) {
+        (Some(projection), _) => Arc::clone(&projection.expr()[column.index()].expr),
+        (_, Some(filter)) => through_filter(id, filter)?,
+        _ => return Ok(None),
+    };
+    let input = without_row_ids(plan.children()[0], &id)?;
+    input.map(|input| replace_children_if_necessary(Arc::clone(plan), vec![input])).transpose()
+}
+
+/// `input` with a 1 where `window` has its only result.
+pub fn with_constant_result(window: &BoundedWindowAggExec, input: Plan) -> Result<Plan> {
+    let (schema, width) = (window.schema(), input.schema().fields().len());
+    let value = |column| if column < width { column_at(&schema, column) } else { lit(1u64) };
+    let columns = schema.fields().iter().enumerate().map(|(column, field)| (value(column), field.name().clone()));
+    Ok(Arc::new(ProjectionExec::try_new(columns, input)?))
+}
