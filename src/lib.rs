@@ -57,6 +57,7 @@
 mod algorithm;
 mod arrow_api;
 mod column_mapping;
+mod compat;
 mod condition;
 #[cfg(feature = "distributed")]
 mod distributed;
@@ -64,11 +65,13 @@ mod expressions;
 #[cfg(feature = "files")]
 mod files;
 mod functions;
+mod monotonicity;
 mod operators;
 mod optimizer;
 mod options;
 mod output;
 mod plan;
+mod projections;
 mod session;
 mod side;
 mod sql;

@@ -13,12 +13,12 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::sql::parser::Statement;
 
+use crate::compat::bare_names::{BareNamePlanner, BareNames};
+use crate::compat::cte_scopes::CteCheck;
+use crate::compat::sort_key_names::SortKeyNames;
+use crate::compat::subquery_names::{SubqueryNames, is_clash_of_names};
 use crate::options::PrefapOptions;
-use crate::sql::bare_names::{BareNamePlanner, BareNames};
-use crate::sql::column_names::{SubqueryNames, is_clash_of_names};
-use crate::sql::cte_scopes::CteCheck;
 use crate::sql::logical_rules::unnest_prepared;
-use crate::sql::sort_key_names::SortKeyNames;
 use crate::sql::statement::visit_statement;
 use crate::times::gap_syntax::{GapPlanner, Negations, make_gaps_comparable, refuses_negated_gap};
 use crate::times::plan_nodes::{compared_operands, has_expression, rewrite_expressions};

@@ -17,7 +17,7 @@ use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode};
 use prost::Message;
 
 use super::file_scans::{file_scan, hidden_scan};
-use super::messages::{self, Envelope, Node, ScanOptions};
+use super::messages::{self, Envelope, Node};
 use super::recipe::{Recipe, padded_side, without_inputs};
 use super::shuffle::enclosure::Enclosure;
 use super::shuffle::route::Route;
@@ -25,6 +25,7 @@ use super::shuffle::routing::{Routing, Stretch};
 use super::shuffle::sampler::Sampler;
 use super::shuffle::settle::Settle;
 use super::shuffle::step::StepExec;
+use crate::compat::scan_options::ScanOptions;
 use crate::operators::distinct_counts::distinct_exec::DistinctExec;
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::kept_order::KeptOrder;

@@ -21,8 +21,8 @@ use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode};
 
 use super::debug_text::have_same_fields;
 use super::file_scans::{file_scan, files_of, hidden_scan};
-use super::messages::ScanOptions;
 use super::opaque::with_opaque_inputs;
+use crate::compat::scan_options::ScanOptions;
 use crate::plan::Plan;
 
 pub fn is_same_plan(plan: &Plan, copy: &Plan, codec: &dyn PhysicalExtensionCodec) -> Result<bool> {

@@ -3,6 +3,8 @@
 use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode, PhysicalSortExprNode, ScalarValue, Schema};
 use prost::{Message, Oneof};
 
+use crate::compat::scan_options::ScanOptions;
+
 #[derive(Clone, PartialEq, Message)]
 pub struct Envelope {
     #[prost(oneof = "Node", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
@@ -36,20 +38,6 @@ pub struct Scan {
     pub scan: PhysicalPlanNode,
     #[prost(message, required, tag = "2")]
     pub options: ScanOptions,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub struct ScanOptions {
-    /// Empty for none.
-    #[prost(string, tag = "1")]
-    pub compression: String,
-    #[prost(bool, tag = "2")]
-    pub preserve_order: bool,
-    /// The byte that ends a row of CSV.
-    #[prost(uint32, optional, tag = "3")]
-    pub terminator: Option<u32>,
-    #[prost(bool, tag = "4")]
-    pub is_json_array: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -8,8 +8,8 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
+use crate::compat::opaque_zero::OpaqueZero;
 use crate::functions::any_value::AnyValue;
-use crate::functions::opaque_zero::OpaqueZero;
 use crate::functions::require::require_udf;
 use crate::functions::tagged_row_number::Numbering;
 

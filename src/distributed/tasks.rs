@@ -13,9 +13,10 @@ use datafusion_distributed::{
 };
 
 use super::exchanges::{is_broadcast, is_merged_shuffle};
-use super::file_scans::{file_scan, is_json_array, loses_options, with_options_kept};
+use super::file_scans::{file_scan, with_options_kept};
 use super::shuffle::settle::{DESTINATION, Settle};
 use super::shuffle::step::StepExec;
+use crate::compat::scan_options::{is_json_array, loses_options};
 use crate::operators::distinct_counts::distinct_exec::DistinctExec;
 use crate::plan::Plan;
 

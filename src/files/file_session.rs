@@ -14,7 +14,7 @@ use super::capitals::{loose_ends, without_capitals};
 use super::doubts::check_doubts;
 use super::factory::FileFactory;
 use super::locate::{check_is_local, forget_listings, is_path, missing};
-use super::modifications::check_modification;
+use crate::compat::modifications::check_modification;
 use crate::sql::statement::parse_statement;
 use crate::statement_planning::plan_statement;
 

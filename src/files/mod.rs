@@ -9,7 +9,6 @@ pub mod formats;
 pub mod given;
 pub mod inspect;
 pub mod locate;
-pub mod modifications;
 pub mod opening;
 pub mod pipes;
 pub mod renewal;

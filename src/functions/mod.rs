@@ -4,6 +4,5 @@
 //! without Prefap can therefore decode and run a serialized plan that has them.
 
 pub mod any_value;
-pub mod opaque_zero;
 pub mod require;
 pub mod tagged_row_number;

@@ -28,6 +28,7 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::union::{InterleaveExec, UnionExec};
 
+use crate::compat::repeated_names::is_ambiguous;
 use crate::condition::infallible::is_infallible;
 use crate::expressions::{RowExpr, column_at, inline, map_columns, through_filter, through_join, through_projection};
 use crate::operators::join::exec::PrefapJoinExec;
@@ -139,13 +140,6 @@ fn routes(plan: &Plan, filter: &PhysicalExprRef) -> Result<Vec<(usize, PhysicalE
 
 fn with_names_of(schema: &Schema, filter: &PhysicalExprRef) -> Result<PhysicalExprRef> {
     map_columns(filter, |column| column_at(schema, column.index()))
-}
-
-/// Whether both inputs have a column named like one of the filter's. DataFusion's joins
-/// tell columns apart by name in places, so such a path is not known to be safe.
-fn is_ambiguous(filter: &PhysicalExprRef, join: &HashJoinExec) -> bool {
-    let is_in_both = |name: &str| join.children().iter().all(|input| input.schema().column_with_name(name).is_some());
-    collect_columns(filter).iter().any(|column| is_in_both(column.name()))
 }
 
 /// Whether the filter's operands can run on rows that the stock plan keeps from them.

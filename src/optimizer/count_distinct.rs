@@ -14,7 +14,7 @@ use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 
 use super::eligibility::{condition_of, replaceable_join};
 use super::fuse::{can_skip_pairs, has_many_pairs, is_preserved};
-use super::measures::{OverJoin, Projections, partial_of};
+use super::measures::{OverJoin, partial_of};
 use crate::condition::decomposed::KeyUse;
 use crate::expressions::{RowExpr, evaluate, where_true};
 use crate::operators::distinct_counts::distinct_exec::{DistinctCounts, DistinctExec};
@@ -25,6 +25,7 @@ use crate::options::PrefapOptions;
 use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::aggregates::measure::{Function, Measure};
 use crate::plan::Plan;
+use crate::projections::Projections;
 use crate::side::{Side, Sides};
 
 /// A final aggregate, the partial one below it, and the projections below that.

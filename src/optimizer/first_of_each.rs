@@ -17,7 +17,7 @@ use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::windows::BoundedWindowAggExec;
 
-use super::measures::{Projections, partial_of, pick_of};
+use super::measures::{partial_of, pick_of};
 use super::top_k_join::{Finality, Firsts, Narrowed, narrow, with_constant_result};
 use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::expressions::{column_at, has_lambda};
@@ -26,6 +26,7 @@ use crate::operators::ranks::first_rows::FirstRows;
 use crate::operators::ranks::rank_exec::RankExec;
 use crate::options::PrefapOptions;
 use crate::plan::Plan;
+use crate::projections::Projections;
 
 /// The node that replaces `plan`, if the join below it can skip all but its best matches.
 pub fn with_top_k(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {

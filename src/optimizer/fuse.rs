@@ -7,7 +7,7 @@ use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
-use super::measures::{OverJoin, Projections, pick_of};
+use super::measures::{OverJoin, pick_of};
 use crate::expressions::RowExpr;
 use crate::operators::batches::source::estimated_rows;
 use crate::operators::join::cost_model::MAX_SCAN_PROBES;
@@ -19,6 +19,7 @@ use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::aggregates::measure::Function;
 use crate::output::unpaired_rows::UnpairedRows;
 use crate::plan::Plan;
+use crate::projections::Projections;
 use crate::side::Side;
 
 /// The node that replaces `plan`, if that is an aggregate over a join that can skip its pairs.

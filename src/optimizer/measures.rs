@@ -1,7 +1,5 @@
 //! Restates DataFusion's aggregate functions as measures over the sides of a join.
 
-use std::sync::Arc;
-
 use arrow::datatypes::{DataType, FieldRef};
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::count::Count;
@@ -15,45 +13,21 @@ use datafusion::physical_expr::expressions::lit;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr, conjunction_opt, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
-use datafusion::physical_plan::projection::ProjectionExec;
 
 use crate::algorithm::encode::types::is_key_type;
 use crate::column_mapping::ColumnMapping;
 use crate::condition::infallible::is_infallible;
-use crate::expressions::{RowExpr, has_lambda, through_projection};
+use crate::expressions::{RowExpr, has_lambda};
 use crate::functions::any_value::AnyValue;
 use crate::output::aggregates::measure::{Function, Measure};
-use crate::plan::Plan;
+use crate::projections::Projections;
 use crate::side::{Side, Sides};
-
-/// The projections right below a node, from the top down, and their input.
-pub struct Projections {
-    pub nodes: Vec<Plan>,
-    pub input: Plan,
-}
 
 /// A partial aggregate, and the join that is its input under some projections.
 pub struct OverJoin<'a> {
     pub aggregate: &'a AggregateExec,
     pub projections: &'a Projections,
     pub mapping: ColumnMapping,
-}
-
-impl Projections {
-    pub fn from(top: &Plan) -> Self {
-        let (mut nodes, mut input) = (Vec::new(), top);
-        while let Some(projection) = input.downcast_ref::<ProjectionExec>() {
-            nodes.push(Arc::clone(input));
-            input = projection.input();
-        }
-        Self { nodes, input: Arc::clone(input) }
-    }
-
-    /// An expression over the top one's output, as one over `input`.
-    pub fn inline(&self, expression: &PhysicalExprRef) -> Option<PhysicalExprRef> {
-        let mut projections = self.nodes.iter().filter_map(|node| node.downcast_ref::<ProjectionExec>());
-        projections.try_fold(Arc::clone(expression), |inner, outer| through_projection(&inner, outer))
-    }
 }
 
 impl OverJoin<'_> {

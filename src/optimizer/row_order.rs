@@ -2,6 +2,7 @@
 
 use datafusion::common::JoinType;
 use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::analyze::AnalyzeExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
@@ -9,9 +10,9 @@ use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJo
 use datafusion::physical_plan::limit::GlobalLimitExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
-use datafusion::physical_plan::{ExecutionPlanProperties, InputOrderMode};
 
 use super::place::Place;
+use crate::compat::version::relies_on_input_order;
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::stock::StockJoin;
@@ -95,7 +96,7 @@ impl OrderUse {
 /// Whether `node` is known to have no use for an input order that it neither requires nor maintains.
 fn scrambles(node: &Plan) -> bool {
     if let Some(aggregate) = node.downcast_ref::<AggregateExec>() {
-        *aggregate.input_order_mode() == InputOrderMode::Linear
+        !relies_on_input_order(aggregate)
     } else if let Some(merge) = node.downcast_ref::<CoalescePartitionsExec>() {
         merge.input().output_partitioning().partition_count() > 1
     } else if let Some(join) = PrefapJoinExec::spec_of(node) {

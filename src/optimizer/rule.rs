@@ -9,12 +9,13 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::output_requirements::OutputRequirementExec;
 
 use super::bound_paths::attach_bounds;
-use super::lost_orders::restore_lost_orders;
-use super::offset_barrier::WithOffsetBarriers;
 use super::place::Place;
 use super::prompt::make_prompt;
 use super::rewrite::rewrite;
 use super::row_order::OrderUse;
+use crate::compat::lost_orders::restore_lost_orders;
+use crate::compat::offset_barrier::WithOffsetBarriers;
+use crate::compat::version::{ENFORCEMENT_RULE, JOIN_SELECTION_RULE, SANITY_CHECK_RULE};
 use crate::options::PrefapOptions;
 use crate::plan::Plan;
 
@@ -67,10 +68,10 @@ impl PrefapRule {
         if position(Self::new().name()).is_some() {
             return;
         }
-        let place = position("join_selection").map_or(rules.len(), |selection| selection + 1);
-        let enforcement = position("EnsureRequirements").filter(|&enforcement| enforcement >= place);
+        let place = position(JOIN_SELECTION_RULE).map_or(rules.len(), |selection| selection + 1);
+        let enforcement = position(ENFORCEMENT_RULE).filter(|&enforcement| enforcement >= place);
         if let Some(enforcement) = enforcement {
-            let end = position("SanityCheckPlan").unwrap_or(rules.len());
+            let end = position(SANITY_CHECK_RULE).unwrap_or(rules.len());
             rules[enforcement] = Arc::new(WithOffsetBarriers(Arc::clone(&rules[enforcement])));
             rules.insert(end, Arc::new(FinishingRule));
         }

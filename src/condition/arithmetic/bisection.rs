@@ -15,6 +15,7 @@ use super::constraint::{Constraint, Ends};
 use super::formula::{Formula, Operation, Scaling};
 use super::numbers::{nanoseconds_in, whole_range};
 use crate::expressions::{binary, evaluate, inequalities_in};
+use crate::monotonicity::{MonotoneStep, Step, monotone_step};
 
 /// The innermost whole number of which the formula is a monotone function, and its values that are within the limits.
 pub fn move_limits_inward(constraint: &Constraint) -> Option<(&Formula, Ends<i128>)> {
@@ -70,17 +71,20 @@ pub fn move_limits_inward(constraint: &Constraint) -> Option<(&Formula, Ends<i12
 
 /// The one operand that is not constant, if the result only rises or only falls with it.
 fn monotone_operand(formula: &Formula) -> Option<&Formula> {
-    let is_plain_constant = |operand: &Formula| matches!(operand.operation, Operation::Constant(interval) if interval.others == 0 && interval.low.is_finite() && !interval.has_zero());
-    let wraps = formula.data_type.is_integer();
-    match (formula.operation, &formula.operands[..]) {
-        (Operation::Scale { scaling: Scaling::Cast | Scaling::Epoch, .. }, [operand]) => Some(operand),
-        (Operation::Scale { scaling: Scaling::Rounding, .. }, [operand]) if !wraps => Some(operand),
-        (Operation::Divide, [operand, divisor]) if is_plain_constant(divisor) => Some(operand),
-        (Operation::Add | Operation::Subtract | Operation::Multiply, [a, b]) if !wraps => {
-            [(a, b), (b, a)].into_iter().find(|(_, other)| is_plain_constant(other)).map(|(operand, _)| operand)
-        }
-        _ => None,
-    }
+    let MonotoneStep { step, operand, .. } = monotone_step(&formula.source)?;
+    let is_monotone_in_its_type = match step {
+        Step::Cast | Step::TimeConversion | Step::Epoch | Step::Divide => true,
+        // Integers wrap around.
+        Step::Shift(_) | Step::Multiply | Step::Round { .. } => !formula.data_type.is_integer(),
+        Step::Negate | Step::Function(_) => false,
+    };
+    let is_plain_constant = |other: &Formula| match other.operation {
+        Operation::Constant(value) => value.others == 0 && value.low.is_finite() && !value.has_zero(),
+        _ => false,
+    };
+    let is_operand = |own: &&Formula| &own.source == operand;
+    let others_are_plain = formula.operands.iter().all(|own| is_operand(&own) || is_plain_constant(own));
+    formula.operands.iter().find(is_operand).filter(|_| is_monotone_in_its_type && others_are_plain)
 }
 
 /// `outer` with the first column in the place of `inner`.

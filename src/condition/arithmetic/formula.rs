@@ -9,6 +9,7 @@ use super::interval::{Interval, Kind, Precision, ROUNDING, least, most};
 use super::interval_array::IntervalArray;
 use super::numbers::{intervals_of, lengths_of};
 use crate::expressions::RowExpr;
+use crate::monotonicity::RisingFunction;
 use crate::side::Side;
 
 /// One of the largest parts of an expression that read a single side.
@@ -56,7 +57,7 @@ pub enum Operation {
     Power(f64),
     /// The square root.
     Root,
-    Rising(Rising),
+    Rising(RisingFunction),
     /// Casts and roundings: the operand times `factor`, give or take `slack`.
     Scale {
         factor: f64,
@@ -73,15 +74,6 @@ pub enum Operation {
     And,
     Or,
     Not,
-}
-
-/// A function that never falls.
-#[derive(Debug, Clone, Copy)]
-pub struct Rising {
-    pub function: fn(f64) -> f64,
-    /// Defined for all numbers.
-    pub inverse: fn(f64) -> f64,
-    pub takes_negatives: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

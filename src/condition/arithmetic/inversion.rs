@@ -7,11 +7,12 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use datafusion::common::Result;
 
 use super::constraint::{Constraint, Ends, Solved, limits_from_above, limits_from_below};
-use super::formula::{Formula, Operation, Rising, Term};
+use super::formula::{Formula, Operation, Term};
 use super::interval::{Interval, Kind, ROUNDING, SpecialValues, least, most};
 use super::interval_array::{CACHED_ROWS, IntervalArray};
 use crate::algorithm::encode::narrow::float_key;
 use crate::expressions::evaluate;
+use crate::monotonicity::RisingFunction;
 use crate::side::Side;
 
 /// Values for the other side's terms, on which a solution is tried out.
@@ -311,7 +312,7 @@ fn undo_step(formula: &Formula, position: usize, wanted: IntervalArray, other: &
         (Operation::Root, _) => unary_step(wanted, error, |interval| {
             Interval::between(interval.low * interval.low.abs(), interval.high * interval.high.abs())
         }),
-        (Operation::Rising(Rising { inverse, .. }), _) => {
+        (Operation::Rising(RisingFunction { inverse, .. }), _) => {
             unary_step(wanted, error, move |interval| Interval::between(inverse(interval.low), inverse(interval.high)))
         }
         (Operation::Scale { factor, slack, .. }, _) => unary_step(wanted, error, move |interval| {

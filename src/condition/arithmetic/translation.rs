@@ -3,9 +3,7 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, IntervalUnit};
-use datafusion::common::ScalarValue;
 use datafusion::functions::core::{greatest, least};
-use datafusion::functions::datetime::date_part;
 use datafusion::functions::math;
 use datafusion::logical_expr::{Operator, ScalarUDF};
 use datafusion::physical_expr::expressions::{
@@ -13,11 +11,12 @@ use datafusion::physical_expr::expressions::{
 };
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
-use super::formula::{Formula, Operation, Rising, Scaling, Term};
+use super::formula::{Formula, Operation, Scaling, Term};
 use super::interval::{Interval, Kind};
 use super::numbers::{intervals_of, kind_of, lengths_of, nanoseconds_in, scale_of};
 use crate::condition::scope::Scope;
 use crate::expressions::binary;
+use crate::monotonicity::{LN, MonotoneStep, Step, constant_number, monotone_step};
 use crate::side::Side;
 use crate::times::conversions::{Conversion, resolution};
 
@@ -179,7 +178,6 @@ impl<'a> Translator<'a> {
     /// Functions are told by their implementation, since a user may have registered another under the same name.
     fn call(&mut self, call: &ScalarFunctionExpr, source: &PhysicalExprRef) -> Option<Parts> {
         let is = |function: Arc<ScalarUDF>| *call.fun() == *function;
-        let rounding = |slack| Operation::Scale { factor: 1.0, slack, scaling: Scaling::Rounding };
         match call.args() {
             [first, rest @ ..] if is(greatest()) || is(least()) => {
                 let operation = if is(greatest()) { Operation::Greatest } else { Operation::Least };
@@ -194,18 +192,8 @@ impl<'a> Translator<'a> {
             [operand] if is(math::log()) && !self.scope.type_of(operand).is_floating() => None,
             [operand] if is(math::sqrt()) => self.of(Operation::Root, [operand]),
             [operand] if is(math::abs()) => self.of(Operation::Abs, [operand]),
-            [operand] if [math::floor(), math::ceil(), math::round(), math::trunc()].into_iter().any(is) => {
-                self.of(rounding(1.0), [operand])
-            }
-            [operand] => self.of(
-                Operation::Rising(rising_functions().into_iter().find(|(own, _)| is(Arc::clone(own)))?.1),
-                [operand],
-            ),
-            [operand, digits] if is(math::round()) || is(math::trunc()) => {
-                self.of(rounding(10f64.powf(-number(digits).filter(|digits| digits.abs() <= 15.0)?)), [operand])
-            }
             [base, operand] if is(math::log()) && self.scope.type_of(operand).is_floating() => {
-                let factor = number(base).filter(|base| (1.5..1e300).contains(base))?.ln().recip();
+                let factor = constant_number(base).filter(|base| (1.5..1e300).contains(base))?.ln().recip();
                 let (operation, operands) = self.of(Operation::Rising(LN), [operand])?;
                 let natural = Formula {
                     operation,
@@ -215,23 +203,28 @@ impl<'a> Translator<'a> {
                 };
                 Some((Operation::Scale { factor, slack: 0.0, scaling: Scaling::Cast }, vec![natural]))
             }
-            [base, exponent] if is(math::power()) => self
-                .of(Operation::Power(number(exponent).filter(|exponent| (0.01..=100.0).contains(exponent))?), [base]),
-            [part, operand] if is(date_part()) => {
-                let part = part.downcast_ref::<Literal>()?.value().try_as_str()??;
-                let (DataType::Duration(unit) | DataType::Timestamp(unit, _)) = self.scope.type_of(operand) else {
-                    return None;
-                };
-                // DataFusion drops the fraction of most durations.
-                let seconds = Operation::Scale {
-                    factor: f64::from(nanoseconds_in(unit)) / 1e9,
-                    slack: 1.0,
-                    scaling: Scaling::Epoch,
-                };
-                self.of(seconds, [operand]).filter(|_| part.eq_ignore_ascii_case("epoch"))
-            }
-            _ => None,
+            [base, exponent] if is(math::power()) => self.of(
+                Operation::Power(constant_number(exponent).filter(|exponent| (0.01..=100.0).contains(exponent))?),
+                [base],
+            ),
+            _ => self.monotone_function(source),
         }
+    }
+
+    fn monotone_function(&mut self, source: &PhysicalExprRef) -> Option<Parts> {
+        let MonotoneStep { step, operand, .. } = monotone_step(source)?;
+        let operation = match (step, self.scope.type_of(operand)) {
+            (Step::Function(function), _) => Operation::Rising(function),
+            (Step::Round { max_error }, _) => {
+                Operation::Scale { factor: 1.0, slack: max_error, scaling: Scaling::Rounding }
+            }
+            // The slack is for the fraction of a second, which DataFusion drops from most durations.
+            (Step::Epoch, DataType::Duration(unit) | DataType::Timestamp(unit, _)) => {
+                Operation::Scale { factor: f64::from(nanoseconds_in(unit)) / 1e9, slack: 1.0, scaling: Scaling::Epoch }
+            }
+            _ => return None,
+        };
+        self.of(operation, [operand])
     }
 
     fn case(&mut self, case: &CaseExpr, source: &PhysicalExprRef, data_type: &DataType, kind: Kind) -> Option<Parts> {
@@ -260,25 +253,4 @@ impl<'a> Translator<'a> {
 pub fn branches_of(case: &CaseExpr) -> Vec<(PhysicalExprRef, PhysicalExprRef)> {
     let test = |when: &PhysicalExprRef| case.expr().map_or(Arc::clone(when), |base| binary(base, Operator::Eq, when));
     case.when_then_expr().iter().map(|(when, then)| (test(when), Arc::clone(then))).collect()
-}
-
-const LN: Rising = Rising { function: f64::ln, inverse: f64::exp, takes_negatives: false };
-
-fn rising_functions() -> [(Arc<ScalarUDF>, Rising); 6] {
-    let rising = |function, inverse, takes_negatives| Rising { function, inverse, takes_negatives };
-    [
-        (math::cbrt(), rising(f64::cbrt, |root| root.powi(3), true)),
-        (math::exp(), rising(f64::exp, |power| power.max(0.0).ln(), true)),
-        (math::ln(), LN),
-        (math::log(), rising(f64::log10, |logarithm| 10f64.powf(logarithm), false)),
-        (math::log2(), rising(f64::log2, f64::exp2, false)),
-        (math::log10(), rising(f64::log10, |logarithm| 10f64.powf(logarithm), false)),
-    ]
-}
-
-fn number(expression: &PhysicalExprRef) -> Option<f64> {
-    match expression.downcast_ref::<Literal>()?.value().cast_to(&DataType::Float64) {
-        Ok(ScalarValue::Float64(number)) => number,
-        _ => None,
-    }
 }

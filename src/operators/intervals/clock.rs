@@ -7,10 +7,10 @@ use arrow::array::{Array, ArrayRef, BooleanArray, Datum, RecordBatch, Scalar, ne
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::cmp::{gt, gt_eq, lt, lt_eq};
 use arrow::datatypes::{Schema, SchemaRef};
-use datafusion::common::utils::normalize_float_zero;
 use datafusion::common::{Result, ScalarValue, exec_err};
 use datafusion::physical_expr::expressions::Column;
 
+use crate::compat::version::normalize_float_zero;
 use crate::condition::key_expr::{KeyColumn, KeyExpr, evaluate_keys};
 use crate::expressions::true_rows;
 use crate::side::Side;

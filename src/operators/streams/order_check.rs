@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch, make_comparator};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
-use datafusion::common::utils::normalize_float_zero;
 use datafusion::common::{DataFusionError, Result, ScalarValue, exec_datafusion_err};
 use datafusion::logical_expr::sort_properties::SortProperties;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_expr_common::physical_expr::fmt_sql;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
+use crate::compat::version::normalize_float_zero;
 use crate::expressions::evaluate;
 
 /// The order that the rows of `plan` have in `expression`, if any.

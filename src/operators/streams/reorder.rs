@@ -10,10 +10,10 @@ use arrow::compute::{
 };
 use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::utils::memory::get_record_batch_memory_size;
-use datafusion::common::utils::normalize_float_zero;
 use datafusion::common::{DataFusionError, Result, ScalarValue, exec_datafusion_err};
 
 use super::order_check::show;
+use crate::compat::version::normalize_float_zero;
 use crate::operators::batches::source::should_merge;
 
 /// That no row comes more than `delay` after one that is later in `column`.

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::ScalarValue;
-use datafusion::logical_expr::Operator;
 use datafusion::logical_expr::sort_properties::SortProperties;
-use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
+use datafusion::physical_expr::expressions::{BinaryExpr, Column};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExprRef, PhysicalSortExpr};
 
 use crate::algorithm::encode::types::value_type;
-use crate::times::conversions::{Conversion, is_interval};
+use crate::monotonicity::{MonotoneStep, Step, monotone_step};
+use crate::times::conversions::is_interval;
 
 /// Up to four days at the end of a month fall on one day of the next.
 const MONTH_SLACK: Duration = Duration::from_secs(5 * 24 * 3600);
@@ -35,29 +35,28 @@ pub fn rising(expression: &PhysicalExprRef, schema: &SchemaRef) -> Option<Rising
     let is_counted = |own: &PhysicalExprRef| {
         own.data_type(schema).is_ok_and(|own| value_type(&own).is_numeric() || value_type(&own).is_temporal())
     };
-    if let Some(cast) = expression.downcast_ref::<CastExpr>() {
-        let is_time_of_day = matches!(cast.cast_type(), DataType::Time32(_) | DataType::Time64(_));
-        return rising(cast.expr(), schema)
-            .filter(|_| is_counted(expression) && is_counted(cast.expr()) && !is_time_of_day);
+    match monotone_step(expression) {
+        Some(MonotoneStep { step: Step::Cast, operand, .. }) => {
+            let is_time_of_day = matches!(expression.data_type(schema), Ok(DataType::Time32(_) | DataType::Time64(_)));
+            rising(operand, schema).filter(|_| is_counted(expression) && is_counted(operand) && !is_time_of_day)
+        }
+        Some(MonotoneStep { step: Step::TimeConversion, operand, .. }) => {
+            rising(operand, schema).filter(|_| operand.data_type(schema).is_ok_and(|own| !is_interval(&own)))
+        }
+        Some(MonotoneStep { step: Step::Shift(constant), operand, falls: false }) => {
+            let below = rising(operand, schema)?;
+            let slack = below.slack + calendar_slack(&operand.data_type(schema).ok()?, constant);
+            let is_time = value_type(schema.field(column.index()).data_type()).is_temporal();
+            (is_time || slack.is_zero()).then_some(Rising { slack, ..below })
+        }
+        Some(MonotoneStep { step: Step::Multiply | Step::Divide, operand, falls: false }) => rising(operand, schema),
+        _ if expression.is::<BinaryExpr>() => None,
+        _ => rising_by_datafusion(expression, column, schema),
     }
-    if let Some((_, operand)) = Conversion::of_physical(expression) {
-        return rising(operand, schema).filter(|_| operand.data_type(schema).is_ok_and(|own| !is_interval(&own)));
-    }
-    if let Some(binary) = expression.downcast_ref::<BinaryExpr>() {
-        let is_swapped = matches!(binary.op(), Operator::Plus | Operator::Multiply) && binary.left().is::<Literal>();
-        let (own, other) = if is_swapped { (binary.right(), binary.left()) } else { (binary.left(), binary.right()) };
-        let (below, constant) = (rising(own, schema)?, other.downcast_ref::<Literal>()?.value());
-        let is_positive = ScalarValue::new_zero(&constant.data_type()).is_ok_and(|zero| *constant > zero);
-        return match binary.op() {
-            Operator::Plus | Operator::Minus => {
-                let slack = below.slack + calendar_slack(&own.data_type(schema).ok()?, constant);
-                let is_time = value_type(schema.field(column.index()).data_type()).is_temporal();
-                (is_time || slack.is_zero()).then_some(Rising { slack, ..below })
-            }
-            Operator::Multiply | Operator::Divide if is_positive => Some(below),
-            _ => None,
-        };
-    }
+}
+
+/// Asks a function such as `date_bin` itself, through its `output_ordering`.
+fn rising_by_datafusion(expression: &PhysicalExprRef, column: Column, schema: &SchemaRef) -> Option<Rising> {
     let order = PhysicalSortExpr::new_default(Arc::new(column.clone()));
     let known = EquivalenceProperties::new_with_orderings(Arc::clone(schema), [[order]]);
     match known.get_expr_properties(Arc::clone(expression)).sort_properties {

@@ -7,8 +7,8 @@ use std::task::{Context, Poll};
 
 use arrow::array::RecordBatch;
 use arrow::compute::{SortOptions, partition};
+use datafusion::common::utils::compare_rows;
 use datafusion::common::utils::memory::get_record_batch_memory_size;
-use datafusion::common::utils::{compare_rows, normalize_float_zero};
 use datafusion::common::{DataFusionError, Result, ScalarValue};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -17,6 +17,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::StreamExt;
 
 use super::key::WindowKey;
+use crate::compat::version::normalize_float_zero;
 use crate::expressions::evaluate;
 use crate::operators::streams::order_check::OrderCheck;
 use crate::operators::streams::progress::{Floor, Progress};

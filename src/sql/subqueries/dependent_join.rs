@@ -22,7 +22,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, lit};
 
 use super::decorrelator::{Decorrelator, case, column, filter, named, one_row, project};
 use super::query::{Dependent, Operator, Query, Source, as_expressions, columns_of};
-use crate::functions::opaque_zero::OpaqueZero;
+use crate::compat::opaque_zero::OpaqueZero;
 
 /// What becomes of an outer row for which the subquery has no rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

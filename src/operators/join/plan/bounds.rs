@@ -12,6 +12,7 @@ use datafusion::physical_expr::expressions::{BinaryExpr, DynamicFilterPhysicalEx
 use datafusion::physical_expr::{PhysicalExprRef, conjunction};
 use parking_lot::Mutex;
 
+use crate::compat::scalar_display::can_be_displayed;
 use crate::condition::decomposed::Condition;
 use crate::condition::infallible::is_infallible;
 use crate::condition::key_expr::{KeyExpr, evaluate_keys};
@@ -42,8 +43,7 @@ impl Limit {
     }
 
     fn predicate(&self, most_favourable: ScalarValue) -> PhysicalExprRef {
-        // DataFusion panics on printing this one value, as `EXPLAIN ANALYZE` would.
-        if most_favourable == ScalarValue::Date64(Some(i64::MIN)) {
+        if !can_be_displayed(&most_favourable) {
             return lit(true);
         }
         match self.operator.swap().filter(|_| !most_favourable.is_null()) {

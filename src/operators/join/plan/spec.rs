@@ -13,6 +13,7 @@ use super::kept_order::KeptOrder;
 use super::stock::StockJoin;
 use super::top_k::TopK;
 use crate::algorithm::published::Parameters;
+use crate::compat::padded_constants::without_padded_constants;
 use crate::condition::decomposed::Condition;
 use crate::output::unpaired_rows::UnpairedRows;
 use crate::plan::Plan;
@@ -107,7 +108,7 @@ impl JoinSpec {
     pub fn properties(&self) -> Arc<PlanProperties> {
         let mut properties = self.stock.properties(self.kept_order);
         if self.top_k.is_some() {
-            properties = self.stock.without_padded_constants(properties);
+            properties = without_padded_constants(properties, &self.stock.mapping(), self.stock.join_type());
         }
         if let Some(fusion) = &self.fusion {
             properties = fusion.properties(&properties);

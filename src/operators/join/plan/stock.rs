@@ -4,16 +4,14 @@ use std::any::Any;
 use std::sync::Arc;
 
 use datafusion::common::{JoinType, Result, internal_datafusion_err};
-use datafusion::physical_expr::EquivalenceProperties;
-use datafusion::physical_expr::equivalence::EquivalenceGroup;
-use datafusion::physical_expr::expressions::{Column, DynamicFilterPhysicalExpr};
-use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
 use datafusion::physical_plan::joins::utils::{JoinFilter, build_join_schema};
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, PartitionMode};
 use datafusion::physical_plan::{ChildrenPropertiesMode, ExecutionPlan, PlanProperties, ReplaceChildrenOptions};
 
 use super::kept_order::KeptOrder;
 use crate::column_mapping::ColumnMapping;
+use crate::compat::version::with_dynamic_filter;
 use crate::side::{Side, Sides};
 
 /// It supplies the schema, partitioning and statistics, so that the rest of the plan
@@ -134,20 +132,6 @@ impl StockJoin {
         Arc::new(PlanProperties::clone(properties).with_eq_properties(equivalences))
     }
 
-    /// DataFusion takes a column for constant even after the join has padded it with NULLs, and drops sorts by it.
-    pub fn without_padded_constants(&self, properties: Arc<PlanProperties>) -> Arc<PlanProperties> {
-        let (columns, known) = (self.mapping().columns, &properties.eq_properties);
-        let is_padded = |column: &Column| {
-            Side::of(columns[column.index()].side).is_some_and(|side| side.is_optional_in(self.join_type()))
-        };
-        let classes =
-            known.eq_group().iter().filter(|class| !class.iter().any(|own| collect_columns(own).iter().any(is_padded)));
-        let mut kept = EquivalenceProperties::new(Arc::clone(known.schema()));
-        // Knowing less is always right.
-        let _ = kept.add_equivalence_group(EquivalenceGroup::new(classes.cloned()));
-        Arc::new(Arc::unwrap_or_clone(properties).with_eq_properties(kept))
-    }
-
     pub fn with_inputs(&self, Sides { left, right }: Sides<Arc<dyn ExecutionPlan>>) -> Result<Self> {
         self.replace_children(vec![left, right], ChildrenPropertiesMode::Recompute)
     }
@@ -179,7 +163,7 @@ impl StockJoin {
             Self::Hash(join) => {
                 let join = join.builder().reset_state().with_partition_mode(PartitionMode::CollectLeft).build()?;
                 match self.key_filter().filter(|_| !self.is_partitioned()) {
-                    Some(filter) => Arc::new(join.with_dynamic_filter_expr(filter)?),
+                    Some(filter) => Arc::new(with_dynamic_filter(join, filter)?),
                     None => Arc::new(join),
                 }
             }

@@ -1,12 +1,10 @@
 //! A request for only the best matches of each right row.
 
-use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Literal, NegativeExpr};
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
 use crate::condition::disjunct::Disjunct;
+use crate::monotonicity::without_monotone_steps;
 use crate::side::Side;
-use crate::times::conversions::Conversion;
 
 #[derive(Debug, Clone)]
 pub struct TopK {
@@ -36,17 +34,4 @@ impl TopK {
     fn follows(&self, expression: &PhysicalExprRef) -> bool {
         without_monotone_steps(expression) == without_monotone_steps(&self.order[0].expr)
     }
-}
-
-fn without_monotone_steps(expression: &PhysicalExprRef) -> &PhysicalExprRef {
-    let is_shift = |binary: &&BinaryExpr| {
-        matches!(binary.op(), Operator::Plus | Operator::Minus | Operator::Multiply | Operator::Divide)
-            && binary.right().is::<Literal>()
-    };
-    let cast = expression.downcast_ref::<CastExpr>().map(CastExpr::expr);
-    let inner = cast
-        .or_else(|| Conversion::of_physical(expression).map(|(_, operand)| operand))
-        .or_else(|| expression.downcast_ref::<NegativeExpr>().map(NegativeExpr::arg))
-        .or_else(|| expression.downcast_ref::<BinaryExpr>().filter(is_shift).map(BinaryExpr::left));
-    inner.map_or(expression, without_monotone_steps)
 }

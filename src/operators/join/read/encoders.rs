@@ -5,7 +5,6 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::buffer::{NullBuffer, ScalarBuffer};
 use arrow::datatypes::DataType;
-use datafusion::common::utils::normalize_float_zero;
 use datafusion::common::{Result, internal_datafusion_err};
 
 use crate::algorithm::Key;
@@ -14,6 +13,7 @@ use crate::algorithm::encode::equality_groups::EqualityGroups;
 use crate::algorithm::encode::types::value_type;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
+use crate::compat::version::normalize_float_zero;
 use crate::condition::decomposed::Condition;
 use crate::condition::disjunct::Disjunct;
 use crate::condition::key_expr::{KeyColumn, evaluate_keys};

@@ -8,16 +8,21 @@
 //!   HashJoinExec                          HashJoinExec
 //! ```
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::common::Result;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
+use datafusion::physical_plan::joins::HashJoinExec;
 
-use super::measures::Projections;
 use crate::expressions::map_columns;
 use crate::plan::Plan;
+use crate::projections::Projections;
 
 /// The node that replaces `plan`, if that is a filter on a column whose name is repeated on its way down.
 pub fn with_distinct_names(plan: &Plan) -> Result<Option<Plan>> {
@@ -34,4 +39,22 @@ pub fn with_distinct_names(plan: &Plan) -> Result<Option<Plan>> {
         false => Arc::new(column.clone()),
     })?;
     Ok(Some(Arc::new(FilterExecBuilder::from(filter).with_predicate(predicate).build()?)))
+}
+
+/// Whether any node of `plan` has two columns of one name, so that no filter may be pushed into it.
+///
+/// That the stock plan pushes the filter is no guide, since it may have projected one of the two away.
+pub fn has_repeated_names(plan: &Plan) -> Result<bool> {
+    plan.exists(|node| {
+        let schema = node.schema();
+        let mut names = HashSet::new();
+        Ok(!schema.fields().iter().all(|field| names.insert(field.name())))
+    })
+}
+
+/// Whether both inputs have a column named like one of the filter's. DataFusion's joins
+/// tell columns apart by name in places, so such a path is not known to be safe.
+pub fn is_ambiguous(filter: &PhysicalExprRef, join: &HashJoinExec) -> bool {
+    let is_in_both = |name: &str| join.children().iter().all(|input| input.schema().column_with_name(name).is_some());
+    collect_columns(filter).iter().any(|column| is_in_both(column.name()))
 }

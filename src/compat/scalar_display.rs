@@ -1,0 +1,8 @@
+//! Keeps a value that DataFusion panics on printing out of the plan.
+
+use datafusion::common::ScalarValue;
+
+/// `Display` for `ScalarValue` panics on the lowest `Date64`, and so would `EXPLAIN ANALYZE` on a filter with it.
+pub fn can_be_displayed(value: &ScalarValue) -> bool {
+    *value != ScalarValue::Date64(Some(i64::MIN))
+}

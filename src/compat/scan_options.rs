@@ -1,0 +1,65 @@
+//! The options of a file scan that `datafusion-proto` leaves out, which Prefap's codec sends beside the scan.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::{CsvSource, FileScanConfig, JsonSource};
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::object_store::memory::InMemory;
+use prost::Message;
+
+use crate::plan::Plan;
+
+#[derive(Clone, PartialEq, Message)]
+pub struct ScanOptions {
+    /// Empty for none.
+    #[prost(string, tag = "1")]
+    pub compression: String,
+    #[prost(bool, tag = "2")]
+    pub preserve_order: bool,
+    /// The byte that ends a row of CSV.
+    #[prost(uint32, optional, tag = "3")]
+    pub terminator: Option<u32>,
+    #[prost(bool, tag = "4")]
+    pub is_json_array: bool,
+}
+
+impl ScanOptions {
+    pub fn of(scan: &FileScanConfig) -> Self {
+        Self {
+            compression: scan.file_compression_type.get_variant().to_string(),
+            preserve_order: scan.preserve_order,
+            terminator: scan.file_source.downcast_ref::<CsvSource>().and_then(CsvSource::terminator).map(u32::from),
+            is_json_array: is_json_array(scan),
+        }
+    }
+
+    pub fn applied_to(&self, scan: &FileScanConfig) -> Result<Plan> {
+        let mut scan = scan.clone();
+        scan.file_compression_type = self.compression.parse()?;
+        scan.preserve_order = self.preserve_order;
+        if let Some(csv) = scan.file_source.downcast_ref::<CsvSource>() {
+            scan.file_source = Arc::new(csv.with_terminator(self.terminator.map(|byte| byte as u8)));
+        } else if let Some(json) = scan.file_source.downcast_ref::<JsonSource>() {
+            scan.file_source = Arc::new(json.clone().with_newline_delimited(!self.is_json_array));
+        }
+        Ok(DataSourceExec::from_data_source(scan))
+    }
+}
+
+/// Whether DataFusion would decode the scan with other options than it has.
+pub fn loses_options(scan: &FileScanConfig) -> bool {
+    let decoded = ScanOptions { preserve_order: !scan.output_ordering.is_empty(), ..ScanOptions::default() };
+    matches!(scan.file_source.file_type(), "csv" | "json" | "parquet") && ScanOptions::of(scan) != decoded
+}
+
+/// `JsonSource` has no getter for this, but it refuses to open a byte range of an array. Nothing is read.
+pub fn is_json_array(scan: &FileScanConfig) -> bool {
+    let refuses_range = |file: &PartitionedFile| {
+        let opener = scan.file_source.with_batch_size(1).create_file_opener(Arc::new(InMemory::new()), scan, 0);
+        opener.is_ok_and(|opener| opener.open(file.clone().with_range(0, 1)).is_err())
+    };
+    scan.file_source.is::<JsonSource>()
+        && scan.file_groups.iter().flat_map(|group| group.files()).next().is_some_and(refuses_range)
+}
