@@ -138,7 +138,7 @@ impl<'a> Arranger<'a> {
     /// The routing of a range shuffle, unless another way would be better.
     async fn ranges(&self, join: &JoinSpec, cluster: Cluster) -> Result<Option<Routing>> {
         let mut enclosures = Enclosure::all_of(&join.stock)?;
-        enclosures.retain(|own| join.top_k.is_none() || own.is_point[Side::Right]);
+        enclosures.retain(|own| join.mode.top_k().is_none() || own.is_point[Side::Right]);
         if enclosures.is_empty() || self.purpose == Purpose::Explain {
             let first = enclosures.into_iter().next().filter(|_| !join.condition.has_equalities());
             return Ok(first.map(Routing::uncut));
@@ -170,9 +170,9 @@ fn side_to_copy(join: &JoinSpec, rows: &Sides<usize>) -> Side {
     let needs_settling = |side| UnpairedRows::of(join.join_type(), side).is_some();
     let usual = if needs_settling(Side::Left) && !needs_settling(Side::Right) { Side::Right } else { Side::Left };
     // Each copied row that may stand alone would be a group of its own, in each class.
-    let is_bound = join.fusion.as_ref().is_some_and(|fusion| fusion.aggregate.groups_by_both_sides)
-        && needs_settling(usual.other());
-    match join.top_k {
+    let is_bound =
+        join.mode.fusion().is_some_and(|fusion| fusion.aggregate.groups_by_both_sides) && needs_settling(usual.other());
+    match join.mode.top_k() {
         // A row's best matches are known only where all its matches are.
         Some(_) => Side::Left,
         None if !is_bound && rows[usual] > rows[usual.other()].saturating_mul(2) => usual.other(),

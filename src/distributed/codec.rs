@@ -110,7 +110,7 @@ impl Writer<'_> {
         let (recipe, join) = (Recipe::of(spec), without_inputs(&spec.stock)?.to_plan());
         let top_k = recipe.top_k.as_deref();
         Ok(messages::Join {
-            replaced: self.plan(&spec.fusion.iter().try_fold(join, |join, fusion| fusion.undo(join))?)?,
+            replaced: self.plan(&spec.mode.fusion().into_iter().try_fold(join, |join, fusion| fusion.undo(join))?)?,
             fetch: recipe.fetch.map(|rows| rows as u64),
             keeps_right_order: recipe.kept_order != KeptOrder::None,
             keeps_left_order: recipe.kept_order == KeptOrder::RightThenLeft,

@@ -10,6 +10,7 @@ use datafusion::physical_plan::empty::EmptyExec;
 
 use crate::condition::decomposed::KeyUse;
 use crate::operators::join::plan::kept_order::KeptOrder;
+use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::{JoinSpec, Published};
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::join::plan::top_k::TopK;
@@ -42,9 +43,9 @@ impl Recipe {
             fetch: spec.fetch,
             kept_order: spec.kept_order,
             chunk_limit: spec.chunk_limit,
-            top_k: spec.top_k.clone(),
+            top_k: spec.mode.top_k().cloned(),
             pair_flag: flagged.and_then(|search| search.filters[padded_side(&spec.stock)].last().cloned()),
-            aggregate: spec.fusion.as_ref().and_then(|fusion| fusion.replaced.first().cloned()),
+            aggregate: spec.mode.fusion().and_then(|fusion| fusion.replaced.first().cloned()),
             published_partitions: spec.published.map(|published| published.workers),
         }
     }
@@ -60,7 +61,8 @@ impl Recipe {
         }
         let flagged = pair_flag.and_then(|flag| condition.with_pairs_only_where(padded_side(&stock), &flag));
         let spec = JoinSpec::new(stock, flagged.unwrap_or(condition));
-        let spec = JoinSpec { fetch, kept_order, chunk_limit, top_k, published, ..spec };
+        let mode = top_k.map_or(spec.mode.clone(), JoinMode::TopK);
+        let spec = JoinSpec { mode, fetch, kept_order, chunk_limit, published, ..spec };
         Ok(match aggregate {
             Some(aggregate) => with_fusion(&spec, &aggregate).filter(|_| spec.condition.suits_fused_aggregates()),
             None => Some(spec),

@@ -14,6 +14,7 @@ use crate::operators::join::cost_model::MAX_SCAN_PROBES;
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::fusion::Fusion;
 use crate::operators::join::plan::kept_order::KeptOrder;
+use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::aggregates::measure::Function;
@@ -64,9 +65,8 @@ pub fn with_fusion(join: &JoinSpec, plan: &Plan) -> Option<JoinSpec> {
     let probing = Side::BOTH.into_iter().find(is_asked).filter(|_| !groups_by_both_sides);
     let fused = FusedAggregate { schema: plan.schema(), groups, measures, probing, groups_by_both_sides };
     let replaced = [Arc::clone(plan)].into_iter().chain(projections.nodes).collect();
-    let fusion = Some(Fusion { aggregate: Arc::new(fused), replaced });
     Some(JoinSpec {
-        fusion,
+        mode: JoinMode::Aggregates(Fusion { aggregate: Arc::new(fused), replaced }),
         condition: Arc::new(join.condition.for_sweeps()),
         kept_order: KeptOrder::None,
         ..join.clone()

@@ -22,6 +22,7 @@ use crate::expressions::{RowExpr, column_at, has_lambda, through_filter, through
 use crate::functions::tagged_row_number::{Numbering, window_function_of};
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::kept_order::KeptOrder;
+use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::join::plan::top_k::TopK;
@@ -132,7 +133,8 @@ pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Op
         return Ok(None);
     }
     let is_final = top_k.is_final;
-    let spec = JoinSpec { top_k: Some(Arc::new(top_k)), ..JoinSpec::new(stock.with_inputs(inputs)?, condition) };
+    let spec =
+        JoinSpec { mode: JoinMode::TopK(Arc::new(top_k)), ..JoinSpec::new(stock.with_inputs(inputs)?, condition) };
     Ok(Some(Narrowed { plan: Arc::new(PrefapJoinExec::new(spec)), is_final }))
 }
 

@@ -109,9 +109,8 @@ async fn pruned_conditions_give_stocks_answer() {
 async fn candidates_follow_the_matches_also_beside_extreme_rows() {
     const ROWS: usize = 20_000;
     for tables in [false, true].map(|has_extremes| events(ROWS as i64, has_extremes)) {
-        for condition in EXACT.iter().chain(&CHECKED) {
-            // With one partition, the sample is the same in every run.
-            let outcome = Setup { partitions: 1, ..Setup::default() }.run(&tables, &pairs(condition)).await;
+        for (condition, partitions) in EXACT.iter().chain(&CHECKED).flat_map(|own| [(own, 1), (own, 4)]) {
+            let outcome = Setup { partitions, ..Setup::default() }.run(&tables, &pairs(condition)).await;
             let (candidates, results) = (outcome.metric("candidate_pairs"), outcome.metric("output_rows"));
             assert!(results > 100 && candidates < 150 * ROWS + 2 * results, "{condition}: {candidates} for {results}");
         }

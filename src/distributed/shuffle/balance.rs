@@ -27,8 +27,8 @@ use crate::distributed::exchanges::without_exchanges;
 use crate::distributed::round_trip::copy_of;
 use crate::distributed::stages::in_stages;
 use crate::expressions::{column_at, evaluate_all};
+use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::JoinSpec;
-use crate::output::unpaired_rows::asks_existence;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
@@ -132,10 +132,11 @@ fn routing_by(
     let reaches = Sides::try_from_fn(|side| zones.reaches(&ends[side]))?;
     let census = Sides::from_fn(|side| Census::of(&reaches[side], &samples[side].weights, zones.beyond()));
 
-    let dealt = |zone: usize| match join.top_k.is_none() && census.left.present[zone] > census.right.present[zone] {
-        true => Side::Left,
-        false => Side::Right,
-    };
+    let dealt =
+        |zone: usize| match join.mode.top_k().is_none() && census.left.present[zone] > census.right.present[zone] {
+            true => Side::Left,
+            false => Side::Right,
+        };
     let mut stretches = even_stretches(&work_by_zone(join, &census, samples, cluster), dealt, cluster);
     let sent = Side::BOTH.map(|side| sent_rows(&stretches, side, &reaches[side], &samples[side].weights));
 
@@ -197,7 +198,7 @@ fn work_by_zone(
     let scale: f64 =
         Side::BOTH.iter().map(|&side| samples[side].total() / samples[side].weights.len() as f64).product();
     let is_known = zones.clone().map(pairs).sum::<f64>() / scale >= SAMPLE_PAIRS_PER_TASK * cluster.tasks as f64;
-    let emits_pairs = join.fusion.is_none() && join.top_k.is_none() && !asks_existence(join.join_type());
+    let emits_pairs = matches!(join.mode, JoinMode::Pairs);
     let pair_cost = if is_known && emits_pairs && !join.condition.has_equalities() { PAIR_COST } else { 0.0 };
     zones.clone().map(|zone| left.starting[zone] + right.starting[zone] + pair_cost * pairs(zone)).collect()
 }

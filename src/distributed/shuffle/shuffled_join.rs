@@ -63,7 +63,7 @@ pub fn by_routing(join: &JoinSpec, routing: Routing, cluster: Cluster, config: &
     }
 
     let (fetch, width) = (recipe.fetch.take(), join.properties().eq_properties.schema().fields().len());
-    let groups = join.fusion.as_ref().map(|fusion| fusion.aggregate.groups.len());
+    let groups = join.mode.fusion().map(|fusion| fusion.aggregate.groups.len());
     recipe.aggregate = recipe.aggregate.map(|aggregate| routed.with_label_groups(&aggregate)).transpose()?;
     let Some(plan) = recipe.into_spec(config)?.map(with_merged_states).transpose()? else { return Ok(None) };
     let plan = match groups {
@@ -75,7 +75,7 @@ pub fn by_routing(join: &JoinSpec, routing: Routing, cluster: Cluster, config: &
 
 /// A fused aggregate has a state for each probing row. Those of one group are merged before they cross the network.
 pub fn with_merged_states(join: JoinSpec) -> Result<Plan> {
-    let replaced = join.fusion.as_ref().and_then(|fusion| fusion.replaced.first().cloned());
+    let replaced = join.mode.fusion().and_then(|fusion| fusion.replaced.first().cloned());
     let node = Arc::new(PrefapJoinExec::new(join));
     let Some(partial) = replaced.as_ref().and_then(|own| own.downcast_ref::<AggregateExec>()) else { return Ok(node) };
     let (groups, functions) = (partial.group_expr().as_final(), partial.aggr_expr().to_vec());

@@ -17,9 +17,12 @@ use super::whole_inputs::fold_whole;
 use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::batches::source::{plan_of, replay, slices, stream_of};
 use crate::operators::details::Details;
+use crate::operators::join::budget::Budget;
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::definition::JoinDefinition;
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::fusion::Fusion;
+use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::read::chunk::Chunk;
 use crate::operators::resources::metrics::JoinMetrics;
@@ -101,13 +104,13 @@ impl ExecutionPlan for DistinctExec {
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let (spec, inputs) = (Arc::clone(&self.spec), self.inputs.clone());
         let context = Arc::new(JoinContext {
-            aggregate: Some(Arc::clone(&spec.fusion.aggregate)),
-            ..JoinContext::of(&spec.join, task, JoinMetrics::new(&self.metrics, 0))
+            join: JoinDefinition { mode: JoinMode::Aggregates(spec.fusion.clone()), ..JoinDefinition::of(&spec.join) },
+            budget: Budget::new(task, JoinMetrics::new(&self.metrics, 0)),
         });
-        let baseline = context.metrics.baseline.clone();
-        let batches = BatchSender::stream(self.schema(), context.batch_size(), |mut sender| async move {
+        let baseline = context.metrics().baseline.clone();
+        let batches = BatchSender::stream(self.schema(), context.budget.batch_size(), |mut sender| async move {
             let plan = plan_for_rows(spec, inputs, &context).await?;
-            sender.forward(execute_stream(plan, Arc::clone(&context.task))?).await
+            sender.forward(execute_stream(plan, Arc::clone(&context.budget.task))?).await
         });
         Ok(finish(batches, None, baseline))
     }
@@ -119,25 +122,26 @@ impl ExecutionPlan for DistinctExec {
 
 /// Reads the inputs, and returns the plan that is left to run.
 async fn plan_for_rows(spec: Arc<DistinctCounts>, inputs: Sides<Plan>, context: &Arc<JoinContext>) -> Result<Plan> {
-    let open = |side: Side| execute_stream(Arc::clone(&inputs[side]), Arc::clone(&context.task));
-    let read = async |side: Side| Chunk::read(context, side, open(side)?, context.build_memory(1)).await;
+    let open = |side: Side| execute_stream(Arc::clone(&inputs[side]), Arc::clone(&context.budget.task));
+    let read = async |side: Side| Chunk::read(context, side, open(side)?, context.budget.build_memory(1)).await;
     let ((left, left_rest), (right, right_rest)) = (read(Side::Left).await?, read(Side::Right).await?);
     let batches = Sides { left: left.batches, right: right.batches };
     if left_rest.is_none() && right_rest.is_none() {
         let (own, shared, batches, cache) =
             (Arc::clone(&spec), Arc::clone(context), batches.clone(), left.memory.sibling());
-        let work = offload(4 * (left.rows + right.rows), context.threads_for(1), move |threads| {
+        let work = offload(4 * (left.rows + right.rows), context.budget.threads_for(1), move |threads| {
             fold_whole(&shared, &own.fusion.aggregate, own.counted, batches, cache, threads)
         });
         if let Ok(Some(states)) = work.await {
-            context.metrics.input_rows.add(left.rows + right.rows);
-            let states = states.into_iter().flat_map(|states| slices(states, context.input_batch_rows())).collect();
+            context.metrics().input_rows.add(left.rows + right.rows);
+            let states =
+                states.into_iter().flat_map(|states| slices(states, context.budget.input_batch_rows())).collect();
             let states = plan_of(stream_of(&spec.fusion.aggregate.schema, states))?;
             return replace_children_if_necessary(Arc::clone(&spec.merge), vec![states]);
         }
     }
-    context.metrics.stock_joins.add(1);
-    let input = |side: Side, rest| plan_of(replay(&context.inputs[side], batches[side].clone(), rest));
+    context.metrics().stock_joins.add(1);
+    let input = |side: Side, rest| plan_of(replay(&context.join.inputs[side], batches[side].clone(), rest));
     let inputs = Sides { left: input(Side::Left, left_rest)?, right: input(Side::Right, right_rest)? };
     spec.fusion.undo(Arc::new(PrefapJoinExec::new(spec.join.with_stock(spec.join.stock.with_inputs(inputs)?))))
 }

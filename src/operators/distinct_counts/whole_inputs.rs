@@ -39,8 +39,8 @@ pub fn fold_whole(
     cache: MemoryReservation,
     threads: &Threads,
 ) -> Result<Option<Vec<RecordBatch>>> {
-    let (probing, metrics) = (counted.other(), &context.metrics);
-    batches[probing] = vec![concat_batches(&context.inputs[probing], &batches[probing])?];
+    let (probing, metrics) = (counted.other(), context.metrics());
+    batches[probing] = vec![concat_batches(&context.join.inputs[probing], &batches[probing])?];
     let request = metrics.time(Phase::Prefilter, || index_request(context, counted, &batches, cache, threads))?;
     let Some(request) = request else { return Ok(None) };
     let (KeyedBatch { batch, keys, .. }, disjunct) = (request.probing[0].clone(), &request.disjunct);
@@ -68,7 +68,7 @@ pub fn fold_whole(
         }
         let matched = BooleanBuffer::collect_bool(own.rows(), |row| folded.counts[row] > 0);
         let padded =
-            context.unpaired_rows(probing).map(|_| aggregate.unmatched(probing, &batch, &matched)).transpose()?;
+            context.join.unpaired_rows(probing).map(|_| aggregate.unmatched(probing, &batch, &matched)).transpose()?;
         Ok(Some([aggregate.matched(probing, &own, folded, &[])?].into_iter().chain(padded).collect()))
     })
 }
@@ -81,7 +81,7 @@ fn index_request(
     cache: MemoryReservation,
     threads: &Threads,
 ) -> Result<Option<IndexRequest>> {
-    let condition = &context.condition;
+    let condition = &context.join.condition;
     let left = BuildChunk::new(condition, &condition.disjuncts(KeyUse::Exact)[0], &batches.left, threads)?;
     let Some(BuildChunk { disjunct, batches: left, encoders, .. }) = left else { return Ok(None) };
     let with_keys = |batch: &RecordBatch| -> Result<_> {

@@ -23,7 +23,9 @@ use crate::column_mapping::ColumnMapping;
 use crate::condition::decomposed::Condition;
 use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::details::Details;
+use crate::operators::join::budget::Budget;
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::definition::JoinDefinition;
 use crate::operators::resources::metrics::JoinMetrics;
 use crate::operators::streams::floor_exec::FloorExec;
 use crate::operators::streams::order_check::{OrderCheck, order_of};
@@ -155,9 +157,9 @@ impl ExecutionPlan for IntervalJoinExec {
             Ok(Intake::new(clocks[side].clone(), timing, input.execute(0, Arc::clone(&task))?))
         })?;
         let (inputs, metrics) = (Sides::from_fn(|side| self.inputs[side].schema()), JoinMetrics::new(&self.metrics, 0));
-        let context =
-            Arc::new(JoinContext::new(Arc::clone(condition), *join_type, inputs, mapping.clone(), task, metrics));
-        let (batch_size, baseline) = (context.batch_size(), context.metrics.baseline.clone());
+        let join = JoinDefinition::new(Arc::clone(condition), *join_type, inputs, mapping.clone());
+        let context = Arc::new(JoinContext { join, budget: Budget::new(task, metrics) });
+        let (batch_size, baseline) = (context.budget.batch_size(), context.metrics().baseline.clone());
         let steps = Steps { context, intakes, held: Sides::default(), floors: self.floors.clone() };
         Ok(finish(BatchSender::stream(self.schema(), batch_size, |sender| steps.run(sender)), None, baseline))
     }

@@ -13,11 +13,10 @@ use super::held::Held;
 use super::intake::{Intake, Portion};
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::stream_of;
-use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::probe::chunk_joiner::{ChunkJoiner, Joined};
+use crate::operators::join::emit::per_row::send_unpaired;
+use crate::operators::join::probe::driver::{MatchFlags, join_in_chunks};
 use crate::operators::join::read::chunk::Chunk;
-use crate::operators::join::read::probe_reader::ProbeReader;
 use crate::operators::resources::metrics::Phase;
 use crate::operators::streams::progress::Progress;
 use crate::output::unpaired_rows::asks_existence;
@@ -37,8 +36,8 @@ pub struct Steps {
 impl Steps {
     pub async fn run(mut self, mut sender: BatchSender) -> Result<()> {
         let context = Arc::clone(&self.context);
-        let reservation = MemoryConsumer::new("PrefapJoinInterval").register(context.task.memory_pool());
-        let most_bytes = context.probe_memory().ceiling().unwrap_or(usize::MAX) / 2;
+        let reservation = MemoryConsumer::new("PrefapJoinInterval").register(context.budget.task.memory_pool());
+        let most_bytes = context.budget.probe_memory().ceiling().unwrap_or(usize::MAX) / 2;
         while Side::BOTH.into_iter().any(|side| !self.intakes[side].has_ended()) {
             let mut arrived = poll_fn(|waker| self.poll_rows(waker, most_bytes)).await;
             for side in Side::BOTH {
@@ -47,8 +46,8 @@ impl Steps {
                 self.held[side].append(new)?;
             }
             for side in Side::BOTH {
-                for (rows, marks) in context.metrics.time(Phase::Prefilter, || self.remove_done(side))? {
-                    context.send_unpaired(side, &rows, &marks, &mut sender).await?;
+                for (rows, marks) in context.metrics().time(Phase::Prefilter, || self.remove_done(side))? {
+                    send_unpaired(&context, side, &rows, &marks, &mut sender).await?;
                 }
             }
             sender.flush().await?;
@@ -60,7 +59,7 @@ impl Steps {
             }
             let fits = reservation.try_resize(self.held.left.memory_size() + self.held.right.memory_size());
             fits.map_err(|error| error.context("the rows within the band of an interval join do not fit in memory"))?;
-            context.metrics.probe_memory.set_max(reservation.size());
+            context.metrics().probe_memory.set_max(reservation.size());
             sender.yield_if_due().await;
         }
         Ok(())
@@ -86,7 +85,7 @@ impl Steps {
     }
 
     fn remove_done(&mut self, side: Side) -> Result<Vec<(RecordBatch, BooleanBuffer)>> {
-        let (other, needs_one_match) = (&self.intakes[side.other()], asks_existence(self.context.join_type));
+        let (other, needs_one_match) = (&self.intakes[side.other()], asks_existence(self.context.join.join_type));
         self.held[side].remove(|batch, marks| {
             if other.has_ended() {
                 return Ok(BooleanBuffer::new_set(batch.num_rows()));
@@ -103,25 +102,15 @@ async fn join(
     Sides { left, right }: Sides<&mut Held>,
     sender: &mut BatchSender,
 ) -> Result<()> {
-    let mark = |marks: &mut &mut [bool], found: &[bool]| {
-        let own = marks.split_off_mut(..found.len()).unwrap_or_default();
-        own.iter_mut().zip(found).for_each(|(mark, found)| *mark |= found);
-    };
-    let mut unread = (right.rows() > 0).then(|| stream_of(&context.inputs.left, left.batches.clone()));
-    let mut left_marks = &mut left.marks[..];
-    while let Some(batches) = unread {
-        let chunk;
-        (chunk, unread) = Chunk::read(context, Side::Left, batches, context.build_memory(1)).await?;
-        if chunk.rows == 0 {
-            break;
-        }
-        let mut joiner = ChunkJoiner::new(Arc::clone(context), Arc::new(BuildSide::new(context, chunk, 1).await?));
-        let mut reader = ProbeReader::new(context, stream_of(&context.inputs.right, right.batches.clone()));
-        let mut right_marks = &mut right.marks[..];
-        while let Some(Joined { marks, .. }) = joiner.join_next(&mut reader, sender).await? {
-            mark(&mut right_marks, &marks);
-        }
-        mark(&mut left_marks, &joiner.finish().await);
+    if right.rows() == 0 {
+        return Ok(());
     }
-    Ok(())
+    let (build_rows, right_batches) = (stream_of(&context.join.inputs.left, left.batches.clone()), &right.batches);
+    let read_chunk = |rows| Chunk::read(context, Side::Left, rows, context.budget.build_memory(1));
+    let probe_rows = || stream_of(&context.join.inputs.right, right_batches.clone());
+    let mut held_marks = Sides { left: &mut left.marks, right: &mut right.marks };
+    let report = |MatchFlags { side, first_row, marks, .. }: MatchFlags| {
+        held_marks[side][first_row..].iter_mut().zip(marks).for_each(|(held, found)| *held |= found);
+    };
+    join_in_chunks(context, build_rows, read_chunk, probe_rows, report, sender).await
 }

@@ -7,7 +7,9 @@ use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryLimit;
 
+use super::budget::Budget;
 use super::context::JoinContext;
+use super::definition::JoinDefinition;
 use super::plan::kept_order::KeptOrder;
 use super::plan::top_k::TopK;
 use super::read::build_chunk::BuildChunk;
@@ -98,50 +100,52 @@ impl MethodChooser<'_> {
     /// How many rows the next load should hold. One means a single batch.
     pub fn chunk_rows(&self) -> usize {
         let (context, left_rows) = (self.context, self.left.rows);
-        let rows = match context.asking_side(&self.left.disjunct) {
-            _ if context.probe_is_unbounded
-                || context.emits_pairs_in_order()
+        let rows = match context.join.asking_side(&self.left.disjunct) {
+            _ if context.join.probe_is_unbounded
+                || context.join.emits_pairs_in_order()
                 || self.scans(left_rows)
                 || self.prefilter_decides() =>
             {
                 1
             }
-            Some(Side::Left) => rows_per_pass(context, left_rows),
-            _ if left_rows >= CHUNK_ROWS || context.may_sweep() => probes_at_once(context, left_rows),
+            Some(Side::Left) => rows_per_pass(&context.budget, left_rows),
+            _ if left_rows >= CHUNK_ROWS || context.join.may_sweep() => probes_at_once(context, left_rows),
             _ if self.is_dense(|| self.density.unwrap_or(0.0)) => CHUNK_ROWS,
             // Enough to notice that the whole input is tiny.
-            _ => context.batch_size() / 8 + 1,
+            _ => context.budget.batch_size() / 8 + 1,
         };
-        rows.min(context.chunk_limit.saturating_mul(context.sharing / context.busy))
+        rows.min(context.budget.chunk_limit.saturating_mul(context.budget.sharing / context.budget.busy))
     }
 
     /// Whether a right row only needs some match, and has one if it passes the pre-filter:
     /// the left row with the most favourable key is then the same for every inequality.
     pub fn prefilter_decides(&self) -> bool {
         let disjunct = &self.left.disjunct;
-        self.context.wanted(disjunct, Side::Right) == Wanted::Any
-            && !self.context.condition.has_equalities()
+        self.context.join.wanted(disjunct, Side::Right) == Wanted::Any
+            && !self.context.join.condition.has_equalities()
             && (disjunct.inequalities.len() <= 1 || self.left.rows == 1)
     }
 
     pub fn scans(&self, probes: usize) -> bool {
-        probes <= MAX_SCAN_PROBES && !self.context.condition.has_equalities()
+        probes <= MAX_SCAN_PROBES && !self.context.join.condition.has_equalities()
     }
 
     /// Whether runs over the left side would be many, yet too short to be sliced.
     fn is_dense(&self, density: impl FnOnce() -> f64) -> bool {
-        self.context.folded().is_none() && self.left.rows < self.context.batch_size() && density() >= DENSE_MATCHES
+        self.context.join.aggregate_of_all_matches().is_none()
+            && self.left.rows < self.context.budget.batch_size()
+            && density() >= DENSE_MATCHES
     }
 
     pub fn method(&self, chunk: &ProbeChunk) -> JoinMethod {
-        if self.context.emits_pairs_in_order() || self.context.top_k.is_some() {
+        if self.context.join.emits_pairs_in_order() || self.context.join.mode.top_k().is_some() {
             return JoinMethod::RangeIndex(Side::Left);
         }
         let scanned = match self.scans(self.left.rows) {
             true => Some(Side::Right),
             false => (chunk.is_whole_input && self.scans(chunk.survivors)).then_some(Side::Left),
         };
-        let must_probe = self.context.folded().and_then(|aggregate| aggregate.probing);
+        let must_probe = self.context.join.aggregate_of_all_matches().and_then(|aggregate| aggregate.probing);
         scanned
             .filter(|&side| Some(side) != must_probe)
             .map_or_else(|| JoinMethod::RangeIndex(self.side_to_index(chunk)), JoinMethod::Scan)
@@ -149,7 +153,7 @@ impl MethodChooser<'_> {
 
     fn side_to_index(&self, chunk: &ProbeChunk) -> Side {
         let (left, disjunct) = (self.left, &self.left.disjunct);
-        if let Some(side) = self.context.asking_side(disjunct) {
+        if let Some(side) = self.context.join.asking_side(disjunct) {
             return side.other();
         }
         if let Some(side) = self.side_with_few_classes(chunk) {
@@ -181,11 +185,11 @@ impl MethodChooser<'_> {
 
     /// For an aggregate with classes, the side whose index would give the fewest states.
     fn side_with_few_classes(&self, chunk: &ProbeChunk) -> Option<Side> {
-        let aggregate = self.context.aggregate.as_ref().filter(|aggregate| aggregate.groups_by_both_sides)?;
+        let aggregate = self.context.join.mode.aggregate().filter(|aggregate| aggregate.groups_by_both_sides)?;
         let sides = Sides { left: (&self.left.batches, self.left.rows), right: (&chunk.batches, chunk.rows) };
         let states = |side: Side| {
             let classes = sampled_classes(aggregate, side, sides[side].0, 2 * MAX_INDEXED_GROUPS).ok()?;
-            let may_sweep = classes <= MAX_INDEXED_GROUPS && self.context.unpaired_rows(side).is_none();
+            let may_sweep = classes <= MAX_INDEXED_GROUPS && self.context.join.unpaired_rows(side).is_none();
             may_sweep.then(|| (side, classes * sides[side.other()].1))
         };
         Side::BOTH.into_iter().filter_map(states).min_by_key(|&(_, states)| states).map(|(side, _)| side)
@@ -196,23 +200,24 @@ impl MethodChooser<'_> {
 pub fn probes_to_order(context: &JoinContext, index: &RangeIndex, next: &BatchKeys) -> usize {
     let uncached_rows = if index.tree.is_some() { UNCACHED_ROWS } else { UNCACHED_ROWS_WITHOUT_TREE };
     let would_miss_the_cache = index.rows() >= uncached_rows && !Probes::come_in_order(index, next);
-    if would_miss_the_cache || context.may_sweep() { probes_at_once(context, index.rows()) } else { 0 }
+    if would_miss_the_cache || context.join.may_sweep() { probes_at_once(context, index.rows()) } else { 0 }
 }
 
 /// How many right rows are gathered for one partition, if any are.
 pub fn rows_to_gather(context: &JoinContext, left_rows: usize) -> Option<usize> {
-    (context.busy < context.sharing && left_rows >= UNCACHED_ROWS).then(|| probes_at_once(context, left_rows))
+    (context.budget.busy < context.budget.sharing && left_rows >= UNCACHED_ROWS)
+        .then(|| probes_at_once(context, left_rows))
 }
 
 fn probes_at_once(context: &JoinContext, indexed_rows: usize) -> usize {
-    let rows = rows_per_pass(context, indexed_rows);
-    if context.may_sweep() { rows } else { (rows / 2).clamp(4 * CHUNK_ROWS, 128 * CHUNK_ROWS) }
+    let rows = rows_per_pass(&context.budget, indexed_rows);
+    if context.join.may_sweep() { rows } else { (rows / 2).clamp(4 * CHUNK_ROWS, 128 * CHUNK_ROWS) }
 }
 
 /// The rows that repay one pass over `other_rows` rows of the other side. With fewer the join
 /// would be quadratic; with more, the partitions together would hold far more than that side.
-fn rows_per_pass(context: &JoinContext, other_rows: usize) -> usize {
-    (other_rows / context.busy.div_ceil(2)).max(CHUNK_ROWS)
+fn rows_per_pass(budget: &Budget, other_rows: usize) -> usize {
+    (other_rows / budget.busy.div_ceil(2)).max(CHUNK_ROWS)
 }
 
 /// How many sweeps take less time than a search does, for one or more probes. A few of them try one.
@@ -300,8 +305,8 @@ pub fn rows_before_top_k_pruning(right_rows: Option<usize>) -> usize {
 /// And a cycle is longer than a batch, and Arrow panics where the offsets of lists or run ends overflow.
 pub fn may_slice_cycles(context: &JoinContext) -> bool {
     let may_panic = |own: &DataType| own.is_nested() || matches!(own, DataType::RunEndEncoded(..));
-    !matches!(context.task.memory_pool().memory_limit(), MemoryLimit::Finite(_))
-        && !context.output.schema.fields().iter().any(|field| may_panic(field.data_type()))
+    !matches!(context.budget.task.memory_pool().memory_limit(), MemoryLimit::Finite(_))
+        && !context.join.output.schema.fields().iter().any(|field| may_panic(field.data_type()))
 }
 
 /// Whether rows that are tiled by terms are also tiled by their keys.
@@ -309,13 +314,13 @@ pub fn keys_are_worth_tiling(sample: &PairSample) -> bool {
     sample.match_rate() < 0.25
 }
 
-pub fn hash_join_beats_index(context: &JoinContext, left: &Chunk) -> Result<bool> {
-    Ok(context.may_hand_over() && rows_per_group(context, left)? < MIN_GROUP_ROWS)
+pub fn hash_join_beats_index(join: &JoinDefinition, left: &Chunk) -> Result<bool> {
+    Ok(join.may_use_hash_join() && rows_per_group(join, left)? < MIN_GROUP_ROWS)
 }
 
-pub fn hash_join_beats_spill(context: &JoinContext, left: &Chunk) -> Result<bool> {
-    let threshold = if context.kept_order == KeptOrder::None { MIN_GROUP_ROWS } else { MIN_SORTED_GROUP_ROWS };
-    Ok(context.may_hand_over() && rows_per_group(context, left)? < threshold)
+pub fn hash_join_beats_spill(join: &JoinDefinition, left: &Chunk) -> Result<bool> {
+    let threshold = if join.kept_order == KeptOrder::None { MIN_GROUP_ROWS } else { MIN_SORTED_GROUP_ROWS };
+    Ok(join.may_use_hash_join() && rows_per_group(join, left)? < threshold)
 }
 
 /// Whether the whole left side, which is too large to index, is held for the hash join.

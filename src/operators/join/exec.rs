@@ -62,10 +62,10 @@ impl PrefapJoinExec {
     }
 
     fn estimate(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
-        if self.spec.fusion.is_some() || (self.spec.published.is_some() && args.partition().is_some()) {
+        if self.spec.mode.fusion().is_some() || (self.spec.published.is_some() && args.partition().is_some()) {
             return Ok(Arc::new(Statistics::new_unknown(&self.schema())));
         }
-        if let Some(top_k) = &self.spec.top_k {
+        if let Some(top_k) = self.spec.mode.top_k() {
             let rows = inputs[Side::Right as usize]
                 .num_rows
                 .to_inexact()
@@ -109,7 +109,7 @@ impl DisplayAs for PrefapJoinExec {
 
 impl ExecutionPlan for PrefapJoinExec {
     fn name(&self) -> &str {
-        if self.spec.fusion.is_some() { "PrefapAggregateExec" } else { "PrefapJoinExec" }
+        if self.spec.mode.fusion().is_some() { "PrefapAggregateExec" } else { "PrefapJoinExec" }
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
@@ -140,9 +140,14 @@ impl ExecutionPlan for PrefapJoinExec {
         visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
         let filters = self.spec.input_filters.left.iter().chain(&self.spec.input_filters.right);
-        let fused =
-            self.spec.fusion.iter().flat_map(|fusion| fusion.aggregate.expressions()).map(|row| &row.expression);
-        let order = self.spec.top_k.iter().flat_map(|top_k| &top_k.order).map(|key| &key.expr);
+        let fused = self
+            .spec
+            .mode
+            .aggregate()
+            .into_iter()
+            .flat_map(|aggregate| aggregate.expressions())
+            .map(|row| &row.expression);
+        let order = self.spec.mode.top_k().into_iter().flat_map(|top_k| &top_k.order).map(|key| &key.expr);
         let bounds: Vec<_> = self.spec.bounds.iter().map(Bound::expression).collect();
         let own = apply_expression_roots(bounds.iter().chain(filters).chain(fused).chain(order), visit)?;
         own.visit_sibling(|| self.spec.stock.plan().apply_expressions(visit))
@@ -189,7 +194,7 @@ impl ExecutionPlan for PrefapJoinExec {
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
-        if self.spec.fusion.is_some() || (partition.is_none() && self.statistics.get().is_some()) {
+        if self.spec.mode.fusion().is_some() || (partition.is_none() && self.statistics.get().is_some()) {
             return vec![ChildStats::Skip, ChildStats::Skip];
         }
         self.spec.stock.plan().child_stats_requests(partition.filter(|_| self.spec.published.is_none()))
@@ -215,7 +220,7 @@ impl ExecutionPlan for PrefapJoinExec {
     }
 
     fn try_swapping_with_projection(&self, projection: &ProjectionExec) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        if self.spec.fusion.is_some() { Ok(None) } else { try_embed_projection(projection, self) }
+        if self.spec.mode.fusion().is_some() { Ok(None) } else { try_embed_projection(projection, self) }
     }
 
     fn gather_filters_for_pushdown(

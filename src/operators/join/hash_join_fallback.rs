@@ -10,6 +10,7 @@ use futures::{TryStreamExt, stream};
 
 use super::context::JoinContext;
 use super::cost_model::{hash_join_beats_spill, is_worth_holding};
+use super::definition::JoinDefinition;
 use super::read::chunk::Chunk;
 use crate::algorithm::keys::range::KeyRange;
 use crate::expressions::evaluate;
@@ -22,16 +23,16 @@ pub async fn read_for_hash_join(
     left: &mut Chunk,
     mut rest: SendableRecordBatchStream,
 ) -> Result<Option<SendableRecordBatchStream>> {
-    if !hash_join_beats_spill(context, left)? {
+    if !hash_join_beats_spill(&context.join, left)? {
         return Ok(Some(rest));
     }
-    left.memory = context.hash_join_memory();
+    left.memory = context.budget.hash_join_memory();
     let mut counter = RecordBatchMemoryCounter::new();
     let mut fits = left.memory.try_grow(left.batches.iter().map(|batch| counter.count_batch(batch)).sum());
     while fits {
         let Some(batch) = rest.try_next().await? else {
             let takes_over = is_worth_holding(left)
-                && hash_join_beats_spill(context, left)?
+                && hash_join_beats_spill(&context.join, left)?
                 && left.memory.try_grow(table_bytes(context, left)?);
             return Ok((!takes_over).then(|| boxed(rest.schema(), stream::empty())));
         };
@@ -44,12 +45,12 @@ pub async fn read_for_hash_join(
 
 /// What the hash join reserves beside the batches: a bit for each row, and a hash table or, for dense keys, an array.
 fn table_bytes(context: &JoinContext, left: &Chunk) -> Result<usize> {
-    let options = &context.task.session_config().options().execution;
+    let options = &context.budget.task.session_config().options().execution;
     let is_dense = |&width: &usize| {
         width <= options.perfect_hash_join_small_build_threshold
             || left.rows as f64 / width as f64 > options.perfect_hash_join_min_key_density
     };
-    let table = match integer_key_width(context, left)?.filter(is_dense) {
+    let table = match integer_key_width(&context.join, left)?.filter(is_dense) {
         Some(width) => width.saturating_add(left.rows).saturating_mul(size_of::<u32>()),
         None => estimate_memory_size::<(u32, u64)>(left.rows, 64)?,
     };
@@ -57,9 +58,9 @@ fn table_bytes(context: &JoinContext, left: &Chunk) -> Result<usize> {
 }
 
 /// The number of values from the least key to the greatest, if the key is a single integer.
-fn integer_key_width(context: &JoinContext, left: &Chunk) -> Result<Option<usize>> {
-    let [key] = &context.condition.equalities.left[..] else { return Ok(None) };
-    if context.condition.nulls_match || !key.data_type(&context.inputs.left)?.is_integer() {
+fn integer_key_width(join: &JoinDefinition, left: &Chunk) -> Result<Option<usize>> {
+    let [key] = &join.condition.equalities.left[..] else { return Ok(None) };
+    if join.condition.nulls_match || !key.data_type(&join.inputs.left)?.is_integer() {
         return Ok(None);
     }
     let mut range = KeyRange::EMPTY;

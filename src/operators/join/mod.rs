@@ -8,9 +8,11 @@
 //!                     └─► strategies  a published algorithm runs instead
 //! ```
 
+pub mod budget;
 pub mod build;
 pub mod context;
 pub mod cost_model;
+pub mod definition;
 pub mod emit;
 pub mod exec;
 pub mod hash_join_fallback;

@@ -12,9 +12,11 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitio
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
+use super::budget::Budget;
 use super::build::build_side::BuildSide;
 use super::context::JoinContext;
 use super::cost_model::{hash_join_beats_index, rows_before_top_k_pruning, rows_to_gather};
+use super::definition::JoinDefinition;
 use super::hash_join_fallback::read_for_hash_join;
 use super::plan::bounds::SharedBounds;
 use super::plan::kept_order::KeptOrder;
@@ -86,14 +88,17 @@ impl Starter {
             })
         })?;
         let sharing = partitions / left_parts;
-        let context = Arc::new(JoinContext {
+        let budget = Budget {
+            task: Arc::clone(&task),
+            metrics: JoinMetrics::new(metrics, partition),
             partitions,
             sharing,
             busy: if may_move_rows(spec, properties) { sharing.min(cores()) } else { sharing },
-            ..JoinContext::of(spec, Arc::clone(&task), JoinMetrics::new(metrics, partition))
-        });
-        let baseline = context.metrics.baseline.clone();
-        let batch_size = context.batch_size().min(spec.fetch.unwrap_or(usize::MAX));
+            chunk_limit: spec.chunk_limit,
+        };
+        let context = Arc::new(JoinContext { join: JoinDefinition::of(spec), budget });
+        let baseline = context.metrics().baseline.clone();
+        let batch_size = context.budget.batch_size().min(spec.fetch.unwrap_or(usize::MAX));
         let stragglers = self.stragglers.claim(partition, partitions, || Ok(Stragglers::default()))?;
         let own = OutputPartition {
             spec: Arc::clone(spec),
@@ -104,7 +109,7 @@ impl Starter {
             stragglers: Arc::downgrade(&stragglers),
         };
         let produce = |sender| own.produce(execution, sender);
-        let batches = match spec.fusion.as_ref().filter(|fusion| fusion.aggregate.groups_by_both_sides) {
+        let batches = match spec.mode.fusion().filter(|fusion| fusion.aggregate.groups_by_both_sides) {
             Some(fusion) => {
                 let aggregate = |pairs| fusion.undo(plan_of(pairs)?)?.execute(0, task);
                 BatchSender::stream_through(spec.stock.plan().schema(), batch_size, aggregate, produce)?
@@ -143,7 +148,7 @@ struct OutputPartition {
 impl OutputPartition {
     async fn produce(self, execution: Arc<Execution>, mut sender: BatchSender) -> Result<()> {
         let context = &self.context;
-        if context.kept_order != KeptOrder::None {
+        if context.join.kept_order != KeptOrder::None {
             sender.keep_order();
         }
         let handle = execution.coalescer.enter();
@@ -157,19 +162,24 @@ impl OutputPartition {
         match left.as_ref() {
             BuildState::InMemory(left) => {
                 let right = match rows_to_gather(context, left.rows()) {
-                    Some(rows) => handle.gather(context, right()?, rows, estimated_rows(self.spec.input(Side::Right))),
+                    Some(rows) => handle.gather(
+                        context.budget.clone(),
+                        right()?,
+                        rows,
+                        estimated_rows(self.spec.input(Side::Right)),
+                    ),
                     None => right()?,
                 };
                 left.join(context, right, &mut sender).await?;
             }
-            BuildState::Spilled(left) if context.kept_order != KeptOrder::None => {
+            BuildState::Spilled(left) if context.join.kept_order != KeptOrder::None => {
                 join_in_order(left, context, right()?, &mut sender).await?;
             }
             BuildState::Spilled(left) => left.join(context, right()?, &mut sender).await?,
             BuildState::Published(inputs) => inputs.join(context, self.partition, &mut sender).await?,
             BuildState::HandedOver(join) => {
                 let partition = if self.spec.stock.is_partitioned() { 0 } else { self.partition };
-                sender.forward(join.execute(partition, Arc::clone(&context.task))?).await?;
+                sender.forward(join.execute(partition, Arc::clone(&context.budget.task))?).await?;
             }
         }
         sender.flush().await
@@ -181,13 +191,13 @@ impl OutputPartition {
     }
 
     fn open_partition(&self, side: Side, partition: usize) -> Result<SendableRecordBatchStream> {
-        let input = self.spec.input(side).execute(partition, Arc::clone(&self.context.task))?;
+        let input = self.spec.input(side).execute(partition, Arc::clone(&self.context.budget.task))?;
         let input = Stragglers::watch(Weak::clone(&self.stragglers), input);
         let Some(bounds) = conjunction_opt(self.spec.input_filters[side].iter().cloned()) else { return Ok(input) };
         let context = Arc::clone(&self.context);
         let prefilter = move |batch: RecordBatch| {
-            let kept = context.metrics.time(Phase::Prefilter, || batch_filter(&batch, &bounds))?;
-            context.metrics.prefiltered_rows.add(batch.num_rows() - kept.num_rows());
+            let kept = context.metrics().time(Phase::Prefilter, || batch_filter(&batch, &bounds))?;
+            context.metrics().prefiltered_rows.add(batch.num_rows() - kept.num_rows());
             Ok(kept)
         };
         Ok(boxed(input.schema(), input.map(move |batch| batch.and_then(&prefilter))))
@@ -196,7 +206,7 @@ impl OutputPartition {
     async fn prepare_left(self) -> Result<BuildState> {
         let context = &self.context;
         if let Some(published) = self.spec.published {
-            let right = execute_stream(Arc::clone(self.spec.input(Side::Right)), Arc::clone(&context.task))?;
+            let right = execute_stream(Arc::clone(self.spec.input(Side::Right)), Arc::clone(&context.budget.task))?;
             let inputs =
                 PartitionedInputs::new(context, published.parameters, Sides { left: self.open(Side::Left)?, right });
             return Ok(BuildState::Published(Box::new(inputs.await?)));
@@ -204,20 +214,20 @@ impl OutputPartition {
         let extremes = Arc::new(Mutex::new(self.shared_bounds.extremes()));
         let observer = Arc::clone(&extremes);
         let observed = self.open(Side::Left)?.inspect_ok(move |batch| observer.lock().observe(batch));
-        let input = boxed(Arc::clone(&context.inputs.left), observed);
+        let input = boxed(Arc::clone(&context.join.inputs.left), observed);
         let report =
             || self.shared_bounds.report(std::mem::replace(&mut *extremes.lock(), self.shared_bounds.extremes()));
 
         let (mut chunk, rest) = self.read_left(input).await?;
         let Some(rest) = rest else {
             report()?;
-            if hash_join_beats_index(context, &chunk)? {
+            if hash_join_beats_index(&context.join, &chunk)? {
                 return self.hand_over(chunk.replay(context, None));
             }
-            let build = BuildSide::new(context, chunk, context.sharing).await?;
+            let build = BuildSide::new(context, chunk, context.budget.sharing).await?;
             return Ok(BuildState::InMemory(InMemoryJoin::new(context, build)));
         };
-        if context.hands_over_for_lack_of_disk() {
+        if self.falls_back_for_lack_of_disk() {
             return self.hand_over(chunk.replay(context, Some(rest)));
         }
         let left = match read_for_hash_join(context, &mut chunk, rest).await? {
@@ -231,10 +241,11 @@ impl OutputPartition {
     /// One load, and what does not fit in it.
     async fn read_left(&self, input: SendableRecordBatchStream) -> Result<(Chunk, Option<SendableRecordBatchStream>)> {
         let context = &self.context;
-        let chunk = Chunk::empty(context.build_memory(context.sharing));
-        let may_read_ahead =
-            context.needs_only_top_k_rows() && !context.probe_is_unbounded && !context.hands_over_for_lack_of_disk();
-        let Some(top_k) = context.top_k.as_ref().filter(|_| may_read_ahead) else {
+        let chunk = Chunk::empty(context.budget.build_memory(context.budget.sharing));
+        let may_read_ahead = context.join.needs_only_top_k_rows()
+            && !context.join.probe_is_unbounded
+            && !self.falls_back_for_lack_of_disk();
+        let Some(top_k) = context.join.mode.top_k().filter(|_| may_read_ahead) else {
             return chunk.read_on(context, Side::Left, input, 0..usize::MAX).await;
         };
         let top_k_rows =
@@ -242,8 +253,8 @@ impl OutputPartition {
         let chunk_rows = rows_before_top_k_pruning(top_k_rows);
         let mut read = chunk.read_on(context, Side::Left, input, 0..chunk_rows).await?;
         if read.1.is_some() {
-            let right = (0..context.partitions).map(|partition| self.open_partition(Side::Right, partition));
-            let (most_rows, memory) = (read.0.rows / (2 * top_k.count as usize), context.top_k_memory());
+            let right = (0..context.budget.partitions).map(|partition| self.open_partition(Side::Right, partition));
+            let (most_rows, memory) = (read.0.rows / (2 * top_k.count as usize), context.budget.top_k_memory());
             if let Some(probes) = self.read_ahead.read(right.collect::<Result<_>>()?, most_rows, memory).await? {
                 read = prune_to_top_k(context, read, &probes, chunk_rows).await?;
             }
@@ -255,17 +266,23 @@ impl OutputPartition {
     }
 
     async fn spill(&self, left: SendableRecordBatchStream) -> Result<BuildState> {
-        let (context, left) = match self.context.kept_order {
+        let (context, left) = match self.context.join.kept_order {
             KeptOrder::None => (Arc::clone(&self.context), left),
             _ => (numbered_context(&self.context), numbered(left)),
         };
-        let expected_rows =
-            estimated_rows(self.spec.input(Side::Left)).map(|rows| rows / (context.partitions / context.sharing));
+        let expected_rows = estimated_rows(self.spec.input(Side::Left))
+            .map(|rows| rows / (context.budget.partitions / context.budget.sharing));
         Ok(BuildState::Spilled(Arc::new(SpilledJoin::new(&context, left, expected_rows).await?)))
     }
 
+    /// Whether a build side that does not fit goes to DataFusion's join, which needs less memory and so may still
+    /// succeed. That join emits every match, so it cannot stand in for a top-k join with no ranking node above it.
+    fn falls_back_for_lack_of_disk(&self) -> bool {
+        !self.context.budget.can_spill() && self.spec.mode.top_k().is_none_or(|top_k| !top_k.is_final)
+    }
+
     fn hand_over(&self, left: SendableRecordBatchStream) -> Result<BuildState> {
-        self.context.metrics.stock_joins.add(1);
+        self.context.metrics().stock_joins.add(1);
         let right = self.spec.input(Side::Right);
         let right = match self.spec.stock.is_partitioned() {
             // A hash join keeps its unmatched rows in order only if its input declares one.
@@ -273,8 +290,8 @@ impl OutputPartition {
             false => Arc::clone(right),
         };
         let join = self.spec.stock.runnable(Sides { left: plan_of(left)?, right })?;
-        Ok(BuildState::HandedOver(match &self.spec.fusion {
-            Some(fusion) if !self.context.emits_pairs() => fusion.undo(join)?,
+        Ok(BuildState::HandedOver(match self.spec.mode.fusion() {
+            Some(fusion) if !self.context.join.emits_pairs() => fusion.undo(join)?,
             _ => join,
         }))
     }

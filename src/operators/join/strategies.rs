@@ -55,7 +55,7 @@ impl PartitionedInputs {
             context,
             side,
             input,
-            context.build_memory(context.sharing).insisting(),
+            context.budget.build_memory(context.budget.sharing).insisting(),
         )
         .await?
         {
@@ -66,31 +66,35 @@ impl PartitionedInputs {
         };
         let (left, right) = (read(Side::Left, inputs.left).await?, read(Side::Right, inputs.right).await?);
         let (owner, batches) = (Arc::clone(context), Sides { left: left.batches, right: right.batches });
-        let sides = offload(left.rows + right.rows, context.threads_for(context.sharing), move |threads| {
-            let has_pairs = !batches.left.is_empty() && !batches.right.is_empty();
-            owner
-                .metrics
-                .time(Phase::Partition, || has_pairs.then(|| cut(&owner, parameters, &batches, threads)).transpose())
-        });
+        let sides =
+            offload(left.rows + right.rows, context.budget.threads_for(context.budget.sharing), move |threads| {
+                let has_pairs = !batches.left.is_empty() && !batches.right.is_empty();
+                owner.metrics().time(Phase::Partition, || {
+                    has_pairs.then(|| cut(&owner, parameters, &batches, threads)).transpose()
+                })
+            });
         Ok(Self { parameters, sides: sides.await?, _memory: [left.memory, right.memory] })
     }
 
     /// Joins the pairs of buckets that fall to `worker`.
     pub async fn join(&self, context: &JoinContext, worker: usize, sender: &mut BatchSender) -> Result<()> {
         let Some(Sides { left, right }) = &self.sides else { return Ok(()) };
-        let disjunct = &context.condition.disjuncts(KeyUse::Exact)[0];
+        let disjunct = &context.join.condition.disjuncts(KeyUse::Exact)[0];
         let inequalities = &disjunct.inequalities;
-        let pairs =
-            self.parameters.share(inequalities[0], [&left.buckets, &right.buckets], (worker, context.partitions));
+        let pairs = self.parameters.share(
+            inequalities[0],
+            [&left.buckets, &right.buckets],
+            (worker, context.budget.partitions),
+        );
         let mut pairs = pairs.map(|(indexed, probing)| {
-            context.metrics.input_rows.add(indexed.rows.len() + probing.rows.len());
+            context.metrics().input_rows.add(indexed.rows.len() + probing.rows.len());
             (left.keys.slice(indexed.rows.clone()), indexed.rows.start as u32, probing.rows.clone())
         });
 
         let no_measures = IndexedMeasures::default();
         let [indexed, probing] = [left, right].map(|side| MarkedColumns { columns: &side.columns, marks: &mut [] });
         let sink = MatchSink::new(context, disjunct, Side::Left, indexed, &no_measures, probing);
-        let (mut matches, mut current) = (Matches::new(context.batch_size()), pairs.next());
+        let (mut matches, mut current) = (Matches::new(context.budget.batch_size()), pairs.next());
         let done = sink.run(&mut matches, sender, |matches, stats| {
             let Some((keys, offset, probes)) = &mut current else { return false };
             let everything = Selection::all(keys.rows);
@@ -113,8 +117,8 @@ fn cut(
     batches: &Sides<Vec<RecordBatch>>,
     threads: &Threads,
 ) -> Result<Sides<PartitionedInput>> {
-    let (condition, disjunct) = (&context.condition, &context.condition.disjuncts(KeyUse::Exact)[0]);
-    let batches = Sides::try_from_fn(|side| concat_batches(&context.inputs[side], &batches[side]))?;
+    let (condition, disjunct) = (&context.join.condition, &context.join.condition.disjuncts(KeyUse::Exact)[0]);
+    let batches = Sides::try_from_fn(|side| concat_batches(&context.join.inputs[side], &batches[side]))?;
     let values = Sides::try_from_fn(|side| KeyValues::new(condition, disjunct, side, &batches[side]))?;
     let encoders = Encoders::fit(condition, std::slice::from_ref(&values.left), threads)?;
     let keys = Sides::try_from_fn(|side| encoders.encode(&values[side]))?;
@@ -125,11 +129,16 @@ fn cut(
     let cuts = Sides { left, right };
     Sides::try_from_fn(|side| {
         let PartitionedSide { rows, buckets } = &cuts[side];
-        context.metrics.prefiltered_rows.add(keys[side].rows - rows.len());
-        context.metrics.buckets.add(buckets.len());
+        context.metrics().prefiltered_rows.add(keys[side].rows - rows.len());
+        context.metrics().buckets.add(buckets.len());
         let order = Permutation::listed(vec![rows.clone()]);
         Ok(PartitionedInput {
-            columns: Columns::arranged(&[&batches[side]], &context.carried_columns(disjunct, side), &order, threads)?,
+            columns: Columns::arranged(
+                &[&batches[side]],
+                &context.join.carried_columns(disjunct, side),
+                &order,
+                threads,
+            )?,
             keys: order.arrange_keys(&[&keys[side]], threads)?,
             buckets: buckets.clone(),
         })

@@ -8,8 +8,10 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::joins::utils::ColumnIndex;
 use futures::TryStreamExt;
 
+use super::budget::Budget;
 use super::build::build_side::BuildSide;
 use super::context::JoinContext;
+use super::definition::JoinDefinition;
 use super::probe::in_memory::InMemoryJoin;
 use super::read::chunk::Chunk;
 use crate::column_mapping::ColumnMapping;
@@ -28,12 +30,12 @@ pub async fn prune_to_top_k(
     chunk_rows: usize,
 ) -> Result<(Chunk, Option<SendableRecordBatchStream>)> {
     let (context, is_final) =
-        (Arc::new(semi_join(context)), context.top_k.as_ref().is_some_and(|top_k| top_k.is_final));
+        (Arc::new(semi_join(context)), context.join.mode.top_k().is_some_and(|top_k| top_k.is_final));
     while let Some(rest) = unread {
         let read = chunk.rows;
         let batches = matched_rows(&context, chunk, probes).await?;
         let rows = batches.iter().map(RecordBatch::num_rows).sum();
-        chunk = Chunk { batches, rows, kept_bytes: 0, memory: context.build_memory(1) };
+        chunk = Chunk { batches, rows, kept_bytes: 0, memory: context.budget.build_memory(1) };
         if 2 * rows > read && !is_final {
             return Ok((chunk, Some(rest)));
         }
@@ -44,22 +46,24 @@ pub async fn prune_to_top_k(
 
 /// It takes the threads and the memory of all the partitions that wait for it.
 fn semi_join(context: &JoinContext) -> JoinContext {
-    let columns = (0..context.inputs.left.fields().len()).map(|index| ColumnIndex { index, side: JoinSide::Left });
+    let columns = (0..context.join.inputs.left.fields().len()).map(|index| ColumnIndex { index, side: JoinSide::Left });
+    let output = ColumnMapping { schema: Arc::clone(&context.join.inputs.left), columns: columns.collect() };
     JoinContext {
-        join_type: JoinType::LeftSemi,
-        output: ColumnMapping { schema: Arc::clone(&context.inputs.left), columns: columns.collect() },
-        partitions: context.partitions / context.sharing,
-        ..context.alone()
+        join: JoinDefinition { join_type: JoinType::LeftSemi, output, ..context.join.clone() },
+        budget: Budget { partitions: context.budget.partitions / context.budget.sharing, ..context.budget.alone() },
     }
 }
 
 async fn matched_rows(context: &Arc<JoinContext>, left: Chunk, probes: &[RecordBatch]) -> Result<Vec<RecordBatch>> {
     let join = InMemoryJoin::new(context, BuildSide::new(context, left, 1).await?);
-    let (own, probes) = (Arc::clone(context), stream_of(&context.inputs.right, probes.to_vec()));
-    let rows =
-        BatchSender::stream(Arc::clone(&context.inputs.left), context.input_batch_rows(), |mut sender| async move {
+    let (own, probes) = (Arc::clone(context), stream_of(&context.join.inputs.right, probes.to_vec()));
+    let rows = BatchSender::stream(
+        Arc::clone(&context.join.inputs.left),
+        context.budget.input_batch_rows(),
+        |mut sender| async move {
             join.join(&own, probes, &mut sender).await?;
             sender.flush().await
-        });
+        },
+    );
     rows.and_then(|batch| std::future::ready(detach_all(batch).map_err(Into::into))).try_collect().await
 }

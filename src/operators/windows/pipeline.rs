@@ -18,6 +18,7 @@ use super::closer::{ClosedWindow, WindowCloser, WindowRows};
 use super::per_window::PerWindow;
 use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::batches::source::{boxed, slices, stream_of};
+use crate::operators::join::budget::Budget;
 use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::probe::in_memory::InMemoryJoin;
@@ -44,9 +45,10 @@ pub fn join_windows(
     progress: Progress,
 ) -> SendableRecordBatchStream {
     progress.set(None);
-    let schema = totals.as_ref().map_or(Arc::clone(&alone.output.schema), |totals| totals.plan.schema());
-    let baseline = alone.metrics.baseline.clone();
-    let shared = Arc::new(JoinContext { sharing: alone.partitions, busy: alone.partitions, ..alone.clone() });
+    let schema = totals.as_ref().map_or(Arc::clone(&alone.join.output.schema), |totals| totals.plan.schema());
+    let baseline = alone.metrics().baseline.clone();
+    let partitions = alone.budget.partitions;
+    let shared = Arc::new(alone.with_budget(Budget { sharing: partitions, busy: partitions, ..alone.budget.clone() }));
     let mut pipeline =
         Pipeline { closer: Some(closer), running: VecDeque::new(), alone: Arc::new(alone), shared, totals, progress };
     finish(boxed(schema, stream::poll_fn(move |waker| pipeline.poll_next(waker))), None, baseline)
@@ -79,7 +81,7 @@ impl Pipeline {
     }
 
     fn start_windows(&mut self, waker: &mut Context) {
-        while self.running.len() < WINDOWS_AT_ONCE * self.alone.partitions
+        while self.running.len() < WINDOWS_AT_ONCE * self.alone.budget.partitions
             && let Some(Poll::Ready(window)) = self.closer.as_mut().map(|closer| closer.poll_window(waker))
         {
             match window {
@@ -88,8 +90,10 @@ impl Pipeline {
                 // The windows before the error still come first.
                 Err(error) => {
                     self.closer = None;
-                    self.running
-                        .push_back((None, boxed(Arc::clone(&self.alone.output.schema), stream::iter([Err(error)]))));
+                    self.running.push_back((
+                        None,
+                        boxed(Arc::clone(&self.alone.join.output.schema), stream::iter([Err(error)])),
+                    ));
                 }
             }
         }
@@ -100,9 +104,9 @@ impl Pipeline {
             rows[side].iter().flat_map(|rows| &rows.batches).map(RecordBatch::num_rows).sum::<usize>()
         });
         let context = if counts.left.saturating_mul(counts.right) >= LARGE_PAIRS { &self.shared } else { &self.alone };
-        let schema = || Arc::clone(&context.output.schema);
+        let schema = || Arc::clone(&context.join.output.schema);
         let has_output = |side: Side| {
-            counts[side] > 0 && (counts[side.other()] > 0 || UnpairedRows::keep_unmatched(context.join_type, side))
+            counts[side] > 0 && (counts[side.other()] > 0 || UnpairedRows::keep_unmatched(context.join.join_type, side))
         };
         if !Side::BOTH.into_iter().any(has_output) {
             return boxed(schema(), stream::empty());
@@ -114,7 +118,7 @@ impl Pipeline {
                 let mut rows = rows;
                 let batches =
                     Sides::try_from_fn(|side| tidy(rows[side].take().map(|rows| rows.batches).unwrap_or_default()))?;
-                totals.run(batches, Arc::clone(&context.task))
+                totals.run(batches, Arc::clone(&context.budget.task))
             };
             return with_head_start(boxed(schema(), run.try_flatten_stream()));
         }
@@ -122,17 +126,17 @@ impl Pipeline {
         let window = SharedWork::new(prepare(Arc::clone(context), rows));
         let part = |part: usize| {
             let (context, window) = (Arc::clone(context), window.result());
-            BatchSender::stream(schema(), context.batch_size(), move |mut sender| async move {
+            BatchSender::stream(schema(), context.budget.batch_size(), move |mut sender| async move {
                 let HeldWindow { left, right, .. } = &*window.await?;
-                let own: Vec<_> = right.iter().skip(part).step_by(context.sharing).cloned().collect();
-                left.join(&context, stream_of(&context.inputs.right, own), &mut sender).await?;
+                let own: Vec<_> = right.iter().skip(part).step_by(context.budget.sharing).cloned().collect();
+                left.join(&context, stream_of(&context.join.inputs.right, own), &mut sender).await?;
                 sender.flush().await
             })
         };
-        if context.sharing == 1 {
+        if context.budget.sharing == 1 {
             with_head_start(part(0))
         } else {
-            in_parallel(schema(), (0..context.sharing).map(part))
+            in_parallel(schema(), (0..context.budget.sharing).map(part))
         }
     }
 }
@@ -180,18 +184,19 @@ fn tidy(batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
 }
 
 async fn prepare(context: Arc<JoinContext>, Sides { left, right }: Sides<Option<WindowRows>>) -> Result<HeldWindow> {
-    let left = stream_of(&context.inputs.left, tidy(left.map(|rows| rows.batches).unwrap_or_default())?);
+    let left = stream_of(&context.join.inputs.left, tidy(left.map(|rows| rows.batches).unwrap_or_default())?);
     let (chunk, rest) =
-        Chunk::read(&context, Side::Left, left, context.build_memory(context.sharing).insisting()).await?;
+        Chunk::read(&context, Side::Left, left, context.budget.build_memory(context.budget.sharing).insisting())
+            .await?;
     if rest.is_some() {
         return resources_err!("a stream's window does not fit in memory; use smaller windows or a higher limit");
     }
-    let build = BuildSide::new(&context, chunk, context.sharing).await?;
+    let build = BuildSide::new(&context, chunk, context.budget.sharing).await?;
 
     let (right, reservation) = right.map(|rows| (rows.batches, rows.reservation)).unzip();
     let right = tidy(right.unwrap_or_default())?;
     let slice = |batch: RecordBatch| {
-        let rows = batch.num_rows().div_ceil(context.sharing).min(context.input_batch_rows());
+        let rows = batch.num_rows().div_ceil(context.budget.sharing).min(context.budget.input_batch_rows());
         slices(batch, rows)
     };
     Ok(HeldWindow {

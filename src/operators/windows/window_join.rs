@@ -28,7 +28,9 @@ use crate::column_mapping::ColumnMapping;
 use crate::condition::decomposed::Condition;
 use crate::expressions::map_columns;
 use crate::operators::details::Details;
+use crate::operators::join::budget::Budget;
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::definition::JoinDefinition;
 use crate::operators::resources::metrics::JoinMetrics;
 use crate::operators::streams::floor_exec::FloorExec;
 use crate::operators::streams::origin::origin_of;
@@ -193,8 +195,11 @@ impl ExecutionPlan for WindowJoinExec {
         let WindowJoin { condition, join_type, mapping, .. } = self.spec.as_ref();
         let (inputs, metrics) = (Sides::from_fn(|side| self.inputs[side].schema()), JoinMetrics::new(&self.metrics, 0));
         let context = JoinContext {
-            partitions: task.session_config().target_partitions().max(1),
-            ..JoinContext::new(Arc::clone(condition), *join_type, inputs, mapping.clone(), task, metrics)
+            join: JoinDefinition::new(Arc::clone(condition), *join_type, inputs, mapping.clone()),
+            budget: Budget {
+                partitions: task.session_config().target_partitions().max(1),
+                ..Budget::new(task, metrics)
+            },
         };
         Ok(join_windows(closer, context, self.totals.clone(), self.progress.clone()))
     }

@@ -7,7 +7,7 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::sort::permutation::Permutation;
 use crate::condition::disjunct::Disjunct;
 use crate::operators::batches::yield_timer::YieldTimer;
-use crate::operators::join::context::JoinContext;
+use crate::operators::join::definition::JoinDefinition;
 use crate::operators::join::read::keyed_batch::KeyedBatch;
 use crate::output::columns::Columns;
 use crate::side::Side;
@@ -22,7 +22,7 @@ pub struct ArrangedRows {
 
 impl ArrangedRows {
     pub fn new(
-        context: &JoinContext,
+        join: &JoinDefinition,
         disjunct: &Disjunct,
         side: Side,
         batches: &[KeyedBatch],
@@ -30,15 +30,15 @@ impl ArrangedRows {
         threads: &Threads,
     ) -> Result<Self> {
         let records: Vec<_> = batches.iter().map(|keyed| &keyed.batch).collect();
-        let columns = Columns::arranged(&records, &context.carried_columns(disjunct, side), order, threads)
+        let columns = Columns::arranged(&records, &join.carried_columns(disjunct, side), order, threads)
             .map_err(|error| error.context("cannot hold a column of the join's input as one array"))?;
-        let origins = match context.needs_origins(side) {
+        let origins = match join.needs_origins(side) {
             true => {
                 order.arrange(&|batch: usize| move |row: usize| (batches[batch].first_row + row) as u32, threads)?
             }
             false => Vec::new(),
         };
-        Ok(Self { columns, origins, is_marked: context.unpaired_rows(side).is_some() })
+        Ok(Self { columns, origins, is_marked: join.unpaired_rows(side).is_some() })
     }
 
     /// One unset mark for each row, or none if marks are not needed.

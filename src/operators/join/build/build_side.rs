@@ -53,13 +53,14 @@ impl BuildSide {
     ) -> Result<Self> {
         let Chunk { mut batches, rows, kept_bytes, memory } = chunk;
         if rows <= MERGED_ROWS && batches.len() > 1 {
-            batches = vec![concat_batches(&context.inputs.left, &batches)?];
+            batches = vec![concat_batches(&context.join.inputs.left, &batches)?];
         }
-        let work = offload(rows / 4, context.threads_for(sharing), move |threads| {
+        let work = offload(rows / 4, context.budget.threads_for(sharing), move |threads| {
             loop {
-                let disjuncts = context.condition.disjuncts(key_use).iter();
-                let keyed = disjuncts.map(|disjunct| BuildChunk::new(&context.condition, disjunct, &batches, threads));
-                key_use = match context.metrics.time(Phase::Prefilter, || keyed.collect::<Result<Option<Vec<_>>>>()) {
+                let disjuncts = context.join.condition.disjuncts(key_use).iter();
+                let keyed =
+                    disjuncts.map(|disjunct| BuildChunk::new(&context.join.condition, disjunct, &batches, threads));
+                key_use = match context.metrics().time(Phase::Prefilter, || keyed.collect::<Result<Option<Vec<_>>>>()) {
                     Ok(Some(keyed)) => return Ok((key_use, keyed)),
                     Ok(None) => KeyUse::Recheck,
                     Err(error) if key_use == KeyUse::FilterOnly => return Err(error),
@@ -84,7 +85,7 @@ impl BuildSide {
     pub async fn fallback(&self, context: &Arc<JoinContext>, key_use: KeyUse) -> Result<Arc<Self>> {
         let work = self.fallbacks[key_use as usize].get_or_init(|| {
             let batches = self.batches().iter().map(|keyed| keyed.batch.clone()).collect();
-            let memory = context.build_memory(self.sharing);
+            let memory = context.budget.build_memory(self.sharing);
             memory.try_grow(self.memory.size().saturating_sub(self.kept_bytes));
             let chunk = Chunk { batches, rows: self.rows(), kept_bytes: 0, memory };
             SharedWork::new(Self::with_key_use(Arc::clone(context), chunk, key_use, self.sharing))
@@ -130,7 +131,7 @@ impl BuildSide {
                 bounding_box,
                 cache: self.memory.sibling(),
             };
-            let (memory, threads) = (Arc::clone(&self.memory), context.threads_for(self.sharing));
+            let (memory, threads) = (Arc::clone(&self.memory), context.budget.threads_for(self.sharing));
             let held = self.kept_bytes + encoders.memory_size();
             let (rows, is_only_index) = (self.rows(), self.keyed.len() == 1);
             SharedWork::new(async move {
@@ -162,5 +163,5 @@ pub async fn index_right(
         bounding_box: left.probe_box.clone(),
         cache: memory.sibling(),
     };
-    offload(chunk.survivors, context.threads_for(1), |threads| request.run(threads)).await
+    offload(chunk.survivors, context.budget.threads_for(1), |threads| request.run(threads)).await
 }

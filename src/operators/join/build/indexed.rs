@@ -65,23 +65,29 @@ impl IndexRequest {
         let Self { context, disjunct, side, batches, bounding_box, .. } = &self;
         let (side, keys) = (*side, keys_of_all(batches));
         let rows = context
-            .metrics
+            .metrics()
             .time(Phase::Prefilter, || threads.map(&keys, |keys| Selection::within(keys, bounding_box).rows()))?;
         if side == Side::Left {
             let all: usize = keys.iter().map(|keys| keys.rows).sum();
-            context.metrics.prefiltered_rows.add(all - rows.iter().map(Vec::len).sum::<usize>());
+            context.metrics().prefiltered_rows.add(all - rows.iter().map(Vec::len).sum::<usize>());
         }
 
-        context.metrics.time(Phase::Partition, || {
+        context.metrics().time(Phase::Partition, || {
             let (index, order, uses_evaluator) = self.index(&keys, rows, threads)?;
-            context.metrics.buckets.add(index.buckets());
-            let mut rows = ArrangedRows::new(context, disjunct, side, batches, &order, threads)?;
+            context.metrics().buckets.add(index.buckets());
+            let mut rows = ArrangedRows::new(&context.join, disjunct, side, batches, &order, threads)?;
             drop(order);
-            rows.columns = rows.columns.with_slice_cache(context.batch_size(), self.cache.new_empty());
+            rows.columns = rows.columns.with_slice_cache(context.budget.batch_size(), self.cache.new_empty());
             let evaluator = disjunct.evaluator.as_deref().filter(|_| uses_evaluator);
             let intervals =
                 evaluator.and_then(|evaluator| TermZoneMap::new(evaluator, side, &rows.columns, threads).ok());
-            Ok(IndexedRows { side, index, intervals, measures: context.measures(side, &rows.columns, threads)?, rows })
+            Ok(IndexedRows {
+                side,
+                index,
+                intervals,
+                measures: context.join.measures(side, &rows.columns, threads)?,
+                rows,
+            })
         })
     }
 
@@ -92,7 +98,7 @@ impl IndexRequest {
         let inequalities: Vec<_> = disjunct.indexing(self.side).into_iter().map(merge).collect();
         let rows_per_group = rows.iter().map(Vec::len).sum::<usize>() / groups.unwrap_or(1).max(1);
 
-        let top_k = self.context.top_k.as_deref();
+        let top_k = self.context.join.mode.top_k();
         if let Some(top_k) = top_k.filter(|top_k| ranking_pays(top_k, disjunct, [batches, probing], rows_per_group)) {
             match rank(top_k, disjunct, batches, rows.clone(), *groups, threads) {
                 Ok((ranking, axis)) => {

@@ -2,6 +2,7 @@
 
 use datafusion::common::Result;
 
+use super::per_row::send_aggregates;
 use super::residuals::ResidualFilter;
 use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::probe::matches::{Matches, Run, RunUse};
@@ -64,19 +65,19 @@ impl<'a> MatchSink<'a> {
         measures: &'a IndexedMeasures,
         probing: MarkedColumns<'a>,
     ) -> Self {
-        let batch_size = context.batch_size();
+        let batch_size = context.budget.batch_size();
         let sources =
             Sources { columns: Sides::with(side, indexed.columns, probing.columns), indexed: side, batch_size };
-        let emits_pairs = context.emits_pairs_of(disjunct);
+        let emits_pairs = context.join.emits_pairs_of(disjunct);
         let plain_output = (emits_pairs && disjunct.residuals.is_empty()).then(|| sources.clone());
         let batches = (emits_pairs || !disjunct.residuals.is_empty()).then(|| Batches {
             batcher: Batcher::new(batch_size),
             ordered: None,
             padding: None,
             residuals: ResidualFilter::new(&disjunct.residuals, &sources),
-            output: emits_pairs.then(|| Assembler::new(&context.output, sources)),
+            output: emits_pairs.then(|| Assembler::new(&context.join.output, sources)),
         });
-        let totals = context.folded().map(|_| measures.totals(probing.columns.rows()));
+        let totals = context.join.aggregate_of_all_matches().map(|_| measures.totals(probing.columns.rows()));
         let records = Records { indexed: indexed.marks, probing: probing.marks, totals };
         Self { context, probing: (side.other(), probing.columns), records, plain_output, batches, found: 0 }
     }
@@ -85,9 +86,9 @@ impl<'a> MatchSink<'a> {
     pub fn in_probe_order(mut self, origins: &'a [u32]) -> Self {
         self.plain_output = None;
         if let Some(batches) = &mut self.batches {
-            let origins = (self.context.kept_order == KeptOrder::RightThenLeft).then_some(origins);
-            batches.ordered = Some(OrderedBatcher::new(self.context.batch_size(), origins));
-            batches.padding = self.context.unpaired_rows(Side::Right).map(|_| Padding::default());
+            let origins = (self.context.join.kept_order == KeptOrder::RightThenLeft).then_some(origins);
+            batches.ordered = Some(OrderedBatcher::new(self.context.budget.batch_size(), origins));
+            batches.padding = self.context.join.unpaired_rows(Side::Right).map(|_| Padding::default());
         }
         self
     }
@@ -106,7 +107,7 @@ impl<'a> MatchSink<'a> {
         };
         loop {
             matches.prepare_for(runs);
-            let more = self.context.metrics.search(|stats| step(matches, stats));
+            let more = self.context.metrics().search(|stats| step(matches, stats));
             self.send_rectangles(matches, sender).await?;
             self.consume(matches, !more, sender).await?;
             while !matches.runs().is_empty() {
@@ -119,17 +120,18 @@ impl<'a> MatchSink<'a> {
         }
         if let Some(totals) = self.records.totals {
             let (side, columns) = self.probing;
-            self.context.send_aggregates(side, columns, totals.finish()?, &[], sender).await?;
+            send_aggregates(self.context, side, columns, totals.finish()?, &[], sender).await?;
         }
         Ok(self.found)
     }
 
     async fn send_rectangles(&mut self, matches: &mut Matches, sender: &mut BatchSender) -> Result<()> {
-        let (metrics, batch_size) = (&self.context.metrics, self.context.batch_size());
+        let (metrics, batch_size) = (self.context.metrics(), self.context.budget.batch_size());
         let may_have_some = |_: &_| !matches.runs().is_empty() && may_slice_cycles(self.context);
         let Some(sources) = self.plain_output.as_ref().filter(may_have_some) else { return Ok(()) };
         for rectangle in metrics.time(Phase::Output, || Rectangle::take_all(matches, batch_size)) {
-            let cycles = metrics.time(Phase::Output, || Cycles::new(&self.context.output, sources, &rectangle)).ok();
+            let cycles =
+                metrics.time(Phase::Output, || Cycles::new(&self.context.join.output, sources, &rectangle)).ok();
             for strip in rectangle.strips(batch_size) {
                 // A cycle is longer than a batch, so the offsets of long texts may overflow in it alone.
                 let Some(batches) = metrics.time(Phase::Output, || cycles.as_ref()?.batches(&strip).ok()) else {
@@ -149,17 +151,17 @@ impl<'a> MatchSink<'a> {
 
     async fn consume(&mut self, matches: &mut Matches, last: bool, sender: &mut BatchSender) -> Result<()> {
         let Some(Batches { batcher, ordered, padding, residuals, output }) = &mut self.batches else {
-            self.context.metrics.time(Phase::Output, || self.records.add(matches.pairs(), matches.runs()));
+            self.context.metrics().time(Phase::Output, || self.records.add(matches.pairs(), matches.runs()));
             matches.clear();
             return Ok(());
         };
         let batches = match ordered {
-            Some(ordered) => self.context.metrics.time(Phase::Output, || ordered.cut(matches, last)),
+            Some(ordered) => self.context.metrics().time(Phase::Output, || ordered.cut(matches, last)),
             None => batcher.cut(matches, last),
         };
         for candidates in batches {
             self.found += candidates.len();
-            let batch = self.context.metrics.time(Phase::Output, || {
+            let batch = self.context.metrics().time(Phase::Output, || {
                 let mut kept = residuals.apply(candidates)?;
                 let (pairs, runs) = kept.parts();
                 self.records.add(pairs, runs);

@@ -13,13 +13,13 @@ pub fn describe(spec: &JoinSpec, format: DisplayFormatType) -> Details {
         details.add("mode", if spec.stock.is_partitioned() { "Partitioned" } else { "CollectLeft" });
     }
     details.add_join(spec.join_type(), &spec.condition);
-    if let Some(top_k) = &spec.top_k {
+    if let Some(top_k) = spec.mode.top_k() {
         details.add_first("best", top_k.count, top_k.keeps_ties, &top_k.order);
     }
     for (name, filters) in [("left_bounds", &spec.input_filters.left), ("right_bounds", &spec.input_filters.right)] {
         details.add_list(name, filters.iter().map(|filter| details.expression(filter)).collect());
     }
-    if let Some(fusion) = &spec.fusion {
+    if let Some(fusion) = spec.mode.fusion() {
         fusion.describe(&mut details);
     } else if let Some(projection) = spec.stock.projection().filter(|_| format != DisplayFormatType::TreeRender) {
         let schema = spec.stock.plan().schema();

@@ -4,6 +4,7 @@ pub mod bounds;
 pub mod display;
 pub mod fusion;
 pub mod kept_order;
+pub mod mode;
 pub mod pushdown;
 pub mod spec;
 pub mod stock;

@@ -8,10 +8,9 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::{Partitioning, PlanProperties};
 
 use super::bounds::Bound;
-use super::fusion::Fusion;
 use super::kept_order::KeptOrder;
+use super::mode::JoinMode;
 use super::stock::StockJoin;
-use super::top_k::TopK;
 use crate::algorithm::published::Parameters;
 use crate::compat::padded_constants::without_padded_constants;
 use crate::condition::decomposed::Condition;
@@ -23,6 +22,7 @@ use crate::side::{Side, Sides};
 pub struct JoinSpec {
     pub stock: StockJoin,
     pub condition: Arc<Condition>,
+    pub mode: JoinMode,
     pub fetch: Option<usize>,
     pub kept_order: KeptOrder,
     /// The most right rows in a load, which keeps one partition from taking all that a `SpreadExec` hands out.
@@ -31,8 +31,7 @@ pub struct JoinSpec {
     pub bounds: Vec<Bound>,
     /// The bounds that joins above it put on its inputs.
     pub input_filters: Sides<Vec<PhysicalExprRef>>,
-    pub fusion: Option<Fusion>,
-    pub top_k: Option<Arc<TopK>>,
+    /// Set only for an inner join in [`JoinMode::Pairs`].
     pub published: Option<Published>,
 }
 
@@ -48,6 +47,7 @@ pub struct Published {
 impl JoinSpec {
     pub fn new(stock: StockJoin, condition: Condition) -> Self {
         Self {
+            mode: JoinMode::plain(stock.join_type()),
             stock,
             condition: Arc::new(condition),
             fetch: None,
@@ -55,8 +55,6 @@ impl JoinSpec {
             chunk_limit: usize::MAX,
             bounds: Vec::new(),
             input_filters: Sides::default(),
-            fusion: None,
-            top_k: None,
             published: None,
         }
     }
@@ -75,7 +73,7 @@ impl JoinSpec {
 
     /// Whether it is a tuned join that emits all its pairs, which other nodes may filter or fuse with.
     pub fn is_plain(&self) -> bool {
-        self.fetch.is_none() && self.fusion.is_none() && self.top_k.is_none() && self.published.is_none()
+        matches!(self.mode, JoinMode::Pairs | JoinMode::Existence) && self.fetch.is_none() && self.published.is_none()
     }
 
     /// The bounds that it could give to its right input, unless it already gives some.
@@ -106,13 +104,12 @@ impl JoinSpec {
     }
 
     pub fn properties(&self) -> Arc<PlanProperties> {
-        let mut properties = self.stock.properties(self.kept_order);
-        if self.top_k.is_some() {
-            properties = without_padded_constants(properties, &self.stock.mapping(), self.stock.join_type());
-        }
-        if let Some(fusion) = &self.fusion {
-            properties = fusion.properties(&properties);
-        }
+        let stock = self.stock.properties(self.kept_order);
+        let mut properties = match &self.mode {
+            JoinMode::Pairs | JoinMode::Existence => stock,
+            JoinMode::Aggregates(fusion) => fusion.properties(&stock),
+            JoinMode::TopK(_) => without_padded_constants(stock, &self.stock.mapping(), self.join_type()),
+        };
         if let Some(Published { workers, .. }) = self.published {
             let mut spread =
                 Arc::unwrap_or_clone(properties).with_partitioning(Partitioning::UnknownPartitioning(workers));

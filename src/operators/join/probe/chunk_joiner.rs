@@ -55,9 +55,12 @@ pub struct Joined {
 
 impl ChunkJoiner {
     pub fn new(context: Arc<JoinContext>, build: Arc<BuildSide>) -> Self {
-        let left_marks = vec![false; if context.unpaired_rows(Side::Left).is_some() { build.rows() } else { 0 }];
-        let (matches, searches) = (Matches::new(context.batch_size()), SearchState::for_each(&build));
-        let marker = context.for_left_marks().map(|marking| Box::new(Self::new(Arc::new(marking), Arc::clone(&build))));
+        let left_marks = vec![false; if context.join.unpaired_rows(Side::Left).is_some() { build.rows() } else { 0 }];
+        let (matches, searches) = (Matches::new(context.budget.batch_size()), SearchState::for_each(&build));
+        let marker = context
+            .join
+            .for_left_marks()
+            .map(|marking| Box::new(Self::new(Arc::new(context.with_join(marking)), Arc::clone(&build))));
         Self { context, build, left_marks, searches, matches, marker }
     }
 
@@ -92,14 +95,15 @@ impl ChunkJoiner {
         memory: &Memory,
         sender: &mut BatchSender,
     ) -> Result<Vec<bool>> {
-        let mut marks = vec![false; if self.context.unpaired_rows(Side::Right).is_some() { chunks[0].rows } else { 0 }];
+        let mut marks =
+            vec![false; if self.context.join.unpaired_rows(Side::Right).is_some() { chunks[0].rows } else { 0 }];
         for (position, chunk) in chunks.iter().enumerate() {
             if self.chooser(position).prefilter_decides() {
                 for (keyed, selection) in chunk.batches.iter().zip(&chunk.selections) {
                     selection.write_flags(&mut marks[keyed.rows()]);
                 }
             } else if chunk.survivors > 0 {
-                self.context.metrics.input_rows.add(chunk.survivors);
+                self.context.metrics().input_rows.add(chunk.survivors);
                 let found = self.join(position, chunk, &mut marks, memory, sender).await?;
                 self.searches[position].density = Some(found as f64 / chunk.survivors as f64);
             }
@@ -194,17 +198,18 @@ impl ChunkJoiner {
         } else {
             chunk.matching_box(disjunct)
         };
-        let answered = if context.needs_one_match(disjunct, Side::Left) { &mut self.left_marks[..] } else { &mut [] };
+        let answered =
+            if context.join.needs_one_match(disjunct, Side::Left) { &mut self.left_marks[..] } else { &mut [] };
         let (mut selections, mut dropped) = (Vec::with_capacity(left.batches.len()), 0);
         for keyed in left.batches.iter() {
-            let mut selection = context.metrics.time(Phase::Prefilter, || Selection::within(&keyed.keys, &matching));
+            let mut selection = context.metrics().time(Phase::Prefilter, || Selection::within(&keyed.keys, &matching));
             dropped += keyed.keys.rows - selection.count();
             selection.remove(marks_of(answered, keyed.rows()));
             selections.push(selection);
             sender.yield_if_due().await;
         }
         if chunk.is_whole_input {
-            context.metrics.prefiltered_rows.add(build.newly_prefiltered(dropped));
+            context.metrics().prefiltered_rows.add(build.newly_prefiltered(dropped));
         }
         selections
     }

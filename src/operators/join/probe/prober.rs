@@ -68,9 +68,10 @@ pub struct Prober<'a> {
 impl Prober<'_> {
     /// Compares each of a few probes with every row of `scanned`, which is on `side`.
     pub async fn scan(&mut self, side: Side, scanned: SelectedRows<'_>, probing: SelectedRows<'_>) -> Result<()> {
-        let (inequalities, wanted) = (self.disjunct.indexing(side), self.context.wanted(self.disjunct, side.other()));
+        let (inequalities, wanted) =
+            (self.disjunct.indexing(side), self.context.join.wanted(self.disjunct, side.other()));
         // A fold is fastest with each probe's matches side by side.
-        let suits_bins = wanted == Wanted::Every && self.context.folded().is_none();
+        let suits_bins = wanted == Wanted::Every && self.context.join.aggregate_of_all_matches().is_none();
         for (probes, probe_selection) in probing.batches.iter().zip(probing.selections) {
             let (probe_columns, probe_rows) = (Columns::of(&probes.batch), probe_selection.rows());
             for (keyed, selection) in scanned.batches.iter().zip(scanned.selections) {
@@ -78,7 +79,11 @@ impl Prober<'_> {
                 let indexed = MarkedColumns { columns: &columns, marks: marks_of(scanned.marks, keyed.rows()) };
                 let probing = MarkedColumns { columns: &probe_columns, marks: marks_of(probing.marks, probes.rows()) };
                 let (mut rows, mut tries_bins) = (probe_rows.iter(), suits_bins);
-                let measures = self.context.folded().map(|_| self.context.measures(side, &columns, &Threads::new(1)));
+                let measures = self
+                    .context
+                    .join
+                    .aggregate_of_all_matches()
+                    .map(|_| self.context.join.measures(side, &columns, &Threads::new(1)));
                 let measures = measures.transpose()?.unwrap_or_default();
                 let sink = MatchSink::new(self.context, self.disjunct, side, indexed, &measures, probing);
                 let done = sink.run(self.matches, self.sender, |matches, stats| {
@@ -137,10 +142,13 @@ impl Prober<'_> {
         let (context, disjunct, batches) = (Arc::clone(self.context), Arc::clone(self.disjunct), batches.to_vec());
         let indexed = Arc::clone(indexed);
         let total = rows.iter().map(Vec::len).sum();
-        let work = offload(total, context.threads_for(1), move |threads| {
-            context.metrics.time(Phase::Partition, || {
+        let work = offload(total, context.budget.threads_for(1), move |threads| {
+            context.metrics().time(Phase::Partition, || {
                 let (order, keys) = Probes::in_visiting_order(&indexed.index, &keys_of_all(&batches), rows, threads)?;
-                Ok((keys, ArrangedRows::new(&context, &disjunct, indexed.side.other(), &batches, &order, threads)?))
+                Ok((
+                    keys,
+                    ArrangedRows::new(&context.join, &disjunct, indexed.side.other(), &batches, &order, threads)?,
+                ))
             })
         });
         work.await
@@ -167,22 +175,22 @@ impl Prober<'_> {
             evaluator.intervals(side, columns.rows(), |column| columns.get(column).cloned()).ok()
         });
         let mut meeting = Meeting { indexed, indexed_marks, probing, intervals };
-        let locate = |rows: &[u32]| context.metrics.search(|stats| Probes::new(index, keys, rows.to_vec(), stats));
+        let locate = |rows: &[u32]| context.metrics().search(|stats| Probes::new(index, keys, rows.to_vec(), stats));
 
-        if let Some((top_k, ties)) = context.top_k.as_ref().zip(index.ties.as_ref()) {
+        if let Some((top_k, ties)) = context.join.mode.top_k().zip(index.ties.as_ref()) {
             for rows in rows.chunks(NARROWED_PROBES) {
                 let probes = self.narrow(indexed, columns, locate(rows), ties, top_k.count).await?;
                 self.drain(&mut meeting, Search::within(index, keys, probes)).await?;
             }
-        } else if context.needs_one_match(disjunct, side) && !disjunct.residuals.is_empty() {
+        } else if context.join.needs_one_match(disjunct, side) && !disjunct.residuals.is_empty() {
             for rows in rows.chunks(ROUND_PROBES) {
                 let mut rounds = FirstMatchSearch::new(index, locate(rows));
-                while let Some(probes) = context.metrics.search(|stats| rounds.next(meeting.probing.marks, stats)) {
+                while let Some(probes) = context.metrics().search(|stats| rounds.next(meeting.probing.marks, stats)) {
                     self.drain(&mut meeting, Search::within(index, keys, probes)).await?;
                 }
             }
         } else {
-            self.drain(&mut meeting, Search::new(index, keys, &rows, context.wanted(disjunct, side))).await?;
+            self.drain(&mut meeting, Search::new(index, keys, &rows, context.join.wanted(disjunct, side))).await?;
         }
         Ok(())
     }
@@ -196,7 +204,8 @@ impl Prober<'_> {
         let marked = MarkedColumns { columns: &indexed.rows.columns, marks: indexed_marks };
         let probing = MarkedColumns { columns: probing.columns, marks: probing.marks };
         let sink = MatchSink::new(self.context, self.disjunct, indexed.side, marked, &indexed.measures, probing);
-        let sink = if self.context.emits_pairs_in_order() { sink.in_probe_order(&indexed.rows.origins) } else { sink };
+        let sink =
+            if self.context.join.emits_pairs_in_order() { sink.in_probe_order(&indexed.rows.origins) } else { sink };
         self.found += sink
             .run(self.matches, self.sender, |matches, stats| match &mut pruning {
                 Some(pruning) => pruning.step(&mut search, matches, stats),
@@ -219,7 +228,7 @@ impl Prober<'_> {
             probes.ranges.iter_mut().for_each(|rows| *rows = ties.last_of(rows.clone(), count));
             return Ok(probes);
         }
-        let (metrics, batch_size) = (&self.context.metrics, self.context.batch_size());
+        let (metrics, batch_size) = (self.context.metrics(), self.context.budget.batch_size());
         let columns = Sides::with(indexed.side, &indexed.rows.columns, probing);
         let sources = Sources { columns, indexed: indexed.side, batch_size };
         let mut residuals = ResidualFilter::new(&self.disjunct.residuals, &sources);

@@ -17,6 +17,7 @@ use crate::operators::batches::sender::BatchSender;
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::cost_model::affordable_sweeps;
+use crate::operators::join::emit::per_row::send_aggregates;
 use crate::operators::join::emit::sink::MarkedColumns;
 use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::offload::offload;
@@ -47,13 +48,13 @@ impl Sweeps {
         (keys, rows): (&BatchKeys, &[u32]),
     ) -> Result<Option<Self>> {
         let (side, tags) = (indexed.side, disjunct.not_equal_operands());
-        let may_sweep = context.may_sweep()
-            && context.unpaired_rows(side).is_none()
+        let may_sweep = context.join.may_sweep()
+            && context.join.unpaired_rows(side).is_none()
             && (disjunct.residuals.is_empty() || tags.is_some());
-        let Some(aggregate) = context.aggregate.as_ref().filter(|_| may_sweep) else { return Ok(None) };
+        let Some(aggregate) = context.join.mode.aggregate().filter(|_| may_sweep) else { return Ok(None) };
         let lists_matches = aggregate.groups_by_both_sides || tags.is_some();
         let most_classes =
-            context.metrics.time(Phase::Probe, || affordable_sweeps(&indexed.index, keys, rows, lists_matches));
+            context.metrics().time(Phase::Probe, || affordable_sweeps(&indexed.index, keys, rows, lists_matches));
         if most_classes == 0 {
             return Ok(None);
         }
@@ -67,30 +68,42 @@ impl Sweeps {
         };
 
         let (context, indexed, keys, rows) = (Arc::clone(context), Arc::clone(indexed), keys.clone(), rows.to_vec());
-        let work = offload(ROW_WEIGHT * (indexed.index.rows() + rows.len()), context.threads_for(1), move |threads| {
-            let (index, metrics) = (&indexed.index, &context.metrics);
-            let classes =
-                metrics.time(Phase::Partition, || GroupByIds::new(&groups, index.rows(), most_classes, threads))?;
-            let Some(classes) = classes else { return Ok(None) };
-            let tags = operands.map(|operands| NotEqualKeys::new(&operands[side], &operands[side.other()], threads));
-            let sweep = metrics.search(|stats| Sweep::new(index, &Probes::new(index, &keys, rows, stats), threads))?;
-            Ok(Some(Self { context, indexed, groups, tags: tags.transpose()?, open: Box::new(classes.split(sweep)) }))
-        });
+        let work =
+            offload(ROW_WEIGHT * (indexed.index.rows() + rows.len()), context.budget.threads_for(1), move |threads| {
+                let (index, metrics) = (&indexed.index, context.metrics());
+                let classes =
+                    metrics.time(Phase::Partition, || GroupByIds::new(&groups, index.rows(), most_classes, threads))?;
+                let Some(classes) = classes else { return Ok(None) };
+                let tags =
+                    operands.map(|operands| NotEqualKeys::new(&operands[side], &operands[side.other()], threads));
+                let sweep =
+                    metrics.search(|stats| Sweep::new(index, &Probes::new(index, &keys, rows, stats), threads))?;
+                Ok(Some(Self {
+                    context,
+                    indexed,
+                    groups,
+                    tags: tags.transpose()?,
+                    open: Box::new(classes.split(sweep)),
+                }))
+            });
         work.await
     }
 
     pub async fn run(mut self, probing: MarkedColumns<'_>, sender: &mut BatchSender) -> Result<()> {
         let (context, side, rows) = (Arc::clone(&self.context), self.indexed.side.other(), probing.columns.rows());
         loop {
-            let work =
-                offload(ROW_WEIGHT * (self.indexed.index.rows() + rows), context.threads_for(1), move |threads| {
-                    Ok((self.context.metrics.clone().time(Phase::Probe, || self.fold_next(rows, threads))?, self))
-                });
+            let work = offload(
+                ROW_WEIGHT * (self.indexed.index.rows() + rows),
+                context.budget.threads_for(1),
+                move |threads| {
+                    Ok((self.context.metrics().clone().time(Phase::Probe, || self.fold_next(rows, threads))?, self))
+                },
+            );
             let next;
             (next, self) = work.await?;
             let Some((class, folded)) = next else { return Ok(()) };
             probing.marks.iter_mut().zip(&folded.counts).for_each(|(mark, &count)| *mark |= count > 0);
-            context.send_aggregates(side, probing.columns, folded, &class, sender).await?;
+            send_aggregates(&context, side, probing.columns, folded, &class, sender).await?;
             sender.yield_if_due().await;
         }
     }

@@ -61,7 +61,7 @@ impl Chunk {
             fits &= self.memory.try_grow(estimate.add(&batch));
             self.rows += batch.num_rows();
             self.kept_bytes = estimate.kept();
-            self.batches.extend(slices(batch, context.input_batch_rows()));
+            self.batches.extend(slices(batch, context.budget.input_batch_rows()));
             if ((!fits || self.rows >= rows.end) && self.rows >= rows.start) || estimate.is_at_limit() {
                 return Ok((self, Some(input)));
             }
@@ -71,7 +71,7 @@ impl Chunk {
 
     /// The batches and then `rest`. The reservation is given up, to whoever reads them.
     pub fn replay(self, context: &JoinContext, rest: Option<SendableRecordBatchStream>) -> SendableRecordBatchStream {
-        replay(&context.inputs.left, self.batches, rest)
+        replay(&context.join.inputs.left, self.batches, rest)
     }
 
     /// Up to `count` rows from all over the batches.

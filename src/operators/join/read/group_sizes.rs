@@ -10,19 +10,19 @@ use super::chunk::Chunk;
 use super::keyed_batch::KeyedBatch;
 use crate::algorithm::sort::sample::sample_positions;
 use crate::expressions::evaluate_all;
-use crate::operators::join::context::JoinContext;
+use crate::operators::join::definition::JoinDefinition;
 use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::columns::Columns;
 use crate::side::Side;
 
 /// The number of other rows in a typical row's group, from a sample; infinite without equality keys.
-pub fn rows_per_group(context: &JoinContext, left: &Chunk) -> Result<f64> {
-    if !context.condition.has_equalities() || left.rows == 0 {
+pub fn rows_per_group(join: &JoinDefinition, left: &Chunk) -> Result<f64> {
+    if !join.condition.has_equalities() || left.rows == 0 {
         return Ok(f64::INFINITY);
     }
     // Among 4√n rows, 8 pairs collide for each other row in a typical row's group.
     let Some(sample) = left.sample(4 * left.rows.isqrt() + 64)? else { return Ok(f64::INFINITY) };
-    let mut hashes = key_hashes(context, &sample)?;
+    let mut hashes = key_hashes(join, &sample)?;
     let sampled_pairs = (hashes.len() * hashes.len().saturating_sub(1)).max(1) as f64;
     hashes.sort_unstable();
     let groups = hashes.chunk_by(|a, b| a.is_some() && a == b);
@@ -31,11 +31,11 @@ pub fn rows_per_group(context: &JoinContext, left: &Chunk) -> Result<f64> {
 }
 
 /// `None` where a NULL keeps a row from matching.
-fn key_hashes(context: &JoinContext, batch: &RecordBatch) -> Result<Vec<Option<u64>>> {
-    let keys = evaluate_all(&context.condition.equalities.left, batch)?;
+fn key_hashes(join: &JoinDefinition, batch: &RecordBatch) -> Result<Vec<Option<u64>>> {
+    let keys = evaluate_all(&join.condition.equalities.left, batch)?;
     let mut hashes = vec![0; batch.num_rows()];
     create_hashes(&keys, &RandomState::default(), &mut hashes)?;
-    let can_match = |row| context.condition.nulls_match || keys.iter().all(|key| key.is_valid(row));
+    let can_match = |row| join.condition.nulls_match || keys.iter().all(|key| key.is_valid(row));
     Ok(hashes.into_iter().enumerate().map(|(row, hash)| can_match(row).then_some(hash)).collect())
 }
 

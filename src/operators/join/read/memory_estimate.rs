@@ -41,37 +41,37 @@ impl MemoryEstimate {
     pub fn new(context: &JoinContext, side: Side) -> Self {
         let (mut own_keys, mut ranked, mut index_bytes, mut carried) = (0, 0, 0, Vec::new());
         // The checks on wild rows read the most columns.
-        let disjuncts = context.condition.disjuncts(KeyUse::Recheck);
+        let disjuncts = context.join.condition.disjuncts(KeyUse::Recheck);
         for disjunct in disjuncts {
             let mut is_ranked = false;
             for key in &disjunct.keys[side] {
-                let Ok(data_type) = key.data_type(&context.inputs[side]) else { continue };
+                let Ok(data_type) = key.data_type(&context.join.inputs[side]) else { continue };
                 own_keys += usize::from(
                     !(key.as_plain().is_some_and(|key| key.is::<Column>()) && KeyEncoder::borrows(&data_type)),
                 );
                 is_ranked |= side == Side::Left && KeyEncoder::may_rank(&data_type);
             }
-            own_keys += usize::from(context.condition.has_equalities());
+            own_keys += usize::from(context.join.condition.has_equalities());
             ranked += usize::from(is_ranked);
             // A judged term is a key while the rows are put in order, and then has its spans.
             let judged =
                 disjunct.evaluator.iter().flat_map(|evaluator| &evaluator.terms).filter(|term| term.side == side);
             index_bytes += RangeIndex::bytes_per_row(&disjunct.indexing(side)) + judged.count() * 10;
-            carried.extend(context.carried_columns(disjunct, side).into_iter().map(|column| (column, 0)));
+            carried.extend(context.join.carried_columns(disjunct, side).into_iter().map(|column| (column, 0)));
         }
-        if let Some(top_k) = context.top_k.as_ref().filter(|_| side == Side::Left) {
-            let types = top_k.order.iter().filter_map(|key| key.expr.data_type(&context.inputs.left).ok());
-            let is_join_key = matches!(&top_k.order[..], [only] if context.condition.common.keys.left.iter().any(|key| key.as_plain() == Some(&only.expr)));
+        if let Some(top_k) = context.join.mode.top_k().filter(|_| side == Side::Left) {
+            let types = top_k.order.iter().filter_map(|key| key.expr.data_type(&context.join.inputs.left).ok());
+            let is_join_key = matches!(&top_k.order[..], [only] if context.join.condition.common.keys.left.iter().any(|key| key.as_plain() == Some(&only.expr)));
             ranked += usize::from(!is_join_key && types.into_iter().any(|own| KeyEncoder::may_rank(&own)));
             index_bytes += disjuncts.len() * if is_join_key && !top_k.keeps_ties { 0 } else { RANKING_BYTES };
         }
-        let is_marked = usize::from(context.unpaired_rows(side).is_some());
-        let markers = if side == Side::Left { context.sharing } else { 1 };
+        let is_marked = usize::from(context.join.unpaired_rows(side).is_some());
+        let markers = if side == Side::Left { context.budget.sharing } else { 1 };
         // A sweep sorts the rows again and has a tree of its own.
-        let measures = context.aggregate.iter().flat_map(|aggregate| &aggregate.measures);
+        let measures = context.join.mode.aggregate().into_iter().flat_map(|aggregate| &aggregate.measures);
         let measures: usize = measures.map(Measure::bytes_per_row).sum();
-        let sweeps = if context.may_sweep() { (Sweep::BYTES_PER_ROW + 10) * markers } else { 0 };
-        let origins = usize::from(context.needs_origins(side)) * size_of::<u32>();
+        let sweeps = if context.join.may_sweep() { (Sweep::BYTES_PER_ROW + 10) * markers } else { 0 };
+        let origins = usize::from(context.join.needs_origins(side)) * size_of::<u32>();
         Self {
             batches: RecordBatchMemoryCounter::new(),
             carried,

@@ -12,7 +12,7 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 
 use crate::operators::batches::source::boxed;
-use crate::operators::join::context::JoinContext;
+use crate::operators::join::budget::Budget;
 use crate::operators::resources::memory::Memory;
 
 #[derive(Default)]
@@ -49,16 +49,16 @@ impl CoalescerHandle {
     /// The batches that this partition takes, up to about `most_rows` rows at a time.
     pub fn gather(
         mut self,
-        context: &Arc<JoinContext>,
+        budget: Budget,
         mut own: SendableRecordBatchStream,
         most_rows: usize,
         expected_rows: Option<usize>,
     ) -> SendableRecordBatchStream {
-        let (context, schema) = (Arc::clone(context), own.schema());
+        let schema = own.schema();
         let batches = async_try_stream(move |mut emitter| async move {
             while self.0.is_some() {
                 let taken = match own.try_next().await? {
-                    Some(batch) => self.add(&context, batch, most_rows, expected_rows.unwrap_or(0)),
+                    Some(batch) => self.add(&budget, batch, most_rows, expected_rows.unwrap_or(0)),
                     None => self.leave(),
                 };
                 for batch in taken.map(|heap| heap.batches).unwrap_or_default() {
@@ -70,16 +70,16 @@ impl CoalescerHandle {
         boxed(schema, batches)
     }
 
-    fn add(&self, context: &JoinContext, batch: RecordBatch, most_rows: usize, expected_rows: usize) -> Option<Heap> {
+    fn add(&self, budget: &Budget, batch: RecordBatch, most_rows: usize, expected_rows: usize) -> Option<Heap> {
         let state = &mut *self.0.as_ref()?.0.lock();
         state.seen_rows += batch.num_rows();
         // Every core gets a share, however few rows there are.
-        let enough = most_rows.min(expected_rows.max(state.seen_rows) / (2 * context.busy));
+        let enough = most_rows.min(expected_rows.max(state.seen_rows) / (2 * budget.busy));
         let heap = state.heap.get_or_insert_with(|| Heap {
             batches: Vec::new(),
             rows: 0,
             counter: RecordBatchMemoryCounter::new(),
-            memory: context.probe_memory(),
+            memory: budget.probe_memory(),
         });
         let fits = heap.memory.try_grow(heap.counter.count_batch(&batch));
         heap.rows += batch.num_rows();

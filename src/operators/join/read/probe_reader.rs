@@ -18,6 +18,7 @@ use crate::algorithm::prefilter::{BoundingBox, Selection};
 use crate::condition::disjunct::Disjunct;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::slices;
+use crate::operators::join::budget::Budget;
 use crate::operators::join::context::JoinContext;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::Phase;
@@ -61,8 +62,8 @@ pub struct ProbeReader {
 }
 
 impl ProbeReader {
-    pub fn new(context: &JoinContext, input: SendableRecordBatchStream) -> Self {
-        Self { input: Some(input), unread: VecDeque::new(), started: false, memory: context.probe_memory() }
+    pub fn new(budget: &Budget, input: SendableRecordBatchStream) -> Self {
+        Self { input: Some(input), unread: VecDeque::new(), started: false, memory: budget.probe_memory() }
     }
 
     /// Reads until the load holds `target_rows` rows, or memory is refused.
@@ -79,7 +80,7 @@ impl ProbeReader {
         while rows < target_rows {
             sender.yield_if_due().await;
             let Some(batch) = self.next_batch(context).await? else { break };
-            let (batch, keys) = match context.metrics.time(Phase::Prefilter, || prefilter(context, left, &batch)) {
+            let (batch, keys) = match context.metrics().time(Phase::Prefilter, || prefilter(context, left, &batch)) {
                 Ok((batch, _)) if batch.num_rows() == 0 => continue,
                 Ok(prefiltered) => prefiltered,
                 Err(setback) => {
@@ -118,8 +119,10 @@ impl ProbeReader {
     async fn next_batch(&mut self, context: &JoinContext) -> Result<Option<RecordBatch>> {
         while let (true, Some(input)) = (self.unread.is_empty(), &mut self.input) {
             match input.try_next().await? {
-                Some(batch) if (1..=context.input_batch_rows()).contains(&batch.num_rows()) => return Ok(Some(batch)),
-                Some(batch) => self.unread.extend(slices(batch, context.input_batch_rows())),
+                Some(batch) if (1..=context.budget.input_batch_rows()).contains(&batch.num_rows()) => {
+                    return Ok(Some(batch));
+                }
+                Some(batch) => self.unread.extend(slices(batch, context.budget.input_batch_rows())),
                 None => self.input = None,
             }
         }
@@ -136,7 +139,8 @@ fn prefilter(context: &JoinContext, left: &[BuildChunk], batch: &RecordBatch) ->
         if left.matches_nothing() {
             return Ok((BatchKeys { rows, columns: Vec::new(), groups: None, nulls: None }, Selection::none(rows)));
         }
-        let values = KeyValues::new(&context.condition, &left.disjunct, Side::Right, batch).map_err(Next::KeyError)?;
+        let values =
+            KeyValues::new(&context.join.condition, &left.disjunct, Side::Right, batch).map_err(Next::KeyError)?;
         if left.disjunct.needs_exact_keys && values.has_inexact_keys() {
             return Err(Next::InexactKeys);
         }
@@ -147,10 +151,10 @@ fn prefilter(context: &JoinContext, left: &[BuildChunk], batch: &RecordBatch) ->
     let keys = left.iter().map(select).collect::<Result<Vec<_>, _>>()?;
     let mut survivors = Selection::none(rows);
     keys.iter().for_each(|(_, own)| survivors.add(own));
-    context.metrics.prefiltered_rows.add(rows - survivors.count());
+    context.metrics().prefiltered_rows.add(rows - survivors.count());
 
     // Dropping the other rows for good lets one load span a huge input of which little survives.
-    if context.unpaired_rows(Side::Right).is_some() || survivors.count() * 8 > rows {
+    if context.join.unpaired_rows(Side::Right).is_some() || survivors.count() * 8 > rows {
         return Ok((batch.clone(), keys));
     }
     if survivors.count() == 0 {

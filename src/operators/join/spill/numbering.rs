@@ -19,6 +19,7 @@ use crate::expressions::column_at;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::{boxed, stream_of};
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::definition::JoinDefinition;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::resources::external_sort::sorted;
 use crate::side::Sides;
@@ -30,16 +31,23 @@ const PASS_GROWTH: usize = 16;
 
 /// The same join of inputs that end in a row number. Its output ends in the right one, and then any left one.
 pub fn numbered_context(context: &JoinContext) -> Arc<JoinContext> {
-    let inputs = Sides::from_fn(|side| with_number(&context.inputs[side]));
+    let inputs = Sides::from_fn(|side| with_number(&context.join.inputs[side]));
     let number_of = |side, schema: &Schema| ColumnIndex { index: schema.fields().len(), side };
-    let mut output = context.output.clone();
-    let has_left_rows = matches!(context.join_type, JoinType::Inner | JoinType::Right);
-    let left = has_left_rows.then(|| number_of(JoinSide::Left, &context.inputs.left));
-    for number in [number_of(JoinSide::Right, &context.inputs.right)].into_iter().chain(left) {
+    let mut output = context.join.output.clone();
+    let has_left_rows = matches!(context.join.join_type, JoinType::Inner | JoinType::Right);
+    let left = has_left_rows.then(|| number_of(JoinSide::Left, &context.join.inputs.left));
+    for number in [number_of(JoinSide::Right, &context.join.inputs.right)].into_iter().chain(left) {
         output =
             ColumnMapping { schema: with_number(&output.schema), columns: [output.columns, vec![number]].concat() };
     }
-    Arc::new(JoinContext { inputs, output, kept_order: KeptOrder::None, probe_is_unbounded: false, ..context.clone() })
+    let join = JoinDefinition {
+        inputs,
+        output,
+        kept_order: KeptOrder::None,
+        probe_is_unbounded: false,
+        ..context.join.clone()
+    };
+    Arc::new(context.with_join(join))
 }
 
 /// Joins one partition of the right side with a left side that was spilled with its row numbers.
@@ -49,7 +57,7 @@ pub async fn join_in_order(
     mut right: SendableRecordBatchStream,
     sender: &mut BatchSender,
 ) -> Result<()> {
-    if context.probe_is_unbounded {
+    if context.join.probe_is_unbounded {
         while let Some(batch) = right.try_next().await? {
             join_and_sort(left, context, stream_of(&right.schema(), vec![batch]), sender).await?;
         }
@@ -93,19 +101,20 @@ async fn join_and_sort(
     sender: &mut BatchSender,
 ) -> Result<()> {
     let (left, inner) = (Arc::clone(left), numbered_context(context));
-    let (schema, width) = (Arc::clone(&inner.output.schema), context.output.columns.len());
-    let unsorted = BatchSender::stream(Arc::clone(&schema), context.batch_size(), move |mut sender| async move {
-        left.join(&inner, numbered(right), &mut sender).await?;
-        sender.flush().await
-    });
+    let (schema, width) = (Arc::clone(&inner.join.output.schema), context.join.output.columns.len());
+    let unsorted =
+        BatchSender::stream(Arc::clone(&schema), context.budget.batch_size(), move |mut sender| async move {
+            left.join(&inner, numbered(right), &mut sender).await?;
+            sender.flush().await
+        });
     let by_number = |column| PhysicalSortExpr::new_default(column_at(&schema, column));
     let mut ordering = LexOrdering::from([by_number(width)]);
     ordering.extend((width + 1..schema.fields().len()).map(by_number));
 
-    let memory = context.probe_memory();
-    let mut sorted = sorted(unsorted, ordering, &context.task, &memory).await?;
+    let memory = context.budget.probe_memory();
+    let mut sorted = sorted(unsorted, ordering, &context.budget.task, &memory).await?;
     while let Some(batch) = sorted.try_next().await? {
-        sender.send(context.output.batch(batch.columns()[..width].to_vec(), batch.num_rows())?).await?;
+        sender.send(context.join.output.batch(batch.columns()[..width].to_vec(), batch.num_rows())?).await?;
     }
     sender.flush().await
 }

@@ -14,7 +14,7 @@ use crate::algorithm::prefilter::BoundingBox;
 use crate::algorithm::sort::layout::PairSample;
 use crate::condition::decomposed::{Condition, KeyUse};
 use crate::condition::disjunct::Disjunct;
-use crate::operators::join::context::JoinContext;
+use crate::operators::join::definition::JoinDefinition;
 use crate::operators::join::read::chunk::Chunk;
 use crate::operators::join::read::encoders::{Encoders, KeyValues};
 use crate::side::{Side, Sides};
@@ -37,10 +37,10 @@ pub struct RangePartitioner {
 
 impl RangePartitioner {
     /// Also returns boundaries that cut rows like those of `first` into even buckets.
-    pub fn fit(context: &JoinContext, first: &Chunk, buckets: usize) -> Result<(Self, Vec<Key>)> {
-        let empty = || RecordBatch::new_empty(context.inputs.left.clone());
+    pub fn fit(join: &JoinDefinition, first: &Chunk, buckets: usize) -> Result<(Self, Vec<Key>)> {
+        let empty = || RecordBatch::new_empty(join.inputs.left.clone());
         let sample = first.sample(buckets * SAMPLE_ROWS_PER_BUCKET)?.unwrap_or_else(empty);
-        let condition = Arc::clone(&context.condition);
+        let condition = Arc::clone(&join.condition);
         let evaluate = |common: &Arc<Disjunct>| {
             KeyValues::new(&condition, common, Side::Left, &sample).map(|values| (Arc::clone(common), values))
         };

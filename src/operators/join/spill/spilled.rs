@@ -4,8 +4,6 @@
 //! max. Every left piece is then loaded and joined with the right pieces that can match it.
 //! Where those are too many, a fused aggregate goes by a [grid](super::grid) instead.
 
-use std::collections::VecDeque;
-use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::common::Result;
@@ -23,12 +21,11 @@ use crate::condition::decomposed::KeyUse;
 use crate::condition::disjunct::Disjunct;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::stream_of;
-use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::emit::marks::{MatchedRows, SharedMatches};
-use crate::operators::join::probe::chunk_joiner::{ChunkJoiner, Joined};
+use crate::operators::join::emit::per_row::send_all_unpaired;
+use crate::operators::join::probe::driver::{MatchFlags, join_in_chunks};
 use crate::operators::join::read::chunk::Chunk;
-use crate::operators::join::read::probe_reader::ProbeReader;
 use crate::operators::partitions::handoff::Handoff;
 use crate::output::kernels::batches_always_merge;
 use crate::side::{Side, Sides};
@@ -56,15 +53,17 @@ impl SpilledJoin {
         left: SendableRecordBatchStream,
         expected_rows: Option<usize>,
     ) -> Result<Self> {
-        let (first, rest) = Chunk::read(context, Side::Left, left, context.build_memory(context.sharing)).await?;
+        let (first, rest) =
+            Chunk::read(context, Side::Left, left, context.budget.build_memory(context.budget.sharing)).await?;
         // Each partition that shares this side will load its pieces into its own part of the memory.
-        let file_rows = (first.rows / context.sharing * 7 / 8).max(1);
+        let file_rows = (first.rows / context.budget.sharing * 7 / 8).max(1);
         let buckets = expected_rows.map_or(USUAL_BUCKETS, |rows| rows.max(first.rows).div_ceil(file_rows) * 9 / 8 + 1);
-        let buckets = buckets.min(first.rows / MIN_WRITE_ROWS).clamp(2, max_buckets(context, Side::Left));
+        let buckets = buckets.min(first.rows / MIN_WRITE_ROWS).clamp(2, max_buckets(&context.budget, Side::Left));
 
-        let (partitioner, boundaries) = RangePartitioner::fit(context, &first, buckets)?;
+        let (partitioner, boundaries) = RangePartitioner::fit(&context.join, &first, buckets)?;
         let left = SpilledSide::write(context, Side::Left, &partitioner, &boundaries, (first, rest), file_rows).await?;
-        let matches = context.unpaired_rows(Side::Left).map(|_| SharedMatches::new(left.rows(), context.sharing));
+        let matches =
+            context.join.unpaired_rows(Side::Left).map(|_| SharedMatches::new(left.rows(), context.budget.sharing));
         let top_k = SpilledTopK::new(context, &left);
         Ok(Self { partitioner, left, matches, top_k, chunk_rows: file_rows, for_grid: Handoff::default() })
     }
@@ -76,7 +75,7 @@ impl SpilledJoin {
         mut right: SendableRecordBatchStream,
         sender: &mut BatchSender,
     ) -> Result<()> {
-        if context.probe_is_unbounded {
+        if context.join.probe_is_unbounded {
             while let Some(batch) = right.try_next().await? {
                 self.join_bounded(context, stream_of(&right.schema(), vec![batch]), sender).await?;
                 sender.flush().await?;
@@ -85,7 +84,7 @@ impl SpilledJoin {
             self.join_bounded(context, right, sender).await?;
         }
         match self.matches.as_ref().and_then(SharedMatches::finish_partition) {
-            Some(matched) => context.send_all_unpaired(Side::Left, self.left.read_all(), &matched, sender).await,
+            Some(matched) => send_all_unpaired(context, Side::Left, self.left.read_all(), &matched, sender).await,
             None => Ok(()),
         }
     }
@@ -98,10 +97,11 @@ impl SpilledJoin {
     ) -> Result<()> {
         let participant = self.for_grid.enter();
         // The left pieces' own boundaries fit them also if the left side came sorted, unlike its first rows.
-        let boundaries = self
-            .partitioner
-            .right_boundaries(self.left.files.iter().map(|file| &file.bounding_box), max_buckets(context, Side::Right));
-        let first = Chunk::read(context, Side::Right, right, context.build_memory(1)).await?;
+        let boundaries = self.partitioner.right_boundaries(
+            self.left.files.iter().map(|file| &file.bounding_box),
+            max_buckets(&context.budget, Side::Right),
+        );
+        let first = Chunk::read(context, Side::Right, right, context.budget.build_memory(1)).await?;
         let right =
             SpilledSide::write(context, Side::Right, &self.partitioner, &boundaries, first, self.left.most_rows())
                 .await?;
@@ -110,7 +110,7 @@ impl SpilledJoin {
         }
 
         let grid = self.plan_grid(context, &right).await?;
-        let handed_off = if grid.is_some() && batches_always_merge(&context.inputs.right) {
+        let handed_off = if grid.is_some() && batches_always_merge(&context.join.inputs.right) {
             participant.leave(Some(right))
         } else {
             let handed_off = participant.leave(None);
@@ -124,12 +124,19 @@ impl SpilledJoin {
 
     /// `None` unless this is a fused aggregate that a grid can compute, and faster than piece by piece.
     async fn plan_grid(&self, context: &JoinContext, right: &SpilledSide) -> Result<Option<AggregatedSide>> {
-        let Some(aggregate) = &context.aggregate else { return Ok(None) };
-        if !self.grid_pays(context.condition.disjuncts(KeyUse::Exact), context.sharing, right) {
+        let Some(aggregate) = context.join.mode.aggregate() else { return Ok(None) };
+        if !self.grid_pays(context.join.condition.disjuncts(KeyUse::Exact), context.budget.sharing, right) {
             return Ok(None);
         }
         let inputs = Sides { left: GridInput::from(self.left.all_files()), right: GridInput::from(right.all_files()) };
-        side_to_aggregate(context, aggregate, &self.partitioner, &inputs, self.chunk_rows * context.sharing).await
+        side_to_aggregate(
+            &context.join,
+            aggregate,
+            &self.partitioner,
+            &inputs,
+            self.chunk_rows * context.budget.sharing,
+        )
+        .await
     }
 
     /// Compares the rows that either way reads. A grid reads both sides for each dimension and once for its cells.
@@ -150,20 +157,20 @@ impl SpilledJoin {
         grid: Option<AggregatedSide>,
         sender: &mut BatchSender,
     ) -> Result<()> {
-        let (Some(aggregate), Some(aggregated)) = (&context.aggregate, grid) else {
+        let (Some(aggregate), Some(aggregated)) = (context.join.mode.aggregate(), grid) else {
             return self.join_files(context, right, sender).await;
         };
         let stores = Sides { left: &self.left, right };
         let inputs = Sides::from_fn(|side| {
             let input = GridInput::from(stores[side].all_files());
-            if context.unpaired_rows(side).is_some() { input.map(numbered) } else { input }
+            if context.join.unpaired_rows(side).is_some() { input.map(numbered) } else { input }
         });
         let Some(matched) = aggregate_by_grid(context, aggregate, aggregated, &inputs, sender).await? else {
             return Ok(());
         };
         match &self.matches {
             Some(matches) => matches.add_rows(matched.set_indices()),
-            None => context.send_all_unpaired(Side::Right, right.read_all(), &matched, sender).await?,
+            None => send_all_unpaired(context, Side::Right, right.read_all(), &matched, sender).await?,
         }
         Ok(())
     }
@@ -179,56 +186,41 @@ impl SpilledJoin {
         right: &SpilledSide,
         sender: &mut BatchSender,
     ) -> Result<()> {
-        let memory = context.probe_memory();
-        let mut matched = context.unpaired_rows(Side::Right).map(|_| MatchedRows::new(right.rows()));
+        let memory = context.budget.probe_memory();
+        let mut matched = context.join.unpaired_rows(Side::Right).map(|_| MatchedRows::new(right.rows()));
         memory.try_grow(matched.as_ref().map_or(0, |_| right.rows() / 8));
         for file in &self.left.files {
             let partners = Vec::from_iter(self.partners(file, right));
-            context.metrics.skipped_piece_pairs.add(right.files.len() - partners.len());
-            let (mut unread, mut first_row) =
-                ((!partners.is_empty()).then(|| self.left.read(&[file])), file.rows.start);
-            // A piece of one repeated key, or of wide rows, may take several loads.
-            while let Some(batches) = unread {
-                let (chunk, rest) = Chunk::read(context, Side::Left, batches, context.build_memory(1)).await?;
-                let rows = chunk.rows;
-                if rows > 0 {
-                    let build = BuildSide::new(context, chunk, 1).await?;
-                    let left_marks = join_chunk(context, build, right, &partners, matched.as_mut(), sender).await?;
-                    self.matches.iter().for_each(|matches| matches.add(first_row, &left_marks));
-                }
-                (unread, first_row) = (rest, first_row + rows);
+            context.metrics().skipped_piece_pairs.add(right.files.len() - partners.len());
+            if partners.is_empty() {
+                continue;
             }
+            let report = |MatchFlags { side, first_row, marks, .. }: MatchFlags| match side {
+                Side::Left => self.matches.iter().for_each(|matches| matches.add(file.rows.start + first_row, marks)),
+                Side::Right => matched.iter_mut().for_each(|matched| add_marks(matched, &partners, first_row, marks)),
+            };
+            // A file of one repeated key, or of wide rows, may take several chunks.
+            let read_chunk = |rows| Chunk::read(context, Side::Left, rows, context.budget.build_memory(1));
+            join_in_chunks(context, self.left.read(&[file]), read_chunk, || right.read(&partners), report, sender)
+                .await?;
         }
         match matched {
             Some(mut matched) => {
-                context.send_all_unpaired(Side::Right, right.read_all(), &matched.finish(), sender).await
+                send_all_unpaired(context, Side::Right, right.read_all(), &matched.finish(), sender).await
             }
             None => Ok(()),
         }
     }
 }
 
-/// Joins one load of left rows with the `partners` among the right pieces. Returns the left marks.
-async fn join_chunk(
-    context: &Arc<JoinContext>,
-    build: BuildSide,
-    right: &SpilledSide,
-    partners: &[&SpilledFile],
-    mut matched: Option<&mut MatchedRows>,
-    sender: &mut BatchSender,
-) -> Result<Vec<bool>> {
-    let mut joiner = ChunkJoiner::new(Arc::clone(context), Arc::new(build));
-    let mut reader = ProbeReader::new(context, right.read(partners));
-    let mut unmarked: VecDeque<Range<usize>> = partners.iter().map(|file| file.rows.clone()).collect();
-    while let Some(Joined { marks, .. }) = joiner.join_next(&mut reader, sender).await? {
-        let mut marks = &marks[..];
-        while let (Some(matched), Some(rows), false) = (&mut matched, unmarked.front_mut(), marks.is_empty()) {
-            let own;
-            (own, marks) = marks.split_at(marks.len().min(rows.len()));
-            matched.add(rows.start, own);
-            rows.start += own.len();
-            unmarked.pop_front_if(|rows| rows.start == rows.end);
+/// Records `marks` in `matched`, which covers a whole side. They start at `first_row` of `files`, read end to end.
+fn add_marks(matched: &mut MatchedRows, files: &[&SpilledFile], first_row: usize, marks: &[bool]) {
+    let mut file_start = 0;
+    for file in files {
+        let (start, end) = (first_row.max(file_start), (first_row + marks.len()).min(file_start + file.rows.len()));
+        if start < end {
+            matched.add(file.rows.start + start - file_start, &marks[start - first_row..end - first_row]);
         }
+        file_start += file.rows.len();
     }
-    Ok(joiner.finish().await)
 }

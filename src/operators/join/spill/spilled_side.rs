@@ -18,6 +18,7 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::BoundingBox;
 use crate::algorithm::sort::histogram::{HISTOGRAM_ROWS, Histogram};
 use crate::operators::batches::yield_timer::YieldTimer;
+use crate::operators::join::budget::Budget;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::read::chunk::Chunk;
 use crate::operators::resources::metrics::Phase;
@@ -26,8 +27,8 @@ use crate::output::kernels::detach_all;
 use crate::side::Side;
 
 /// Every piece keeps a file open, so the partitions that write one side share a budget of them.
-pub fn max_buckets(context: &JoinContext, side: Side) -> usize {
-    let writers = if side == Side::Left { context.partitions / context.sharing } else { context.partitions };
+pub fn max_buckets(budget: &Budget, side: Side) -> usize {
+    let writers = if side == Side::Left { budget.partitions / budget.sharing } else { budget.partitions };
     (256 / writers).clamp(4, 128)
 }
 
@@ -62,7 +63,8 @@ impl SpilledSide {
         (mut chunk, mut rest): (Chunk, Option<SendableRecordBatchStream>),
         file_rows: usize,
     ) -> Result<Self> {
-        let manager = spill_manager(&context.task, &context.metrics.spill, Arc::clone(&context.inputs[side]));
+        let manager =
+            spill_manager(&context.budget.task, &context.metrics().spill, Arc::clone(&context.join.inputs[side]));
         let mut spilled = Self { manager, files: Vec::new() };
         let mut open: Vec<_> = (0..=boundaries.len()).map(|_| None).collect();
         let directory = BucketDirectory::new(boundaries.to_vec(), &[0, boundaries.len() as u32], &Threads::new(1))?;
@@ -74,13 +76,15 @@ impl SpilledSide {
                     open.len()
                 ];
             for batch in std::mem::take(&mut chunk.batches) {
-                context.metrics.time(Phase::Partition, || route(partitioner, side, &directory, batch, &mut buckets))?;
+                context
+                    .metrics()
+                    .time(Phase::Partition, || route(partitioner, side, &directory, batch, &mut buckets))?;
                 timer.yield_if_due().await;
             }
             // A file ends at a share of all rows so far. Sorted input, which all goes to one
             // bucket, so gets narrow pieces, and their number grows only with the logarithm.
             total += chunk.rows;
-            let full_rows = file_rows.max(total * 4 / max_buckets(context, side));
+            let full_rows = file_rows.max(total * 4 / max_buckets(&context.budget, side));
 
             for (slot, BucketRows { slices, bounding_box }) in open.iter_mut().zip(buckets) {
                 let (mut file, mut rows, bounding_box) = match slot.take() {
@@ -88,8 +92,8 @@ impl SpilledSide {
                     None if slices.is_empty() => continue,
                     None => (spilled.manager.create_in_progress_file("PrefapJoin").map_err(no_space)?, 0, bounding_box),
                 };
-                for slices in into_jobs(slices, RecordBatch::num_rows, context.batch_size()) {
-                    let batch = context.metrics.time(Phase::Partition, || concatenate(&slices))?;
+                for slices in into_jobs(slices, RecordBatch::num_rows, context.budget.batch_size()) {
+                    let batch = context.metrics().time(Phase::Partition, || concatenate(&slices))?;
                     file.append_batch(&batch).map_err(no_space)?;
                     rows += batch.num_rows();
                     timer.yield_if_due().await;

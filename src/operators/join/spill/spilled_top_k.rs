@@ -14,15 +14,15 @@ use crate::algorithm::prefilter::{BoundingBox, Selection};
 use crate::condition::decomposed::KeyUse;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::{replay, stream_of};
-use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::build::ranked::rank;
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::definition::JoinDefinition;
 use crate::operators::join::emit::marks::MatchedRows;
+use crate::operators::join::emit::per_row::send_all_unpaired;
 use crate::operators::join::plan::top_k::TopK;
-use crate::operators::join::probe::chunk_joiner::{ChunkJoiner, Joined};
+use crate::operators::join::probe::driver::{MatchFlags, join_in_chunks};
 use crate::operators::join::read::build_chunk::BuildChunk;
 use crate::operators::join::read::chunk::Chunk;
-use crate::operators::join::read::probe_reader::ProbeReader;
 use crate::operators::join::top_k_pruning::prune_to_top_k;
 use crate::operators::partitions::shared::SharedWork;
 use crate::operators::resources::memory::Memory;
@@ -44,9 +44,9 @@ pub struct SpilledTopK {
 impl SpilledTopK {
     /// `None` unless the best matches are all that the join needs.
     pub fn new(context: &JoinContext, left: &SpilledSide) -> Option<Self> {
-        let top_k = context.top_k.clone().filter(|_| context.needs_only_top_k_rows())?;
+        let top_k = context.join.mode.top_k().cloned().filter(|_| context.join.needs_only_top_k_rows())?;
         let summaries = left.files.iter().map(|_| OnceLock::new()).collect();
-        Some(Self { top_k, summaries, memory: Arc::new(context.top_k_memory()) })
+        Some(Self { top_k, summaries, memory: Arc::new(context.budget.top_k_memory()) })
     }
 
     pub async fn join(
@@ -56,13 +56,13 @@ impl SpilledTopK {
         [left, right]: [&SpilledSide; 2],
         sender: &mut BatchSender,
     ) -> Result<()> {
-        let context = Arc::new(context.alone());
+        let context = Arc::new(context.with_budget(context.budget.alone()));
         // Their best matches take at most half of a load.
         let most_probes = left.most_rows() / (2 * self.top_k.count as usize);
         for file in &right.files {
             let mut unread = Some(right.read(&[file]));
             while let Some(batches) = unread {
-                let probes = Chunk::empty(context.probe_memory());
+                let probes = Chunk::empty(context.budget.probe_memory());
                 let (probes, rest) = probes.read_on(&context, Side::Right, batches, 0..most_probes).await?;
                 if probes.rows > 0 {
                     let candidates = self.candidates(&context, partitioner, left, file).await?;
@@ -85,7 +85,7 @@ impl SpilledTopK {
         let (mut summarized, mut whole) = (Vec::new(), Vec::new());
         for (file, summary) in left.files.iter().zip(&self.summaries) {
             if !partitioner.can_match(&file.bounding_box, &right.bounding_box) {
-                context.metrics.skipped_piece_pairs.add(1);
+                context.metrics().skipped_piece_pairs.add(1);
                 continue;
             }
             let summarize = || {
@@ -96,10 +96,10 @@ impl SpilledTopK {
                 true => Option::clone(&*summary.get_or_init(summarize).result().await?),
                 false => None,
             };
-            context.metrics.skipped_piece_pairs.add(usize::from(summary.is_some()));
+            context.metrics().skipped_piece_pairs.add(usize::from(summary.is_some()));
             summary.map_or_else(|| whole.push(file), |batches| summarized.extend(batches));
         }
-        Ok(replay(&context.inputs.left, summarized, Some(left.read(&whole))))
+        Ok(replay(&context.join.inputs.left, summarized, Some(left.read(&whole))))
     }
 }
 
@@ -109,21 +109,16 @@ async fn join_probes(
     probes: &Chunk,
     sender: &mut BatchSender,
 ) -> Result<()> {
-    let (mut unread, mut matched) = (Some(candidates), MatchedRows::new(probes.rows));
-    while let Some(candidates) = unread {
-        let first = Chunk::read(context, Side::Left, candidates, context.build_memory(1)).await?;
-        let chunk;
-        (chunk, unread) = prune_to_top_k(context, first, &probes.batches, usize::MAX).await?;
-        let mut joiner = ChunkJoiner::new(Arc::clone(context), Arc::new(BuildSide::new(context, chunk, 1).await?));
-        let mut reader = ProbeReader::new(context, stream_of(&context.inputs.right, probes.batches.clone()));
-        let mut first_row = 0;
-        while let Some(Joined { marks, .. }) = joiner.join_next(&mut reader, sender).await? {
-            matched.add(first_row, &marks);
-            first_row += marks.len();
-        }
-    }
-    let batches = stream_of(&context.inputs.right, probes.batches.clone());
-    context.send_all_unpaired(Side::Right, batches, &matched.finish(), sender).await
+    let read_chunk = |rows| async move {
+        let first = Chunk::read(context, Side::Left, rows, context.budget.build_memory(1)).await?;
+        prune_to_top_k(context, first, &probes.batches, usize::MAX).await
+    };
+    let probe_rows = || stream_of(&context.join.inputs.right, probes.batches.clone());
+    // Only the right side has flags, since no left row is emitted without a partner.
+    let mut matched = MatchedRows::new(probes.rows);
+    let report = |flags: MatchFlags| matched.add(flags.first_row, flags.marks);
+    join_in_chunks(context, candidates, read_chunk, probe_rows, report, sender).await?;
+    send_all_unpaired(context, Side::Right, probe_rows(), &matched.finish(), sender).await
 }
 
 async fn summarize(
@@ -134,10 +129,10 @@ async fn summarize(
 ) -> Result<Summary> {
     let (mut unread, mut summary) = (Some(rows), Vec::new());
     while let Some(rows) = unread {
-        let (chunk, rest) = Chunk::read(&context, Side::Left, rows, context.build_memory(1)).await?;
+        let (chunk, rest) = Chunk::read(&context, Side::Left, rows, context.budget.build_memory(1)).await?;
         if chunk.rows > 0 {
             let (own, top_k) = (Arc::clone(&context), Arc::clone(&top_k));
-            let work = offload(chunk.rows, 1, move |threads| top_k_of_each_group(&own, &top_k, &chunk, threads));
+            let work = offload(chunk.rows, 1, move |threads| top_k_of_each_group(&own.join, &top_k, &chunk, threads));
             // An error comes again, if it matters, when the whole piece is read.
             match work.await.ok().flatten() {
                 Some(batch) if memory.try_grow(batch.get_array_memory_size()) => summary.push(batch),
@@ -150,13 +145,13 @@ async fn summarize(
 }
 
 fn top_k_of_each_group(
-    context: &JoinContext,
+    join: &JoinDefinition,
     top_k: &TopK,
     chunk: &Chunk,
     threads: &Threads,
 ) -> Result<Option<RecordBatch>> {
-    let disjunct = &context.condition.disjuncts(KeyUse::Exact)[0];
-    let Some(left) = BuildChunk::new(&context.condition, disjunct, &chunk.batches, threads)? else { return Ok(None) };
+    let disjunct = &join.condition.disjuncts(KeyUse::Exact)[0];
+    let Some(left) = BuildChunk::new(&join.condition, disjunct, &chunk.batches, threads)? else { return Ok(None) };
     let everywhere = BoundingBox::full(left.disjunct.keys.left.len());
     let rows = left.batches.iter().map(|keyed| Selection::within(&keyed.keys, &everywhere).rows()).collect();
     let (ranking, _) = rank(top_k, &left.disjunct, &left.batches, rows, left.encoders.groups(), threads)?;

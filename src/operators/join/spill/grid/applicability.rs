@@ -13,8 +13,8 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::condition::decomposed::KeyUse;
 use crate::condition::disjunct::Disjunct;
 use crate::expressions::has_lambda;
-use crate::operators::join::context::JoinContext;
 use crate::operators::join::cost_model::MAX_INDEXED_GROUPS;
+use crate::operators::join::definition::JoinDefinition;
 use crate::operators::join::read::encoders::KeyValues;
 use crate::operators::join::spill::range_partitioner::RangePartitioner;
 use crate::output::aggregates::fused::FusedAggregate;
@@ -35,16 +35,16 @@ pub struct AggregatedSide {
 /// A grid evaluates keys and arguments on all rows, also on those that have no match, and relies on the keys alone.
 /// It cannot turn back once it has emitted a state, so this reads both inputs to see that nothing will go wrong.
 pub async fn side_to_aggregate(
-    context: &JoinContext,
+    join: &JoinDefinition,
     aggregate: &FusedAggregate,
     partitioner: &RangePartitioner,
     inputs: &Sides<GridInput>,
     chunk_rows: usize,
 ) -> Result<Option<AggregatedSide>> {
-    let searches = context.condition.disjuncts(KeyUse::Exact).iter();
-    let searches = searches.map(|search| dimensions_of(search, &context.inputs)).collect::<Result<Vec<_>>>()?;
+    let searches = join.condition.disjuncts(KeyUse::Exact).iter();
+    let searches = searches.map(|search| dimensions_of(search, &join.inputs)).collect::<Result<Vec<_>>>()?;
     // A lambda's variables are numbered on from the input's columns, to which the grid adds some.
-    if context.condition.expressions().any(has_lambda)
+    if join.condition.expressions().any(has_lambda)
         || searches.iter().any(|search| search.only_marks || search.inequalities.len() > MAX_DIMENSIONS)
     {
         return Ok(None);
@@ -52,10 +52,10 @@ pub async fn side_to_aggregate(
 
     let mut candidates = Vec::new();
     for side in Side::BOTH {
-        let may_aggregate = aggregate.probing != Some(side) && context.unpaired_rows(side).is_none();
+        let may_aggregate = aggregate.probing != Some(side) && join.unpaired_rows(side).is_none();
         let (mut batches, mut classes) = (inputs[side].read(), may_aggregate.then(HashSet::new));
         while let Some(batch) = batches.try_next().await? {
-            if !searches.iter().all(|search| keys_are_exact(context, search, side, &batch)) {
+            if !searches.iter().all(|search| keys_are_exact(join, search, side, &batch)) {
                 return Ok(None);
             }
             classes = classes.and_then(|known| with_classes_of(known, aggregate, side, &batch));
@@ -79,8 +79,8 @@ pub async fn side_to_aggregate(
     Ok(Some(fewest))
 }
 
-fn keys_are_exact(context: &JoinContext, search: &Disjunct, side: Side, batch: &RecordBatch) -> bool {
-    KeyValues::new(&context.condition, search, side, batch)
+fn keys_are_exact(join: &JoinDefinition, search: &Disjunct, side: Side, batch: &RecordBatch) -> bool {
+    KeyValues::new(&join.condition, search, side, batch)
         .is_ok_and(|values| !search.needs_exact_keys || !values.has_inexact_keys())
 }
 

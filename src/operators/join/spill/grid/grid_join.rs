@@ -19,13 +19,14 @@ use crate::condition::decomposed::KeyUse;
 use crate::condition::disjunct::Disjunct;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::{boxed, slices, stream_of};
-use crate::operators::join::build::build_side::BuildSide;
+use crate::operators::join::budget::Budget;
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::definition::JoinDefinition;
 use crate::operators::join::emit::marks::MatchedRows;
-use crate::operators::join::probe::chunk_joiner::{ChunkJoiner, Joined};
+use crate::operators::join::plan::fusion::Fusion;
+use crate::operators::join::plan::mode::JoinMode;
+use crate::operators::join::probe::driver::{MatchFlags, join_in_chunks};
 use crate::operators::join::read::chunk::Chunk;
-use crate::operators::join::read::keyed_batch::KeyedBatch;
-use crate::operators::join::read::probe_reader::ProbeReader;
 use crate::operators::join::spill::spilled_side::max_buckets;
 use crate::operators::resources::memory::with_own_pool;
 use crate::operators::resources::metrics::Phase;
@@ -63,25 +64,30 @@ pub async fn aggregate_by_grid(
     sender: &mut BatchSender,
 ) -> Result<Option<BooleanBuffer>> {
     // It holds one reservation throughout. Between two loads, the final aggregate would take the whole pool.
-    let reservation = context.build_memory(context.sharing);
-    let joins = context.partitions / context.sharing;
+    let reservation = context.budget.build_memory(context.budget.sharing);
+    let joins = context.budget.partitions / context.budget.sharing;
     let task = match reservation.ceiling() {
-        Some(_) => Arc::new(with_own_pool(&context.task, reservation.grow_as_far_as_possible() / 3 * 4 * joins)?),
-        None => Arc::clone(&context.task),
+        Some(_) => {
+            Arc::new(with_own_pool(&context.budget.task, reservation.grow_as_far_as_possible() / 3 * 4 * joins)?)
+        }
+        None => Arc::clone(&context.budget.task),
     };
     let schemas = Sides::from_fn(|side| Arc::clone(&inputs[side].schema));
-    let context = JoinContext { task, inputs: schemas, partitions: joins, chunk_limit: usize::MAX, ..context.alone() };
+    let context = JoinContext {
+        join: JoinDefinition { inputs: schemas, ..context.join.clone() },
+        budget: Budget { partitions: joins, ..Budget::new(task, context.metrics().clone()) },
+    };
 
     let preserved =
-        Side::BOTH.into_iter().find(|&side| context.unpaired_rows(side).is_some()).map(|side| PreservedSide {
+        Side::BOTH.into_iter().find(|&side| context.join.unpaired_rows(side).is_some()).map(|side| PreservedSide {
             side,
             row_number_column: inputs[side].schema.fields().len() - 1,
             matched: MatchedRows::new(inputs[side].rows),
         });
     let chunk_rows = read_chunk(&context, inputs.left.read()).await?.0.rows;
     let mut join = GridJoin { aggregate, aggregated, chunk_rows, preserved, sender };
-    for search in context.condition.disjuncts(KeyUse::Exact) {
-        join.by_grid(&with_search(&context, Disjunct::clone(search), context.inputs.clone()), inputs).await?;
+    for search in context.join.condition.disjuncts(KeyUse::Exact) {
+        join.by_grid(&with_search(&context, Disjunct::clone(search), context.join.inputs.clone()), inputs).await?;
     }
     Ok(join.preserved.map(|mut preserved| preserved.matched.finish()))
 }
@@ -89,10 +95,10 @@ pub async fn aggregate_by_grid(
 impl GridJoin<'_> {
     /// The condition of `context` has a single search.
     async fn by_grid(&mut self, context: &JoinContext, inputs: &Sides<GridInput>) -> Result<()> {
-        let search = &context.condition.common;
+        let search = &context.join.condition.common;
         let gaps = self.gaps(context, inputs.left.rows);
         let sample = inputs.left.sample(gaps * SAMPLE_ROWS_PER_GAP).await?;
-        let ranges = Arc::new(Ranges::fit(context, search, &sample, gaps)?);
+        let ranges = Arc::new(Ranges::fit(&context.join, search, &sample, gaps)?);
         let most_rows = MAX_CHUNKS_PER_PASS * (ranges.dimensions() + 1) * self.chunk_rows;
         for dimension in 0..ranges.dimensions() {
             let left = partition(context, &ranges, Side::Left, &inputs.left, dimension).await?;
@@ -124,13 +130,13 @@ impl GridJoin<'_> {
 
     /// Enough for each gap to fit in a load, unless the cells or the open files would be too many.
     fn gaps(&self, context: &JoinContext, left_rows: usize) -> usize {
-        let search = &context.condition.common;
+        let search = &context.join.condition.common;
         let axes = search.keys[self.aggregated.side].len() + search.residuals.len();
         let cells = self.chunk_rows / (4 * self.aggregated.classes);
         let for_cells = (cells as f64).powf(1.0 / axes.max(1) as f64) as usize;
         let wanted = left_rows.div_ceil(self.chunk_rows) * 3 / 2;
         let least = MIN_GAPS_PER_DIMENSION * (search.inequalities.len() + search.residuals.len()).max(1);
-        wanted.min(for_cells).min(max_buckets(context, Side::Left) / 2).max(least).min(MAX_GAPS)
+        wanted.min(for_cells).min(max_buckets(&context.budget, Side::Left) / 2).max(least).min(MAX_GAPS)
     }
 
     /// Emits the matches that the ranges decide in every dimension.
@@ -138,7 +144,7 @@ impl GridJoin<'_> {
         let (side, dimensions) = (self.aggregated.side, ranges.dimensions());
         let with_ranges = |side: Side| rows_with_ranges(context, ranges, side, &inputs[side]);
         let mut rows = with_ranges(side);
-        let equalities = &context.condition.equalities[side];
+        let equalities = &context.join.condition.equalities[side];
         let mut cells = Cells::new(self.aggregate, side, equalities, &rows.schema(), dimensions)?;
         let schemas = Sides::with(side, Arc::clone(cells.schema()), ranges.schema(side.other(), dimensions));
         let cell_context = with_search(context, ranges.search(dimensions), schemas);
@@ -146,22 +152,25 @@ impl GridJoin<'_> {
         let mut has_more = true;
         while has_more {
             match rows.try_next().await? {
-                Some(batch) => context.metrics.time(Phase::Partition, || cells.add(&batch))?,
+                Some(batch) => context.metrics().time(Phase::Partition, || cells.add(&batch))?,
                 None => has_more = false,
             }
             self.sender.yield_if_due().await;
             if has_more && cells.rows <= self.chunk_rows {
                 continue;
             }
-            context.metrics.time(Phase::Partition, || cells.compact())?;
+            context.metrics().time(Phase::Partition, || cells.compact())?;
             // If the cells outgrow the memory, those so far are joined early.
             if has_more && cells.rows <= self.chunk_rows / 2 {
                 continue;
             }
             for (aggregate, batch) in cells.take()? {
-                let context = Arc::new(JoinContext { aggregate: Some(Arc::new(aggregate)), ..cell_context.clone() });
+                let mode = JoinMode::Aggregates(Fusion { aggregate: Arc::new(aggregate), replaced: Vec::new() });
+                let context = Arc::new(context.with_join(JoinDefinition { mode, ..cell_context.join.clone() }));
                 let read = |own: Side| match own == side {
-                    true => stream_of(&batch.schema(), slices(batch.clone(), context.input_batch_rows()).collect()),
+                    true => {
+                        stream_of(&batch.schema(), slices(batch.clone(), context.budget.input_batch_rows()).collect())
+                    }
                     false => with_ranges(own),
                 };
                 self.by_chunks(&context, read(Side::Left), &|| read(Side::Right)).await?;
@@ -177,37 +186,24 @@ impl GridJoin<'_> {
         left: SendableRecordBatchStream,
         right: &(dyn Fn() -> SendableRecordBatchStream + Sync),
     ) -> Result<()> {
-        let mut unread = Some(left);
-        while let Some(left) = unread {
-            let chunk;
-            (chunk, unread) = read_chunk(context, left).await?;
-            if chunk.rows == 0 {
-                break;
-            }
-            let build = Arc::new(BuildSide::new(context, chunk, 1).await?);
-            let mut joiner = ChunkJoiner::new(Arc::clone(context), Arc::clone(&build));
-            let mut reader = ProbeReader::new(context, right());
-            while let Some(Joined { batches, marks }) = joiner.join_next(&mut reader, self.sender).await? {
-                self.record_matches(Side::Right, &batches, &marks);
-            }
-            let marks = joiner.finish().await;
-            self.record_matches(Side::Left, build.batches(), &marks);
-        }
-        Ok(())
+        let report = |flags: MatchFlags| self.preserved.iter_mut().for_each(|preserved| preserved.record(&flags));
+        join_in_chunks(context, left, |rows| read_chunk(context, rows), right, report, self.sender).await
     }
+}
 
-    fn record_matches(&mut self, side: Side, batches: &[KeyedBatch], marks: &[bool]) {
-        let Some(preserved) = self.preserved.as_mut().filter(|preserved| preserved.side == side) else { return };
-        for keyed in batches {
-            let numbers = keyed.batch.column(preserved.row_number_column).as_primitive::<UInt64Type>().values();
+impl PreservedSide {
+    fn record(&mut self, MatchFlags { side, batches, marks, .. }: &MatchFlags) {
+        for keyed in batches.iter().filter(|_| *side == self.side) {
+            let numbers = keyed.batch.column(self.row_number_column).as_primitive::<UInt64Type>().values();
             let matched = numbers.iter().zip(&marks[keyed.rows()]).filter(|(_, is_matched)| **is_matched);
-            preserved.matched.add_rows(matched.map(|(&number, _)| number as usize));
+            self.matched.add_rows(matched.map(|(&number, _)| number as usize));
         }
     }
 }
 
 fn with_search(context: &JoinContext, search: Disjunct, inputs: Sides<SchemaRef>) -> JoinContext {
-    JoinContext { condition: Arc::new(context.condition.with_only(Arc::new(search))), inputs, ..context.clone() }
+    let condition = Arc::new(context.join.condition.with_only(Arc::new(search)));
+    context.with_join(JoinDefinition { condition, inputs, ..context.join.clone() })
 }
 
 /// Spilled batches may be tiny, so a load has a full batch's rows however little memory there is.
@@ -215,7 +211,9 @@ async fn read_chunk(
     context: &JoinContext,
     left: SendableRecordBatchStream,
 ) -> Result<(Chunk, Option<SendableRecordBatchStream>)> {
-    Chunk::empty(context.build_memory(1)).read_on(context, Side::Left, left, context.batch_size()..usize::MAX).await
+    Chunk::empty(context.budget.build_memory(1))
+        .read_on(context, Side::Left, left, context.budget.batch_size()..usize::MAX)
+        .await
 }
 
 /// The rows of `side` in each gap of `dimension`.
@@ -226,11 +224,12 @@ async fn partition(
     input: &GridInput,
     dimension: usize,
 ) -> Result<Vec<SpillFiles>> {
-    let manager = spill_manager(&context.task, &context.metrics.spill, ranges.schema(side, dimension));
-    let route =
-        |batch: Result<RecordBatch>| context.metrics.time(Phase::Partition, || ranges.route(side, &batch?, dimension));
-    let (gaps, memory) = (ranges.gaps(dimension), context.build_memory(1));
-    SpillFiles::partitioned(manager, input.read().map(route), gaps, context.batch_size(), &memory).await
+    let manager = spill_manager(&context.budget.task, &context.metrics().spill, ranges.schema(side, dimension));
+    let route = |batch: Result<RecordBatch>| {
+        context.metrics().time(Phase::Partition, || ranges.route(side, &batch?, dimension))
+    };
+    let (gaps, memory) = (ranges.gaps(dimension), context.budget.build_memory(1));
+    SpillFiles::partitioned(manager, input.read().map(route), gaps, context.budget.batch_size(), &memory).await
 }
 
 /// The rows of `side` that may match whole cells, with their ranges in all dimensions.
@@ -241,7 +240,7 @@ fn rows_with_ranges(
     input: &GridInput,
 ) -> SendableRecordBatchStream {
     let (schema, ranges, metrics) =
-        (ranges.schema(side, ranges.dimensions()), Arc::clone(ranges), context.metrics.clone());
+        (ranges.schema(side, ranges.dimensions()), Arc::clone(ranges), context.metrics().clone());
     let add_ranges = move |batch: Result<RecordBatch>| {
         let (batch, gaps) = metrics.time(Phase::Partition, || ranges.route(side, &batch?, ranges.dimensions()))?;
         let is_kept = BooleanBuffer::collect_bool(gaps.len(), |row| gaps[row].is_some());

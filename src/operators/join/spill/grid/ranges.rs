@@ -27,7 +27,7 @@ use crate::column_mapping::ColumnMapping;
 use crate::condition::decomposed::Condition;
 use crate::condition::disjunct::{Disjunct, Residual};
 use crate::expressions::{RowExpr, binary, column_at, through_join};
-use crate::operators::join::context::JoinContext;
+use crate::operators::join::definition::JoinDefinition;
 use crate::operators::join::read::encoders::{Encoders, KeyValues};
 use crate::operators::resources::spill_files::RoutedBatch;
 use crate::side::{Side, Sides};
@@ -67,17 +67,17 @@ pub fn dimensions_of(search: &Disjunct, inputs: &Sides<SchemaRef>) -> Result<Dis
 
 impl Ranges {
     /// Cuts each dimension into up to `gaps` that share out a `sample` of the left rows evenly.
-    pub fn fit(context: &JoinContext, search: &Arc<Disjunct>, sample: &RecordBatch, gaps: usize) -> Result<Self> {
-        let dimensions = dimensions_of(search, &context.inputs)?;
-        let values = KeyValues::new(&context.condition, &dimensions, Side::Left, sample)?;
+    pub fn fit(join: &JoinDefinition, search: &Arc<Disjunct>, sample: &RecordBatch, gaps: usize) -> Result<Self> {
+        let dimensions = dimensions_of(search, &join.inputs)?;
+        let values = KeyValues::new(&join.condition, &dimensions, Side::Left, sample)?;
         let mut ranges = Self {
-            condition: Arc::clone(&context.condition),
+            condition: Arc::clone(&join.condition),
             search: Arc::clone(search),
             dimensions,
             // Keys are exact when compared with the rows that an encoder was fitted to, which the boundaries are.
             encoders: Encoders::without_groups(&[values], &Threads::new(1))?,
             boundaries: Vec::new(),
-            inputs: context.inputs.clone(),
+            inputs: join.inputs.clone(),
         };
         let (keys, hashes) = ranges.keys(Side::Left, sample)?;
         for dimension in 0..ranges.dimensions() {

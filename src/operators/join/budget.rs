@@ -1,0 +1,83 @@
+//! The share of the threads and the memory pool that one output partition of a join may use.
+//!
+//! | Use | Share of the pool, for all partitions together |
+//! |---|---|
+//! | the build side and its index | 1/2 |
+//! | the probe side's chunks | 1/4 |
+//! | top-k: probe rows that are read ahead, and summaries of spill files | 1/8 each |
+//! | a build side that is held for DataFusion's hash join | 9/10 |
+
+use std::sync::Arc;
+
+use datafusion::execution::TaskContext;
+
+use crate::operators::resources::memory::Memory;
+use crate::operators::resources::metrics::JoinMetrics;
+
+#[derive(Debug, Clone)]
+pub struct Budget {
+    pub task: Arc<TaskContext>,
+    pub metrics: JoinMetrics,
+    /// The number of output partitions.
+    pub partitions: usize,
+    /// How many partitions share one build side: all of them, or 1 if each has its own.
+    pub sharing: usize,
+    /// How many of the sharing partitions hold a probe chunk at a time: all, unless their rows are coalesced.
+    pub busy: usize,
+    /// The most probe rows in a chunk.
+    pub chunk_limit: usize,
+}
+
+impl Budget {
+    /// For a join that has one partition.
+    pub fn new(task: Arc<TaskContext>, metrics: JoinMetrics) -> Self {
+        Self { task, metrics, partitions: 1, sharing: 1, busy: 1, chunk_limit: usize::MAX }
+    }
+
+    /// For a partition that has a part of the build side to itself.
+    pub fn alone(&self) -> Self {
+        Self { sharing: 1, busy: 1, ..self.clone() }
+    }
+
+    pub fn batch_size(&self) -> usize {
+        self.task.session_config().batch_size()
+    }
+
+    /// Input batches are cut to this size, which bounds the work between two chances to yield.
+    pub fn input_batch_rows(&self) -> usize {
+        self.batch_size().max(8192)
+    }
+
+    /// The threads for work that `partitions` output partitions are waiting for.
+    pub fn threads_for(&self, partitions: usize) -> usize {
+        (self.task.session_config().target_partitions() * partitions / self.partitions).max(1)
+    }
+
+    pub fn can_spill(&self) -> bool {
+        self.task.runtime_env().disk_manager.tmp_files_enabled()
+    }
+
+    /// For a build side that `sharing` partitions use.
+    pub fn build_memory(&self, sharing: usize) -> Memory {
+        self.share_for_build(0.5, sharing)
+    }
+
+    /// Rows that are held for the hash join may fill most of the pool, as they would without Prefap.
+    pub fn hash_join_memory(&self) -> Memory {
+        self.share_for_build(0.9, self.sharing).insisting()
+    }
+
+    pub fn top_k_memory(&self) -> Memory {
+        self.share_for_build(0.125, self.sharing)
+    }
+
+    pub fn probe_memory(&self) -> Memory {
+        let share = 0.25 / self.partitions as f64;
+        Memory::new("PrefapJoinProbe", self.task.memory_pool(), share, self.metrics.probe_memory.clone())
+    }
+
+    fn share_for_build(&self, share_of_all: f64, sharing: usize) -> Memory {
+        let share = share_of_all * sharing as f64 / self.partitions as f64;
+        Memory::new("PrefapJoinBuild", self.task.memory_pool(), share, self.metrics.build_memory.clone())
+    }
+}
