@@ -1,4 +1,23 @@
-//! Runs `LEFT JOIN … WHERE s.id IS NULL` as an anti join, and a join with the rows whose `id` is NULL.
+//! Runs `LEFT JOIN … WHERE s.id IS NULL` as an anti join, without producing the pairs that the filter would drop.
+//!
+//! Two kinds of rows pass such a filter: the unmatched rows of `r`, and the pairs in which `s.id` really is NULL. So
+//! the join gets two searches. The first only sets the match flags of `r`, as an anti join does. The second emits
+//! pairs, but only with the rows of `s` whose `id` is NULL.
+//!
+//! ```text
+//! FilterExec: id IS NULL
+//!   NestedLoopJoinExec: join_type=Left, filter=a <= b
+//!     r
+//!     s
+//!                     │
+//!                     ▼
+//! FilterExec: id IS NULL
+//!   PrefapJoinExec: join_type=Left, anti_on=[a <= b], on_2=[a <= b, id IS NULL]
+//!     r
+//!     s
+//! ```
+//!
+//! Right joins are treated likewise.
 
 use std::sync::Arc;
 
@@ -18,7 +37,9 @@ use crate::operators::join::plan::spec::JoinSpec;
 use crate::plan::Plan;
 use crate::side::Side;
 
-/// The node that replaces `plan`, if that is such a filter. It stays, and gets just the rows that pass it.
+/// Rewrites the join below `plan`, if `plan` is a filter with an `IS NULL` test on the side that the join pads.
+///
+/// The filter itself stays in the plan.
 pub fn as_anti_join(plan: &Plan) -> Result<Option<Plan>> {
     let Some(filter) = plan.downcast_ref::<FilterExec>() else { return Ok(None) };
     for test in split_conjunction(filter.predicate()).into_iter().filter(|test| test.is::<IsNullExpr>()) {
@@ -29,9 +50,10 @@ pub fn as_anti_join(plan: &Plan) -> Result<Option<Plan>> {
     Ok(None)
 }
 
+/// Follows `test` down through projections and repartitions to a Prefap join, and restricts that join by it.
 fn with_pairs_only_where(plan: &Plan, test: &PhysicalExprRef) -> Result<Option<Plan>> {
     if let Some(join) = PrefapJoinExec::spec_of(plan) {
-        return Ok(narrowed(join, test).map(|join| Arc::new(PrefapJoinExec::new(join)) as Plan));
+        return Ok(restrict_pairs(join, test).map(|join| Arc::new(PrefapJoinExec::new(join)) as Plan));
     }
     let test = match plan.downcast_ref::<ProjectionExec>() {
         Some(projection) => through_projection(test, projection),
@@ -43,9 +65,12 @@ fn with_pairs_only_where(plan: &Plan, test: &PhysicalExprRef) -> Result<Option<P
     input.map(|input| replace_children_if_necessary(Arc::clone(plan), vec![input])).transpose()
 }
 
-fn narrowed(join: &JoinSpec, test: &PhysicalExprRef) -> Option<JoinSpec> {
+/// Makes an outer join emit only the pairs that pass `test`. Its unmatched rows stay the same.
+///
+/// Returns `None` unless `test` is infallible and reads only the side that is padded with NULLs.
+fn restrict_pairs(join: &JoinSpec, test: &PhysicalExprRef) -> Option<JoinSpec> {
     let padded = match join.join_type() {
-        // Pairs in order take a single search.
+        // A join that keeps an order can run only one search, and this rewrite needs two.
         _ if !join.is_plain() || join.kept_order != KeptOrder::None => return None,
         JoinType::Left => Side::Right,
         JoinType::Right => Side::Left,
@@ -55,6 +80,6 @@ fn narrowed(join: &JoinSpec, test: &PhysicalExprRef) -> Option<JoinSpec> {
     if RowExpr::new(test, &mapping).ok()?.reads(padded.other()) || !is_infallible(test, &mapping.schema) {
         return None;
     }
-    let flag = through_join(test, &mapping.columns, &join.input(padded).schema()).ok()?;
-    Some(JoinSpec { condition: Arc::new(join.condition.with_pairs_only_where(padded, &flag)?), ..join.clone() })
+    let side_filter = through_join(test, &mapping.columns, &join.input(padded).schema()).ok()?;
+    Some(JoinSpec { condition: Arc::new(join.condition.with_pairs_only_where(padded, &side_filter)?), ..join.clone() })
 }

@@ -1,8 +1,24 @@
-//! Sends a join's bounds down its right input, to the scans and the joins that can drop rows early.
+//! Pushes a join's dynamic filters down its probe side, to the scans and joins that can drop rows early.
 //!
-//! DataFusion's filter pushdown is not used for this. It follows columns by name, and passes
-//! limits and computed columns. Here a bound follows its columns by position, and only through
-//! the nodes listed below, where dropping an input row drops just the output rows made from it.
+//! This is sideways information passing, as in DataFusion's hash join. Once the build side is collected, its min and
+//! max limit the probe-side rows that can match: under `a <= b`, only those with `b >= min(a)`. A [`Bound`] is such a
+//! dynamic filter. It passes every row until the join fills it in.
+//!
+//! A filter has two kinds of target. A file scan prunes row groups by it, and a lower Prefap join filters its input
+//! before it multiplies the rows. For `r JOIN s ON a <= b JOIN t ON b <= c`, with each filter shown as what it will
+//! hold:
+//!
+//! ```text
+//! PrefapJoinExec: on=[c >= b]            PrefapJoinExec: on=[c >= b]
+//!   t                                      t
+//!   PrefapJoinExec: on=[a <= b]    ──►     PrefapJoinExec: on=[a <= b], right_bounds=[b <= max(c)]
+//!     r                                      r
+//!     s                                      s: predicate=b >= min(a) AND b <= max(c)
+//! ```
+//!
+//! DataFusion's filter pushdown is not used for this, because it follows columns by name, and passes limits and
+//! computed columns. Here a filter follows its columns by position, and only through the nodes listed in [`routes`],
+//! where dropping an input row drops just the output rows made from it.
 
 use std::sync::Arc;
 
@@ -38,33 +54,36 @@ use crate::operators::spread::SpreadExec;
 use crate::plan::Plan;
 use crate::side::Side;
 
-/// Gives each Prefap join of `plan` the bounds that some node below it can use.
+/// Gives each Prefap join in `plan` those of its possible dynamic filters that some node below it can use.
 pub fn attach_bounds(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
     let attach = |node: Plan| {
         let Some(join) = PrefapJoinExec::spec_of(&node) else { return Ok(Transformed::no(node)) };
-        let (mut right, mut heeded) = (Arc::clone(join.input(Side::Right)), Vec::new());
+        let (mut right, mut used) = (Arc::clone(join.input(Side::Right)), Vec::new());
         for bound in join.possible_bounds() {
             let before = Arc::clone(&right);
             for target in targets(&bound, config) {
-                right = sink(&right, &bound.expression(), target)?.unwrap_or(right);
+                right = push_down(&right, &bound.expression(), target)?.unwrap_or(right);
             }
-            heeded.extend((!Arc::ptr_eq(&before, &right)).then_some(bound));
+            used.extend((!Arc::ptr_eq(&before, &right)).then_some(bound));
         }
-        Ok(match heeded.is_empty() {
+        Ok(match used.is_empty() {
             true => Transformed::no(node),
-            false => Transformed::yes(Arc::new(PrefapJoinExec::new(join.with_bounds(heeded, right)?)) as Plan),
+            false => Transformed::yes(Arc::new(PrefapJoinExec::new(join.with_bounds(used, right)?)) as Plan),
         })
     };
     plan.transform_up(attach).data()
 }
 
+/// The kind of node that is to apply a dynamic filter.
 #[derive(Clone, Copy)]
 enum Target<'a> {
     /// An input of the deepest Prefap join, which then drops rows before it multiplies them.
     Join,
+    /// A file scan, which prunes by its statistics.
     Scan(&'a ConfigOptions),
 }
 
+/// The targets to try for `bound`. Scans are among them only if their statistics can be trusted for its type.
 fn targets<'a>(bound: &Bound, config: &'a ConfigOptions) -> impl Iterator<Item = Target<'a>> + use<'a> {
     use DataType::*;
     // File statistics order these types as SQL does. Those of floats leave out NaN, which does match.
@@ -78,8 +97,8 @@ fn targets<'a>(bound: &Bound, config: &'a ConfigOptions) -> impl Iterator<Item =
     [Target::Join].into_iter().chain(prunes.then_some(Target::Scan(config)))
 }
 
-/// `plan` with `filter` applied at the target, if a safe path leads there.
-fn sink(plan: &Plan, filter: &PhysicalExprRef, target: Target) -> Result<Option<Plan>> {
+/// Returns `plan` with `filter` applied at each `target` that a safe path leads to, or `None` if there is none.
+fn push_down(plan: &Plan, filter: &PhysicalExprRef, target: Target) -> Result<Option<Plan>> {
     if plan.fetch().is_some() {
         return Ok(None);
     }
@@ -92,7 +111,7 @@ fn sink(plan: &Plan, filter: &PhysicalExprRef, target: Target) -> Result<Option<
         if !is_safe_on(&filter, &inputs[position].schema()) {
             continue;
         }
-        if let Some(input) = sink(&inputs[position], &filter, target)? {
+        if let Some(input) = push_down(&inputs[position], &filter, target)? {
             (inputs[position], is_taken) = (input, true);
         } else if let (Some(join), Target::Join) = (PrefapJoinExec::spec_of(plan), target) {
             return Ok(Some(Arc::new(PrefapJoinExec::new(join.with_input_filter(Side::BOTH[position], filter)))));
@@ -101,7 +120,7 @@ fn sink(plan: &Plan, filter: &PhysicalExprRef, target: Target) -> Result<Option<
     is_taken.then(|| replace_children_if_necessary(Arc::clone(plan), inputs)).transpose()
 }
 
-/// The inputs of `plan` that `filter` may go on to, each with the filter over its columns.
+/// The inputs of `plan` that `filter` may be pushed to: each one's position, and the filter over its columns.
 fn routes(plan: &Plan, filter: &PhysicalExprRef) -> Result<Vec<(usize, PhysicalExprRef)>> {
     let keeps_columns = plan.is::<RepartitionExec>()
         || plan.is::<CoalescePartitionsExec>()
@@ -138,16 +157,19 @@ fn routes(plan: &Plan, filter: &PhysicalExprRef) -> Result<Vec<(usize, PhysicalE
     Ok(Vec::from_iter(route))
 }
 
+/// Renames the columns of `filter` to those at the same positions in `schema`.
 fn with_names_of(schema: &Schema, filter: &PhysicalExprRef) -> Result<PhysicalExprRef> {
     map_columns(filter, |column| column_at(schema, column.index()))
 }
 
-/// Whether the filter's operands can run on rows that the stock plan keeps from them.
+/// Whether the filter's operands are infallible. Pushed down, they run on rows that they would otherwise never see.
 fn is_safe_on(filter: &PhysicalExprRef, schema: &Schema) -> bool {
     filter.children().into_iter().all(|operand| is_infallible(operand, schema))
 }
 
-/// A filter on grouping keys drops whole groups. Floats are left out, as unequal ones may share a group.
+/// Restates `filter` over the input of `aggregate`, if it reads only grouping keys and so drops whole groups.
+///
+/// Float keys are left out, as unequal floats may share a group.
 fn through_groups(filter: &PhysicalExprRef, aggregate: &AggregateExec) -> Option<PhysicalExprRef> {
     let (keys, schema) = (aggregate.group_expr().expr(), aggregate.schema());
     let is_key = |position: usize| position < keys.len() && !schema.field(position).data_type().is_floating();
@@ -157,7 +179,7 @@ fn through_groups(filter: &PhysicalExprRef, aggregate: &AggregateExec) -> Option
     passes.then(|| inline(filter, |column| &keys[column].0))?
 }
 
-/// The side that has all the filter's columns, unless the join may pad it with NULLs.
+/// Routes `filter` to the input of `join` that has all its columns, unless the join may pad that input with NULLs.
 fn into_side(filter: &PhysicalExprRef, join: &StockJoin) -> Result<Option<(usize, PhysicalExprRef)>> {
     let RowExpr { expression, mapping } = RowExpr::new(filter, &join.mapping())?;
     let takes_it = |&side: &Side| {
@@ -168,6 +190,7 @@ fn into_side(filter: &PhysicalExprRef, join: &StockJoin) -> Result<Option<(usize
     Side::BOTH.into_iter().find(takes_it).map(route).transpose()
 }
 
+/// Offers `filter` to a file scan, and returns the new scan if its source takes it.
 fn filter_scan(scan: &DataSourceExec, filter: &PhysicalExprRef, config: &ConfigOptions) -> Result<Option<Plan>> {
     let Some(files) = scan.data_source().downcast_ref::<FileScanConfig>() else { return Ok(None) };
     let on_table = match files.file_source().projection() {

@@ -1,4 +1,29 @@
-//! Finds the aggregates over a join whose `count(DISTINCT …)` can do without the pairs.
+//! Replaces an aggregate with `count(DISTINCT …)` and the join below it by one node that does not produce the pairs.
+//!
+//! The distinct counts of two partitions cannot be added up. So unlike in [`super::fuse`], the new node holds both
+//! inputs whole, and replaces the final aggregate as well as the partial one.
+//!
+//! DataFusion plans such a query in one of two ways, and both are recognized. Usually the distinct count is a function
+//! of a two-phase aggregate. But its `SingleDistinctToGroupBy` rule turns a single distinct count into two nested
+//! aggregates, of which the inner one also groups by the counted value. For
+//! `SELECT r.id, count(DISTINCT s.k) FROM r JOIN s ON a <= b GROUP BY r.id`, without the repartitions:
+//!
+//! ```text
+//! AggregateExec: mode=FinalPartitioned, gby=[id], aggr=[count(alias1)]      outer
+//!   AggregateExec: mode=Partial, gby=[id], aggr=[count(alias1)]
+//!     AggregateExec: mode=FinalPartitioned, gby=[id, alias1], aggr=[]       inner
+//!       AggregateExec: mode=Partial, gby=[id, k as alias1], aggr=[]
+//!         NestedLoopJoinExec: filter=a <= b
+//!           r
+//!           s
+//!                     │
+//!                     ▼
+//! PrefapAggregateExec: mode=Distinct, on=[a <= b], gby=[id], aggr=[count(alias1)]
+//!   r
+//!   s
+//! ```
+//!
+//! The counted values must come from one side, and the groups from the other. [`counted_side`] has all the conditions.
 
 use std::sync::Arc;
 
@@ -14,7 +39,7 @@ use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 
 use super::eligibility::{condition_of, replaceable_join};
 use super::fuse::{can_skip_pairs, has_many_pairs, is_preserved};
-use super::measures::{OverJoin, partial_of};
+use super::measures::{AggregateOverJoin, partial_of};
 use crate::condition::decomposed::KeyUse;
 use crate::expressions::{RowExpr, evaluate, where_true};
 use crate::operators::distinct_counts::distinct_exec::{DistinctCounts, DistinctExec};
@@ -29,46 +54,53 @@ use crate::projections::Projections;
 use crate::side::{Side, Sides};
 
 /// A final aggregate, the partial one below it, and the projections below that.
-struct Halves<'a> {
-    last: &'a AggregateExec,
+struct TwoPhaseAggregate<'a> {
+    final_phase: &'a AggregateExec,
     partial: &'a AggregateExec,
     projections: Projections,
+    /// All of these as plan nodes, from the top down.
     nodes: Vec<Plan>,
 }
 
-impl<'a> Halves<'a> {
+impl<'a> TwoPhaseAggregate<'a> {
     fn of(plan: &'a Plan) -> Option<Self> {
-        let last = plan.downcast_ref::<AggregateExec>()?;
-        let partial = partial_of(last)?;
+        let final_phase = plan.downcast_ref::<AggregateExec>()?;
+        let partial = partial_of(final_phase)?;
         let projections = Projections::from(partial.input());
-        let nodes = [plan, last.input()].into_iter().chain(&projections.nodes).cloned().collect();
-        Some(Self { last, partial, projections, nodes })
+        let nodes = [plan, final_phase.input()].into_iter().chain(&projections.nodes).cloned().collect();
+        Some(Self { final_phase, partial, projections, nodes })
     }
 }
 
-/// The node that replaces `plan`, if that is such an aggregate.
+/// Returns the [`DistinctExec`] that replaces `plan`, if `plan` is a suitable final aggregate over a large enough join.
 pub fn with_distinct_counts(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
     let spec = distinct_counts_of(plan, config)?.filter(|spec| has_many_pairs(&spec.join));
     Ok(spec.map(|spec| Arc::new(DistinctExec::new(spec.join.stock.inputs(), Arc::new(spec))) as Plan))
 }
 
+/// Matches `plan` against the two plan shapes, and describes the node that would replace it.
+///
+/// It ignores the sizes of the inputs, so that a cluster's worker can rebuild the node from the replaced plan.
 pub fn distinct_counts_of(plan: &Plan, config: &ConfigOptions) -> Result<Option<DistinctCounts>> {
-    let Some(outer) = Halves::of(plan).filter(|_| PrefapOptions::of(config).fuse_aggregates) else { return Ok(None) };
-    let inner = Halves::of(&outer.projections.input);
-    let Halves { partial, projections, .. } = inner.as_ref().unwrap_or(&outer);
+    let Some(outer) = TwoPhaseAggregate::of(plan).filter(|_| PrefapOptions::of(config).fuse_aggregates) else {
+        return Ok(None);
+    };
+    let inner = TwoPhaseAggregate::of(&outer.projections.input);
+    let TwoPhaseAggregate { partial, projections, .. } = inner.as_ref().unwrap_or(&outer);
     let is_candidate = inner.is_some() || partial.aggr_expr().iter().any(|function| function.is_distinct());
     let Some(stock) = replaceable_join(&projections.input, config).filter(|_| is_candidate) else { return Ok(None) };
     let Some(condition) = condition_of(&projections.input, &stock, KeptOrder::None)? else { return Ok(None) };
-    let over_join = OverJoin { aggregate: partial, projections, mapping: stock.mapping() };
+    let over_join = AggregateOverJoin { aggregate: partial, projections, mapping: stock.mapping() };
     let join = JoinSpec { fetch: projections.input.fetch(), ..JoinSpec::new(stock, condition) };
 
     let parts = over_join.groups().zip(over_join.measures()).and_then(|(groups, measures)| match inner {
-        Some(_) => in_one_step(&outer, &groups, &measures),
+        Some(_) => merge_nested_aggregates(&outer, &groups, &measures),
         None => Some((groups, measures.concat())),
     });
     let Some((groups, measures)) = parts else { return Ok(None) };
     let Some(counted) = counted_side(&join, &groups, &measures) else { return Ok(None) };
-    // An inner aggregate that groups by one side is fused as it is, and needs less memory that way.
+    // Without outer groups, the inner aggregate groups by one side only. It can then be fused as an ordinary aggregate,
+    // which needs less memory.
     if inner.is_some() && groups.is_empty() && !is_preserved(&join, counted.other()) {
         return Ok(None);
     }
@@ -80,10 +112,16 @@ pub fn distinct_counts_of(plan: &Plan, config: &ConfigOptions) -> Result<Option<
     Ok(Some(DistinctCounts { join, fusion: Fusion { aggregate, replaced }, counted, merge: Arc::new(merge) }))
 }
 
-/// DataFusion plans a single distinct count as a count over an aggregate that also groups by its argument.
+/// Undoes `SingleDistinctToGroupBy`: merges the `outer` aggregate and the one nested in it into a single aggregate.
 ///
-/// Given the `groups` and `measures` of that inner aggregate, these are those of the whole.
-fn in_one_step(outer: &Halves, groups: &[RowExpr], measures: &[Vec<Measure>]) -> Option<(Vec<RowExpr>, Vec<Measure>)> {
+/// Takes the `groups` and `measures` of the inner aggregate, and returns those of the merged one. The one inner group
+/// that `outer` does not group by is the counted value. Any other function has to be a `sum`, `min` or `max` that
+/// both aggregates apply.
+fn merge_nested_aggregates(
+    outer: &TwoPhaseAggregate,
+    groups: &[RowExpr],
+    measures: &[Vec<Measure>],
+) -> Option<(Vec<RowExpr>, Vec<Measure>)> {
     let position = |own: &PhysicalExprRef| Some(outer.projections.inline(own)?.downcast_ref::<Column>()?.index());
     let kept =
         outer.partial.group_expr().expr().iter().map(|(group, _)| position(group)).collect::<Option<Vec<_>>>()?;
@@ -118,7 +156,11 @@ fn in_one_step(outer: &Halves, groups: &[RowExpr], measures: &[Vec<Measure>]) ->
     outer.partial.filter_expr().iter().all(Option::is_none).then_some((groups, measures))
 }
 
-/// The side that all distinct values come from, if each row of the other side matches a run of its rows.
+/// Returns the side that all distinct values come from, if the join and the aggregate suit a [`DistinctExec`].
+///
+/// Each row of the other side has to match one contiguous run of this side's sorted rows. That holds for a single
+/// inequality, or for a band on one column of this side, without a residual. This side must not be grouped by, and
+/// an outer join must not preserve it.
 fn counted_side(join: &JoinSpec, groups: &[RowExpr], measures: &[Measure]) -> Option<Side> {
     let distinct = || measures.iter().filter(|measure| measure.function == Function::Distinct);
     let side = Side::BOTH.into_iter().find(|&side| distinct().any(|measure| measure.argument.reads(side)))?;
@@ -139,7 +181,7 @@ fn counted_side(join: &JoinSpec, groups: &[RowExpr], measures: &[Measure]) -> Op
     .then_some(side)
 }
 
-/// Whether the measure has no value where an outer join pads `side` with NULLs.
+/// Whether the measure ignores a row in which an outer join has padded `side` with NULLs.
 fn skips_padding(measure: &Measure, side: Side) -> Result<bool> {
     let padding = |row: &RowExpr| {
         row.mapping
@@ -153,8 +195,10 @@ fn skips_padding(measure: &Measure, side: Side) -> Result<bool> {
     Ok(evaluate(&measure.argument.expression, &padding(&measure.argument)?)?.logical_null_count() == 1)
 }
 
-/// The same aggregate with each distinct count as a plain one, whose states add up.
-fn with_plain_counts(Halves { last, partial, .. }: &Halves) -> Result<AggregateExec> {
+/// Builds the final aggregate that merges the new node's states, with each distinct count turned into a plain `count`.
+///
+/// The node puts a group's whole distinct count in one of its rows, so these states do add up.
+fn with_plain_counts(TwoPhaseAggregate { final_phase, partial, .. }: &TwoPhaseAggregate) -> Result<AggregateExec> {
     let plain = |function: &Arc<AggregateFunctionExpr>| match function.is_distinct() {
         true => {
             let count = AggregateExprBuilder::new(count_udaf(), function.expressions());
@@ -163,9 +207,13 @@ fn with_plain_counts(Halves { last, partial, .. }: &Halves) -> Result<AggregateE
         false => Ok(Arc::clone(function)),
     };
     let functions = partial.aggr_expr().iter().map(plain).collect::<Result<Vec<_>>>()?;
-    let halves = |mode, halves: &AggregateExec, input: Plan| {
-        let (groups, filters) = (halves.group_expr().clone(), vec![None; functions.len()]);
+    let phase = |mode, original: &AggregateExec, input: Plan| {
+        let (groups, filters) = (original.group_expr().clone(), vec![None; functions.len()]);
         AggregateExec::try_new(mode, groups, functions.clone(), filters, input, partial.input_schema())
     };
-    halves(AggregateMode::Final, last, Arc::new(halves(AggregateMode::Partial, partial, Arc::clone(partial.input()))?))
+    phase(
+        AggregateMode::Final,
+        final_phase,
+        Arc::new(phase(AggregateMode::Partial, partial, Arc::clone(partial.input()))?),
+    )
 }

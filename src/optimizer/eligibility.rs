@@ -1,4 +1,7 @@
-//! Decides which joins Prefap takes.
+//! Decides which of DataFusion's joins Prefap replaces.
+//!
+//! A join has to pass two checks. [`replaceable_join`] looks at the node: its kind, its mode and its inputs.
+//! [`condition_of`] looks at its filter, and returns it in the analysed form that the operators run.
 
 use arrow::datatypes::DataType;
 use datafusion::common::{JoinType, NullEquality, Result};
@@ -19,13 +22,17 @@ use crate::output::unpaired_rows::{UnpairedRows, asks_existence};
 use crate::plan::Plan;
 use crate::side::Side;
 
-/// The join, if `plan` is one that Prefap may stand in for.
+/// Returns `plan` as a [`StockJoin`], if it is a nested-loop or hash join that Prefap may replace.
+///
+/// The build side has to be bounded, since it is collected.
 pub fn replaceable_join(plan: &Plan, config: &ConfigOptions) -> Option<StockJoin> {
     let may_replace = plan.downcast_ref::<HashJoinExec>().is_none_or(|join| may_replace_hash_join(join, config));
     StockJoin::of(plan).filter(|stock| may_replace && !stock.input(Side::Left).boundedness().is_unbounded())
 }
 
-/// The condition of `plan`, which is `stock`, if Prefap has a use for it.
+/// Analyses the filter and the equality keys of a join, which `plan` and `stock` both refer to.
+///
+/// Returns `None` if min and max cannot rule out any pairs, so that Prefap has nothing to gain.
 pub fn condition_of(plan: &Plan, stock: &StockJoin, kept_order: KeptOrder) -> Result<Option<Condition>> {
     let existence = asks_existence(stock.join_type());
     let needs = Needs {
@@ -34,7 +41,8 @@ pub fn condition_of(plan: &Plan, stock: &StockJoin, kept_order: KeptOrder) -> Re
         comparison: matches!(stock, StockJoin::Hash(_)),
     };
     let mut condition = analyze(stock.filter(), plan, needs)?;
-    // The hash join would hold back a stream's results until they fill a batch.
+    // DataFusion's hash join holds results back until they fill a batch. With an unbounded probe side it is therefore
+    // replaced even without an inequality, and its whole filter becomes the residual.
     if condition.is_none()
         && matches!(stock, StockJoin::Hash(_))
         && stock.input(Side::Right).boundedness().is_unbounded()
@@ -47,13 +55,16 @@ pub fn condition_of(plan: &Plan, stock: &StockJoin, kept_order: KeptOrder) -> Re
     Ok(condition)
 }
 
-/// Whether Prefap has a use for the filter of `join`.
+/// Whether min and max can rule out any pairs under `filter`, which belongs to `join`.
 pub fn has_usable_filter(filter: Option<&JoinFilter>, join: &Plan) -> Result<bool> {
     let comparison = !join.is::<NestedLoopJoinExec>();
     Ok(analyze(filter, join, Needs { comparison, ..Needs::default() })?.is_some())
 }
 
-/// The published algorithm that the settings ask for, if it covers this join, and the condition for it.
+/// Returns the published algorithm that `prefap.strategy` asks for, and the condition in the form that it takes.
+///
+/// Returns `None` for the default strategy, and for a join that those algorithms do not cover. They cover bounded
+/// inner joins on one inequality of numbers or times, without equality keys.
 pub fn published_algorithm(
     stock: &StockJoin,
     condition: &Condition,
@@ -64,7 +75,8 @@ pub fn published_algorithm(
     let condition = condition.with_one_plain_inequality()?;
     let key_type = condition.common.keys.left.first()?.data_type(&stock.input(Side::Left).schema()).ok()?;
     let key_type = value_type(&key_type);
-    // Late in the list, the number of partitions and any meaning that they have are settled.
+    // Unless the rule runs early, the number of output partitions is settled. So is a partitioning by key, which these
+    // algorithms cannot keep.
     let workers = match stock.plan().output_partitioning() {
         _ if early => config.execution.target_partitions,
         Partitioning::UnknownPartitioning(count) | Partitioning::RoundRobinBatch(count) => *count,
@@ -77,7 +89,7 @@ pub fn published_algorithm(
     is_covered.then_some((Published { name, parameters, workers }, condition))
 }
 
-/// Whether Prefap would find the same equality keys equal as the hash join `join` does.
+/// Whether Prefap compares the equality keys `on` exactly as DataFusion's hash join `join` does.
 pub fn equalities_compare_alike(on: &[(PhysicalExprRef, PhysicalExprRef)], join: &dyn ExecutionPlan) -> bool {
     let inputs = join.children();
     on.iter().all(|(left, right)| match (left.data_type(&inputs[0].schema()), right.data_type(&inputs[1].schema())) {
@@ -90,15 +102,15 @@ pub fn equalities_compare_alike(on: &[(PhysicalExprRef, PhysicalExprRef)], join:
 }
 
 fn may_replace_hash_join(join: &HashJoinExec, config: &ConfigOptions) -> bool {
-    // A scan that filters rows does so by the hash join's set of keys. In partitioned mode,
-    // Prefap could offer it only their min and max.
-    let filters_rows = *join.partition_mode() == PartitionMode::Partitioned
+    // With `pushdown_filters`, a Parquet scan filters its rows by the hash join's set of keys. In partitioned mode,
+    // Prefap could offer the scan only their min and max.
+    let scan_filters_by_keys = *join.partition_mode() == PartitionMode::Partitioned
         && config.execution.parquet.pushdown_filters
         && config.optimizer.enable_join_dynamic_filter_pushdown
         && !UnpairedRows::keep_unmatched(*join.join_type(), Side::Right);
     (join.filter().is_some() || join.right().boundedness().is_unbounded())
         && !join.null_aware
-        && !filters_rows
+        && !scan_filters_by_keys
         && *join.partition_mode() != PartitionMode::Auto
         && equalities_compare_alike(join.on(), join)
 }

@@ -1,4 +1,27 @@
-//! Folds a partial aggregate into the Prefap join below it.
+//! Fuses a partial aggregate with the Prefap join below it, so that the pairs are never produced.
+//!
+//! This is a relative of the groupjoin. DataFusion aggregates in two phases, and the fused join replaces only the
+//! first: it emits rows of partial state, which the final aggregate merges as usual. For
+//! `SELECT r.k, count(*), sum(b) FROM r JOIN s ON a <= b GROUP BY r.k`:
+//!
+//! ```text
+//! AggregateExec: mode=FinalPartitioned, gby=[k]
+//!   RepartitionExec: Hash([k])
+//!     AggregateExec: mode=Partial, gby=[k], aggr=[count(1), sum(b)]
+//!       NestedLoopJoinExec: filter=a <= b
+//!         s
+//!         r
+//!                     │
+//!                     ▼
+//! AggregateExec: mode=FinalPartitioned, gby=[k]
+//!   RepartitionExec: Hash([k])
+//!     PrefapAggregateExec: on=[b >= a], gby=[k], aggr=[count(1), sum(b)]
+//!       s
+//!       r
+//! ```
+//!
+//! Here each row of `r` is a probe: it is looked up in the sorted rows of `s`, and yields one row with the count and
+//! the sum of its matches. `PrefapAggregateExec` is the name under which `EXPLAIN` shows a fused [`PrefapJoinExec`].
 
 use std::sync::Arc;
 
@@ -7,7 +30,7 @@ use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
-use super::measures::{OverJoin, pick_of};
+use super::measures::{AggregateOverJoin, as_first_value};
 use crate::expressions::RowExpr;
 use crate::operators::batches::source::estimated_rows;
 use crate::operators::join::cost_model::MAX_SCAN_PROBES;
@@ -23,13 +46,15 @@ use crate::plan::Plan;
 use crate::projections::Projections;
 use crate::side::Side;
 
-/// The node that replaces `plan`, if that is an aggregate over a join that can skip its pairs.
+/// Returns the fused join that replaces `plan`, if `plan` is a partial aggregate over a suitable join.
 ///
-/// `replace_join` gets a last chance to make a Prefap join of the node below the aggregate.
+/// Projections may lie between the two. `replace_join` is called on the node below them, as a last chance to turn it
+/// into a Prefap join.
 pub fn fuse(plan: &Plan, early: bool, replace_join: impl Fn(&Plan) -> Result<Plan>) -> Result<Option<Plan>> {
     let Some(aggregate) = plan.downcast_ref::<AggregateExec>() else { return Ok(None) };
-    // Late in the list, the nodes above may rely on what this one promises.
-    let promises = plan.output_ordering().is_some()
+    // The fused join declares no order and no partitioning by key. Unless the rule runs early, the nodes above may
+    // already rely on those of the aggregate.
+    let declares_properties = plan.output_ordering().is_some()
         || !matches!(
             plan.output_partitioning(),
             Partitioning::UnknownPartitioning(_) | Partitioning::RoundRobinBatch(_)
@@ -37,7 +62,7 @@ pub fn fuse(plan: &Plan, early: bool, replace_join: impl Fn(&Plan) -> Result<Pla
     if *aggregate.mode() != AggregateMode::Partial
         || aggregate.group_expr().has_grouping_set()
         || plan.schema().fields().is_empty()
-        || (promises && !early)
+        || (declares_properties && !early)
     {
         return Ok(None);
     }
@@ -47,22 +72,25 @@ pub fn fuse(plan: &Plan, early: bool, replace_join: impl Fn(&Plan) -> Result<Pla
     Ok(join.and_then(|join| with_fusion(join, plan)).map(|fused| Arc::new(PrefapJoinExec::new(fused)) as Plan))
 }
 
-/// `plan` is a partial aggregate over the columns of `join`, and any projections between them.
+/// Returns `join` with the aggregate `plan` fused into it, or `None` if a group or a function does not allow that.
+///
+/// `plan` is a partial aggregate over the output of `join`, possibly through projections.
 pub fn with_fusion(join: &JoinSpec, plan: &Plan) -> Option<JoinSpec> {
     let aggregate = plan.downcast_ref::<AggregateExec>()?;
     let projections = Projections::from(aggregate.input());
-    let over_join = OverJoin { aggregate, projections: &projections, mapping: join.stock.mapping() };
+    let over_join = AggregateOverJoin { aggregate, projections: &projections, mapping: join.stock.mapping() };
     let (groups, measures) = (over_join.groups()?, over_join.measures()?.concat());
 
-    // Only probes get an answer each, so a preserved side probes, and so does a side that alone is grouped by.
-    let is_asked = |side: &Side| is_preserved(join, *side) || groups.iter().any(|group| group.reads(*side));
-    let groups_by_both_sides = Side::BOTH.iter().all(is_asked);
+    // The join computes a state for each probe, and none for an indexed row. So a side has to supply the probes if its
+    // unmatched rows are kept, or if it is grouped by. If that holds for both, the indexed rows get group-by ids.
+    let needs_own_states = |side: &Side| is_preserved(join, *side) || groups.iter().any(|group| group.reads(*side));
+    let groups_by_both_sides = Side::BOTH.iter().all(needs_own_states);
     if measures.iter().any(|measure| measure.function == Function::Distinct)
         || (groups_by_both_sides && !groups.iter().all(RowExpr::has_key_type))
     {
         return None;
     }
-    let probing = Side::BOTH.into_iter().find(is_asked).filter(|_| !groups_by_both_sides);
+    let probing = Side::BOTH.into_iter().find(needs_own_states).filter(|_| !groups_by_both_sides);
     let fused = FusedAggregate { schema: plan.schema(), groups, measures, probing, groups_by_both_sides };
     let replaced = [Arc::clone(plan)].into_iter().chain(projections.nodes).collect();
     Some(JoinSpec {
@@ -73,15 +101,16 @@ pub fn with_fusion(join: &JoinSpec, plan: &Plan) -> Option<JoinSpec> {
     })
 }
 
-/// Whether each group of an aggregate has a few bytes of state, which DataFusion can always spill.
+/// Whether `plan` is an aggregate with only a few bytes of state for each group, which DataFusion can always spill.
 pub fn has_small_state(plan: &Plan) -> bool {
     let is_small = |function: &Arc<AggregateFunctionExpr>| {
-        pick_of(function).is_some()
+        as_first_value(function).is_some()
             || function.state_fields().is_ok_and(|states| states.iter().all(|state| state.data_type().is_primitive()))
     };
     plan.downcast_ref::<AggregateExec>().is_some_and(|aggregate| aggregate.aggr_expr().iter().all(is_small))
 }
 
+/// Whether the type, the condition and the inputs of `join` allow aggregating its matches without listing them.
 pub fn can_skip_pairs(join: &JoinSpec) -> bool {
     matches!(join.join_type(), JoinType::Inner | JoinType::Left | JoinType::Right)
         && join.is_plain()
@@ -89,7 +118,7 @@ pub fn can_skip_pairs(join: &JoinSpec) -> bool {
         && !join.input(Side::Right).boundedness().is_unbounded()
 }
 
-/// Against a handful of rows, there are hardly more pairs than rows.
+/// Whether fusing can pay off. If one side has only a handful of rows, there are hardly more pairs than rows.
 pub fn has_many_pairs(join: &JoinSpec) -> bool {
     Side::BOTH.into_iter().all(|side| estimated_rows(join.input(side)).is_none_or(|rows| rows > MAX_SCAN_PROBES))
 }

@@ -1,10 +1,45 @@
-//! The rule that swaps Prefap into a physical plan.
+//! The physical optimizer rule, which replaces DataFusion's inequality joins with Prefap's operators.
+//!
+//! A physical plan goes in, and an equivalent one comes out. Start with [`rule`], which hooks into DataFusion, and then
+//! [`rewrite`], which walks the plan and tries each rewrite on each node.
+//!
+//! `PrefapRule::install` adds two rules to DataFusion's list. Most of the work is done before repartitions and sorts
+//! are placed, so that DataFusion fits those to the new nodes:
+//!
+//! ```text
+//! join_selection       picks the build side of each join
+//! PrefapRule           replaces joins, and the aggregates and windows above them
+//! EnsureRequirements   adds repartitions and sorts
+//! …                    projection, limit and filter pushdown
+//! FinishingRule        replaces the hash joins whose order matters, pushes dynamic filters down, unbuffers streams
+//! SanityCheckPlan
+//! ```
+//!
+//! | File | Job |
+//! |---|---|
+//! | [`rule`], [`place`] | The two rules, and how far DataFusion's planning has come when one runs. |
+//! | [`rewrite`] | The walk over the plan, and the replacement of one join. |
+//! | [`eligibility`] | Which joins can be replaced, and their analysed condition. |
+//! | [`row_order`] | Whether a replacement has to keep the output order of a hash join. |
+//! | [`inputs`] | Swaps a join's sides, and spreads a small probe side over all partitions. |
+//! | [`bound_paths`] | Pushes dynamic filters from the build side's min and max down the probe side. |
+//! | [`anti`] | Runs `LEFT JOIN … WHERE s.id IS NULL` as an anti join. |
+//! | [`fuse`], [`count_distinct`] | Compute an aggregate inside the join below it, without producing the pairs. |
+//! | [`measures`] | Translates DataFusion's aggregate functions for those two. |
+//! | [`top_k_per_group`] | Recognizes windows and aggregates that keep only the first k rows of each group. |
+//! | [`top_k_join`] | Pushes that limit into the join below them. |
+//! | [`unbounded`] | Plans a join of two unbounded inputs, as a window join or an interval join. |
+//! | [`stream_intervals`] | Finds the inequalities that let an interval join drop old rows. |
+//! | [`window_totals`] | Runs an aggregate over a window join one window at a time. |
+//! | [`prompt`] | Removes the buffering that would delay results on unbounded inputs. |
+//!
+//! The plans in these files are shortened from `EXPLAIN`. They join tables `r(id, k, a)`, `s(id, k, b)` and `t(c)`, and
+//! a bare table name stands for its scan. A join's first input is its build side, and the second its probe side.
 
 pub mod anti;
 pub mod bound_paths;
 pub mod count_distinct;
 pub mod eligibility;
-pub mod first_of_each;
 pub mod fuse;
 pub mod inputs;
 pub mod measures;
@@ -15,5 +50,6 @@ pub mod row_order;
 pub mod rule;
 pub mod stream_intervals;
 pub mod top_k_join;
+pub mod top_k_per_group;
 pub mod unbounded;
 pub mod window_totals;

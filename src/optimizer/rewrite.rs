@@ -1,4 +1,21 @@
-//! Walks a plan, and replaces its joins and the aggregates over them.
+//! Walks a physical plan, and tries each rewrite on each node.
+//!
+//! Top-k and distinct counts are tried on the way down, as they match a whole subtree with DataFusion's own join at
+//! its bottom. The other rewrites run on the way up, when the joins below a node have been replaced.
+//!
+//! The basic rewrite, [`replace_join`], puts one node in the place of another:
+//!
+//! ```text
+//! HashJoinExec: on=[(k, k)], filter=a <= b         PrefapJoinExec: on=[k = k, a <= b]
+//!   r                                        ──►     r
+//!   s                                                s
+//! ```
+//!
+//! A nested-loop join that has to stay is annotated with the reason, for `EXPLAIN`:
+//!
+//! ```text
+//! NestedLoopJoinExec: filter=a * b % 7 = 1, quadratic=[min and max say nothing about a * b % 7]
+//! ```
 
 use std::sync::Arc;
 
@@ -10,11 +27,11 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use super::anti::as_anti_join;
 use super::count_distinct::with_distinct_counts;
 use super::eligibility::{condition_of, published_algorithm, replaceable_join};
-use super::first_of_each::with_top_k;
 use super::fuse::{fuse, has_small_state};
-use super::inputs::{spread_right, swap_sides};
+use super::inputs::{spread_probe_side, swap_sides};
 use super::place::Place;
 use super::row_order::OrderUse;
+use super::top_k_per_group::with_top_k;
 use super::unbounded::{stream_join, with_shared_table};
 use super::window_totals::window_totals;
 use crate::compat::repeated_names::with_distinct_names;
@@ -27,6 +44,7 @@ use crate::operators::quadratic::QuadraticJoin;
 use crate::options::PrefapOptions;
 use crate::plan::Plan;
 
+/// Rewrites `plan` and every node below it. `order_use` says how the nodes above depend on its row order.
 pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
     let plan = match place {
         Place::Early => with_top_k(&plan, config)?.or(with_distinct_counts(&plan, config)?).unwrap_or(plan),
@@ -43,14 +61,15 @@ pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOpt
     {
         return Ok(filter);
     }
-    let bounded = |plan, config: &ConfigOptions| rewrite(plan, OrderUse::Ignored, place, config);
+    let rewrite_bounded = |plan, config: &ConfigOptions| rewrite(plan, OrderUse::Ignored, place, config);
     if place == Place::Early
-        && let Some(totals) = window_totals(&plan, config, bounded)?
+        && let Some(totals) = window_totals(&plan, config, rewrite_bounded)?
     {
         return Ok(totals);
     }
 
-    // Fusing drops an order that the aggregate asked for, and the final aggregate then holds all groups.
+    // A hash join that was left in place to keep its order may still be replaced in order to fuse it. That drops the
+    // order that the aggregate asked for, and the final aggregate then holds all groups, so their state must be small.
     let join_to_fuse = |join: &Plan| match place {
         Place::Early if has_small_state(&plan) => replace_join(Arc::clone(join), OrderUse::Ignored, place, config),
         _ => Ok(Arc::clone(join)),
@@ -63,13 +82,14 @@ pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOpt
     replace_join(plan, order_use, place, config)
 }
 
-/// Replaces this one node of a finished plan, if it is a join that Prefap can do.
+/// Replaces the root of a fully optimized plan, if it is a join that Prefap can run. Its inputs are not visited.
 #[cfg(feature = "distributed")]
 pub fn replace_finished_join(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
     let order_use = OrderUse::of_result(&plan, Place::Late);
     replace_join(plan, order_use, Place::Late, config)
 }
 
+/// Returns Prefap's operator for `plan` if that is an eligible join, and otherwise DataFusion's node.
 fn replace_join(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
     let early = place == Place::Early;
     if early && let Some(join) = stream_join(&plan)? {
@@ -79,7 +99,7 @@ fn replace_join(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOp
         if !swapped.is::<ProjectionExec>() {
             return replace_join(swapped, order_use, place, config);
         }
-        // That projection puts the columns back in their order.
+        // The swapped join is under a projection that restores the original column order.
         let join = replace_join(Arc::clone(swapped.children()[0]), order_use, place, config)?;
         return replace_children_if_necessary(swapped, vec![join]);
     }
@@ -87,7 +107,7 @@ fn replace_join(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOp
     let Some(stock) = replaceable_join(&plan, config) else { return Ok(plan) };
     let kept_order = order_use.kept_by(&plan, &stock, place);
     if kept_order != KeptOrder::None && place != Place::Late {
-        // DataFusion moves sorts through its own hash join only.
+        // DataFusion pushes sorts through its own hash join only, so that has to stay until they are placed.
         return Ok(plan);
     }
     let Some(condition) = condition_of(&plan, &stock, kept_order)? else {
@@ -103,7 +123,7 @@ fn replace_join(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOp
         None => (None, condition),
     };
     let (stock, chunk_limit) =
-        if early && published.is_none() { spread_right(stock, config)? } else { (stock, usize::MAX) };
+        if early && published.is_none() { spread_probe_side(stock, config)? } else { (stock, usize::MAX) };
     let spec = JoinSpec { fetch: plan.fetch(), kept_order, chunk_limit, published, ..JoinSpec::new(stock, condition) };
     Ok(Arc::new(PrefapJoinExec::new(spec)))
 }

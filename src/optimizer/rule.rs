@@ -1,4 +1,4 @@
-//! The rule that swaps Prefap into a physical plan.
+//! The public optimizer rule, and how it is installed among DataFusion's rules.
 
 use std::sync::Arc;
 
@@ -19,7 +19,9 @@ use crate::compat::version::{ENFORCEMENT_RULE, JOIN_SELECTION_RULE, SANITY_CHECK
 use crate::options::PrefapOptions;
 use crate::plan::Plan;
 
-/// Replaces joins that have an inequality with [`PrefapJoinExec`].
+/// A physical optimizer rule that replaces joins on an inequality with [`PrefapJoinExec`](crate::PrefapJoinExec).
+///
+/// It takes nested-loop joins, and hash joins that have an inequality in their filter. For `r JOIN s ON a <= b`:
 ///
 /// ```text
 /// NestedLoopJoinExec: filter=a@0 <= b@1      PrefapJoinExec: on=[a@0 <= b@0]
@@ -27,8 +29,12 @@ use crate::plan::Plan;
 ///   DataSourceExec: s                          DataSourceExec: s
 /// ```
 ///
-/// [`PrefapRule::new`] is right at any place after DataFusion's `join_selection` rule,
-/// the end of the list included. [`PrefapRule::install`] puts it in its best place.
+/// Where it can, it also computes a partial aggregate inside the join, and pushes the build side's min and max down
+/// the probe side as dynamic filters. Other joins stay as they are. With the setting
+/// `prefap.enabled = false`, the rule changes nothing.
+///
+/// There are two ways to add it. [`PrefapRule::new`] is correct anywhere after DataFusion's `join_selection` rule,
+/// including the end of the list. [`PrefapRule::install`] chooses the position itself, which allows more rewrites.
 ///
 /// ```
 /// use std::sync::Arc;
@@ -40,7 +46,7 @@ use crate::plan::Plan;
 /// let state = SessionStateBuilder::new().with_physical_optimizer_rule(Arc::new(PrefapRule::new())).build();
 /// assert_eq!(state.physical_optimizers().last().unwrap().name(), "prefap");
 ///
-/// // In a list of one's own.
+/// // Installed in a list of rules that you manage.
 /// let mut rules = PhysicalOptimizer::new().rules;
 /// PrefapRule::install(&mut rules);
 /// assert!(rules.windows(2).any(|pair| pair[0].name() == "join_selection" && pair[1].name() == "prefap"));
@@ -52,17 +58,25 @@ pub struct PrefapRule {
 }
 
 impl PrefapRule {
-    /// A rule that keeps each join's partitioning and order, and so needs no rule after it.
+    /// Creates a rule that preserves each join's partitioning and order, so that no other rule has to run after it.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Adds the rule to `rules`, unless it is there: right after `join_selection`, or else at the end.
+    /// Inserts the rule into `rules`, right after `join_selection`, or at the end if that is missing.
     ///
-    /// After `join_selection` it may also swap a join's sides, spread small inputs over
-    /// all cores and join unbounded inputs, since later rules adapt the plan. A second rule
-    /// near the end then does what needs the finished plan, and `EnsureRequirements` is
-    /// wrapped so that it keeps the rows that an `OFFSET` selects.
+    /// Does nothing if `rules` already has a `PrefapRule`.
+    ///
+    /// If `EnsureRequirements` comes later in the list, it will fit repartitions and sorts to the new nodes. The rule
+    /// then also
+    ///
+    /// - swaps a join's sides, and spreads a small probe side over all cores;
+    /// - pushes a top-k per group, or a `count(DISTINCT …)`, into the join below it;
+    /// - joins two unbounded inputs.
+    ///
+    /// In that case the list changes in two more ways. A second rule, `prefap_streams`, is inserted before
+    /// `SanityCheckPlan` for the rewrites that need the finished plan. And `EnsureRequirements` is wrapped, to keep it
+    /// from changing which rows an `OFFSET` skips.
     pub fn install(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>) {
         let position = |name: &str| rules.iter().position(|rule| rule.name() == name);
         if position(Self::new().name()).is_some() {
@@ -84,7 +98,7 @@ impl PhysicalOptimizerRule for PrefapRule {
         if !PrefapOptions::of(config).enabled {
             return Ok(plan);
         }
-        // DataFusion keeps this node in the plan until it has placed the sorts.
+        // DataFusion keeps an `OutputRequirementExec` in the plan until it has placed the sorts.
         let place = match self.early {
             true => Place::Early,
             false if plan.exists(|node| Ok(node.is::<OutputRequirementExec>()))? => Place::Midway,
@@ -104,8 +118,10 @@ impl PhysicalOptimizerRule for PrefapRule {
     }
 }
 
-/// What an installed rule leaves until the plan is finished: the sorts that DataFusion has lost, the hash joins whose
-/// order matters, the bounds, and the buffering that would hold back results on streams.
+/// The second rule that [`PrefapRule::install`] adds, for the rewrites that need the finished plan.
+///
+/// It restores the sorts that DataFusion has lost, replaces the hash joins whose order matters, pushes down dynamic
+/// filters, and removes the buffering that would hold back results on unbounded inputs.
 #[derive(Debug)]
 struct FinishingRule;
 

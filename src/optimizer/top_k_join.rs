@@ -1,4 +1,27 @@
-//! Makes a join emit only the best matches of each row.
+//! Pushes a top-k per group into a join, which then emits only the first k matches of each probe-side row.
+//!
+//! This is valid if the grouping keys read only the probe side. All matches of a probe-side row then fall into one
+//! group, so a match that is not among the first k of its row cannot be among the first k of its group. If the keys
+//! read only the build side, the join is swapped first.
+//!
+//! Usually a node above still ranks what the join emits, as [`super::top_k_per_group`] shows. But if each probe-side
+//! row is a group of its own, the join can be *final*: it emits exactly the wanted rows, and the ranking is removed.
+//! That is how `s ASOF JOIN r MATCH_CONDITION (b >= a)` becomes a single node:
+//!
+//! ```text
+//! FilterExec: rank <= 1
+//!   BoundedWindowAggExec: rank
+//!     SortExec: expr=[row_id, a DESC]
+//!       NestedLoopJoinExec: join_type=Left, filter=b >= a
+//!         BoundedWindowAggExec: row_id
+//!           s
+//!         r
+//!                     │
+//!                     ▼
+//! PrefapJoinExec: join_type=Right, on=[a <= b], best=1, by=[a DESC]
+//!   r
+//!   s
+//! ```
 
 use std::sync::Arc;
 
@@ -30,39 +53,47 @@ use crate::output::unpaired_rows::{UnpairedRows, asks_existence};
 use crate::plan::Plan;
 use crate::side::Side;
 
-/// A final join holds this many left rows for each row of a right batch, however little memory there is.
+/// The largest k of a final join. Such a join holds k build-side rows for each row of a probe-side batch, however
+/// little memory there is.
 const MAX_FINAL_COUNT: u32 = 16;
 
-/// What a node needs of its input: the first `count` rows of each group.
+/// A top-k per group that a node needs of its input: the first `count` rows of each group, in `order`.
 #[derive(Debug, Clone)]
 pub struct Firsts {
     pub groups: Vec<PhysicalExprRef>,
     pub order: Vec<PhysicalSortExpr>,
     pub count: u32,
+    /// Whether the rows that tie with the last of those are needed too, as for `rank()`.
     pub keeps_ties: bool,
     pub finality: Finality,
 }
 
-/// A join may be final if each row of one side is a group, and the node can go when it gets just those rows.
+/// Whether the join may be final, which means that it emits exactly the top k and no node above ranks them.
+///
+/// A caller may allow that if each row of one side is a group, and its own node can be removed. A final join evaluates
+/// the sort keys also on rows without a match, so the variants differ in how they treat an error there.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Finality {
+    /// The caller ranks the rows anyway.
     Never,
-    /// The order runs on rows without a match too, where it must not raise an error.
+    /// Only if the sort keys cannot raise an error. The group has to be a generated row id, which is then removed.
     IfInfallible,
-    /// An error on any row is one of the whole join.
+    /// Also if a sort key can raise an error. An error on any row then fails the whole join.
     EvenIfRaising,
 }
 
-/// A plan that has the first rows of each group, and with `is_final`, no others.
-pub struct Narrowed {
+/// A plan whose output includes the first k rows of each group.
+pub struct TopKPlan {
     pub plan: Plan,
+    /// Whether it has no other rows.
     pub is_final: bool,
 }
 
-/// `None` unless `plan` is a join, under any projections, and the groups are of one of its sides.
+/// Pushes `firsts` into the join that `plan` is, possibly under projections.
 ///
-/// A row that is not among its own probe's best cannot be among the best of a group that has the whole probe.
-pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Option<Narrowed>> {
+/// Returns `None` if there is no join that Prefap can run, if the groups read both of its sides, or if the order gives
+/// it nothing to rank the build side by.
+pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Option<TopKPlan>> {
     if firsts.expressions().any(|expression| is_volatile(expression) || has_lambda(expression)) {
         return Ok(None);
     }
@@ -71,18 +102,19 @@ pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Op
             return Ok(None);
         };
         let Some(below) = narrow(projection.input(), &firsts, config)? else { return Ok(None) };
-        return Ok(Some(Narrowed {
+        return Ok(Some(TopKPlan {
             plan: replace_children_if_necessary(Arc::clone(plan), vec![below.plan])?,
             ..below
         }));
     }
-    let Some(plan) = with_shared_left(plan)? else { return Ok(None) };
+    let Some(plan) = with_shared_build_side(plan)? else { return Ok(None) };
     let Some(stock) = StockJoin::of(&plan).filter(|stock| !asks_existence(stock.join_type())) else { return Ok(None) };
     let mapping = stock.mapping();
     let reads =
         |expression: &PhysicalExprRef, side| RowExpr::new(expression, &mapping).is_ok_and(|row| row.reads(side));
     let first_side = || firsts.order.iter().find_map(|key| Side::BOTH.into_iter().find(|&side| reads(&key.expr, side)));
-    let probing = match Side::BOTH.map(|side| firsts.groups.iter().any(|group| reads(group, side))) {
+    // The grouped side has to be the probe side. Without one, take the side that the order does not start with.
+    let grouped_side = match Side::BOTH.map(|side| firsts.groups.iter().any(|group| reads(group, side))) {
         [true, true] => return Ok(None),
         [false, false] => first_side().map_or(Side::Right, Side::other),
         [is_left, _] => {
@@ -93,14 +125,15 @@ pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Op
             }
         }
     };
-    if probing == Side::Left {
+    if grouped_side == Side::Left {
         return narrow(&stock.swapped()?, firsts, config);
     }
 
     let Some(stock) = replaceable_join(&plan, config).filter(|_| plan.fetch().is_none()) else { return Ok(None) };
     let Some(condition) = condition_of(&plan, &stock, KeptOrder::None)? else { return Ok(None) };
     let (left, mut order, mut keeps_ties) = (stock.input(Side::Left).schema(), Vec::new(), firsts.keeps_ties);
-    // What a probe brings to the order is the same for all its matches.
+    // A sort key that reads only the probe side is the same for all matches of a row, and is skipped. At the first key
+    // that the join cannot sort by, the order is cut short, and the join keeps ties for the node above to break.
     for key in firsts.order.iter().filter(|key| reads(&key.expr, Side::Left)) {
         if reads(&key.expr, Side::Right) || !is_key_type(&key.expr.data_type(&mapping.schema)?) {
             keeps_ties = true;
@@ -135,7 +168,7 @@ pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Op
     let is_final = top_k.is_final;
     let spec =
         JoinSpec { mode: JoinMode::TopK(Arc::new(top_k)), ..JoinSpec::new(stock.with_inputs(inputs)?, condition) };
-    Ok(Some(Narrowed { plan: Arc::new(PrefapJoinExec::new(spec)), is_final }))
+    Ok(Some(TopKPlan { plan: Arc::new(PrefapJoinExec::new(spec)), is_final }))
 }
 
 impl Firsts {
@@ -143,6 +176,7 @@ impl Firsts {
         self.groups.iter().chain(self.order.iter().map(|key| &key.expr))
     }
 
+    /// Applies `change` to each grouping and sort expression. Returns `None` if it does so for any of them.
     fn try_map(&self, change: impl Fn(&PhysicalExprRef) -> Option<PhysicalExprRef>) -> Option<Self> {
         let order = self.order.iter().map(|key| Some(PhysicalSortExpr::new(change(&key.expr)?, key.options)));
         let (order, groups) = (order.collect::<Option<_>>()?, self.groups.iter().map(&change).collect::<Option<_>>()?);
@@ -150,8 +184,10 @@ impl Firsts {
     }
 }
 
-/// The join with one left side for all partitions, so that neither input has to be repartitioned.
-fn with_shared_left(plan: &Plan) -> Result<Option<Plan>> {
+/// Returns the join with one build side for all partitions, so that neither input has to be repartitioned.
+///
+/// A hash join or a sort-merge join becomes a `CollectLeft` hash join. Null-aware joins and other nodes give `None`.
+fn with_shared_build_side(plan: &Plan) -> Result<Option<Plan>> {
     let builder = match (StockJoin::of(plan), plan.downcast_ref::<SortMergeJoinExec>()) {
         (Some(StockJoin::NestedLoop(join)), _) => return Ok(Some(join)),
         (Some(StockJoin::Hash(join)), _) if !join.null_aware => join.builder().recompute_properties(),
@@ -166,7 +202,7 @@ fn with_shared_left(plan: &Plan) -> Result<Option<Plan>> {
     builder.with_partition_mode(PartitionMode::CollectLeft).build_exec().map(Some)
 }
 
-/// Where any matches will do, the nearest ones are found soonest.
+/// Picks an order for a query that accepts any k matches: nearest first by an inequality, as those are found soonest.
 fn any_order(condition: &Condition) -> Option<PhysicalSortExpr> {
     condition.common.inequalities.iter().find_map(|inequality| {
         let order =
@@ -175,6 +211,7 @@ fn any_order(condition: &Condition) -> Option<PhysicalSortExpr> {
     })
 }
 
+/// Whether the join operator can emit exactly the top k, and no further match, for this condition and join type.
 fn can_be_final(top_k: &TopK, condition: &Condition, join_type: JoinType) -> bool {
     matches!(condition.disjuncts(KeyUse::Exact), [only] if top_k.suits(only))
         && !top_k.keeps_ties
@@ -182,9 +219,9 @@ fn can_be_final(top_k: &TopK, condition: &Condition, join_type: JoinType) -> boo
         && UnpairedRows::of(join_type, Side::Left).is_none()
 }
 
-/// `plan` without the window that makes its column `id`. `None` unless that is a row id which is still unique.
+/// Removes the window that computes the column `id` of `plan`. Returns `None` unless `id` is a still unique row id.
 ///
-/// The ids take all rows through one partition, and nothing reads them once the join is final.
+/// Numbering the rows takes them all through one partition, and nothing reads the ids once the join is final.
 fn without_row_ids(plan: &Plan, id: &PhysicalExprRef) -> Result<Option<Plan>> {
     let Some(column) = id.downcast_ref::<Column>() else { return Ok(None) };
     if let Some(window) = plan.downcast_ref::<BoundedWindowAggExec>() {
@@ -202,7 +239,7 @@ fn without_row_ids(plan: &Plan, id: &PhysicalExprRef) -> Result<Option<Plan>> {
     input.map(|input| replace_children_if_necessary(Arc::clone(plan), vec![input])).transpose()
 }
 
-/// `input` with a 1 where `window` has its only result.
+/// Returns a projection of `input` with the schema of `window`, in which the constant 1 replaces the window function.
 pub fn with_constant_result(window: &BoundedWindowAggExec, input: Plan) -> Result<Plan> {
     let (schema, width) = (window.schema(), input.schema().fields().len());
     let value = |column| if column < width { column_at(&schema, column) } else { lit(1u64) };

@@ -1,4 +1,39 @@
-//! Finds the windows and aggregates that keep only the first rows of each group of a join.
+//! Recognizes the windows and aggregates that keep only the first k rows of each group of a join's output.
+//!
+//! This is the "greatest n per group" query. It is written as a filter on `row_number()` or `rank()`, or as an
+//! aggregate of `first_value` and `last_value`, which `DISTINCT ON` also becomes. [`super::top_k_join`] makes the join
+//! emit only the top k matches of each row. A group may consist of several such rows, so the matches are still ranked
+//! afterwards, by a [`RankExec`] if the types allow it:
+//!
+//! ```text
+//! FilterExec: row_number() <= 3
+//!   BoundedWindowAggExec: row_number() PARTITION BY [s.id] ORDER BY [a DESC]
+//!     SortExec: expr=[id, a DESC]
+//!       RepartitionExec: Hash([id])
+//!         NestedLoopJoinExec: filter=a <= b
+//!           r
+//!           s
+//!                     │
+//!                     ▼
+//! FilterExec: row_number() <= 3
+//!   PrefapRankExec: first=3, by=[a DESC], of_each=[id]
+//!     RepartitionExec: Hash([id])
+//!       PrefapJoinExec: on=[a <= b], best=3, by=[a DESC]
+//!         r
+//!         s
+//! ```
+//!
+//! For `first_value(r.id ORDER BY a DESC) … GROUP BY s.id`, k is 1, and the `RankExec` replaces both phases of the
+//! aggregate:
+//!
+//! ```text
+//! AggregateExec: mode=FinalPartitioned              PrefapRankExec: first=1, by=[a DESC], of_each=[id]
+//!   RepartitionExec: Hash([id])                       RepartitionExec: Hash([id])
+//!     AggregateExec: mode=Partial             ──►       PrefapJoinExec: on=[a <= b], best=1, by=[a DESC]
+//!       NestedLoopJoinExec: filter=a <= b                 r
+//!         r                                               s
+//!         s
+//! ```
 
 use std::sync::Arc;
 
@@ -17,8 +52,8 @@ use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::windows::BoundedWindowAggExec;
 
-use super::measures::{partial_of, pick_of};
-use super::top_k_join::{Finality, Firsts, Narrowed, narrow, with_constant_result};
+use super::measures::{as_first_value, partial_of};
+use super::top_k_join::{Finality, Firsts, TopKPlan, narrow, with_constant_result};
 use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::expressions::{column_at, has_lambda};
 use crate::functions::tagged_row_number::{Numbering, window_function_of};
@@ -28,30 +63,32 @@ use crate::options::PrefapOptions;
 use crate::plan::Plan;
 use crate::projections::Projections;
 
-/// The node that replaces `plan`, if the join below it can skip all but its best matches.
+/// Returns the replacement for `plan`, if `plan` keeps the top k rows of each group and the join below can use that.
 pub fn with_top_k(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
     match (plan.downcast_ref::<FilterExec>(), plan.downcast_ref::<AggregateExec>()) {
-        (Some(filter), _) => ranked_rows(filter, config),
-        (_, Some(aggregate)) if PrefapOptions::of(config).fuse_aggregates => first_values(aggregate, config),
+        (Some(filter), _) => rewrite_rank_filter(filter, config),
+        (_, Some(aggregate)) if PrefapOptions::of(config).fuse_aggregates => rewrite_first_values(aggregate, config),
         _ => Ok(None),
     }
 }
 
-/// For a filter on `row_number()` or `rank()`.
-fn ranked_rows(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Plan>> {
+/// Rewrites a filter that limits the result of a `row_number()` or `rank()` window, or `dense_rank()` to 1.
+fn rewrite_rank_filter(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Plan>> {
     let projections = Projections::from(filter.input());
     let below = &projections.input;
     let Some(window) = below.downcast_ref::<BoundedWindowAggExec>() else { return Ok(None) };
     let ([function], width) = (window.window_expr(), window.input().schema().fields().len()) else { return Ok(None) };
-    let last_rank = |predicate: &PhysicalExprRef| last_rank(&projections.inline(predicate)?, width);
-    let (Some(udf), Some(count)) = (window_function_of(function.as_ref()), last_rank(filter.predicate())) else {
+    let max_rank = |predicate: &PhysicalExprRef| max_rank(&projections.inline(predicate)?, width);
+    let (Some(udf), Some(count)) = (window_function_of(function.as_ref()), max_rank(filter.predicate())) else {
         return Ok(None);
     };
     let keeps_ties = *udf == rank_udwf() || (*udf == dense_rank_udwf() && count == 1);
+    // The `sql` module plans as-of joins and subqueries with a tagged `row_number()`. Only a rank that the user wrote
+    // depends on `prefap.fuse_aggregates`.
     let numbering = Numbering::of_function(udf);
     let may_be_final = numbering == Some(Numbering::TopK);
-    let is_written_rank = (keeps_ties || *udf == row_number_udwf()) && PrefapOptions::of(config).fuse_aggregates;
-    if !is_written_rank && numbering.is_none_or(|numbering| numbering == Numbering::RowId) {
+    let is_user_rank = (keeps_ties || *udf == row_number_udwf()) && PrefapOptions::of(config).fuse_aggregates;
+    if !is_user_rank && numbering.is_none_or(|numbering| numbering == Numbering::RowId) {
         return Ok(None);
     }
     let (groups, order) = (function.partition_by().to_vec(), function.order_by().to_vec());
@@ -62,7 +99,7 @@ fn ranked_rows(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Pla
         keeps_ties,
         finality: if may_be_final { Finality::IfInfallible } else { Finality::Never },
     };
-    let Some(Narrowed { plan, is_final }) = narrow(window.input(), &firsts, config)? else { return Ok(None) };
+    let Some(TopKPlan { plan, is_final }) = narrow(window.input(), &firsts, config)? else { return Ok(None) };
 
     let columns = (0..width).map(|column| column_at(&window.schema(), column)).collect();
     let ranked = match is_final {
@@ -72,10 +109,12 @@ fn ranked_rows(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Pla
     };
     let mut nodes = projections.nodes.iter().rev().cloned();
     let input = nodes.try_fold(ranked, |input, node| replace_children_if_necessary(node, vec![input]))?;
-    let tests = split_conjunction(filter.predicate()).into_iter().filter(|test| !is_final || last_rank(test).is_none());
+    // A final join has already applied the limit on the rank, so the filter keeps only its other conjuncts.
+    let tests = split_conjunction(filter.predicate()).into_iter().filter(|test| !is_final || max_rank(test).is_none());
     with_predicate(filter, conjunction_opt(tests.cloned()), input).map(Some)
 }
 
+/// Rebuilds `filter` over `input` with another predicate. Without one, only the filter's projection remains.
 fn with_predicate(filter: &FilterExec, predicate: Option<PhysicalExprRef>, input: Plan) -> Result<Plan> {
     let schema = input.schema();
     Ok(match (predicate, filter.projection()) {
@@ -90,8 +129,10 @@ fn with_predicate(filter: &FilterExec, predicate: Option<PhysicalExprRef>, input
     })
 }
 
-/// A rank above which `predicate` is never true. The rank is at `position`.
-fn last_rank(predicate: &PhysicalExprRef, position: usize) -> Option<u32> {
+/// Returns a rank above which `predicate` is never true, and at least 1. The rank is the column at `position`.
+///
+/// For example, `n <= 3` gives 3, `n < 3` gives 2, `n IN (1, 4)` gives 4, and `n > 3` gives `None`.
+fn max_rank(predicate: &PhysicalExprRef, position: usize) -> Option<u32> {
     let is_rank = |expression: &PhysicalExprRef| {
         let is_wide = |cast: &&CastExpr| matches!(cast.cast_type(), DataType::Int64 | DataType::Decimal128(20.., 0));
         let column = expression.downcast_ref::<CastExpr>().filter(is_wide).map_or(expression, CastExpr::expr);
@@ -107,13 +148,13 @@ fn last_rank(predicate: &PhysicalExprRef, position: usize) -> Option<u32> {
         _ => None,
     };
     if let Some(list) = predicate.downcast_ref::<InListExpr>().filter(|list| !list.negated() && is_rank(list.expr())) {
-        return list.list().iter().try_fold(1, |last, item| Some(number(item)?.max(last)));
+        return list.list().iter().try_fold(1, |highest, item| Some(number(item)?.max(highest)));
     }
     let binary = predicate.downcast_ref::<BinaryExpr>()?;
-    let operands = || [binary.left(), binary.right()].map(|operand| last_rank(operand, position));
+    let operands = || [binary.left(), binary.right()].map(|operand| max_rank(operand, position));
     let (operator, limit) = match *binary.op() {
         Operator::And => return operands().into_iter().flatten().min(),
-        Operator::Or => return operands().into_iter().try_fold(1, |last, own| Some(own?.max(last))),
+        Operator::Or => return operands().into_iter().try_fold(1, |highest, own| Some(own?.max(highest))),
         operator if is_rank(binary.left()) => (operator, number(binary.right())?),
         operator if is_rank(binary.right()) => (operator.swap()?, number(binary.left())?),
         _ => return None,
@@ -125,14 +166,15 @@ fn last_rank(predicate: &PhysicalExprRef, position: usize) -> Option<u32> {
     }
 }
 
-/// For an aggregate of `first_value` and `last_value` that all pick the same row, which `DISTINCT ON` also becomes.
-fn first_values(last: &AggregateExec, config: &ConfigOptions) -> Result<Option<Plan>> {
-    let partial = partial_of(last).filter(|partial| partial.filter_expr().iter().all(Option::is_none));
+/// Rewrites a final aggregate whose functions are all `first_value` or `last_value`, and all pick the same row.
+fn rewrite_first_values(final_phase: &AggregateExec, config: &ConfigOptions) -> Result<Option<Plan>> {
+    let partial = partial_of(final_phase).filter(|partial| partial.filter_expr().iter().all(Option::is_none));
     let Some(partial) = partial else { return Ok(None) };
-    let Some(picks) = partial.aggr_expr().iter().map(|function| pick_of(function)).collect::<Option<Vec<_>>>() else {
+    let Some(picks) = partial.aggr_expr().iter().map(|function| as_first_value(function)).collect::<Option<Vec<_>>>()
+    else {
         return Ok(None);
     };
-    // The longest order picks a row that the others could have picked too.
+    // If every order is a prefix of the longest one, the first row in that order is a first row in all of them.
     let order = picks.iter().map(|(_, order)| order).max_by_key(|order| order.len());
     let Some(order) = order.filter(|order| picks.iter().all(|(_, own)| order.starts_with(own))).cloned() else {
         return Ok(None);
@@ -140,19 +182,22 @@ fn first_values(last: &AggregateExec, config: &ConfigOptions) -> Result<Option<P
     let groups: Vec<_> = partial.group_expr().expr().iter().map(|(group, _)| Arc::clone(group)).collect();
     let columns = groups.iter().cloned().chain(picks.into_iter().map(|(argument, _)| argument)).collect();
     let firsts = Firsts { groups, order, count: 1, keeps_ties: false, finality: Finality::Never };
-    let Some(Narrowed { plan, .. }) = narrow(partial.input(), &firsts, config)? else { return Ok(None) };
-    if let Some(node) = rank_node(&plan, firsts, columns, last.schema()) {
+    let Some(TopKPlan { plan, .. }) = narrow(partial.input(), &firsts, config)? else { return Ok(None) };
+    if let Some(node) = rank_node(&plan, firsts, columns, final_phase.schema()) {
         return Ok(Some(node));
     }
-    let partial = replace_children_if_necessary(Arc::clone(last.input()), vec![plan])?;
-    replace_children_if_necessary(Arc::new(last.clone()), vec![partial]).map(Some)
+    let partial = replace_children_if_necessary(Arc::clone(final_phase.input()), vec![plan])?;
+    replace_children_if_necessary(Arc::new(final_phase.clone()), vec![partial]).map(Some)
 }
 
+/// Builds a [`RankExec`] that outputs `columns` for the first rows of each group of `input`.
+///
+/// Returns `None` if there are no groups, or if that node does not support one of the types or expressions.
 fn rank_node(input: &Plan, firsts: Firsts, columns: Vec<PhysicalExprRef>, schema: SchemaRef) -> Option<Plan> {
     let Firsts { groups, mut order, count, keeps_ties: ties_share_ranks, .. } = firsts;
     order.extend(groups.first().filter(|_| order.is_empty()).cloned().map(PhysicalSortExpr::new_default));
     let type_of = |expression: &PhysicalExprRef| expression.data_type(&input.schema()).unwrap_or(DataType::Null);
-    let is_served = !groups.is_empty()
+    let is_supported = !groups.is_empty()
         && groups.iter().map(type_of).all(|own| is_key_type(&own) && !value_type(&own).is_floating())
         && order.iter().all(|key| is_key_type(&type_of(&key.expr)))
         && columns
@@ -160,5 +205,5 @@ fn rank_node(input: &Plan, firsts: Firsts, columns: Vec<PhysicalExprRef>, schema
             .zip(schema.fields())
             .all(|(own, field)| type_of(own) == *field.data_type() && !has_lambda(own));
     let spec = FirstRows { groups, order, count, ties_share_ranks, columns, schema };
-    is_served.then(|| Arc::new(RankExec::new(Arc::clone(input), Arc::new(spec))) as Plan)
+    is_supported.then(|| Arc::new(RankExec::new(Arc::clone(input), Arc::new(spec))) as Plan)
 }
