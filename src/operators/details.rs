@@ -1,4 +1,8 @@
-//! What a node shows in `EXPLAIN`.
+//! Formats the details that a node shows in `EXPLAIN`.
+//!
+//! ```text
+//! PrefapIntervalJoinExec: along=[ts@0, ts@0], join_type=Inner, on=[ts@0 - 5 <= ts@0, ts@0 >= ts@0]
+//! ```
 
 use std::fmt::{Formatter, Result};
 
@@ -29,7 +33,7 @@ impl Details {
         self.entries.push(format!("{name}={value}"));
     }
 
-    /// Adds nothing for an empty list.
+    /// Adds a list of values, or nothing if it is empty.
     pub fn add_list(&mut self, name: &str, values: Vec<String>) {
         match values.join(", ") {
             _ if values.is_empty() => {}
@@ -38,7 +42,7 @@ impl Details {
         }
     }
 
-    /// The names of the nodes of a plan that is no child.
+    /// Lists the node names of a plan that runs inside this node, and so is not shown as a child.
     pub fn add_nodes(&mut self, name: &str, plan: &Plan) {
         let nodes = displayable(plan.as_ref()).indent(false).to_string();
         self.add_list(
@@ -47,6 +51,7 @@ impl Details {
         );
     }
 
+    /// Formats an expression: as SQL in the tree format, and otherwise with column indices.
     pub fn expression(&self, expression: &PhysicalExprRef) -> String {
         if self.is_tree { fmt_sql(expression.as_ref()).to_string() } else { expression.to_string() }
     }
@@ -60,6 +65,13 @@ impl Details {
         );
     }
 
+    /// Adds the join type and, for each disjunct of the condition, up to three lists:
+    ///
+    /// - `on`: what the search itself checks (`anti_on` if it only sets match flags);
+    /// - `residual`: what is then evaluated on each pair;
+    /// - `pruned_by`: the one-sided subexpressions whose min and max rule pairs out by interval arithmetic.
+    ///
+    /// The names get a suffix from the second disjunct on, as in `on_2`.
     pub fn add_join(&mut self, join_type: JoinType, condition: &Condition) {
         if !self.is_tree || join_type != JoinType::Inner {
             self.add("join_type", format_args!("{join_type:?}"));
@@ -78,7 +90,7 @@ impl Details {
             let on = equalities.iter().cloned().chain(comparisons).chain(filters).collect();
             let residuals =
                 disjunct.residuals.iter().map(|residual| self.expression(&residual.row.expression)).collect();
-            let judged = disjunct
+            let pruning_terms = disjunct
                 .evaluator
                 .iter()
                 .flat_map(|evaluator| &evaluator.terms)
@@ -86,7 +98,7 @@ impl Details {
                 .collect();
             self.add_list(&name(if disjunct.only_marks { "anti_on" } else { "on" }), on);
             self.add_list(&name("residual"), residuals);
-            self.add_list(&name("pruned_by"), judged);
+            self.add_list(&name("pruned_by"), pruning_terms);
         }
     }
 
@@ -97,6 +109,7 @@ impl Details {
         compared.into_iter().chain(flags).collect::<Vec<_>>().join(" OR ")
     }
 
+    /// Formats one operand of a comparison, which may have been derived from a `LIKE` prefix or solved from arithmetic.
     pub fn value(&self, value: &Value) -> String {
         match value {
             Value::Absent => "NULL".to_owned(),
@@ -116,6 +129,7 @@ impl Details {
         }
     }
 
+    /// Writes the entries, after the node's `name` unless the tree format has already shown that.
     pub fn write(self, name: &str, f: &mut Formatter) -> Result {
         match self.is_tree {
             true => f.write_str(&self.entries.join("\n")),

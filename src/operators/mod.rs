@@ -1,4 +1,21 @@
-//! The plan nodes, and what they need to run.
+//! The physical plan nodes, and what they need to run.
+//!
+//! `optimizer/` and `sql/` put these nodes into a plan. Start with `join/`, on which the other joins build.
+//!
+//! | Path | Name in `EXPLAIN` | Job |
+//! |---|---|---|
+//! | `join/` | `PrefapJoinExec`, `PrefapAggregateExec` | The inequality join, alone or fused with a partial aggregate. |
+//! | `distinct_counts/` | `PrefapAggregateExec: mode=Distinct` | A join with a `count(DISTINCT …)` above it. |
+//! | `ranks/` | `PrefapRankExec` | The top-k rows of each group. |
+//! | `intervals/` | `PrefapIntervalJoinExec` | Two streams, joined within a band of event time. |
+//! | `windows/` | `PrefapWindowJoinExec`, `CountWindowExec` | Two streams, joined in tumbling windows. |
+//! | `streams/` | `WatermarkExec`, `PrefapFloorExec` | Watermarks and late rows. |
+//! | `spread.rs` | `PrefapSpreadExec` | Spreads a small input over all partitions. |
+//! | `quadratic.rs` | `NestedLoopJoinExec` | Says why a nested-loop join was not replaced. |
+//!
+//! The rest is shared: `batches/` for input and output, `partitions/` for coordination between partitions, `resources/`
+//! for memory, disk, threads and metrics, `details.rs` for `EXPLAIN`, and `progress_reporters.rs` for the list of nodes
+//! that report a stream's progress.
 
 pub mod batches;
 pub mod details;
@@ -6,6 +23,7 @@ pub mod distinct_counts;
 pub mod intervals;
 pub mod join;
 pub mod partitions;
+pub mod progress_reporters;
 pub mod quadratic;
 pub mod ranks;
 pub mod resources;

@@ -1,4 +1,4 @@
-//! A nested-loop join that shows in `EXPLAIN` why it is still one.
+//! Wraps a nested-loop join that was not replaced, so that `EXPLAIN` shows the reason.
 
 use std::fmt::Formatter;
 use std::sync::Arc;
@@ -16,7 +16,8 @@ use datafusion::physical_plan::{
 
 use crate::plan::Plan;
 
-/// In all else it is DataFusion's join, also to a downcast.
+/// Appends `quadratic=[reason]` to the join's line in `EXPLAIN`. It delegates everything else to DataFusion's join,
+/// downcasts included.
 #[derive(Debug)]
 pub struct QuadraticJoin {
     pub join: Plan,

@@ -1,4 +1,13 @@
-//! Shares a small input out over all cores.
+//! The plan node that spreads a small input over all partitions, in slices.
+//!
+//! `optimizer/inputs.rs` puts it on the probe side of a join. It works like morsel-driven scheduling: the partitions
+//! pull from one shared input, so one that is done sooner takes more.
+//!
+//! ```text
+//! one batch of 1,000 rows, slice_rows=300
+//! partition 0   0..300                900..1000
+//! partition 1   300..600   600..900
+//! ```
 
 use std::fmt::Formatter;
 use std::sync::Arc;
@@ -21,14 +30,14 @@ use super::partitions::shared::PerExecution;
 
 /// Hands out slices of its input to whichever partition asks next.
 ///
-/// A round-robin repartition deals whole batches. That leaves cores idle when an input
+/// A round-robin repartition hands out whole batches. That leaves cores idle when an input
 /// of one or two batches makes hundreds of millions of pairs.
 #[derive(Debug)]
 pub struct SpreadExec {
     input: Arc<dyn ExecutionPlan>,
     slice_rows: usize,
     properties: Arc<PlanProperties>,
-    dealer: PerExecution<Dealer>,
+    shared_input: PerExecution<SharedInput>,
 }
 
 impl SpreadExec {
@@ -40,7 +49,7 @@ impl SpreadExec {
         let partitioning = Partitioning::UnknownPartitioning(partitions);
         let properties =
             PlanProperties::new(equivalences, partitioning, inherited.emission_type, inherited.boundedness);
-        Self { input, slice_rows, properties: Arc::new(properties), dealer: PerExecution::default() }
+        Self { input, slice_rows, properties: Arc::new(properties), shared_input: PerExecution::default() }
     }
 
     #[cfg(feature = "distributed")]
@@ -93,12 +102,12 @@ impl ExecutionPlan for SpreadExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let dealer = self.dealer.claim(partition, self.partitions(), || {
+        let shared_input = self.shared_input.claim(partition, self.partitions(), || {
             let input = Some(execute_stream(Arc::clone(&self.input), context)?);
-            Ok(Dealer { deck: Mutex::new(Deck { input, rest: None }), waiting: Arc::default() })
+            Ok(SharedInput { cursor: Mutex::new(Cursor { input, rest: None }), waiting: Arc::default() })
         })?;
         let slice_rows = self.slice_rows;
-        Ok(boxed(self.schema(), stream::poll_fn(move |context| dealer.poll_slice(slice_rows, context))))
+        Ok(boxed(self.schema(), stream::poll_fn(move |context| shared_input.poll_slice(slice_rows, context))))
     }
 
     fn child_stats_requests(&self, _: Option<usize>) -> Vec<ChildStats> {
@@ -113,46 +122,51 @@ impl ExecutionPlan for SpreadExec {
     }
 }
 
-struct Dealer {
-    deck: Mutex<Deck>,
-    waiting: Arc<Waiting>,
+/// The input stream that all partitions of one execution pull from.
+struct SharedInput {
+    cursor: Mutex<Cursor>,
+    waiting: Arc<WakerSet>,
 }
 
-struct Deck {
+struct Cursor {
+    /// `None` once the input has ended or failed.
     input: Option<SendableRecordBatchStream>,
+    /// The rows of the current batch that no partition has taken yet.
     rest: Option<RecordBatch>,
 }
 
-impl Dealer {
+impl SharedInput {
     fn poll_slice(&self, rows: usize, context: &Context) -> Poll<Option<Result<RecordBatch>>> {
-        let deck = &mut *self.deck.lock();
-        let batch = match (deck.rest.take(), &mut deck.input) {
+        let cursor = &mut *self.cursor.lock();
+        let batch = match (cursor.rest.take(), &mut cursor.input) {
             (Some(rest), _) => rest,
             (None, None) => return Poll::Ready(None),
             (None, Some(input)) => {
-                // The input remembers one waker, and that partition may be dropped, so all are woken.
+                // The input remembers only one waker, and that partition may be dropped. So it gets a waker that wakes
+                // all waiting partitions.
                 self.waiting.add(context.waker());
                 let waker = Waker::from(Arc::clone(&self.waiting));
                 match ready!(input.poll_next_unpin(&mut Context::from_waker(&waker))) {
                     Some(Ok(batch)) => batch,
                     end => {
-                        deck.input = None;
+                        cursor.input = None;
                         waker.wake();
                         return Poll::Ready(end);
                     }
                 }
             }
         };
-        let dealt = rows.min(batch.num_rows());
-        deck.rest = (dealt < batch.num_rows()).then(|| batch.slice(dealt, batch.num_rows() - dealt));
-        Poll::Ready(Some(Ok(batch.slice(0, dealt))))
+        let taken = rows.min(batch.num_rows());
+        cursor.rest = (taken < batch.num_rows()).then(|| batch.slice(taken, batch.num_rows() - taken));
+        Poll::Ready(Some(Ok(batch.slice(0, taken))))
     }
 }
 
+/// A waker that wakes every partition that waits for the input.
 #[derive(Default)]
-struct Waiting(Mutex<Vec<Waker>>);
+struct WakerSet(Mutex<Vec<Waker>>);
 
-impl Waiting {
+impl WakerSet {
     fn add(&self, waker: &Waker) {
         let mut wakers = self.0.lock();
         if !wakers.iter().any(|known| known.will_wake(waker)) {
@@ -161,7 +175,7 @@ impl Waiting {
     }
 }
 
-impl Wake for Waiting {
+impl Wake for WakerSet {
     fn wake(self: Arc<Self>) {
         let wakers = std::mem::take(&mut *self.0.lock());
         wakers.into_iter().for_each(Waker::wake);

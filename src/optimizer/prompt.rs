@@ -1,4 +1,20 @@
-//! Removes the buffering that would hold back results on streams.
+//! Removes the buffering that would delay results on streams.
+//!
+//! DataFusion plans for throughput: it repartitions a stream, merges it again, and fills each batch before it hands it
+//! on. On a slow stream, rows can wait in those nodes indefinitely. This pass runs on the finished plan, and
+//!
+//! 1. removes a repartition that is only merged in order again,
+//! 2. makes each filter pass on its batches at once, and
+//! 3. reports the watermark from below a filter, which may drop every row.
+//!
+//! ```text
+//! PrefapIntervalJoinExec                          PrefapIntervalJoinExec
+//!   SortPreservingMergeExec: [ts ASC]               FilterExec: price > 3
+//!     FilterExec: price > 3                 ──►       PrefapFloorExec: column=ts
+//!       RepartitionExec: RoundRobinBatch(4)             StreamingTableExec: r
+//!         StreamingTableExec: r                     StreamingTableExec: s
+//!   StreamingTableExec: s
+//! ```
 
 use std::sync::Arc;
 
@@ -15,51 +31,54 @@ use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partition
 
 use crate::operators::intervals::interval_join::IntervalJoinExec;
 use crate::operators::join::exec::PrefapJoinExec;
-use crate::operators::streams::floor_exec::FloorExec;
+use crate::operators::progress_reporters::progress_report;
+use crate::operators::streams::monotone_column::monotone_column;
 use crate::operators::streams::order_check::order_of;
 use crate::operators::streams::origin::{origin_of, with_origin};
-use crate::operators::streams::rising::rising;
-use crate::operators::streams::watermark_exec::WatermarkExec;
-use crate::operators::windows::count::CountWindowExec;
+use crate::operators::streams::progress::ProgressReport;
+use crate::operators::streams::watermark_report_exec::WatermarkReportExec;
 use crate::operators::windows::window_join::WindowJoinExec;
 use crate::plan::Plan;
 use crate::side::Side;
 
-/// Changes only the plans in which one of Prefap's nodes reads a stream.
+/// Applies the three rewrites, but only to a plan in which one of Prefap's nodes reads a stream.
 pub fn make_prompt(plan: Plan) -> Result<Plan> {
     let reads_stream = |node: &Plan| {
-        let is_ours = joins_streams(node)
-            || node.is::<PrefapJoinExec>()
-            || node.is::<WatermarkExec>()
-            || node.is::<CountWindowExec>();
+        let is_ours = node.is::<PrefapJoinExec>() || progress_report(node).is_some();
         Ok(is_ours && node.boundedness().is_unbounded())
     };
     if !plan.exists(reads_stream)? {
         return Ok(plan);
     }
-    unbuffer(keep_in_one_partition(&plan, Above::default())?)?.transform_up(see_past_filters).data()
+    unbuffer(keep_in_one_partition(&plan, Requirements::default())?)?.transform_up(report_below_filters).data()
 }
 
-/// Lets a join of streams know how far each has come, also while a filter drops its rows.
-fn see_past_filters(node: Plan) -> Result<Transformed<Plan>> {
+/// If `node` is a stream join, puts a [`WatermarkReportExec`] below the filters of each input, unless the node there
+/// already reports its progress.
+fn report_below_filters(node: Plan) -> Result<Transformed<Plan>> {
     let keys = match (node.downcast_ref::<IntervalJoinExec>(), node.downcast_ref::<WindowJoinExec>()) {
-        (Some(join), _) => Side::BOTH.map(|side| join.clock_column(side)),
+        (Some(join), _) => Side::BOTH.map(|side| join.event_time_column(side)),
         (_, Some(join)) => Side::BOTH.map(|side| join.window_key(side)),
         _ => return Ok(Transformed::no(node)),
     };
-    let with_floor = |(input, key): (&Plan, PhysicalExprRef)| {
+    let with_reporter = |(input, key): (&Plan, PhysicalExprRef)| {
         let reporter = origin_of(input, &key).and_then(|(origin, formula)| {
             let mut above = std::iter::successors(Some(input), |own| own.children().first().copied())
                 .take_while(|own| !Arc::ptr_eq(own, origin));
-            let closes_windows = origin.is::<WindowJoinExec>() || origin.is::<CountWindowExec>();
-            let reports = origin.is::<WatermarkExec>() || (closes_windows && node.is::<WindowJoinExec>());
+            let reports = match progress_report(origin) {
+                Some(ProgressReport::Watermarks(_)) => true,
+                // An interval join has no use for completed windows.
+                Some(ProgressReport::CompletedWindow { .. }) => node.is::<WindowJoinExec>(),
+                None => false,
+            };
             let is_needed = !reports && above.any(|own| own.is::<FilterExec>());
-            let column = rising(&formula, &origin.schema()).filter(|own| is_needed && own.slack.is_zero())?.column;
-            Some((origin, FloorExec::new(Arc::clone(origin), order_of(origin, Arc::new(column))?)))
+            let column =
+                monotone_column(&formula, &origin.schema()).filter(|own| is_needed && own.slack.is_zero())?.column;
+            Some((origin, WatermarkReportExec::new(Arc::clone(origin), order_of(origin, Arc::new(column))?)))
         });
         reporter.map_or(Ok(Arc::clone(input)), |(origin, reporter)| with_origin(input, origin, Arc::new(reporter)))
     };
-    let inputs = node.children().into_iter().zip(keys).map(with_floor).collect::<Result<_>>()?;
+    let inputs = node.children().into_iter().zip(keys).map(with_reporter).collect::<Result<_>>()?;
     replace_children_if_necessary(node, inputs).map(Transformed::yes)
 }
 
@@ -80,14 +99,16 @@ fn joins_streams(node: &Plan) -> bool {
 
 /// What the nodes above need of a stream.
 #[derive(Debug, Clone, Copy, Default)]
-struct Above {
+struct Requirements {
+    /// Some node above relies on the order of the rows.
     needs_order: bool,
-    /// Its partitions go together with those of another input.
+    /// A node above pairs these partitions with those of another input, so a hash repartition must stay.
     needs_hashes: bool,
 }
 
-/// Undoes dealing a stream out only to merge it in order again, as the merge waits for every partition.
-fn keep_in_one_partition(node: &Plan, above: Above) -> Result<Plan> {
+/// Removes the nodes that split a stream into partitions only to merge it in order again. The merge emits nothing until
+/// every partition has a row.
+fn keep_in_one_partition(node: &Plan, above: Requirements) -> Result<Plan> {
     if !node.boundedness().is_unbounded() {
         return Ok(Arc::clone(node));
     }
@@ -101,7 +122,7 @@ fn keep_in_one_partition(node: &Plan, above: Above) -> Result<Plan> {
     let pairs_partitions = node.is::<InterleaveExec>()
         || (node.children().len() > 1
             && node.input_distribution_requirements().per_child_distributions().any(is_by_key));
-    let below = Above { needs_order, needs_hashes: pairs_partitions || (above.needs_hashes && !regroups) };
+    let below = Requirements { needs_order, needs_hashes: pairs_partitions || (above.needs_hashes && !regroups) };
     let inputs =
         node.children().into_iter().map(|input| keep_in_one_partition(input, below)).collect::<Result<Vec<_>>>()?;
     let is_needed =

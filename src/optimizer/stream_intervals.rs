@@ -1,4 +1,20 @@
-//! Finds the band along which two streams can forget their rows.
+//! Plans an interval join, if the condition bounds each stream's event time by the other's.
+//!
+//! Each side needs a column that has a watermark, and an inequality by which that watermark expires the other side's
+//! rows. Otherwise the join's state would grow without limit.
+//!
+//! ```text
+//! NestedLoopJoinExec: filter=s.ts >= r.ts - 5 AND s.ts <= r.ts
+//!   WatermarkExec: column=ts, delay=2, sorts=true
+//!   StreamingTableExec: s, ordered by ts
+//!                                │
+//!                                ▼
+//! PrefapIntervalJoinExec: along=[r.ts, s.ts], on=[r.ts - 5 <= s.ts, r.ts >= s.ts]
+//!   WatermarkExec: column=ts, delay=2, sorts=false
+//!   StreamingTableExec: s, ordered by ts
+//! ```
+//!
+//! Here `r.ts - 5 <= s.ts` expires rows of `s` as `r` advances, and `r.ts >= s.ts` expires rows of `r` as `s` does.
 
 use std::sync::Arc;
 
@@ -9,59 +25,73 @@ use datafusion::physical_expr::PhysicalExprRef;
 use crate::column_mapping::ColumnMapping;
 use crate::condition::decomposed::Condition;
 use crate::condition::key_expr::{KeyExpr, Value};
-use crate::operators::intervals::clock::{Clock, Horizon};
-use crate::operators::intervals::interval_join::{IntervalJoin, IntervalJoinExec, timing_of};
+use crate::operators::intervals::event_time::{EventTime, ExpiryRule};
+use crate::operators::intervals::interval_join::{IntervalJoin, IntervalJoinExec};
+use crate::operators::intervals::stream_reader::WatermarkSource;
+use crate::operators::progress_reporters::progress_report;
+use crate::operators::streams::monotone_column::{MonotoneColumn, monotone_column};
 use crate::operators::streams::origin::{origin_of, with_origin};
-use crate::operators::streams::rising::{Rising, rising};
 use crate::operators::streams::watermark_exec::WatermarkExec;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
-/// `None` unless each of the `inputs` passes the rows of the other as it moves on.
+/// The interval join of `inputs`, or `None` unless each of them expires the other's rows as it advances.
 pub fn interval_join(
     inputs: Sides<Plan>,
     condition: Condition,
     join_type: JoinType,
     mapping: ColumnMapping,
 ) -> Result<Option<Plan>> {
-    let Ok(clocks) = Sides::try_from_fn(|side| clock_of(&inputs[side], side, &condition).ok_or(())) else {
+    let Ok(event_times) = Sides::try_from_fn(|side| event_time_of(&inputs[side], side, &condition).ok_or(())) else {
         return Ok(None);
     };
-    let inputs = Sides::try_from_fn(|side| without_sorting(&inputs[side], &clocks[side]))?;
-    let spec = IntervalJoin { clocks, condition: Arc::new(condition), join_type, mapping };
+    let inputs = Sides::try_from_fn(|side| without_sorting(&inputs[side], &event_times[side]))?;
+    let spec = IntervalJoin {
+        event_times,
+        condition: Arc::new(condition),
+        join_type,
+        mapping,
+        progress_lookup: progress_report,
+    };
     Ok(Some(Arc::new(IntervalJoinExec::new(inputs, Arc::new(spec)))))
 }
 
-fn clock_of(input: &Plan, side: Side, condition: &Condition) -> Option<Clock> {
+/// Picks the event-time column of `side`: the first that an inequality qualifies, with all expiry rules on it.
+fn event_time_of(input: &Plan, side: Side, condition: &Condition) -> Option<EventTime> {
     let candidates = condition.common.comparisons().filter_map(|(left, operator, right)| {
         let keys = Sides { left, right };
-        let (front, reach) = (keys[side], keys[side.other()]);
-        let Rising { column, slack } = rising_key(front, side, input)?;
-        let (_, descending) = timing_of(input, &(Arc::new(column.clone()) as PhysicalExprRef))?;
+        let (own_key, other_key) = (keys[side], keys[side.other()]);
+        let MonotoneColumn { column, slack } = monotone_column_of_key(own_key, side, input)?;
+        let (_, descending) =
+            WatermarkSource::of(input, &(Arc::new(column.clone()) as PhysicalExprRef), progress_report)?;
         let is_low = matches!(operator, Operator::Lt | Operator::LtEq) == (side == Side::Left);
         let is_strict = matches!(operator, Operator::Lt | Operator::Gt);
-        let horizons = vec![Horizon { front: front.clone(), slack, reach: reach.clone(), is_strict }];
-        (is_low != descending && is_a_limit(front) && is_a_limit(reach)).then_some(Clock {
+        let expiry_rules =
+            vec![ExpiryRule { own_key: own_key.clone(), slack, other_key: other_key.clone(), is_strict }];
+        // On an ascending stream, the own key must be the lower operand: only then does advancing end matches.
+        (is_low != descending && can_expire_rows(own_key) && can_expire_rows(other_key)).then_some(EventTime {
             side,
             column,
             descending,
-            horizons,
+            expiry_rules,
         })
     });
     candidates.reduce(|mut first, other| {
-        first.horizons.extend(other.horizons.into_iter().filter(|_| other.column == first.column));
+        first.expiry_rules.extend(other.expiry_rules.into_iter().filter(|_| other.column == first.column));
         first
     })
 }
 
-fn rising_key(key: &KeyExpr, side: Side, input: &Plan) -> Option<Rising> {
+/// The column of `input` in which `key`, an operand of an inequality, is non-decreasing.
+fn monotone_column_of_key(key: &KeyExpr, side: Side, input: &Plan) -> Option<MonotoneColumn> {
     let terms = key.value.inputs(side);
     let first = terms.first().filter(|first| key.always.is_none() && terms.iter().all(|term| term == *first))?;
-    rising(first, &input.schema())
+    monotone_column(first, &input.schema())
 }
 
-/// A solved key may also be the far end of a half that wraps around, which no stream gets past.
-fn is_a_limit(key: &KeyExpr) -> bool {
+/// Whether `key` is a limit that a stream can get past. A key that was solved from arithmetic may instead be the far
+/// end of a range that exists only because integers wrap around, and no stream passes that.
+fn can_expire_rows(key: &KeyExpr) -> bool {
     match &key.value {
         Value::Plain(_) => true,
         Value::Solved(solution, role) => role.is_among(solution.written_ends()),
@@ -69,11 +99,13 @@ fn is_a_limit(key: &KeyExpr) -> bool {
     }
 }
 
-/// The join can do with a watermark's floor, and so need not wait out its delay.
-fn without_sorting(input: &Plan, clock: &Clock) -> Result<Plan> {
-    let origin = origin_of(input, &(Arc::new(clock.column.clone()) as PhysicalExprRef));
+/// Turns off the sorting of a `WatermarkExec` that supplies the event time. The join needs only its watermark, so
+/// matches need not wait out the delay.
+fn without_sorting(input: &Plan, event_time: &EventTime) -> Result<Plan> {
+    let origin = origin_of(input, &(Arc::new(event_time.column.clone()) as PhysicalExprRef));
     let reporter = origin.and_then(|(origin, formula)| {
-        Some((origin, origin.downcast_ref::<WatermarkExec>().filter(|own| own.floor_of(&formula).is_some())?))
+        let watermark = origin.downcast_ref::<WatermarkExec>()?;
+        watermark.progress_report().watermark_of(&formula, &origin.schema()).map(|_| (origin, watermark))
     });
     match reporter {
         Some((origin, watermark)) => with_origin(input, origin, Arc::new(watermark.without_sorting())),

@@ -1,4 +1,26 @@
-//! Plans joins of endless streams.
+//! Plans joins with unbounded inputs.
+//!
+//! A join of two streams on an inequality becomes one of these:
+//!
+//! | Its condition has | Result |
+//! |---|---|
+//! | an equality by whose operands both inputs are ordered | a window join |
+//! | else, a band of event time | an interval join, from `stream_intervals.rs` |
+//! | else, some other equality | DataFusion's symmetric hash join stays |
+//! | none of those | a planning error, as the state would grow without limit |
+//!
+//! With both inputs ordered by `w`:
+//!
+//! ```text
+//! SymmetricHashJoinExec: on=[(r.w, s.w)], filter=r.price > s.price
+//!   StreamingTableExec: r
+//!   StreamingTableExec: s
+//!                                │
+//!                                ▼
+//! PrefapWindowJoinExec: window=[r.w = s.w], on=[r.price > s.price]
+//!   StreamingTableExec: r
+//!   StreamingTableExec: s
+//! ```
 
 use std::sync::Arc;
 
@@ -17,6 +39,7 @@ use crate::condition::analysis::{Needs, analyze, as_residuals};
 use crate::expressions::through_projection;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::stock::StockJoin;
+use crate::operators::progress_reporters::progress_report;
 use crate::operators::streams::order_check::order_of;
 use crate::operators::windows::key::WindowKey;
 use crate::operators::windows::window_join::{WindowJoin, WindowJoinExec};
@@ -32,11 +55,10 @@ Without one, it needs a window. Count rows: \
 A window finds no match across its boundaries.
 To go by time, declare both inputs WITH ORDER (ts), or allow for late rows: watermark(r, ts, INTERVAL '1 second')";
 
-/// The node for `plan`, if that joins two streams on an inequality, within a window or an interval.
-///
-/// With other equality keys only, DataFusion's symmetric hash join can run it, and stays.
+/// The window join or interval join that replaces `plan`, if that joins two streams on an inequality.
 pub fn stream_join(plan: &Plan) -> Result<Option<Plan>> {
-    // A hash join stays one if it is above a nested loop, which seemed to emit only at its end.
+    // Not only nested loops get here. DataFusion does not make a hash join symmetric if it is above a nested loop,
+    // which seemed to emit only at its end.
     if plan.children().iter().all(|input| input.boundedness().is_unbounded())
         && let Some(stock) = StockJoin::of(plan)
         && !matches!(&stock, StockJoin::Hash(join) if join.null_aware || !equalities_compare_alike(join.on(), join.as_ref()))
@@ -45,15 +67,18 @@ pub fn stream_join(plan: &Plan) -> Result<Option<Plan>> {
         let join = interval_join(stock.inputs(), condition, stock.join_type(), stock.mapping())?;
         return join.map_or_else(|| plan_err!("{NO_INTERVAL_OR_WINDOW}"), |join| Ok(Some(join)));
     }
-    symmetric_join(plan, false)
+    replace_symmetric_hash_join(plan, false)
 }
 
-/// Also for a join that has no inequality. On its own, that stays, as it does not wait for a window to close.
+/// Replaces a symmetric hash join even if it has no inequality, for an aggregate that runs window by window.
+///
+/// Without such an aggregate that join is better left alone, as it does not wait for a window to close.
 pub fn as_window_join(plan: &Plan) -> Result<Option<Plan>> {
-    symmetric_join(plan, true)
+    replace_symmetric_hash_join(plan, true)
 }
 
-fn symmetric_join(plan: &Plan, takes_any_filter: bool) -> Result<Option<Plan>> {
+/// Tries a window join, and then an interval join. Unless `takes_any_filter`, the join must have an inequality.
+fn replace_symmetric_hash_join(plan: &Plan, takes_any_filter: bool) -> Result<Option<Plan>> {
     let join = plan.downcast_ref::<SymmetricHashJoinExec>().filter(|join| equalities_compare_alike(join.on(), *join));
     let Some(join) = join else { return Ok(None) };
     let needs = Needs { existence: asks_existence(*join.join_type()), comparison: true, order: false };
@@ -79,10 +104,21 @@ fn symmetric_join(plan: &Plan, takes_any_filter: bool) -> Result<Option<Plan>> {
     };
     others.remove(position);
     condition.set_equalities(&others, nulls_match);
-    Ok(Some(Arc::new(WindowJoinExec::new(inputs, Arc::new(WindowJoin::new(join, keys, condition)?), None))))
+    Ok(Some(Arc::new(WindowJoinExec::new(
+        inputs,
+        Arc::new(WindowJoin::new(join, keys, condition, progress_report)?),
+        None,
+    ))))
 }
 
-/// A hash join of a table with a stream, with one table for all partitions. The stream then need not be dealt out by key.
+/// Makes a hash join of a table with a stream share one build side among all partitions, so that the stream need not be
+/// repartitioned by key.
+///
+/// ```text
+/// HashJoinExec: mode=Partitioned         HashJoinExec: mode=CollectLeft
+///   DataSourceExec: table          ──►     DataSourceExec: table
+///   StreamingTableExec: stream             StreamingTableExec: stream
+/// ```
 pub fn with_shared_table(plan: Plan) -> Result<Plan> {
     match StockJoin::of(&plan) {
         Some(ref stock @ StockJoin::Hash(ref join))
@@ -94,6 +130,7 @@ pub fn with_shared_table(plan: Plan) -> Result<Plan> {
     }
 }
 
+/// `key` as a window key, if `input` is ordered by it.
 fn window_key(input: &Plan, key: &PhysicalExprRef) -> Option<WindowKey> {
     // The planner computes a key such as `date_bin(.., ts)` in a projection that keeps the other columns in place.
     let formula = input.downcast_ref::<ProjectionExec>().and_then(|projection| {

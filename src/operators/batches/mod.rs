@@ -1,4 +1,8 @@
-//! How batches enter and leave a node.
+//! Helpers for the record batches that enter and leave a node.
+//!
+//! Most nodes here are written as an `async` function, not as a hand-written `Stream`. `sender.rs` turns such a
+//! function into the node's output stream, and `yield_timer.rs` keeps its loops cooperative. `source.rs` goes the other
+//! way: it wraps batches as a stream or a plan, so that another operator can read them.
 
 pub mod sender;
 pub mod source;

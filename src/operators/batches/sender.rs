@@ -1,4 +1,13 @@
-//! Where a partition sends its output: batches get their size, and long loops yield.
+//! Turns an `async` function into a partition's output stream, with batches of the configured size.
+//!
+//! The function is a generator: it runs only while the stream is polled, and pauses at each batch that it emits. With a
+//! batch size of 8,192:
+//!
+//! ```text
+//! send(20,000 rows)   emits slices of 8,192, 8,192 and 3,616 rows
+//! send(5,000 rows)    emits the batch as it is
+//! send(100 rows)      buffers the rows, until there are 8,192 or `flush` is called
+//! ```
 
 use std::task::{Poll, ready};
 
@@ -14,14 +23,15 @@ use tokio::sync::mpsc;
 use super::source::{boxed, slices};
 use super::yield_timer::YieldTimer;
 
+/// The handle through which a partition emits its output.
 pub struct BatchSender {
     emitter: TryEmitter<RecordBatch, DataFusionError>,
     batch_size: usize,
-    /// Made for the first small batch.
+    /// Created when the first small batch is sent.
     coalescer: Option<BatchCoalescer>,
     keeps_order: bool,
     timer: YieldTimer,
-    /// Leads past the nodes that the other batches go through, if there are any.
+    /// In a stream from `stream_through`, the channel that skips the nodes on top.
     bypass: Option<mpsc::Sender<RecordBatch>>,
 }
 
@@ -45,7 +55,9 @@ impl BatchSender {
         boxed(schema, batches)
     }
 
-    /// As `stream`, with `nodes` on top of it, which the batches of `send_past` skip.
+    /// Like `stream`, but the batches pass through the operators that `nodes` adds, unless sent with `send_past`.
+    ///
+    /// A fused aggregate uses this to emit pairs, which still need aggregating, beside finished aggregate state.
     pub fn stream_through<F: Future<Output = Result<()>> + Send + 'static>(
         schema: SchemaRef,
         batch_size: usize,
@@ -62,6 +74,7 @@ impl BatchSender {
         Ok(boxed(schema, both))
     }
 
+    /// Sends a batch around the nodes of `stream_through`. If there are none, it is the same as `send`.
     pub async fn send_past(&mut self, batch: RecordBatch) -> Result<()> {
         let Some(bypass) = &self.bypass else { return self.send(batch).await };
         for slice in slices(batch, self.batch_size) {
@@ -70,7 +83,7 @@ impl BatchSender {
         Ok(())
     }
 
-    /// From now on, no large batch overtakes small ones that wait to be coalesced.
+    /// Keeps later batches in order. Otherwise a large batch overtakes small ones that wait to be coalesced.
     pub fn keep_order(&mut self) {
         self.keeps_order = true;
     }
@@ -97,7 +110,7 @@ impl BatchSender {
         Ok(())
     }
 
-    /// For a stream, on which no batch waits for the next.
+    /// Emits the rows without coalescing. On an unbounded stream, the next batch may be a long time coming.
     pub async fn send_now(&mut self, batch: Option<RecordBatch>) -> Result<()> {
         for slice in batch.into_iter().flat_map(|batch| slices(batch, self.batch_size)).collect::<Vec<_>>() {
             self.emitter.emit(slice).await;
@@ -105,7 +118,7 @@ impl BatchSender {
         Ok(())
     }
 
-    /// Sends on the batches of a stream that already have their size.
+    /// Emits the batches of a stream unchanged. They must already have the right size.
     pub async fn forward(&mut self, mut batches: SendableRecordBatchStream) -> Result<()> {
         while let Some(batch) = batches.next().await {
             self.emitter.emit(batch?).await;
@@ -113,6 +126,7 @@ impl BatchSender {
         Ok(())
     }
 
+    /// Emits the rows that wait to be coalesced.
     pub async fn flush(&mut self) -> Result<()> {
         if let Some(coalescer) = &mut self.coalescer {
             coalescer.finish_buffered_batch()?;
@@ -123,13 +137,14 @@ impl BatchSender {
         Ok(())
     }
 
-    /// To be called in every loop that may run long.
+    /// Yields to the runtime if the time slice is used up. Call it in every loop that may run long.
     pub async fn yield_if_due(&mut self) {
         self.timer.yield_if_due().await;
     }
 }
 
-/// Counts the output and ends it after `fetch` rows. At the end or an error, `batches` and all it holds are dropped.
+/// Wraps a node's output: records its metrics, and ends it after `fetch` rows. At the end or on an error, `batches` is
+/// dropped at once, which frees all that it holds.
 pub fn finish(
     batches: SendableRecordBatchStream,
     fetch: Option<usize>,

@@ -1,4 +1,4 @@
-//! Makes plans of streams of batches.
+//! Wraps batches as streams and streams as plans, and slices and measures batches.
 
 use std::sync::Arc;
 
@@ -26,7 +26,7 @@ pub fn stream_of(schema: &SchemaRef, batches: Vec<RecordBatch>) -> SendableRecor
     boxed(Arc::clone(schema), stream::iter(batches.into_iter().map(Ok)))
 }
 
-/// Batches that have been read, and then the `rest` of their stream.
+/// A stream of `batches`, which have already been read, followed by the `rest` of their stream.
 pub fn replay(
     schema: &SchemaRef,
     batches: Vec<RecordBatch>,
@@ -35,12 +35,12 @@ pub fn replay(
     boxed(Arc::clone(schema), stream_of(schema, batches).chain(stream::iter(rest).flatten()))
 }
 
-/// A plan of one partition that gives `batches`, once.
+/// A plan of one partition that yields `batches`. It can be executed only once.
 pub fn plan_of(batches: SendableRecordBatchStream) -> Result<Arc<dyn ExecutionPlan>> {
     one_shot(batches, None, false)
 }
 
-/// As `plan_of`, for batches in a known order.
+/// Like [`plan_of`], for batches in a known order.
 pub fn ordered_plan_of(
     batches: SendableRecordBatchStream,
     order: Option<LexOrdering>,
@@ -48,7 +48,7 @@ pub fn ordered_plan_of(
     one_shot(batches, order, false)
 }
 
-/// As `plan_of`, for batches that may never end.
+/// Like [`plan_of`], for an unbounded stream.
 pub fn endless_plan_of(
     batches: SendableRecordBatchStream,
     order: Option<PhysicalSortExpr>,
@@ -66,6 +66,7 @@ fn one_shot(
     Ok(Arc::new(StreamingTableExec::try_new(schema, vec![partition], None, order, endless, None)?))
 }
 
+/// A partition that gives its stream away on the first execution, and fails on any other.
 struct OneShot {
     schema: SchemaRef,
     batches: Mutex<Option<SendableRecordBatchStream>>,
@@ -94,18 +95,22 @@ pub fn slices(batch: RecordBatch, rows: usize) -> impl Iterator<Item = RecordBat
     (0..total).step_by(rows).map(move |start| batch.slice(start, rows.min(total - start)))
 }
 
+/// The row count in the statistics of `plan`, exact or not.
 pub fn estimated_rows(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
     let statistics = StatisticsContext::new().compute(plan.as_ref(), &StatisticsArgs::new()).ok()?;
     statistics.num_rows.get_value().copied()
 }
 
-/// Whether a batch is merged with the `later` ones. A live source may send a row at a time, and each is copied just a few times.
+/// Whether a buffered batch should be concatenated with the `later` ones.
+///
+/// A live source may send a row at a time. As in the size-tiered compaction of an LSM tree, a batch is merged only with
+/// ones of at least half its size, so each row is copied just a few times.
 pub fn should_merge(earlier: &RecordBatch, later: &[RecordBatch]) -> bool {
     let rows: usize = later.iter().map(RecordBatch::num_rows).sum();
     earlier.num_rows() <= 2 * rows && earlier.num_rows() + rows <= 4096 && batches_always_merge(earlier.schema_ref())
 }
 
-/// The bytes of these rows, without the rest of the buffers that they are a slice of.
+/// The size of these rows in bytes, without the rest of the buffers that they are a slice of.
 pub fn sliced_size(batch: &RecordBatch) -> usize {
     let size = |column: &ArrayRef| {
         let text = column.as_string_view_opt().map(|own| own.total_buffer_bytes_used());

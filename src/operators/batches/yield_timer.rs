@@ -1,10 +1,11 @@
-//! Lets a long loop yield now and then.
+//! Makes a long loop yield to the async runtime at regular intervals.
 
 use std::time::{Duration, Instant};
 
 /// How long a partition keeps its thread before it lets the runtime cancel it or run other tasks.
 const TIME_SLICE: Duration = Duration::from_millis(2);
 
+/// Tracks how long a task has run since it last yielded here.
 pub struct YieldTimer {
     last_yield: Instant,
 }

@@ -1,4 +1,7 @@
-//! The plan node for a whole aggregate with distinct counts, and the join below it.
+//! The plan node that replaces a join and both stages of an aggregate with distinct counts.
+//!
+//! It reads both inputs into memory, and aggregates them without pairs. If they do not fit, or `whole_inputs.rs`
+//! declines them, it replays the rows into a `PrefapJoinExec` below the original aggregate.
 
 use std::fmt::Formatter;
 use std::sync::Arc;
@@ -13,7 +16,7 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, apply_expression_roots, execute_stream,
 };
 
-use super::whole_inputs::fold_whole;
+use super::whole_inputs::aggregate_whole_inputs;
 use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::batches::source::{plan_of, replay, slices, stream_of};
 use crate::operators::details::Details;
@@ -30,19 +33,20 @@ use crate::operators::resources::offload::offload;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
-/// The inputs of its nodes are replaced when it runs.
+/// What a [`DistinctExec`] computes. The plan nodes in it are templates, whose inputs are replaced when it runs.
 #[derive(Debug)]
 pub struct DistinctCounts {
-    /// As it runs if the pairs are needed after all.
+    /// The join, as it runs if the pairs are needed after all.
     pub join: JoinSpec,
-    /// It replaces the final aggregate too.
+    /// The fused aggregate. Its replaced nodes include the final aggregate.
     pub fusion: Fusion,
     /// The side that the distinct values come from.
     pub counted: Side,
-    /// A final aggregate for the states, in which each distinct count is a plain one.
+    /// A final aggregate that merges the per-row states. In it, each distinct count is a plain count.
     pub merge: Plan,
 }
 
+/// Shown in `EXPLAIN` as `PrefapAggregateExec: mode=Distinct`. It has one output partition.
 #[derive(Debug)]
 pub struct DistinctExec {
     inputs: Sides<Plan>,
@@ -130,7 +134,7 @@ async fn plan_for_rows(spec: Arc<DistinctCounts>, inputs: Sides<Plan>, context: 
         let (own, shared, batches, cache) =
             (Arc::clone(&spec), Arc::clone(context), batches.clone(), left.memory.sibling());
         let work = offload(4 * (left.rows + right.rows), context.budget.threads_for(1), move |threads| {
-            fold_whole(&shared, &own.fusion.aggregate, own.counted, batches, cache, threads)
+            aggregate_whole_inputs(&shared, &own.fusion.aggregate, own.counted, batches, cache, threads)
         });
         if let Ok(Some(states)) = work.await {
             context.metrics().input_rows.add(left.rows + right.rows);

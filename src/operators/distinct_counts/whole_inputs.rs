@@ -1,4 +1,20 @@
-//! Folds all rows of both sides at once, as distinct counts of parts cannot be added up.
+//! Computes an aggregate with distinct counts over two inputs that are wholly in memory.
+//!
+//! The side with the counted values is indexed, and each row of the other side probes it. A probe's matches are *runs*,
+//! ranges of consecutive indexed rows. The runs of a group's probes are merged, as in a union of intervals, and
+//! `algorithm/aggregate/distinct.rs` counts the distinct values in each union.
+//!
+//! ```text
+//! indexed row   0  1  2  3
+//! value         x  y  x  x
+//!
+//! probe   group   run     union   distinct count
+//! p       A       0..2    0..3    2
+//! q       A       1..3            0     (group A is counted under p)
+//! r       B       2..4    2..4    1
+//! ```
+//!
+//! Each probe emits its count as the state of a plain `count`, and the final aggregate adds those up by group.
 
 use std::sync::Arc;
 
@@ -28,10 +44,12 @@ use crate::output::aggregates::totals::Part;
 use crate::output::columns::Columns;
 use crate::side::{Side, Sides};
 
-/// The state of each row of the side that is not `counted`. One row of each group has that group's distinct counts.
+/// The aggregate state of each row of the side that is not `counted`. One row of each group carries that group's
+/// distinct counts.
 ///
-/// `None` if these rows call for the pairs. So does an error, which may come from a row that has no match.
-pub fn fold_whole(
+/// Returns `None` if these rows must be aggregated from their pairs. The caller does the same on an error, which may
+/// come from a row that has no match and so must not fail the query.
+pub fn aggregate_whole_inputs(
     context: &Arc<JoinContext>,
     aggregate: &FusedAggregate,
     counted: Side,
@@ -51,7 +69,7 @@ pub fn fold_whole(
 
     metrics.time(Phase::Probe, || {
         let (own, other) = (Columns::of(&batch), &indexed.rows.columns);
-        let groups = classes(&aggregate.groups_of(probing, &own)?, own.rows(), threads)?;
+        let groups = ids_of(&aggregate.groups_of(probing, &own)?, own.rows(), threads)?;
         let Some((runs, groups)) = runs.zip(groups) else { return Ok(None) };
         let mut totals = indexed.measures.totals(own.rows());
         totals.add((&[], &[]), &runs);
@@ -59,10 +77,10 @@ pub fn fold_whole(
         for (position, measure) in aggregate.measures.iter().enumerate() {
             if measure.function == Function::Distinct {
                 let values = Vec::from_iter(measure.inputs(counted, other, threads)?.argument);
-                let Some(numbers) = classes(&values, other.rows(), threads)? else { return Ok(None) };
+                let Some(value_ids) = ids_of(&values, other.rows(), threads)? else { return Ok(None) };
                 let nulls = values.first().and_then(|values| values.logical_nulls());
                 let valid = nulls.map_or_else(|| BooleanBuffer::new_set(other.rows()), |nulls| nulls.into_inner());
-                let counts = count_distinct(&numbers, &valid, &united, own.rows(), threads)?;
+                let counts = count_distinct(&value_ids, &valid, &united, own.rows(), threads)?;
                 folded.columns.push((position, Part::State, Arc::new(UInt64Array::from(counts))));
             }
         }
@@ -73,7 +91,8 @@ pub fn fold_whole(
     })
 }
 
-/// `None` if there are wild rows, or no counted row can match.
+/// Encodes the keys of both inputs, and prepares to index `side`. `None` if a key is inexact, as it is for a row whose
+/// arithmetic overflows, or if no row of `side` can match.
 fn index_request(
     context: &Arc<JoinContext>,
     side: Side,
@@ -102,11 +121,12 @@ fn index_request(
     Ok(has_rows.then_some(IndexRequest { context, disjunct, side, batches, probing, groups, bounding_box, cache }))
 }
 
-/// `None` if there is a -0.0 or a NaN, which DataFusion tells apart in some plans and not in others.
-fn classes(columns: &[ArrayRef], rows: usize, threads: &Threads) -> Result<Option<GroupByIds>> {
+/// Gives equal rows of `columns` the same id. `None` if there is a -0.0 or a NaN, which DataFusion tells apart in some
+/// plans and not in others.
+fn ids_of(columns: &[ArrayRef], rows: usize, threads: &Threads) -> Result<Option<GroupByIds>> {
     for floats in columns.iter().filter(|column| value_type(column.data_type()).is_floating()) {
-        let is_odd = |value: f64| value.is_nan() || (value == 0.0 && value.is_sign_negative());
-        if cast(floats, &DataType::Float64)?.as_primitive::<Float64Type>().iter().flatten().any(is_odd) {
+        let is_ambiguous = |value: f64| value.is_nan() || (value == 0.0 && value.is_sign_negative());
+        if cast(floats, &DataType::Float64)?.as_primitive::<Float64Type>().iter().flatten().any(is_ambiguous) {
             return Ok(None);
         }
     }

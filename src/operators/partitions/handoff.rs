@@ -1,7 +1,17 @@
 //! Lets partitions leave their work to the last one that finishes, so that none has to wait.
+//!
+//! It takes the place of a barrier. A spilled join uses it to gather the spilled probe rows of its partitions.
+//!
+//! ```text
+//! A enters, B enters
+//! A leaves with a        gets nothing
+//! B leaves with b        gets [a, b]
+//! C enters, leaves c     gets [c]
+//! ```
 
 use parking_lot::Mutex;
 
+/// Collects work items of type `T` from the partitions that are running.
 pub struct Handoff<T>(Mutex<State<T>>);
 
 struct State<T> {
@@ -10,7 +20,7 @@ struct State<T> {
     work: Vec<T>,
 }
 
-/// One partition's place in a `Handoff`.
+/// A partition that has entered a [`Handoff`].
 pub struct Participant<'a, T>(Option<&'a Handoff<T>>);
 
 impl<T> Default for Handoff<T> {
@@ -20,7 +30,7 @@ impl<T> Default for Handoff<T> {
 }
 
 impl<T> Handoff<T> {
-    /// For a partition that is being polled. One that starts after the others have left does its own work.
+    /// Registers a partition that is being polled. One that enters after the others have left does its own work.
     pub fn enter(&self) -> Participant<'_, T> {
         self.0.lock().running += 1;
         Participant(Some(self))
@@ -42,7 +52,8 @@ impl<T> Participant<'_, T> {
     }
 }
 
-/// A partition ends early only if the query has failed, or needs no more rows.
+/// Leaves without taking on any work. That is safe, since a partition ends early only if the query has failed or needs
+/// no more rows.
 impl<T> Drop for Participant<'_, T> {
     fn drop(&mut self) {
         self.check_out(None);

@@ -1,4 +1,13 @@
-//! What the partitions of one node have to do with each other.
+//! Coordination between the output partitions of one node.
+//!
+//! DataFusion executes each partition on its own, and may start one late or drop it early. So no partition here waits
+//! for another to start or to finish.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `shared.rs` | State and work that the partitions share, such as a join's build side. |
+//! | `handoff.rs` | Work that is left to the last partition that finishes. |
+//! | `stragglers.rs` | Keeps polling a dropped stream that other partitions may depend on. |
 
 pub mod handoff;
 pub mod shared;

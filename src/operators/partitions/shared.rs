@@ -1,4 +1,4 @@
-//! State that the output partitions of one execution have in common.
+//! State and work that the output partitions of one execution share.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -13,10 +13,13 @@ use parking_lot::Mutex;
 /// The node lets go of it once every partition has it, so it is freed with the last
 /// stream even if the plan lives on, and the next execution starts afresh.
 pub struct PerExecution<T> {
+    /// The value, and which partitions have claimed it.
     current: Mutex<Option<(Arc<T>, Vec<bool>)>>,
 }
 
 impl<T> PerExecution<T> {
+    /// The value for `partition`. The first claim calls `create`, and so does a second claim by the same partition,
+    /// which begins a new execution.
     pub fn claim(&self, partition: usize, partitions: usize, create: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
         if partition >= partitions {
             return internal_err!("cannot execute partition {partition} of {partitions}");
@@ -55,8 +58,8 @@ impl<T> std::fmt::Debug for PerExecution<T> {
 
 type SharedResult<T> = std::result::Result<Arc<T>, Arc<DataFusionError>>;
 
-/// Work that is done once, by whichever partitions are waiting for it. Its error or
-/// panic reaches all of them.
+/// A future that runs once, driven by whichever partitions are waiting for it, like DataFusion's `OnceFut`. Its error
+/// or panic reaches all of them.
 pub struct SharedWork<T>(Shared<BoxFuture<'static, SharedResult<T>>>);
 
 impl<T: Send + Sync + 'static> SharedWork<T> {

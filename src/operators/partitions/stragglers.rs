@@ -1,7 +1,8 @@
-//! Keeps a partition that leaves early from holding up the others.
+//! Keeps a partition that is dropped early from blocking the others.
 //!
-//! A hash join with a dynamic filter emits nothing until all its partitions have been polled
-//! through its build. If one is dropped before that, the rest wait forever.
+//! DataFusion's hash join with a dynamic filter emits nothing until all its partitions have been polled through the
+//! build phase. If one is dropped before that, the rest wait forever. So a stream that may lead to such a join, and is
+//! dropped before its first batch, becomes a *straggler*: a background task polls it on.
 
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
@@ -16,18 +17,18 @@ use parking_lot::Mutex;
 
 use crate::operators::batches::source::boxed;
 
-/// The streams that were dropped before their first batch. Each is polled up to that batch,
-/// or until this is dropped with the last partition that could be waiting for it.
+/// The tasks that poll the stragglers. Each runs until its first batch, or until this value is dropped with the last
+/// partition that could be waiting for it.
 #[derive(Default)]
 pub struct Stragglers(Mutex<Vec<SpawnedTask<()>>>);
 
 impl Stragglers {
-    /// `batches`, which become a straggler if they are dropped too soon.
+    /// Wraps `batches`, so that they become a straggler if they are dropped before their first batch.
     pub fn watch(stragglers: Weak<Self>, batches: SendableRecordBatchStream) -> SendableRecordBatchStream {
         boxed(batches.schema(), Watched { batches: Some(batches), has_started: false, stragglers })
     }
 
-    /// As `watch`, for an output partition. The stragglers go on for as long as it does.
+    /// Like `watch`, for an output partition. The returned stream also keeps all stragglers running while it lives.
     pub fn attend(self: Arc<Self>, batches: SendableRecordBatchStream) -> SendableRecordBatchStream {
         let (schema, mut batches) = (batches.schema(), Self::watch(Arc::downgrade(&self), batches));
         boxed(
@@ -41,7 +42,7 @@ impl Stragglers {
 }
 
 struct Watched {
-    /// `None` only while it is dropped.
+    /// `None` only during `drop`.
     batches: Option<SendableRecordBatchStream>,
     has_started: bool,
     stragglers: Weak<Stragglers>,

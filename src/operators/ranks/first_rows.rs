@@ -1,4 +1,17 @@
-//! Ranks the rows of one partition within their groups, and keeps the first ones.
+//! Ranks rows within their groups, and keeps the first ones.
+//!
+//! This is sort-based grouping, on hashes. A radix sort by the hash of the group brings each group's rows together. A
+//! row that is alone with its hash has rank 1. Only the others are converted to Arrow's row format, and sorted by group
+//! and order. To keep the first row of each group:
+//!
+//! ```text
+//! row     0    1    2    3
+//! group   a    b    a    c
+//! order   7    5    3    9
+//!
+//! by hash   [1] [0 2] [3]      only rows 0 and 2 are compared
+//! rank    -    1    1    1     row 0 has rank 2, and is dropped
+//! ```
 
 use std::sync::Arc;
 
@@ -15,15 +28,16 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::sort::radix_sort::{equal_key_ranges, sort};
 use crate::expressions::{evaluate, evaluate_all};
 
-/// All expressions are over the input.
+/// Which rows of each group to keep, and what to emit for them. All expressions are over the input.
 #[derive(Debug, Clone)]
 pub struct FirstRows {
-    /// Not empty, and without floats, which DataFusion's windows and aggregates group differently.
+    /// The `PARTITION BY` or `GROUP BY` expressions. Not empty, and without floats, which DataFusion's windows and
+    /// aggregates group differently.
     pub groups: Vec<PhysicalExprRef>,
     pub order: Vec<PhysicalSortExpr>,
     /// The last rank that is kept.
     pub count: u32,
-    /// `rank()`, or else `row_number()`.
+    /// True for `rank()`, and false for `row_number()`.
     pub ties_share_ranks: bool,
     /// The columns of the output. If `schema` has one more, that is the rank.
     pub columns: Vec<PhysicalExprRef>,
@@ -33,7 +47,7 @@ pub struct FirstRows {
 /// The rank of a row that is not kept.
 const DROPPED: u32 = 0;
 
-/// The groups and the order of some rows, as bytes that compare like them.
+/// The group and the order of each row of a batch, in Arrow's row format, which compares as bytes.
 pub struct SortKeys {
     groups: Rows,
     order: Rows,
@@ -42,41 +56,45 @@ pub struct SortKeys {
 /// Gives ranks to rows that come sorted by group and order.
 pub struct Ranker<'a> {
     spec: &'a FirstRows,
+    /// One for the groups, and one for the order.
     converters: [RowConverter; 2],
     last_group: Vec<u8>,
     last_order: Vec<u8>,
+    /// The row number of the last row within its group.
     position: u64,
     rank: u64,
 }
 
 impl FirstRows {
-    /// For each row beside its batch: a hash, a place and a rank, and a copy of the first two while they are sorted.
+    /// The memory that ranking needs for each row, beside its batch: a hash, a position and a rank, and a copy of the
+    /// first two while they are sorted.
     pub const BYTES_PER_ROW: usize = 2 * (size_of::<Key>() + size_of::<(u32, u32)>()) + size_of::<u32>();
 
-    /// The rank of each row of each batch. Only rows that share their hash are compared, and most do not.
+    /// The rank of each row of each batch, or [`DROPPED`]. Only rows that share their hash are compared, and most do
+    /// not.
     pub fn ranks(&self, batches: &[RecordBatch], threads: &Threads) -> Result<Vec<Vec<u32>>> {
-        let (mut hashes, mut places) = (Vec::new(), Vec::new());
+        let (mut hashes, mut positions) = (Vec::new(), Vec::new());
         for (batch, number) in batches.iter().zip(0u32..) {
             hashes.extend(self.group_hashes(batch)?.into_iter().map(|hash| hash as Key));
-            places.extend((0..batch.num_rows() as u32).map(|row| (number, row)));
+            positions.extend((0..batch.num_rows() as u32).map(|row| (number, row)));
             threads.check()?;
         }
-        sort(&mut hashes, &mut places, threads)?;
+        sort(&mut hashes, &mut positions, threads)?;
 
         let mut ranks: Vec<_> = batches.iter().map(|batch| vec![1; batch.num_rows()]).collect();
         let Some(first) = batches.first() else { return Ok(ranks) };
         let mut ranker = Ranker::new(self, first.schema_ref())?;
         let mut keys: Vec<Option<SortKeys>> = batches.iter().map(|_| None).collect();
         for shared in equal_key_ranges(&hashes, 0..hashes.len()).filter(|rows| rows.len() > 1) {
-            let places = &mut places[shared];
-            for &(batch, _) in places.iter() {
+            let positions = &mut positions[shared];
+            for &(batch, _) in positions.iter() {
                 if keys[batch as usize].is_none() {
                     keys[batch as usize] = Some(ranker.keys(&batches[batch as usize])?);
                 }
             }
             let key = |(batch, row): (u32, u32)| keys[batch as usize].as_ref().map(|keys| keys.of(row as usize));
-            places.sort_unstable_by_key(|&place| key(place));
-            for &(batch, row) in places.iter() {
+            positions.sort_unstable_by_key(|&position| key(position));
+            for &(batch, row) in positions.iter() {
                 ranks[batch as usize][row as usize] = key((batch, row)).map_or(DROPPED, |key| ranker.next(key));
             }
             threads.check()?;
@@ -90,6 +108,7 @@ impl FirstRows {
         Ok(hashes)
     }
 
+    /// The output for the rows of `batch` that are kept.
     pub fn output(&self, batch: &RecordBatch, ranks: &[u32]) -> Result<RecordBatch> {
         let rows = kept_rows(batch, ranks)?;
         if rows.num_rows() == 0 {
@@ -126,7 +145,7 @@ impl<'a> Ranker<'a> {
         Ok(Self { spec, converters, last_group: Vec::new(), last_order: Vec::new(), position: 0, rank: 0 })
     }
 
-    /// For the next batch of sorted rows.
+    /// Ranks the next batch of sorted rows. A group may continue from the batch before.
     pub fn ranks(&mut self, batch: &RecordBatch) -> Result<Vec<u32>> {
         let keys = self.keys(batch)?;
         Ok((0..batch.num_rows()).map(|row| self.next(keys.of(row))).collect())

@@ -23,10 +23,11 @@ use crate::operators::details::Details;
 use crate::operators::resources::memory::Memory;
 use crate::plan::Plan;
 
-/// The spill files that all partitions together write at a time.
+/// The number of spill files that all partitions together aim to write at a time.
 const MAX_OPEN_FILES: usize = 128;
 
-/// Stands in for a window or an aggregate, which would spend far longer on each group than the join did.
+/// Replaces a window function or an aggregate above a top-k join. Those would spend far longer on each group than the
+/// join did.
 #[derive(Debug)]
 pub struct RankExec {
     input: Plan,
@@ -96,7 +97,7 @@ impl ExecutionPlan for RankExec {
         let partitions = self.properties.partitioning.partition_count();
         let peak = MetricBuilder::new(&self.metrics).peak_memory_usage("peak_mem_used", partition);
         let memory = |share: f64| Memory::new("PrefapRank", task.memory_pool(), share / partitions as f64, peak);
-        // Without a disk it cannot do with less, just like the node that it replaced.
+        // Without a disk it cannot spill, and so may use the whole pool, like the node that it replaced.
         let has_disk = task.runtime_env().disk_manager.tmp_files_enabled();
         let (baseline, batch_size) =
             (BaselineMetrics::new(&self.metrics, partition), task.session_config().batch_size());

@@ -1,6 +1,6 @@
 //! Keeps the first rows of each group of one partition, in however little memory there is.
 //!
-//! Like a hash aggregate, it has three ways out when its memory is full:
+//! Like a hash aggregate, it buffers its input, and has three remedies when its memory is full:
 //!
 //! 1. It drops the rows that are already outranked. With few groups, that is all it takes.
 //! 2. It partitions the rows by the hash of their group into spill files, and starts again on each.
@@ -27,8 +27,9 @@ use crate::operators::resources::spill_files::{RoutedBatch, SpillFiles, spill_ma
 use crate::output::kernels::detach_all;
 
 /// Rows are numbered in 32 bits.
-const MAX_HELD_ROWS: usize = 1 << 31;
+const MAX_BUFFERED_ROWS: usize = 1 << 31;
 
+/// The execution of one partition of a `RankExec`.
 pub struct RankPartition {
     pub spec: Arc<FirstRows>,
     pub task: Arc<TaskContext>,
@@ -39,9 +40,11 @@ pub struct RankPartition {
     pub spill_metrics: SpillMetrics,
 }
 
-enum Held {
+/// The outcome of reading an input into memory.
+enum Buffered {
+    /// The whole input fits, at least without the rows that are outranked.
     All(Vec<RecordBatch>),
-    /// The input again, less some rows that are outranked.
+    /// It does not fit. This is the input from its start, less some rows that are outranked.
     TooMany(SendableRecordBatchStream),
 }
 
@@ -49,9 +52,9 @@ impl RankPartition {
     pub async fn run(&self, input: SendableRecordBatchStream, sender: &mut BatchSender) -> Result<()> {
         let mut unread = vec![(input, 0)];
         while let Some((input, depth)) = unread.pop() {
-            match self.hold(input).await? {
-                Held::All(batches) => self.send_first_rows(batches, sender).await?,
-                Held::TooMany(input) => match &self.spill(input, depth).await?[..] {
+            match self.buffer(input).await? {
+                Buffered::All(batches) => self.send_first_rows(batches, sender).await?,
+                Buffered::TooMany(input) => match &self.spill(input, depth).await?[..] {
                     [only] => self.send_by_sorting(only.read(), sender).await?,
                     files => unread.extend(files.iter().map(|file| (file.read(), depth + 1))),
                 },
@@ -60,7 +63,9 @@ impl RankPartition {
         sender.flush().await
     }
 
-    async fn hold(&self, mut input: SendableRecordBatchStream) -> Result<Held> {
+    /// Reads `input` into memory, and drops the outranked rows each time that is full. Gives up if that frees too
+    /// little.
+    async fn buffer(&self, mut input: SendableRecordBatchStream) -> Result<Buffered> {
         // As everywhere in DataFusion, a batch or two need no reservation.
         let free_rows = 2 * self.task.session_config().batch_size();
         let (mut batches, mut rows, mut counter) = (Vec::new(), 0, RecordBatchMemoryCounter::new());
@@ -69,7 +74,7 @@ impl RankPartition {
             let fits = self.reserve(&batch, &mut counter);
             rows += batch.num_rows();
             batches.push(batch);
-            if (fits || rows <= free_rows) && rows < MAX_HELD_ROWS {
+            if (fits || rows <= free_rows) && rows < MAX_BUFFERED_ROWS {
                 continue;
             }
             let kept =
@@ -81,14 +86,14 @@ impl RankPartition {
             // Without a disk, any room that was gained is worth going on for.
             let has_disk = self.task.runtime_env().disk_manager.tmp_files_enabled();
             if kept > if has_disk { rows / 2 } else { rows - rows / 8 } {
-                return Ok(Held::TooMany(replay(&input.schema(), batches, Some(input))));
+                return Ok(Buffered::TooMany(replay(&input.schema(), batches, Some(input))));
             }
             (rows, counter) = (kept, RecordBatchMemoryCounter::new());
             for batch in &batches {
                 self.reserve(batch, &mut counter);
             }
         }
-        Ok(Held::All(batches))
+        Ok(Buffered::All(batches))
     }
 
     fn reserve(&self, batch: &RecordBatch, counter: &mut RecordBatchMemoryCounter) -> bool {
@@ -113,18 +118,19 @@ impl RankPartition {
         let mut counter = RecordBatchMemoryCounter::new();
         let size = |batch: &RecordBatch| counter.count_batch(batch) + batch.num_rows() * size_of::<u32>();
         let sizes = Vec::from_iter(batches.iter().map(size));
-        let mut held = sizes.iter().sum();
+        let mut reserved = sizes.iter().sum();
         // The nodes above start to take memory now, so each batch gives up its own as it leaves.
         for ((batch, ranks), size) in self.with_ranks(batches).await?.zip(sizes) {
-            held -= size;
-            self.memory.shrink_to(held);
+            reserved -= size;
+            self.memory.shrink_to(reserved);
             sender.send(self.spec.output(&batch, &ranks)?).await?;
             sender.yield_if_due().await;
         }
         Ok(())
     }
 
-    /// Returns the files that have rows. Each `depth` splits the groups in another way.
+    /// Hash-partitions `input` by group, and returns the files that have rows. Each `depth` of recursion splits the
+    /// groups in another way.
     async fn spill(&self, input: SendableRecordBatchStream, depth: usize) -> Result<Vec<SpillFiles>> {
         let manager = spill_manager(&self.task, &self.spill_metrics, input.schema());
         let route = |batch: Result<RecordBatch>| -> Result<RoutedBatch> {

@@ -1,6 +1,7 @@
 //! Runs DataFusion's sort, which can spill, in a memory pool of its own.
 //!
-//! In the session's pool it would take all that other operators need, and would fail whenever they were first.
+//! In the session's pool, the sort would take the memory that other operators need, and would fail whenever they had
+//! taken it first.
 
 use datafusion::common::Result;
 use datafusion::common::utils::memory::get_record_batch_memory_size;
@@ -17,7 +18,8 @@ use crate::operators::batches::source::{plan_of, replay, stream_of};
 const MIN_SORT_BYTES: usize = 16 << 20;
 const MIN_SORT_BATCHES: usize = 8;
 
-/// The sort gets half of what `memory` may grow to. Keep that until the result has been read.
+/// Sorts `input`. The sort's pool is half of what `memory` may grow to, and is reserved in `memory`, which the caller
+/// must keep until the result has been read.
 pub async fn sorted(
     mut input: SendableRecordBatchStream,
     ordering: LexOrdering,

@@ -1,4 +1,11 @@
-//! Reservations that leave room for the rest of the query.
+//! Memory reservations that leave room for the rest of the query.
+//!
+//! With a pool of 80 MB and a share of 1/2, a reservation may grow
+//!
+//! ```text
+//! up to 10 MB (a quarter of its share)   whenever the pool has room
+//! up to 40 MB (its share)                while the pool's total stays within 60 MB (three quarters)
+//! ```
 
 use std::sync::Arc;
 
@@ -18,14 +25,16 @@ use datafusion::physical_plan::metrics::Gauge;
 pub struct Memory {
     reservation: MemoryReservation,
     pool: Arc<dyn MemoryPool>,
+    /// Its share of the pool, in bytes.
     ceiling: usize,
-    /// Beyond a small part of its share, it grows only while the whole pool stays below this.
+    /// Beyond a quarter of its share, it grows only while the whole pool stays within this many bytes.
     pool_ceiling: usize,
     peak: Gauge,
 }
 
 impl Memory {
-    /// May grow to that `share` of the pool. All such reservations together leave a quarter of it free.
+    /// A reservation that may grow to the fraction `share` of the pool. Beyond a quarter of that, it leaves a quarter
+    /// of the pool free. Its largest size is recorded in `peak`.
     pub fn new(name: &str, pool: &Arc<dyn MemoryPool>, share: f64, peak: Gauge) -> Self {
         let part = |share: f64| match pool.memory_limit() {
             MemoryLimit::Finite(limit) => (limit as f64 * share) as usize,
@@ -35,7 +44,7 @@ impl Memory {
         Self { reservation, pool: Arc::clone(pool), ceiling: part(share), pool_ceiling: part(0.75), peak }
     }
 
-    /// For work that cannot do with less, and so takes its share however full the pool is.
+    /// Lets the reservation use the last quarter of the pool too. For work that cannot do with less memory.
     pub fn insisting(self) -> Self {
         Self { pool_ceiling: usize::MAX, ..self }
     }
@@ -54,7 +63,7 @@ impl Memory {
         self.reservation.resize(bytes.min(self.size()));
     }
 
-    /// Grows to its ceiling, or else to the first of a half, a quarter and so on that is granted. Returns its size.
+    /// Asks for the rest of its share, and halves the request until it is granted. Returns the new size.
     pub fn grow_as_far_as_possible(&self) -> usize {
         let mut bytes = self.ceiling - self.size();
         while bytes > 0 && !self.try_grow(bytes) {
@@ -72,7 +81,7 @@ impl Memory {
         self.reservation.size()
     }
 
-    /// For a cache, which grows and shrinks by itself.
+    /// An empty reservation of the same consumer, outside the share. For a cache, which grows and shrinks by itself.
     pub fn sibling(&self) -> MemoryReservation {
         self.reservation.new_empty()
     }

@@ -1,4 +1,4 @@
-//! What `EXPLAIN ANALYZE` shows.
+//! The metrics that the joins show in `EXPLAIN ANALYZE`.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,32 +11,37 @@ use datafusion::physical_plan::metrics::{
 
 use crate::algorithm::index::probe_stats::ProbeStats;
 
+/// A phase of a join, which has a timer of its own.
 #[derive(Debug, Clone, Copy)]
 pub enum Phase {
-    /// Computing keys and their min and max, and dropping rows.
+    /// Encoding the keys, finding their min and max, and dropping the rows that cannot match.
     Prefilter,
-    /// Putting rows in index order.
+    /// Building the index: sorting its rows, or scattering them into buckets.
     Partition,
     /// Finding matches.
     Probe,
-    /// Building batches, and the residual filter.
+    /// Building batches, and applying the residual filter.
     Output,
 }
 
+/// The metrics of one output partition.
 #[derive(Debug, Clone)]
 pub struct JoinMetrics {
     pub baseline: BaselineMetrics,
+    /// The rows that were dropped before the search, because they could not match.
     pub prefiltered_rows: Count,
     /// The rows that this partition worked on, counted each time that it did.
     pub input_rows: Count,
+    /// The buckets of the indexes. The metric is named `partitions`, which is the paper's word for them.
     pub buckets: Count,
     /// How often DataFusion's own join ran instead, or for distinct counts, its own aggregate.
     pub stock_joins: Count,
-    /// For the collected side, and for a partition's loads of right rows.
+    /// The peak memory of the build side.
     pub build_memory: Gauge,
+    /// The peak memory of this partition's probe-side chunks, or of an interval join's state.
     pub probe_memory: Gauge,
     pub spill: SpillMetrics,
-    /// Pairs of spilled pieces that min and max ruled out, or for which a summary was enough.
+    /// Pairs of spill files that their min and max ruled out, or for which one file's top-k rows were enough.
     pub skipped_piece_pairs: Count,
     candidate_pairs: Count,
     compared_pairs: Count,
@@ -63,6 +68,7 @@ impl JoinMetrics {
         }
     }
 
+    /// Runs `work`, and adds its time to `phase` and to `elapsed_compute`.
     pub fn time<T>(&self, phase: Phase, work: impl FnOnce() -> T) -> T {
         let start = Instant::now();
         let result = work();
@@ -72,7 +78,7 @@ impl JoinMetrics {
         result
     }
 
-    /// Runs a step of the search, and records its time and its effort.
+    /// Runs a step of the search, and records its time and its counts of candidate and compared pairs.
     pub fn search<T>(&self, step: impl FnOnce(&mut ProbeStats) -> T) -> T {
         let mut stats = ProbeStats::default();
         let result = self.time(Phase::Probe, || step(&mut stats));
@@ -82,7 +88,8 @@ impl JoinMetrics {
     }
 }
 
-/// The metrics so far, with the busiest partition's input and output over the mean.
+/// The metrics so far, plus two measures of skew: the busiest partition's input rows divided by the mean of all
+/// partitions, and the same for output rows.
 pub fn with_load_ratios(set: &ExecutionPlanMetricsSet) -> MetricsSet {
     let mut metrics = set.clone_inner();
     for (name, counter) in [("input_load_ratio", "input_rows"), ("output_load_ratio", "output_rows")] {

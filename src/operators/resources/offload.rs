@@ -13,7 +13,10 @@ const PARALLEL_ROWS: usize = 1 << 15;
 /// Fewer rows than this hold up an async thread for a few milliseconds at most.
 const BLOCKING_ROWS: usize = 1 << 19;
 
-/// Runs `work`, which handles about `rows` rows, on up to `threads` threads.
+/// Runs `work`, which handles about `rows` rows, on up to `threads` threads of the shared rayon pool.
+///
+/// Small work runs on the calling thread instead. If the future is dropped, `work` is cancelled at its next
+/// `Threads::check`. A panic in `work` is resumed in the caller.
 pub async fn offload<T: Send + 'static>(
     rows: usize,
     threads: usize,
@@ -24,7 +27,7 @@ pub async fn offload<T: Send + 'static>(
     let threads = Threads::new(threads);
     let _cancel = CancelOnDrop(threads.clone());
     let (sender, receiver) = oneshot::channel();
-    // A user's function in a key may expect the runtime.
+    // A user-defined function in a join key may expect to run inside the Tokio runtime.
     let runtime = Handle::try_current().ok();
     pool.spawn(move || {
         let _entered = runtime.as_ref().map(Handle::enter);

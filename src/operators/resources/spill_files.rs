@@ -1,4 +1,12 @@
-//! Writes rows to spill files, one for each partition of some key, and reads them back.
+//! Partitions rows into spill files, and reads them back.
+//!
+//! This is the partitioning pass of a Grace hash join. The caller chooses each row's partition. Rows are buffered
+//! across batches, so that each file gets a few large writes and not many small ones.
+//!
+//! ```text
+//! rows         a  b  c  d  e
+//! partitions   1  0  -  1  0        file 0: b e     file 1: a d     c is dropped
+//! ```
 
 use std::sync::Arc;
 
@@ -32,7 +40,8 @@ pub struct SpillFiles {
 pub type RoutedBatch = (RecordBatch, Vec<Option<u8>>);
 
 impl SpillFiles {
-    /// Writes each row of `input` to its own one of `count` partitions. Rows are buffered as far as `memory` allows.
+    /// Writes each row of `input` to its partition, and returns all `count` partitions. An empty one has no file. Rows
+    /// are buffered as far as `memory` allows.
     pub async fn partitioned(
         manager: SpillManager,
         mut input: impl Stream<Item = Result<RoutedBatch>> + Unpin,
@@ -93,12 +102,14 @@ impl SpillFiles {
     }
 }
 
+/// A spill manager that uses the session's compression.
 pub fn spill_manager(task: &TaskContext, metrics: &SpillMetrics, schema: SchemaRef) -> SpillManager {
     SpillManager::new(task.runtime_env(), metrics.clone(), schema)
         .with_compression_type(task.session_config().spill_compression())
 }
 
-/// A disk that is full, over its limit or missing is a lack of resources, however it was reported.
+/// Turns a failure to spill into `ResourcesExhausted`. A disk that is full, over its limit or missing is a lack of
+/// resources, however it was reported.
 pub fn no_space(error: DataFusionError) -> DataFusionError {
     resources_datafusion_err!("a join is out of memory and cannot spill to disk: {}", error.find_root().message())
 }

@@ -1,4 +1,6 @@
-//! Holds a stream to the order that it was declared to have.
+//! Checks that a stream has its declared order, and tracks its last value, which is its watermark.
+//!
+//! A stream join drops state on the strength of that order, so a row out of order would silently lose matches.
 
 use std::sync::Arc;
 
@@ -21,6 +23,7 @@ pub fn order_of(plan: &Arc<dyn ExecutionPlan>, expression: PhysicalExprRef) -> O
     }
 }
 
+/// Compares each row with the one before it, across batches.
 pub struct OrderCheck {
     order: PhysicalSortExpr,
     last: Option<ArrayRef>,
@@ -31,7 +34,8 @@ impl OrderCheck {
         Self { order, last: None }
     }
 
-    /// The rows before the first one that is out of order, and the error for that one. `batch` is not empty.
+    /// Returns the rows before the first one that is out of order, and an error if there is such a row. `batch` must
+    /// not be empty.
     pub fn check(&mut self, batch: RecordBatch) -> Result<(RecordBatch, Option<DataFusionError>)> {
         let values = normalize_float_zero(&evaluate(&self.order.expr, &batch)?);
         if let Some(last) = &self.last
@@ -48,6 +52,7 @@ impl OrderCheck {
         }
     }
 
+    /// The value of the last row that passed the check.
     pub fn last(&self) -> Result<Option<ScalarValue>> {
         self.last.as_ref().map(|last| ScalarValue::try_from_array(last, 0)).transpose()
     }
@@ -62,6 +67,7 @@ impl OrderCheck {
     }
 }
 
+/// Formats one value for an error message or `EXPLAIN`.
 pub fn show(values: &ArrayRef, row: usize) -> Result<String> {
     Ok(ArrayFormatter::try_new(values, &FormatOptions::new().with_null("NULL"))?.value(row).to_string())
 }

@@ -1,4 +1,17 @@
-//! Finds the late rows of a stream that is ordered up to a delay, and puts the others in order.
+//! Generates the watermark of an out-of-order stream, finds its late rows, and sorts the others.
+//!
+//! This is a bounded-out-of-orderness watermark: the greatest value so far, minus a fixed delay. A row below the
+//! watermark is *late*. The other rows can wait in a reorder buffer until the watermark reaches them. With a delay of
+//! 2, and one row in each batch:
+//!
+//! ```text
+//! arrives   watermark   emitted   buffer
+//!    5          3                 5
+//!    3          3          3      5
+//!    8          6          5      8
+//!    4          6                 8        4 is late: it is dropped, or ends the query
+//!    7          6                 7 8
+//! ```
 
 use std::sync::Arc;
 
@@ -16,42 +29,46 @@ use super::order_check::show;
 use crate::compat::version::normalize_float_zero;
 use crate::operators::batches::source::should_merge;
 
-/// That no row comes more than `delay` after one that is later in `column`.
+/// The declaration of a watermark: no row lies more than `delay` behind the greatest earlier value of `column`.
 #[derive(Debug, Clone)]
 pub struct Watermark {
     pub column: usize,
-    /// It can be taken from the column.
+    /// Of a type that can be subtracted from the column.
     pub delay: ScalarValue,
+    /// If false, a late row is an error.
     pub drops_late_rows: bool,
 }
 
-pub struct LateRows {
-    watermark: Watermark,
+/// Advances the watermark row by row, so that lateness does not depend on where batches end.
+pub struct WatermarkGenerator {
+    spec: Watermark,
     /// The greatest value so far.
     latest: Option<ArrayRef>,
 }
 
-impl LateRows {
-    pub fn new(watermark: Watermark) -> Self {
-        Self { watermark, latest: None }
+impl WatermarkGenerator {
+    pub fn new(spec: Watermark) -> Self {
+        Self { spec, latest: None }
     }
 
-    /// The rows that are in time. Unless the others are dropped, these end before the first, for which there is an error.
-    pub fn screen(&mut self, batch: &RecordBatch) -> Result<(RecordBatch, Option<DataFusionError>)> {
-        let Watermark { column, delay, drops_late_rows } = &self.watermark;
+    /// Returns the rows that are on time. A NULL or NaN counts as late.
+    ///
+    /// Unless late rows are dropped, the result ends before the first late row, and comes with the error for it.
+    pub fn remove_late_rows(&mut self, batch: &RecordBatch) -> Result<(RecordBatch, Option<DataFusionError>)> {
+        let Watermark { column, delay, drops_late_rows } = &self.spec;
         let own = normalize_float_zero(batch.column(*column));
         let values = concat(&Vec::from_iter(self.latest.iter().chain([&own]).map(AsRef::as_ref)))?;
-        let (first, floors) = (values.len() - own.len(), floors_of(&values, delay)?);
-        let [by_value, by_floor] =
-            [&values, &floors].map(|other| make_comparator(&values, other, SortOptions::default()));
-        let (by_value, by_floor) = (by_value?, by_floor?);
+        let (first, watermarks) = (values.len() - own.len(), minus_delay(&values, delay)?);
+        let [by_value, by_watermark] =
+            [&values, &watermarks].map(|other| make_comparator(&values, other, SortOptions::default()));
+        let (by_value, by_watermark) = (by_value?, by_watermark?);
         let floats = values.data_type().is_floating().then(|| cast(&values, &DataType::Float64)).transpose()?;
         let is_nan = |row| floats.as_ref().is_some_and(|own| own.as_primitive::<Float64Type>().value(row).is_nan());
 
-        let (mut latest, mut in_time, mut error) = ((first > 0).then_some(0), vec![false; own.len()], None);
+        let (mut latest, mut on_time, mut error) = ((first > 0).then_some(0), vec![false; own.len()], None);
         for row in first..values.len() {
-            if values.is_valid(row) && !is_nan(row) && latest.is_none_or(|latest| by_floor(row, latest).is_ge()) {
-                in_time[row - first] = true;
+            if values.is_valid(row) && !is_nan(row) && latest.is_none_or(|latest| by_watermark(row, latest).is_ge()) {
+                on_time[row - first] = true;
                 latest = latest.filter(|&latest| by_value(latest, row).is_ge()).or(Some(row));
             } else if !drops_late_rows {
                 let (name, value) = (batch.schema_ref().field(*column).name(), show(&values, row)?);
@@ -65,35 +82,36 @@ impl LateRows {
             }
         }
         self.latest = latest.map(|row| values.slice(row, 1));
-        Ok((filter_record_batch(batch, &BooleanArray::from(in_time))?, error))
+        Ok((filter_record_batch(batch, &BooleanArray::from(on_time))?, error))
     }
 
-    /// The least value that a row may still have; `None` if that is any of its type.
-    pub fn floor(&self) -> Option<ScalarValue> {
-        let floor = floors_of(self.latest.as_ref()?, &self.watermark.delay).ok()?;
-        ScalarValue::try_from_array(&floor, 0).ok().filter(|floor| !floor.is_null())
+    /// The least value that a row may still have. `None` before the first row, or if it is below the type's range.
+    pub fn watermark(&self) -> Option<ScalarValue> {
+        let watermark = minus_delay(self.latest.as_ref()?, &self.spec.delay).ok()?;
+        ScalarValue::try_from_array(&watermark, 0).ok().filter(|watermark| !watermark.is_null())
     }
 }
 
-/// Each value less the delay; NULL where that is below its type's range.
-fn floors_of(values: &ArrayRef, delay: &ScalarValue) -> Result<ArrayRef> {
+/// Subtracts the delay from each value. Gives NULL where the result is below the range of the type.
+fn minus_delay(values: &ArrayRef, delay: &ScalarValue) -> Result<ArrayRef> {
     let delay = delay.to_scalar()?;
-    let floors = |values: &ArrayRef| cast(&sub(values, &delay)?, values.data_type());
-    floors(values).or_else(|_| {
-        let floor = |row| floors(&values.slice(row, 1)).unwrap_or_else(|_| new_null_array(values.data_type(), 1));
-        let each = Vec::from_iter((0..values.len()).map(floor));
+    let watermarks = |values: &ArrayRef| cast(&sub(values, &delay)?, values.data_type());
+    watermarks(values).or_else(|_| {
+        let watermark =
+            |row| watermarks(&values.slice(row, 1)).unwrap_or_else(|_| new_null_array(values.data_type(), 1));
+        let each = Vec::from_iter((0..values.len()).map(watermark));
         Ok(concat(&Vec::from_iter(each.iter().map(AsRef::as_ref)))?)
     })
 }
 
-/// Rows that wait for the floor to reach them.
-pub struct Reorder {
+/// Rows that wait for the watermark to reach them.
+pub struct ReorderBuffer {
     column: usize,
-    /// Each is sorted, and not empty.
+    /// Each batch is sorted by the column, and not empty.
     batches: Vec<RecordBatch>,
 }
 
-impl Reorder {
+impl ReorderBuffer {
     pub fn new(column: usize) -> Self {
         Self { column, batches: Vec::new() }
     }
@@ -107,13 +125,13 @@ impl Reorder {
         Ok(())
     }
 
-    /// The rows up to `floor` in order, or without one, all.
-    pub fn take(&mut self, floor: Option<&ScalarValue>) -> Result<Option<RecordBatch>> {
-        let (floor, mut parts) = (floor.map(ScalarValue::to_scalar).transpose()?, Vec::new());
+    /// Removes the rows up to and including `watermark`, and returns them in order. `None` takes all rows.
+    pub fn take(&mut self, watermark: Option<&ScalarValue>) -> Result<Option<RecordBatch>> {
+        let (watermark, mut parts) = (watermark.map(ScalarValue::to_scalar).transpose()?, Vec::new());
         for batch in &mut self.batches {
             let due = |rows| {
-                floor.as_ref().map_or(Ok(rows), |floor| {
-                    lt_eq(&batch.column(self.column).slice(0, rows), floor).map(|due| due.true_count())
+                watermark.as_ref().map_or(Ok(rows), |watermark| {
+                    lt_eq(&batch.column(self.column).slice(0, rows), watermark).map(|due| due.true_count())
                 })
             };
             if due(1)? > 0 {

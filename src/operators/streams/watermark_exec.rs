@@ -1,4 +1,6 @@
-//! The plan node for a stream that is ordered up to a delay.
+//! The plan node for `watermark(input, column, delay)`, a stream whose rows may be out of order by up to a delay.
+//!
+//! `reorder.rs` has the algorithm and an example.
 
 use std::fmt::Formatter;
 use std::sync::Arc;
@@ -18,11 +20,10 @@ use datafusion::physical_plan::{
 };
 use futures::TryStreamExt;
 
-use super::arrivals::{Arrivals, LATE_ROWS};
+use super::arrival_order::{ArrivalOrderInput, LATE_ROWS};
 use super::order_check::show;
-use super::progress::{Floor, Progress};
-use super::reorder::{LateRows, Reorder, Watermark};
-use super::rising::rising;
+use super::progress::{ColumnWatermark, Progress, ProgressReport};
+use super::reorder::{ReorderBuffer, Watermark, WatermarkGenerator};
 use crate::expressions::column_at;
 use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::details::Details;
@@ -30,27 +31,28 @@ use crate::plan::Plan;
 
 const DAY_NANOSECONDS: i64 = 86_400_000_000_000;
 
-/// Emits the rows in order, each once no row that is in time can come before it.
+/// Rejects late rows and reports the watermark. If it sorts, it emits each row once the watermark has reached it.
 #[derive(Debug)]
 pub struct WatermarkExec {
-    input: Arrivals,
+    input: ArrivalOrderInput,
     watermark: Watermark,
-    /// False for a reader that needs just the floor, and so gets each row at once.
+    /// False below an interval join, which needs only the watermark, and so gets each row at once.
     sorts: bool,
     late_rows: Count,
-    floor: Progress,
+    progress: Progress,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
 
 impl WatermarkExec {
-    /// The delay is a number, or an interval. `late_rows` counts those that are dropped.
+    /// The delay must be an interval for a column of dates or timestamps, and otherwise a number. `late_rows` counts
+    /// the rows that are dropped.
     pub fn new(input: Plan, watermark: Watermark, late_rows: Count) -> Result<Self> {
         let delay = checked_delay(input.schema().field(watermark.column), &watermark.delay)?;
-        Ok(Self::with(Arrivals(input), Watermark { delay, ..watermark }, true, late_rows))
+        Ok(Self::with(ArrivalOrderInput(input), Watermark { delay, ..watermark }, true, late_rows))
     }
 
-    fn with(input: Arrivals, watermark: Watermark, sorts: bool, late_rows: Count) -> Self {
+    fn with(input: ArrivalOrderInput, watermark: Watermark, sorts: bool, late_rows: Count) -> Self {
         let (plan, options) = (&input.0, SortOptions { descending: false, nulls_first: false });
         let order = sorts.then(|| [PhysicalSortExpr::new(column_at(&plan.schema(), watermark.column), options)]);
         let equivalences = EquivalenceProperties::new_with_orderings(plan.schema(), order);
@@ -60,23 +62,21 @@ impl WatermarkExec {
             plan.pipeline_behavior(),
             plan.boundedness(),
         );
-        let (floor, metrics) = Default::default();
-        Self { input, watermark, sorts, late_rows, floor, properties: Arc::new(properties), metrics }
+        let (progress, metrics) = Default::default();
+        Self { input, watermark, sorts, late_rows, progress, properties: Arc::new(properties), metrics }
     }
 
     pub fn without_sorting(&self) -> Self {
         Self::with(self.input.clone(), self.watermark.clone(), false, self.late_rows.clone())
     }
 
-    /// `None` unless `expression` rises with the watermark's column.
-    pub fn floor_of(&self, expression: &PhysicalExprRef) -> Option<Floor> {
-        rising(expression, &self.schema())
-            .filter(|own| own.column.index() == self.watermark.column && own.slack.is_zero())?;
-        Floor::new(&self.floor, expression)
+    pub fn progress_report(&self) -> ProgressReport {
+        let (column, progress) = (self.watermark.column, self.progress.clone());
+        ProgressReport::Watermarks(vec![ColumnWatermark { column, descending: false, progress }])
     }
 }
 
-/// The delay in a form that can be added to the values of `field`.
+/// Validates the delay, and converts it to a type that can be subtracted from the values of `field`.
 fn checked_delay(field: &Field, delay: &ScalarValue) -> Result<ScalarValue> {
     let (name, own) = (field.name(), field.data_type());
     let is_time = matches!(own, DataType::Timestamp(..) | DataType::Date32 | DataType::Date64);
@@ -141,34 +141,34 @@ impl ExecutionPlan for WatermarkExec {
     }
 
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (mut late, late_rows, floor) =
-            (LateRows::new(self.watermark.clone()), self.late_rows.clone(), self.floor.clone());
+        let (mut generator, late_rows, progress) =
+            (WatermarkGenerator::new(self.watermark.clone()), self.late_rows.clone(), self.progress.clone());
         let metric = MetricValue::Count { name: LATE_ROWS.into(), count: late_rows.clone() };
         MetricBuilder::new(&self.metrics).with_type(MetricType::Summary).with_partition(0).build(metric);
-        let mut waiting = self.sorts.then(|| Reorder::new(self.watermark.column));
+        let mut buffer = self.sorts.then(|| ReorderBuffer::new(self.watermark.column));
         let reservation = MemoryConsumer::new("PrefapWatermark").register(task.memory_pool());
         let (batch_size, mut input) = (task.session_config().batch_size(), self.input.open(task)?);
-        floor.set(None);
+        progress.set(None);
         let batches = BatchSender::stream(self.schema(), batch_size, move |mut sender| async move {
             while let Some(batch) = input.try_next().await? {
-                let (in_time, error) = late.screen(&batch)?;
-                late_rows.add(if error.is_some() { 0 } else { batch.num_rows() - in_time.num_rows() });
-                let due = match &mut waiting {
-                    Some(waiting) => {
-                        waiting.add(in_time)?;
-                        let due = late.floor().map(|floor| waiting.take(Some(&floor))).transpose()?.flatten();
-                        let fits = reservation.try_resize(waiting.memory_size());
+                let (on_time, error) = generator.remove_late_rows(&batch)?;
+                late_rows.add(if error.is_some() { 0 } else { batch.num_rows() - on_time.num_rows() });
+                let due = match &mut buffer {
+                    Some(buffer) => {
+                        buffer.add(on_time)?;
+                        let due = generator.watermark().map(|up_to| buffer.take(Some(&up_to))).transpose()?.flatten();
+                        let fits = reservation.try_resize(buffer.memory_size());
                         fits.map_err(|error| error.context("the rows within a stream's delay do not fit in memory"))?;
                         due
                     }
-                    None => Some(in_time),
+                    None => Some(on_time),
                 };
                 sender.send_now(due).await?;
-                floor.set(late.floor());
+                progress.set(generator.watermark());
                 error.map_or(Ok(()), Err)?;
                 sender.yield_if_due().await;
             }
-            sender.send_now(waiting.map(|mut waiting| waiting.take(None)).transpose()?.flatten()).await
+            sender.send_now(buffer.map(|mut buffer| buffer.take(None)).transpose()?.flatten()).await
         });
         Ok(finish(batches, None, BaselineMetrics::new(&self.metrics, 0)))
     }

@@ -1,4 +1,13 @@
-//! Closes the windows of two ordered streams, and pairs those with the same key.
+//! Splits two ordered streams into tumbling windows, and pairs the windows that have the same key.
+//!
+//! This is the merge step of a sort-merge join, on window keys. A side has closed a window when it has a row of a later
+//! one, has ended, or a node below reports that it is past it. A window leaves when both sides have closed it:
+//!
+//! ```text
+//! left keys    1 1 3        window 1 leaves, with two left rows and one right row
+//! right keys   1 2 2        window 2 is closed on the left only, so only the right side is read
+//! right keys   1 2 2 3      window 2 leaves, with two right rows and no left row
+//! ```
 
 use std::cmp::Ordering;
 use std::collections::VecDeque;
@@ -20,10 +29,11 @@ use super::key::WindowKey;
 use crate::compat::version::normalize_float_zero;
 use crate::expressions::evaluate;
 use crate::operators::streams::order_check::OrderCheck;
-use crate::operators::streams::progress::{Floor, Progress};
+use crate::operators::streams::origin::origin_of;
+use crate::operators::streams::progress::{Progress, ProgressLookup, ReportedWatermark};
 use crate::side::{Side, Sides};
 
-/// The rows of one side that have one key.
+/// The rows of one side in one window.
 pub struct WindowRows {
     key: ScalarValue,
     pub batches: Vec<RecordBatch>,
@@ -36,10 +46,12 @@ pub struct ClosedWindow {
     pub rows: Sides<Option<WindowRows>>,
 }
 
+/// Turns two inputs into one sequence of closed windows, in key order.
 pub struct WindowCloser {
     sides: Sides<WindowInput>,
     options: SortOptions,
     nulls_match: bool,
+    /// The key of the last window that was returned.
     last_key: Option<ScalarValue>,
 }
 
@@ -48,7 +60,9 @@ impl WindowCloser {
         Self { sides, options, nulls_match, last_key: None }
     }
 
-    /// Reads only from a side that has not closed the next window, which holds a fast side back.
+    /// The next closed window, or `None` after the last one.
+    ///
+    /// It reads only from a side that has not closed that window, which puts backpressure on the faster side.
     pub fn poll_window(&mut self, context: &mut Context) -> Poll<Result<Option<ClosedWindow>>> {
         let mut pending = Sides { left: false, right: false };
         loop {
@@ -70,7 +84,7 @@ impl WindowCloser {
         compare_rows(std::slice::from_ref(a), std::slice::from_ref(b), &[self.options]).unwrap_or(Ordering::Equal)
     }
 
-    /// The first window that has rows. If none has, one that both sides report complete,
+    /// The key of the first window that has rows. If none has, that of an empty window that both sides report complete,
     /// so that a join above this one learns of it.
     fn next_key(&self) -> Option<ScalarValue> {
         let earlier = |a: &&ScalarValue, b: &&ScalarValue| self.compare(a, b);
@@ -82,13 +96,14 @@ impl WindowCloser {
         with_rows.min_by(earlier).or_else(empty).cloned()
     }
 
+    /// Whether `side` can have no more rows in the window `key`. Without a key, whether it has ended.
     fn has_closed(&self, side: Side, key: Option<&ScalarValue>) -> bool {
         let input = &self.sides[side];
         input.batches.is_none()
             || key.is_some_and(|key| {
                 input.windows.back().is_some_and(|last| self.compare(&last.key, key).is_gt())
                     || input.complete.as_ref().is_some_and(|complete| self.compare(complete, key).is_ge())
-                    || input.floor.as_ref().is_some_and(|floor| self.compare(floor, key).is_gt())
+                    || input.watermark.as_ref().is_some_and(|watermark| self.compare(watermark, key).is_gt())
             })
     }
 
@@ -108,24 +123,37 @@ impl WindowCloser {
     }
 }
 
-/// What one of our own nodes tells about the windows of its rows.
-pub enum Report {
-    /// These rows are in order by construction.
+/// What a node below the join reports. It can close a window before any row of a later one has arrived.
+enum WindowProgress {
+    /// The last window of which every row has been emitted. Such a node's output needs no order check.
     Complete(Progress),
-    Floor(Floor),
+    /// The watermark of the window key. Every window before it is closed.
+    Watermark(ReportedWatermark),
 }
 
+impl WindowProgress {
+    /// What the node that the window `key` of `plan` comes from reports about it, if anything.
+    fn of(plan: &Arc<dyn ExecutionPlan>, key: &PhysicalExprRef, progress_report: ProgressLookup) -> Option<Self> {
+        let (origin, key) = origin_of(plan, key)?;
+        let report = progress_report(origin)?;
+        let watermark = || report.watermark_of(&key, &origin.schema()).map(Self::Watermark);
+        report.completed_window_of(&key).map(Self::Complete).or_else(watermark)
+    }
+}
+
+/// One input of the join, with the rows that it has buffered, window by window.
 pub struct WindowInput {
-    /// `None` once it has ended.
+    /// `None` once the stream has ended.
     batches: Option<SendableRecordBatchStream>,
     key: PhysicalExprRef,
     order: OrderCheck,
     windows: VecDeque<WindowRows>,
-    report: Option<Report>,
-    /// The last window that the source has reported complete, or else the first that may not be.
+    progress: Option<WindowProgress>,
+    /// The last window that was reported complete, as of the last time that the input was pending.
     complete: Option<ScalarValue>,
-    floor: Option<ScalarValue>,
-    /// It is raised once the windows before it have been taken.
+    /// The reported watermark, as of the last time that the input was pending.
+    watermark: Option<ScalarValue>,
+    /// The error for a row out of order. It is raised once the windows before that row have been taken.
     error: Option<DataFusionError>,
     reservation: MemoryReservation,
 }
@@ -134,7 +162,7 @@ impl WindowInput {
     pub fn new(
         plan: &Arc<dyn ExecutionPlan>,
         key: &WindowKey,
-        report: Option<Report>,
+        progress_lookup: ProgressLookup,
         context: &Arc<TaskContext>,
     ) -> Result<Self> {
         Ok(Self {
@@ -142,9 +170,9 @@ impl WindowInput {
             key: Arc::clone(&key.order.expr),
             order: OrderCheck::new(key.declared_order(plan)),
             windows: VecDeque::new(),
-            report,
+            progress: WindowProgress::of(plan, &key.order.expr, progress_lookup),
             complete: None,
-            floor: None,
+            watermark: None,
             error: None,
             reservation: MemoryConsumer::new("PrefapJoinWindow").register(context.memory_pool()),
         })
@@ -156,9 +184,9 @@ impl WindowInput {
             Some(Poll::Ready(Some(batch))) => self.add(batch?)?,
             Some(Poll::Ready(None)) | None => self.batches = None,
             Some(Poll::Pending) => {
-                match &self.report {
-                    Some(Report::Complete(window)) => self.complete = window.get(),
-                    Some(Report::Floor(floor)) => self.floor = floor.get()?,
+                match &self.progress {
+                    Some(WindowProgress::Complete(window)) => self.complete = window.get(),
+                    Some(WindowProgress::Watermark(watermark)) => self.watermark = watermark.get()?,
                     None => {}
                 }
                 return Poll::Pending;
@@ -168,7 +196,7 @@ impl WindowInput {
     }
 
     fn add(&mut self, mut batch: RecordBatch) -> Result<()> {
-        if batch.num_rows() > 0 && !matches!(self.report, Some(Report::Complete(_))) {
+        if batch.num_rows() > 0 && !matches!(self.progress, Some(WindowProgress::Complete(_))) {
             (batch, self.error) = self.order.check(batch)?;
         }
         if batch.num_rows() == 0 {

@@ -1,4 +1,4 @@
-//! Numbers the rows of a stream by window.
+//! The plan node for `count_window(input, rows)`, which assigns rows to tumbling windows by their count.
 
 use std::fmt::Formatter;
 use std::num::NonZeroU64;
@@ -19,16 +19,17 @@ use futures::StreamExt;
 
 use crate::operators::batches::source::boxed;
 use crate::operators::details::Details;
-use crate::operators::streams::arrivals::Arrivals;
-use crate::operators::streams::progress::Progress;
+use crate::operators::streams::arrival_order::ArrivalOrderInput;
+use crate::operators::streams::progress::{Progress, ProgressReport};
 
 /// Adds a last column `window_id`: 0 for the first `rows` rows, 1 for the next, and so on.
 #[derive(Debug)]
 pub struct CountWindowExec {
-    input: Arrivals,
+    input: ArrivalOrderInput,
     rows: NonZeroU64,
     properties: Arc<PlanProperties>,
-    pub progress: Progress,
+    /// The last full window, so that a join can close it without waiting for the next row.
+    progress: Progress,
 }
 
 impl CountWindowExec {
@@ -53,7 +54,17 @@ impl CountWindowExec {
             input.pipeline_behavior(),
             input.boundedness(),
         );
-        Ok(Self { input: Arrivals(input), rows, properties: Arc::new(properties), progress: Progress::default() })
+        Ok(Self {
+            input: ArrivalOrderInput(input),
+            rows,
+            properties: Arc::new(properties),
+            progress: Progress::default(),
+        })
+    }
+
+    pub fn progress_report(&self) -> ProgressReport {
+        let window_id = Arc::new(Column::new(Self::COLUMN, self.schema().fields().len() - 1));
+        ProgressReport::CompletedWindow { keys: vec![window_id], progress: self.progress.clone() }
     }
 }
 

@@ -1,4 +1,4 @@
-//! What one input's windows are told apart by.
+//! The window key of one input of a window join.
 
 use std::sync::Arc;
 
@@ -8,15 +8,18 @@ use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use crate::operators::streams::order_check::order_of;
 use crate::plan::Plan;
 
+/// One operand of the equality that defines the windows. Its expressions are over that input.
 #[derive(Debug, Clone)]
 pub struct WindowKey {
+    /// The operand as the join has it, and the direction in which the input is ordered by it.
     pub order: PhysicalSortExpr,
-    /// The same key as the query wrote it, where the planner has made a column of it.
+    /// The key as the query wrote it. It differs from `order.expr` where the planner has made a column of it.
     pub formula: PhysicalExprRef,
 }
 
 impl WindowKey {
-    /// For a key such as `date_bin(.., ts)`, the order of `ts` itself if that is what `plan` declares.
+    /// The order to check the input against. For a key such as `date_bin(.., ts)`, this is the order of `ts` itself if
+    /// `plan` declares one, and otherwise that of the key.
     pub fn declared_order(&self, plan: &Plan) -> PhysicalSortExpr {
         let declared = match &Vec::from_iter(collect_columns(&self.formula))[..] {
             [column] => order_of(plan, Arc::new(column.clone())),

@@ -1,4 +1,6 @@
-//! A bounded plan that runs on the rows of each window.
+//! A bounded plan of a join and an aggregate, which runs once for each window.
+//!
+//! `optimizer/window_totals.rs` builds it.
 
 use std::sync::Arc;
 
@@ -15,15 +17,15 @@ use crate::side::{Side, Sides};
 
 /// A join and the aggregate above it, each of whose groups lies within one window.
 #[derive(Debug)]
-pub struct PerWindow {
+pub struct PerWindowAggregate {
     pub plan: Plan,
-    /// The nodes of `plan` that stand in for the rows.
+    /// The placeholder scans in `plan`, which `run` replaces with a window's rows.
     pub leaves: Sides<Plan>,
-    /// The columns of its output that are window keys.
+    /// The output columns that are window keys.
     pub keys: Vec<PhysicalSortExpr>,
 }
 
-impl PerWindow {
+impl PerWindowAggregate {
     pub fn run(&self, mut rows: Sides<Vec<RecordBatch>>, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let fill = |node: Plan| match Side::BOTH.into_iter().find(|&side| Arc::ptr_eq(&node, &self.leaves[side])) {
             Some(side) => plan_of(stream_of(&node.schema(), std::mem::take(&mut rows[side]))).map(Transformed::yes),

@@ -1,4 +1,8 @@
-//! Joins several windows at once, and emits their rows in the order of the windows.
+//! Joins several closed windows at once, and emits their rows in window order.
+//!
+//! It works like `StreamExt::buffered`: each window starts in a task of its own as soon as it is closed and there is
+//! room, and the output is read from the oldest one. One thread joins a small window. For a large one, all threads
+//! share the build side (the left rows), and each takes a part of the probe side (the right rows).
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -15,7 +19,7 @@ use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
 use super::closer::{ClosedWindow, WindowCloser, WindowRows};
-use super::per_window::PerWindow;
+use super::per_window::PerWindowAggregate;
 use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::batches::source::{boxed, slices, stream_of};
 use crate::operators::join::budget::Budget;
@@ -32,36 +36,47 @@ use crate::side::{Side, Sides};
 /// The batches that a window's own task may produce ahead of its turn. Any more would
 /// have left the cache before they are read, so the reader produces the rest itself.
 const BATCHES_AHEAD: usize = 8;
-/// For each core.
+/// The number of windows that run at once, for each core.
 const WINDOWS_AT_ONCE: usize = 2;
-/// A window with this many possible pairs is shared out over all cores.
+/// A window with at least this many possible pairs is joined by all cores.
 const LARGE_PAIRS: usize = 1 << 24;
 
-/// `alone` is for a window that one thread joins.
+/// The output of a window join. `serial` is the context for a window that one thread joins. `progress` is set to the
+/// key of each window once all its rows have left.
 pub fn join_windows(
     closer: WindowCloser,
-    alone: JoinContext,
-    totals: Option<Arc<PerWindow>>,
+    serial: JoinContext,
+    aggregate: Option<Arc<PerWindowAggregate>>,
     progress: Progress,
 ) -> SendableRecordBatchStream {
     progress.set(None);
-    let schema = totals.as_ref().map_or(Arc::clone(&alone.join.output.schema), |totals| totals.plan.schema());
-    let baseline = alone.metrics().baseline.clone();
-    let partitions = alone.budget.partitions;
-    let shared = Arc::new(alone.with_budget(Budget { sharing: partitions, busy: partitions, ..alone.budget.clone() }));
-    let mut pipeline =
-        Pipeline { closer: Some(closer), running: VecDeque::new(), alone: Arc::new(alone), shared, totals, progress };
+    let schema = aggregate.as_ref().map_or(Arc::clone(&serial.join.output.schema), |aggregate| aggregate.plan.schema());
+    let baseline = serial.metrics().baseline.clone();
+    let partitions = serial.budget.partitions;
+    let parallel =
+        Arc::new(serial.with_budget(Budget { sharing: partitions, busy: partitions, ..serial.budget.clone() }));
+    let mut pipeline = Pipeline {
+        closer: Some(closer),
+        running: VecDeque::new(),
+        serial: Arc::new(serial),
+        parallel,
+        aggregate,
+        progress,
+    };
     finish(boxed(schema, stream::poll_fn(move |waker| pipeline.poll_next(waker))), None, baseline)
 }
 
+/// The windows in flight, and the source of further ones.
 struct Pipeline {
     /// `None` after the last window, or an error.
     closer: Option<WindowCloser>,
+    /// The key and the output of each started window, oldest first. An error takes a place too, without a key.
     running: VecDeque<(Option<ScalarValue>, SendableRecordBatchStream)>,
-    /// For a window that one thread joins, and one that all do.
-    alone: Arc<JoinContext>,
-    shared: Arc<JoinContext>,
-    totals: Option<Arc<PerWindow>>,
+    /// The context for a window that one thread joins.
+    serial: Arc<JoinContext>,
+    /// The context for a window that all threads join.
+    parallel: Arc<JoinContext>,
+    aggregate: Option<Arc<PerWindowAggregate>>,
     progress: Progress,
 }
 
@@ -81,7 +96,7 @@ impl Pipeline {
     }
 
     fn start_windows(&mut self, waker: &mut Context) {
-        while self.running.len() < WINDOWS_AT_ONCE * self.alone.budget.partitions
+        while self.running.len() < WINDOWS_AT_ONCE * self.serial.budget.partitions
             && let Some(Poll::Ready(window)) = self.closer.as_mut().map(|closer| closer.poll_window(waker))
         {
             match window {
@@ -92,18 +107,20 @@ impl Pipeline {
                     self.closer = None;
                     self.running.push_back((
                         None,
-                        boxed(Arc::clone(&self.alone.join.output.schema), stream::iter([Err(error)])),
+                        boxed(Arc::clone(&self.serial.join.output.schema), stream::iter([Err(error)])),
                     ));
                 }
             }
         }
     }
 
+    /// Starts to join one window, and returns its output.
     fn join(&self, ClosedWindow { rows, .. }: ClosedWindow) -> SendableRecordBatchStream {
         let counts = Sides::from_fn(|side| {
             rows[side].iter().flat_map(|rows| &rows.batches).map(RecordBatch::num_rows).sum::<usize>()
         });
-        let context = if counts.left.saturating_mul(counts.right) >= LARGE_PAIRS { &self.shared } else { &self.alone };
+        let context =
+            if counts.left.saturating_mul(counts.right) >= LARGE_PAIRS { &self.parallel } else { &self.serial };
         let schema = || Arc::clone(&context.join.output.schema);
         let has_output = |side: Side| {
             counts[side] > 0 && (counts[side.other()] > 0 || UnpairedRows::keep_unmatched(context.join.join_type, side))
@@ -112,13 +129,14 @@ impl Pipeline {
             return boxed(schema(), stream::empty());
         }
 
-        if let Some(totals) = self.totals.clone() {
+        if let Some(aggregate) = self.aggregate.clone() {
             let context = Arc::clone(context);
             let run = async move {
                 let mut rows = rows;
-                let batches =
-                    Sides::try_from_fn(|side| tidy(rows[side].take().map(|rows| rows.batches).unwrap_or_default()))?;
-                totals.run(batches, Arc::clone(&context.budget.task))
+                let batches = Sides::try_from_fn(|side| {
+                    merge_small_batches(rows[side].take().map(|rows| rows.batches).unwrap_or_default())
+                })?;
+                aggregate.run(batches, Arc::clone(&context.budget.task))
             };
             return with_head_start(boxed(schema(), run.try_flatten_stream()));
         }
@@ -127,7 +145,7 @@ impl Pipeline {
         let part = |part: usize| {
             let (context, window) = (Arc::clone(context), window.result());
             BatchSender::stream(schema(), context.budget.batch_size(), move |mut sender| async move {
-                let HeldWindow { left, right, .. } = &*window.await?;
+                let PreparedWindow { left, right, .. } = &*window.await?;
                 let own: Vec<_> = right.iter().skip(part).step_by(context.budget.sharing).cloned().collect();
                 left.join(&context, stream_of(&context.join.inputs.right, own), &mut sender).await?;
                 sender.flush().await
@@ -152,6 +170,7 @@ fn with_head_start(mut batches: SendableRecordBatchStream) -> SendableRecordBatc
     boxed(schema, joined.try_flatten_stream())
 }
 
+/// Runs each of `parts` in a task of its own, and merges their batches in any order.
 fn in_parallel(
     schema: SchemaRef,
     parts: impl ExactSizeIterator<Item = SendableRecordBatchStream>,
@@ -169,22 +188,27 @@ fn in_parallel(
     output.build()
 }
 
-struct HeldWindow {
+/// A window whose left rows are ready to be probed.
+struct PreparedWindow {
     left: InMemoryJoin,
-    /// In slices that the threads take in turn.
+    /// The probe side, in slices that the threads take in turn.
     right: Vec<RecordBatch>,
     _right_reservation: Option<MemoryReservation>,
 }
 
-/// A live source may send a row at a time.
-fn tidy(batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
+/// Concatenates the batches if they are small on average. A live source may send a row at a time.
+fn merge_small_batches(batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
     let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
     let is_ragged = batches.len() > 1 && rows <= 1024 * batches.len() && batches_always_merge(batches[0].schema_ref());
     Ok(if is_ragged { vec![concat_batches(batches[0].schema_ref(), &batches)?] } else { batches })
 }
 
-async fn prepare(context: Arc<JoinContext>, Sides { left, right }: Sides<Option<WindowRows>>) -> Result<HeldWindow> {
-    let left = stream_of(&context.join.inputs.left, tidy(left.map(|rows| rows.batches).unwrap_or_default())?);
+async fn prepare(
+    context: Arc<JoinContext>,
+    Sides { left, right }: Sides<Option<WindowRows>>,
+) -> Result<PreparedWindow> {
+    let left =
+        stream_of(&context.join.inputs.left, merge_small_batches(left.map(|rows| rows.batches).unwrap_or_default())?);
     let (chunk, rest) =
         Chunk::read(&context, Side::Left, left, context.budget.build_memory(context.budget.sharing).insisting())
             .await?;
@@ -194,12 +218,12 @@ async fn prepare(context: Arc<JoinContext>, Sides { left, right }: Sides<Option<
     let build = BuildSide::new(&context, chunk, context.budget.sharing).await?;
 
     let (right, reservation) = right.map(|rows| (rows.batches, rows.reservation)).unzip();
-    let right = tidy(right.unwrap_or_default())?;
+    let right = merge_small_batches(right.unwrap_or_default())?;
     let slice = |batch: RecordBatch| {
         let rows = batch.num_rows().div_ceil(context.budget.sharing).min(context.budget.input_batch_rows());
         slices(batch, rows)
     };
-    Ok(HeldWindow {
+    Ok(PreparedWindow {
         left: InMemoryJoin::new(&context, build),
         right: right.into_iter().flat_map(slice).collect(),
         _right_reservation: reservation,

@@ -1,4 +1,4 @@
-//! The plan node that joins two endless streams, window by window.
+//! The plan node that joins two unbounded inputs in tumbling windows.
 
 use std::fmt::Formatter;
 use std::sync::Arc;
@@ -19,10 +19,9 @@ use datafusion::physical_plan::{
     apply_expression_roots,
 };
 
-use super::closer::{Report, WindowCloser, WindowInput};
-use super::count::CountWindowExec;
+use super::closer::{WindowCloser, WindowInput};
 use super::key::WindowKey;
-use super::per_window::PerWindow;
+use super::per_window::PerWindowAggregate;
 use super::pipeline::join_windows;
 use crate::column_mapping::ColumnMapping;
 use crate::condition::decomposed::Condition;
@@ -32,10 +31,7 @@ use crate::operators::join::budget::Budget;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::definition::JoinDefinition;
 use crate::operators::resources::metrics::JoinMetrics;
-use crate::operators::streams::floor_exec::FloorExec;
-use crate::operators::streams::origin::origin_of;
-use crate::operators::streams::progress::Progress;
-use crate::operators::streams::watermark_exec::WatermarkExec;
+use crate::operators::streams::progress::{Progress, ProgressLookup, ProgressReport};
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
@@ -45,28 +41,38 @@ use crate::side::{Side, Sides};
 pub struct WindowJoinExec {
     inputs: Sides<Plan>,
     spec: Arc<WindowJoin>,
-    /// What runs on each window in place of the join alone.
-    totals: Option<Arc<PerWindow>>,
+    /// If set, this plan runs on each window in place of the bare join.
+    aggregate: Option<Arc<PerWindowAggregate>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
+    /// The last window whose rows have all been emitted, for a window join above this one.
     progress: Progress,
 }
 
+/// What a [`WindowJoinExec`] computes, apart from its inputs.
 #[derive(Debug)]
 pub struct WindowJoin {
     window_keys: Sides<WindowKey>,
+    /// The filter of the replaced join, kept for [`WindowJoinExec::of_one_window`].
     filter: Option<JoinFilter>,
-    /// All but the equality of the window keys.
+    /// The join condition, without the equality of the window keys.
     condition: Arc<Condition>,
     join_type: JoinType,
     mapping: ColumnMapping,
-    /// The window keys that the pairs are ordered by, over their schema.
+    /// The window keys by which the join's rows are ordered, over their schema. A side that may be padded with NULLs,
+    /// or is not in the output, contributes none.
     output_keys: Vec<PhysicalSortExpr>,
+    progress_lookup: ProgressLookup,
 }
 
 impl WindowJoin {
-    /// `join` is the one that it replaces.
-    pub fn new(join: &SymmetricHashJoinExec, window_keys: Sides<WindowKey>, condition: Condition) -> Result<Self> {
+    /// `join` is the DataFusion join that this one replaces.
+    pub fn new(
+        join: &SymmetricHashJoinExec,
+        window_keys: Sides<WindowKey>,
+        condition: Condition,
+        progress_lookup: ProgressLookup,
+    ) -> Result<Self> {
         let join_type = *join.join_type();
         let mapping = ColumnMapping::of_join(&join.left().schema(), &join.right().schema(), join_type);
         let mut output_keys = Vec::new();
@@ -85,14 +91,15 @@ impl WindowJoin {
             join_type,
             mapping,
             output_keys,
+            progress_lookup,
         })
     }
 }
 
 impl WindowJoinExec {
-    pub fn new(inputs: Sides<Plan>, spec: Arc<WindowJoin>, totals: Option<Arc<PerWindow>>) -> Self {
-        let (schema, keys) = match &totals {
-            Some(totals) => (totals.plan.schema(), &totals.keys),
+    pub fn new(inputs: Sides<Plan>, spec: Arc<WindowJoin>, aggregate: Option<Arc<PerWindowAggregate>>) -> Self {
+        let (schema, keys) = match &aggregate {
+            Some(aggregate) => (aggregate.plan.schema(), &aggregate.keys),
             None => (Arc::clone(&spec.mapping.schema), &spec.output_keys),
         };
         let properties = PlanProperties::new(
@@ -102,27 +109,32 @@ impl WindowJoinExec {
             Boundedness::Unbounded { requires_infinite_memory: false },
         );
         let (metrics, progress) = Default::default();
-        Self { inputs, spec, totals, properties: Arc::new(properties), metrics, progress }
+        Self { inputs, spec, aggregate, properties: Arc::new(properties), metrics, progress }
     }
 
-    pub fn with_totals(&self, totals: Arc<PerWindow>) -> Self {
-        Self::new(self.inputs.clone(), Arc::clone(&self.spec), Some(totals))
+    pub fn with_aggregate(&self, aggregate: Arc<PerWindowAggregate>) -> Self {
+        Self::new(self.inputs.clone(), Arc::clone(&self.spec), Some(aggregate))
     }
 
     pub fn window_key(&self, side: Side) -> PhysicalExprRef {
         Arc::clone(&self.spec.window_keys[side].order.expr)
     }
 
-    pub fn has_totals(&self) -> bool {
-        self.totals.is_some()
+    pub fn has_aggregate(&self) -> bool {
+        self.aggregate.is_some()
     }
 
     /// The window keys that the output is ordered by.
     pub fn output_keys(&self) -> &[PhysicalSortExpr] {
-        self.totals.as_ref().map_or(&self.spec.output_keys, |totals| &totals.keys)
+        self.aggregate.as_ref().map_or(&self.spec.output_keys, |aggregate| &aggregate.keys)
     }
 
-    /// DataFusion's join of bounded inputs that have one window's rows.
+    pub fn progress_report(&self) -> ProgressReport {
+        let keys = self.output_keys().iter().map(|key| Arc::clone(&key.expr)).collect();
+        ProgressReport::CompletedWindow { keys, progress: self.progress.clone() }
+    }
+
+    /// DataFusion's own join for two bounded inputs that hold the rows of one window.
     pub fn of_one_window(&self, Sides { left, right }: Sides<Plan>) -> Result<Plan> {
         let WindowJoin { filter, condition, join_type, .. } = self.spec.as_ref();
         if !condition.has_equalities() {
@@ -142,7 +154,7 @@ impl DisplayAs for WindowJoinExec {
         details.add("strategy", "tuned");
         details.add_list("window", vec![format!("{left} = {right}")]);
         details.add_join(self.spec.join_type, &self.spec.condition);
-        self.totals.iter().for_each(|totals| details.add_nodes("each", &totals.plan));
+        self.aggregate.iter().for_each(|aggregate| details.add_nodes("each", &aggregate.plan));
         details.write(self.name(), f)
     }
 }
@@ -182,13 +194,13 @@ impl ExecutionPlan for WindowJoinExec {
 
     fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
         let Ok([left, right]) = <[_; 2]>::try_from(children) else { return internal_err!("a join has two inputs") };
-        Ok(Arc::new(Self::new(Sides { left, right }, Arc::clone(&self.spec), self.totals.clone())))
+        Ok(Arc::new(Self::new(Sides { left, right }, Arc::clone(&self.spec), self.aggregate.clone())))
     }
 
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let inputs = Sides::try_from_fn(|side| {
             let (plan, key) = (&self.inputs[side], &self.spec.window_keys[side]);
-            WindowInput::new(plan, key, report_of(plan, &key.order.expr), &task)
+            WindowInput::new(plan, key, self.spec.progress_lookup, &task)
         })?;
         let closer =
             WindowCloser::new(inputs, self.spec.window_keys.left.order.options, self.spec.condition.nulls_match);
@@ -201,25 +213,10 @@ impl ExecutionPlan for WindowJoinExec {
                 ..Budget::new(task, metrics)
             },
         };
-        Ok(join_windows(closer, context, self.totals.clone(), self.progress.clone()))
+        Ok(join_windows(closer, context, self.aggregate.clone(), self.progress.clone()))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
         Some(self.metrics.clone_inner())
-    }
-}
-
-/// What the node that the window `key` of `plan` comes from reports, if anything.
-fn report_of(plan: &Plan, key: &PhysicalExprRef) -> Option<Report> {
-    let (origin, key) = origin_of(plan, key)?;
-    if let Some(counter) = origin.downcast_ref::<CountWindowExec>() {
-        let is_window_id = key.downcast_ref::<Column>()?.index() + 1 == origin.schema().fields().len();
-        is_window_id.then(|| Report::Complete(counter.progress.clone()))
-    } else if let Some(join) = origin.downcast_ref::<WindowJoinExec>() {
-        join.output_keys().iter().any(|own| own.expr.eq(&key)).then(|| Report::Complete(join.progress.clone()))
-    } else if let Some(reporter) = origin.downcast_ref::<FloorExec>() {
-        reporter.floor_of(&key).map(Report::Floor)
-    } else {
-        origin.downcast_ref::<WatermarkExec>()?.floor_of(&key).map(Report::Floor)
     }
 }

@@ -1,4 +1,6 @@
-//! An input whose rows matter in the order in which they arrive.
+//! Reads an input in the order in which its rows arrive, out of the optimizer's sight.
+//!
+//! `CountWindowExec` and `WatermarkExec` use it, because their results depend on that order.
 
 use std::sync::Arc;
 
@@ -14,16 +16,19 @@ use futures::{StreamExt, stream};
 use crate::operators::batches::source::boxed;
 use crate::plan::Plan;
 
+/// The name of the metric that counts dropped late rows.
 pub const LATE_ROWS: &str = "late_rows";
 
-/// A finished plan, which its node does not show as a child. The optimizer would
-/// repartition a child, and the order would then depend on which thread came first.
+/// An already optimized plan, which its node does not list as a child. The optimizer would repartition a child, and the
+/// order of the rows would then depend on which thread came first.
 #[derive(Debug, Clone)]
-pub struct Arrivals(pub Plan);
+pub struct ArrivalOrderInput(pub Plan);
 
-impl Arrivals {
-    /// Bounded partitions are read one after another, so that every run gives the same order.
-    /// They all start at once, since a hash join emits nothing until each of its partitions has.
+impl ArrivalOrderInput {
+    /// Executes all partitions as one stream.
+    ///
+    /// Bounded partitions are read one after another, so that every run gives the same order. They are all started at
+    /// once, since a hash join emits nothing until each of its partitions has started.
     pub fn open(&self, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let input = Arc::clone(&self.0);
         if input.boundedness().is_unbounded() {
@@ -37,7 +42,7 @@ impl Arrivals {
         Ok(boxed(self.0.schema(), partitions.flatten()))
     }
 
-    /// Adds the counts of dropped rows in the plan, which would otherwise be hidden with it.
+    /// Adds to `metrics` the counts of late rows inside the hidden plan, which nobody could see otherwise.
     pub fn with_late_rows(&self, mut metrics: MetricsSet) -> MetricsSet {
         let _ = self.0.apply(|node| {
             let own = node.metrics().unwrap_or_default();
