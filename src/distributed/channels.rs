@@ -1,4 +1,7 @@
-//! Connections to workers, whose errors say which worker has failed.
+//! Wraps the connections to workers, to detect a failed worker and name it in the error.
+//!
+//! The wrapper goes around the channels of `datafusion-distributed`, on the coordinator and on each worker. It also
+//! sends the session's settings with each plan, and supplies the metrics of tasks that never started.
 
 use std::hash::{BuildHasher, RandomState};
 use std::pin::pin;
@@ -25,37 +28,42 @@ use url::Url;
 use super::settings::add_changed_settings;
 use crate::plan::Plan;
 
-const ANSWER_TIME: Duration = Duration::from_secs(10);
-/// How often a worker is called while it runs a task, and how long it may take then, as it is busy.
-const CALL_PERIOD: Duration = Duration::from_secs(5);
-const BUSY_ANSWER_TIME: Duration = Duration::from_secs(30);
+/// How long a worker has to answer before a query starts.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+/// The time between heartbeats to a worker that runs a task.
+const HEARTBEAT_PERIOD: Duration = Duration::from_secs(5);
+/// How long a worker has to answer a heartbeat. It is longer because the worker is busy.
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(30);
+/// The start of each message that names a worker, by which such errors are recognized.
 const FAILED: &str = "the worker at ";
 
 type Resolver = Arc<dyn ChannelResolver + Send + Sync>;
-/// Ends with a message once a worker no longer answers. A frozen or cut-off one closes no connection.
-type Watch = Shared<BoxFuture<'static, String>>;
+/// Pings a worker periodically, and resolves to an error message once it stops answering.
+///
+/// Waiting for an I/O error would not do: a frozen or disconnected worker closes no connection.
+type Heartbeat = Shared<BoxFuture<'static, String>>;
 
-/// Wraps the connections that the session would use otherwise.
-pub fn with_named_workers(mut builder: SessionStateBuilder) -> SessionStateBuilder {
+/// Wraps the session's channel resolver, so that all its channels are `MonitoredChannel`s.
+pub fn with_monitored_channels(mut builder: SessionStateBuilder) -> SessionStateBuilder {
     let task = TaskContext::default().with_session_config(builder.config().get_or_insert_default().clone());
-    // The engine keeps one set of connections for each runtime.
+    // `datafusion-distributed` keeps one set of connections for each `RuntimeEnv`.
     let task = builder.runtime_env().iter().cloned().fold(task, TaskContext::with_runtime);
-    builder.with_distributed_channel_resolver(NamingResolver(get_distributed_channel_resolver(&task)))
+    builder.with_distributed_channel_resolver(MonitoringResolver(get_distributed_channel_resolver(&task)))
 }
 
 /// Fails unless each of `workers` answers.
-pub async fn call_roll(workers: &[Url], task: &TaskContext) -> Result<()> {
+pub async fn check_workers_answer(workers: &[Url], task: &TaskContext) -> Result<()> {
     let resolver = get_distributed_channel_resolver(task);
-    let absences = join_all(workers.iter().map(|url| absence(&resolver, url, ANSWER_TIME))).await;
-    let absences = Vec::from_iter(absences.into_iter().flatten());
-    if absences.is_empty() { Ok(()) } else { exec_err!("{}", absences.join("\n")) }
+    let failures = join_all(workers.iter().map(|url| ping(&resolver, url, ANSWER_TIMEOUT))).await;
+    let failures = Vec::from_iter(failures.into_iter().flatten());
+    if failures.is_empty() { Ok(()) } else { exec_err!("{}", failures.join("\n")) }
 }
 
-/// Sends `plan` to each worker as a task that is never started.
+/// Whether every worker can decode `plan`. It is sent to each as a task that is never started.
 pub async fn all_workers_decode(plan: &Plan, task: &Arc<TaskContext>) -> bool {
     let resolver = &get_distributed_channel_resolver(task);
     let send = |url: Url| async move {
-        // A worker takes each key once.
+        // A worker accepts each task key only once, so the key is random.
         let stage_id = RandomState::new().hash_one(&url) as usize;
         let mut channel = resolver.get_worker_client_for_url(&url).await?;
         let request = SetPlanRequest {
@@ -72,23 +80,24 @@ pub async fn all_workers_decode(plan: &Plan, task: &Arc<TaskContext>) -> bool {
     let Ok(workers) = task.session_config().get_distributed_worker_resolver().and_then(|own| own.get_urls()) else {
         return false;
     };
-    matches!(tokio::time::timeout(ANSWER_TIME, try_join_all(workers.into_iter().map(send))).await, Ok(Ok(_)))
+    matches!(tokio::time::timeout(ANSWER_TIMEOUT, try_join_all(workers.into_iter().map(send))).await, Ok(Ok(_)))
 }
 
-async fn absence(resolver: &Resolver, url: &Url, patience: Duration) -> Option<String> {
+/// Calls the worker at `url` once. Returns an error message if that fails or takes longer than `timeout`.
+async fn ping(resolver: &Resolver, url: &Url, timeout: Duration) -> Option<String> {
     let call = async { resolver.get_worker_client_for_url(url).await?.get_worker_info(GetWorkerInfoRequest {}).await };
-    let cause = match tokio::time::timeout(patience, call).await {
+    let cause = match tokio::time::timeout(timeout, call).await {
         Ok(answer) => answer.err()?.find_root().message().into_owned(),
-        Err(_) => format!("no answer within {} s", patience.as_secs()),
+        Err(_) => format!("no answer within {} s", timeout.as_secs()),
     };
     Some(format!("{FAILED}{url} cannot be reached: {cause}"))
 }
 
-fn watch(resolver: Resolver, url: Url) -> Watch {
+fn start_heartbeat(resolver: Resolver, url: Url) -> Heartbeat {
     let calls = async move {
         loop {
-            tokio::time::sleep(CALL_PERIOD).await;
-            if let Some(message) = absence(&resolver, &url, BUSY_ANSWER_TIME).await {
+            tokio::time::sleep(HEARTBEAT_PERIOD).await;
+            if let Some(message) = ping(&resolver, &url, HEARTBEAT_TIMEOUT).await {
                 return message;
             }
         }
@@ -96,47 +105,50 @@ fn watch(resolver: Resolver, url: Url) -> Watch {
     calls.boxed().shared()
 }
 
-async fn watched<T>(work: impl Future<Output = Result<T>>, watch: &Watch) -> Result<T> {
-    match select(pin!(work), watch.clone()).await {
+/// Runs `work`, but fails as soon as the heartbeat does.
+async fn with_heartbeat<T>(work: impl Future<Output = Result<T>>, heartbeat: &Heartbeat) -> Result<T> {
+    match select(pin!(work), heartbeat.clone()).await {
         Either::Left((outcome, _)) => outcome,
         Either::Right((message, _)) => exec_err!("{message}"),
     }
 }
 
-fn watched_stream<T: Send + 'static>(
+fn stream_with_heartbeat<T: Send + 'static>(
     items: BoxStream<'static, Result<T>>,
-    watch: &Watch,
+    heartbeat: &Heartbeat,
 ) -> BoxStream<'static, Result<T>> {
-    let next = async |(mut items, watch): (BoxStream<'static, Result<T>>, Watch)| {
-        Ok(watched(items.try_next(), &watch).await?.map(|item| (item, (items, watch))))
+    let next = async |(mut items, heartbeat): (BoxStream<'static, Result<T>>, Heartbeat)| {
+        Ok(with_heartbeat(items.try_next(), &heartbeat).await?.map(|item| (item, (items, heartbeat))))
     };
-    stream::try_unfold((items, watch.clone()), next).boxed()
+    stream::try_unfold((items, heartbeat.clone()), next).boxed()
 }
 
-/// A worker that passes on another's error is not the one that has failed.
-fn blame(url: &Url) -> impl Fn(DataFusionError) -> DataFusionError + use<> {
+/// Adds `url` to an error, unless that names a worker already: one that only relays an error has not failed.
+fn name_worker(url: &Url) -> impl Fn(DataFusionError) -> DataFusionError + use<> {
     let heading = format!("{FAILED}{url} has failed");
     move |error| if error.to_string().contains(FAILED) { error } else { error.context(&heading) }
 }
 
-struct NamingResolver(Resolver);
+/// Hands out `MonitoredChannel`s.
+struct MonitoringResolver(Resolver);
 
 #[async_trait]
-impl ChannelResolver for NamingResolver {
+impl ChannelResolver for MonitoringResolver {
     async fn get_worker_client_for_url(&self, url: &Url) -> Result<Box<dyn WorkerChannel>> {
-        let channel = self.0.get_worker_client_for_url(url).await.map_err(blame(url))?;
-        Ok(Box::new(NamedChannel { channel, url: url.clone(), resolver: Arc::clone(&self.0) }))
+        let channel = self.0.get_worker_client_for_url(url).await.map_err(name_worker(url))?;
+        Ok(Box::new(MonitoredChannel { channel, url: url.clone(), resolver: Arc::clone(&self.0) }))
     }
 }
 
-struct NamedChannel {
+/// A channel whose calls run under a heartbeat, and whose errors name the worker.
+struct MonitoredChannel {
     channel: Box<dyn WorkerChannel>,
     url: Url,
     resolver: Resolver,
 }
 
 #[async_trait]
-impl WorkerChannel for NamedChannel {
+impl WorkerChannel for MonitoredChannel {
     async fn coordinator_channel(
         &mut self,
         mut headers: HeaderMap,
@@ -146,11 +158,13 @@ impl WorkerChannel for NamedChannel {
         task: &Arc<TaskContext>,
     ) -> Result<BoxStream<'static, Result<WorkerToCoordinatorMsg>>> {
         add_changed_settings(&mut headers, task.session_config().options())?;
-        let (idle, watch) = (idle_metrics(&request)?, watch(Arc::clone(&self.resolver), self.url.clone()));
+        let (idle, heartbeat) =
+            (idle_metrics(&request)?, start_heartbeat(Arc::clone(&self.resolver), self.url.clone()));
         let answers =
-            watched(self.channel.coordinator_channel(headers, request, messages, metrics, task), &watch).await;
-        let answers = watched_stream(answers.map_err(blame(&self.url))?, &watch);
-        Ok(with_metrics_at_last(answers, idle).map_err(blame(&self.url)).boxed())
+            with_heartbeat(self.channel.coordinator_channel(headers, request, messages, metrics, task), &heartbeat)
+                .await;
+        let answers = stream_with_heartbeat(answers.map_err(name_worker(&self.url))?, &heartbeat);
+        Ok(with_fallback_metrics(answers, idle).map_err(name_worker(&self.url)).boxed())
     }
 
     async fn execute_task(
@@ -160,17 +174,18 @@ impl WorkerChannel for NamedChannel {
         metrics: ExecutionPlanMetricsSet,
         task: &Arc<TaskContext>,
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
-        let watch = watch(Arc::clone(&self.resolver), self.url.clone());
-        let partitions = watched(self.channel.execute_task(headers, request, metrics, task), &watch).await;
-        let named = |batches| watched_stream(batches, &watch).map_err(blame(&self.url)).boxed();
-        Ok(partitions.map_err(blame(&self.url))?.into_iter().map(named).collect())
+        let heartbeat = start_heartbeat(Arc::clone(&self.resolver), self.url.clone());
+        let partitions = with_heartbeat(self.channel.execute_task(headers, request, metrics, task), &heartbeat).await;
+        let named = |batches| stream_with_heartbeat(batches, &heartbeat).map_err(name_worker(&self.url)).boxed();
+        Ok(partitions.map_err(name_worker(&self.url))?.into_iter().map(named).collect())
     }
 
     async fn get_worker_info(&mut self, request: GetWorkerInfoRequest) -> Result<GetWorkerInfoResponse> {
-        self.channel.get_worker_info(request).await.map_err(blame(&self.url))
+        self.channel.get_worker_info(request).await.map_err(name_worker(&self.url))
     }
 }
 
+/// The metrics of a task that has not run: an empty set for each node.
 fn idle_metrics(request: &SetPlanRequest) -> Result<TaskMetrics> {
     let mut pre_order_plan_metrics = Vec::new();
     if let MaybeEncoded::Decoded(plan) = &request.plan {
@@ -182,9 +197,11 @@ fn idle_metrics(request: &SetPlanRequest) -> Result<TaskMetrics> {
     Ok(TaskMetrics { pre_order_plan_metrics, task_metrics: MetricsSet::new() })
 }
 
-/// A join starts its right input late, or under a `LIMIT` never. A task that has not started sends no
-/// metrics, and `EXPLAIN ANALYZE` would wait for them for ever.
-fn with_metrics_at_last(
+/// Appends the `idle` metrics to a worker's answers, if those end without any.
+///
+/// A join starts its probe side late, or under a `LIMIT` never. A task that has not started sends no metrics, and
+/// `EXPLAIN ANALYZE` would wait for them for ever.
+fn with_fallback_metrics(
     answers: BoxStream<'static, Result<WorkerToCoordinatorMsg>>,
     idle: TaskMetrics,
 ) -> BoxStream<'static, Result<WorkerToCoordinatorMsg>> {

@@ -1,4 +1,18 @@
-//! Sends Prefap's nodes to workers.
+//! Serializes Prefap's plan nodes, so that workers can run them.
+//!
+//! The analysis of a join's condition is not serialized. A join travels as the DataFusion nodes that it replaced, which
+//! `datafusion-proto` can encode, plus the optimizer's choices (`JoinParameters`). The worker repeats the analysis.
+//!
+//! ```text
+//! node                     message
+//! PrefapAggregateExec      replaced:  AggregateExec: mode=Partial
+//!   left                                NestedLoopJoinExec
+//!   right                                 EmptyExec            placeholders: `datafusion-proto`
+//!                                         EmptyExec            encodes the real inputs itself
+//!                          fetch, chunk_limit, top_k, ...
+//! ```
+//!
+//! The messages are defined in `messages.rs`.
 
 use std::sync::Arc;
 
@@ -17,14 +31,14 @@ use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode};
 use prost::Message;
 
 use super::file_scans::{file_scan, hidden_scan};
+use super::join_parameters::{JoinParameters, padded_side, without_inputs};
 use super::messages::{self, Envelope, Node};
-use super::recipe::{Recipe, padded_side, without_inputs};
-use super::shuffle::enclosure::Enclosure;
+use super::shuffle::deduplicate::Deduplicate;
+use super::shuffle::interval_keys::IntervalKeys;
+use super::shuffle::map_partitions::MapPartitionsExec;
 use super::shuffle::route::Route;
-use super::shuffle::routing::{Routing, Stretch};
+use super::shuffle::routing::{RangePartition, Routing};
 use super::shuffle::sampler::Sampler;
-use super::shuffle::settle::Settle;
-use super::shuffle::step::StepExec;
 use crate::compat::scan_options::ScanOptions;
 use crate::operators::distinct_counts::distinct_exec::DistinctExec;
 use crate::operators::join::exec::PrefapJoinExec;
@@ -39,7 +53,7 @@ use crate::optimizer::count_distinct::distinct_counts_of;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
-/// A node travels as the DataFusion nodes that it stands for, and the worker analyzes those again.
+/// The codec for Prefap's nodes, and for the file scans that `datafusion-proto` would encode incompletely.
 #[derive(Debug)]
 pub struct PrefapCodec;
 
@@ -66,6 +80,7 @@ impl PhysicalExtensionCodec for PrefapCodec {
     }
 }
 
+/// The error for a message that this version of the codec cannot have written.
 fn mismatch() -> DataFusionError {
     exec_datafusion_err!(
         "this plan is not one of Prefap {}; do all processes run that version?",
@@ -73,6 +88,7 @@ fn mismatch() -> DataFusionError {
     )
 }
 
+/// Turns nodes into messages.
 struct Writer<'a>(&'a dyn PhysicalProtoConverterExtension);
 
 impl Writer<'_> {
@@ -84,19 +100,19 @@ impl Writer<'_> {
         } else if let Some(spec) = node.downcast_ref::<RankExec>().map(RankExec::spec) {
             Node::Rank(messages::Rank {
                 groups: self.expressions(&spec.groups)?,
-                firsts: self.firsts(&spec.order, spec.count, spec.ties_share_ranks)?,
+                top_k: self.top_k(&spec.order, spec.count, spec.ties_share_ranks)?,
                 columns: self.expressions(&spec.columns)?,
                 schema: spec.schema.as_ref().try_into()?,
             })
         } else if let Some(spread) = node.downcast_ref::<SpreadExec>() {
             let partitions = node.output_partitioning().partition_count() as u64;
             Node::Spread(messages::Spread { partitions, slice_rows: spread.slice_rows() as u64 })
-        } else if let Some(route) = StepExec::<Route>::step_of(node) {
+        } else if let Some(route) = MapPartitionsExec::<Route>::mapper_of(node) {
             Node::Route(Box::new(self.route(route)?))
-        } else if let Some(&Sampler { most_rows, seed }) = StepExec::step_of(node) {
+        } else if let Some(&Sampler { most_rows, seed }) = MapPartitionsExec::mapper_of(node) {
             Node::Sample(messages::Sample { most_rows: most_rows as u64, seed })
-        } else if node.is::<StepExec<Settle>>() {
-            Node::Settle(())
+        } else if node.is::<MapPartitionsExec<Deduplicate>>() {
+            Node::Deduplicate(())
         } else if let Some(scan) = hidden_scan(node)
             && let Some(options) = file_scan(scan).map(ScanOptions::of)
         {
@@ -107,44 +123,44 @@ impl Writer<'_> {
     }
 
     fn join(&self, spec: &JoinSpec) -> Result<messages::Join> {
-        let (recipe, join) = (Recipe::of(spec), without_inputs(&spec.stock)?.to_plan());
-        let top_k = recipe.top_k.as_deref();
+        let (parameters, join) = (JoinParameters::of(spec), without_inputs(&spec.stock)?.to_plan());
+        let top_k = parameters.top_k.as_deref();
         Ok(messages::Join {
             replaced: self.plan(&spec.mode.fusion().into_iter().try_fold(join, |join, fusion| fusion.undo(join))?)?,
-            fetch: recipe.fetch.map(|rows| rows as u64),
-            keeps_right_order: recipe.kept_order != KeptOrder::None,
-            keeps_left_order: recipe.kept_order == KeptOrder::RightThenLeft,
-            chunk_limit: recipe.chunk_limit as u64,
-            top_k: top_k.map(|top_k| self.firsts(&top_k.order, top_k.count, top_k.keeps_ties)).transpose()?,
+            fetch: parameters.fetch.map(|rows| rows as u64),
+            keeps_right_order: parameters.kept_order != KeptOrder::None,
+            keeps_left_order: parameters.kept_order == KeptOrder::RightThenLeft,
+            chunk_limit: parameters.chunk_limit as u64,
+            top_k: top_k.map(|top_k| self.top_k(&top_k.order, top_k.count, top_k.keeps_ties)).transpose()?,
             is_final: top_k.is_some_and(|top_k| top_k.is_final),
-            pair_flag: self.expressions(recipe.pair_flag.as_slice())?.pop(),
-            published_partitions: recipe.published_partitions.map(|partitions| partitions as u64),
+            pair_flag: self.expressions(parameters.pair_flag.as_slice())?.pop(),
+            published_partitions: parameters.published_partitions.map(|partitions| partitions as u64),
         })
     }
 
     fn route(&self, route: &Route) -> Result<messages::Route> {
-        let Routing { enclosure, cuts, stretches } = route.routing.as_ref();
-        let described = |own: &Enclosure| {
-            self.plan(&own.join.to_plan()).map(|join| messages::Enclosure { join, position: own.position as u64 })
+        let Routing { intervals, split_points, ranges } = route.routing.as_ref();
+        let encode_intervals = |own: &IntervalKeys| {
+            self.plan(&own.join.to_plan()).map(|join| messages::IntervalKeys { join, position: own.position as u64 })
         };
-        let stretch = |own: &Stretch| messages::Stretch {
-            first_zone: own.first_zone,
+        let range = |own: &RangePartition| messages::RangePartition {
+            first_cell: own.first_cell,
             shares: own.shares.clone(),
-            deals_right: own.dealt == Side::Right,
+            fragments_right: own.fragmented == Side::Right,
         };
         Ok(messages::Route {
             is_right: route.side == Side::Right,
-            enclosure: enclosure.as_ref().map(described).transpose()?,
-            cuts: cuts.iter().map(TryInto::try_into).collect::<Result<_, _>>()?,
-            stretches: stretches.iter().map(stretch).collect(),
-            flags_guests: route.flags_guests,
+            intervals: intervals.as_ref().map(encode_intervals).transpose()?,
+            split_points: split_points.iter().map(TryInto::try_into).collect::<Result<_, _>>()?,
+            ranges: ranges.iter().map(range).collect(),
+            flags_primaries: route.flags_primaries,
             numbers_copies: route.numbers_copies,
         })
     }
 
-    fn firsts(&self, order: &[PhysicalSortExpr], count: u32, keeps_ties: bool) -> Result<messages::Firsts> {
+    fn top_k(&self, order: &[PhysicalSortExpr], count: u32, keeps_ties: bool) -> Result<messages::TopK> {
         let order = serialize_physical_sort_exprs(order.iter().cloned(), &DistributedCodec, self.0)?;
-        Ok(messages::Firsts { order, count, keeps_ties })
+        Ok(messages::TopK { order, count, keeps_ties })
     }
 
     fn plan(&self, plan: &Plan) -> Result<PhysicalPlanNode> {
@@ -156,6 +172,7 @@ impl Writer<'_> {
     }
 }
 
+/// Turns messages back into nodes.
 struct Reader<'a> {
     converter: &'a dyn PhysicalProtoConverterExtension,
     context: PhysicalPlanDecodeContext<'a>,
@@ -167,7 +184,7 @@ impl Reader<'_> {
         let both = || Sides::from_fn(|side| Arc::clone(&inputs[side as usize]));
         Ok(match (node, inputs) {
             (Node::Join(join), [_, _]) => {
-                Arc::new(PrefapJoinExec::new(self.recipe(&join, both())?.into_spec(config)?.ok_or_else(mismatch)?))
+                Arc::new(PrefapJoinExec::new(self.parameters(&join, both())?.into_spec(config)?.ok_or_else(mismatch)?))
             }
             (Node::Distinct(replaced), [_, _]) => {
                 let spec = distinct_counts_of(&self.plan(&replaced)?, config)?.ok_or_else(mismatch)?;
@@ -176,9 +193,9 @@ impl Reader<'_> {
             (Node::Rank(rank), [input]) => {
                 let spec = FirstRows {
                     groups: self.expressions(&rank.groups, &input.schema())?,
-                    order: self.order(&rank.firsts, &input.schema())?,
-                    count: rank.firsts.count,
-                    ties_share_ranks: rank.firsts.keeps_ties,
+                    order: self.order(&rank.top_k, &input.schema())?,
+                    count: rank.top_k.count,
+                    ties_share_ranks: rank.top_k.keeps_ties,
                     columns: self.expressions(&rank.columns, &input.schema())?,
                     schema: Arc::new((&rank.schema).try_into()?),
                 };
@@ -187,30 +204,25 @@ impl Reader<'_> {
             (Node::Spread(spread), [input]) => {
                 Arc::new(SpreadExec::new(Arc::clone(input), spread.partitions as usize, spread.slice_rows as usize))
             }
-            (Node::Route(route), [input]) => StepExec::plan(self.route(*route)?, Arc::clone(input))?,
+            (Node::Route(route), [input]) => MapPartitionsExec::plan(self.route(*route)?, Arc::clone(input))?,
             (Node::Sample(messages::Sample { most_rows, seed }), [input]) => {
-                StepExec::plan(Sampler { most_rows: most_rows as usize, seed }, Arc::clone(input))?
+                MapPartitionsExec::plan(Sampler { most_rows: most_rows as usize, seed }, Arc::clone(input))?
             }
-            (Node::Settle(()), [input]) => StepExec::plan(Settle, Arc::clone(input))?,
+            (Node::Deduplicate(()), [input]) => MapPartitionsExec::plan(Deduplicate, Arc::clone(input))?,
             (Node::Scan(own), []) => own.options.applied_to(file_scan(&self.plan(&own.scan)?).ok_or_else(mismatch)?)?,
             _ => return Err(mismatch()),
         })
     }
 
-    fn recipe(&self, join: &messages::Join, inputs: Sides<Plan>) -> Result<Recipe> {
+    fn parameters(&self, join: &messages::Join, inputs: Sides<Plan>) -> Result<JoinParameters> {
         let replaced = self.plan(&join.replaced)?;
         let mut nodes = std::iter::successors(Some(&replaced), |node| node.children().first().copied());
         let stock = nodes.find_map(StockJoin::of).ok_or_else(mismatch)?.with_inputs(inputs)?;
-        let top_k = |firsts: &messages::Firsts| {
-            let order = self.order(firsts, &stock.input(Side::Left).schema());
-            order.map(|order| TopK {
-                order,
-                count: firsts.count,
-                keeps_ties: firsts.keeps_ties,
-                is_final: join.is_final,
-            })
+        let decode_top_k = |top_k: &messages::TopK| {
+            let order = self.order(top_k, &stock.input(Side::Left).schema());
+            order.map(|order| TopK { order, count: top_k.count, keeps_ties: top_k.keeps_ties, is_final: join.is_final })
         };
-        Ok(Recipe {
+        Ok(JoinParameters {
             fetch: join.fetch.map(|rows| rows as usize),
             kept_order: match (join.keeps_right_order, join.keeps_left_order) {
                 (false, _) => KeptOrder::None,
@@ -218,7 +230,7 @@ impl Reader<'_> {
                 (true, true) => KeptOrder::RightThenLeft,
             },
             chunk_limit: usize::try_from(join.chunk_limit).unwrap_or(usize::MAX),
-            top_k: join.top_k.as_ref().map(top_k).transpose()?.map(Arc::new),
+            top_k: join.top_k.as_ref().map(decode_top_k).transpose()?.map(Arc::new),
             pair_flag: self.expressions(join.pair_flag.as_slice(), &stock.input(padded_side(&stock)).schema())?.pop(),
             aggregate: StockJoin::of(&replaced).is_none().then_some(replaced),
             published_partitions: join.published_partitions.map(|partitions| partitions as usize),
@@ -228,26 +240,26 @@ impl Reader<'_> {
 
     fn route(&self, route: messages::Route) -> Result<Route> {
         let side = |is_right| if is_right { Side::Right } else { Side::Left };
-        let enclosure = |own: messages::Enclosure| {
-            let all = Enclosure::all_of(&StockJoin::expect(&self.plan(&own.join)?)?)?;
+        let intervals = |own: messages::IntervalKeys| {
+            let all = IntervalKeys::all_of(&StockJoin::expect(&self.plan(&own.join)?)?)?;
             all.into_iter().nth(own.position as usize).ok_or_else(mismatch)
         };
-        let stretch = |own: messages::Stretch| Stretch {
-            first_zone: own.first_zone,
+        let range = |own: messages::RangePartition| RangePartition {
+            first_cell: own.first_cell,
             shares: own.shares,
-            dealt: side(own.deals_right),
+            fragmented: side(own.fragments_right),
         };
         let routing = Routing {
-            enclosure: route.enclosure.map(enclosure).transpose()?,
-            cuts: route.cuts.iter().map(ScalarValue::try_from).collect::<Result<_, _>>()?,
-            stretches: route.stretches.into_iter().map(stretch).collect(),
+            intervals: route.intervals.map(intervals).transpose()?,
+            split_points: route.split_points.iter().map(ScalarValue::try_from).collect::<Result<_, _>>()?,
+            ranges: route.ranges.into_iter().map(range).collect(),
         };
-        let messages::Route { is_right, flags_guests, numbers_copies, .. } = route;
-        Ok(Route { side: side(is_right), routing: Arc::new(routing), flags_guests, numbers_copies })
+        let messages::Route { is_right, flags_primaries, numbers_copies, .. } = route;
+        Ok(Route { side: side(is_right), routing: Arc::new(routing), flags_primaries, numbers_copies })
     }
 
-    fn order(&self, firsts: &messages::Firsts, input: &Schema) -> Result<Vec<PhysicalSortExpr>> {
-        parse_physical_sort_exprs(&firsts.order, &self.context, input, self.converter)
+    fn order(&self, top_k: &messages::TopK, input: &Schema) -> Result<Vec<PhysicalSortExpr>> {
+        parse_physical_sort_exprs(&top_k.order, &self.context, input, self.converter)
     }
 
     fn plan(&self, plan: &PhysicalPlanNode) -> Result<Plan> {

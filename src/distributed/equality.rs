@@ -1,4 +1,14 @@
-//! Whether a node and its decoded copy give the same rows. `ExecutionPlan` has no equality of its own.
+//! Decides whether a node and its decoded copy give the same rows.
+//!
+//! `ExecutionPlan` has no equality, and `round_trip.rs` needs one. Both nodes must have the same schema, partition
+//! count and limit. The rest depends on the kind of node:
+//!
+//! | Node | Compared by |
+//! |---|---|
+//! | One that an extension codec encodes | The codec's bytes, and the plans and expressions nested in them |
+//! | A file scan | The fields that decide its rows |
+//! | Another data source | Its line in `EXPLAIN` |
+//! | Any other | Its `Debug` text (`debug_text.rs`), and the functions that it calls |
 
 use std::cell::RefCell;
 use std::fmt::Debug;
@@ -25,6 +35,7 @@ use super::opaque::with_opaque_inputs;
 use crate::compat::scan_options::ScanOptions;
 use crate::plan::Plan;
 
+/// Compares two whole plans, node by node.
 pub fn is_same_plan(plan: &Plan, copy: &Plan, codec: &dyn PhysicalExtensionCodec) -> Result<bool> {
     Ok(is_same_node(plan, copy, codec)? && are_same_plans(&plan.children(), &copy.children(), codec)?)
 }
@@ -34,10 +45,10 @@ fn are_same_plans(plans: &[&Plan], copies: &[&Plan], codec: &dyn PhysicalExtensi
     plans.iter().zip(copies).try_fold(plans.len() == copies.len(), and_next)
 }
 
-/// The inputs are not compared.
+/// Compares two nodes, but not their inputs.
 pub fn is_same_node(node: &Plan, copy: &Plan, codec: &dyn PhysicalExtensionCodec) -> Result<bool> {
     let node = hidden_scan(node).unwrap_or(node);
-    // A hash join's `Debug` leaves out the last two.
+    // The limit and `null_aware` are compared here because a hash join's `Debug` leaves them out.
     let outline = |node: &Plan| {
         let is_null_aware = node.downcast_ref::<HashJoinExec>().map(|join| join.null_aware);
         (node.schema(), node.output_partitioning().partition_count(), node.fetch(), is_null_aware)
@@ -50,7 +61,7 @@ pub fn is_same_node(node: &Plan, copy: &Plan, codec: &dyn PhysicalExtensionCodec
     }
     let is_same = match (file_scan(node), file_scan(copy)) {
         (Some(scan), Some(copied)) => have_same_fields(&scan_fields(scan), &scan_fields(copied)),
-        // Its `Debug` would print all the rows of a table in memory.
+        // For a table in memory, `Debug` would print all its rows.
         _ if node.is::<DataSourceExec>() => {
             displayable(node.as_ref()).one_line().to_string() == displayable(copy.as_ref()).one_line().to_string()
         }
@@ -70,8 +81,8 @@ fn scan_fields(scan: &FileScanConfig) -> impl Debug {
     let rows = (source.table_schema(), source.projection(), source.filter(), scan.limit, &scan.output_ordering);
     let reading = (source.file_type(), ScanOptions::of(scan), scan.expr_adapter_factory.is_some());
     let csv = source.downcast_ref::<CsvSource>().map(|csv| {
-        let marks = (csv.delimiter(), csv.quote(), csv.escape(), csv.comment());
-        (marks, csv.has_header(), csv.newlines_in_values(), csv.truncate_rows())
+        let syntax = (csv.delimiter(), csv.quote(), csv.escape(), csv.comment());
+        (syntax, csv.has_header(), csv.newlines_in_values(), csv.truncate_rows())
     });
     let parquet = source.downcast_ref::<ParquetSource>().map(ParquetSource::table_parquet_options);
     (files, rows, reading, csv, parquet.map(|options| (&options.global, &options.crypto)))
@@ -86,7 +97,9 @@ fn expressions_of(node: &Plan) -> Result<Vec<PhysicalExprRef>> {
     Ok(expressions)
 }
 
-/// The functions that `Debug` shows only by name. A session may have given a built-in name to another function.
+/// The functions that some expressions call.
+///
+/// `Debug` shows them only by name, and a session may have given a built-in name to another function.
 #[derive(Default, PartialEq)]
 struct Functions {
     scalar: Vec<ScalarUDF>,

@@ -18,7 +18,9 @@ pub fn files_of(scan: &FileScanConfig) -> impl Iterator<Item = &PartitionedFile>
     scan.file_groups.iter().flat_map(|group| group.files())
 }
 
-/// Hides a scan that would lose options. DataFusion asks a codec only about nodes that it cannot encode itself.
+/// Hides `node` in an `OpaqueExec` if it is a scan whose options `datafusion-proto` would drop.
+///
+/// DataFusion asks a codec only about nodes that it cannot encode itself, so this hands the scan to `PrefapCodec`.
 pub fn with_options_kept(node: Plan) -> Plan {
     if file_scan(&node).is_some_and(loses_options) { Arc::new(OpaqueExec(node)) } else { node }
 }

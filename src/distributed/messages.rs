@@ -1,21 +1,26 @@
-//! Prefap's nodes as protobuf messages. A coordinator and its workers are of one version.
+//! The protobuf messages for Prefap's nodes, which `codec.rs` writes and reads.
+//!
+//! A coordinator and its workers run the same version, so the format need not stay compatible. Fields are documented
+//! on the types that they are copied from.
 
 use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode, PhysicalSortExprNode, ScalarValue, Schema};
 use prost::{Message, Oneof};
 
 use crate::compat::scan_options::ScanOptions;
 
+/// The top-level message: one node, without its inputs.
 #[derive(Clone, PartialEq, Message)]
 pub struct Envelope {
     #[prost(oneof = "Node", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
     pub node: Option<Node>,
 }
 
+/// One variant for each kind of node that `PrefapCodec` encodes.
 #[derive(Clone, PartialEq, Oneof)]
 pub enum Node {
     #[prost(message, tag = "1")]
     Join(Box<Join>),
-    /// The nodes that a distinct count replaces, down to a join without inputs.
+    /// The DataFusion nodes that a `DistinctExec` replaces, down to a join with placeholder inputs.
     #[prost(message, tag = "2")]
     Distinct(Box<PhysicalPlanNode>),
     #[prost(message, tag = "3")]
@@ -27,11 +32,12 @@ pub enum Node {
     #[prost(message, tag = "6")]
     Sample(Sample),
     #[prost(message, tag = "7")]
-    Settle(()),
+    Deduplicate(()),
     #[prost(message, tag = "8")]
     Scan(Box<Scan>),
 }
 
+/// A file scan, with the options that `datafusion-proto` leaves out.
 #[derive(Clone, PartialEq, Message)]
 pub struct Scan {
     #[prost(message, required, tag = "1")]
@@ -40,9 +46,10 @@ pub struct Scan {
     pub options: ScanOptions,
 }
 
+/// A `PrefapJoinExec`, as its `JoinParameters`.
 #[derive(Clone, PartialEq, Message)]
 pub struct Join {
-    /// DataFusion's join without its inputs, under the nodes that are fused with it.
+    /// DataFusion's join with placeholder inputs, under the nodes that are fused with it.
     #[prost(message, required, tag = "1")]
     pub replaced: PhysicalPlanNode,
     #[prost(uint64, optional, tag = "2")]
@@ -54,7 +61,7 @@ pub struct Join {
     #[prost(uint64, tag = "5")]
     pub chunk_limit: u64,
     #[prost(message, optional, tag = "6")]
-    pub top_k: Option<Firsts>,
+    pub top_k: Option<TopK>,
     #[prost(bool, tag = "7")]
     pub is_final: bool,
     #[prost(message, optional, tag = "8")]
@@ -63,8 +70,9 @@ pub struct Join {
     pub published_partitions: Option<u64>,
 }
 
+/// The first `count` rows in some order, of a top-k join or of a `RankExec`.
 #[derive(Clone, PartialEq, Message)]
-pub struct Firsts {
+pub struct TopK {
     #[prost(message, repeated, tag = "1")]
     pub order: Vec<PhysicalSortExprNode>,
     #[prost(uint32, tag = "2")]
@@ -73,18 +81,20 @@ pub struct Firsts {
     pub keeps_ties: bool,
 }
 
+/// A `RankExec`.
 #[derive(Clone, PartialEq, Message)]
 pub struct Rank {
     #[prost(message, repeated, tag = "1")]
     pub groups: Vec<PhysicalExprNode>,
     #[prost(message, required, tag = "2")]
-    pub firsts: Firsts,
+    pub top_k: TopK,
     #[prost(message, repeated, tag = "3")]
     pub columns: Vec<PhysicalExprNode>,
     #[prost(message, required, tag = "4")]
     pub schema: Schema,
 }
 
+/// A `SpreadExec`.
 #[derive(Clone, PartialEq, Message)]
 pub struct Spread {
     #[prost(uint64, tag = "1")]
@@ -93,41 +103,46 @@ pub struct Spread {
     pub slice_rows: u64,
 }
 
+/// A `PrefapRouteExec`, with its `Routing`.
 #[derive(Clone, PartialEq, Message)]
 pub struct Route {
     #[prost(bool, tag = "1")]
     pub is_right: bool,
     #[prost(message, optional, tag = "2")]
-    pub enclosure: Option<Enclosure>,
+    pub intervals: Option<IntervalKeys>,
     #[prost(message, repeated, tag = "3")]
-    pub cuts: Vec<ScalarValue>,
+    pub split_points: Vec<ScalarValue>,
     #[prost(message, repeated, tag = "4")]
-    pub stretches: Vec<Stretch>,
+    pub ranges: Vec<RangePartition>,
     #[prost(bool, tag = "5")]
-    pub flags_guests: bool,
+    pub flags_primaries: bool,
     #[prost(bool, tag = "6")]
     pub numbers_copies: bool,
 }
 
+/// Identifies a join's `IntervalKeys`, which the worker derives from the join again.
 #[derive(Clone, PartialEq, Message)]
-pub struct Enclosure {
-    /// Without its inputs.
+pub struct IntervalKeys {
+    /// The join, with placeholder inputs.
     #[prost(message, required, tag = "1")]
     pub join: PhysicalPlanNode,
+    /// An index into the result of `IntervalKeys::all_of`.
     #[prost(uint64, tag = "2")]
     pub position: u64,
 }
 
+/// One range partition of a `Routing`.
 #[derive(Clone, PartialEq, Message)]
-pub struct Stretch {
+pub struct RangePartition {
     #[prost(uint32, tag = "1")]
-    pub first_zone: u32,
+    pub first_cell: u32,
     #[prost(uint32, repeated, tag = "2")]
     pub shares: Vec<u32>,
     #[prost(bool, tag = "3")]
-    pub deals_right: bool,
+    pub fragments_right: bool,
 }
 
+/// A `PrefapSampleExec`.
 #[derive(Clone, PartialEq, Message)]
 pub struct Sample {
     #[prost(uint64, tag = "1")]

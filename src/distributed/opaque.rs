@@ -13,9 +13,12 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Pla
 
 use crate::plan::Plan;
 
+/// Runs the plan that it wraps and has its properties, but reports no children.
 pub struct OpaqueExec(pub Plan);
 
-/// `node` on its own. Its inputs keep their properties, so all that it has derived from them stays as it is.
+/// `node` with its inputs hidden, so that it can be encoded or printed alone.
+///
+/// The inputs keep their properties, so all that the node has derived from them stays as it is.
 pub fn with_opaque_inputs(node: &Plan) -> Result<Plan> {
     let inputs = node.children().into_iter().map(|input| Arc::new(OpaqueExec(Arc::clone(input))) as Plan);
     replace_children_if_necessary(Arc::clone(node), inputs.collect())

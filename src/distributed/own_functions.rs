@@ -1,7 +1,12 @@
 //! Lets workers decode the functions that Prefap's subquery plans call.
 //!
-//! A plan names its functions, and the engine asks no user codec about them. Prefap's have the
-//! names of built-in ones, so a coordinator plans with copies whose names every session of the cluster registers.
+//! A serialized plan refers to functions by name, and `datafusion-distributed` asks no user codec about them. Prefap's
+//! have the names of built-in ones, so a worker would look up the wrong function. The coordinator therefore plans with
+//! copies under unique names, which every session of the cluster registers:
+//!
+//! ```text
+//! first_value(v) AS x    =>    prefap_any_value(v) AS x       (only where the function is an `AnyValue`)
+//! ```
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
@@ -13,6 +18,7 @@ use crate::functions::any_value::AnyValue;
 use crate::functions::require::require_udf;
 use crate::functions::tagged_row_number::Numbering;
 
+/// Registers Prefap's functions under their unique names.
 pub fn with_own_functions(mut builder: SessionStateBuilder) -> SessionStateBuilder {
     builder.aggregate_functions().get_or_insert_default().extend([false, true].map(AnyValue::for_workers));
     let numberings = [Numbering::RowId, Numbering::Rank, Numbering::TopK];
@@ -21,7 +27,7 @@ pub fn with_own_functions(mut builder: SessionStateBuilder) -> SessionStateBuild
     builder
 }
 
-/// Every such call has an alias, so no column changes its name.
+/// Makes `plan` call the registered copies. Every such call has an alias, so no column changes its name.
 pub fn with_registered_names(plan: LogicalPlan) -> Result<LogicalPlan> {
     let rename = |mut part: Expr| {
         match (Numbering::of(&part), &mut part) {

@@ -1,12 +1,13 @@
 //! Divides a plan between the coordinator and the workers.
 //!
-//! Rows only flow towards the coordinator. So a node that does not survive being sent runs there with all nodes above
-//! it, and each of the largest subtrees that are left is distributed like a query of its own.
+//! A node that does not survive serialization (see `round_trip.rs`) has to run on the coordinator. Rows only flow
+//! towards the coordinator, so all nodes above it run there too. Each of the largest remaining subtrees is distributed
+//! like a query of its own. Here `IGNORE NULLS` would be lost:
 //!
 //! ```text
 //! Window: lag(v) IGNORE NULLS        Window: lag(v) IGNORE NULLS      coordinator
 //!   Sort                               NetworkCoalesce
-//!     Repartition: Hash(g)               Sort                         stage 2
+//!     Repartition: Hash(g)      =>       Sort                         stage 2
 //!       Scan                               NetworkShuffle
 //!                                            Repartition: Hash(g)     stage 1
 //!                                              Scan
@@ -29,18 +30,18 @@ use datafusion_distributed::{DistributedConfig, DistributedExec, NetworkBoundary
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::arrangement::{Arranger, Purpose, pins_input};
+use super::join_distribution::{JoinDistributor, Purpose, requires_input_partitioning};
 use super::round_trip::{RoundTrip, lacks_its_order};
-use super::stages::{in_stages, in_unchecked_stages, planned_by_engine};
+use super::stages::{in_stages, in_unchecked_stages, run_distributed_planner};
 use crate::plan::Plan;
 
-/// `None` if the coordinator runs all of it.
+/// Turns a plan for one process into a distributed one. `None` if the coordinator runs all of it.
 pub async fn distribute(plan: Plan, session: &dyn Session, purpose: Purpose) -> Result<Option<Plan>> {
     if let Some(analyze) = plan.downcast_ref::<AnalyzeExec>() {
         let Some(input) = Box::pin(distribute(Arc::clone(analyze.input()), session, purpose)).await? else {
             return Ok(None);
         };
-        return planned_by_engine(replace_children_if_necessary(plan, vec![input])?, session).await.map(Some);
+        return run_distributed_planner(replace_children_if_necessary(plan, vec![input])?, session).await.map(Some);
     }
     // A stage hands on its rows in full batches, which would hold a stream's rows back.
     if plan.exists(|node| Ok(node.boundedness().is_unbounded()))? {
@@ -49,54 +50,58 @@ pub async fn distribute(plan: Plan, session: &dyn Session, purpose: Purpose) -> 
     if has_stages(&plan)? {
         return in_stages(plan, session).await;
     }
-    let placer = Placer { session, arranger: Arranger::new(session, purpose)?, round_trip: RoundTrip::new(session) };
-    let (checked, engine) = (placer.check(&plan).await, DistributedConfig::from_session_config(session.config())?);
-    if engine.dynamic_task_count {
-        // The engine then cuts the plan while it runs, and may send any part of it.
-        let arranged = placer.arranger.arrange(Arc::clone(&plan), false);
-        return if checked.survives { in_stages(arranged.await?, session).await } else { Ok(None) };
+    let placer =
+        Placer { session, joins: JoinDistributor::new(session, purpose)?, round_trip: RoundTrip::new(session) };
+    let (survival, distributed) =
+        (placer.check(&plan).await, DistributedConfig::from_session_config(session.config())?);
+    if distributed.dynamic_task_count {
+        // `datafusion-distributed` then splits the plan while it runs, and may send any part of it.
+        let rewritten = placer.joins.distribute_joins(Arc::clone(&plan), false);
+        return if survival.survives { in_stages(rewritten.await?, session).await } else { Ok(None) };
     }
-    let placed = placer.place(&plan, &checked, Reliance::default()).await?;
+    let placed = placer.place(&plan, &survival, Requirement::default()).await?;
     if !has_stages(&placed)? {
         return Ok(None);
     }
     let root = DistributedExec::new(in_one_partition(with_stages_numbered(placed)?));
-    Ok(Some(Arc::new(root.with_metrics_collection(engine.collect_metrics))))
+    Ok(Some(Arc::new(root.with_metrics_collection(distributed.collect_metrics))))
 }
 
-/// For a plan and each of its inputs, whether all its nodes survive being sent.
-struct Checked {
+/// A tree in the shape of a plan, which says for each subtree whether all its nodes survive serialization.
+struct Survival {
     survives: bool,
-    inputs: Vec<Checked>,
+    inputs: Vec<Survival>,
 }
 
-/// What the nodes above a plan need of its partitions.
+/// What the nodes above a plan require of its output partitioning.
 #[derive(Clone, Copy, Default)]
-struct Reliance {
-    /// Rows with equal keys are in one partition, as for a window.
-    on_keys: bool,
-    /// Each partition is paired with one of another plan, as in a partitioned join.
-    on_positions: bool,
+struct Requirement {
+    /// Rows with equal keys must be in one partition, as for a window.
+    by_key: bool,
+    /// Partition `i` is paired with partition `i` of another plan, as in a partitioned join.
+    co_partitioned: bool,
 }
 
-impl Reliance {
+impl Requirement {
+    /// The requirement on the input of `node` at `position`, if `self` is that on `node`.
     fn of_input(self, node: &Plan, position: usize) -> Self {
-        let may_pair = self.on_positions || node.children().len() > 1;
+        let may_pair = self.co_partitioned || node.children().len() > 1;
         Self {
-            on_keys: pins_input(node, position, self.on_keys),
-            on_positions: may_pair && pins_input(node, position, self.on_positions),
+            by_key: requires_input_partitioning(node, position, self.by_key),
+            co_partitioned: may_pair && requires_input_partitioning(node, position, self.co_partitioned),
         }
     }
 }
 
+/// Decides where each node runs, in two passes: `check` goes bottom up, and `place` top down.
 struct Placer<'a> {
     session: &'a dyn Session,
-    arranger: Arranger<'a>,
+    joins: JoinDistributor<'a>,
     round_trip: RoundTrip,
 }
 
 impl Placer<'_> {
-    fn check<'a>(&'a self, plan: &'a Plan) -> BoxFuture<'a, Checked> {
+    fn check<'a>(&'a self, plan: &'a Plan) -> BoxFuture<'a, Survival> {
         let check = async move {
             let mut inputs = Vec::new();
             for input in plan.children() {
@@ -106,30 +111,36 @@ impl Placer<'_> {
             let source = plan.downcast_ref::<DataSourceExec>().map(DataSourceExec::data_source);
             let survives = source.is_some_and(|source| source.is::<MemorySourceConfig>())
                 || (inputs.iter().all(|input| input.survives) && self.round_trip.node_survives(plan).await);
-            Checked { survives, inputs }
+            Survival { survives, inputs }
         };
         check.boxed()
     }
 
-    fn place<'a>(&'a self, plan: &'a Plan, checked: &'a Checked, reliance: Reliance) -> BoxFuture<'a, Result<Plan>> {
+    /// Distributes the largest subtrees of `plan` that can be, and leaves the nodes above them on the coordinator.
+    fn place<'a>(
+        &'a self,
+        plan: &'a Plan,
+        survival: &'a Survival,
+        requirement: Requirement,
+    ) -> BoxFuture<'a, Result<Plan>> {
         let place = async move {
             // The coordinator gets the partitions of all tasks, which are more than the plan had.
-            let may_be_gathered = !reliance.on_positions || plan.output_partitioning().partition_count() == 1;
-            // The engine removes a repartition from the top of a stage.
-            if checked.survives
+            let may_be_gathered = !requirement.co_partitioned || plan.output_partitioning().partition_count() == 1;
+            // `datafusion-distributed` removes a repartition from the top of a stage, so no subtree may start with one.
+            if survival.survives
                 && may_be_gathered
                 && !plan.is::<RepartitionExec>()
-                && let Ok(Some(gathered)) = self.gathered(plan, reliance).await
+                && let Ok(Some(gathered)) = self.gathered(plan, requirement).await
             {
                 return Ok(gathered);
             }
-            // A stage runs just once.
+            // A recursive query runs its input repeatedly, but a stage runs only once.
             if plan.is::<RecursiveQueryExec>() {
                 return Ok(Arc::clone(plan));
             }
             let mut inputs = Vec::new();
-            for (position, (input, checked)) in plan.children().into_iter().zip(&checked.inputs).enumerate() {
-                inputs.push(self.place(input, checked, reliance.of_input(plan, position)).await?);
+            for (position, (input, survival)) in plan.children().into_iter().zip(&survival.inputs).enumerate() {
+                inputs.push(self.place(input, survival, requirement.of_input(plan, position)).await?);
             }
             let placed = replace_children_if_necessary(Arc::clone(plan), inputs).ok();
             Ok(placed.filter(|node| !lacks_its_order(node)).unwrap_or_else(|| Arc::clone(plan)))
@@ -137,18 +148,20 @@ impl Placer<'_> {
         place.boxed()
     }
 
-    /// `plan` in stages, with its rows brought to the coordinator; or as it is, if it is too small for that.
+    /// `plan` in stages, with its rows brought to the coordinator; or unchanged, if it is too small to distribute.
     ///
-    /// `None` if a stage does not survive. An error means that some node does not take its inputs once they are shuffled.
-    async fn gathered(&self, plan: &Plan, reliance: Reliance) -> Result<Option<Plan>> {
-        let arranged = self.arranger.arrange(Arc::clone(plan), reliance.on_keys).await?;
-        // The engine ends a stage below a merge. Without that merge, each partition keeps its order and its keys.
-        let merged = in_one_partition(Arc::clone(&arranged));
+    /// `None` if a stage does not survive serialization. An error means that some node rejects its inputs once they
+    /// are shuffled.
+    async fn gathered(&self, plan: &Plan, requirement: Requirement) -> Result<Option<Plan>> {
+        let rewritten = self.joins.distribute_joins(Arc::clone(plan), requirement.by_key).await?;
+        // A merge on top makes `datafusion-distributed` end a stage there. It is removed again afterwards, so that each
+        // partition keeps its order and its keys.
+        let merged = in_one_partition(Arc::clone(&rewritten));
         let Some(staged) = in_unchecked_stages(Arc::clone(&merged), self.session).await? else {
             return Ok(Some(Arc::clone(plan)));
         };
         let head = staged.children()[0];
-        let head = if Arc::ptr_eq(&merged, &arranged) { head } else { head.children()[0] };
+        let head = if Arc::ptr_eq(&merged, &rewritten) { head } else { head.children()[0] };
         let can_run = self.round_trip.stages_survive(head)? && !head.exists(|node| Ok(lacks_its_order(node)))?;
         Ok(can_run.then(|| Arc::clone(head)))
     }
@@ -162,7 +175,7 @@ fn in_one_partition(plan: Plan) -> Plan {
     if plan.output_partitioning().partition_count() > 1 { Arc::new(CoalescePartitionsExec::new(plan)) } else { plan }
 }
 
-/// The engine has numbered the stages of each subtree from 1.
+/// Renumbers the stages of the whole plan, since those of each subtree were numbered from 1.
 fn with_stages_numbered(plan: Plan) -> Result<Plan> {
     let mut count = 0;
     let number = |node: Plan| {

@@ -1,4 +1,7 @@
-//! The coordinator's query planner.
+//! The coordinator's query planner, which plans as for one process and then distributes the result.
+//!
+//! Before a query it checks that all workers answer. `EXPLAIN` skips that check, and shows the stages in place of the
+//! final physical plan.
 
 use std::sync::Arc;
 
@@ -12,15 +15,16 @@ use datafusion::physical_plan::explain::ExplainExec;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion_distributed::{DistributedGetterExt, display_plan_ascii};
 
-use super::arrangement::Purpose;
-use super::channels::call_roll;
+use super::channels::check_workers_answer;
+use super::join_distribution::Purpose;
 use super::own_functions::with_registered_names;
 use super::placement::distribute;
 use crate::plan::Plan;
 
+/// Wraps the session's query planner, and hands its plans to `placement.rs`.
 #[derive(Debug)]
 pub struct CoordinatorPlanner {
-    /// What the session had before.
+    /// The planner that the session had before, or `None` for DataFusion's default one.
     local: Option<Arc<dyn QueryPlanner + Send + Sync>>,
 }
 
@@ -37,7 +41,7 @@ impl CoordinatorPlanner {
         }
     }
 
-    /// `local` is the `EXPLAIN` of one process.
+    /// Replaces the final physical plan in `local`, the `EXPLAIN` of one process, with the distributed plan.
     async fn with_stages(&self, local: Plan, explain: &Explain, session: &dyn Session) -> Result<Plan> {
         let is_final = |shown: &StringifiedPlan| shown.plan_type == PlanType::FinalPhysicalPlan;
         let node = local.downcast_ref::<ExplainExec>().filter(|node| node.stringified_plans().iter().any(is_final));
@@ -58,11 +62,11 @@ impl QueryPlanner for CoordinatorPlanner {
         let local = self.local_plan(plan, session).await?;
         match plan {
             LogicalPlan::Explain(explain) => self.with_stages(local, explain, session).await,
-            // All that is left of `SET` and `CREATE`.
+            // `SET` and `CREATE` leave only this to plan, and it needs no workers.
             LogicalPlan::EmptyRelation(empty) if empty.schema.fields().is_empty() => Ok(local),
             _ => {
                 let workers = session.config().get_distributed_worker_resolver()?.get_urls()?;
-                call_roll(&workers, &session.task_ctx()).await?;
+                check_workers_answer(&workers, &session.task_ctx()).await?;
                 Ok(distribute(Arc::clone(&local), session, Purpose::Run).await?.unwrap_or(local))
             }
         }

@@ -12,46 +12,48 @@ use datafusion_distributed::{
 use tonic::codegen::http::HeaderMap;
 use url::Url;
 
-use super::channels::with_named_workers;
+use super::channels::with_monitored_channels;
 use super::codec::PrefapCodec;
 use super::own_functions::with_own_functions;
 use super::planner::CoordinatorPlanner;
 use super::settings::apply_settings;
-use super::tasks::{place_tasks, share_files, task_count};
+use super::tasks::{assign_files, place_tasks, task_count};
 use crate::optimizer::bound_paths::attach_bounds;
 use crate::optimizer::rewrite::replace_finished_join;
 use crate::options::PrefapOptions;
 use crate::plan::Plan;
 
-/// `builder` has Prefap's rules.
+/// Makes the session distribute its queries over `workers`. `builder` must have Prefap's rules already.
 pub fn coordinator(mut builder: SessionStateBuilder, workers: Vec<Url>) -> SessionStateBuilder {
     let options = PrefapOptions::of(builder.config().get_or_insert_default().options());
     let planner = CoordinatorPlanner::new(builder.query_planner().take());
-    with_named_workers(with_own_functions(builder))
+    with_monitored_channels(with_own_functions(builder))
         .with_distributed_option_extension(options)
         .with_distributed_worker_resolver(FixedWorkers(workers))
         .with_distributed_user_codec(PrefapCodec)
         .with_distributed_desired_task_count_handler(task_count)
-        .with_distributed_scale_up_leaf_node_handler(share_files)
+        .with_distributed_scale_up_leaf_node_handler(assign_files)
         .with_distributed_route_tasks_handler(place_tasks)
-        // For the settings and handlers that come with it.
+        // This is called for its settings and handlers. The next line replaces its planner.
         .with_distributed_planner()
         .with_query_planner(Arc::new(planner))
 }
 
+/// Prepares a worker's session for one query, with the coordinator's settings from the request's `headers`.
 pub fn worker(mut builder: SessionStateBuilder, headers: &HeaderMap) -> Result<SessionStateBuilder> {
     apply_settings(headers, builder.config().get_or_insert_default().options_mut())?;
     let finish = |event: WorkerPlanRewriteEvent| {
         finish_task(event.plan, event.session_config.options()).map(WorkerPlanRewriteEventResponse::new)
     };
-    Ok(with_named_workers(with_own_functions(builder))
+    Ok(with_monitored_channels(with_own_functions(builder))
         .with_distributed_user_codec(PrefapCodec)
         .with_distributed_worker_plan_rewrite_handler(finish))
 }
 
-/// Adds the bounds, which do not travel, and replaces the joins of a coordinator that has no Prefap.
+/// Completes a decoded task: adds the joins' dynamic filters, which are not serialized, and replaces DataFusion's own
+/// joins if the coordinator has no Prefap.
 ///
-/// It goes node for node, since the engine matches metrics to nodes by their place in the plan.
+/// Nodes are replaced one for one, since `datafusion-distributed` matches metrics to nodes by their place in the plan.
 fn finish_task(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
     if !PrefapOptions::of(config).enabled {
         return Ok(plan);
@@ -64,6 +66,7 @@ fn finish_task(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
     attach_bounds(plan.transform_down(replace)?.data, config)
 }
 
+/// A list of workers that never changes.
 struct FixedWorkers(Vec<Url>);
 
 impl WorkerResolver for FixedWorkers {

@@ -1,7 +1,8 @@
-//! Finds out what a worker would make of a plan, by encoding and decoding it on the coordinator.
+//! Finds out whether a plan would reach a worker unchanged, by encoding and decoding it on the coordinator.
 //!
-//! `datafusion-proto` drops some things without an error, such as a window function's `IGNORE NULLS`. So nothing
-//! is sent unless it *survives*: it can be encoded and decoded, and the copy means the same.
+//! `datafusion-proto` drops some things without an error, such as a window function's `IGNORE NULLS`. So nothing is
+//! sent unless it *survives* this round trip: it can be encoded and decoded, and `equality.rs` finds that the copy
+//! means the same. `placement.rs` checks each node alone, to see what may go to the workers, and then each whole stage.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -23,15 +24,16 @@ use datafusion_proto::physical_plan::{
 use super::channels::all_workers_decode;
 use super::equality::{is_same_node, is_same_plan};
 use super::file_scans::with_options_kept;
+use super::join_parameters::placeholder;
 use super::opaque::with_opaque_inputs;
-use super::recipe::stand_in;
 use crate::plan::Plan;
 
+/// The codec and the function registries with which a worker would decode a plan.
 pub struct RoundTrip {
     codec: Arc<dyn PhysicalExtensionCodec>,
-    /// Has the functions that every worker has.
+    /// A context with only the built-in functions, which every worker has.
     built_in: Arc<TaskContext>,
-    /// Also has those that the coordinator's session adds under other names. Workers may have them too.
+    /// A context that adds the coordinator's functions of other names. Workers may or may not have those.
     extended: Arc<TaskContext>,
 }
 
@@ -75,10 +77,10 @@ impl RoundTrip {
         all_workers_decode(&sent, &self.extended).await
     }
 
-    /// Whether all stages of `plan` survive, as the engine sends them.
+    /// Whether all stages of `plan` survive, in the form in which they are sent.
     ///
-    /// That asks more than each node does: a worker knows nothing about the rows from another stage but their schema,
-    /// and protobuf limits how deeply messages nest.
+    /// A stage can fail although each of its nodes survives: a worker knows nothing about the rows from another stage
+    /// but their schema, and protobuf limits how deeply messages nest.
     pub fn stages_survive(&self, plan: &Plan) -> Result<bool> {
         let survives = |stage: &Plan| -> Result<bool> {
             let sent = as_sent(stage)?;
@@ -112,14 +114,16 @@ fn through_bytes(plan: Plan, task: &TaskContext, codec: &dyn PhysicalExtensionCo
 
 /// The plan of a stage's first task, without the stages below it. The other tasks differ only in their files.
 fn as_sent(stage: &Plan) -> Result<Plan> {
-    let cut = |node: Plan| {
+    let as_task = |node: Plan| {
         Ok(match node.downcast_ref::<DistributedLeafExec>() {
             Some(leaf) => Transformed::yes(Arc::clone(&leaf.variants()[0])),
-            None if node.is_network_boundary() => node.map_children(|input| Ok(Transformed::yes(stand_in(&input))))?,
+            None if node.is_network_boundary() => {
+                node.map_children(|input| Ok(Transformed::yes(placeholder(&input))))?
+            }
             None => Transformed::yes(with_options_kept(node)),
         })
     };
-    Arc::clone(stage).transform_down(cut).data()
+    Arc::clone(stage).transform_down(as_task).data()
 }
 
 /// Passes a node's inputs through as they are, so that only the node itself is encoded.

@@ -1,4 +1,4 @@
-//! The coordinator's settings, as headers of its requests.
+//! Sends the coordinator's settings to the workers, as headers of its requests.
 
 use datafusion::common::{Result, config_datafusion_err};
 use datafusion::config::{ConfigOptions, ExtensionOptions};
@@ -6,9 +6,12 @@ use tonic::codegen::http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::options::PrefapOptions;
 
+/// The prefix of a header that carries one of DataFusion's settings.
 const HEADER: &str = "x-prefap-setting-";
 
-/// Adds those of DataFusion that matter to a running plan, such as the time zone. The engine sends only extensions.
+/// Adds a header for each `datafusion.execution.*` setting that is not at its default, such as the time zone.
+///
+/// These matter to a running plan, and `datafusion-distributed` sends only the settings of extensions.
 pub fn add_changed_settings(headers: &mut HeaderMap, config: &ConfigOptions) -> Result<()> {
     let defaults = ConfigOptions::new().entries();
     for entry in config.entries().into_iter().filter(|entry| entry.key.starts_with("datafusion.execution.")) {
@@ -22,6 +25,7 @@ pub fn add_changed_settings(headers: &mut HeaderMap, config: &ConfigOptions) -> 
     Ok(())
 }
 
+/// On a worker, applies DataFusion's and Prefap's settings from `headers`.
 pub fn apply_settings(headers: &HeaderMap, config: &mut ConfigOptions) -> Result<()> {
     let mut options = PrefapOptions::default();
     for (header, value) in headers {
@@ -29,7 +33,8 @@ pub fn apply_settings(headers: &HeaderMap, config: &mut ConfigOptions) -> Result
         if let Some(name) = header.as_str().strip_prefix(HEADER) {
             config.set(name, &value)?;
         } else if let Some((_, name)) = header.as_str().rsplit_once("prefap.") {
-            // The engine's own reader expects these names without their prefix, which `SHOW` needs.
+            // `datafusion-distributed` cannot read these itself: it expects the names without their prefix, which
+            // `SHOW` needs.
             options.set(name, &value)?;
         }
     }

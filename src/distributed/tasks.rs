@@ -1,4 +1,6 @@
-//! Tells the engine on how many tasks a node may run, with which files, and where.
+//! Tells `datafusion-distributed` how many tasks a stage may have, which files each reads, and where each runs.
+//!
+//! `roles.rs` registers these handlers on the coordinator. One that returns `None` leaves the choice to the default.
 
 use std::sync::Arc;
 
@@ -14,48 +16,54 @@ use datafusion_distributed::{
 
 use super::exchanges::{is_broadcast, is_merged_shuffle};
 use super::file_scans::{file_scan, with_options_kept};
-use super::shuffle::settle::{DESTINATION, Settle};
-use super::shuffle::step::StepExec;
+use super::shuffle::deduplicate::{DESTINATION, Deduplicate};
+use super::shuffle::map_partitions::MapPartitionsExec;
 use crate::compat::scan_options::{is_json_array, loses_options};
 use crate::operators::distinct_counts::distinct_exec::DistinctExec;
 use crate::plan::Plan;
 
+/// Limits a node that needs all rows to one task, and asks for all workers after the shuffles of a Prefap join.
 pub fn task_count(event: DesiredTaskCountEvent) -> Option<Result<DesiredTaskCountEventResponse>> {
     if needs_all_rows(event.plan) {
         return Some(Ok(DesiredTaskCountEventResponse::maximum(1)));
     }
-    let takes_all_workers = is_merged_shuffle(event.plan) || event.plan.is::<StepExec<Settle>>();
+    let takes_all_workers = is_merged_shuffle(event.plan) || event.plan.is::<MapPartitionsExec<Deduplicate>>();
     takes_all_workers.then(|| Ok(DesiredTaskCountEventResponse::desired(usize::MAX)))
 }
 
-/// Whether the node counts on a lone partition having all rows, which the engine would share out over tasks.
+/// Whether the node assumes that a single partition holds all rows.
+///
+/// In a stage of several tasks that is false: each task has such a partition, with a part of the rows.
 fn needs_all_rows(plan: &Plan) -> bool {
-    let is_lone = |plan: &Plan| plan.output_partitioning().partition_count() == 1;
+    let is_single_partition = |plan: &Plan| plan.output_partitioning().partition_count() == 1;
     if plan.is::<DistinctExec>() {
         return !plan.children().into_iter().any(is_broadcast);
     }
     let requirements = plan.input_distribution_requirements();
     let mut inputs = plan.children().into_iter().zip(requirements.per_child_distributions());
-    (plan.fetch().is_some() && is_lone(plan))
+    (plan.fetch().is_some() && is_single_partition(plan))
         || inputs.any(|(input, required)| {
             !matches!(required, Distribution::UnspecifiedDistribution)
-                && is_lone(input)
+                && is_single_partition(input)
                 && !is_broadcast(input)
                 && !is_merged_shuffle(input)
         })
 }
 
-/// Puts each task of a join on the worker that settles its rows, so that nearly all of them stay there.
+/// Runs task `i` of a join and task `i` of the duplicate elimination above it on the same worker.
+///
+/// Nearly all rows go from the one to the other, and so stay on that worker.
 pub fn place_tasks(event: RouteTasksEvent) -> Option<Result<RouteTasksEventResponse>> {
-    let settles = event.plan.exists(|node| Ok(node.schema().column_with_name(DESTINATION).is_some())).ok()?;
+    let deduplicates = event.plan.exists(|node| Ok(node.schema().column_with_name(DESTINATION).is_some())).ok()?;
     let workers = event.task_ctx.session_config().get_distributed_worker_resolver().ok()?.get_urls().ok()?;
-    (settles && workers.len() == event.task_count).then(|| Ok(RouteTasksEventResponse::new(workers)))
+    (deduplicates && workers.len() == event.task_count).then(|| Ok(RouteTasksEventResponse::new(workers)))
 }
 
 /// Gives each task its part of a file scan, in as many partitions as the scan has.
 ///
-/// The engine would cut any file into byte ranges, even a compressed one, and fails where the parts come out uneven.
-pub fn share_files(event: ScaleUpLeafNodeEvent) -> Option<Result<ScaleUpLeafNodeEventResponse>> {
+/// The default handler would split any file into byte ranges, even a compressed one, and fails where the parts come
+/// out uneven.
+pub fn assign_files(event: ScaleUpLeafNodeEvent) -> Option<Result<ScaleUpLeafNodeEventResponse>> {
     let scan = file_scan(event.plan)?;
     let (tasks, partitions) = (event.task_count, scan.file_groups.len());
     let shares = match byte_ranges(scan, tasks * partitions) {
@@ -73,21 +81,21 @@ pub fn share_files(event: ScaleUpLeafNodeEvent) -> Option<Result<ScaleUpLeafNode
     Some(leaf.map(|leaf| ScaleUpLeafNodeEventResponse::new(Arc::new(leaf))))
 }
 
-/// At most `count` groups, or `None` if a reader cannot start in the middle of these files.
+/// Splits the scan into at most `count` file groups. `None` if a reader cannot start in the middle of these files.
 fn byte_ranges(scan: &FileScanConfig, count: usize) -> Option<Vec<FileGroup>> {
     if scan.output_partitioning.is_some() || is_json_array(scan) {
         return None;
     }
-    let cut = scan.file_source.repartitioned(count, 0, scan.output_ordering.first().cloned(), scan);
-    Some(cut.ok()??.file_groups)
+    let split = scan.file_source.repartitioned(count, 0, scan.output_ordering.first().cloned(), scan);
+    Some(split.ok()??.file_groups)
 }
 
-/// Deals the files of each group to `tasks` groups, which keeps their order.
+/// Splits each file group into `tasks` groups of whole files, round robin, which keeps the files' order.
 fn whole_files(scan: &FileScanConfig, tasks: usize) -> Vec<FileGroup> {
     let (mut shares, mut turn) = (vec![FileGroup::default(); scan.file_groups.len() * tasks], 0);
     for (partition, group) in scan.file_groups.iter().enumerate() {
         for file in group.files() {
-            // A group that has all rows of its keys stays together.
+            // In a scan that is partitioned by key, a group has all rows of its keys, and must stay together.
             let task = if scan.output_partitioning.is_some() { partition } else { turn } % tasks;
             shares[partition * tasks + task].push(file.clone());
             turn += 1;

@@ -1,4 +1,7 @@
-//! Rebuilds a join on shuffled inputs.
+//! Rewrites a join to run on hash-shuffled or range-shuffled inputs.
+//!
+//! `join_distribution.rs` chooses the shuffle, and this builds its plan. Each hash repartition later becomes a network
+//! shuffle. Within a task the join runs as in one process: it collects its build side, and all its partitions share it.
 
 use std::sync::Arc;
 
@@ -17,13 +20,13 @@ use datafusion::physical_plan::joins::{HashJoinExecBuilder, PartitionMode};
 use datafusion::physical_plan::limit::LocalLimitExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 
-use super::route::{Label, Route};
+use super::deduplicate::{Votes, deduplicated};
+use super::map_partitions::MapPartitionsExec;
+use super::route::{Route, RouteColumn};
 use super::routing::{Cluster, Routing};
-use super::settle::{Report, settled};
-use super::step::StepExec;
 use crate::column_mapping::ColumnMapping;
-use crate::distributed::exchanges::{deal, shuffle, without_exchanges};
-use crate::distributed::recipe::{Recipe, padded_side};
+use crate::distributed::exchanges::{round_robin, shuffle, without_exchanges};
+use crate::distributed::join_parameters::{JoinParameters, padded_side};
 use crate::expressions::{binary, column_at, has_lambda};
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::spec::JoinSpec;
@@ -32,20 +35,50 @@ use crate::output::unpaired_rows::UnpairedRows;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
-const SETTLING_LABELS: [Label; 3] = [Label::Bucket, Label::Id, Label::Copies];
+/// The routing columns that the join passes on to duplicate elimination.
+const DEDUPLICATION_COLUMNS: [RouteColumn; 3] = [RouteColumn::Bucket, RouteColumn::Id, RouteColumn::Copies];
 
-/// Each task gets some of the groups, and its partitions share its left rows.
-pub fn by_equalities(join: &JoinSpec, cluster: Cluster) -> Result<Plan> {
+/// Co-partitions the inputs by the hash of the equality keys.
+///
+/// ```text
+/// PrefapJoinExec: l.g = r.g, l.t < r.t        PrefapJoinExec: l.g = r.g, l.t < r.t
+///   CoalescePartitionsExec                      RepartitionExec: RoundRobinBatch(1)
+///     l                                           RepartitionExec: Hash(g)
+///   r                                    =>         l
+///                                               RepartitionExec: RoundRobinBatch(n)
+///                                                 RepartitionExec: Hash(g)
+///                                                   r
+/// ```
+pub fn hash_shuffled_join(join: &JoinSpec, cluster: Cluster) -> Result<Plan> {
     let input =
         |side| shuffled(side, without_exchanges(join.input(side)), join.condition.equalities[side].clone(), cluster);
-    // The hash join's filter would be made from one task's groups.
+    // The hash join's dynamic filter is dropped, since it would be made from the keys of only one task.
     let stock = join.stock.reset()?.with_inputs(Sides::try_from_fn(input)?)?;
     with_merged_states(join.with_stock(stock))
 }
 
-/// `None` if the join cannot take the further columns that this needs.
-pub fn by_routing(join: &JoinSpec, routing: Routing, cluster: Cluster, config: &ConfigOptions) -> Result<Option<Plan>> {
-    // A lambda's variables are numbered on from the last column.
+/// Co-partitions the inputs by the buckets of `routing`. `None` if the join cannot take the extra columns for that.
+///
+/// ```text
+/// PrefapJoinExec: Left, overlap        duplicate elimination (see `deduplicated`), if it is needed
+///   CoalescePartitionsExec               PrefapJoinExec: Left, l.bucket = r.bucket, overlap,
+///     l                                                  l.is_primary OR r.is_primary
+///   r                             =>       RepartitionExec: RoundRobinBatch(1)
+///                                            RepartitionExec: Hash(bucket)
+///                                              PrefapRouteExec
+///                                                l
+///                                          RepartitionExec: RoundRobinBatch(n)
+///                                            RepartitionExec: Hash(bucket)
+///                                              PrefapRouteExec
+///                                                r
+/// ```
+pub fn routed_join(
+    join: &JoinSpec,
+    routing: Routing,
+    cluster: Cluster,
+    config: &ConfigOptions,
+) -> Result<Option<Plan>> {
+    // A lambda's variables are numbered from the input's last column on, so extra columns would collide with them.
     if join.condition.expressions().any(has_lambda) {
         return Ok(None);
     }
@@ -53,27 +86,37 @@ pub fn by_routing(join: &JoinSpec, routing: Routing, cluster: Cluster, config: &
     let routes = Sides::from_fn(|side| Route {
         side,
         routing: Arc::clone(&routing),
-        flags_guests: Side::BOTH.into_iter().all(|side| routing.may_span(side)),
-        numbers_copies: routing.may_copy(side) && UnpairedRows::of(join.join_type(), side).is_some(),
+        flags_primaries: Side::BOTH.into_iter().all(|side| routing.may_span(side)),
+        numbers_copies: routing.may_replicate(side) && UnpairedRows::of(join.join_type(), side).is_some(),
     });
-    let routed = Routed::new(join, routes, cluster)?;
-    let mut recipe = Recipe { stock: routed.stock.clone(), chunk_limit: usize::MAX, ..Recipe::of(join) };
-    if routed.kept_labels.is_empty() {
-        return recipe.into_spec(config)?.map(with_merged_states).transpose();
+    let routed = RoutedJoin::new(join, routes, cluster)?;
+    let mut parameters =
+        JoinParameters { stock: routed.stock.clone(), chunk_limit: usize::MAX, ..JoinParameters::of(join) };
+    if routed.kept_columns.is_empty() {
+        return parameters.into_spec(config)?.map(with_merged_states).transpose();
     }
 
-    let (fetch, width) = (recipe.fetch.take(), join.properties().eq_properties.schema().fields().len());
+    // A limit moves above the duplicate elimination, which needs every vote.
+    let (fetch, width) = (parameters.fetch.take(), join.properties().eq_properties.schema().fields().len());
     let groups = join.mode.fusion().map(|fusion| fusion.aggregate.groups.len());
-    recipe.aggregate = recipe.aggregate.map(|aggregate| routed.with_label_groups(&aggregate)).transpose()?;
-    let Some(plan) = recipe.into_spec(config)?.map(with_merged_states).transpose()? else { return Ok(None) };
+    parameters.aggregate =
+        parameters.aggregate.map(|aggregate| routed.group_by_route_columns(&aggregate)).transpose()?;
+    let Some(plan) = parameters.into_spec(config)?.map(with_merged_states).transpose()? else { return Ok(None) };
     let plan = match groups {
-        Some(groups) => settled_states(plan, groups, width)?,
-        None => routed.settled_rows(plan)?,
+        Some(groups) => deduplicated_states(plan, groups, width)?,
+        None => routed.deduplicated_rows(plan)?,
     };
     Ok(Some(fetch.into_iter().fold(plan, |plan, rows| Arc::new(LocalLimitExec::new(plan, rows)))))
 }
 
-/// A fused aggregate has a state for each probing row. Those of one group are merged before they cross the network.
+/// The plan node for `join`, under a merge of its aggregate states if it has a fused aggregate.
+///
+/// A fused aggregate emits a state for each probe. Those of one group are merged before they cross the network.
+///
+/// ```text
+/// PrefapAggregateExec    =>    AggregateExec: mode=PartialReduce
+///                                PrefapAggregateExec
+/// ```
 pub fn with_merged_states(join: JoinSpec) -> Result<Plan> {
     let replaced = join.mode.fusion().and_then(|fusion| fusion.replaced.first().cloned());
     let node = Arc::new(PrefapJoinExec::new(join));
@@ -90,47 +133,52 @@ pub fn with_merged_states(join: JoinSpec) -> Result<Plan> {
     )?))
 }
 
+/// Hash-shuffles one input. Each task merges its build side into one partition, and spreads its probe side evenly.
 fn shuffled(side: Side, input: Plan, keys: Vec<PhysicalExprRef>, cluster: Cluster) -> Result<Plan> {
-    deal(shuffle(input, keys, cluster.partitions)?, if side == Side::Left { 1 } else { cluster.partitions })
+    round_robin(shuffle(input, keys, cluster.partitions)?, if side == Side::Left { 1 } else { cluster.partitions })
 }
 
-/// The join within buckets.
-struct Routed {
+/// DataFusion's join on routed and shuffled inputs, with the bucket as an extra equality key.
+struct RoutedJoin {
     stock: StockJoin,
-    /// Those that follow the columns of the original join, for settling; then comes the mark of a mark join.
-    kept_labels: Vec<(Side, Label)>,
-    /// Where they start.
+    /// The routing columns in the output, for duplicate elimination. They follow the columns of the original join, and
+    /// the mark of a mark join follows them.
+    kept_columns: Vec<(Side, RouteColumn)>,
+    /// The number of columns of the original join.
     width: usize,
 }
 
-impl Routed {
+impl RoutedJoin {
     fn new(join: &JoinSpec, routes: Sides<Route>, cluster: Cluster) -> Result<Self> {
         let (schemas, join_type) = (join.input_schemas(), join.join_type());
-        let source = |side: Side, label: Label| {
-            let index = schemas[side].fields().len() + routes[side].labels().iter().position(|&own| own == label)?;
+        let source = |side: Side, kind: RouteColumn| {
+            let index =
+                schemas[side].fields().len() + routes[side].route_columns().iter().position(|&own| own == kind)?;
             Some(ColumnIndex { index, side: if side == Side::Left { JoinSide::Left } else { JoinSide::Right } })
         };
-        let inputs =
-            Sides::try_from_fn(|side| StepExec::plan(routes[side].clone(), without_exchanges(join.input(side))))?;
+        let inputs = Sides::try_from_fn(|side| {
+            MapPartitionsExec::plan(routes[side].clone(), without_exchanges(join.input(side)))
+        })?;
         let buckets = Sides::from_fn(|side| column_at(&inputs[side].schema(), schemas[side].fields().len()));
         let all = ColumnMapping::of_join(&inputs.left.schema(), &inputs.right.schema(), join_type);
         let position = |source: &ColumnIndex| all.columns.iter().position(|own| own == source);
 
         let mut projection: Vec<usize> = join.stock.mapping().columns.iter().filter_map(position).collect();
-        let (width, mut kept_labels) = (projection.len(), Vec::new());
+        let (width, mut kept_columns) = (projection.len(), Vec::new());
         if Side::BOTH.into_iter().any(|side| routes[side].numbers_copies) {
-            for (side, label) in Side::BOTH.into_iter().flat_map(|side| SETTLING_LABELS.map(|label| (side, label))) {
-                if let Some(column) = source(side, label).as_ref().and_then(position) {
+            for (side, kind) in Side::BOTH.into_iter().flat_map(|side| DEDUPLICATION_COLUMNS.map(|kind| (side, kind))) {
+                if let Some(column) = source(side, kind).as_ref().and_then(position) {
                     projection.push(column);
-                    kept_labels.push((side, label));
+                    kept_columns.push((side, kind));
                 }
             }
             projection.extend(all.columns.iter().position(|column| column.side == JoinSide::None));
         }
 
+        // Two replicas have met in an earlier range partition, so a pair needs at least one primary copy.
         let mut filter = join.stock.filter().cloned();
         if let (Some(own), Some(left), Some(right)) =
-            (&filter, source(Side::Left, Label::Home), source(Side::Right, Label::Home))
+            (&filter, source(Side::Left, RouteColumn::IsPrimary), source(Side::Right, RouteColumn::IsPrimary))
         {
             let fields =
                 [inputs.left.schema().field(left.index).clone(), inputs.right.schema().field(right.index).clone()];
@@ -152,53 +200,64 @@ impl Routed {
         let builder =
             HashJoinExecBuilder::new(left, right, on, join_type).with_partition_mode(PartitionMode::CollectLeft);
         let stock = builder.with_filter(filter).with_projection(Some(projection)).with_null_equality(nulls).build()?;
-        Ok(Self { stock: StockJoin::Hash(Arc::new(stock)), kept_labels, width })
+        Ok(Self { stock: StockJoin::Hash(Arc::new(stock)), kept_columns, width })
     }
 
-    fn position(&self, side: Side, label: Label) -> Option<usize> {
-        self.kept_labels.iter().position(|&own| own == (side, label))
+    /// The index of a routing column among `kept_columns`.
+    fn position(&self, side: Side, kind: RouteColumn) -> Option<usize> {
+        self.kept_columns.iter().position(|&own| own == (side, kind))
     }
 
-    /// `plan` is the join.
-    fn settled_rows(&self, plan: Plan) -> Result<Plan> {
+    /// Puts duplicate elimination on top of `plan`, which is this join without a fused aggregate.
+    fn deduplicated_rows(&self, plan: Plan) -> Result<Plan> {
         let (schema, join_type) = (plan.schema(), self.stock.join_type());
-        let column = |side, label| self.position(side, label).map(|position| column_at(&schema, self.width + position));
-        let mut reports = Vec::new();
+        let column = |side, kind| self.position(side, kind).map(|position| column_at(&schema, self.width + position));
+        let mut votes = Vec::new();
         for side in Side::BOTH {
-            let (Some(id), Some(copies)) = (column(side, Label::Id), column(side, Label::Copies)) else { continue };
+            let (Some(id), Some(copies)) = (column(side, RouteColumn::Id), column(side, RouteColumn::Copies)) else {
+                continue;
+            };
             let applies =
-                column(side.other(), Label::Bucket).map_or(lit(true), |other| Arc::new(IsNullExpr::new(other)));
-            // One copy with a match decides. That there is none takes them all.
-            reports.push(match UnpairedRows::of(join_type, side) {
-                Some(UnpairedRows::Matched) => Report { applies, ticket: id, quorum: lit(1u32) },
+                column(side.other(), RouteColumn::Bucket).map_or(lit(true), |other| Arc::new(IsNullExpr::new(other)));
+            // One copy with a match proves that the row has one. To prove that it has none takes all copies.
+            votes.push(match UnpairedRows::of(join_type, side) {
+                Some(UnpairedRows::Matched) => Votes { applies, ticket: id, quorum: lit(1u32) },
                 Some(UnpairedRows::Marked) => {
                     let mark = column_at(&schema, schema.fields().len() - 1);
                     let either =
                         |marked, unmarked| CaseExpr::try_new(None, vec![(Arc::clone(&mark), marked)], Some(unmarked));
                     let ticket = Arc::new(either(binary(&id, Operator::Plus, &lit(1u64)), id)?);
-                    Report { applies, ticket, quorum: Arc::new(either(lit(1u32), copies)?) }
+                    Votes { applies, ticket, quorum: Arc::new(either(lit(1u32), copies)?) }
                 }
-                _ => Report { applies, ticket: id, quorum: copies },
+                _ => Votes { applies, ticket: id, quorum: copies },
             });
         }
-        let buckets = Vec::from_iter(Side::BOTH.into_iter().filter_map(|side| column(side, Label::Bucket)));
-        settled(plan, (0..self.width).collect(), &reports, &buckets)
+        let buckets = Vec::from_iter(Side::BOTH.into_iter().filter_map(|side| column(side, RouteColumn::Bucket)));
+        deduplicated(plan, (0..self.width).collect(), &votes, &buckets)
     }
 
-    /// The partial aggregate of an outer join, also grouped by the labels of the preserved side, and counting the matches.
-    fn with_label_groups(&self, aggregate: &Plan) -> Result<Plan> {
+    /// Rewrites the fused partial aggregate of an outer join so that duplicates can be eliminated from its states.
+    ///
+    /// It also groups by the routing columns of the preserved side, which gives each copy of a replicated row a state
+    /// of its own, and counts the matches. A state with no match is that copy's vote.
+    ///
+    /// ```text
+    /// gby=[g], aggr=[sum(v)]    =>    gby=[g, l.bucket, l.id, l.copies], aggr=[sum(v), count(r.bucket)]
+    /// ```
+    fn group_by_route_columns(&self, aggregate: &Plan) -> Result<Plan> {
         let Some(partial) = aggregate.downcast_ref::<AggregateExec>() else {
             return internal_err!("only an aggregate is fused");
         };
-        let (input, padded) = (self.with_labels(partial.input())?, padded_side(&self.stock));
+        let (input, padded) = (self.with_route_columns(partial.input())?, padded_side(&self.stock));
         let schema = input.schema();
-        let column = |side, label| {
-            let position = schema.fields().len() - self.kept_labels.len() + self.position(side, label)?;
+        let column = |side, kind| {
+            let position = schema.fields().len() - self.kept_columns.len() + self.position(side, kind)?;
             Some((column_at(&schema, position), schema.field(position).name().clone()))
         };
-        let labels = SETTLING_LABELS.into_iter().filter_map(|label| column(padded.other(), label));
-        let groups = PhysicalGroupBy::new_single(partial.group_expr().expr().iter().cloned().chain(labels).collect());
-        let partner = Vec::from_iter(column(padded, Label::Bucket).map(|(bucket, _)| bucket));
+        let route_columns = DEDUPLICATION_COLUMNS.into_iter().filter_map(|kind| column(padded.other(), kind));
+        let groups =
+            PhysicalGroupBy::new_single(partial.group_expr().expr().iter().cloned().chain(route_columns).collect());
+        let partner = Vec::from_iter(column(padded, RouteColumn::Bucket).map(|(bucket, _)| bucket));
         let matches = AggregateExprBuilder::new(count_udaf(), partner)
             .schema(Arc::clone(&schema))
             .alias("__prefap_matches")
@@ -208,22 +267,24 @@ impl Routed {
         Ok(Arc::new(AggregateExec::try_new(AggregateMode::Partial, groups, functions, filters, input, schema)?))
     }
 
-    /// The projections of `plan`, on this join, each passing on the labels as its last columns.
-    fn with_labels(&self, plan: &Plan) -> Result<Plan> {
+    /// Rebuilds the projections of `plan` on this join, each passing on the routing columns as its last ones.
+    fn with_route_columns(&self, plan: &Plan) -> Result<Plan> {
         let Some(projection) = plan.downcast_ref::<ProjectionExec>() else { return Ok(self.stock.to_plan()) };
-        let input = self.with_labels(projection.input())?;
+        let input = self.with_route_columns(projection.input())?;
         let (schema, width) = (input.schema(), input.schema().fields().len());
-        let label = |column| ProjectionExpr::new(column_at(&schema, column), schema.field(column).name());
-        let columns = projection.expr().iter().cloned().chain((width - self.kept_labels.len()..width).map(label));
+        let pass_on = |column| ProjectionExpr::new(column_at(&schema, column), schema.field(column).name());
+        let columns = projection.expr().iter().cloned().chain((width - self.kept_columns.len()..width).map(pass_on));
         Ok(Arc::new(ProjectionExec::try_new(columns, input)?))
     }
 }
 
-/// `plan` gives the states of `with_label_groups`. The original ones have so many `groups`, and `width` columns in all.
-fn settled_states(plan: Plan, groups: usize, width: usize) -> Result<Plan> {
-    let (schema, added) = (plan.schema(), SETTLING_LABELS.len());
-    let [bucket, ticket, quorum] = std::array::from_fn(|label| column_at(&schema, groups + label));
+/// Puts duplicate elimination on top of `plan`, which emits the states of `group_by_route_columns`.
+///
+/// The result has the columns of the original aggregate: `width` in all, of which the first `groups` are its keys.
+fn deduplicated_states(plan: Plan, groups: usize, width: usize) -> Result<Plan> {
+    let (schema, added) = (plan.schema(), DEDUPLICATION_COLUMNS.len());
+    let [bucket, ticket, quorum] = std::array::from_fn(|offset| column_at(&schema, groups + offset));
     let applies = binary(&column_at(&schema, width + added), Operator::Eq, &lit(0i64));
     let columns = (0..groups).chain(groups + added..width + added).collect();
-    settled(plan, columns, &[Report { applies, ticket, quorum }], &[bucket])
+    deduplicated(plan, columns, &[Votes { applies, ticket, quorum }], &[bucket])
 }

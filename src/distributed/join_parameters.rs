@@ -1,4 +1,7 @@
-//! What the rule has decided about a join, without what can be derived from that again.
+//! Reduces a join to the optimizer's choices, from which its `JoinSpec` can be rebuilt.
+//!
+//! Most of a `JoinSpec` is derived from DataFusion's join. The codec sends only the rest, and the worker derives the
+//! spec again. The range shuffle does the same to move a join onto inputs that have more columns.
 
 use std::sync::Arc;
 
@@ -19,22 +22,23 @@ use crate::optimizer::fuse::with_fusion;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
+/// The parts of a `JoinSpec` that cannot be derived. Undocumented fields are as in that type.
 #[derive(Debug, Clone)]
-pub struct Recipe {
+pub struct JoinParameters {
     pub stock: StockJoin,
     pub fetch: Option<usize>,
     pub kept_order: KeptOrder,
     pub chunk_limit: usize,
     pub top_k: Option<Arc<TopK>>,
-    /// Of an outer join's pairs, only those are needed whose row of the padded side has it.
+    /// A predicate on the NULL-padded side of an outer join. Pairs are needed only for the rows that satisfy it.
     pub pair_flag: Option<PhysicalExprRef>,
-    /// The fused partial aggregate, on its projections. What lies below those does not matter.
+    /// The fused partial aggregate, on top of its projections. What lies below those is ignored.
     pub aggregate: Option<Plan>,
-    /// The output partitions, if a published algorithm runs.
+    /// The number of output partitions, if the join runs a published algorithm in place of the tuned one.
     pub published_partitions: Option<usize>,
 }
 
-impl Recipe {
+impl JoinParameters {
     pub fn of(spec: &JoinSpec) -> Self {
         let searches = spec.condition.disjuncts(KeyUse::Exact);
         let flagged = searches.last().filter(|_| searches.iter().any(|search| search.only_marks));
@@ -50,7 +54,7 @@ impl Recipe {
         }
     }
 
-    /// `None` if the rule would not have made such a join.
+    /// Analyzes the join again. `None` if the optimizer rule would not have made such a join.
     pub fn into_spec(self, config: &ConfigOptions) -> Result<Option<JoinSpec>> {
         let Self { stock, fetch, kept_order, chunk_limit, top_k, pair_flag, aggregate, published_partitions } = self;
         let Some(mut condition) = condition_of(&stock.to_plan(), &stock, kept_order)? else { return Ok(None) };
@@ -70,16 +74,17 @@ impl Recipe {
     }
 }
 
-/// Of a left or right outer join.
+/// The side that a left or right outer join pads with NULLs.
 pub fn padded_side(join: &StockJoin) -> Side {
     if Side::Right.is_optional_in(join.join_type()) { Side::Right } else { Side::Left }
 }
 
-/// The same columns and partitions, without rows.
-pub fn stand_in(plan: &Plan) -> Plan {
+/// An empty plan with the schema and partition count of `plan`.
+pub fn placeholder(plan: &Plan) -> Plan {
     Arc::new(EmptyExec::new(plan.schema()).with_partitions(plan.output_partitioning().partition_count()))
 }
 
+/// `join` with placeholders for its inputs.
 pub fn without_inputs(join: &StockJoin) -> Result<StockJoin> {
-    join.with_inputs(Sides::from_fn(|side| stand_in(join.input(side))))
+    join.with_inputs(Sides::from_fn(|side| placeholder(join.input(side))))
 }

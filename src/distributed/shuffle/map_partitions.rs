@@ -1,4 +1,6 @@
-//! A plan node that changes each partition of its input by itself.
+//! A generic plan node that transforms each partition of its input independently, like Spark's `mapPartitions`.
+//!
+//! It holds the `ExecutionPlan` boilerplate for `Sampler`, `Route` and `Deduplicate`.
 
 use std::fmt::{Debug, Formatter};
 use std::sync::Arc;
@@ -23,59 +25,66 @@ use crate::plan::Plan;
 
 pub type Batches = BoxStream<'static, Result<RecordBatch>>;
 
-pub trait Step: Debug + Clone + Send + Sync + 'static {
+/// What a `MapPartitionsExec` does to each partition.
+pub trait PartitionMapper: Debug + Clone + Send + Sync + 'static {
+    /// The node's name in `EXPLAIN`.
     const NAME: &'static str;
 
+    /// The output fields, given those of the input.
     fn fields(&self, input: Vec<Field>) -> Vec<Field>;
+    /// Adds to the node's line in `EXPLAIN`.
     fn describe(&self, _: &mut Details) {}
-    fn run(&self, input: SendableRecordBatchStream, site: Site) -> Result<Batches>;
+    /// Transforms one partition.
+    fn run(&self, input: SendableRecordBatchStream, context: PartitionContext) -> Result<Batches>;
 }
 
-/// Where a step runs.
-pub struct Site {
+/// What a mapper knows about the partition that it runs on.
+pub struct PartitionContext {
     pub output: SchemaRef,
     pub task: Arc<TaskContext>,
-    /// Differs for each partition of each task of the stage.
+    /// A number that is unique among all partitions of all tasks of the stage.
     pub number: u64,
 }
 
+/// Runs a `PartitionMapper`. The output has the input's partition count, and no known order or partitioning.
 #[derive(Debug)]
-pub struct StepExec<S> {
-    step: S,
+pub struct MapPartitionsExec<M> {
+    mapper: M,
     input: Plan,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
 
-impl<S: Step> StepExec<S> {
-    pub fn plan(step: S, input: Plan) -> Result<Plan> {
+impl<M: PartitionMapper> MapPartitionsExec<M> {
+    pub fn plan(mapper: M, input: Plan) -> Result<Plan> {
         let given = input.schema();
-        let fields = step.fields(given.fields().iter().map(|field| field.as_ref().clone()).collect());
+        let fields = mapper.fields(given.fields().iter().map(|field| field.as_ref().clone()).collect());
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::new(Schema::new_with_metadata(fields, given.metadata().clone()))),
             Partitioning::UnknownPartitioning(input.output_partitioning().partition_count()),
             input.pipeline_behavior(),
             input.boundedness(),
         );
-        Ok(Arc::new(Self { step, input, properties: Arc::new(properties), metrics: ExecutionPlanMetricsSet::new() }))
+        Ok(Arc::new(Self { mapper, input, properties: Arc::new(properties), metrics: ExecutionPlanMetricsSet::new() }))
     }
 
-    pub fn step_of(plan: &Plan) -> Option<&S> {
-        plan.downcast_ref::<Self>().map(|node| &node.step)
+    /// The mapper of `plan`, if that is a node of this type.
+    pub fn mapper_of(plan: &Plan) -> Option<&M> {
+        plan.downcast_ref::<Self>().map(|node| &node.mapper)
     }
 }
 
-impl<S: Step> DisplayAs for StepExec<S> {
+impl<M: PartitionMapper> DisplayAs for MapPartitionsExec<M> {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> std::fmt::Result {
         let mut details = Details::new(format);
-        self.step.describe(&mut details);
-        details.write(S::NAME, f)
+        self.mapper.describe(&mut details);
+        details.write(M::NAME, f)
     }
 }
 
-impl<S: Step> ExecutionPlan for StepExec<S> {
+impl<M: PartitionMapper> ExecutionPlan for MapPartitionsExec<M> {
     fn name(&self) -> &str {
-        S::NAME
+        M::NAME
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
@@ -94,16 +103,17 @@ impl<S: Step> ExecutionPlan for StepExec<S> {
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
-        let Ok([input]) = <[_; 1]>::try_from(children) else { return internal_err!("{} has one input", S::NAME) };
-        Self::plan(self.step.clone(), input)
+        let Ok([input]) = <[_; 1]>::try_from(children) else { return internal_err!("{} has one input", M::NAME) };
+        Self::plan(self.mapper.clone(), input)
     }
 
     fn execute(&self, partition: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let earlier =
             DistributedTaskContext::from_ctx(&task).task_index * self.properties.partitioning.partition_count();
         let input = self.input.execute(partition, Arc::clone(&task))?;
-        let batches =
-            self.step.run(input, Site { output: self.schema(), task, number: (earlier + partition) as u64 })?;
+        let batches = self
+            .mapper
+            .run(input, PartitionContext { output: self.schema(), task, number: (earlier + partition) as u64 })?;
         Ok(finish(boxed(self.schema(), batches), None, BaselineMetrics::new(&self.metrics, partition)))
     }
 
