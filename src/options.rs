@@ -1,4 +1,4 @@
-//! The `prefap.*` settings.
+//! The `prefap.*` settings, as a DataFusion `ConfigExtension`.
 
 use std::any::Any;
 
@@ -33,7 +33,7 @@ pub struct PrefapOptions {
 }
 
 const STRATEGIES: [&str; 6] = ["tuned", "paper", "ftj", "cfs", "obt", "rbm"];
-/// The published algorithms pass over all pairs of partitions.
+/// The limit for `prefap.partitions`. The published algorithms visit all pairs of partitions, which is quadratic.
 const MAX_PARTITIONS: usize = 4096;
 
 impl Default for PrefapOptions {
@@ -52,11 +52,12 @@ impl Default for PrefapOptions {
 }
 
 impl PrefapOptions {
+    /// The settings in `config`, or the defaults if the extension is not registered.
     pub(crate) fn of(config: &ConfigOptions) -> Self {
         config.extensions.get::<Self>().cloned().unwrap_or_default()
     }
 
-    /// The name and the parameters of the strategy, unless that is `tuned`.
+    /// The name and the parameters of the published algorithm that `prefap.strategy` selects. `None` for `tuned`.
     pub(crate) fn published(&self) -> Option<(&'static str, Parameters)> {
         let algorithm = match self.strategy {
             "paper" => Algorithm::Prefap { prefilter: self.prefilter, amalgamate: self.amalgamate },

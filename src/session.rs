@@ -1,4 +1,8 @@
-//! One call that turns Prefap on for a session.
+//! The extension traits that turn Prefap on for a DataFusion session.
+//!
+//! `with_prefap` is the one place that registers everything: the settings, the planners and logical rules of
+//! [`crate::sql`], the analyzer rule of [`crate::times`], and the physical rule, [`PrefapRule`]. Calling it twice adds
+//! nothing twice.
 
 use std::sync::Arc;
 
@@ -20,7 +24,8 @@ use crate::times::time_rule::install_time_rule;
 
 /// Adds [`with_prefap`](Self::with_prefap) to [`SessionStateBuilder`].
 pub trait PrefapSessionStateBuilderExt: sealed::Sealed {
-    /// Adds the optimizer rules, the `prefap.*` settings and the planners of Prefap's SQL, and leaves all else as it is.
+    /// Adds the optimizer rules, the `prefap.*` settings and the planners of Prefap's SQL, and leaves all else as
+    /// it is.
     ///
     /// Call it after `with_config`, `with_analyzer_rules`, `with_optimizer_rules` and
     /// `with_physical_optimizer_rules`, which replace what the builder held before.
@@ -51,7 +56,8 @@ pub trait PrefapSessionStateBuilderExt: sealed::Sealed {
     #[must_use]
     fn with_prefap_coordinator(self, workers: impl IntoIterator<Item = url::Url>) -> Self;
 
-    /// Makes a worker's session run its joins with Prefap, under the coordinator's `prefap.*` and `datafusion.execution.*` settings.
+    /// Makes a worker's session run its joins with Prefap, under the coordinator's `prefap.*` and
+    /// `datafusion.execution.*` settings.
     ///
     /// ```
     /// use datafusion_distributed::{Worker, WorkerQueryContext};
@@ -151,7 +157,7 @@ impl PrefapSessionContextExt for SessionContext {
         let creates_catalog = state.config_options().catalog.create_default_catalog_and_schema;
         let builder = SessionStateBuilder::new_from_existing(state.clone());
         *state = builder.with_session_id(state.session_id().to_owned()).with_prefap().build();
-        // The builder switches this off, so as to keep the existing catalog.
+        // The builder switches this setting off, so as to keep the existing catalog. The user's value is put back.
         state.config_mut().options_mut().catalog.create_default_catalog_and_schema = creates_catalog;
     }
 

@@ -1,8 +1,10 @@
-//! Keeps a bare column name that two tables of a subquery have from being taken for an outer column.
+//! Keeps an unqualified column name that two tables of a subquery share from being resolved in the outer query.
 //!
-//! In `(SELECT max(g + r.k) FROM s JOIN u USING (g))`, DataFusion finds `g` ambiguous, and goes on to the outer
-//! query. Its plan does not show whether `g` or `r.g` was written. So a statement with such a reference is planned again,
-//! with each bare name as the operand of a marker, which [`BareNamePlanner`] resolves.
+//! In `(SELECT max(g + r.k) FROM s JOIN u USING (g))`, DataFusion finds `g` ambiguous, and goes on to the outer query.
+//! Its plan does not show whether `g` or `r.g` was written. So a statement with such a reference is planned again, with
+//! each bare `g` as the operand of a marker operator, which [`BareNamePlanner`] resolves.
+//!
+//! Upstream: none found.
 
 use std::ops::ControlFlow;
 
@@ -15,13 +17,13 @@ use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Value, VisitorMut};
 
 const MARKER: &str = "prefap bare name";
 
-/// The names to mark.
+/// An AST visitor that wraps each unqualified use of these names in the marker operator.
 #[derive(Debug)]
 pub struct BareNames(Vec<String>);
 
 impl BareNames {
     /// `None` unless `plan` has an outer reference whose name the inner tables have more than once.
-    pub fn in_doubt(plan: &LogicalPlan) -> Result<Option<Self>> {
+    pub fn ambiguous_in(plan: &LogicalPlan) -> Result<Option<Self>> {
         let mut names = Vec::new();
         plan.apply_with_subqueries(|node| {
             let mut collect = |part: &Expr| {
@@ -42,8 +44,8 @@ impl VisitorMut for BareNames {
     type Break = ();
 
     fn post_visit_expr(&mut self, expr: &mut ast::Expr) -> ControlFlow<()> {
-        if matches!(expr, ast::Expr::Identifier(name) if self.0.iter().any(|own| own.eq_ignore_ascii_case(&name.value)))
-        {
+        let is_marked = |name: &str| self.0.iter().any(|marked| marked.eq_ignore_ascii_case(name));
+        if matches!(expr, ast::Expr::Identifier(name) if is_marked(&name.value)) {
             let (left, right) = (Box::new(expr.clone()), Box::new(ast::Expr::value(Value::Null)));
             *expr = ast::Expr::BinaryOp { left, op: BinaryOperator::Custom(MARKER.to_owned()), right };
         }
@@ -51,6 +53,7 @@ impl VisitorMut for BareNames {
     }
 }
 
+/// Removes the marker operator, and turns an operand that was wrongly taken for an outer column into an inner one.
 #[derive(Debug)]
 pub struct BareNamePlanner;
 
@@ -69,7 +72,8 @@ impl ExprPlanner for BareNamePlanner {
     }
 }
 
-/// An `ORDER BY` also sees the columns that are not selected, which its node does not show.
+/// Whether `node` is a sort that outputs a column of this name. An `ORDER BY` also sees the unselected columns, which
+/// its node does not show, so the name may have been ambiguous.
 fn is_selected(node: &LogicalPlan, column: &Column) -> bool {
     matches!(node, LogicalPlan::Sort(_)) && node.schema().has_column_with_unqualified_name(&column.name)
 }

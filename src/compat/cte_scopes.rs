@@ -2,13 +2,15 @@
 //!
 //! DataFusion copies a CTE's plan into each use, and its outer references are only names. In
 //! `WITH d AS (… r.k …) SELECT (SELECT count(*) FROM d) FROM r`, the copy would read the inner `r`.
+//!
+//! Upstream: none found.
 
 use std::ops::ControlFlow;
 
 use datafusion::common::{DataFusionError, plan_datafusion_err};
 use datafusion::sql::sqlparser::ast::{Expr, Ident, Query, Select, TableFactor, Visit, Visitor, VisitorMut};
 
-/// Holds the error, once it has visited such a statement.
+/// An AST visitor that stops at the first such CTE, and holds the error for it.
 #[derive(Debug, Default)]
 pub struct CteCheck(pub Option<DataFusionError>);
 
@@ -55,11 +57,11 @@ impl Visitor for Capture {
     }
 }
 
-/// The names anywhere in a part of a statement.
+/// The table names that occur anywhere in a part of a statement.
 #[derive(Default)]
 struct Names {
     tables: Vec<String>,
-    /// What the items of each `FROM` are called.
+    /// The name by which each `FROM` item is referred to: its alias, or else its table's name.
     aliases: Vec<String>,
     /// The `r` of each `r.k`.
     qualifiers: Vec<String>,

@@ -1,4 +1,4 @@
-//! Sorts an input whose order DataFusion has relied on, and can no longer prove.
+//! Adds a sort where DataFusion has relied on an ordering that it can no longer prove.
 //!
 //! DataFusion drops a sort key that a filter such as `a + b = 2` makes constant. Its projection pushdown may then
 //! rebuild the filter in a form that hides the constant, and its final check refuses the whole plan. Decorrelated
@@ -11,6 +11,8 @@
 //!       Filter: a + b = 2                          Projection: a + b AS total, id
 //!                                                    Filter: a + b = 2
 //! ```
+//!
+//! Upstream: none found.
 
 use std::sync::Arc;
 
@@ -23,10 +25,11 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 
 use crate::plan::Plan;
 
-/// Changes only a plan that DataFusion would refuse.
+/// Sorts each input that lacks the ordering its parent requires. This changes only a plan that DataFusion would refuse.
 pub fn restore_lost_orders(plan: Plan) -> Result<Plan> {
     plan.transform_up(|node| {
-        let required = node.required_input_ordering().into_iter().map(|own| own.map(OrderingRequirements::into_single));
+        let required =
+            node.required_input_ordering().into_iter().map(|options| options.map(OrderingRequirements::into_single));
         let inputs = node.children().into_iter().zip(required).map(|(input, order)| sorted(Arc::clone(input), order));
         let inputs = inputs.collect::<Result<Vec<_>>>()?;
         if inputs.iter().zip(node.children()).all(|(new, old)| Arc::ptr_eq(new, old)) {

@@ -1,11 +1,15 @@
 //! Refuses an `UPDATE` or a `DELETE` that has a subquery.
+//!
+//! DataFusion hands the table only the filters that it finds in the optimized plan. A subquery has become a join by
+//! then, so `DELETE FROM t WHERE EXISTS (…)` would delete every row.
+//!
+//! Upstream: <https://github.com/apache/datafusion/issues/24654>.
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, not_impl_err};
 use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 
-/// DataFusion hands the table only the filters that it finds in the optimized plan. A subquery has become a join by
-/// then, so `DELETE FROM t WHERE EXISTS (…)` would delete every row.
+/// Fails if `plan`, which must not be optimized yet, has such a statement.
 pub fn check_modification(plan: &LogicalPlan) -> Result<()> {
     let refuse =
         |_: &LogicalPlan| not_impl_err!("a subquery in UPDATE or DELETE; use CREATE OR REPLACE TABLE … AS SELECT");

@@ -1,9 +1,14 @@
 //! Keeps `EnsureRequirements` from changing which rows an `OFFSET` skips.
 //!
-//! That rule has three faults around a `GlobalLimitExec` that skips rows. It moves a sort from above to below a limit
-//! without a fetch. It cuts the sort below to the limit's fetch and forgets the skipped rows
-//! (<https://github.com/apache/datafusion/pull/24958>). And it deletes the sort below if a projection drops its first
-//! key. While the rule runs, one barrier therefore stops the sorts from above, and others require the order below:
+//! That rule has three faults around a `GlobalLimitExec` that skips rows:
+//!
+//! - It moves a sort from above to below a limit without a fetch. Upstream:
+//!   <https://github.com/apache/datafusion/pull/25408>.
+//! - It cuts the sort below to the limit's fetch, and forgets the skipped rows. Upstream:
+//!   <https://github.com/apache/datafusion/pull/24958>.
+//! - It deletes the sort below if a projection drops that sort's first key. Upstream: none found.
+//!
+//! While the rule runs, one barrier node therefore stops the sorts from above, and others require the order below:
 //!
 //! ```text
 //! SortExec: a                        SortExec: a
@@ -34,7 +39,8 @@ use datafusion::physical_plan::{
 use crate::options::PrefapOptions;
 use crate::plan::Plan;
 
-/// Runs `EnsureRequirements`, under its own name, on a plan with barriers. No other rule sees them.
+/// Wraps `EnsureRequirements` under the same name. It adds the barriers before that rule and removes them after it, so
+/// no other rule sees them.
 #[derive(Debug)]
 pub struct WithOffsetBarriers(pub Arc<dyn PhysicalOptimizerRule + Send + Sync>);
 
@@ -63,6 +69,7 @@ fn requires_order(plan: &Plan) -> bool {
     plan.required_input_ordering().iter().any(Option::is_some)
 }
 
+/// Puts barriers around each `OFFSET`. `is_below_sort` says whether an ancestor of `plan` sorts or requires an order.
 fn add_barriers(mut plan: Plan, is_below_sort: bool) -> Result<Plan> {
     if is_offset(&plan)
         && let Some(input) = with_sort_required(plan.children()[0])?
@@ -90,6 +97,7 @@ fn with_sort_required(plan: &Plan) -> Result<Option<Plan>> {
     input.map(|input| replace_children_if_necessary(Arc::clone(plan), vec![input])).transpose()
 }
 
+/// `input` under a barrier that requires its present ordering, if it has one.
 fn with_order_required(input: Plan) -> Plan {
     match input.output_ordering().cloned() {
         Some(order) if !input.is::<SortBarrierExec>() => Arc::new(SortBarrierExec { input, order: Some(order) }),
@@ -107,7 +115,8 @@ fn remove_barriers(plan: Plan) -> Result<Plan> {
     .data()
 }
 
-/// Reports its input's order, so that no needless sort is added, but does not promise to maintain another one.
+/// A pass-through node that no sort can be pushed below. It reports its input's order, so that no needless sort is
+/// added, but does not claim `maintains_input_order`.
 #[derive(Debug)]
 struct SortBarrierExec {
     input: Plan,

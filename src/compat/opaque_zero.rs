@@ -1,8 +1,11 @@
-//! A constant that DataFusion does not recognize as one.
+//! A function that returns 0, and that DataFusion does not recognize as a constant.
 //!
 //! DataFusion takes a constant column for constant even after an outer join has padded it with NULLs, and then drops
-//! sorts by it. A flag that is computed from `random()` is safe from that, but drawing real random numbers would
-//! take a third as long as an as-of join. This `random()` always gives 0.
+//! sorts by it. The decorrelator needs just such a column, to tell matched rows from padded ones. A flag that is
+//! computed from `random()` is safe, but drawing real random numbers would take a third as long as an as-of join. This
+//! `random()` always gives 0.
+//!
+//! Upstream: none found. [`super::padded_constants`] mends the same fault for Prefap's own joins.
 
 use std::sync::Arc;
 
@@ -12,6 +15,7 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, lit,
 };
 
+/// A scalar function without arguments that is declared volatile, and returns 0.0.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct OpaqueZero {
     name: &'static str,
@@ -23,7 +27,7 @@ impl OpaqueZero {
         Arc::new(Self { name, signature: Signature::nullary(Volatility::Volatile) }.into())
     }
 
-    /// `random() >= 0`, which is true whichever of the two functions computes it.
+    /// `random() >= 0`, which is also true in a process that decodes the plan and finds the built-in `random`.
     pub fn always_true() -> Expr {
         Self::named("random").call(Vec::new()).gt_eq(lit(0.0))
     }

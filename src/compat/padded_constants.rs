@@ -1,7 +1,9 @@
-//! Forgets what DataFusion believes about the columns that an outer join pads with NULLs.
+//! Drops the equivalences that DataFusion keeps for the columns that an outer join pads with NULLs.
 //!
 //! In `r LEFT JOIN (SELECT 1 AS flag, … FROM s)`, DataFusion takes `flag` for constant even above the join, where it
 //! is 1 or NULL, and drops an `ORDER BY flag`.
+//!
+//! Upstream: none found.
 
 use std::sync::Arc;
 
@@ -25,8 +27,10 @@ pub fn without_padded_constants(
     let is_padded = |column: &Column| {
         Side::of(output.columns[column.index()].side).is_some_and(|side| side.is_optional_in(join_type))
     };
-    let classes =
-        known.eq_group().iter().filter(|class| !class.iter().any(|own| collect_columns(own).iter().any(is_padded)));
+    let classes = known
+        .eq_group()
+        .iter()
+        .filter(|class| !class.iter().any(|member| collect_columns(member).iter().any(is_padded)));
     let mut kept = EquivalenceProperties::new(Arc::clone(known.schema()));
     // If this fails, the plan merely knows less.
     let _ = kept.add_equivalence_group(EquivalenceGroup::new(classes.cloned()));

@@ -1,12 +1,15 @@
 //! Keeps DataFusion from pushing a filter down to another column of the same name.
 //!
 //! Its physical filter pushdown finds columns by name, and a physical schema has no table names. Above a join of `r`
-//! and `s`, it would turn `r.b <> s.b` into `r.b <> r.b`. A name that no input has stops it, and evaluation goes by index:
+//! and `s`, it would turn `r.b <> s.b` into `r.b <> r.b`. Giving the columns names that no input has stops the
+//! pushdown, and does not affect evaluation, which goes by index:
 //!
 //! ```text
 //! FilterExec: b@0 != b@1       ──►      FilterExec: b.0@0 != b.1@1
 //!   HashJoinExec                          HashJoinExec
 //! ```
+//!
+//! Upstream: <https://github.com/apache/datafusion/issues/25244> and <https://github.com/apache/datafusion/pull/25259>.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -24,7 +27,8 @@ use crate::expressions::map_columns;
 use crate::plan::Plan;
 use crate::projections::Projections;
 
-/// The node that replaces `plan`, if that is a filter on a column whose name is repeated on its way down.
+/// `plan` with its predicate's columns renamed, if it is a filter on a column whose name occurs twice in its input, or
+/// further down through projections.
 pub fn with_distinct_names(plan: &Plan) -> Result<Option<Plan>> {
     let Some(filter) = plan.downcast_ref::<FilterExec>() else { return Ok(None) };
     let Projections { nodes, input } = Projections::from(filter.input());
@@ -52,8 +56,8 @@ pub fn has_repeated_names(plan: &Plan) -> Result<bool> {
     })
 }
 
-/// Whether both inputs have a column named like one of the filter's. DataFusion's joins
-/// tell columns apart by name in places, so such a path is not known to be safe.
+/// Whether both inputs of `join` have a column named like one of the filter's. DataFusion's joins tell columns apart by
+/// name in places, so pushing the filter through this join is not known to be safe.
 pub fn is_ambiguous(filter: &PhysicalExprRef, join: &HashJoinExec) -> bool {
     let is_in_both = |name: &str| join.children().iter().all(|input| input.schema().column_with_name(name).is_some());
     collect_columns(filter).iter().any(|column| is_in_both(column.name()))

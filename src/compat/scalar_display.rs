@@ -1,4 +1,6 @@
 //! Keeps a value that DataFusion panics on printing out of the plan.
+//!
+//! Upstream: <https://github.com/apache/datafusion/issues/24892>.
 
 use datafusion::common::ScalarValue;
 

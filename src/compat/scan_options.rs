@@ -1,4 +1,8 @@
 //! The options of a file scan that `datafusion-proto` leaves out, which Prefap's codec sends beside the scan.
+//!
+//! Without them, a worker would read a compressed file as plain text, or a JSON array as one object per line.
+//!
+//! Upstream: <https://github.com/apache/datafusion/issues/24180>, which lists all but `preserve_order`.
 
 use std::sync::Arc;
 
@@ -11,9 +15,10 @@ use prost::Message;
 
 use crate::plan::Plan;
 
+/// The protobuf message for the options that would be lost.
 #[derive(Clone, PartialEq, Message)]
 pub struct ScanOptions {
-    /// Empty for none.
+    /// The name of the compression codec, or empty for an uncompressed file.
     #[prost(string, tag = "1")]
     pub compression: String,
     #[prost(bool, tag = "2")]
@@ -35,6 +40,7 @@ impl ScanOptions {
         }
     }
 
+    /// A `DataSourceExec` of the decoded `scan`, with these options put back.
     pub fn applied_to(&self, scan: &FileScanConfig) -> Result<Plan> {
         let mut scan = scan.clone();
         scan.file_compression_type = self.compression.parse()?;
@@ -54,7 +60,8 @@ pub fn loses_options(scan: &FileScanConfig) -> bool {
     matches!(scan.file_source.file_type(), "csv" | "json" | "parquet") && ScanOptions::of(scan) != decoded
 }
 
-/// `JsonSource` has no getter for this, but it refuses to open a byte range of an array. Nothing is read.
+/// Whether `scan` reads JSON arrays rather than one object per line. `JsonSource` has no getter for this, but it
+/// refuses to open a byte range of an array. Nothing is read.
 pub fn is_json_array(scan: &FileScanConfig) -> bool {
     let refuses_range = |file: &PartitionedFile| {
         let opener = scan.file_source.with_batch_size(1).create_file_opener(Arc::new(InMemory::new()), scan, 0);

@@ -2,6 +2,8 @@
 //!
 //! DataFusion replaces a sort key by a selected column of the same name, so that
 //! `SELECT count(*) … ORDER BY (SELECT count(*) FROM s …)` would sort by the wrong count.
+//!
+//! Upstream: none found.
 
 use std::ops::ControlFlow;
 
@@ -11,6 +13,7 @@ use datafusion::sql::sqlparser::ast::{
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 
+/// An AST visitor that names the subqueries in every `ORDER BY` of a statement `key#1`, `key#2` and so on.
 #[derive(Debug, Default)]
 pub struct SortKeyNames {
     count: usize,
@@ -34,7 +37,7 @@ struct Naming<'a> {
     count: &'a mut usize,
     /// The number of queries around the current expression.
     depth: usize,
-    /// The subqueries of `ANY` and `ALL`, which are not values.
+    /// The subqueries of `ANY` and `ALL`, which are sets and must not be wrapped in a scalar subquery.
     sets: Vec<Expr>,
 }
 
@@ -59,14 +62,14 @@ impl VisitorMut for Naming<'_> {
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
-        // One that the query also selects or groups by has to stay equal to that.
+        // A subquery that the query also selects or groups by has to stay equal to that copy.
         let stop_at_copy = |part: &Expr| if part == expr { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
         if self.depth == 0
             && matches!(expr, Expr::Subquery(_) | Expr::Exists { .. })
             && !self.sets.contains(expr)
             && visit_expressions(self.body, stop_at_copy).is_continue()
             && let Ok(mut query) =
-                Parser::new(&GenericDialect {}).try_with_sql("SELECT 1").and_then(|mut own| own.parse_query())
+                Parser::new(&GenericDialect {}).try_with_sql("SELECT 1").and_then(|mut parser| parser.parse_query())
             && let SetExpr::Select(select) = query.body.as_mut()
         {
             *self.count += 1;

@@ -1,7 +1,15 @@
-//! Tells subqueries apart by name, where the names that DataFusion derives would clash.
+//! Gives subqueries distinct names, where the names that DataFusion derives would clash.
 //!
-//! It names a scalar subquery after that query's own column, and every `EXISTS` alike. So `SELECT k, (SELECT k FROM s …)`
-//! has two columns `k`, and `sum((SELECT count(*) …))` has one name for any two subqueries. It rejects both.
+//! It names a scalar subquery after that query's own column, and every `EXISTS` alike. So
+//! `SELECT k, (SELECT k FROM s …)` has two columns `k`, and `sum((SELECT count(*) …))` has one name for any two
+//! subqueries. It rejects both. The statement is then planned again, after these changes to its AST:
+//!
+//! ```text
+//! select item    (SELECT k FROM s)    ──►    (SELECT k FROM s) AS "(SELECT k FROM s)"
+//! argument       sum((SELECT …))      ──►    sum(CASE WHEN 0 = 0 THEN (SELECT …) END), then 1 = 1, …
+//! ```
+//!
+//! Upstream: none found.
 
 use std::ops::ControlFlow;
 
@@ -12,7 +20,8 @@ use datafusion::sql::sqlparser::ast::{
     TableFactor, Value, Visit, Visitor, VisitorMut, visit_expressions,
 };
 
-pub fn is_clash_of_names(error: &DataFusionError) -> bool {
+/// Whether a planning error may come from two expressions with the same name.
+pub fn is_name_clash(error: &DataFusionError) -> bool {
     match error.find_root() {
         DataFusionError::SchemaError(fault, _) => !matches!(**fault, SchemaError::FieldNotFound { .. }),
         DataFusionError::Plan(message) => message.contains("unique expression names"),
@@ -20,22 +29,26 @@ pub fn is_clash_of_names(error: &DataFusionError) -> bool {
     }
 }
 
-/// Names each select item that has a subquery and no alias by its text, and numbers such arguments of functions.
+/// An AST visitor that makes both changes. A select item that has an alias keeps it.
 #[derive(Debug, Default)]
 pub struct SubqueryNames {
     pub has_named_any: bool,
-    /// Equal arguments get equal numbers, so that a `GROUP BY` still matches its select list.
+    /// The function arguments with a subquery so far. Equal ones get equal numbers, so that a `GROUP BY` still matches
+    /// its select list.
     arguments: Vec<Expr>,
 }
 
 impl SubqueryNames {
-    /// DataFusion takes two aggregates for one if their subqueries differ only as `range(10)` and `range(99)` do.
+    /// Whether two different arguments call table functions. DataFusion silently takes two aggregates for one if their
+    /// subqueries differ only as `range(10)` and `range(99)` do; see [`super::scan_equality`].
     pub fn has_lookalikes(&self) -> bool {
-        let mut calling = self.arguments.iter().filter(|own| Visit::visit(*own, &mut TableFunctionSearch).is_break());
+        let mut calling =
+            self.arguments.iter().filter(|argument| Visit::visit(*argument, &mut TableFunctionSearch).is_break());
         calling.next().is_some_and(|first| calling.any(|other| other != first))
     }
 }
 
+/// An AST visitor that breaks at the first call of a table function.
 struct TableFunctionSearch;
 
 impl Visitor for TableFunctionSearch {

@@ -1,7 +1,16 @@
-//! An aggregate that picks one row's value of any type, and keeps it in Arrow arrays throughout.
+//! SQL's `ANY_VALUE`: an aggregate that returns one row's value of any type, and keeps it in Arrow arrays throughout.
 //!
 //! The built-in `first_value` makes a `ScalarValue` of each group's value. That is slow, makes
 //! the column nullable, and overflows the keys of a dictionary such as `Dictionary(Int8, Utf8)`.
+//!
+//! Each batch adds one array with the values of the groups that are new in it, and one `take` builds the result:
+//!
+//! ```text
+//! batch    groups   values    arrays            position of groups 0, 1, 2
+//! first    1 1 0    a b c     [a c]             1 0
+//! second   0 2      d e       [a c] [e]         1 0 2
+//! result                      take([a c e], [1 0 2]) = c a e
+//! ```
 
 use std::sync::Arc;
 
@@ -16,7 +25,7 @@ use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, EmitTo, Expr, GroupsAccumulator, Signature, Volatility,
 };
 
-/// Has the name and the state of `first_value` without an `ORDER BY`.
+/// The aggregate function. It has the name and the state fields of `first_value` without an `ORDER BY`.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct AnyValue {
     name: &'static str,
@@ -37,14 +46,15 @@ impl AnyValue {
         Arc::new(Self::function(name, is_constant_in_group))
     }
 
-    /// The value of any row, or NULL if there is none.
+    /// A call that returns `value` for any one row of the group, or NULL if the group has no row.
     pub fn of(value: Expr) -> Expr {
         Self::function("first_value", false).call(vec![value])
     }
 
-    /// Carries a column that the group keys determine through an aggregate.
+    /// A call that takes a `column` through an aggregate whose group keys determine it (a functional dependency).
     ///
-    /// As a further key it would be hashed, lose its -0.0, and could not be pruned when nothing reads it.
+    /// As a further group key, the column would be hashed, lose its -0.0, and could not be pruned when nothing reads
+    /// it.
     pub fn carry(column: Expr) -> Expr {
         Self::function("first_value", true).call(vec![column])
     }
@@ -93,7 +103,7 @@ impl AggregateUDFImpl for AnyValue {
     }
 
     fn accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
-        Ok(Box::new(SingleGroup(Picks::new(arguments.return_type()))))
+        Ok(Box::new(SingleGroup(FirstValues::new(arguments.return_type()))))
     }
 
     fn groups_accumulator_supported(&self, _: AccumulatorArgs) -> bool {
@@ -101,29 +111,31 @@ impl AggregateUDFImpl for AnyValue {
     }
 
     fn create_groups_accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn GroupsAccumulator>> {
-        Ok(Box::new(Picks::new(arguments.return_type())))
+        Ok(Box::new(FirstValues::new(arguments.return_type())))
     }
 }
 
-/// The first value that each group has seen.
+/// The `GroupsAccumulator`: the first value that each group has seen.
 #[derive(Debug)]
-struct Picks {
+struct FirstValues {
     data_type: DataType,
-    /// The picked values, with one array for each batch that brought any.
+    /// The kept values, with one array for each batch that brought any.
     chunks: Vec<ArrayRef>,
     chunk_bytes: usize,
+    /// The number of values in all arrays together.
     picked: u64,
-    /// For each group, the position of its value among all chunks, or `UNSET`.
+    /// For each group, the position of its value in the concatenated arrays, or `UNSET`.
     positions: Vec<u64>,
 }
 
 const UNSET: u64 = u64::MAX;
 
-impl Picks {
+impl FirstValues {
     fn new(data_type: &DataType) -> Self {
         Self { data_type: data_type.clone(), chunks: Vec::new(), chunk_bytes: 0, picked: 0, positions: Vec::new() }
     }
 
+    /// Keeps the value of each row that passes `filter` and is the first of its group. There are `total` groups.
     fn pick(&mut self, values: &ArrayRef, groups: &[usize], filter: Option<&BooleanArray>, total: usize) -> Result<()> {
         self.positions.resize(total, UNSET);
         let mut rows = Vec::new();
@@ -142,7 +154,7 @@ impl Picks {
         Ok(())
     }
 
-    /// The values of the emitted groups, and which of those have one.
+    /// Removes the groups that `emit_to` names. Returns their values, and which of them have one.
     fn emit(&mut self, emit_to: EmitTo) -> Result<[ArrayRef; 2]> {
         let (emitted, remaining) = (emit_to.take_needed(&mut self.positions), std::mem::take(&mut self.positions));
         let chunks = std::mem::replace(self, Self::new(&self.data_type)).chunks;
@@ -150,7 +162,8 @@ impl Picks {
         let (all, data_type) = (all.transpose()?, self.data_type.clone());
         let gather = |positions: &[u64]| -> Result<(ArrayRef, BooleanArray)> {
             let is_set = BooleanArray::from_iter(positions.iter().map(|&position| position != UNSET));
-            let indices = UInt64Array::from_iter(positions.iter().map(|&own| (own != UNSET).then_some(own)));
+            let indices =
+                UInt64Array::from_iter(positions.iter().map(|&position| (position != UNSET).then_some(position)));
             let values = all.as_ref().map(|all| take(all, &indices, None)).transpose()?;
             Ok((values.unwrap_or_else(|| new_null_array(&data_type, positions.len())), is_set))
         };
@@ -161,7 +174,7 @@ impl Picks {
     }
 }
 
-/// A few views would otherwise keep all the buffers of their batch alive.
+/// Compacts a view array. A few views would otherwise keep all the buffers of their batch alive.
 fn without_unused_bytes(values: ArrayRef) -> ArrayRef {
     match values.data_type() {
         DataType::Utf8View => Arc::new(values.as_string_view().gc()),
@@ -170,7 +183,7 @@ fn without_unused_bytes(values: ArrayRef) -> ArrayRef {
     }
 }
 
-impl GroupsAccumulator for Picks {
+impl GroupsAccumulator for FirstValues {
     fn update_batch(
         &mut self,
         values: &[ArrayRef],
@@ -203,9 +216,9 @@ impl GroupsAccumulator for Picks {
     }
 }
 
-/// For an aggregate without `GROUP BY`.
+/// The `Accumulator` for an aggregate without `GROUP BY`.
 #[derive(Debug)]
-struct SingleGroup(Picks);
+struct SingleGroup(FirstValues);
 
 impl Accumulator for SingleGroup {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {

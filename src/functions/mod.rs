@@ -1,7 +1,16 @@
-//! The functions that Prefap puts into logical plans, and by whose types its rules recognize those plans later.
+//! The functions that Prefap puts into logical plans, and by whose Rust types its rules recognize those plans later.
 //!
-//! All but [`require`] go by the names of built-in functions that give the same rows. A process
-//! without Prefap can therefore decode and run a serialized plan that has them.
+//! [`crate::sql`] plans as-of joins and correlated subqueries as ordinary joins, windows and aggregates. These
+//! functions carry what it knows about such a plan to [`crate::optimizer`], without a custom logical node.
+//!
+//! | File | Name in `EXPLAIN` | Job |
+//! |---|---|---|
+//! | [`tagged_row_number`] | `row_number` | Row ids and ranks, tagged with their purpose. Start here. |
+//! | [`any_value`] | `first_value` | Takes a column through an aggregate without grouping by it. |
+//! | [`require`] | `prefap_require` | A run-time check, such as that a scalar subquery has at most one row. |
+//!
+//! The first two go by the names of built-in functions that give the same rows. A process without Prefap can therefore
+//! decode and run a serialized plan that has them.
 
 pub mod any_value;
 pub mod require;

@@ -1,4 +1,7 @@
-//! `prefap_require(condition, message, value)`, which gives `value`, or fails where `condition` is false.
+//! `prefap_require(condition, message, value)`, an assertion that returns `value` or fails the query.
+//!
+//! Decorrelated plans use it for the errors that SQL demands at run time: a scalar subquery with several rows, and a
+//! negative `LIMIT` or `OFFSET`.
 
 use std::sync::Arc;
 
@@ -16,7 +19,7 @@ pub fn require(condition: Expr, message: &str, value: Expr) -> Expr {
     require_udf().call(vec![condition, lit(message), value])
 }
 
-/// Sessions register it, so that they can decode a plan that calls it.
+/// The function itself. Sessions register it, so that they can decode a plan that calls it.
 pub fn require_udf() -> Arc<ScalarUDF> {
     Arc::new(Require(Signature::any(3, Volatility::Immutable)).into())
 }
@@ -46,7 +49,8 @@ impl ScalarUDFImpl for Require {
         Ok(Arc::clone(value))
     }
 
-    /// Without a range of the right type, DataFusion cannot sort by a comparison with the result.
+    /// Passes on the range of `value`. Without a range of the right type, DataFusion cannot sort by a comparison with
+    /// the result.
     fn evaluate_bounds(&self, arguments: &[&Interval]) -> Result<Interval> {
         let [_, _, value] = take_function_args(self.name(), arguments)?;
         Ok(Interval::clone(value))

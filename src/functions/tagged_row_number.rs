@@ -1,4 +1,8 @@
 //! `row_number()`, tagged with what a plan uses the numbers for.
+//!
+//! The function computes just what the built-in one does. The tag survives logical and physical planning, and lets a
+//! rule do what would be wrong for a user's `row_number()`. For example, a filter may go below a window that only makes
+//! row ids, and a join under a top-k rank need not produce the matches that rank lower.
 
 use std::sync::Arc;
 
@@ -19,11 +23,12 @@ use datafusion::physical_plan::windows::WindowUDFExpr;
 /// What the numbers are for, which tells a rule what it may do with them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Numbering {
-    /// They only tell the rows of an outer query apart, so any distinct values would do.
+    /// The numbers only tell the rows of an outer query apart, so any distinct values would do.
     RowId,
-    /// They rank the matches of each outer row.
+    /// The numbers rank the matches of each outer row.
     Rank,
-    /// The same, where nothing reads the rank and the row id but one filter `rank <= k`.
+    /// The numbers rank the matches of each outer row, and nothing reads the rank and the row id but one filter
+    /// `rank <= k`.
     TopK,
 }
 
@@ -39,6 +44,7 @@ impl Numbering {
         call.into()
     }
 
+    /// The window function with this tag, under the name `row_number`.
     pub fn function(self) -> Arc<WindowUDF> {
         self.named("row_number")
     }
@@ -57,6 +63,7 @@ impl Numbering {
         Arc::new(TaggedRowNumber { name, numbering: self, builtin: RowNumber::new() }.into())
     }
 
+    /// The tag of `function`. `None` for any other function, including the built-in `row_number`.
     pub fn of_function(function: &WindowUDF) -> Option<Self> {
         function.inner().downcast_ref::<TaggedRowNumber>().map(|tagged| tagged.numbering)
     }
@@ -90,6 +97,7 @@ pub fn window_function_of(expression: &dyn WindowExpr) -> Option<&Arc<WindowUDF>
     standard.get_standard_func_expr().as_any().downcast_ref::<WindowUDFExpr>().map(WindowUDFExpr::fun)
 }
 
+/// Delegates everything to the built-in `row_number`.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct TaggedRowNumber {
     name: &'static str,

@@ -1,4 +1,22 @@
 //! Plans `ASOF JOIN`, with the meaning that DataFusion 56 gives it.
+//!
+//! Each left row gets its nearest match on the right, or NULLs. The plan numbers the left rows, ranks the matches of
+//! each, and keeps the first:
+//!
+//! ```text
+//! r ASOF JOIN s MATCH_CONDITION (r.t >= s.t) ON r.g = s.g
+//!
+//! Projection: r.*, s.*
+//!   Filter: rank <= 1
+//!     Window: row_number() PARTITION BY id ORDER BY s.t DESC AS rank
+//!       Left Join: r.g = s.g, Filter: (r.t >= s.t) IS TRUE
+//!         Window: row_number() AS id
+//!           TableScan: r
+//!         TableScan: s
+//! ```
+//!
+//! Stock DataFusion can run this plan. The physical rule recognizes it by the [`Numbering`] tags, and makes a top-k
+//! join of it, which forms no other pairs.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -13,15 +31,19 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, LogicalPlanBuilder, Operator, lit};
 use datafusion::sql::sqlparser::ast::{self, JoinOperator, TableFactor, TableWithJoins};
 
-use super::subqueries::scopes::is_correlated;
 use crate::algorithm::encode::types::value_type;
+use crate::compat::outer_references::is_correlated;
 use crate::expressions::is_inequality;
 use crate::functions::tagged_row_number::{Numbering, numbered};
 
-pub const FORM: &str = "Write: l ASOF JOIN r MATCH_CONDITION (l.t >= r.t) [ON l.k = r.k AND ... | USING (k, ...)], \
+/// The syntax of the join, for error messages.
+pub const USAGE: &str = "Write: l ASOF JOIN r MATCH_CONDITION (l.t >= r.t) [ON l.k = r.k AND ... | USING (k, ...)], \
     with >=, >, <= or <. It keeps every left row";
 
-/// Plans joins in parentheses whose last one is an as-of join. DataFusion shows a planner no others.
+/// Plans a parenthesized chain of joins whose last one is an as-of join.
+///
+/// DataFusion shows a `RelationPlanner` only table factors, and a join is one only in parentheses. [`super::statement`]
+/// adds them.
 #[derive(Debug)]
 pub struct AsOfPlanner;
 
@@ -56,7 +78,7 @@ pub fn parenthesized(joins: TableWithJoins) -> TableFactor {
 }
 
 fn malformed(fault: impl Display) -> DataFusionError {
-    DataFusionError::Plan(format!("{fault}. {FORM}"))
+    DataFusionError::Plan(format!("{fault}. {USAGE}"))
 }
 
 fn plan_join(
@@ -95,7 +117,7 @@ fn plan_join(
 
     let (row_id, rank) = (unused_column("row_id#0", &both), unused_column("rank#0", &both));
     let left = LogicalPlanBuilder::from(left).window([Numbering::row_id(0).alias(&row_id.name)])?.build()?;
-    // `IS TRUE` keeps it from the piecewise merge join, which loses rows with a NULL key.
+    // `IS TRUE` keeps the condition from the piecewise merge join, which loses rows with a NULL key.
     let filter = Some(condition.is_true());
     let nulls = NullEquality::NullEqualsNothing;
     let pairs = Join::try_new(Arc::new(left), Arc::new(right), on, filter, JoinType::Left, kind, nulls, false)?;
@@ -115,17 +137,19 @@ fn unused_column(name: &str, schema: &DFSchema) -> Column {
     Column::new_unqualified(name)
 }
 
-/// `right` in the order in which it is compared. Only a cast to or from text changes that.
+/// The sort key that orders `right` as the comparison with `left` does. Of the casts that coercion may add, only one to
+/// or from a string changes the order.
 fn as_compared(left: &Expr, operator: Operator, right: &Expr, schema: &DFSchema) -> Result<Expr> {
-    let (other, own) = (left.get_type(schema)?, right.get_type(schema)?);
-    match BinaryTypeCoercer::new(&other, &operator, &own).get_input_types() {
-        Ok((_, common)) if value_type(&common).is_string() != value_type(&own).is_string() => {
+    let (left_type, right_type) = (left.get_type(schema)?, right.get_type(schema)?);
+    match BinaryTypeCoercer::new(&left_type, &operator, &right_type).get_input_types() {
+        Ok((_, common)) if value_type(&common).is_string() != value_type(&right_type).is_string() => {
             right.clone().cast_to(&common, schema)
         }
         _ => Ok(right.clone()),
     }
 }
 
+/// Whether `first` reads only the left input and `second` only the right. Neither may be constant or volatile.
 fn has_a_side_each(first: &Expr, second: &Expr, inputs: [&DFSchema; 2]) -> bool {
     [first, second].into_iter().zip(inputs).all(|(value, input)| {
         let columns = value.column_refs();
@@ -133,6 +157,7 @@ fn has_a_side_each(first: &Expr, second: &Expr, inputs: [&DFSchema; 2]) -> bool 
     })
 }
 
+/// The equijoin keys of an `ON` clause, as pairs of left and right. Any other conjunct is an error.
 fn equalities(on: Expr, inputs: [&DFSchema; 2]) -> Result<Vec<(Expr, Expr)>> {
     let equality = |test: Expr| match test {
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) if has_a_side_each(&left, &right, inputs) => {
@@ -149,6 +174,7 @@ fn equalities(on: Expr, inputs: [&DFSchema; 2]) -> Result<Vec<(Expr, Expr)>> {
     split_conjunction_owned(on).into_iter().map(equality).collect()
 }
 
+/// The left and the right column for one name in `USING`.
 fn shared_column(
     name: &ast::ObjectName,
     inputs: [&LogicalPlan; 2],

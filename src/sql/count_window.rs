@@ -1,4 +1,4 @@
-//! `count_window(input, rows)` in SQL.
+//! `count_window(input, rows)` in SQL, which adds the `window_id` of tumbling windows of `rows` rows.
 
 use std::fmt::Display;
 use std::num::NonZeroU64;
@@ -14,6 +14,7 @@ use super::table_call::TableCall;
 use crate::operators::windows::count::CountWindowExec;
 use crate::plan::Plan;
 
+/// Checks the arguments, and plans a [`CountWindowExec`].
 #[derive(Debug)]
 pub struct CountWindow;
 

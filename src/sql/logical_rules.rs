@@ -1,4 +1,9 @@
-//! Puts the rules for subqueries in their places among DataFusion's.
+//! Registers the logical rules and planners for subqueries in their places among DataFusion's.
+//!
+//! ```text
+//! analyzer     …, type_coercion, …, prefap_subqueries
+//! optimizer    prefap_subqueries, …, push_down_filter, prefap_row_filters, …
+//! ```
 
 use std::sync::Arc;
 
@@ -10,19 +15,19 @@ use datafusion::logical_expr::{LogicalPlan, Statement};
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::optimizer::{AnalyzerRule, OptimizerConfig, OptimizerRule};
 
-use super::row_filters::RowFilters;
-use super::subqueries::lateral_planner::LateralPlanner;
+use super::row_filters::OuterRowFilterPushdown;
 use super::subqueries::outer_aggregates::OuterAggregatePlanner;
 use super::subqueries::unnesting::unnest_subqueries;
+use crate::compat::lateral_planner::LateralPlanner;
 use crate::functions::require::require_udf;
 use crate::options::PrefapOptions;
 
-/// Adds the rules, unless `builder` has them.
+/// Adds the rules and planners, unless `builder` already has them.
 pub fn install_logical_rules(builder: &mut SessionStateBuilder) {
-    // The last of the analyzer's rules, after which DataFusion rejects the subqueries that it cannot plan.
+    // Decorrelation is the analyzer's last rule. Right after it, DataFusion rejects the subqueries that it cannot plan.
     let rules = &mut builder.analyzer().get_or_insert_default().rules;
     if rules.iter().all(|rule| rule.name() != NAME) {
-        rules.push(Arc::new(Subqueries));
+        rules.push(Arc::new(DecorrelateSubqueries));
         builder.relation_planners().get_or_insert_default().push(Arc::new(LateralPlanner));
         builder.expr_planners().get_or_insert_default().push(Arc::new(OuterAggregatePlanner));
         builder.scalar_functions().get_or_insert_default().push(require_udf());
@@ -30,9 +35,9 @@ pub fn install_logical_rules(builder: &mut SessionStateBuilder) {
     let rules = &mut builder.optimizer().get_or_insert_default().rules;
     if rules.iter().all(|rule| rule.name() != NAME) {
         if let Some(position) = rules.iter().position(|rule| rule.name() == "push_down_filter") {
-            rules.insert(position + 1, Arc::new(RowFilters));
+            rules.insert(position + 1, Arc::new(OuterRowFilterPushdown));
         }
-        rules.insert(0, Arc::new(Subqueries));
+        rules.insert(0, Arc::new(DecorrelateSubqueries));
     }
 }
 
@@ -48,13 +53,13 @@ const NAME: &str = "prefap_subqueries";
 
 /// Decorrelates subqueries. It is also the optimizer's first rule, for plans that have not been through the analyzer.
 #[derive(Debug)]
-struct Subqueries;
+struct DecorrelateSubqueries;
 
 fn unnest(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
     if PrefapOptions::of(config).enabled { unnest_subqueries(plan, config) } else { Ok(Transformed::no(plan)) }
 }
 
-impl AnalyzerRule for Subqueries {
+impl AnalyzerRule for DecorrelateSubqueries {
     fn name(&self) -> &str {
         NAME
     }
@@ -65,7 +70,7 @@ impl AnalyzerRule for Subqueries {
     }
 }
 
-impl OptimizerRule for Subqueries {
+impl OptimizerRule for DecorrelateSubqueries {
     fn name(&self) -> &str {
         NAME
     }

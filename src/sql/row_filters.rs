@@ -1,4 +1,8 @@
-//! Pushes filters on an outer row's columns down through the plan of its subquery, on their way to the scans.
+//! Pushes filters on an outer row's columns down through a decorrelated plan, on their way to the scans.
+//!
+//! Decorrelation gives each outer row an id, and groups or partitions by it. A filter on the outer columns keeps all
+//! rows with one id or none, so it may pass those aggregates and windows. DataFusion's `PushDownFilter` does not know
+//! of that functional dependency, and stops there.
 //!
 //! ```text
 //! Filter: k > 2                                         Aggregate: groupBy=[id], aggr=[first_value(k) AS k, …]
@@ -23,11 +27,11 @@ use super::subqueries::scopes::has_subquery;
 use crate::functions::any_value::AnyValue;
 use crate::functions::tagged_row_number::Numbering;
 
-/// DataFusion stops a filter at these nodes, since it does not know that it drops all pairs of an outer row or none.
+/// The optimizer rule. It does nothing to a plan without row ids.
 #[derive(Debug)]
-pub struct RowFilters;
+pub struct OuterRowFilterPushdown;
 
-impl OptimizerRule for RowFilters {
+impl OptimizerRule for OuterRowFilterPushdown {
     fn name(&self) -> &str {
         "prefap_row_filters"
     }
@@ -40,8 +44,8 @@ impl OptimizerRule for RowFilters {
         if plan.apply_with_subqueries(stop_at_ids)? != TreeNodeRecursion::Stop {
             return Ok(Transformed::no(plan));
         }
-        // In turns with DataFusion's own step, so that a chain of joins takes one pass.
-        plan.transform_down_with_subqueries(|node| match pass_below(&node)? {
+        // Alternates with DataFusion's own pushdown at each node, so that a chain of joins takes one pass.
+        plan.transform_down_with_subqueries(|node| match push_below_input(&node)? {
             Some(passed) => Ok(Transformed::yes(passed)),
             None => PushDownFilter::new().rewrite(node, config),
         })
@@ -52,7 +56,9 @@ fn gives_row_ids(window: &Window) -> bool {
     window.window_expr.iter().all(|function| Numbering::of(function) == Some(Numbering::RowId))
 }
 
-fn pass_below(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
+/// If `plan` is a filter over a window or an aggregate, moves the conjuncts on outer columns below that node. `None` if
+/// no conjunct can move.
+fn push_below_input(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
     let LogicalPlan::Filter(Filter { predicate, input, .. }) = plan else { return Ok(None) };
     let passable: HashSet<Column> = match input.as_ref() {
         LogicalPlan::Window(window) if gives_row_ids(window) => window.input.schema().columns().into_iter().collect(),
@@ -82,13 +88,13 @@ fn pass_below(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
     }))
 }
 
-/// Each result of `aggregate` that is an outer column, and its argument.
+/// Each output of `aggregate` that only carries an outer column through ([`AnyValue::carry`]), with its argument.
 fn carried(aggregate: &Aggregate) -> impl Iterator<Item = (Column, &Expr)> {
     let results = aggregate.schema.iter().skip(aggregate.schema.fields().len() - aggregate.aggr_expr.len());
-    results.zip(&aggregate.aggr_expr).filter_map(|(result, own)| Some((result.into(), AnyValue::carried_by(own)?)))
+    results.zip(&aggregate.aggr_expr).filter_map(|(result, call)| Some((result.into(), AnyValue::carried_by(call)?)))
 }
 
-/// The outer row's columns, if every function of `window` is partitioned first of all by that row's id.
+/// The outer row's columns, if the first `PARTITION BY` key of every function of `window` is that row's id.
 fn constant_in_partitions(window: &Window) -> HashSet<Column> {
     let first_key = |function: &Expr| match function.clone().unalias_nested().data {
         Expr::WindowFunction(call) => call.params.partition_by.first()?.try_as_col().cloned(),
@@ -99,7 +105,7 @@ fn constant_in_partitions(window: &Window) -> HashSet<Column> {
     shared.and_then(|id| determined_by(&id, &window.input)).unwrap_or_default()
 }
 
-/// The columns of `plan` that come from the same outer row as `id`. `None` unless that is a row id.
+/// The columns of `plan` that come from the same outer row as `id`. `None` unless `id` is a row id.
 fn determined_by(id: &Column, plan: &LogicalPlan) -> Option<HashSet<Column>> {
     match plan {
         LogicalPlan::Window(window) if !window.input.schema().has_column(id) => {
@@ -108,21 +114,23 @@ fn determined_by(id: &Column, plan: &LogicalPlan) -> Option<HashSet<Column>> {
         LogicalPlan::Window(_) | LogicalPlan::Filter(_) | LogicalPlan::Join(_) => {
             determined_by(id, plan.inputs().into_iter().find(|input| input.schema().has_column(id))?)
         }
-        LogicalPlan::Projection(projection) => {
-            passed_on(id, plan.schema().columns().into_iter().zip(&projection.expr).collect(), &projection.input)
-        }
-        LogicalPlan::Aggregate(aggregate) => passed_on(id, carried(aggregate).collect(), &aggregate.input),
+        LogicalPlan::Projection(projection) => determined_through(
+            id,
+            plan.schema().columns().into_iter().zip(&projection.expr).collect(),
+            &projection.input,
+        ),
+        LogicalPlan::Aggregate(aggregate) => determined_through(id, carried(aggregate).collect(), &aggregate.input),
         _ => None,
     }
 }
 
-/// The same for a node that computes each of its `outputs` from an expression over `input`.
-fn passed_on(id: &Column, outputs: Vec<(Column, &Expr)>, input: &LogicalPlan) -> Option<HashSet<Column>> {
+/// As [`determined_by`], for a node that computes each of its `outputs` from an expression over `input`.
+fn determined_through(id: &Column, outputs: Vec<(Column, &Expr)>, input: &LogicalPlan) -> Option<HashSet<Column>> {
     let source = |value: &Expr| match value {
         Expr::Alias(alias) => alias.expr.try_as_col().cloned(),
         other => other.try_as_col().cloned(),
     };
     let below = determined_by(&source(outputs.iter().find(|(output, _)| output == id)?.1)?, input)?;
-    let is_determined = |value: &Expr| source(value).is_some_and(|own| below.contains(&own));
+    let is_determined = |value: &Expr| source(value).is_some_and(|column| below.contains(&column));
     Some(outputs.into_iter().filter(|(_, value)| is_determined(value)).map(|(output, _)| output).collect())
 }

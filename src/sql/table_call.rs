@@ -1,4 +1,15 @@
-//! Functions in `FROM` whose first argument is a table, which they read in the order of its rows.
+//! Plans functions in `FROM` whose first argument is a table, which they read in the order of its rows.
+//!
+//! DataFusion's table functions take values, not tables. So a `RelationPlanner` plans the input, and hides it in a
+//! `TableProvider`. The other arguments travel as a filter of the scan, where DataFusion fills in parameters:
+//!
+//! ```text
+//! SQL         count_window(r, $1)
+//! logical     TableScan: r, filters=[count_window($1)]     the provider holds the logical plan of r
+//! physical    CountWindowExec                              over r, planned in one partition
+//! ```
+//!
+//! No logical extension node is involved, so the session needs no custom `QueryPlanner`.
 
 use std::fmt::Debug;
 use std::hash::Hash;
@@ -32,20 +43,24 @@ use crate::expressions::column_at;
 use crate::optimizer::prompt::unbuffer;
 use crate::plan::Plan;
 
+/// What differs between the functions that take a table.
 pub trait TableCall: Debug + Send + Sync {
     fn name(&self) -> &'static str;
 
+    /// The error message for a call with the wrong arguments.
     fn usage(&self) -> &'static str;
 
-    /// Those after the table. They have to be constants once the parameters are filled in.
+    /// Plans the arguments after the table. They have to be constants once the parameters are filled in.
     fn arguments(&self, written: Vec<ast::Expr>, context: &mut dyn RelationPlannerContext) -> Result<Vec<Expr>>;
 
+    /// The function's output schema for an input with this schema.
     fn schema_for(&self, input: &Schema) -> Result<SchemaRef>;
 
+    /// The function's physical node over `input`, given the values of [`Self::arguments`].
     fn node(&self, input: Plan, arguments: &[ScalarValue]) -> Result<Plan>;
 }
 
-/// Plans the call. A table function could not, as its arguments are values and not tables.
+/// The `RelationPlanner` for the calls of one function.
 #[derive(Debug)]
 pub struct CallPlanner(pub &'static dyn TableCall);
 
@@ -55,10 +70,10 @@ impl RelationPlanner for CallPlanner {
         relation: TableFactor,
         context: &mut dyn RelationPlannerContext,
     ) -> Result<RelationPlanning> {
-        let (call, own, usage) = (self.0, self.0.name(), self.0.usage());
+        let (call, function, usage) = (self.0, self.0.name(), self.0.usage());
         let (arguments, alias) = match relation {
             TableFactor::Table { name, args: Some(arguments), alias, .. }
-                if name.to_string().eq_ignore_ascii_case(own) =>
+                if name.to_string().eq_ignore_ascii_case(function) =>
             {
                 (arguments.args, alias)
             }
@@ -71,24 +86,25 @@ impl RelationPlanner for CallPlanner {
         let mut written = arguments.into_iter().map(unnamed).collect::<Result<Vec<_>>>()?.into_iter();
         let (input, arguments) = (written.next(), call.arguments(written.collect(), context)?);
         let (name, input) = match input {
-            Some(ast::Expr::Subquery(subquery)) => (own.into(), plan_subquery(subquery, context)?),
+            Some(ast::Expr::Subquery(subquery)) => (function.into(), plan_subquery(subquery, context)?),
             Some(ast::Expr::Identifier(name)) => plan_table(vec![name], context)?,
             Some(ast::Expr::CompoundIdentifier(name)) => plan_table(name, context)?,
-            _ => return plan_err!("{usage}; for a file, write {own}((SELECT * FROM 'trades.csv'), ...)"),
+            _ => return plan_err!("{usage}; for a file, write {function}((SELECT * FROM 'trades.csv'), ...)"),
         };
         if reads_outer_recursion(&input) {
-            return not_impl_err!("{own} cannot read the table of the recursive query that it is part of");
+            return not_impl_err!("{function} cannot read the table of the recursive query that it is part of");
         }
         let parameters = parameters_of(&input)?;
         let arguments = arguments.into_iter().chain(parameters.iter().cloned().map(Expr::Placeholder));
-        let arguments = ScalarUDF::from(Arguments::of(own, &input)).call(arguments.collect());
+        let arguments = ScalarUDF::from(ArgumentCarrier::of(function, &input)).call(arguments.collect());
         let schema = call.schema_for(input.schema().as_arrow())?;
-        let table = provider_as_source(Arc::new(CalledTable { call, input, parameters, schema }));
+        let table = provider_as_source(Arc::new(CallProvider { call, input, parameters, schema }));
         let scan = LogicalPlanBuilder::scan_with_filters(name, table, None, vec![arguments])?.build()?;
         Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(scan, alias))))
     }
 }
 
+/// Plans an input that is a subquery, and keeps its `ORDER BY`.
 fn plan_subquery(mut subquery: Box<ast::Query>, context: &mut dyn RelationPlannerContext) -> Result<LogicalPlan> {
     // DataFusion drops the `ORDER BY` of a subquery, unless that has a limit or an offset.
     if !matches!(subquery.limit_clause, Some(LimitClause::OffsetCommaLimit { .. })) {
@@ -101,6 +117,7 @@ fn plan_subquery(mut subquery: Box<ast::Query>, context: &mut dyn RelationPlanne
     context.plan(TableFactor::Derived { lateral: false, subquery, alias: None, sample: None })
 }
 
+/// Whether `plan` scans the work table of a recursive query that lies outside `plan`.
 fn reads_outer_recursion(plan: &LogicalPlan) -> bool {
     match plan {
         LogicalPlan::RecursiveQuery(_) => false,
@@ -122,24 +139,24 @@ fn parameters_of(plan: &LogicalPlan) -> Result<Vec<Placeholder>> {
     Ok(parameters)
 }
 
-/// Carries the arguments and the input's parameters as a filter of the scan. DataFusion
-/// fills in placeholders there, but does not look for them inside a table.
+/// An always-true function that carries the call's arguments, and then the input's parameters, as a filter of the scan.
+/// DataFusion fills in placeholders there, but does not look for them inside a `TableProvider`.
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Arguments {
+struct ArgumentCarrier {
     name: &'static str,
     signature: Signature,
-    /// Tells two calls apart, as scans are compared without their tables.
+    /// Tells two calls apart, since DataFusion compares scans without their sources.
     input: LogicalPlan,
 }
 
-impl Arguments {
+impl ArgumentCarrier {
     fn of(name: &'static str, input: &LogicalPlan) -> Self {
         // Volatile, so that no rule evaluates it.
         Self { name, signature: Signature::variadic_any(Volatility::Volatile), input: input.clone() }
     }
 }
 
-impl ScalarUDFImpl for Arguments {
+impl ScalarUDFImpl for ArgumentCarrier {
     fn name(&self) -> &str {
         self.name
     }
@@ -157,6 +174,7 @@ impl ScalarUDFImpl for Arguments {
     }
 }
 
+/// Plans an input that is the name of a table or a CTE.
 fn plan_table(name: Vec<Ident>, context: &mut dyn RelationPlannerContext) -> Result<(TableReference, LogicalPlan)> {
     let name = ObjectName::from(name);
     let reference = context.object_name_to_table_reference(name.clone())?;
@@ -172,7 +190,7 @@ fn plan_table(name: Vec<Ident>, context: &mut dyn RelationPlannerContext) -> Res
         sample: None,
         index_hints: Vec::new(),
     };
-    // That finds a CTE, or a table that the query also names elsewhere.
+    // `context.plan` finds only a CTE, or a table that the query also names elsewhere.
     let plan = context.plan(table).or_else(|_| {
         let source = context
             .context_provider()
@@ -182,8 +200,8 @@ fn plan_table(name: Vec<Ident>, context: &mut dyn RelationPlannerContext) -> Res
     Ok((reference, plan))
 }
 
-/// Finds a table in the catalog. DataFusion looks up only the tables that a query names
-/// in `FROM`, and a table function is a planner's one way to reach the others.
+/// A table function that finds a table in the catalog by its name. DataFusion looks up only the tables that a query
+/// names in `FROM`, and a table function is a planner's one way to reach the others.
 #[derive(Debug)]
 pub struct TableLookup;
 
@@ -211,28 +229,31 @@ impl TableFunctionImpl for TableLookup {
     }
 }
 
+/// The `TableProvider` for one call. Its scan plans the input, and puts the function's node on top.
 #[derive(Debug)]
-struct CalledTable {
+struct CallProvider {
     call: &'static dyn TableCall,
     input: LogicalPlan,
+    /// The placeholders in `input`, whose values are the last arguments of the [`ArgumentCarrier`].
     parameters: Vec<Placeholder>,
     schema: SchemaRef,
 }
 
-impl CalledTable {
-    /// The input with its parameters filled in, and the other arguments.
+impl CallProvider {
+    /// Reads the [`ArgumentCarrier`] among `filters`. Returns the input with its parameters filled in, and the values
+    /// of the call's other arguments.
     fn bind(&self, filters: &[Expr]) -> Result<(LogicalPlan, Vec<ScalarValue>)> {
-        let own = self.call.name();
+        let function = self.call.name();
         let arguments = filters.iter().find_map(|filter| match filter {
-            Expr::ScalarFunction(call) if call.func.inner().is::<Arguments>() => {
+            Expr::ScalarFunction(call) if call.func.inner().is::<ArgumentCarrier>() => {
                 Some(call.args.split_at(call.args.len() - self.parameters.len()))
             }
             _ => None,
         });
-        let Some((arguments, values)) = arguments else { return internal_err!("{own} has lost its arguments") };
+        let Some((arguments, values)) = arguments else { return internal_err!("{function} has lost its arguments") };
         let value_of = |argument: &Expr| match argument {
             Expr::Literal(value, metadata) => Ok(ScalarAndMetadata::new(value.clone(), metadata.clone())),
-            unbound => plan_err!("{own} needs a value for {unbound}"),
+            unbound => plan_err!("{function} needs a value for {unbound}"),
         };
         let arguments = arguments.iter().map(|argument| Ok(value_of(argument)?.value)).collect::<Result<_>>()?;
         if self.parameters.is_empty() {
@@ -243,14 +264,14 @@ impl CalledTable {
         let input = self.input.clone().replace_params_with_values(&ParamValues::Map(values.collect::<Result<_>>()?))?;
         let mut columns = input.schema().fields().iter().zip(self.schema.fields());
         match columns.find(|(bound, planned)| bound.data_type() != planned.data_type()) {
-            Some((column, _)) => plan_err!("in {own}, the parameter in column {} needs a cast", column.name()),
+            Some((column, _)) => plan_err!("in {function}, the parameter in column {} needs a cast", column.name()),
             None => Ok((input.clone(), arguments)),
         }
     }
 }
 
 #[async_trait]
-impl TableProvider for CalledTable {
+impl TableProvider for CallProvider {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }

@@ -1,4 +1,4 @@
-//! `watermark(input, column, delay)` in SQL.
+//! `watermark(input, column, delay)` in SQL, which declares how far out of order a stream's rows may arrive.
 
 use std::sync::Arc;
 
@@ -15,6 +15,7 @@ use crate::operators::streams::reorder::Watermark;
 use crate::operators::streams::watermark_exec::WatermarkExec;
 use crate::plan::Plan;
 
+/// Checks the arguments, and plans a [`WatermarkExec`].
 #[derive(Debug)]
 pub struct WatermarkCall;
 

@@ -1,4 +1,15 @@
-//! Has everything that compares times compare their nanoseconds: operators, functions, join keys and orders.
+//! Makes everything that compares times compare their nanoseconds: operators, functions, join keys and sort keys.
+//!
+//! With intervals `i` and `j`:
+//!
+//! ```text
+//! i = j             ns(i) = ns(j)
+//! ORDER BY i        ORDER BY ns(i)
+//! max(i)            first_value(i ORDER BY ns(i) DESC NULLS LAST)
+//! greatest(i, j)    CASE greatest(ns(i), ns(j)) WHEN ns(j) THEN j ELSE i END
+//! ```
+//!
+//! It also corrects `extract(epoch FROM …)` of a duration or an interval.
 
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::Transformed;
@@ -33,7 +44,7 @@ pub fn compare_nanoseconds(mut node: LogicalPlan) -> Result<Transformed<LogicalP
                 may_reorder_windows && convert_order(&mut window.params.order_by, converter)
             }
             Expr::ScalarFunction(_) => {
-                let replacement = picked_value(expression, converter)?.or_else(|| epoch(expression, converter));
+                let replacement = convert_selection(expression, converter)?.or_else(|| epoch(expression, converter));
                 replacement.map(|replacement| *expression = replacement).is_some()
             }
             _ => convert_operands(compared_operands(expression), converter),
@@ -42,6 +53,7 @@ pub fn compare_nanoseconds(mut node: LogicalPlan) -> Result<Transformed<LogicalP
     Ok(Transformed::new_transformed(rewritten.data, rewritten.transformed || has_new_keys))
 }
 
+/// A cheap test that rules out the expressions which certainly compare nothing.
 fn may_compare(expression: &Expr) -> bool {
     match expression {
         Expr::BinaryExpr(binary) => is_comparison(binary.op),
@@ -50,7 +62,8 @@ fn may_compare(expression: &Expr) -> bool {
     }
 }
 
-/// For the keys that a node itself compares or sorts by.
+/// Converts the keys that `node` itself compares or sorts by. Like the other `convert_*` functions, it returns whether
+/// it changed anything.
 fn convert_keys(node: &mut LogicalPlan) -> Result<bool> {
     if !matches!(node, LogicalPlan::Join(_) | LogicalPlan::Sort(_) | LogicalPlan::Distinct(_)) {
         return Ok(false);
@@ -62,7 +75,7 @@ fn convert_keys(node: &mut LogicalPlan) -> Result<bool> {
             join.on.iter_mut().fold(false, |any, (left, right)| any | convert_operands(vec![left, right], converter))
         }
         LogicalPlan::Sort(sort) => convert_order(&mut sort.expr, converter),
-        // The order has to start with the distinct values as they are.
+        // The leading sort keys have to stay equal to the `DISTINCT ON` expressions.
         LogicalPlan::Distinct(Distinct::On(distinct)) => {
             let order = distinct.sort_expr.as_mut().and_then(|order| order.get_mut(distinct.on_expr.len()..));
             order.is_some_and(|order| convert_order(order, converter))
@@ -73,7 +86,7 @@ fn convert_keys(node: &mut LogicalPlan) -> Result<bool> {
 
 fn convert_operands(operands: Vec<&mut Expr>, converter: Converter) -> bool {
     let times: Vec<&Expr> = operands.iter().map(|operand| &**operand).collect();
-    let Some(converted) = converter.all_if_needed(&times) else { return false };
+    let Some(converted) = converter.convert_all_if_needed(&times) else { return false };
     operands.into_iter().zip(converted).for_each(|(operand, nanoseconds)| *operand = nanoseconds);
     true
 }
@@ -82,14 +95,15 @@ fn convert_order(order: &mut [SortExpr], converter: Converter) -> bool {
     order.iter_mut().fold(false, |any, key| any | convert_operands(vec![&mut key.expr], converter))
 }
 
-/// For `IN`, `ANY` and `ALL`.
+/// Converts both sides of an `IN`, `ANY` or `ALL` with a subquery, if either needs it.
 fn convert_set(time: &mut Expr, set: &mut Subquery, converter: Converter) -> bool {
-    let Some(converted) = converter.subquery(set, converter.if_needed(time).is_some()) else { return false };
+    let Some(converted) = converter.subquery(set, converter.convert_if_needed(time).is_some()) else { return false };
     (*time, *set) = (converter.convert(time), converted);
     true
 }
 
-/// The functions of a window node share one order, and the offsets of a `RANGE` are in that order's type.
+/// Whether `node` is a window whose `ORDER BY` keys may be converted. Its functions have to share one order, and none
+/// may have a `RANGE` offset, since that is in the type of the original key.
 fn may_reorder_windows(node: &LogicalPlan) -> bool {
     fn parameters(function: &Expr) -> Option<&WindowFunctionParams> {
         match function {
@@ -107,7 +121,8 @@ fn may_reorder_windows(node: &LogicalPlan) -> bool {
     })
 }
 
-/// The `min` or `max` of intervals is the first of them in order of length.
+/// Turns the `min` or `max` of intervals into the first of them in order of length, and converts the `ORDER BY` of any
+/// other aggregate.
 fn convert_aggregate(AggregateFunction { func, params }: &mut AggregateFunction, converter: Converter) -> bool {
     if let [interval] = &params.args[..]
         && (*func == min_udaf() || *func == max_udaf())
@@ -117,25 +132,25 @@ fn convert_aggregate(AggregateFunction { func, params }: &mut AggregateFunction,
         (*func, params.distinct) = (first_value_udaf(), false);
         return true;
     }
-    // In these two cases, the order has to be that of the argument as it is.
+    // With `DISTINCT` or `WITHIN GROUP`, the sort key has to stay equal to the argument.
     !params.distinct && !func.supports_within_group_clause() && convert_order(&mut params.order_by, converter)
 }
 
-/// For a `greatest`, `least` or `nullif` whose result is wanted as a time.
-fn picked_value(call: &Expr, converter: Converter) -> Result<Option<Expr>> {
-    let Some(function) = [greatest(), least(), nullif()].into_iter().find(|own| calls(call, own)) else {
+/// Rewrites a `greatest`, `least` or `nullif` to compare nanoseconds, and still return a time of its original type.
+fn convert_selection(call: &Expr, converter: Converter) -> Result<Option<Expr>> {
+    let Some(function) = [greatest(), least(), nullif()].into_iter().find(|udf| calls(call, udf)) else {
         return Ok(None);
     };
     let (values, data_type) = (choices(call), converter.type_of(call));
-    let Some(lengths) = converter.all_if_needed(&values) else { return Ok(None) };
+    let Some(lengths) = converter.convert_all_if_needed(&values) else { return Ok(None) };
     if !is_interval(&data_type) {
         return from_nanoseconds(function.call(lengths), &data_type).map(Some);
     }
     // An interval cannot be made from its length, so the length only says which operand to return.
     let branch = |when: &Expr, then: &Expr| (Box::new(when.clone()), Box::new(then.clone()));
     let (base, branches) = match &lengths[..] {
-        [own, other] if function == nullif() => {
-            (own.clone(), vec![branch(other, &lit(ScalarValue::try_from(&data_type)?))])
+        [first, other] if function == nullif() => {
+            (first.clone(), vec![branch(other, &lit(ScalarValue::try_from(&data_type)?))])
         }
         [_, others @ ..] if !others.is_empty() => {
             let branches = others.iter().zip(&values[1..]).map(|(length, value)| branch(length, value)).collect();
@@ -146,23 +161,25 @@ fn picked_value(call: &Expr, converter: Converter) -> Result<Option<Expr>> {
     Ok(Some(Expr::Case(Case::new(Some(Box::new(base)), branches, Some(Box::new(values[0].clone()))))))
 }
 
-/// For the `epoch` of a duration, whose fraction DataFusion drops, or of an interval, whose years it cuts short.
+/// Rewrites the `epoch` of a duration, whose fraction DataFusion drops, or of an interval, whose years it cuts short.
 fn epoch(call: &Expr, converter: Converter) -> Option<Expr> {
     /// Here alone, SQL gives a year 365.25 days and not 360.
     const FURTHER_SECONDS_OF_A_YEAR: f64 = 5.25 * 86_400.0;
     let Expr::ScalarFunction(function) = call else { return None };
-    let [part, gap] = &function.args[..] else { return None };
+    let [part, duration] = &function.args[..] else { return None };
     if !calls(call, &date_part())
         || !constant(part)?.try_as_str()??.trim_matches(['\'', '"']).eq_ignore_ascii_case("epoch")
     {
         return None;
     }
     let seconds = |steps, step: i64| cast(steps, DataType::Float64) / lit((SECOND / step) as f64);
-    match (converter.type_of(gap), converter.if_needed(gap)) {
+    match (converter.type_of(duration), converter.convert_if_needed(duration)) {
         (DataType::Duration(_), Some(nanoseconds)) => Some(seconds(nanoseconds, 1)),
-        (own @ DataType::Duration(_), None) => Some(seconds(cast(gap.clone(), DataType::Int64), resolution(&own)?)),
+        (data_type @ DataType::Duration(_), None) => {
+            Some(seconds(cast(duration.clone(), DataType::Int64), resolution(&data_type)?))
+        }
         (DataType::Interval(_), Some(nanoseconds)) => {
-            let years = cast(date_part().call(vec![lit("year"), gap.clone()]), DataType::Float64);
+            let years = cast(date_part().call(vec![lit("year"), duration.clone()]), DataType::Float64);
             Some(seconds(nanoseconds, 1) + years * lit(FURTHER_SECONDS_OF_A_YEAR))
         }
         _ => None,

@@ -1,7 +1,15 @@
-//! Functions between times and whole nanoseconds, as a `Decimal128` that holds any date or interval.
+//! Scalar functions between times and whole nanoseconds, as a `Decimal128` that holds any date or interval.
 //!
 //! DataFusion's own functions cannot read all the nanoseconds of an interval, and a `CASE` around
 //! a cast would hide from the optimizer that the result is in the order of its input.
+//!
+//! ```text
+//! prefap_nanoseconds(DATE '1970-01-02')             86,400,000,000,000
+//! prefap_nanoseconds(INTERVAL '1 month 1 day')      31 times that
+//! prefap_limit(1500000000, Duration(s), '<')        1 second, the greatest value below 1.5 seconds
+//! prefap_limit(1500000000, Duration(s), '>=')       2 seconds
+//! prefap_from_nanoseconds(1500000000, Duration(s))  an error, since no value is equal
+//! ```
 
 use std::sync::{Arc, LazyLock};
 
@@ -26,15 +34,15 @@ const NANOSECONDS: DataType = DataType::Decimal128(38, 0);
 pub const SECOND: i64 = 1_000_000_000;
 const DAY: i64 = 86_400 * SECOND;
 
-/// A type is given to these functions as a NULL of that type.
+/// The three functions, each with its arguments. A `type` argument is passed as a NULL of that type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Conversion {
-    /// `(time)` or `(text, zone)`: the distance of an instant from 1970, or the length of an interval.
+    /// `(time)` or `(string, zone)`: the distance of an instant from 1970, or the length of an interval.
     ToNanoseconds,
-    /// `(nanoseconds, type)`: the same time in `type`, or an error if it has none.
+    /// `(nanoseconds, type)`: the same time in `type`, or an error if that type cannot hold it exactly.
     FromNanoseconds,
-    /// `(nanoseconds, type, operator)`: the nearest value of `type` for which `value <operator> nanoseconds`
-    /// holds, or NULL if it has none.
+    /// `(nanoseconds, type, operator)`: the nearest value of `type` for which `value <operator> nanoseconds` holds, or
+    /// NULL if there is no such value.
     Limit,
 }
 
@@ -51,7 +59,7 @@ impl Conversion {
         call.args.first().filter(|_| call.func.inner().downcast_ref() == Some(&self))
     }
 
-    /// The function that `expression` calls and the time that it converts. A text is not a time.
+    /// The conversion that `expression` calls, and its first argument. `None` also for a call that parses a string.
     pub fn of_physical(expression: &PhysicalExprRef) -> Option<(Self, &PhysicalExprRef)> {
         let call = expression.downcast_ref::<ScalarFunctionExpr>()?;
         let conversion = *call.fun().inner().downcast_ref::<Self>()?;
@@ -126,14 +134,14 @@ impl ScalarUDFImpl for Conversion {
         let result = match (self, text) {
             (Self::ToNanoseconds, None) => as_decimals(count_nanoseconds(&values)?),
             (Self::ToNanoseconds, Some(zone)) => as_decimals(parse_nanoseconds(&values, &zone.parse()?)?),
-            (Self::FromNanoseconds, _) => same_times(&values, call.return_type())?,
+            (Self::FromNanoseconds, _) => exact_times(&values, call.return_type())?,
             (Self::Limit, operator) => nearest_times(&values, call.return_type(), operator.unwrap_or_default())?,
         };
         Ok(if is_scalar { ScalarValue::try_from_array(&result, 0)?.into() } else { result.into() })
     }
 
     fn output_ordering(&self, inputs: &[ExprProperties]) -> Result<SortProperties> {
-        // Intervals and texts are sorted in another order than their nanoseconds.
+        // Intervals and strings sort in another order than their nanoseconds.
         Ok(match (self, inputs) {
             (Self::ToNanoseconds, [time]) if !is_interval(&time.range.data_type()) => time.sort_properties,
             _ => SortProperties::Unordered,
@@ -149,7 +157,7 @@ fn as_decimals(nanoseconds: Decimal128Array) -> ArrayRef {
     Arc::new(nanoseconds.with_data_type(NANOSECONDS))
 }
 
-/// A day has 24 hours and a month has 30 days, as in PostgreSQL.
+/// The nanoseconds of each time. In an interval, a day has 24 hours and a month has 30 days, as in PostgreSQL.
 fn count_nanoseconds(times: &dyn Array) -> Result<Decimal128Array> {
     if let Some(step) = resolution(times.data_type()) {
         let steps = cast(times, &DataType::Int64)?;
@@ -162,6 +170,7 @@ fn count_nanoseconds(times: &dyn Array) -> Result<Decimal128Array> {
     }))
 }
 
+/// Parses each string as a timestamp, in `zone` unless it names its own, and returns its nanoseconds since 1970.
 fn parse_nanoseconds(texts: &dyn Array, zone: &Tz) -> Result<Decimal128Array> {
     let parse = |text: &str| -> Result<i128> {
         let instant = string_to_datetime(zone, text)?;
@@ -170,7 +179,8 @@ fn parse_nanoseconds(texts: &dyn Array, zone: &Tz) -> Result<Decimal128Array> {
     cast(texts, &DataType::Utf8View)?.as_string_view().iter().map(|text| text.map(parse).transpose()).collect()
 }
 
-fn same_times(nanoseconds: &dyn Array, target: &DataType) -> Result<ArrayRef> {
+/// Evaluates [`Conversion::FromNanoseconds`].
+fn exact_times(nanoseconds: &dyn Array, target: &DataType) -> Result<ArrayRef> {
     let times = nearest_times(nanoseconds, target, "=")?;
     match (times.null_count() > nanoseconds.null_count(), resolution(target)) {
         (false, _) => Ok(times),
@@ -181,6 +191,8 @@ fn same_times(nanoseconds: &dyn Array, target: &DataType) -> Result<ArrayRef> {
     }
 }
 
+/// Evaluates [`Conversion::Limit`]: rounds to the target's unit in the direction of `operator`, and clamps to its
+/// range.
 fn nearest_times(nanoseconds: &dyn Array, target: &DataType, operator: &str) -> Result<ArrayRef> {
     let step = i128::from(resolution(target).ok_or_else(|| exec_datafusion_err!("{target} is not a time"))?);
     let (min, max) =

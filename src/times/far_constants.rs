@@ -1,8 +1,14 @@
-//! Gives microseconds to an expression that may yield a constant outside the range of nanoseconds.
+//! Retypes an expression to microseconds if it may yield a constant outside the range of nanosecond timestamps.
 //!
-//! `coalesce(t, TIMESTAMP '9999-12-31')` has the type `Timestamp(ns)`, which ends in 2262, so DataFusion
-//! refuses to plan it. As a `Timestamp(µs)` it can be a column. A `t` with further digits is then an
-//! error, unless the expression is only compared: a comparison takes this conversion off again.
+//! Such a constant is called *far* here, and typically marks an open end. `coalesce(t, TIMESTAMP '9999-12-31')` has the
+//! type `Timestamp(ns)`, which ends in 2262, so DataFusion refuses to plan it. As a `Timestamp(µs)` it can be a column:
+//!
+//! ```text
+//! coalesce(t, TIMESTAMP '9999-12-31')   ──►   from_nanoseconds(coalesce(ns(t), ns('9999-12-31')), Timestamp(µs))
+//! ```
+//!
+//! A `t` with more than six decimals is then an error, unless the expression is only compared: a comparison takes the
+//! outer conversion off again.
 
 use std::sync::Arc;
 
@@ -17,9 +23,9 @@ use super::conversions::{SECOND, from_nanoseconds};
 use super::nanoseconds::{Converter, calls, choices, constant};
 use super::plan_nodes::{has_expression, input_schema, rewrite_expressions};
 
-/// If this changes the plan, its types have to be coerced again.
+/// Retypes all such expressions in `plan`. If this changes the plan, its types have to be coerced again.
 pub fn make_room_for_far_constants(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    // The columns that a statement writes to have their types already.
+    // The types of the columns that a statement writes to are fixed.
     if matches!(plan, LogicalPlan::Dml(_)) {
         return Ok(Transformed::no(plan));
     }
@@ -48,7 +54,7 @@ fn may_be_beyond(time: &Expr, sign: i64) -> bool {
         if !matches!(field.data_type(), DataType::Timestamp(TimeUnit::Nanosecond, _)) || constant(time).is_some() {
             return false;
         }
-        return match constant(expr).map(|own| own.cast_to(&DataType::Timestamp(TimeUnit::Second, None))) {
+        return match constant(expr).map(|value| value.cast_to(&DataType::Timestamp(TimeUnit::Second, None))) {
             Some(Ok(ScalarValue::TimestampSecond(Some(seconds), _))) => {
                 seconds.saturating_mul(sign) >= i64::MAX / SECOND
             }
@@ -64,6 +70,7 @@ fn may_be_beyond(time: &Expr, sign: i64) -> bool {
     }
 }
 
+/// Retypes `expression` if it may be far, or the first argument of a `lead` or `lag` whose default may be.
 fn coarsen(expression: &mut Expr, schema: &DFSchema) -> Result<bool> {
     let converter = Converter::new(schema);
     if let Expr::WindowFunction(window) = expression
@@ -71,7 +78,7 @@ fn coarsen(expression: &mut Expr, schema: &DFSchema) -> Result<bool> {
         && [lead_udwf(), lag_udwf()].contains(function)
         && let [time, _, default] = &mut window.params.args[..]
     {
-        // These cast their default to the type of their first argument.
+        // `lead` and `lag` cast their default to the type of their first argument.
         return Ok(is_far(&cast(default.clone(), converter.type_of(time))) && to_microseconds(time, converter)?);
     }
     Ok(is_far(expression) && to_microseconds(expression, converter)?)
@@ -96,7 +103,7 @@ fn retyped(field: &FieldRef, data_type: DataType) -> FieldRef {
     Arc::new(field.as_ref().clone().with_data_type(data_type))
 }
 
-/// All rows of a column change together.
+/// Retypes each column of a `VALUES` list that has a far constant, in all of its rows.
 fn coarsen_values(Values { schema, mut values }: Values) -> Result<Transformed<Values>> {
     let (mut fields, mut has_changed, no_columns) = (Vec::new(), false, DFSchema::empty());
     for (column, (table, field)) in schema.iter().enumerate() {
@@ -114,7 +121,7 @@ fn coarsen_values(Values { schema, mut values }: Values) -> Result<Transformed<V
     Ok(Transformed::new_transformed(Values { schema, values }, has_changed))
 }
 
-/// A reference to an outer column has a copy of that column's type.
+/// Updates the outer references to retyped columns in the subqueries of `node`. Each holds a copy of its column's type.
 fn retype_outer_references(node: LogicalPlan) -> Result<LogicalPlan> {
     let outer = input_schema(&node)?;
     let retype = |reference: &mut Expr| {

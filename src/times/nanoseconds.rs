@@ -1,5 +1,7 @@
 //! Rewrites an expression of times as one of nanoseconds, without the casts that type coercion gave it.
 //!
+//! Such a cast may overflow before the conversion sees its result, so the conversion is pushed down to the operands:
+//!
 //! ```text
 //! coalesce(t, CAST(day AS Timestamp(ns)))      becomes  coalesce(ns(t), ns(day))
 //! CAST(a - b AS Interval) + INTERVAL '1 day'   becomes  ns(a - b) + ns(INTERVAL '1 day')
@@ -20,14 +22,14 @@ use super::conversions::{Conversion, is_interval, resolution, to_nanoseconds};
 use super::stand_ins::StandIn;
 use crate::algorithm::encode::types::value_type;
 
-/// Deeper parts are converted as a whole, which keeps the recursion within the stack.
+/// Subexpressions deeper than this are converted as a whole, which keeps the recursion within the stack.
 const MAX_DEPTH: usize = 48;
 
-/// Converts expressions over one schema.
+/// Converts expressions over one schema to nanoseconds.
 #[derive(Clone, Copy)]
 pub struct Converter<'a> {
     schema: &'a DFSchema,
-    /// The zone in which a cast further up reads the times, which have none of their own.
+    /// The time zone that an enclosing cast gives to these times, which have none of their own.
     zone: Option<&'a Arc<str>>,
     depth: usize,
 }
@@ -37,70 +39,75 @@ impl<'a> Converter<'a> {
         Self { schema, zone: None, depth: 0 }
     }
 
-    /// The type of the values, also if they are in a dictionary.
+    /// The type of `expression`, or the value type if that is a dictionary. `Null` if the type cannot be found.
     pub fn type_of(&self, expression: &Expr) -> DataType {
-        expression.get_type(self.schema).map_or(DataType::Null, |own| value_type(&own).clone())
+        expression.get_type(self.schema).map_or(DataType::Null, |data_type| value_type(&data_type).clone())
     }
 
-    /// The nanoseconds of any time.
+    /// The nanoseconds of `time`, whether or not DataFusion would compare it correctly as it is.
     pub fn convert(&self, time: &Expr) -> Expr {
-        self.if_needed(time).unwrap_or_else(|| self.as_a_whole(time))
+        self.convert_if_needed(time).unwrap_or_else(|| self.convert_whole(time))
     }
 
     /// The nanoseconds of all `times`, if any of them needs to be converted.
-    pub fn all_if_needed(&self, times: &[&Expr]) -> Option<Vec<Expr>> {
-        let converted: Vec<_> = times.iter().map(|time| self.if_needed(time)).collect();
-        let or_whole = |(own, time): (Option<Expr>, &&Expr)| own.unwrap_or_else(|| self.as_a_whole(time));
+    pub fn convert_all_if_needed(&self, times: &[&Expr]) -> Option<Vec<Expr>> {
+        let converted: Vec<_> = times.iter().map(|time| self.convert_if_needed(time)).collect();
+        let or_whole =
+            |(nanoseconds, time): (Option<Expr>, &&Expr)| nanoseconds.unwrap_or_else(|| self.convert_whole(time));
         converted.iter().any(Option::is_some).then(|| converted.into_iter().zip(times).map(or_whole).collect())
     }
 
-    /// The nanoseconds of an interval, or of a time that was cast to a finer unit. DataFusion compares others correctly.
-    pub fn if_needed(&self, time: &Expr) -> Option<Expr> {
+    /// The nanoseconds of an interval, or of a time that was cast to a finer unit. `None` for anything else, which
+    /// DataFusion compares correctly.
+    pub fn convert_if_needed(&self, time: &Expr) -> Option<Expr> {
         let data_type = self.type_of(time);
         if !matches!(data_type, DataType::Timestamp(..) | DataType::Duration(_) | DataType::Interval(_)) {
             return None;
         }
         let deeper = Self { depth: self.depth + 1, ..*self };
-        let by_parts = if self.depth < MAX_DEPTH { deeper.by_parts(time, &data_type) } else { None };
-        by_parts.or_else(|| is_interval(&data_type).then(|| self.as_a_whole(time)))
+        let convert_operands = if self.depth < MAX_DEPTH { deeper.convert_operands(time, &data_type) } else { None };
+        convert_operands.or_else(|| is_interval(&data_type).then(|| self.convert_whole(time)))
     }
 
-    /// `subquery` with its one column in nanoseconds. With `always`, also if that is not needed.
+    /// `subquery` with its one column in nanoseconds. `None` if the column needs no conversion, unless `always` is set.
     pub fn subquery(&self, subquery: &Subquery, always: bool) -> Option<Subquery> {
         let (time, input) = match subquery.subquery.as_ref() {
             LogicalPlan::Projection(projection) => (projection.expr.first()?.clone(), &projection.input),
             other => (other.schema().columns().into_iter().next()?.into(), &subquery.subquery),
         };
         let inside = Converter { schema: input.schema(), zone: self.zone, depth: self.depth };
-        let nanoseconds = if always { inside.convert(&time) } else { inside.if_needed(&time)? };
+        let nanoseconds = if always { inside.convert(&time) } else { inside.convert_if_needed(&time)? };
         let projection = Projection::try_new(vec![nanoseconds], Arc::clone(input)).ok()?;
         Some(subquery.with_plan(Arc::new(LogicalPlan::Projection(projection))))
     }
 
-    fn as_a_whole(&self, time: &Expr) -> Expr {
+    /// Wraps `time` in a conversion without looking inside it.
+    fn convert_whole(&self, time: &Expr) -> Expr {
         let Some(zone) = self.zone else { return to_nanoseconds(time.clone()) };
         let unit = if let DataType::Timestamp(unit, _) = self.type_of(time) { unit } else { TimeUnit::Millisecond };
         let local = cast(time.clone(), DataType::Timestamp(unit, None));
         to_nanoseconds(cast(local, DataType::Timestamp(unit, Some(Arc::clone(zone)))))
     }
 
-    fn by_parts(&self, time: &Expr, data_type: &DataType) -> Option<Expr> {
+    /// Pushes the conversion into the operands of `time`. `None` if that is not possible, or none of them needs it.
+    fn convert_operands(&self, time: &Expr, data_type: &DataType) -> Option<Expr> {
         if let Some(nanoseconds) = Conversion::FromNanoseconds.operand(time) {
             return self.zone.is_none().then(|| nanoseconds.clone());
         }
         match time {
-            Expr::Alias(alias) => self.if_needed(&alias.expr),
+            Expr::Alias(alias) => self.convert_if_needed(&alias.expr),
             Expr::Cast(Cast { expr, .. }) if constant(time).is_none() => self.cast(expr, data_type),
             Expr::BinaryExpr(binary) if self.zone.is_none() => self.sum(binary, data_type),
-            Expr::Negative(operand) if self.zone.is_none() => Some(-self.if_needed(operand)?),
+            Expr::Negative(operand) if self.zone.is_none() => Some(-self.convert_if_needed(operand)?),
             Expr::ScalarSubquery(subquery) => self.subquery(subquery, false).map(Expr::ScalarSubquery),
             Expr::ScalarFunction(call) if StandIn::called_by(time) == Some(&abs()) => {
-                Some(abs().call(vec![self.if_needed(call.args.first()?)?]))
+                Some(abs().call(vec![self.convert_if_needed(call.args.first()?)?]))
             }
-            _ => Some(with_choices(time, self.all_if_needed(&choices(time))?)),
+            _ => Some(with_choices(time, self.convert_all_if_needed(&choices(time))?)),
         }
     }
 
+    /// The nanoseconds of `CAST(operand AS target)`, without the cast. `None` for a cast that loses precision.
     fn cast(&self, operand: &Expr, target: &DataType) -> Option<Expr> {
         use DataType::*;
         let source = self.type_of(operand);
@@ -117,21 +124,23 @@ impl<'a> Converter<'a> {
         let inside = Converter { schema: self.schema, zone: zone.or(self.zone), depth: self.depth };
         match resolution(&source).cmp(&resolution(target)) {
             std::cmp::Ordering::Greater => Some(inside.convert(operand)),
-            std::cmp::Ordering::Equal => inside.if_needed(operand),
+            std::cmp::Ordering::Equal => inside.convert_if_needed(operand),
             std::cmp::Ordering::Less => None,
         }
     }
 
+    /// The nanoseconds of a string that is cast to a nanosecond timestamp in `zone`.
     fn text(&self, text: &Expr, zone: &Option<Arc<str>>) -> Option<Expr> {
         if matches!(text, Expr::Literal(..)) {
             return Some(
-                self.as_a_whole(&cast(text.clone(), DataType::Timestamp(TimeUnit::Microsecond, zone.clone()))),
+                self.convert_whole(&cast(text.clone(), DataType::Timestamp(TimeUnit::Microsecond, zone.clone()))),
             );
         }
         let arguments = vec![text.clone(), lit(zone.as_deref().unwrap_or("+00:00"))];
         self.zone.is_none().then(|| Conversion::ToNanoseconds.call(arguments))
     }
 
+    /// The nanoseconds of a sum or a difference of times.
     fn sum(&self, BinaryExpr { left, op, right }: &BinaryExpr, data_type: &DataType) -> Option<Expr> {
         if !matches!(op, Operator::Plus | Operator::Minus) {
             return None;
@@ -139,10 +148,11 @@ impl<'a> Converter<'a> {
         if let DataType::Timestamp(_, zone) = data_type
             && [left, right].into_iter().any(|operand| is_interval(&self.type_of(operand)))
         {
-            // The months that move an instant vary in length, and in a time zone, so do the days.
+            // Months vary in length, and in a time zone so do days. Only a shift without those is a plain sum. Any
+            // other is left to DataFusion's calendar arithmetic, in microseconds if that is exact.
             let ScalarValue::IntervalMonthDayNano(Some(shift)) = constant(right)? else { return None };
             if shift.months == 0 && (shift.days == 0 || zone.is_none()) {
-                return Some(binary_expr(self.if_needed(left)?, *op, self.as_a_whole(right)));
+                return Some(binary_expr(self.convert_if_needed(left)?, *op, self.convert_whole(right)));
             }
             let Expr::Cast(Cast { expr: instant, .. }) = left.as_ref() else { return None };
             let fits_microseconds = resolution(&self.type_of(instant)) >= Some(1000) && shift.nanoseconds % 1000 == 0;
@@ -150,7 +160,7 @@ impl<'a> Converter<'a> {
             return (fits_microseconds && resolution(data_type) == Some(1) && constant(left).is_none())
                 .then(|| to_nanoseconds(binary_expr(instant, *op, right.as_ref().clone())));
         }
-        let [left, right] = self.all_if_needed(&[left.as_ref(), right.as_ref()])?.try_into().ok()?;
+        let [left, right] = self.convert_all_if_needed(&[left.as_ref(), right.as_ref()])?.try_into().ok()?;
         Some(binary_expr(left, *op, right))
     }
 }
@@ -164,14 +174,16 @@ pub fn constant(expression: &Expr) -> Option<ScalarValue> {
     }
 }
 
-/// Functions are told by their implementation, since a user may have registered another under the same name.
+/// Whether `expression` calls `function`. This compares implementations, since a user may have registered another
+/// function under the same name.
 pub fn calls(expression: &Expr, function: &ScalarUDF) -> bool {
     matches!(expression, Expr::ScalarFunction(call) if *call.func == *function)
 }
 
 /// The operands among which a `CASE`, a `coalesce` or the like picks its result. Other expressions have none.
 pub fn choices(expression: &Expr) -> Vec<&Expr> {
-    let picks = || [coalesce(), nvl(), nullif(), greatest(), least()].iter().any(|own| calls(expression, own));
+    let picks =
+        || [coalesce(), nvl(), nullif(), greatest(), least()].iter().any(|function| calls(expression, function));
     match expression {
         Expr::Case(case) => {
             case.when_then_expr.iter().map(|(_, then)| then).chain(&case.else_expr).map(AsRef::as_ref).collect()
@@ -182,6 +194,7 @@ pub fn choices(expression: &Expr) -> Vec<&Expr> {
     }
 }
 
+/// `expression` with `values` in place of its [`choices`].
 fn with_choices(expression: &Expr, values: Vec<Expr>) -> Expr {
     let mut result = expression.clone();
     let places: Vec<&mut Expr> = match &mut result {

@@ -31,8 +31,8 @@ pub fn has_expression(node: &LogicalPlan, test: impl Fn(&Expr) -> bool) -> Resul
     Ok(outcome? == TreeNodeRecursion::Stop)
 }
 
-/// Offers each part of each expression to `rewrite`, outermost first, which says whether it changed that part.
-/// The node's columns keep their names.
+/// Calls `rewrite` on each subexpression of `node`, top-down. It edits in place, and returns whether it changed
+/// anything. The node's columns keep their names.
 pub fn rewrite_expressions(
     node: LogicalPlan,
     rewrite: impl Fn(&mut Expr, &DFSchema) -> Result<bool>,
@@ -44,7 +44,7 @@ pub fn rewrite_expressions(
             let has_changed = rewrite(&mut part, &schema)?;
             Ok(Transformed::new_transformed(part, has_changed))
         })?;
-        Ok(if rewritten.transformed { rewritten.update_data(|own| name.restore(own)) } else { rewritten })
+        Ok(if rewritten.transformed { rewritten.update_data(|changed| name.restore(changed)) } else { rewritten })
     };
     node.map_expressions(|expression| match expression {
         Expr::GroupingSet(_) => expression.map_children(rewrite_whole),

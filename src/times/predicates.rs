@@ -1,6 +1,7 @@
-//! Gives one operand of a comparison of nanoseconds its own type back, by making the other a limit in that type.
+//! Makes a comparison of nanoseconds sargable, by rounding one operand to a limit in the type of the other.
 //!
-//! A scan can then skip row groups by that operand, and a join has keys of 64 bits. With `t` in seconds:
+//! The other operand then needs no conversion. A scan can skip row groups by it, and a join can encode it in 64 bits.
+//! With `t` in seconds:
 //!
 //! ```text
 //! ns(t) <  ns(10:00:00.5)   becomes  t <= 10:00:00
@@ -8,8 +9,8 @@
 //! ns(t) =  ns(10:00:00.5)   becomes  t =  NULL
 //! ```
 //!
-//! A limit beyond the type's range is the type's last value, or NULL if no value satisfies it.
-//! NULL then stands for false, so this is only for the conditions of filters and joins.
+//! A limit beyond the type's range is the type's last value, or NULL if no value satisfies it. NULL then stands for
+//! false, so this is only for the conditions of filters and joins.
 
 use std::collections::{HashMap, HashSet};
 
@@ -32,7 +33,7 @@ pub fn restore_types(mut node: LogicalPlan) -> Result<LogicalPlan> {
         _ => &mut [],
     };
     for predicate in predicates {
-        let split = map_tests(std::mem::take(predicate), |test| Ok(without_between(test)))?;
+        let split = map_conditions(std::mem::take(predicate), |test| Ok(without_between(test)))?;
         let mut uses = HashMap::new();
         split.apply(|part| {
             if let Some(time) = Conversion::ToNanoseconds.operand(part) {
@@ -40,14 +41,15 @@ pub fn restore_types(mut node: LogicalPlan) -> Result<LogicalPlan> {
             }
             Ok(TreeNodeRecursion::Continue)
         })?;
-        let restorer = Restorer { schema: &schema, uses };
-        *predicate = map_tests(split, |test| Ok(restorer.restore(&test)?.unwrap_or(test)))?;
+        let restorer = TypeRestorer { schema: &schema, uses };
+        *predicate = map_conditions(split, |test| Ok(restorer.restore(&test)?.unwrap_or(test)))?;
     }
     Ok(node)
 }
 
-/// Maps the largest parts of `predicate` in which NULL has the same effect as false.
-fn map_tests(predicate: Expr, change: impl Fn(Expr) -> Result<Expr>) -> Result<Expr> {
+/// Applies `change` to each leaf under the `AND`, `OR` and `IS TRUE` at the top of `predicate`. In those leaves, NULL
+/// has the same effect as false.
+fn map_conditions(predicate: Expr, change: impl Fn(Expr) -> Result<Expr>) -> Result<Expr> {
     let mapped = predicate.transform_down(|part| match part {
         Expr::BinaryExpr(BinaryExpr { op: Operator::And | Operator::Or, .. }) | Expr::IsTrue(_) => {
             Ok(Transformed::no(part))
@@ -57,11 +59,12 @@ fn map_tests(predicate: Expr, change: impl Fn(Expr) -> Result<Expr>) -> Result<E
     Ok(mapped?.data)
 }
 
+/// Splits a `BETWEEN` with a converted operand into two comparisons, so that each can get its own limit.
 fn without_between(test: Expr) -> Expr {
-    let is_converted = |own: &Expr| Conversion::ToNanoseconds.operand(own).is_some();
+    let is_converted = |operand: &Expr| Conversion::ToNanoseconds.operand(operand).is_some();
     match test {
         Expr::Between(Between { expr, negated, low, high })
-            if !expr.is_volatile() && [&expr, &low, &high].into_iter().any(|own| is_converted(own)) =>
+            if !expr.is_volatile() && [&expr, &low, &high].into_iter().any(|operand| is_converted(operand)) =>
         {
             match negated {
                 false => expr.clone().gt_eq(*low).and(expr.lt_eq(*high)),
@@ -72,13 +75,15 @@ fn without_between(test: Expr) -> Expr {
     }
 }
 
-struct Restorer<'a> {
+/// Rewrites the comparisons of one predicate.
+struct TypeRestorer<'a> {
     schema: &'a DFSchema,
     /// How often the predicate converts each time.
     uses: HashMap<Expr, usize>,
 }
 
-impl Restorer<'_> {
+impl TypeRestorer<'_> {
+    /// `test` with one operand in its own type, if it is a comparison or an `IN` list that allows that.
     fn restore(&self, test: &Expr) -> Result<Option<Expr>> {
         match test {
             Expr::BinaryExpr(BinaryExpr { left, op, right }) if is_inequality(*op) || *op == Operator::Eq => {
@@ -93,15 +98,20 @@ impl Restorer<'_> {
         }
     }
 
+    /// Chooses which operand gets its type back, and makes the other a limit.
     fn comparison(&self, left: &Expr, operator: Operator, right: &Expr) -> Result<Option<Expr>> {
-        // A limit hides its operand from a join's analysis, and the order of an equality's keys from DataFusion.
-        // But DataFusion decorrelates an aggregate only if the equality with the outer row has a plain column.
-        let may_be_limit = |own: &Expr| tables_read(own) <= 1 && (operator != Operator::Eq || !own.any_column_refs());
+        // A limit hides its operand from the analysis of a join condition, so that operand may read only one table. It
+        // also hides the ordering of equijoin keys from DataFusion, so in an equality it may read only constants and
+        // outer columns. The latter are allowed because DataFusion decorrelates an aggregate only if the equality with
+        // the outer row has a plain column.
+        let may_be_limit =
+            |operand: &Expr| tables_read(operand) <= 1 && (operator != Operator::Eq || !operand.any_column_refs());
         let turns = [(right, operator.swap(), left), (left, Some(operator), right)];
-        let candidates = turns
-            .into_iter()
-            .filter_map(|(own, operator, other)| may_be_limit(other).then_some((self.time_in(own)?, operator?, other)));
-        // The value in the middle of a band should stay one key.
+        let candidates = turns.into_iter().filter_map(|(operand, operator, other)| {
+            may_be_limit(other).then_some((self.time_in(operand)?, operator?, other))
+        });
+        // Prefers the time that is compared most often, so that both ends of a band are on one join key, and then the
+        // finer unit.
         let best = candidates
             .max_by_key(|((time, data_type), ..)| (self.uses.get(*time), std::cmp::Reverse(resolution(data_type))));
         let Some(((time, data_type), operator, other)) = best else { return Ok(None) };
@@ -113,7 +123,8 @@ impl Restorer<'_> {
         Ok(Some(binary_expr(time.clone(), inclusive, limit(other.clone(), &data_type, operator)?)))
     }
 
-    /// The time that `nanoseconds` is converted from, if that varies and its type has limits.
+    /// The time that `nanoseconds` is converted from, and its type, if it is not constant and a limit can have that
+    /// type.
     fn time_in<'e>(&self, nanoseconds: &'e Expr) -> Option<(&'e Expr, DataType)> {
         let time = Conversion::ToNanoseconds.operand(nanoseconds).filter(|time| tables_read(time) > 0)?;
         let data_type = time.get_type(self.schema).ok()?;
@@ -122,7 +133,7 @@ impl Restorer<'_> {
     }
 }
 
-/// A column without a qualifier counts as a table of its own.
+/// The number of tables whose columns `expression` reads. A column without a qualifier counts as a table of its own.
 fn tables_read(expression: &Expr) -> usize {
     let mut tables = HashSet::new();
     let _ = expression.apply(|part| {

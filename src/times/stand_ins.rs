@@ -1,6 +1,13 @@
-//! Functions that take the place of DataFusion's while a statement is planned, and accept more types.
+//! Wrappers that replace `abs` and `coalesce` while a statement is planned, and accept more types.
 //!
-//! `abs` also takes a duration or an interval, and `coalesce` takes a text beside a date or a timestamp.
+//! `abs` also takes a duration or an interval, and `coalesce` takes a string beside a date or a timestamp. The SQL
+//! planner would refuse both before any rule could rewrite them. They end up as:
+//!
+//! ```text
+//! coalesce(t, '9999-12-31')    coalesce(t, CAST('9999-12-31' AS Timestamp))
+//! abs(duration)                CAST(abs(CAST(duration AS Int64)) AS Duration)
+//! abs(interval)                CASE WHEN ns(interval) < 0 THEN -interval ELSE interval END
+//! ```
 
 use std::sync::{Arc, LazyLock};
 
@@ -17,8 +24,10 @@ use datafusion::logical_expr::{
 
 use super::conversions::to_nanoseconds;
 
-/// The `abs` of a gap stays in the plan until the simplifier spells it in DataFusion's own expressions.
-/// Any other call gets its function back from [`restore_function`].
+/// Wraps one of DataFusion's functions under the same name.
+///
+/// The `abs` of a duration or an interval stays in the plan until the simplifier expands it. Any other call gets its
+/// original function back from [`restore_function`].
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct StandIn(pub Arc<ScalarUDF>);
 
@@ -30,19 +39,21 @@ impl StandIn {
     /// The function that `expression` calls through a stand-in.
     pub fn called_by(expression: &Expr) -> Option<&Arc<ScalarUDF>> {
         let Expr::ScalarFunction(call) = expression else { return None };
-        call.func.inner().downcast_ref::<Self>().map(|own| &own.0)
+        call.func.inner().downcast_ref::<Self>().map(|stand_in| &stand_in.0)
     }
 }
 
+/// Replaces a call of a stand-in by one of the original function, with casts for its string arguments. Returns whether
+/// it did.
 pub fn restore_function(expression: &mut Expr, schema: &DFSchema) -> bool {
     let Some(original) = StandIn::called_by(expression).cloned() else { return false };
     let Expr::ScalarFunction(call) = expression else { return false };
-    let types: Vec<_> = call.args.iter().map(|own| own.get_type(schema).unwrap_or(DataType::Null)).collect();
+    let types: Vec<_> = call.args.iter().map(|argument| argument.get_type(schema).unwrap_or(DataType::Null)).collect();
     if original == abs() && matches!(types[..], [DataType::Duration(_) | DataType::Interval(_)]) {
         return false;
     }
-    for ((argument, own), wanted) in call.args.iter_mut().zip(&types).zip(texts_as_times(&types)) {
-        if *own != wanted {
+    for ((argument, actual), wanted) in call.args.iter_mut().zip(&types).zip(strings_as_times(&types)) {
+        if *actual != wanted {
             *argument = cast(std::mem::take(argument), wanted);
         }
     }
@@ -50,11 +61,15 @@ pub fn restore_function(expression: &mut Expr, schema: &DFSchema) -> bool {
     true
 }
 
-/// A text gets the finest of the other types, so that it keeps its time of day.
-fn texts_as_times(types: &[DataType]) -> Vec<DataType> {
-    let times = types.iter().filter(|own| matches!(own, DataType::Date32 | DataType::Date64 | DataType::Timestamp(..)));
-    let time = times.max_by_key(|own| if let DataType::Timestamp(unit, _) = own { Some(*unit) } else { None });
-    types.iter().map(|own| time.filter(|_| own.is_string()).unwrap_or(own).clone()).collect()
+/// `types` with each string type replaced by the finest date or timestamp type among them, so that the string keeps its
+/// time of day.
+fn strings_as_times(types: &[DataType]) -> Vec<DataType> {
+    let times = types
+        .iter()
+        .filter(|data_type| matches!(data_type, DataType::Date32 | DataType::Date64 | DataType::Timestamp(..)));
+    let time =
+        times.max_by_key(|data_type| if let DataType::Timestamp(unit, _) = data_type { Some(*unit) } else { None });
+    types.iter().map(|data_type| time.filter(|_| data_type.is_string()).unwrap_or(data_type).clone()).collect()
 }
 
 impl ScalarUDFImpl for StandIn {
@@ -72,12 +87,13 @@ impl ScalarUDFImpl for StandIn {
     }
 
     fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
-        let types = texts_as_times(types);
-        let fields: Vec<_> = types.iter().map(|own| Arc::new(Field::new("", own.clone(), true))).collect();
+        let types = strings_as_times(types);
+        let fields: Vec<_> = types.iter().map(|data_type| Arc::new(Field::new("", data_type.clone(), true))).collect();
         match fields_with_udf(&fields, self.0.as_ref()) {
             Ok(fields) => Ok(fields.iter().map(|field| field.data_type().clone()).collect()),
             Err(error) if types.is_empty() => Err(error),
-            // Unless they are a gap, the original function will refuse these types in its own words.
+            // Unless this is the `abs` of a duration or an interval, the original function will refuse these types
+            // later, with its own message.
             Err(_) => Ok(types),
         }
     }
@@ -96,15 +112,17 @@ impl ScalarUDFImpl for StandIn {
 
     fn simplify(&self, arguments: Vec<Expr>, context: &SimplifyContext) -> Result<ExprSimplifyResult> {
         let only = arguments.first().filter(|_| self.0 == abs()).cloned();
-        Ok(ExprSimplifyResult::Simplified(match (only.as_ref().map(|own| context.get_data_type(own)), only) {
-            (Some(Ok(own @ DataType::Duration(_))), Some(gap)) => {
-                cast(abs().call(vec![cast(gap, DataType::Int64)]), own)
-            }
-            (Some(Ok(DataType::Interval(_))), Some(gap)) => {
-                let is_negative = to_nanoseconds(gap.clone()).lt(lit(ScalarValue::Decimal128(Some(0), 38, 0)));
-                when(is_negative, -gap.clone()).otherwise(gap)?
-            }
-            _ => self.0.call(arguments),
-        }))
+        Ok(ExprSimplifyResult::Simplified(
+            match (only.as_ref().map(|argument| context.get_data_type(argument)), only) {
+                (Some(Ok(data_type @ DataType::Duration(_))), Some(duration)) => {
+                    cast(abs().call(vec![cast(duration, DataType::Int64)]), data_type)
+                }
+                (Some(Ok(DataType::Interval(_))), Some(duration)) => {
+                    let is_negative = to_nanoseconds(duration.clone()).lt(lit(ScalarValue::Decimal128(Some(0), 38, 0)));
+                    when(is_negative, -duration.clone()).otherwise(duration)?
+                }
+                _ => self.0.call(arguments),
+            },
+        ))
     }
 }

@@ -1,4 +1,4 @@
-//! The analyzer rule, and its place in a session.
+//! The analyzer rule for `prefap.sql_times`, and its registration in a session.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use super::far_constants::make_room_for_far_constants;
 use super::predicates::restore_types;
 use crate::options::PrefapOptions;
 
-/// Does nothing unless `prefap.sql_times` is on. Running it again on its own result changes no answer.
+/// The analyzer rule. It does nothing unless `prefap.sql_times` is on, and running it twice changes no answer.
 #[derive(Debug)]
 struct SqlTimes;
 
@@ -30,7 +30,7 @@ impl AnalyzerRule for SqlTimes {
     }
 }
 
-/// The types of `plan` have to be coerced.
+/// Runs the three steps of the rule on a `plan` that has been through type coercion.
 pub fn rewrite_times(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
     let mut plan = make_room_for_far_constants(plan)?;
     if plan.transformed {
@@ -54,7 +54,10 @@ pub fn install_time_rule(builder: &mut SessionStateBuilder) {
     register_conversions(builder);
 }
 
-/// Whoever decodes a serialized plan looks its functions up by name.
+/// Registers the conversion functions, since whoever decodes a serialized plan looks its functions up by name.
 pub fn register_conversions(builder: &mut SessionStateBuilder) {
-    builder.scalar_functions().get_or_insert_default().extend(Conversion::ALL.map(|own| Arc::new(own.into())));
+    builder
+        .scalar_functions()
+        .get_or_insert_default()
+        .extend(Conversion::ALL.map(|function| Arc::new(function.into())));
 }

@@ -1,8 +1,22 @@
 //! Decorrelates `GROUP BY`, aggregates and `DISTINCT`.
 //!
-//! The aggregate also groups by the outer row's id, and carries that row's columns along. Without a `GROUP BY` it has
-//! a result even for no rows, so its input keeps placeholders, which the functions must not see: `count(*)` becomes
-//! `count(matched)`. Forgetting that is known as the COUNT bug.
+//! The aggregate also groups by the outer row's id, and carries that row's columns along. Without a `GROUP BY` it has a
+//! result even for no rows, and forgetting that is known as the COUNT bug. So its input keeps a placeholder row for
+//! each unmatched outer row (see [`super::dependent_join`]), which the functions must not see:
+//!
+//! ```text
+//! SELECT k, (SELECT count(*) FROM s WHERE s.k < r.k) FROM r
+//!
+//! Aggregate: groupBy=[id], aggr=[first_value(r.k), count(CASE WHEN matched THEN 1 END)]
+//!   Left Join: s.k < r.k
+//!     Window: row_number() AS id
+//!       TableScan: r
+//!     Projection: s.k, true AS matched
+//!       TableScan: s
+//! ```
+//!
+//! A *total* is such a result for the empty set of group keys, which a `ROLLUP` or a `CUBE` has too. Where only
+//! equalities correlate the input, the aggregate runs before a left join, and a `CASE` supplies the missing totals.
 
 use std::sync::Arc;
 
@@ -30,7 +44,7 @@ use super::scopes::Scope;
 use super::translation_rules::Duplicates;
 use crate::functions::any_value::AnyValue;
 
-/// As in PostgreSQL. A cube of more columns has over 4,096 grouping sets.
+/// The widest `CUBE`, as in PostgreSQL. A cube of more columns has over 4,096 grouping sets.
 const MAX_CUBE_COLUMNS: usize = 12;
 
 impl Decorrelator {
@@ -99,7 +113,7 @@ impl Decorrelator {
         self.or_else(rows, empty)
     }
 
-    /// For an outer row that matches none of `rows`, gives the row `empty`.
+    /// `rows`, or the one row `empty` for an outer row that matches none of them.
     fn or_else(&mut self, mut rows: Query, empty: Vec<ScalarValue>) -> Result<Query> {
         let mut result = Query::default();
         rows.columns.push(lit(1));
@@ -108,13 +122,13 @@ impl Decorrelator {
         for (value, empty) in values.into_iter().zip(empty) {
             result.columns.push(if empty.is_null() { value } else { case(has_row.clone(), value, Some(lit(empty))) });
         }
-        // DataFusion cannot sort by a comparison with a `CASE`, so these must not be inlined into one.
+        // DataFusion cannot sort by a comparison with a `CASE`, so these columns must not be inlined into one.
         self.passing_through(Operator::Project, result, &[])
     }
 
     /// Aggregates `rows` by `groups` or their `sets`, within each group of the `outer` keys.
     ///
-    /// Also returns the values of those keys, and then those of `outputs`.
+    /// Returns the plan, and expressions over it for the `outer` keys followed by the `outputs`.
     fn group_within(
         &mut self,
         rows: LogicalPlan,
@@ -162,6 +176,7 @@ impl Decorrelator {
         Ok((rows, named(as_expressions(&computed), names)))
     }
 
+    /// Joins `input` to the `outer` rows, and aggregates the pairs of each outer row.
     pub fn aggregate_each(
         &mut self,
         outer: LogicalPlan,
@@ -204,7 +219,7 @@ impl Decorrelator {
 
 /// The number of rows that an aggregate with `width` group keys gives for no input.
 fn count_totals(width: usize, sets: Option<&GroupingSets>) -> usize {
-    sets.map_or(usize::from(width == 0), |own| own.sets.iter().filter(|set| set.is_empty()).count())
+    sets.map_or(usize::from(width == 0), |grouping| grouping.sets.iter().filter(|set| set.is_empty()).count())
 }
 
 /// The grouping id of the empty set.
@@ -223,7 +238,8 @@ fn aggregate(input: LogicalPlan, groups: Vec<Expr>, functions: Vec<Expr>) -> Res
 /// The sets of a `ROLLUP`, `CUBE` or `GROUPING SETS`, as positions in `keys`.
 fn grouping_sets(group_by: &[Expr], keys: &[&Expr]) -> Result<Option<Vec<Vec<usize>>>> {
     let [Expr::GroupingSet(sets)] = group_by else { return Ok(None) };
-    let positions = |set: &[Expr]| Vec::from_iter(set.iter().filter_map(|own| keys.iter().position(|&key| key == own)));
+    let positions =
+        |set: &[Expr]| Vec::from_iter(set.iter().filter_map(|member| keys.iter().position(|&key| key == member)));
     Ok(Some(match sets {
         GroupingSet::GroupingSets(sets) => sets.iter().map(|set| positions(set)).collect(),
         GroupingSet::Rollup(all) => (0..=all.len()).rev().map(|length| positions(&all[..length])).collect(),
@@ -239,15 +255,16 @@ fn grouping_sets(group_by: &[Expr], keys: &[&Expr]) -> Result<Option<Vec<Vec<usi
     }))
 }
 
-/// `array_agg(x)` over `ORDER BY t LIMIT 3` is expected to list its values in that order, which joins do not keep.
+/// Gives an order-sensitive aggregate without an `ORDER BY` the order of its input. `array_agg(x)` over
+/// `ORDER BY t LIMIT 3` is expected to list its values in that order, which joins do not keep.
 fn inherit_order(function: &mut Expr, order: &[SortExpr]) {
     let Expr::AggregateFunction(call) = function else { return };
-    let own = call.func.inner();
-    let depends_on_order = own.is::<ArrayAgg>()
-        || own.is::<StringAgg>()
-        || own.is::<FirstValue>()
-        || own.is::<LastValue>()
-        || own.is::<NthValueAgg>();
+    let udf = call.func.inner();
+    let depends_on_order = udf.is::<ArrayAgg>()
+        || udf.is::<StringAgg>()
+        || udf.is::<FirstValue>()
+        || udf.is::<LastValue>()
+        || udf.is::<NthValueAgg>();
     if depends_on_order && call.params.order_by.is_empty() && !call.params.distinct {
         call.params.order_by = order.to_vec();
     }
@@ -260,12 +277,13 @@ fn without_placeholders(function: Expr, pairs: &Joined) -> Result<Expr> {
     };
     let Expr::AggregateFunction(mut call) = function else { return internal_err!("{function} is no aggregate") };
     let reads = |value: &Expr, is_padded: bool| match &pairs.padding {
-        Some(padding) => value.column_refs().iter().any(|own| padding.columns.has_column(own) == is_padded),
+        Some(padding) => value.column_refs().iter().any(|column| padding.columns.has_column(column) == is_padded),
         None => value.any_column_refs(),
     };
-    // For these a NULL argument is enough. That leaves a written FILTER to one side of the join, where it can be fused.
-    let (own, params) = (call.func.inner(), &mut call.params);
-    let skips_nulls = (own.is::<Count>() || own.is::<Sum>() || own.is::<Avg>() || own.is::<Min>() || own.is::<Max>())
+    // These functions skip NULLs, so a NULL argument is enough and no FILTER is added. A FILTER that the user wrote
+    // then still reads just one side of the join, and can be fused with it.
+    let (udf, params) = (call.func.inner(), &mut call.params);
+    let skips_nulls = (udf.is::<Count>() || udf.is::<Sum>() || udf.is::<Avg>() || udf.is::<Min>() || udf.is::<Max>())
         && !params.args.iter().any(|argument| reads(argument, false));
     for value in params.args.iter_mut().chain(params.order_by.iter_mut().map(|key| &mut key.expr)) {
         if (skips_nulls || reads(value, true)) && value.try_as_col().is_none() {

@@ -1,8 +1,13 @@
-//! Joins a [`Query`] to its outer rows, one source after the other.
+//! Step 2 of decorrelation: joins a [`Query`] to its outer rows, one source after the other.
+//!
+//! This is the dependent join, or `Apply` operator, expressed in ordinary plan nodes. A table is joined on the
+//! conditions whose columns are available by then. Any other source goes to its operator's rule, which recurses here
+//! for its input.
 //!
 //! Many uses need an answer for an outer row whose subquery has no rows: `count(*)` is 0, and a scalar subquery is
-//! NULL. Such a row must not get lost on the way. So tables are joined by left joins, and conditions clear a flag
-//! instead of dropping rows. A row whose flag is not true is a *placeholder*:
+//! NULL. Such a row must not get lost on the way. So tables are joined by left joins, and conditions clear a flag,
+//! `present`, instead of dropping rows. A row whose flag is not true is called a *placeholder* in this module: it is no
+//! row of the subquery, and only keeps its outer row alive.
 //!
 //! ```text
 //! SELECT count(*) FROM s JOIN t ON t.k BETWEEN s.k AND r.k WHERE s.k < r.k        s.k: 1, 4    t.k: 2, 3
@@ -13,6 +18,8 @@
 //!   5   1      3      true                          count = 2
 //!   5   4      NULL   NULL       no row of t
 //! ```
+//!
+//! A placeholder is *extra* if its outer row has other rows too, like the last one here.
 
 use std::collections::HashSet;
 
@@ -27,7 +34,9 @@ use crate::compat::opaque_zero::OpaqueZero;
 /// What becomes of an outer row for which the subquery has no rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Unmatched {
+    /// It is dropped, as in an inner join.
     Drop,
+    /// It stays as at least one placeholder, as in a left join.
     Keep,
 }
 
@@ -35,11 +44,11 @@ pub enum Unmatched {
 #[derive(Debug)]
 pub struct Joined {
     pub plan: LogicalPlan,
-    /// A column that is true except in placeholders. `None` if there are none.
+    /// A column that is true except in placeholders. `None` if there are no placeholders.
     pub present: Option<Expr>,
     /// Set if the placeholders are exactly the rows that the last left join padded.
     pub padding: Option<Padding>,
-    /// The columns that have been through [`Self::or_null`].
+    /// The columns that are already NULL in placeholders, so that [`Self::or_null`] need not wrap them again.
     pub masked: Vec<Expr>,
     /// Whether an outer row may have become several rows.
     pub repeats_outer_rows: bool,
@@ -47,11 +56,13 @@ pub struct Joined {
     pub has_extra_placeholders: bool,
 }
 
+/// Describes the rows that a left join has padded with NULLs.
 #[derive(Debug)]
 pub struct Padding {
     /// The columns that are NULL in placeholders.
     pub columns: DFSchemaRef,
-    /// A cheaper `present`, which DataFusion takes for a constant. No sort or grouping may depend on it.
+    /// A cheaper equivalent of [`Joined::present`]: a literal `true` from the padded side. DataFusion takes it for a
+    /// constant, so no sort or grouping may depend on it.
     pub marker: Expr,
 }
 
@@ -75,20 +86,20 @@ impl Joined {
         }
     }
 
-    /// Keeps just the `outer` columns and the flag, and adds `values` under the names `outputs`.
+    /// Projects to the `outer` columns, the `present` flag, and `values` under the names `outputs`.
     pub fn select(self, outer: Vec<Expr>, values: Vec<Expr>, outputs: &[Column]) -> Result<Self> {
         let flag = self.present.clone().filter(|present| !outer.contains(present));
         let plan = project(outer.into_iter().chain(flag).chain(named(values, outputs)).collect(), self.plan)?;
         Ok(Self { plan, padding: None, masked: Vec::new(), ..self })
     }
 
-    /// The same, with NULL for the values of a placeholder.
+    /// As [`Self::select`], with NULL for the values of a placeholder.
     pub fn select_or_null(self, outer: Vec<Expr>, values: Vec<Expr>, outputs: &[Column]) -> Result<Self> {
         let values = values.into_iter().map(|value| self.or_null(value)).collect();
         Ok(Self { masked: as_expressions(outputs), ..self.select(outer, values, outputs)? })
     }
 
-    /// The result of joining these rows to one more source.
+    /// Combines the state of these rows with that of `next`, which has joined them to one more source.
     fn followed_by(self, next: Self) -> Self {
         let drops_some = self.repeats_outer_rows && next.present.is_some();
         Self {
@@ -106,7 +117,9 @@ impl Decorrelator {
         Ok(self.dependent_join(one_row(), query, Unmatched::Drop)?.plan)
     }
 
-    /// Takes the sources and conditions out of `query`. Its columns and order can be evaluated on the result.
+    /// Pairs each row of `outer` with its rows of `query`.
+    ///
+    /// This takes the sources and conditions out of `query`. Its columns and order can be evaluated on the result.
     pub fn dependent_join(&mut self, outer: LogicalPlan, query: &mut Query, unmatched: Unmatched) -> Result<Joined> {
         self.join_inner_sources(query)?;
         let (mut sources, mut conditions) = (std::mem::take(&mut query.sources), std::mem::take(&mut query.conditions));
@@ -148,7 +161,9 @@ impl Decorrelator {
             let available: HashSet<Column> = tables.flat_map(Source::outputs).collect();
             let is_inner = |test: &Expr| test.any_column_refs() && is_ready(test, &available);
             let reads_tables = |source: &Source| {
-                source.as_dependent().is_some_and(|own| !available.is_empty() && own.reads.is_subset(&available))
+                source
+                    .as_dependent()
+                    .is_some_and(|dependent| !available.is_empty() && dependent.reads.is_subset(&available))
             };
             if let Some(position) = query.conditions.iter().position(is_inner) {
                 let test = query.conditions.remove(position);
@@ -172,9 +187,11 @@ impl Decorrelator {
         }
     }
 
-    /// Replaces the tables that have the columns `read`, or else the first, by one table.
+    /// Replaces the tables of `query` that have any of the columns `read` by one table. If `read` is empty, it replaces
+    /// the first table.
     ///
-    /// `merge` makes it from the cross join of all but the last of them, and that last one.
+    /// `merge` builds the new table from two plans: the cross join of all but the last of those tables, and the last
+    /// one.
     fn merge_tables(
         &mut self,
         query: &mut Query,
@@ -184,7 +201,7 @@ impl Decorrelator {
         let (mut left, mut right, mut place) = (one_row(), one_row(), None);
         for source in std::mem::take(&mut query.sources) {
             let is_wanted =
-                (read.is_empty() && place.is_none()) || source.outputs().iter().any(|own| read.contains(own));
+                (read.is_empty() && place.is_none()) || source.outputs().iter().any(|output| read.contains(output));
             match source {
                 Source::Table(table) if is_wanted => {
                     place.get_or_insert(query.sources.len());
@@ -203,12 +220,15 @@ impl Decorrelator {
             return Ok(Joined { plan: filter(conditions, joined.plan)?, ..joined });
         }
         let Some(condition) = conjunction(conditions) else { return Ok(joined) };
-        // With a number, since DataFusion turns a `CASE` of booleans into AND and OR, which evaluate all operands.
+        // The `CASE` yields a number, since DataFusion turns one of booleans into AND and OR, which evaluate all
+        // operands.
         let flag = joined.or_null(case(condition, lit(1), None)).is_not_null();
         let (plan, present) = self.with_column(std::mem::take(&mut joined.plan), "present", flag)?;
         Ok(joined.followed_by(Joined { present: Some(present), ..Joined::new(plan) }))
     }
 
+    /// Joins an uncorrelated `table`: by an inner join, or to keep unmatched rows, by a left join with a `present`
+    /// flag.
     fn join_table(
         &mut self,
         outer: LogicalPlan,
@@ -220,8 +240,8 @@ impl Decorrelator {
             let plan = self.join(outer, table, JoinType::Inner, on.collect())?;
             return Ok(Joined { repeats_outer_rows: true, ..Joined::new(plan) });
         }
-        // DataFusion takes a constant for one even after an outer join has padded it, and then drops sorts by it.
-        // It cannot tell that this `present` is always true, and so nothing that depends on it counts as constant.
+        // DataFusion treats a literal as constant even after an outer join has padded it, and then drops sorts by it.
+        // It cannot tell that this `present` is always true, so nothing that depends on it counts as constant.
         let (present, marker) = (self.new_name("present"), self.new_name("matched"));
         let flags = vec![OpaqueZero::always_true().alias(&present), lit(true).alias(&marker)];
         let table = project([columns_of(&table), flags].concat(), table)?;
@@ -230,7 +250,8 @@ impl Decorrelator {
         Ok(Joined { present: Some(column(present)), padding, repeats_outer_rows: true, ..Joined::new(plan) })
     }
 
-    /// Runs the operator for each `outer` row. It may take over some of the conditions `after` it.
+    /// Plans a dependent source for each `outer` row, by its operator's rule. `after` has the conditions on the result,
+    /// and the rule removes those that it applies itself.
     fn join_operator(
         &mut self,
         outer: LogicalPlan,
@@ -255,6 +276,7 @@ impl Decorrelator {
         }
     }
 
+    /// Joins `input` to the `outer` rows, and computes its columns under the names `outputs`.
     pub fn project_each(
         &mut self,
         outer: LogicalPlan,
@@ -267,22 +289,25 @@ impl Decorrelator {
     }
 }
 
-/// A volatile condition is never ready early: it has to be evaluated for each row of the whole query.
+/// Whether `test` can be applied once the `available` columns are joined. A volatile condition is never ready early: it
+/// has to be evaluated for each row of the whole query.
 fn is_ready(test: &Expr, available: &HashSet<Column>) -> bool {
-    !test.is_volatile() && test.column_refs().into_iter().all(|own| available.contains(own))
+    !test.is_volatile() && test.column_refs().into_iter().all(|column| available.contains(column))
 }
 
 fn take_ready(conditions: &mut Vec<Expr>, available: &HashSet<Column>) -> Vec<Expr> {
     conditions.extract_if(.., |test| is_ready(test, available)).collect()
 }
 
-/// Prefers a source that adds no rows, and then one that makes no cross product. The first can always be next.
+/// The position of the source to join next, in a greedy join order. It prefers a source that adds no rows, and then one
+/// that makes no cross product. Failing those it takes the first, which depends on no other.
 fn next_source(sources: &[Source], conditions: &[Expr], available: &HashSet<Column>) -> usize {
-    let can_run = |own: &Dependent| own.reads.is_subset(available);
-    let adds_no_rows =
-        |source: &Source| source.as_dependent().is_some_and(|own| can_run(own) && own.has_exactly_one_row());
+    let can_run = |dependent: &Dependent| dependent.reads.is_subset(available);
+    let adds_no_rows = |source: &Source| {
+        source.as_dependent().is_some_and(|dependent| can_run(dependent) && dependent.has_exactly_one_row())
+    };
     let is_connected = |source: &Source| match source {
-        Source::Dependent(own) => can_run(own),
+        Source::Dependent(dependent) => can_run(dependent),
         Source::Table(_) => {
             let with_table = available.iter().cloned().chain(source.outputs()).collect();
             conditions.iter().any(|test| is_ready(test, &with_table))

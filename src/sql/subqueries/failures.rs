@@ -7,7 +7,8 @@ use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator};
 use crate::algorithm::encode::types::value_type;
 use crate::functions::require::require_udf;
 
-/// Whether `expression` divides exact numbers, parses a text or has a scalar subquery whose rows are counted.
+/// Whether `expression` divides integers or decimals by a non-constant, parses a string, or checks the cardinality of a
+/// scalar subquery.
 ///
 /// These are the failures that queries guard against. Overflows are not among them.
 pub fn may_fail(expression: &Expr, schema: &dyn ExprSchema) -> bool {
@@ -22,11 +23,11 @@ pub fn may_fail(expression: &Expr, schema: &dyn ExprSchema) -> bool {
             _ => false,
         })
     };
-    counts_rows(expression) || expression.exists(fails).unwrap_or(true)
+    has_cardinality_check(expression) || expression.exists(fails).unwrap_or(true)
 }
 
-/// Whether `expression` fails if some scalar subquery has two rows.
-pub fn counts_rows(expression: &Expr) -> bool {
+/// Whether `expression` has a `prefap_require`, such as the one that fails if a scalar subquery has two rows.
+pub fn has_cardinality_check(expression: &Expr) -> bool {
     let is_check = |part: &Expr| Ok(matches!(part, Expr::ScalarFunction(call) if call.func == require_udf()));
     expression.exists(is_check).unwrap_or(true)
 }

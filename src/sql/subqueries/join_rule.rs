@@ -8,6 +8,16 @@
 //! | left, right | the padded side, with `ON` as its `WHERE`, for each row of the other |
 //! | semi, anti, mark | `EXISTS` of the same |
 //! | full | a left join, and a union with the anti join of the other side |
+//!
+//! ```text
+//! FROM r LEFT JOIN LATERAL (SELECT w FROM s WHERE s.k < r.k) x ON x.w > 1
+//!
+//! Left Join: x.w > 1                           Left Join: s.k < r.k AND s.w > 1
+//!   TableScan: r                                 TableScan: r
+//!   Subquery: x                        ──►       TableScan: s
+//!     Filter: s.k < outer_ref(r.k)
+//!       TableScan: s
+//! ```
 
 use std::sync::Arc;
 
@@ -36,16 +46,18 @@ impl Decorrelator {
         self.union(vec![matched, unmatched], &node.schema)
     }
 
+    /// Translates `node` as a join of the type `kind`, which is any but a full join.
     fn join_as(&mut self, kind: JoinType, node: &Join, scope: &Scope, duplicates: Duplicates) -> Result<Query> {
-        let counts_copies = is_multiset_operation(node);
-        let duplicates = if counts_copies { Duplicates::Count } else { duplicates };
+        let counts_duplicates = is_multiset_operation(node);
+        let duplicates = if counts_duplicates { Duplicates::Count } else { duplicates };
         let (mut left, left_row) = self.translate_input(&node.left, scope, duplicates)?;
         let (mut right, _) = self.translate_input(&node.right, &scope.beside(left_row), duplicates)?;
         let mut on = Vec::new();
-        if counts_copies {
-            let (own, other);
-            ((left, own), (right, other)) = (self.with_copy_numbers(left)?, self.with_copy_numbers(right)?);
-            on.push(own.eq(other));
+        if counts_duplicates {
+            let (left_number, right_number);
+            ((left, left_number), (right, right_number)) =
+                (self.with_duplicate_numbers(left)?, self.with_duplicate_numbers(right)?);
+            on.push(left_number.eq(right_number));
         }
         let left_row = Row::new(node.left.schema(), left.columns.clone());
         let right_row = Row::new(node.right.schema(), right.columns.clone());
@@ -86,9 +98,10 @@ impl Decorrelator {
         Ok(kept)
     }
 
-    /// Numbers the copies of each row, so that the nth copy on one side matches only the nth on the other.
-    fn with_copy_numbers(&mut self, rows: Query) -> Result<(Query, Expr)> {
-        let number = self.copy_number(rows.columns.clone(), Vec::new())?;
+    /// Numbers the duplicates of each row, so that the nth on one side matches only the nth on the other. Returns the
+    /// rows and that number.
+    fn with_duplicate_numbers(&mut self, rows: Query) -> Result<(Query, Expr)> {
+        let number = self.duplicate_number(rows.columns.clone(), Vec::new())?;
         let mut rows = self.window(rows, vec![number])?;
         let number = rows.columns.remove(rows.columns.len() - 1);
         Ok((rows, number))
@@ -111,6 +124,8 @@ impl Decorrelator {
         Ok(columns)
     }
 
+    /// Joins `right` to the `outer` rows, with exactly one row of NULLs for each unmatched outer row. That row is a
+    /// real row of the result, and no longer a placeholder.
     pub fn left_join_each(&mut self, outer: LogicalPlan, mut right: Query, outputs: &[Column]) -> Result<Joined> {
         let kept = columns_of(&outer);
         self.join_inner_sources(&mut right)?;
@@ -130,7 +145,8 @@ impl Decorrelator {
         Joined { repeats_outer_rows: right.may_have_many_rows, ..Joined::new(pairs.plan) }.select(kept, values, outputs)
     }
 
-    /// A mark join, or a semi or anti join if one of the conditions `after` it asks for nothing else.
+    /// Plans `EXISTS` over one table as a mark join. It is a semi or anti join instead if one of the conditions `after`
+    /// it is just the mark or its negation, and unmatched rows may be dropped.
     pub fn mark_each(
         &mut self,
         outer: LogicalPlan,
@@ -141,8 +157,9 @@ impl Decorrelator {
     ) -> Result<Joined> {
         let Some(Source::Table(table)) = input.sources.pop() else { return internal_err!("a mark join needs a table") };
         let (kept, mark) = (columns_of(&outer), Expr::Column(output.clone()));
-        let mut take =
-            |test: Expr| unmatched == Unmatched::Drop && after.extract_if(.., |own| *own == test).count() > 0;
+        let mut take = |test: Expr| {
+            unmatched == Unmatched::Drop && after.extract_if(.., |condition| *condition == test).count() > 0
+        };
         let (kind, value) = if take(mark.clone()) {
             (JoinType::LeftSemi, lit(true))
         } else if take(!mark) {
@@ -160,8 +177,8 @@ impl Decorrelator {
 
 /// Whether `join` is an `INTERSECT ALL` or an `EXCEPT ALL`.
 ///
-/// DataFusion plans those as semi and anti joins that ignore how often a row occurs. Without `ALL`, it
-/// puts a `Distinct` on the left.
+/// DataFusion plans those as semi and anti joins that ignore how often a row occurs. Without `ALL`, it puts a
+/// `Distinct` on the left.
 fn is_multiset_operation(join: &Join) -> bool {
     matches!(join.join_type, JoinType::LeftSemi | JoinType::LeftAnti)
         && join.null_equality == NullEquality::NullEqualsNull

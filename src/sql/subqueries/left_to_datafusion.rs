@@ -15,9 +15,11 @@ use datafusion::logical_expr::expr::InSubquery;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, Filter, LogicalPlan, Operator, Projection};
 
-use super::scopes::{has_subquery, is_correlated, position_of, subquery_of};
+use super::scopes::has_subquery;
+use crate::compat::outer_references::{is_correlated, position_of, subquery_of};
 
-/// Whether DataFusion plans all subqueries in `expression` correctly. For a filter, that is one of its conjuncts.
+/// Whether DataFusion plans all subqueries in `expression`, which belongs to `node`, correctly. If `node` is a filter,
+/// `expression` is one of its conjuncts.
 pub fn is_left_to_datafusion(expression: &Expr, node: &LogicalPlan) -> bool {
     let outer = match node {
         LogicalPlan::Filter(Filter { input, .. }) | LogicalPlan::Projection(Projection { input, .. }) => {
@@ -38,10 +40,11 @@ pub fn is_left_to_datafusion(expression: &Expr, node: &LogicalPlan) -> bool {
         }
         _ => false,
     };
-    let is_ours = |part: &Expr| Ok(subquery_of(part).is_some_and(|own| !is_left(part, &own.subquery)));
-    !expression.exists(is_ours).unwrap_or(true)
+    let needs_rewrite = |part: &Expr| Ok(subquery_of(part).is_some_and(|found| !is_left(part, &found.subquery)));
+    !expression.exists(needs_rewrite).unwrap_or(true)
 }
 
+/// Whether DataFusion plans this `IN` or `NOT IN` correctly, as a conjunct of a filter over `outer`.
 fn is_plain_in(InSubquery { expr, subquery, negated }: &InSubquery, outer: &DFSchema) -> bool {
     // DataFusion treats NULLs in `NOT IN` correctly only in a hash join on one key with no filter.
     let plan = subquery.subquery.as_ref();
@@ -50,7 +53,7 @@ fn is_plain_in(InSubquery { expr, subquery, negated }: &InSubquery, outer: &DFSc
         return is_key && matches!(plan, LogicalPlan::Projection(_));
     }
     let selects_column = |(values, names): (&[Expr], HashSet<&Column>)| match values {
-        [Expr::Column(own)] => names.iter().all(|&other| other == own || other.name != own.name),
+        [Expr::Column(selected)] => names.iter().all(|&other| other == selected || other.name != selected.name),
         _ => false,
     };
     is_key && !negated && selected_from_filter(plan, outer).is_some_and(selects_column)
@@ -65,7 +68,7 @@ fn selected_from_filter<'a>(plan: &'a LogicalPlan, outer: &DFSchema) -> Option<(
 
 /// The inner columns of the correlated conjuncts, if `plan` is a filter that DataFusion can pull up.
 ///
-/// It puts those columns under one alias, and matches them by name, so no two may share one.
+/// DataFusion puts those columns under one alias and matches them by name, so their names have to be unique.
 fn correlated_columns<'a>(plan: &'a LogicalPlan, outer: &DFSchema) -> Option<HashSet<&'a Column>> {
     let LogicalPlan::Filter(Filter { predicate, input, .. }) = plan else { return None };
     // The field in an outer reference is from before type coercion, and before a `ROLLUP` made it nullable.
@@ -84,6 +87,7 @@ fn correlated_columns<'a>(plan: &'a LogicalPlan, outer: &DFSchema) -> Option<Has
     columns.iter().all(is_unique).then_some(columns)
 }
 
+/// Whether `plan` is a simple aggregate without `GROUP BY`, over a filter that only equalities correlate.
 fn is_equality_aggregate(plan: &LogicalPlan, outer: &DFSchema) -> bool {
     let LogicalPlan::Projection(Projection { expr: values, input, schema, .. }) = plan else { return false };
     let LogicalPlan::Aggregate(aggregate) = input.as_ref() else { return false };
@@ -98,17 +102,17 @@ fn is_equality_aggregate(plan: &LogicalPlan, outer: &DFSchema) -> bool {
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) => is_key(left, right) || is_key(right, left),
         _ => false,
     };
-    // The select list is evaluated during planning, for outer rows without a match.
-    let is_unusual = |part: &Expr| {
+    // DataFusion evaluates the select list during planning, for outer rows without a match, so it has to be simple.
+    let is_unsupported = |part: &Expr| {
         Ok(match part {
             Expr::Alias(_) | Expr::Column(_) | Expr::Literal(..) | Expr::Cast(_) => false,
-            Expr::BinaryExpr(own) => !matches!(own.op, Operator::Plus | Operator::Minus | Operator::Multiply),
+            Expr::BinaryExpr(binary) => !matches!(binary.op, Operator::Plus | Operator::Minus | Operator::Multiply),
             _ => true,
         })
     };
     aggregate.group_expr.is_empty()
         && aggregate.aggr_expr.iter().all(|function| !function.contains_outer() && !has_subquery(function))
-        && values.iter().all(|value| value.any_column_refs() && !value.exists(is_unusual).unwrap_or(true))
+        && values.iter().all(|value| value.any_column_refs() && !value.exists(is_unsupported).unwrap_or(true))
         && keys.iter().all(|key| !schema.has_column_with_unqualified_name(&key.name))
         && split_conjunction(&filter.predicate).into_iter().all(|test| !test.contains_outer() || is_equality(test))
 }

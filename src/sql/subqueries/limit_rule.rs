@@ -32,7 +32,7 @@ impl Decorrelator {
         if let (SkipType::Literal(skip), FetchType::Literal(fetch)) = (node.get_skip_type()?, node.get_fetch_type()?) {
             return self.limit(input, Slice::Literal { skip: skip as u64, fetch: fetch.map(|rows| rows as u64) });
         }
-        // The counts are the same for all rows of the input, so they must not be joined to those.
+        // Subqueries in the counts have one value for all rows of the input, so they are joined before the input.
         let mut counts = Query::default();
         let skip = self.count_of("OFFSET", node.skip.as_deref(), &mut counts, &row, scope)?;
         let fetch = self.count_of("LIMIT", node.fetch.as_deref(), &mut counts, &row, scope)?;
@@ -41,6 +41,8 @@ impl Decorrelator {
         Ok(input)
     }
 
+    /// The row count of a `LIMIT` or `OFFSET` clause as an expression that fails if it is negative. NULL if the clause
+    /// is absent.
     fn count_of(
         &mut self,
         clause: &str,
@@ -54,6 +56,8 @@ impl Decorrelator {
         Ok(Box::new(require(count.clone().gt_eq(lit(0i64)), &format!("{clause} must not be negative"), count)))
     }
 
+    /// Applies `slice` to `input`: as a plain limit if no correlation reaches the input's rows, as a rank within each
+    /// group if only equalities do, and otherwise as an operator that runs for each outer row.
     pub fn limit(&mut self, mut input: Query, slice: Slice) -> Result<Query> {
         let keys: Vec<_> = input.order.iter().map(|key| key.expr.clone()).collect();
         let is_single = matches!(slice, Slice::Literal { fetch: Some(..=1), .. });
@@ -78,6 +82,7 @@ impl Decorrelator {
         Ok(result)
     }
 
+    /// Joins `input` to the `outer` rows, ranks the pairs of each outer row, and keeps the ranks within `slice`.
     pub fn limit_each(
         &mut self,
         outer: LogicalPlan,
@@ -89,7 +94,7 @@ impl Decorrelator {
         let kept = columns_of(&outer);
         let (outer, row_id) = self.with_row_ids(outer)?;
         let mut pairs = self.dependent_join(outer, &mut input, unmatched)?;
-        // A bare key is what lets a top-k join search its index.
+        // A top-k join can search its index only by a bare sort key, so the `CASE` is left out where padding allows.
         let guard = |key: Expr| if pairs.padding.is_some() { key } else { pairs.or_null(key) };
         let placeholders_last = pairs.present.clone().filter(|_| pairs.has_extra_placeholders);
         let order = input.order.iter().map(|key| key.with_expr(guard(key.expr.clone())));

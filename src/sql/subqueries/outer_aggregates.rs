@@ -25,8 +25,10 @@ use datafusion::logical_expr::{
 };
 
 use super::decorrelator::Decorrelator;
-use super::scopes::{has_subquery, position_of, subquery_references};
+use super::scopes::has_subquery;
+use crate::compat::outer_references::{position_of, subquery_references};
 
+/// Plans an aggregate that reads only outer columns as a call of an [`OuterAggregate`].
 #[derive(Debug)]
 pub struct OuterAggregatePlanner;
 
@@ -48,7 +50,8 @@ impl ExprPlanner for OuterAggregatePlanner {
     }
 }
 
-/// Its arguments are the operands of `call`, so that outer references and parameters in them stay visible.
+/// The scalar function that hides the aggregate `call`. Its arguments are the operands of `call`, so that outer
+/// references and parameters in them stay visible.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct OuterAggregate {
     call: Expr,
@@ -97,15 +100,17 @@ impl ScalarUDFImpl for OuterAggregate {
     }
 }
 
-/// Fails if `plan` still has such an aggregate.
+/// Fails if `plan` still has an [`OuterAggregate`], which is then in a place where SQL does not allow it.
 pub fn check_outer_aggregates(plan: &LogicalPlan) -> Result<()> {
-    let check =
-        |part: &Expr| OuterAggregate::of(part).map_or(Ok(TreeNodeRecursion::Continue), |(own, _)| Err(own.misplaced()));
+    let check = |part: &Expr| {
+        OuterAggregate::of(part).map_or(Ok(TreeNodeRecursion::Continue), |(aggregate, _)| Err(aggregate.misplaced()))
+    };
     plan.apply_with_subqueries(|node| node.apply_expressions(|expression| expression.apply(check))).map(drop)
 }
 
 impl Decorrelator {
-    /// Rewrites one `SELECT`, if `plan` is its select list. The queries nested in it must have had their turn.
+    /// If `plan` is the select list of a query, moves the aggregates of that query's columns out of its subqueries and
+    /// into its own `Aggregate`. The queries nested in it must have been rewritten first.
     pub fn hoist_outer_aggregates(&mut self, plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         let LogicalPlan::Projection(projection) = &plan else { return Ok(Transformed::no(plan)) };
         // The select list, and any windows, `HAVING` and `QUALIFY` between it and the `GROUP BY`.
@@ -115,7 +120,9 @@ impl Decorrelator {
             below = below.inputs()[0];
         }
         let (input, groups, written) = match below {
-            LogicalPlan::Aggregate(own) => (&own.input, &own.group_expr[..], &own.aggr_expr[..]),
+            LogicalPlan::Aggregate(aggregate) => {
+                (&aggregate.input, &aggregate.group_expr[..], &aggregate.aggr_expr[..])
+            }
             _ => {
                 clauses.truncate(1);
                 (&projection.input, &[][..], &[][..])
@@ -124,7 +131,8 @@ impl Decorrelator {
         let (mut taken, mut rewritten) = (Vec::new(), Vec::new());
         for clause in clauses {
             let mut take = |node| self.take_outer_aggregates(node, input.schema(), &mut taken);
-            rewritten.push(clause.clone().map_subqueries(|own| own.transform_up_with_subqueries(&mut take))?.data);
+            rewritten
+                .push(clause.clone().map_subqueries(|subquery| subquery.transform_up_with_subqueries(&mut take))?.data);
         }
         let is_of_input = |column: &Column| position_of(input.schema(), column).is_some();
         let reads_input = |value: &Expr| value.any_column_refs() || subquery_references(value).iter().any(is_of_input);
@@ -145,15 +153,18 @@ impl Decorrelator {
         taken: &mut Vec<Expr>,
     ) -> Result<Transformed<LogicalPlan>> {
         let as_column = |part: Expr| match part {
-            Expr::OuterReferenceColumn(_, own) if position_of(outer, &own).is_some() => {
-                Ok(Transformed::yes(own.into()))
+            Expr::OuterReferenceColumn(_, column) if position_of(outer, &column).is_some() => {
+                Ok(Transformed::yes(column.into()))
             }
             other => Ok(Transformed::no(other)),
         };
         let mut take = |part: Expr| {
             let Some((aggregate, operands)) = OuterAggregate::of(&part) else { return Ok(Transformed::no(part)) };
             let mut operands = operands.iter().cloned();
-            let call = aggregate.call.clone().map_children(|own| Ok(Transformed::yes(operands.next().unwrap_or(own))));
+            let call = aggregate
+                .call
+                .clone()
+                .map_children(|original| Ok(Transformed::yes(operands.next().unwrap_or(original))));
             let call = call.data()?.transform_up(as_column)?;
             if !call.transformed {
                 return Ok(Transformed::no(part));
@@ -171,7 +182,7 @@ impl Decorrelator {
                 return Ok(Transformed::no(expression));
             }
             let name = names.save(&expression);
-            Ok(expression.transform_up(&mut take)?.update_data(|own| name.restore(own)))
+            Ok(expression.transform_up(&mut take)?.update_data(|hoisted| name.restore(hoisted)))
         })
     }
 }

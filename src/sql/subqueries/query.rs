@@ -1,4 +1,16 @@
-//! The form in which a subquery waits for its outer rows.
+//! The intermediate form of a subquery, between its translation and its join to the outer rows.
+//!
+//! A [`Query`] is a select-project-join block. An operator that does not fit into one, such as an aggregate, is a
+//! source with a block of its own as input. With the outer column `r.k` named `k#1`:
+//!
+//! ```text
+//! SELECT sum(w) FROM s WHERE s.k < r.k
+//!
+//! Query: columns=[sum#4]
+//!   Dependent: Aggregate [sum(w#3)], outputs=[sum#4], reads={k#1}
+//!     Query: conditions=[k#2 < k#1]
+//!       Table: s, with the columns k#2 and w#3
+//! ```
 
 use std::collections::HashSet;
 
@@ -13,7 +25,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr, lit};
 /// join that has its columns. A column that no source provides is one of an outer row.
 #[derive(Debug, Clone, Default)]
 pub struct Query {
-    /// A source may read the columns of those before it. With none, there is one row.
+    /// The items of the `FROM`. Each may read the columns of those before it. With no source, the query has one row.
     pub sources: Vec<Source>,
     pub conditions: Vec<Expr>,
     pub columns: Vec<Expr>,
@@ -22,6 +34,7 @@ pub struct Query {
     pub may_have_many_rows: bool,
 }
 
+/// An item in the `FROM` of a [`Query`].
 #[derive(Debug, Clone)]
 pub enum Source {
     /// A plan that reads no outer row.
@@ -29,22 +42,22 @@ pub enum Source {
     Dependent(Box<Dependent>),
 }
 
-/// An operator that has to run for each row of what it reads.
+/// A correlated operator with its input. It has to run once for each row that supplies the columns in `reads`.
 #[derive(Debug, Clone)]
 pub struct Dependent {
     pub operator: Operator,
     pub input: Query,
     pub outputs: Vec<Column>,
-    /// The columns that come from outside.
+    /// Its free variables: the columns that come from an outer row or from an earlier source.
     pub reads: HashSet<Column>,
 }
 
-/// Unless it says otherwise, an operator's outputs are its input's columns.
+/// What a [`Dependent`] does with its input. Unless a variant says otherwise, its outputs are its input's columns.
 #[derive(Debug, Clone)]
 pub enum Operator {
     /// Computes the columns once, where they must not be inlined.
     Project,
-    /// Gives a row of NULLs if the input has none.
+    /// Gives the input's rows, or a row of NULLs if it has none.
     LeftJoin,
     /// Its output says whether the input, which is one table, has a row.
     Exists,
@@ -56,7 +69,7 @@ pub enum Operator {
     /// Adds an output for each function.
     Window(Vec<Expr>),
     Limit(Slice),
-    /// Its input has nothing but conditions, which apply to all branches.
+    /// The `UNION ALL` of these branches. The input has nothing but conditions, which apply to all branches.
     Union(Vec<Query>),
     /// Unnests the lists at these positions, each to its depth.
     Unnest(Vec<(usize, usize)>, UnnestOptions),
@@ -67,7 +80,7 @@ pub enum Operator {
 pub struct GroupingSets {
     /// The positions of each set's keys.
     pub sets: Vec<Vec<usize>>,
-    /// The column that says which keys a row's set leaves out.
+    /// The field of DataFusion's grouping id, which has a bit for each key that a row's set leaves out.
     pub id: FieldRef,
 }
 
@@ -78,7 +91,7 @@ pub enum Slice {
         skip: u64,
         fetch: Option<u64>,
     },
-    /// From parameters or outer columns. NULL is the same as leaving the clause out.
+    /// Counts that come from parameters or outer columns. NULL is the same as leaving the clause out.
     Computed {
         skip: Box<Expr>,
         fetch: Box<Expr>,
@@ -86,6 +99,7 @@ pub enum Slice {
 }
 
 impl Query {
+    /// `SELECT * FROM table`.
     pub fn of_table(table: LogicalPlan) -> Self {
         let columns = columns_of(&table);
         Self { sources: vec![Source::Table(table)], columns, may_have_many_rows: true, ..Self::default() }
@@ -103,7 +117,7 @@ impl Query {
         other.columns
     }
 
-    /// The outer columns that the query reads, or that `more` expressions over its rows do.
+    /// The outer columns that the query reads, together with those that the expressions `more` over its rows read.
     pub fn outer_columns<'a>(&'a self, more: impl IntoIterator<Item = &'a Expr>) -> HashSet<Column> {
         let expressions = self.conditions.iter().chain(&self.columns).chain(self.order.iter().map(|key| &key.expr));
         let mut read: HashSet<Column> = expressions.chain(more).flat_map(Expr::column_refs).cloned().collect();
@@ -123,7 +137,7 @@ impl Query {
         self.conditions.is_empty() && self.sources.iter().all(is_one_row)
     }
 
-    /// Whether it is at most one table under conditions, and so takes at most one join.
+    /// Whether the query is at most one table under conditions, and so takes at most one join.
     pub fn is_plain(&self) -> bool {
         matches!(self.sources[..], [] | [Source::Table(_)])
     }
@@ -146,6 +160,7 @@ impl Source {
 }
 
 impl Dependent {
+    /// The source for `operator` over `input`, with its free variables worked out.
     pub fn source(operator: Operator, input: Query, outputs: Vec<Column>) -> Source {
         let reads = match &operator {
             Operator::Aggregate { functions, .. } | Operator::Window(functions) => input.outer_columns(functions),

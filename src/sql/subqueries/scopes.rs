@@ -1,16 +1,24 @@
-//! Finds the row that each outer reference belongs to.
+//! Resolves each outer reference to the enclosing query that it belongs to, by lexical scoping.
 //!
-//! DataFusion records only the name of an outer column, and not how many queries further out it is. The innermost
-//! query that has the name is the one, as it was for the SQL planner.
+//! DataFusion records only the name of an outer column, and not how many queries further out it is. The reference
+//! belongs to the innermost query that has the name, as it did for the SQL planner:
+//!
+//! ```text
+//! SELECT (SELECT (SELECT r.k + s.k) FROM s) FROM r
+//!
+//! scope of r.k + s.k, innermost last:   [r.k → k#1]  [s.k → k#2]      result: k#1 + k#2
+//! ```
 
 use std::rc::Rc;
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, DFSchemaRef, Result, plan_datafusion_err};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{Column, DFSchemaRef, Result, plan_datafusion_err};
 use datafusion::logical_expr::{Expr, LogicalPlan, Subquery};
 
-/// A row of some plan: the columns as that plan names them, and the value of each.
+use crate::compat::outer_references::{position_of, subquery_of};
+
+/// Maps the columns of some plan, as that plan names them, to the expressions that stand for them in a `Query`.
 #[derive(Debug, Clone)]
 pub struct Row {
     schema: DFSchemaRef,
@@ -31,23 +39,24 @@ impl Row {
 /// The rows that a plan may refer to, with the innermost last.
 #[derive(Debug, Clone, Default)]
 pub struct Scope {
+    /// One row for each enclosing query, and for each `FROM` item that an enclosing `LATERAL` item sees.
     outer: Vec<Row>,
     /// Earlier items of the same `FROM`, which only a `LATERAL` item sees.
     siblings: Vec<Row>,
 }
 
 impl Scope {
-    /// For a subquery in an expression over `row`.
+    /// The scope of a subquery in an expression over `row`.
     pub fn within(&self, row: &Row) -> Self {
         Self { outer: [&self.outer[..], std::slice::from_ref(row)].concat(), siblings: Vec::new() }
     }
 
-    /// For the right side of a join whose left side gives `row`.
+    /// The scope of the right side of a join whose left side gives `row`.
     pub fn beside(&self, row: Row) -> Self {
         Self { outer: self.outer.clone(), siblings: [&self.siblings[..], &[row]].concat() }
     }
 
-    /// For the inputs of `node`.
+    /// The scope of the inputs of `node`. A `Subquery` node marks a `LATERAL` item, and makes the siblings visible.
     pub fn below(&self, node: &LogicalPlan) -> Self {
         match node {
             LogicalPlan::Join(_) | LogicalPlan::SubqueryAlias(_) => self.clone(),
@@ -69,21 +78,7 @@ impl Scope {
     }
 }
 
-/// The position of a column with this very table and name.
-pub fn position_of(schema: &DFSchema, column: &Column) -> Option<usize> {
-    schema.iter().position(|(table, field)| *field.name() == column.name && table == column.relation.as_ref())
-}
-
-pub fn subquery_of(expression: &Expr) -> Option<&Subquery> {
-    match expression {
-        Expr::ScalarSubquery(subquery) => Some(subquery),
-        Expr::Exists(exists) => Some(&exists.subquery),
-        Expr::InSubquery(within) => Some(&within.subquery),
-        Expr::SetComparison(comparison) => Some(&comparison.subquery),
-        _ => None,
-    }
-}
-
+/// As [`subquery_of`], for changing the subquery.
 pub fn subquery_of_mut(expression: &mut Expr) -> Option<&mut Subquery> {
     match expression {
         Expr::ScalarSubquery(subquery) => Some(subquery),
@@ -105,50 +100,4 @@ pub fn has_lateral(plan: &LogicalPlan) -> bool {
         LogicalPlan::Join(_) | LogicalPlan::SubqueryAlias(_) => plan.inputs().into_iter().any(has_lateral),
         _ => false,
     }
-}
-
-pub fn is_correlated(plan: &LogicalPlan) -> bool {
-    !outer_references(plan).is_empty()
-}
-
-/// The columns that `plan` reads from outside itself.
-///
-/// `Subquery::outer_ref_columns` misses those of nested subqueries, and has those that a `LATERAL` join provides.
-pub fn outer_references(plan: &LogicalPlan) -> Vec<Column> {
-    references(plan).into_iter().map(|(column, _)| column).collect()
-}
-
-/// The outer columns that the subqueries in `expression` read.
-pub fn subquery_references(expression: &Expr) -> Vec<Column> {
-    let mut found = Vec::new();
-    let _ = expression.apply(|part| {
-        found.extend(subquery_of(part).into_iter().flat_map(|own| outer_references(&own.subquery)));
-        Ok(TreeNodeRecursion::Continue)
-    });
-    found
-}
-
-/// Each column comes with whether an earlier item of the same `FROM` may provide it.
-fn references(plan: &LogicalPlan) -> Vec<(Column, bool)> {
-    let inputs = plan.inputs();
-    let provides = |input: &LogicalPlan, column: &Column| position_of(input.schema(), column).is_some();
-    let mut found = Vec::new();
-    for (position, input) in inputs.iter().enumerate() {
-        found.extend(references(input).into_iter().filter_map(|(column, is_lateral)| match plan {
-            LogicalPlan::Join(join) if is_lateral && position == 1 && provides(&join.left, &column) => None,
-            LogicalPlan::Join(_) | LogicalPlan::SubqueryAlias(_) => Some((column, is_lateral)),
-            _ => Some((column, matches!(plan, LogicalPlan::Subquery(_)))),
-        }));
-    }
-    let _ = plan.apply_expressions(|expression| {
-        let nested = subquery_references(expression).into_iter();
-        found.extend(nested.filter(|own| !inputs.iter().any(|input| provides(input, own))).map(|own| (own, false)));
-        expression.apply(|part| {
-            if let Expr::OuterReferenceColumn(_, column) = part {
-                found.push((column.clone(), false));
-            }
-            Ok(TreeNodeRecursion::Continue)
-        })
-    });
-    found
 }

@@ -1,14 +1,28 @@
-//! Restates a logical plan as a [`Query`], by one rule for each operator.
+//! Step 1 of decorrelation: restates a logical plan as a [`Query`], by one rule for each operator.
+//!
+//! A subtree without outer references becomes one table. Filters, projections and sorts above it only edit the lists of
+//! the `Query`, as in view merging, so a condition can become a join condition wherever it was written:
+//!
+//! ```text
+//! Filter: x > outer_ref(r.k)                  sources:    [s]
+//!   Projection: s.a + 1 AS x          ──►     conditions: [s.b < r.k, s.a + 1 > r.k]
+//!     Filter: s.b < outer_ref(r.k)            columns:    [s.a + 1]
+//!       TableScan: s
+//! ```
+//!
+//! The other operators have their rules in files of their own.
+
+use std::sync::Arc;
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, Result, not_impl_err};
 use datafusion::logical_expr::{Distinct, Expr, LogicalPlan};
-use std::sync::Arc;
 
 use super::decorrelator::{Decorrelator, is_one_row, named, project};
 use super::equalities::{Grouping, Uncorrelated};
 use super::query::{Operator, Query, Slice, Source, as_expressions, columns_of};
-use super::scopes::{Row, Scope, is_correlated};
+use super::scopes::{Row, Scope};
+use crate::compat::outer_references::is_correlated;
 
 /// A projection is inlined into what reads it, so that a condition above it can still become a join condition.
 /// Stacked projections could grow exponentially that way, so a value of more nodes than this is computed instead.
@@ -22,11 +36,12 @@ pub enum Duplicates {
 }
 
 impl Decorrelator {
+    /// The `Query` with the rows and columns of `plan`, whose outer references are resolved in `scope`.
     pub fn translate(&mut self, plan: &LogicalPlan, scope: &Scope, duplicates: Duplicates) -> Result<Query> {
         if is_one_row(plan) {
             return Ok(Query::default());
         }
-        // A sort is kept in view, for a limit above it whose count is correlated.
+        // Even an uncorrelated sort is translated, since a limit above it whose count is correlated needs its order.
         if !matches!(plan, LogicalPlan::Sort(_)) && !is_correlated(plan) {
             let plan = self.rewrite(plan.clone())?.data;
             return self.table(plan);
@@ -83,7 +98,7 @@ impl Decorrelator {
         }
     }
 
-    /// Also gives the row over which the expressions of the node above are resolved.
+    /// As [`Self::translate`], and also returns the row over which the expressions of the parent node are resolved.
     pub fn translate_input(
         &mut self,
         plan: &LogicalPlan,
@@ -95,7 +110,7 @@ impl Decorrelator {
         Ok((query, row))
     }
 
-    /// The same rows, with each column computed once.
+    /// `query` with its columns computed by a projection, so that they are evaluated once and not inlined.
     pub fn compute_columns(&mut self, mut query: Query) -> Result<Query> {
         let values = query.columns.clone();
         let is_uncorrelated = query.outer_columns([]).is_empty() && !query.sources.is_empty();
@@ -110,6 +125,7 @@ impl Decorrelator {
     }
 }
 
+/// Whether `value` may be copied into each of its uses: it is small, and not volatile.
 pub fn may_be_inlined(value: &Expr) -> bool {
     let mut nodes = 0;
     let _ = value.apply(|_| {

@@ -3,12 +3,17 @@
 //! Each outer row is repeated once for each branch. Every branch is then left-joined to its own copy of the row:
 //!
 //! ```text
-//! SELECT a FROM s WHERE s.a < r.k UNION ALL SELECT b FROM t WHERE t.b > r.k
+//! SELECT a FROM s WHERE s.a < r.k UNION ALL SELECT b FROM t WHERE t.b > r.k        s.a: 1, 4    t.b: 9
 //!
-//! r.k   branch   a      b      result
-//!   5   0        1      NULL   1
-//!   5   0        4      NULL   4
-//!   5   1        NULL   9      9
+//! Projection: CASE branch WHEN 0 THEN a WHEN 1 THEN b END      r.k   branch   a      b      result
+//!   Filter: s has matched OR t has matched                       5   0        1      NULL   1
+//!     Left Join: branch = 1 AND t.b > r.k                        5   0        4      NULL   4
+//!       Left Join: branch = 0 AND s.a < r.k                      5   1        NULL   9      9
+//!         Cross Join
+//!           TableScan: r
+//!           Values: (0), (1) AS branch
+//!         TableScan: s
+//!       TableScan: t
 //! ```
 
 use std::sync::Arc;
@@ -22,7 +27,8 @@ use super::decorrelator::{Decorrelator, named, project};
 use super::query::{Dependent, Operator, Query, as_expressions};
 
 impl Decorrelator {
-    /// The rows of all branches, whose columns have the types of `schema`.
+    /// The `UNION ALL` of `branches`, whose columns have the types of `schema`. It is a plain union if none is
+    /// correlated.
     pub fn union(&mut self, mut branches: Vec<Query>, schema: &DFSchema) -> Result<Query> {
         branches.iter_mut().for_each(|branch| branch.order.clear());
         if branches.len() == 1 {
@@ -46,7 +52,8 @@ impl Decorrelator {
         Ok(Query { sources, columns, may_have_many_rows: true, ..Query::default() })
     }
 
-    /// `rows` has the conditions that come before the union. Those `after` it move into its branches.
+    /// Restates a correlated union as the joins shown above. `rows` has the conditions that come before the union.
+    /// Those `after` it move into its branches.
     pub fn union_as_joins(
         &mut self,
         mut rows: Query,
@@ -55,16 +62,16 @@ impl Decorrelator {
         after: &mut Vec<Expr>,
     ) -> Result<Query> {
         push_into_branches(std::mem::take(after), &mut branches, outputs)?;
-        let numbers = LogicalPlanBuilder::values((0..branches.len() as u64).map(|own| vec![lit(own)]).collect())?;
+        let numbers = LogicalPlanBuilder::values((0..branches.len() as u64).map(|index| vec![lit(index)]).collect())?;
         let number = rows.cross_join(self.table(numbers.build()?)?).remove(0);
         let (mut choices, mut has_row) = (vec![Vec::new(); outputs.len()], Vec::new());
-        for (mut branch, own) in branches.into_iter().zip(0u64..) {
-            branch.conditions.push(number.clone().eq(lit(own)));
+        for (mut branch, index) in branches.into_iter().zip(0u64..) {
+            branch.conditions.push(number.clone().eq(lit(index)));
             branch.columns.push(lit(1));
             let mut values = self.left_join(&mut rows, branch)?;
             has_row.extend(values.pop().map(Expr::is_not_null));
             for (choices, value) in choices.iter_mut().zip(values) {
-                choices.push((Box::new(lit(own)), Box::new(value)));
+                choices.push((Box::new(lit(index)), Box::new(value)));
             }
         }
         rows.conditions.extend(disjunction(has_row));

@@ -1,4 +1,15 @@
-//! Decorrelates `UNNEST`, which works row by row and so only has to keep its placeholders.
+//! Decorrelates `UNNEST`.
+//!
+//! It works row by row, so it needs no row ids and simply runs above the join. Where unmatched outer rows have to stay,
+//! a row with an empty list becomes a placeholder (see [`super::dependent_join`]), and is unnested to one NULL:
+//!
+//! ```text
+//! SELECT (SELECT count(*) FROM (SELECT unnest(range(2, r.k)))) FROM r
+//!
+//! r.k   list        present   unnested
+//!   1   []          false     NULL         count = 0
+//!   5   [2, 3, 4]   true      2, 3, 4      count = 3
+//! ```
 
 use std::sync::Arc;
 
@@ -8,24 +19,26 @@ use datafusion::common::{
     Column, NullHandling, RecursionUnnestOption, Result, ScalarValue, UnnestOptions, not_impl_err,
 };
 use datafusion::logical_expr::utils::disjunction;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Unnest, cast, lit, try_cast};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Unnest, cast, lit};
 
-use super::decorrelator::{Decorrelator, named, project};
+use super::decorrelator::Decorrelator;
 use super::dependent_join::{Joined, Unmatched};
 use super::query::{Dependent, Operator, Query, as_expressions, columns_of};
 use super::scopes::Scope;
 use super::translation_rules::Duplicates;
+use crate::compat::unnest_keys::without_unique_keys;
 
 impl Decorrelator {
     pub fn translate_unnest(&mut self, node: &Unnest, scope: &Scope) -> Result<Query> {
         let (mut input, _) = self.translate_input(&node.input, scope, Duplicates::Count)?;
         input.order.clear();
-        // One column for each output: its list, a field of its struct, or what passes through.
+        // The input gets one column for each output: a list to unnest, a field of a struct, or a value that passes
+        // through.
         let (mut lists, mut columns) = (Vec::new(), Vec::new());
         for (position, &source) in node.dependency_indices.iter().enumerate() {
             let earlier = node.dependency_indices[..position].iter().filter(|&&other| other == source).count();
             let mut value = input.columns[source].clone();
-            if let Some((_, list)) = node.list_type_columns.iter().filter(|(own, _)| *own == source).nth(earlier) {
+            if let Some((_, list)) = node.list_type_columns.iter().filter(|(input, _)| *input == source).nth(earlier) {
                 lists.push((position, list.depth));
             } else if node.struct_type_columns.contains(&source)
                 && let DataType::Struct(fields) = value.get_type(self)?
@@ -44,6 +57,7 @@ impl Decorrelator {
         Ok(Query { sources, columns, may_have_many_rows: true, ..Query::default() })
     }
 
+    /// Joins `input` to the `outer` rows and unnests its `lists`, each given by its position and its depth.
     pub fn unnest_each(
         &mut self,
         outer: LogicalPlan,
@@ -72,12 +86,12 @@ impl Decorrelator {
             depth,
         };
         options.recursions = lists.iter().map(recursion).collect();
-        let unnested = options.recursions.iter().map(|own| own.input_column.clone()).collect();
+        let unnested = options.recursions.iter().map(|list| list.input_column.clone()).collect();
         let plan = LogicalPlan::Unnest(Unnest::try_new(Arc::new(without_unique_keys(rows.plan)?), unnested, options)?);
         Joined { plan, repeats_outer_rows: true, ..rows }.select(kept, as_expressions(&names), outputs)
     }
 
-    /// Whether unnesting `list` under `options` gives any row.
+    /// An expression for whether unnesting `list` under `options` gives any row.
     fn gives_rows(&self, list: Expr, options: &UnnestOptions) -> Result<Expr> {
         let list_type = list.get_type(self)?;
         let has_items = match &list_type {
@@ -96,15 +110,4 @@ impl Decorrelator {
         };
         Ok(if options.preserve_nulls() { has_items.or(list.is_null()) } else { has_items })
     }
-}
-
-/// DataFusion takes a key that is unique below `Unnest` to be unique above it too, unless the key is computed.
-fn without_unique_keys(rows: LogicalPlan) -> Result<LogicalPlan> {
-    let schema = Arc::clone(rows.schema());
-    let is_key = |position| schema.functional_dependencies().iter().any(|own| own.source_indices.contains(&position));
-    let hide = |(position, value): (usize, Expr)| match is_key(position) {
-        true => try_cast(value, schema.field(position).data_type().clone()),
-        false => value,
-    };
-    project(named(columns_of(&rows).into_iter().enumerate().map(hide), &schema.columns()), rows)
 }

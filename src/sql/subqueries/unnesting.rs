@@ -1,4 +1,13 @@
-//! Finds the nodes of a statement that have subqueries or `LATERAL` joins, and rewrites them.
+//! The entry point of decorrelation: finds the nodes that have subqueries or `LATERAL` joins, and rewrites them.
+//!
+//! A node's input becomes the outer rows. Each subquery becomes a column that is joined to them, and the node reads
+//! that column instead. A projection restores the node's schema where needed, so its parent sees the same names:
+//!
+//! ```text
+//! Sort: (SELECT sum(w) FROM s WHERE s.k < r.k)          Projection: r.k
+//!   TableScan: r                                 ──►      Sort: sum#4
+//!                                                           <r joined to s, with the columns r.k and sum#4>
+//! ```
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,16 +17,17 @@ use datafusion::common::{Column, Result};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{
-    DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, Sort, Subquery, Union, WriteOp, try_cast,
-};
+use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, Subquery, WriteOp};
 
 use super::decorrelator::{Decorrelator, filter, named, project};
 use super::left_to_datafusion::is_left_to_datafusion;
 use super::outer_aggregates::check_outer_aggregates;
-use super::query::{Query, as_expressions, columns_of};
-use super::scopes::{Row, Scope, has_lateral, has_subquery, position_of, subquery_of_mut, subquery_references};
+use super::query::{Query, as_expressions};
+use super::scopes::{Row, Scope, has_lateral, has_subquery, subquery_of_mut};
 use super::translation_rules::Duplicates;
+use crate::compat::scalar_nullability::with_nullable_result;
+use crate::compat::sort_columns::expose_sort_columns;
+use crate::compat::union_schema::with_current_schema;
 
 /// `plan` without the subqueries and `LATERAL` joins that DataFusion would refuse or get wrong.
 pub fn unnest_subqueries(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
@@ -37,13 +47,13 @@ pub fn unnest_subqueries(plan: LogicalPlan, config: &ConfigOptions) -> Result<Tr
 }
 
 impl Decorrelator {
-    /// Rewrites a plan whose own subqueries read nothing from outside it.
+    /// Rewrites a plan that has no outer references of its own, though its subqueries may be correlated.
     pub fn rewrite(&mut self, plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-        let mut walk = Walk { decorrelator: self, has_changed: false };
+        let mut walk = SubqueryRewriter { decorrelator: self, has_changed: false };
         plan.rewrite(&mut walk)
     }
 
-    /// For a join with a `LATERAL` item or with subqueries in `ON`.
+    /// Rewrites a join that has a `LATERAL` item, or subqueries in `ON`.
     fn rewrite_join(&mut self, plan: &LogicalPlan) -> Result<LogicalPlan> {
         let LogicalPlan::Join(join) = plan else { return Ok(plan.clone()) };
         let mut query = self.translate_join(join, &Scope::default(), Duplicates::Count)?;
@@ -51,8 +61,9 @@ impl Decorrelator {
         project(named(query.columns, &plan.schema().columns()), rows)
     }
 
+    /// Rewrites a filter. Its subqueries can become semi and anti joins.
     fn rewrite_filter(&mut self, node: &LogicalPlan, predicate: &Expr, input: &LogicalPlan) -> Result<LogicalPlan> {
-        // The other conjuncts come first. They may be what joins the input's tables.
+        // The conjuncts that need no rewrite are applied first. They may be what joins the input's tables.
         let (others, ours): (Vec<_>, Vec<_>) =
             split_conjunction(predicate).into_iter().partition(|test| is_left_to_datafusion(test, node));
         let others = others.into_iter().map(|test| self.keep_subqueries(test.clone()).data()).collect::<Result<_>>()?;
@@ -65,18 +76,18 @@ impl Decorrelator {
         project(named(query.columns, &input.schema().columns()), rows)
     }
 
-    /// For any other node with one input. The input gets a column for each subquery, which the node reads instead.
+    /// Rewrites any other node with one input. The input gets a column for each subquery, which the node reads instead.
     fn rewrite_expressions(&mut self, node: LogicalPlan, input: LogicalPlan) -> Result<LogicalPlan> {
         let (schema, written_names) = (Arc::clone(node.schema()), input.schema().columns());
         let (names, input_schema) = (NamePreserver::new(&node), Arc::clone(input.schema()));
         let mut query = self.table(input)?;
         let row = Row::new(&input_schema, query.columns.clone());
         let as_written: HashMap<Column, Column> = query.sources[0].outputs().into_iter().zip(written_names).collect();
-        let restore = |part: Expr| match part.try_as_col().and_then(|own| as_written.get(own)) {
+        let restore = |part: Expr| match part.try_as_col().and_then(|column| as_written.get(column)) {
             Some(written) => Ok(Transformed::yes(Expr::Column(written.clone()))),
             None => Ok(Transformed::no(part)),
         };
-        // An expression that stands twice, as in `DISTINCT ON` and its `ORDER BY`, has to be the same in both places.
+        // An expression that occurs twice, as in `DISTINCT ON` and its `ORDER BY`, has to be the same in both places.
         let mut done: Vec<(Expr, Expr)> = Vec::new();
         let mut replace = |written: Expr, query: &mut Query| -> Result<_> {
             if !has_subquery(&written) {
@@ -97,9 +108,9 @@ impl Decorrelator {
         });
 
         let (node, rows) = (node?.data, self.build(&mut query)?);
-        let restored = rows.schema().columns().into_iter().map(|own| match as_written.get(&own) {
-            Some(written) => Expr::Column(own).alias_qualified(written.relation.clone(), &written.name),
-            None => Expr::Column(own),
+        let restored = rows.schema().columns().into_iter().map(|column| match as_written.get(&column) {
+            Some(written) => Expr::Column(column).alias_qualified(written.relation.clone(), &written.name),
+            None => Expr::Column(column),
         });
         let rows = project(restored.collect(), rows)?;
         let node = node.map_children(|_| Ok(Transformed::yes(rows.clone())))?.data.recompute_schema()?;
@@ -109,7 +120,8 @@ impl Decorrelator {
         }
     }
 
-    /// Prepares the subqueries in `expression` for DataFusion's own rules.
+    /// Leaves the subqueries in `expression` to DataFusion's own rules, after rewriting what is nested in them and
+    /// working around its faults.
     pub fn keep_subqueries(&mut self, expression: Expr) -> Result<Transformed<Expr>> {
         expression.transform_up(|mut part| {
             let is_scalar = matches!(part, Expr::ScalarSubquery(_));
@@ -120,20 +132,19 @@ impl Decorrelator {
             } else {
                 subquery.outer_ref_columns.clear();
                 if is_scalar {
-                    plan = plan.transform_data(nullable)?;
+                    plan = plan.transform_data(with_nullable_result)?;
                 }
             }
             subquery.subquery = Arc::new(plan.data);
-            let is_renamed = self.tell_apart(subquery)?;
+            let is_renamed = self.alias_if_mistaken(subquery)?;
             Ok(Transformed::new_transformed(part, plan.transformed || is_renamed))
         })
     }
 
-    /// DataFusion compares scans without their tables, and would take a subquery of `range(10)` for one of `range(99)`.
-    fn tell_apart(&mut self, subquery: &mut Subquery) -> Result<bool> {
-        let is_mistaken = |other: &Subquery| other == subquery && tables_of(other) != tables_of(subquery);
-        if !self.kept.iter().any(is_mistaken) {
-            self.kept.push(subquery.clone());
+    /// Puts `subquery` under a new alias if DataFusion would take it for an earlier one, and returns whether it did.
+    /// See [`crate::compat::scan_equality`].
+    fn alias_if_mistaken(&mut self, subquery: &mut Subquery) -> Result<bool> {
+        if !self.kept.needs_alias(subquery) {
             return Ok(false);
         }
         let plan = LogicalPlanBuilder::from(Arc::clone(&subquery.subquery));
@@ -142,18 +153,20 @@ impl Decorrelator {
     }
 }
 
-/// Rewrites from the leaves up, since a subquery has to see the final types and nullability of its outer row.
-struct Walk<'a> {
+/// Rewrites a plan bottom-up, since a subquery has to see the final types and nullability of its outer row. Only a join
+/// is rewritten on the way down, together with its inputs.
+struct SubqueryRewriter<'a> {
     decorrelator: &'a mut Decorrelator,
+    /// Whether any node has been rewritten yet, after which the schemas of later nodes may be stale.
     has_changed: bool,
 }
 
-impl datafusion::common::tree_node::TreeNodeRewriter for Walk<'_> {
+impl datafusion::common::tree_node::TreeNodeRewriter for SubqueryRewriter<'_> {
     type Node = LogicalPlan;
 
     fn f_down(&mut self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-        let has_ours = || any_expression(&node, |expression| !is_left_to_datafusion(expression, &node));
-        if !matches!(&node, LogicalPlan::Join(join) if has_lateral(&join.right) || has_ours()) {
+        let needs_rewrite = || any_expression(&node, |expression| !is_left_to_datafusion(expression, &node));
+        if !matches!(&node, LogicalPlan::Join(join) if has_lateral(&join.right) || needs_rewrite()) {
             return Ok(Transformed::no(node));
         }
         self.has_changed = true;
@@ -169,12 +182,14 @@ impl datafusion::common::tree_node::TreeNodeRewriter for Walk<'_> {
         if self.has_changed {
             node = with_current_schema(node)?;
         }
-        let is_ours = |expression: &Expr| !is_left_to_datafusion(expression, &node);
+        let needs_rewrite = |expression: &Expr| !is_left_to_datafusion(expression, &node);
         let rewritten = match (&node, &node.inputs()[..]) {
-            (LogicalPlan::Filter(own), _) if split_conjunction(&own.predicate).into_iter().any(is_ours) => {
-                Transformed::yes(self.decorrelator.rewrite_filter(&node, &own.predicate, &own.input)?)
+            (LogicalPlan::Filter(selection), _)
+                if split_conjunction(&selection.predicate).into_iter().any(needs_rewrite) =>
+            {
+                Transformed::yes(self.decorrelator.rewrite_filter(&node, &selection.predicate, &selection.input)?)
             }
-            (other, &[input]) if !matches!(other, LogicalPlan::Filter(_)) && any_expression(&node, is_ours) => {
+            (other, &[input]) if !matches!(other, LogicalPlan::Filter(_)) && any_expression(&node, needs_rewrite) => {
                 Transformed::yes(self.decorrelator.rewrite_expressions(node.clone(), input.clone())?)
             }
             _ if !any_expression(&node, has_subquery) => Transformed::no(node),
@@ -185,7 +200,7 @@ impl datafusion::common::tree_node::TreeNodeRewriter for Walk<'_> {
                 {
                     true => {
                         let name = names.save(&written);
-                        Ok(self.decorrelator.keep_subqueries(written)?.update_data(|own| name.restore(own)))
+                        Ok(self.decorrelator.keep_subqueries(written)?.update_data(|kept| name.restore(kept)))
                     }
                     false => Ok(Transformed::no(written)),
                 };
@@ -197,70 +212,8 @@ impl datafusion::common::tree_node::TreeNodeRewriter for Walk<'_> {
     }
 }
 
-/// A column below `node` may have become nullable. `recompute_schema` would not tell a union.
-fn with_current_schema(node: LogicalPlan) -> Result<LogicalPlan> {
-    match node {
-        LogicalPlan::Union(union) => Union::try_new_with_loose_types(union.inputs).map(LogicalPlan::Union),
-        other => other.recompute_schema(),
-    }
-}
-
 fn any_expression(node: &LogicalPlan, test: impl Fn(&Expr) -> bool) -> bool {
-    let stop_at = |own: &Expr| Ok(if test(own) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue });
+    let stop_at =
+        |expression: &Expr| Ok(if test(expression) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue });
     node.apply_expressions(stop_at).is_ok_and(|outcome| outcome == TreeNodeRecursion::Stop)
-}
-
-/// A scalar subquery is NULL if it has no row. DataFusion goes by its column, and would drop a `coalesce` around it.
-fn nullable(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    let has_one_row = matches!(plan.inputs()[..], [LogicalPlan::Aggregate(own)] if own.group_expr.is_empty());
-    let (schema, names) = (Arc::clone(plan.schema()), plan.schema().columns());
-    if schema.fields().iter().all(|field| field.is_nullable())
-        || (has_one_row && matches!(plan, LogicalPlan::Projection(_)))
-    {
-        return Ok(Transformed::no(plan));
-    }
-    let values =
-        columns_of(&plan).into_iter().zip(schema.fields()).map(|(own, field)| try_cast(own, field.data_type().clone()));
-    project(named(values, &names), plan).map(Transformed::yes)
-}
-
-/// The address of each table that `subquery` scans.
-fn tables_of(subquery: &Subquery) -> Vec<*const ()> {
-    let mut tables = Vec::new();
-    let _ = subquery.subquery.apply_with_subqueries(|node| {
-        if let LogicalPlan::TableScan(scan) = node {
-            tables.push(Arc::as_ptr(&scan.source).cast());
-        }
-        Ok(TreeNodeRecursion::Continue)
-    });
-    tables
-}
-
-/// `ORDER BY` may read columns that are not selected. DataFusion adds them to the select list, except for subqueries.
-fn expose_sort_columns(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    let LogicalPlan::Sort(sort) = &node else { return Ok(Transformed::no(node)) };
-    let LogicalPlan::Projection(selected) = sort.input.as_ref() else { return Ok(Transformed::no(node)) };
-    let mut values = selected.expr.clone();
-    for column in sort.expr.iter().flat_map(|key| subquery_references(&key.expr)) {
-        let is_missing =
-            position_of(&selected.schema, &column).is_none() && position_of(selected.input.schema(), &column).is_some();
-        if is_missing && !values.contains(&Expr::Column(column.clone())) {
-            values.push(Expr::Column(column));
-        }
-    }
-    if values.len() == selected.expr.len() {
-        return Ok(Transformed::no(node));
-    }
-    let Ok(input) = project(values, LogicalPlan::clone(&selected.input)).map(Arc::new) else {
-        // The select list has given such a name to something else, so the sort goes below it.
-        let row = Row::new(&selected.schema, selected.expr.iter().cloned().map(Expr::unalias).collect());
-        let inline = |part: Expr| match part {
-            Expr::Column(own) => row.value(&own).map(Transformed::yes),
-            other => Ok(Transformed::no(other)),
-        };
-        let sort = LogicalPlan::Sort(Sort { input: Arc::clone(&selected.input), ..sort.clone() });
-        return project(selected.expr.clone(), sort.map_expressions(|key| key.transform_up(inline))?.data)
-            .map(Transformed::yes);
-    };
-    project(columns_of(&node), LogicalPlan::Sort(Sort { input, ..sort.clone() })).map(Transformed::yes)
 }

@@ -1,4 +1,14 @@
 //! Decorrelates window functions and `DISTINCT ON`, by partitioning them by the outer row as well.
+//!
+//! ```text
+//! Window: sum(w) ORDER BY s.t                 Window: sum(w) PARTITION BY id ORDER BY s.t
+//!   Filter: s.k < outer_ref(r.k)       ──►      Join: s.k < r.k
+//!     TableScan: s                                Window: row_number() AS id
+//!                                                   TableScan: r
+//!                                                 TableScan: s
+//! ```
+//!
+//! `DISTINCT ON (x)` is first restated as a filter on `row_number() OVER (PARTITION BY x ORDER BY …) = 1`.
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, Result, ScalarValue};
@@ -35,25 +45,26 @@ impl Decorrelator {
         let partition = self.resolve_all(&node.on_expr, &mut input, &row, scope)?;
         input.columns = self.resolve_all(&node.select_expr, &mut input, &row, scope)?;
         input.order = self.resolve_order(node.sort_expr.as_deref().unwrap_or_default(), &mut input, &row, scope)?;
-        let rank = self.copy_number(partition, input.order.clone())?;
+        let rank = self.duplicate_number(partition, input.order.clone())?;
         let mut ranked = self.window(input, vec![rank])?;
         ranked.conditions.extend(ranked.columns.pop().map(|rank| rank.eq(lit(1u64))));
         Ok(ranked)
     }
 
-    /// Numbers the rows that `DISTINCT` would take for the same `values`. `PARTITION BY` alone tells -0.0 from 0.0.
-    pub fn copy_number(&self, mut values: Vec<Expr>, order: Vec<SortExpr>) -> Result<Expr> {
+    /// A `row_number()` within each set of rows that `DISTINCT` would take for the same `values`. Floats are normalized
+    /// first, since `PARTITION BY` tells -0.0 from 0.0.
+    pub fn duplicate_number(&self, mut values: Vec<Expr>, order: Vec<SortExpr>) -> Result<Expr> {
         for value in &mut values {
-            let own = value.get_type(self)?;
-            if own.is_floating() {
-                let zero = lit(ScalarValue::new_zero(&own)?);
+            let data_type = value.get_type(self)?;
+            if data_type.is_floating() {
+                let zero = lit(ScalarValue::new_zero(&data_type)?);
                 *value = case(value.clone().eq(zero.clone()), zero, Some(value.clone()));
             }
         }
         Ok(numbered(row_number_udwf(), values, order))
     }
 
-    /// `input` with a column more for each function.
+    /// `input` with one more column for each of the window `functions`.
     pub fn window(&mut self, mut input: Query, mut functions: Vec<Expr>) -> Result<Query> {
         let outputs = self.new_columns(&functions)?;
         let Some(Uncorrelated { table, keys }) = self.take_uncorrelated(&mut input, &functions, Grouping::Window)?
@@ -66,6 +77,8 @@ impl Decorrelator {
         Ok(input)
     }
 
+    /// Joins `input` to the `outer` rows, and partitions `functions` by the outer row. Placeholders that share an outer
+    /// row with real rows get a partition of their own.
     pub fn window_each(
         &mut self,
         outer: LogicalPlan,
@@ -98,19 +111,22 @@ fn calls(functions: &mut [Expr]) -> impl Iterator<Item = &mut WindowFunction> {
     })
 }
 
+/// Makes `keys` the leading `PARTITION BY` keys of each function.
 fn partition_by(functions: &mut [Expr], keys: &[Expr]) {
     for call in calls(functions) {
-        call.params.partition_by.retain(|own| !keys.contains(own));
+        call.params.partition_by.retain(|key| !keys.contains(key));
         call.params.partition_by.splice(..0, keys.iter().cloned());
     }
 }
 
-/// `row_number() OVER ()` above `ORDER BY t LIMIT 3` is expected to follow that order, which joins do not keep.
+/// Gives functions without an `ORDER BY` the order of their input. `row_number() OVER ()` above `ORDER BY t LIMIT 3` is
+/// expected to follow that order, which joins do not keep.
 ///
 /// The order must not change which rows are peers. The functions of one node share their sort, so all get it or none.
 fn inherit_order(functions: &mut [Expr], order: &[SortExpr]) {
     let ignores_peers = |call: &mut WindowFunction| {
-        let ranks = matches!(&call.fun, WindowFunctionDefinition::WindowUDF(own) if own.inner().is::<Rank>() || own.inner().is::<CumeDist>());
+        let ranks = matches!(&call.fun, WindowFunctionDefinition::WindowUDF(udf)
+            if udf.inner().is::<Rank>() || udf.inner().is::<CumeDist>());
         !ranks && call.params.order_by.is_empty() && call.params.window_frame.units == WindowFrameUnits::Rows
     };
     if calls(functions).all(ignores_peers) {

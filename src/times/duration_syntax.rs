@@ -1,6 +1,12 @@
-//! What DataFusion's SQL planner refuses to do with a gap between two times, before any rule could see it.
+//! Plans the operations on durations that DataFusion's SQL planner refuses before any rule could see them.
 //!
-//! That is `-(a - b)`, and comparing a gap with a text or a difference of dates with an interval.
+//! With timestamps `a` and `b`, and dates `d` and `e`:
+//!
+//! ```text
+//! -(a - b)                     0 - (a - b), where the 0 is a duration
+//! a - b < '3 days'             a - b < CAST('3 days' AS Interval)
+//! d - e < INTERVAL '3 days'    CAST(d AS Timestamp(s)) - CAST(e AS Timestamp(s)) < INTERVAL '3 days'
+//! ```
 
 use std::ops::ControlFlow;
 
@@ -12,11 +18,15 @@ use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, cast, 
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, UnaryOperator, VisitorMut};
 
 /// Whether `error` is the SQL planner's refusal of `-(a - b)`.
-pub fn refuses_negated_gap(error: &DataFusionError) -> bool {
-    error.iter().filter_map(DataFusionError::diagnostic).any(|own| own.message.starts_with("- cannot be used with Dur"))
+pub fn refuses_negated_duration(error: &DataFusionError) -> bool {
+    error
+        .iter()
+        .filter_map(DataFusionError::diagnostic)
+        .any(|note| note.message.starts_with("- cannot be used with Dur"))
 }
 
-/// Spells each negation as a binary operator, since only those are shown to an [`ExprPlanner`].
+/// An AST visitor that spells each negation as a custom binary operator, since an [`ExprPlanner`] is shown binary
+/// operators but not unary ones.
 pub struct Negations;
 
 fn negation() -> BinaryOperator {
@@ -38,33 +48,34 @@ impl VisitorMut for Negations {
     }
 }
 
-/// Plans the [`Negations`], and the comparisons that [`make_gaps_comparable`] mends.
+/// Plans the [`Negations`], and applies [`make_durations_comparable`] to comparison operators.
 #[derive(Debug)]
-pub struct GapPlanner;
+pub struct DurationPlanner;
 
-impl ExprPlanner for GapPlanner {
+impl ExprPlanner for DurationPlanner {
     fn plan_binary_op(&self, mut binary: RawBinaryExpr, schema: &DFSchema) -> Result<PlannerResult<RawBinaryExpr>> {
         use BinaryOperator::*;
         if binary.op == negation() {
             return Ok(PlannerResult::Planned(match binary.right.get_type(schema)? {
-                own @ DataType::Duration(_) => lit(ScalarValue::new_zero(&own)?) - binary.right,
+                data_type @ DataType::Duration(_) => lit(ScalarValue::new_zero(&data_type)?) - binary.right,
                 _ => -binary.right,
             }));
         }
         if matches!(binary.op, Eq | NotEq | Lt | LtEq | Gt | GtEq) {
-            make_gaps_comparable(vec![&mut binary.left, &mut binary.right], schema)?;
+            make_durations_comparable(vec![&mut binary.left, &mut binary.right], schema)?;
         }
         Ok(PlannerResult::Original(binary))
     }
 }
 
-/// If one of `operands` is a gap, makes gaps of those that are texts or numbers of days between two dates.
-pub fn make_gaps_comparable(operands: Vec<&mut Expr>, schema: &DFSchema) -> Result<bool> {
+/// If one of `operands` is a duration or an interval, casts those that are strings to intervals, and turns differences
+/// of dates from numbers of days into durations. Returns whether it changed any.
+pub fn make_durations_comparable(operands: Vec<&mut Expr>, schema: &DFSchema) -> Result<bool> {
     let type_of = |operand: &Expr| operand.get_type(schema).unwrap_or(DataType::Null);
     if !operands.iter().any(|operand| matches!(type_of(operand), DataType::Duration(_) | DataType::Interval(_))) {
         return Ok(false);
     }
-    let days_as_gap = |part: Expr| match part {
+    let days_as_duration = |part: Expr| match part {
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::Minus, right })
             if [&left, &right].into_iter().all(|date| matches!(type_of(date), DataType::Date32 | DataType::Date64)) =>
         {
@@ -75,15 +86,15 @@ pub fn make_gaps_comparable(operands: Vec<&mut Expr>, schema: &DFSchema) -> Resu
     };
     let mut has_changed = false;
     for operand in operands {
-        let gap = match type_of(operand) {
-            DataType::Int64 => std::mem::take(operand).transform_up(days_as_gap)?,
-            own if own.is_string() => {
+        let duration = match type_of(operand) {
+            DataType::Int64 => std::mem::take(operand).transform_up(days_as_duration)?,
+            data_type if data_type.is_string() => {
                 Transformed::yes(cast(std::mem::take(operand), DataType::Interval(IntervalUnit::MonthDayNano)))
             }
             _ => continue,
         };
-        has_changed |= gap.transformed;
-        *operand = gap.data;
+        has_changed |= duration.transformed;
+        *operand = duration.data;
     }
     Ok(has_changed)
 }

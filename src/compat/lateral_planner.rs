@@ -1,4 +1,9 @@
-//! Marks a `LATERAL` item whose outer references all lie in subqueries of its own.
+//! Marks a `LATERAL` item as lateral when its outer references are all inside nested subqueries.
+//!
+//! DataFusion puts a `LATERAL` item under a `Subquery` node only if it finds an outer reference, and it does not look
+//! into nested subqueries. In `FROM r, LATERAL (SELECT (SELECT r.k))`, the plan would not say that the item sees `r`.
+//!
+//! Upstream: none found.
 
 use std::sync::Arc;
 
@@ -7,10 +12,9 @@ use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, Relati
 use datafusion::logical_expr::{LogicalPlan, Subquery};
 use datafusion::sql::sqlparser::ast::TableFactor;
 
-use super::scopes::is_correlated;
+use super::outer_references::is_correlated;
 
-/// DataFusion puts a `LATERAL` item under a `Subquery` node only if it finds an outer reference, and it does not look
-/// into nested subqueries. In `FROM r, LATERAL (SELECT (SELECT r.k))`, the plan would not say that the item sees `r`.
+/// Plans each `LATERAL` subquery, and adds the `Subquery` node where DataFusion would not.
 #[derive(Debug)]
 pub struct LateralPlanner;
 
@@ -23,7 +27,7 @@ impl RelationPlanner for LateralPlanner {
         let TableFactor::Derived { lateral: lateral @ true, .. } = &mut relation else {
             return Ok(RelationPlanning::Original(Box::new(relation)));
         };
-        // The earlier items are in scope by now. With the flag, the item would come back here.
+        // The earlier `FROM` items are already in scope. If the flag stayed set, `context.plan` would recurse here.
         *lateral = false;
         let mut plan = context.plan(relation)?;
         if plan.all_out_ref_exprs().is_empty() && is_correlated(&plan) {
