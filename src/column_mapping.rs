@@ -1,4 +1,4 @@
-//! Where the columns of a joined row come from.
+//! Maps each column of a joined row to the input column that it comes from.
 
 use std::sync::Arc;
 
@@ -9,31 +9,33 @@ use datafusion::physical_plan::joins::utils::{ColumnIndex, build_join_schema};
 
 use crate::side::Side;
 
-/// A schema whose columns come from the inputs of a join.
+/// A schema whose columns come from the inputs of a join: that of its output, or of what an expression reads.
 #[derive(Debug, Clone)]
 pub struct ColumnMapping {
     pub schema: SchemaRef,
+    /// The side and the input column of each field of `schema`.
     pub columns: Vec<ColumnIndex>,
 }
 
 impl ColumnMapping {
-    /// All columns of a join.
+    /// The output of a join that has no projection.
     pub fn of_join(left: &Schema, right: &Schema, join_type: JoinType) -> Self {
         let (schema, columns) = build_join_schema(left, right, &join_type);
         Self { schema: Arc::new(schema), columns }
     }
 
-    /// The input columns that it takes from `side`.
+    /// The indices of the input columns that come from `side`.
     pub fn columns_of(&self, side: Side) -> impl Iterator<Item = usize> {
         self.columns.iter().filter(move |column| Side::of(column.side) == Some(side)).map(|column| column.index)
     }
 
-    /// The side and the column that it takes the one at `position` from, which is not a mark.
+    /// The side and the input column of the field at `position`. It is an error if that is a mark join's mark column.
     pub fn source_of(&self, position: usize) -> Result<(Side, usize)> {
         let ColumnIndex { index, side } = self.columns[position];
         Side::of(side).map_or_else(|| internal_err!("a pair of rows has no mark column"), |side| Ok((side, index)))
     }
 
+    /// A batch of this schema. `rows` is needed because there may be no columns.
     pub fn batch(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?)

@@ -1,4 +1,13 @@
-//! Builds and evaluates physical expressions, and moves them between schemas.
+//! Helpers that build and evaluate physical expressions, and rewrite them from one schema to another.
+//!
+//! A physical expression refers to columns by index, so it is valid over one schema only. The `through_*` functions
+//! rewrite an expression over a node's output into one over its input:
+//!
+//! ```text
+//! b@0 < 5                                  over the output
+//!   ProjectionExec: expr=[a@2 + 1 as b]
+//! a@2 + 1 < 5                              over the input
+//! ```
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -25,15 +34,16 @@ use crate::side::Side;
 /// Far more than a hand-written expression has, and still few enough to analyze and evaluate.
 const MAX_INLINED_NODES: usize = 512;
 
-/// An expression over a joined row, with just the columns that it reads.
+/// An expression over a joined row, with just the columns that it reads, so that only those need to be gathered.
 #[derive(Debug, Clone)]
 pub struct RowExpr {
+    /// Over the schema of `mapping`.
     pub expression: PhysicalExprRef,
     pub mapping: ColumnMapping,
 }
 
 impl RowExpr {
-    /// `expression` is over the schema of `whole`.
+    /// Narrows `expression`, which is over the schema of `whole`, to the columns that it reads.
     pub fn new(expression: &PhysicalExprRef, whole: &ColumnMapping) -> Result<Self> {
         let used: BTreeSet<usize> = collect_columns(expression).iter().map(Column::index).collect();
         let used: Vec<usize> = used.into_iter().collect();
@@ -50,12 +60,14 @@ impl RowExpr {
         self.mapping.columns_of(side).next().is_some()
     }
 
+    /// Whether the result has a type that can be encoded as a key.
     pub fn has_key_type(&self) -> bool {
         self.expression.data_type(&self.mapping.schema).is_ok_and(|own| is_key_type(&own))
     }
 }
 
-/// An expression over the output of `projection`, as one over its input. `None` if it would be too large to [`inline`].
+/// Rewrites an expression over the output of `projection` into one over its input. `None` if it would be too large to
+/// [`inline`].
 pub fn through_projection(expression: &PhysicalExprRef, projection: &ProjectionExec) -> Option<PhysicalExprRef> {
     inline(expression, |column| &projection.expr()[column].expr)
 }
@@ -88,13 +100,13 @@ fn nodes_of(expression: &PhysicalExprRef) -> impl Iterator<Item = &PhysicalExprR
     std::iter::from_fn(move || unvisited.pop().inspect(|&node| unvisited.extend(node.children())))
 }
 
-/// An expression over the output of `filter`, as one over its input.
+/// Rewrites an expression over the output of `filter`, which may have a projection, into one over its input.
 pub fn through_filter(expression: &PhysicalExprRef, filter: &FilterExec) -> Result<PhysicalExprRef> {
     let source = |column: &Column| filter.projection().as_ref().map_or(column.index(), |kept| kept[column.index()]);
     map_columns(expression, |column| Arc::new(Column::new(column.name(), source(column))))
 }
 
-/// An expression over `columns` that reads one side only, as one over that side's `input`.
+/// Rewrites an expression over a join's `columns` into one over `input`. It must read only the side of that input.
 pub fn through_join(expression: &PhysicalExprRef, columns: &[ColumnIndex], input: &Schema) -> Result<PhysicalExprRef> {
     let moved = map_columns(expression, |column| column_at(input, columns[column.index()].index))?;
     // A lambda's variables must come after all columns, including the row number that spilling may add.
@@ -116,7 +128,7 @@ pub fn column_at(schema: &Schema, index: usize) -> PhysicalExprRef {
     Arc::new(Column::new(schema.field(index).name(), index))
 }
 
-/// `side` says which input `schema` is that of, for an error.
+/// The index of the one column called `name`. `side` names the input in the error if there is none, or several.
 pub fn find_column(schema: &Schema, name: &str, side: &str) -> Result<usize> {
     let names: Vec<&str> = schema.fields().iter().map(|field| field.name().as_str()).collect();
     if names.iter().filter(|&&other| other == name).count() > 1 {
@@ -151,11 +163,13 @@ pub fn where_true(predicate: &PhysicalExprRef, batch: &RecordBatch) -> Result<Bo
     Ok(true_rows(as_boolean_array(&evaluate(predicate, batch)?)?))
 }
 
-pub fn true_rows(verdicts: &BooleanArray) -> BooleanBuffer {
-    verdicts.nulls().map_or_else(|| verdicts.values().clone(), |nulls| verdicts.values() & nulls.inner())
+/// The rows that are true, and so neither false nor NULL.
+pub fn true_rows(booleans: &BooleanArray) -> BooleanBuffer {
+    booleans.nulls().map_or_else(|| booleans.values().clone(), |nulls| booleans.values() & nulls.inner())
 }
 
-/// NULL in the rows that are not `wanted`, on which `expression` does not run. `None` wants all.
+/// Evaluates `expression` on the `wanted` rows only, or on all for `None`. The other rows are NULL in the result, and
+/// cannot raise an error.
 pub fn evaluate_where(
     expression: &PhysicalExprRef,
     batch: &RecordBatch,
@@ -173,7 +187,7 @@ pub fn evaluate_where(
     Ok(take(&evaluate(expression, &rows)?, &positions, None)?)
 }
 
-/// `values` with NULL in the rows that are not `wanted`. `None` wants all.
+/// `values` with NULL in the rows that are not `wanted`. `None` keeps all rows.
 pub fn only_where(values: &ArrayRef, wanted: Option<&BooleanBuffer>) -> Result<ArrayRef> {
     let Some(wanted) = wanted else { return Ok(Arc::clone(values)) };
     let positions = UInt32Array::new((0..wanted.len() as u32).collect(), Some(wanted.clone().into()));
@@ -188,7 +202,7 @@ pub fn is_inequality(operator: Operator) -> bool {
     matches!(operator, Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq)
 }
 
-/// An inequality itself, and for `=`, the two that it is made of.
+/// The inequalities whose conjunction is `operator`: `<=` and `>=` for `=`, and otherwise the operator itself.
 pub fn inequalities_in(operator: Operator) -> impl Iterator<Item = Operator> {
     let (first, second) =
         if operator == Operator::Eq { (Operator::LtEq, Some(Operator::GtEq)) } else { (operator, None) };

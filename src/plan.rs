@@ -1,4 +1,4 @@
-//! A node of a physical plan.
+//! A short name for a shared node of a physical plan.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Looks through the projections between a node and the input that it is really about.
+//! Looks through a stack of projections, so that a rewrite can match the node below them.
 
 use std::sync::Arc;
 
@@ -8,13 +8,15 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use crate::expressions::through_projection;
 use crate::plan::Plan;
 
-/// The projections right below a node, from the top down, and their input.
+/// Zero or more consecutive `ProjectionExec`s, and the first other node below them.
 pub struct Projections {
+    /// The projections, from the top down.
     pub nodes: Vec<Plan>,
     pub input: Plan,
 }
 
 impl Projections {
+    /// Collects the projections that start at `top`. If that is no projection, it is the `input` itself.
     pub fn from(top: &Plan) -> Self {
         let (mut nodes, mut input) = (Vec::new(), top);
         while let Some(projection) = input.downcast_ref::<ProjectionExec>() {
@@ -24,7 +26,7 @@ impl Projections {
         Self { nodes, input: Arc::clone(input) }
     }
 
-    /// An expression over the top one's output, as one over `input`.
+    /// Rewrites an expression over the top projection's output into one over `input`. `None` if it grows too large.
     pub fn inline(&self, expression: &PhysicalExprRef) -> Option<PhysicalExprRef> {
         let mut projections = self.nodes.iter().filter_map(|node| node.downcast_ref::<ProjectionExec>());
         projections.try_fold(Arc::clone(expression), |inner, outer| through_projection(&inner, outer))

@@ -1,20 +1,22 @@
-//! The two inputs of a join.
+//! Names the two inputs of a join, and holds a value for each.
 
 use std::ops::{Index, IndexMut};
 
 use datafusion::common::{JoinSide, JoinType};
 
-/// The left input is collected and the right one is streamed.
+/// An input of a join. Unlike DataFusion's `JoinSide`, it has no third case.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Side {
+    /// The build side, which is collected in memory.
     Left,
+    /// The probe side, which is streamed.
     Right,
 }
 
 impl Side {
     pub const BOTH: [Self; 2] = [Self::Left, Self::Right];
 
-    /// `None` for the mark column, which comes from neither input.
+    /// Converts DataFusion's `JoinSide`. Returns `None` for the column of a mark join, which comes from neither input.
     pub fn of(side: JoinSide) -> Option<Self> {
         match side {
             JoinSide::Left => Some(Self::Left),
@@ -57,7 +59,7 @@ impl<T> Sides<T> {
         Ok(Self { left: value(Side::Left)?, right: value(Side::Right)? })
     }
 
-    /// Puts `own` on `side`, and `other` across from it.
+    /// Puts `own` on `side`, and `other` on the other side.
     pub fn with(side: Side, own: T, other: T) -> Self {
         match side {
             Side::Left => Self { left: own, right: other },

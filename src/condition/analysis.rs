@@ -1,4 +1,11 @@
-//! Decides which searches serve a join filter, or why none does.
+//! Turns a join filter into a [`Condition`], or explains why it is of no use to a sorted search.
+//!
+//! [`analyze`] is what the optimizer calls for each candidate join. It has three steps:
+//!
+//! 1. Split the filter into disjuncts. Each costs a search of its own, so the split is undone unless every disjunct is
+//!    more selective than the clauses that all of them share.
+//! 2. Give up if no disjunct has an inequality between keys, nor a residual that interval arithmetic can prune by.
+//! 3. Prepare the disjuncts once for each [`KeyUse`], so that a running join can fall back without planning again.
 
 use std::sync::Arc;
 
@@ -20,18 +27,19 @@ use super::scope::{Reads, Scope};
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
-/// What the join around a filter needs.
+/// What the join requires of the analysis of its filter.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Needs {
-    /// Pairs have to leave in the order of their probes, which takes a single search by keys.
+    /// Pairs must be emitted in the order of their probes. That allows only one disjunct, and no pruning by intervals.
     pub order: bool,
     /// It only matters whether a row has a match, so a pair may be found twice.
     pub existence: bool,
-    /// Equality keys already narrow the pairs down, so flags alone are not worth a search, unless it can stop early.
+    /// The join has equality keys, which already narrow the pairs down. One-sided flags alone are then not worth a
+    /// search, unless it can stop at the first match.
     pub comparison: bool,
 }
 
-/// The condition for the filter of `join`, if min and max can rule out any of its pairs.
+/// Decomposes the filter of `join`. Returns `None` if the min and max of some rows can never rule out their pairs.
 pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result<Option<Condition>> {
     let Some(filter) = filter else { return Ok(None) };
     let scope = scope_of(filter, join);
@@ -45,24 +53,30 @@ pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result
         disjuncts = vec![conjuncts.iter().enumerate().map(atom).collect()];
     }
 
-    let searches = |key_use| {
-        disjuncts.iter().map(|atoms| search(&scope, atoms, key_use, needs).map(Arc::new)).collect::<Result<Vec<_>>>()
+    let disjuncts_for = |key_use| {
+        disjuncts
+            .iter()
+            .map(|atoms| build_disjunct(&scope, atoms, key_use, needs).map(Arc::new))
+            .collect::<Result<Vec<_>>>()
     };
-    let exact = searches(KeyUse::Exact)?;
+    let exact = disjuncts_for(KeyUse::Exact)?;
     let compares = |key: &KeyExpr| !needs.comparison || needs.existence || key.value != Value::Absent;
-    if !exact.iter().any(|search| search.evaluator.is_some() || search.keys.left.iter().any(compares)) {
+    if !exact.iter().any(|disjunct| disjunct.evaluator.is_some() || disjunct.keys.left.iter().any(compares)) {
         return Ok(None);
     }
-    let rechecked =
-        if exact.iter().any(|search| search.needs_exact_keys) { searches(KeyUse::Recheck)? } else { exact.clone() };
+    let rechecked = if exact.iter().any(|disjunct| disjunct.needs_exact_keys) {
+        disjuncts_for(KeyUse::Recheck)?
+    } else {
+        exact.clone()
+    };
     let conjuncts: Vec<_> = conjuncts.iter().map(|conjunct| scope.over_pairs(conjunct)).collect::<Result<_>>()?;
-    let infallible: Vec<_> = common.iter().filter(|clause| cannot_raise(&scope, clause)).cloned().collect();
+    let infallible: Vec<_> = common.iter().filter(|clause| is_infallible_clause(&scope, clause)).cloned().collect();
     let filter_only = vec![Arc::new(Disjunct { residuals: Residual::plain(&conjuncts), ..Disjunct::of(&infallible) })];
     let common = Arc::new(Disjunct::of(&common));
     Ok(Some(Condition { by_key_use: [exact, rechecked, filter_only], common, conjuncts, ..Condition::default() }))
 }
 
-/// The condition that has no keys, and checks all of the filter on pairs.
+/// A condition without inequalities, which evaluates the whole filter on pairs.
 pub fn as_residuals(filter: Option<&JoinFilter>, join: &Plan) -> Result<Condition> {
     let mut conjuncts = Vec::new();
     if let Some(filter) = filter {
@@ -80,7 +94,7 @@ fn scope_of(filter: &JoinFilter, join: &Plan) -> Scope {
     Scope::new(filter, Sides::from_fn(|side| join.children()[side as usize].schema()))
 }
 
-/// Why `analyze` finds no use for min and max; `None` if the filter does not relate the sides at all.
+/// The reason that `EXPLAIN` gives for a filter that [`analyze`] rejects. `None` if no conjunct reads both sides.
 pub fn why_quadratic(filter: &JoinFilter, join: &Plan) -> Option<String> {
     let scope = scope_of(filter, join);
     let conjuncts = split_conjunction(filter.expression());
@@ -95,10 +109,10 @@ pub fn why_quadratic(filter: &JoinFilter, join: &Plan) -> Option<String> {
     })
 }
 
-/// Whether each alternative narrows the pairs down further than the clauses that they all have.
+/// Whether every disjunct is more selective than the `common` clauses, which a single search could use.
 fn is_worth_splitting(scope: &Scope, disjuncts: &Disjuncts, common: &[Clause]) -> bool {
-    // The number of bands, ranges and overlaps.
-    let enclosures = |clauses: &[Clause]| {
+    // Two inequalities in opposite directions make a range: a band, a `BETWEEN` or an overlap.
+    let count_ranges = |clauses: &[Clause]| {
         let with_low = |side| {
             clauses.iter().filter_map(|clause| clause.compared.as_ref()).filter(|own| own.low_side() == side).count()
         };
@@ -106,22 +120,25 @@ fn is_worth_splitting(scope: &Scope, disjuncts: &Disjuncts, common: &[Clause]) -
     };
     let narrows = |atoms: &Vec<Atom>| {
         let own = clauses_of(atoms.iter().filter(|atom| !atom.is_exclusion));
-        match enclosures(common) {
+        match count_ranges(common) {
             0 => {
                 own.iter().any(|clause| !common.contains(clause))
                     || evaluator(scope, atoms.iter().filter(|atom| atom.exactness == Exactness::Inexact)).is_some()
             }
-            shared => enclosures(&own) > shared,
+            shared => count_ranges(&own) > shared,
         }
     };
     !disjuncts.is_empty() && disjuncts.iter().all(narrows)
 }
 
-fn search(scope: &Scope, atoms: &[Atom], key_use: KeyUse, needs: Needs) -> Result<Disjunct> {
+/// The keys and residuals for the conjunction of `atoms`. An atom becomes a residual unless its clauses are exact under
+/// `key_use`.
+fn build_disjunct(scope: &Scope, atoms: &[Atom], key_use: KeyUse, needs: Needs) -> Result<Disjunct> {
     let is_checked = |atom: &&Atom| {
         atom.exactness == Exactness::Inexact || (atom.exactness == Exactness::DependsOnRows && key_use != KeyUse::Exact)
     };
     let mut checked: Vec<&Atom> = atoms.iter().filter(is_checked).collect();
+    // Exclusions only prevent duplicates, which do not matter to a semi, anti or mark join.
     if needs.existence && checked.iter().all(|atom| atom.is_exclusion) {
         checked.clear();
     }
@@ -140,6 +157,7 @@ fn search(scope: &Scope, atoms: &[Atom], key_use: KeyUse, needs: Needs) -> Resul
     })
 }
 
+/// An interval evaluator for those of `atoms` that can rule out buckets, if there are any.
 fn evaluator<'a>(scope: &Scope, atoms: impl Iterator<Item = &'a Atom>) -> Option<IntervalEvaluator> {
     let predicates = atoms
         .filter(|atom| !atom.is_exclusion && !is_volatile(&atom.predicate))
@@ -147,7 +165,7 @@ fn evaluator<'a>(scope: &Scope, atoms: impl Iterator<Item = &'a Atom>) -> Option
     IntervalEvaluator::new(scope, &predicates.collect::<Vec<PhysicalExprRef>>())
 }
 
-fn cannot_raise(scope: &Scope, clause: &Clause) -> bool {
+fn is_infallible_clause(scope: &Scope, clause: &Clause) -> bool {
     Side::BOTH.into_iter().all(|side| {
         let values = clause.compared.iter().flat_map(|compared| compared.values[side].inputs(side));
         clause.flags[side].iter().chain(values).all(|expression| is_infallible(expression, &scope.inputs[side]))

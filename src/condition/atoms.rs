@@ -1,4 +1,15 @@
-//! Finds the clauses that follow from comparisons.
+//! Derives clauses from a single comparison, `starts_with` or `LIKE`.
+//!
+//! `logic.rs` calls these functions on the leaves of the boolean expression. Each clause compares a value that is
+//! computed from a left row with one that is computed from a right row:
+//!
+//! ```text
+//! predicate                  clauses                                    function
+//! r.a < s.b                  r.a < s.b                                  plain_clauses
+//! r.a = s.b                  r.a <= s.b, r.a >= s.b                     plain_clauses
+//! starts_with(r.name, s.p)   r.name >= s.p, r.name <= s.p || 0xFF       prefix_atom
+//! abs(r.k - s.k) <= 2        s.k >= r.k - 2, s.k <= r.k + 2             solve_comparisons
+//! ```
 
 use std::sync::Arc;
 
@@ -17,7 +28,7 @@ use crate::algorithm::encode::types::{is_ordered_type, value_type};
 use crate::expressions::{inequalities_in, is_inequality};
 use crate::side::Side;
 
-/// Further comparisons of one alternative stay residuals, which bounds the time to plan.
+/// The most comparisons of one disjunct that are solved. Any others stay residuals, which bounds the planning time.
 const MAX_SOLVED: usize = 16;
 
 /// The operands and the operator of `<`, `<=`, `=`, `>=` or `>`.
@@ -30,7 +41,7 @@ pub fn as_comparison(predicate: &PhysicalExprRef) -> Option<(&PhysicalExprRef, O
     ))
 }
 
-/// The side of `first`, and both over their inputs, if they have a side each.
+/// If `first` and `second` read opposite sides: the side of `first`, and each rewritten over its own input's schema.
 fn of_each_side(
     scope: &Scope,
     first: &PhysicalExprRef,
@@ -41,7 +52,7 @@ fn of_each_side(
         .then(|| Some((side, [scope.over_input(first, side)?, scope.over_input(second, side.other())?])))?
 }
 
-/// The clauses for a comparison of a key of each side.
+/// The clauses for a comparison whose operands read one side each, and have the same sortable type.
 pub fn plain_clauses(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Vec<Clause>> {
     let (first, operator, second) = as_comparison(predicate)?;
     let (side, [own, other]) = of_each_side(scope, first, second)?;
@@ -58,7 +69,7 @@ pub fn plain_clauses(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Vec<C
         .then(|| inequalities_in(operator).map(clause).collect())
 }
 
-/// The atom for `starts_with` or `LIKE` between a text of each side.
+/// The atom for `starts_with` or `LIKE`, where the string is from one side and the prefix or pattern from the other.
 pub fn prefix_atom(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Atom> {
     let (text, prefix, is_pattern) = match predicate.downcast_ref::<LikeExpr>() {
         Some(like) => (!like.negated() && !like.case_insensitive()).then_some((like.expr(), like.pattern(), true))?,
@@ -78,46 +89,52 @@ pub fn prefix_atom(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Atom> {
     Some(Atom::new(predicate, clauses.into(), if is_pattern { Exactness::DependsOnRows } else { Exactness::Exact }))
 }
 
-/// Gives clauses to the comparisons among `atoms` that have none, by solving them.
-/// Those that limit the same expression are solved together, as a band says more than its halves.
+/// Adds clauses to the comparisons among `atoms` that have none, by solving each for one of its terms.
+///
+/// Comparisons of the same expression are solved together, because a band says more than its two halves do.
 pub fn solve_comparisons(scope: &Scope, atoms: &mut [Atom]) {
     let unsolved = |atom: &Atom| {
         let (first, operator, second) =
             as_comparison(&atom.predicate).filter(|_| atom.clauses.is_empty() && !is_volatile(&atom.predicate))?;
-        let turns = [(first, operator, second), (second, operator.swap()?, first)];
-        Some(turns.map(|(expression, operator, limit)| (Arc::clone(expression), (operator, Arc::clone(limit)))))
+        let orientations = [(first, operator, second), (second, operator.swap()?, first)];
+        Some(orientations.map(|(expression, operator, limit)| (Arc::clone(expression), (operator, Arc::clone(limit)))))
     };
-    let mut open: Vec<_> = atoms
+    let mut pending: Vec<_> = atoms
         .iter()
         .enumerate()
         .filter_map(|(position, atom)| Some((position, unsolved(atom)?)))
         .take(MAX_SOLVED)
         .collect();
-    while let Some((_, turns)) = open.first().cloned() {
-        let mixed =
-            turns.iter().map(|(expression, _)| expression).filter(|expression| scope.reads(expression) == Reads::Both);
+    while let Some((_, orientations)) = pending.first().cloned() {
+        let mixed = orientations
+            .iter()
+            .map(|(expression, _)| expression)
+            .filter(|expression| scope.reads(expression) == Reads::Both);
         let solved = mixed.map(|expression| {
-            let limit_on = |turns: &[(PhysicalExprRef, _); 2]| {
-                turns.iter().find(|(own, _)| own == expression).map(|(_, limit)| Clone::clone(limit))
+            let limit_on = |orientations: &[(PhysicalExprRef, _); 2]| {
+                orientations.iter().find(|(own, _)| own == expression).map(|(_, limit)| Clone::clone(limit))
             };
-            let (positions, limits): (Vec<usize>, Vec<_>) =
-                open.iter().filter_map(|(position, turns)| Some((*position, limit_on(turns)?))).unzip();
+            let (positions, limits): (Vec<usize>, Vec<_>) = pending
+                .iter()
+                .filter_map(|(position, orientations)| Some((*position, limit_on(orientations)?)))
+                .unzip();
             (positions, solutions(scope, expression, &limits))
         });
         let Some((positions, solutions)) = solved.into_iter().find(|(_, solutions)| !solutions.is_empty()) else {
-            open.remove(0);
+            pending.remove(0);
             continue;
         };
         let exactness =
             if solutions.iter().any(Solution::is_exact) { Exactness::DependsOnRows } else { Exactness::Inexact };
         let clauses: Vec<_> = solutions.into_iter().flat_map(|solution| solved_clauses(Arc::new(solution))).collect();
-        open.retain(|(position, _)| !positions.contains(position));
+        pending.retain(|(position, _)| !positions.contains(position));
         positions
             .into_iter()
             .for_each(|position| (atoms[position].clauses, atoms[position].exactness) = (clauses.clone(), exactness));
     }
 }
 
+/// `target >= low` and `target <= high`, for the ends that `solution` has.
 fn solved_clauses(solution: Arc<Solution>) -> impl Iterator<Item = Clause> {
     let ends = [(solution.ends.low, Operator::GtEq, Role::LowEnd), (solution.ends.high, Operator::LtEq, Role::HighEnd)];
     ends.into_iter().filter(|(is_limited, ..)| *is_limited).map(move |(_, operator, end)| {

@@ -1,4 +1,16 @@
-//! Conditions in the one form that keys can decide, and how they combine.
+//! The intermediate form of a join filter: atoms, and the clauses that they imply.
+//!
+//! A [`Clause`] is the one form of predicate that a search by keys can decide:
+//!
+//! ```text
+//! left value < right value  OR  left flag  OR  right flag        (or <=, >, >=)
+//! ```
+//!
+//! A *flag* is a boolean expression over one side. It costs the search nothing, because a flagged row gets a key beyond
+//! all values, and so satisfies the comparison with every row of the other side.
+//!
+//! An [`Atom`] is one conjunct of a disjunct: a predicate as DataFusion would evaluate it, with the clauses that follow
+//! from it. If these say less than the predicate does, the predicate is also checked as a residual.
 
 use std::sync::Arc;
 
@@ -16,19 +28,21 @@ pub struct KeyComparison {
     pub operator: Operator,
 }
 
-/// It holds if its comparison does, or if a row of the pair has its side's flag. Each part may be missing.
+/// `compared OR flags.left OR flags.right`, where a missing part counts as false.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Clause {
     pub compared: Option<KeyComparison>,
     pub flags: Sides<Option<PhysicalExprRef>>,
 }
 
-/// How well clauses stand for a predicate. They always hold where it does.
+/// Whether an atom's clauses are equivalent to its predicate. They are always implied by it, so no match is lost.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Exactness {
+    /// The clauses hold for just the pairs that the predicate holds for.
     Exact,
-    /// Exact as long as no row is wild.
+    /// Exact unless some row's arithmetic may overflow, or its `LIKE` pattern is more than a prefix and a `%`.
     DependsOnRows,
+    /// The clauses may admit other pairs too.
     Inexact,
 }
 
@@ -39,7 +53,7 @@ pub struct Atom {
     pub predicate: PhysicalExprRef,
     pub clauses: Vec<Clause>,
     pub exactness: Exactness,
-    /// Whether it only keeps out the pairs that an earlier alternative has.
+    /// Whether this is the negation of an earlier operand of an `OR`, added so that no pair is found twice.
     pub is_exclusion: bool,
 }
 
@@ -50,7 +64,7 @@ impl KeyComparison {
         Self { values: Sides::with(side, own, other), operator }
     }
 
-    /// The side that has to be the lower one.
+    /// The side whose value must be the smaller one.
     pub fn low_side(&self) -> Side {
         if matches!(self.operator, Operator::Lt | Operator::LtEq) { Side::Left } else { Side::Right }
     }
@@ -59,11 +73,12 @@ impl KeyComparison {
         matches!(self.operator, Operator::Lt | Operator::Gt)
     }
 
+    /// The non-strict form of this comparison.
     pub fn or_equal(&self) -> Self {
         Self { operator: if self.low_side() == Side::Left { Operator::LtEq } else { Operator::GtEq }, ..self.clone() }
     }
 
-    /// Whether the two compare the same values the other way round.
+    /// Whether the two compare the same values in opposite directions, as `a < b` and `a >= b` do.
     pub fn is_opposite_of(&self, other: &Self) -> bool {
         self.values == other.values && self.low_side() != other.low_side()
     }
@@ -78,17 +93,17 @@ impl Clause {
         Self { compared: None, flags: Sides::with(side, Some(flag), None) }
     }
 
-    /// The comparison, if that is all there is.
-    pub fn bare(&self) -> Option<&KeyComparison> {
+    /// The comparison, if the clause has no flags.
+    pub fn without_flags(&self) -> Option<&KeyComparison> {
         self.compared.as_ref().filter(|_| self.flags == Sides::default())
     }
 
-    /// The side, if the clause only asks for a flag of that side.
+    /// If the clause is just a flag of one side, that side. Such a clause is a filter on its rows.
     pub fn filtered_side(&self) -> Option<Side> {
         Side::BOTH.into_iter().find(|side| self.compared.is_none() && self.flags[side.other()].is_none())
     }
 
-    /// This clause or `other`, which has no comparison.
+    /// The disjunction of this clause and `other`, which must have no comparison.
     pub fn or_flags(&self, other: &Self) -> Self {
         let either = |side: Side| match (&self.flags[side], &other.flags[side]) {
             (Some(a), Some(b)) if a != b => Some(binary(b, Operator::Or, a)),
@@ -97,6 +112,7 @@ impl Clause {
         Self { compared: self.compared.clone(), flags: Sides::from_fn(either) }
     }
 
+    /// Whether `other` holds wherever this clause does, as far as their form shows.
     pub fn implies(&self, other: &Self) -> bool {
         let compares_alike = match (&self.compared, &other.compared) {
             (Some(own), Some(other)) => own == other || own.or_equal() == *other,
@@ -106,12 +122,13 @@ impl Clause {
             && Side::BOTH.into_iter().all(|side| self.flags[side].is_none() || self.flags[side] == other.flags[side])
     }
 
+    /// Whether no pair satisfies both clauses, as far as their form shows.
     fn contradicts(&self, other: &Self) -> bool {
-        // Wild rows satisfy any comparison of solved values.
-        let is_firm = |compared: &&KeyComparison| !matches!(compared.values.left, Value::Solved(..));
-        self.bare()
-            .filter(is_firm)
-            .zip(other.bare())
+        // An overflowing row satisfies every comparison of solved values, so those never contradict each other.
+        let is_unsolved = |compared: &&KeyComparison| !matches!(compared.values.left, Value::Solved(..));
+        self.without_flags()
+            .filter(is_unsolved)
+            .zip(other.without_flags())
             .is_some_and(|(a, b)| a.is_opposite_of(b) && (a.is_strict() || b.is_strict()))
     }
 }
@@ -121,12 +138,12 @@ impl Atom {
         Self { predicate: Arc::clone(predicate), clauses, exactness, is_exclusion: false }
     }
 
-    /// For a predicate that no clause follows from.
+    /// An atom without clauses, which can only be checked as a residual.
     pub fn opaque(predicate: &PhysicalExprRef) -> Self {
         Self::new(predicate, Vec::new(), Exactness::Inexact)
     }
 
-    /// One atom for all of `atoms`, which together say what `predicate` does.
+    /// Merges `atoms`, whose conjunction is `predicate`, into one.
     pub fn of_all(predicate: &PhysicalExprRef, atoms: &[Self]) -> Self {
         Self::new(
             predicate,
@@ -148,13 +165,13 @@ pub fn clauses_of<'a>(atoms: impl IntoIterator<Item = &'a Atom>) -> Vec<Clause> 
     clauses
 }
 
-/// Whether the clauses alone show that no pair satisfies both.
+/// Whether the clauses alone show that no pair satisfies both conjunctions.
 pub fn are_disjoint(a: &[Atom], b: &[Atom]) -> bool {
     let others = clauses_of(b);
     clauses_of(a).iter().any(|own| others.iter().any(|other| own.contradicts(other)))
 }
 
-/// The clauses that hold in each of `disjuncts`.
+/// The clauses that every one of `disjuncts` implies. `a < b` in one and `a <= b` in another give `a <= b`.
 pub fn common_clauses(disjuncts: &[Vec<Atom>]) -> Vec<Clause> {
     let all: Vec<_> = disjuncts.iter().map(clauses_of).collect();
     let is_common = |clause: &Clause| all.iter().all(|own| own.iter().any(|own| own.implies(clause)));

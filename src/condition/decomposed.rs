@@ -1,4 +1,7 @@
-//! A join condition, taken apart into what the algorithm decides and what remains.
+//! The result of the analysis: a join condition as equalities and a list of disjuncts.
+//!
+//! The join runs one search for each [`Disjunct`], and its matches are those of all the searches. Most conditions have
+//! a single disjunct.
 
 use std::sync::Arc;
 
@@ -8,27 +11,32 @@ use super::disjunct::{Disjunct, Residual};
 use crate::expressions::RowExpr;
 use crate::side::{Side, Sides};
 
+/// A join condition in the form that the join operators run.
 #[derive(Debug, Clone, Default)]
 pub struct Condition {
+    /// The operands of the equi-join keys, each over its input. They apply to every disjunct.
     pub equalities: Sides<Vec<PhysicalExprRef>>,
     /// Whether NULL equals NULL in the equalities.
     pub nulls_match: bool,
-    /// The by_key_use that together find each match, and emit no pair twice, for each degree of `KeyUse`.
+    /// For each [`KeyUse`], the disjuncts that together find every match and emit no pair twice.
     pub by_key_use: [Vec<Arc<Disjunct>>; 3],
-    /// The keys that every match satisfies.
+    /// The inequalities and filters that every match satisfies, whichever disjunct finds it.
     pub common: Arc<Disjunct>,
     /// Every conjunct of the join filter, in the order written.
     pub conjuncts: Vec<RowExpr>,
 }
 
-/// How far the keys are relied on. A join starts out trusting, and takes more care when its rows call for it.
+/// How far a join relies on its keys. It starts with `Exact`, and moves down the list when its rows require that.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum KeyUse {
+    /// A predicate that the keys decide is not evaluated again.
     Exact,
-    /// Some row is wild, so all that the keys decide only for tame rows is checked.
+    /// Some row has an inexact key: its arithmetic may overflow, or its `LIKE` pattern is more than a prefix. The
+    /// predicates that such keys stand for are also checked as residuals.
     Recheck,
-    /// A key has raised an error. It runs on every row, also on those that another conjunct would have kept
-    /// from it. So the filter now runs as written, on pairs, where it raises only if DataFusion's own join does.
+    /// Evaluating a key has raised an error. Keys are evaluated on every row, also on those that another conjunct would
+    /// have guarded them from. So only infallible keys are used, and the filter runs on pairs as written, where it
+    /// raises an error only if DataFusion's own join does.
     FilterOnly,
 }
 
@@ -37,7 +45,9 @@ impl Condition {
         &self.by_key_use[key_use as usize]
     }
 
-    /// The same with all else as residuals, if every match satisfies just one inequality of plain values.
+    /// An equivalent condition with one inequality and all else as residuals, as the published algorithms need.
+    ///
+    /// `None` unless exactly one inequality between plain values is common to all matches.
     pub fn with_one_plain_inequality(&self) -> Option<Self> {
         let plain = self.common.retaining(|own| self.common.keys.left[own.indexed].as_plain().is_some());
         let only = match self.disjuncts(KeyUse::Exact) {
@@ -48,9 +58,9 @@ impl Condition {
         Some(self.with_only(only))
     }
 
-    /// The same equalities, and just this `search` at every degree of care.
-    pub fn with_only(&self, search: Arc<Disjunct>) -> Self {
-        Self { by_key_use: std::array::from_fn(|_| vec![Arc::clone(&search)]), common: search, ..self.clone() }
+    /// A condition with the same equalities, and with `disjunct` as the only one for every [`KeyUse`].
+    pub fn with_only(&self, disjunct: Arc<Disjunct>) -> Self {
+        Self { by_key_use: std::array::from_fn(|_| vec![Arc::clone(&disjunct)]), common: disjunct, ..self.clone() }
     }
 
     pub fn set_equalities(&mut self, on: &[(PhysicalExprRef, PhysicalExprRef)], nulls_match: bool) {
@@ -58,7 +68,7 @@ impl Condition {
         self.nulls_match = nulls_match;
     }
 
-    /// Those that it was made from.
+    /// The expressions that the condition was made from: the operands of the equalities, and the filter's conjuncts.
     pub fn expressions(&self) -> impl Iterator<Item = &PhysicalExprRef> {
         let conjuncts = self.conjuncts.iter().map(|conjunct| &conjunct.expression);
         self.equalities.left.iter().chain(&self.equalities.right).chain(conjuncts)
@@ -68,13 +78,13 @@ impl Condition {
         !self.equalities.left.is_empty()
     }
 
-    /// Whether folds can do without the pairs: no residual is left but one `<>`.
+    /// Whether an aggregate can be computed without listing the pairs: no disjunct has a residual other than one `<>`.
     pub fn suits_fused_aggregates(&self) -> bool {
         let suits = |own: &Arc<Disjunct>| own.residuals.is_empty() || own.not_equal_operands().is_some();
         self.disjuncts(KeyUse::Exact).iter().all(suits)
     }
 
-    /// The same pairs, by by_key_use that suit a sweep.
+    /// An equivalent condition for a fused aggregate's sweep, by [`Disjunct::with_flags_apart`] wherever that applies.
     pub fn for_sweeps(&self) -> Self {
         let apart = |own: &Arc<Disjunct>| {
             own.with_flags_apart().map_or_else(|| vec![Arc::clone(own)], |two| two.map(Arc::new).to_vec())
@@ -82,7 +92,10 @@ impl Condition {
         Self { by_key_use: self.by_key_use.each_ref().map(|all| all.iter().flat_map(apart).collect()), ..self.clone() }
     }
 
-    /// For an outer join of whose pairs only those are needed that have `flag` on `side`. `None` if it is that already.
+    /// Restricts an outer join to the pairs whose row of `side` satisfies `flag`, without changing its unmatched rows.
+    ///
+    /// This serves `LEFT JOIN s … WHERE s.id IS NULL`. Each disjunct becomes two: one that only sets match flags, and
+    /// one that emits pairs and has `flag` as a further filter. `None` if the condition is already restricted.
     pub fn with_pairs_only_where(&self, side: Side, flag: &PhysicalExprRef) -> Option<Self> {
         let flagged = |own: &Arc<Disjunct>| {
             let mut flagged = Disjunct::clone(own);

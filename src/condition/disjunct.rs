@@ -1,4 +1,14 @@
-//! One search of a join: its keys, and what remains to be checked on their matches.
+//! One disjunct of a join condition: the inequalities to search by, and what else a pair must satisfy.
+//!
+//! This is where clauses, which hold expressions, become the algorithm's [`Inequality`], which holds only the numbers
+//! of two key columns. An operand that occurs twice is evaluated once:
+//!
+//! ```text
+//! r.t >= s.lo AND r.t < s.hi
+//!
+//! keys.left    [t]         inequalities   left 0 >= right 0
+//! keys.right   [lo, hi]                   left 0 <  right 1
+//! ```
 
 use std::sync::Arc;
 
@@ -16,39 +26,43 @@ use crate::algorithm::keys::inequality::Inequality;
 use crate::expressions::{RowExpr, binary, has_lambda};
 use crate::side::{Side, Sides};
 
+/// A conjunction of inequalities, one-sided filters and residuals, which the join serves with one search.
 #[derive(Debug, Clone, Default)]
 pub struct Disjunct {
     /// The distinct operands of the inequalities.
     pub keys: Sides<Vec<KeyExpr>>,
-    /// With the left side as the indexed one.
+    /// Comparisons between the `keys`, written as if the left side were the indexed one. See [`Self::indexing`].
     pub inequalities: Vec<Inequality>,
-    /// What a row must satisfy by itself, over its input.
+    /// For each side, the predicates that a row must satisfy by itself, over that side's input.
     pub filters: Sides<Vec<PhysicalExprRef>>,
+    /// The predicates to evaluate on the pairs that the search finds, in this order.
     pub residuals: Vec<Residual>,
-    /// Rules out whole buckets by the residuals.
+    /// Evaluates the residuals by interval arithmetic, to rule out whole buckets of indexed rows.
     pub evaluator: Option<Arc<IntervalEvaluator>>,
-    /// Whether the residuals leave out something that the keys decide only for tame rows.
+    /// Whether the residuals omit a predicate that only exact keys decide. If a row then has an inexact key, the join
+    /// must switch to `KeyUse::Recheck`.
     pub needs_exact_keys: bool,
-    /// Whether it only tells an outer join which rows have a match, and other alternatives give the pairs.
+    /// Whether this disjunct only sets an outer join's match flags, while other disjuncts emit the pairs.
     pub only_marks: bool,
 }
 
+/// A predicate that is evaluated on candidate pairs.
 #[derive(Debug, Clone)]
 pub struct Residual {
     pub row: RowExpr,
-    /// Decides nearly all pairs in less time.
+    /// Decides nearly all pairs faster than `row` does, which then runs only on the undecided ones.
     pub shortcut: Option<Arc<IntervalEvaluator>>,
 }
 
 impl Residual {
-    /// Residuals that run just as they are written.
+    /// Residuals without a shortcut.
     pub fn plain(predicates: &[RowExpr]) -> Vec<Self> {
         predicates.iter().map(|row| Self { row: row.clone(), shortcut: None }).collect()
     }
 }
 
 impl Disjunct {
-    /// Has no residuals yet.
+    /// The disjunct that searches by `clauses`, and has no residuals.
     pub fn of(clauses: &[Clause]) -> Self {
         let mut disjunct = Self::default();
         for clause in clauses {
@@ -61,6 +75,7 @@ impl Disjunct {
     }
 
     fn add_clause(&mut self, Clause { compared, flags }: &Clause) {
+        // Without a comparison, both values are NULL, so that only the flags can satisfy the inequality.
         let absent = KeyComparison { values: Sides::from_fn(|_| Value::Absent), operator: Operator::LtEq };
         let compared = compared.as_ref().unwrap_or(&absent);
         let may_match_all = |side: Side| flags[side].is_some() || matches!(compared.values[side], Value::Solved(..));
@@ -72,7 +87,7 @@ impl Disjunct {
         self.add(keys, compared.low_side() == Side::Right, compared.is_strict());
     }
 
-    /// Adds `left < right`, or unless it is `strict`, `left <= right`. Each operand is over its input.
+    /// Adds `left < right` if `strict`, and otherwise `left <= right`. Each operand is over its input.
     pub fn add_ascending(&mut self, operands: &Sides<PhysicalExprRef>, strict: bool) {
         self.add(Sides::from_fn(|side| KeyExpr::plain(&operands[side])), false, strict);
     }
@@ -88,7 +103,7 @@ impl Disjunct {
         self.inequalities.push(Inequality { indexed, probing, descending, strict });
     }
 
-    /// The same with only some of the inequalities.
+    /// A copy with only the inequalities that `is_kept` accepts, and the keys that those use.
     pub fn retaining(&self, is_kept: impl Fn(Inequality) -> bool) -> Self {
         let mut kept = Self { keys: Sides::default(), inequalities: Vec::new(), ..self.clone() };
         for &Inequality { indexed, probing, descending, strict } in
@@ -103,7 +118,14 @@ impl Disjunct {
         kept
     }
 
-    /// Two searches in place of this one, if only an `OR` of a flag of each side keeps a sweep from serving it.
+    /// Splits the disjunct in two, if only a clause `left flag OR right flag` keeps a sweep from serving it.
+    ///
+    /// That clause takes up an inequality. In the two halves, which share no pair, it becomes filters:
+    ///
+    /// ```text
+    /// first    right flag
+    /// second   right flag IS NOT TRUE AND left flag
+    /// ```
     pub fn with_flags_apart(&self) -> Option<[Self; 2]> {
         let keys_of =
             |own: Inequality| Sides { left: &self.keys.left[own.indexed], right: &self.keys.right[own.probing] };
@@ -129,10 +151,11 @@ impl Disjunct {
                 [differs.left(), differs.right()].into_iter().flat_map(|own| RowExpr::new(own, &row.mapping));
             operands.into_iter().find(|own| own.reads(side) && !own.reads(side.other()))
         };
-        let tags = Sides { left: operand(Side::Left)?, right: operand(Side::Right)? };
-        let types = Sides::try_from_fn(|side| tags[side].expression.data_type(&tags[side].mapping.schema)).ok()?;
+        let operands = Sides { left: operand(Side::Left)?, right: operand(Side::Right)? };
+        let types =
+            Sides::try_from_fn(|side| operands[side].expression.data_type(&operands[side].mapping.schema)).ok()?;
         let are_keys = is_ordered_type(&types.left) && value_type(&types.left) == value_type(&types.right);
-        (are_keys && !is_volatile(&row.expression) && !has_lambda(&row.expression)).then_some(tags)
+        (are_keys && !is_volatile(&row.expression) && !has_lambda(&row.expression)).then_some(operands)
     }
 
     /// Each inequality as left operand, operator and right operand.
@@ -148,9 +171,9 @@ impl Disjunct {
         })
     }
 
-    /// The inequalities for an index over `side`.
+    /// The inequalities, oriented for `side` as the indexed one.
     pub fn indexing(&self, side: Side) -> Vec<Inequality> {
-        let turn = |&inequality: &Inequality| if side == Side::Left { inequality } else { inequality.mirrored() };
-        self.inequalities.iter().map(turn).collect()
+        let orient = |&inequality: &Inequality| if side == Side::Left { inequality } else { inequality.mirrored() };
+        self.inequalities.iter().map(orient).collect()
     }
 }

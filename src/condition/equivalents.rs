@@ -1,4 +1,17 @@
-//! Rewrites a predicate as `AND` and `OR` of simpler ones that is true for the same pairs.
+//! Expands `IN`, `CASE`, `greatest` and the like into `AND` and `OR` of simpler predicates.
+//!
+//! `logic.rs` calls [`equivalent`] on a predicate that is not a plain comparison, and splits the result further.
+//!
+//! ```text
+//! x IN (a, b)                         x = a OR x = b
+//! a IS NOT DISTINCT FROM b            a = b OR (a IS NULL AND b IS NULL)
+//! CASE WHEN c THEN a ELSE b END < x   (c IS TRUE AND a < x) OR (c IS NOT TRUE AND b < x)
+//! greatest(a, b) > x                  a > x OR b > x
+//! greatest(a, b) < x                  (a IS NULL OR a < x) AND (b IS NULL OR b < x)
+//!                                       AND (a IS NOT NULL OR b IS NOT NULL)
+//! ```
+//!
+//! The result is true for the same pairs. It may be false where the original is NULL, so it must not be negated.
 
 use std::sync::Arc;
 
@@ -15,10 +28,10 @@ use super::scope::{Reads, Scope};
 use crate::algorithm::encode::types::{is_key_type, is_ordered_type, value_type};
 use crate::expressions::{binary, is_inequality};
 
-/// Longer lists could not get a search for each value anyway.
+/// The longest list that is expanded. A longer one would exceed the limit on disjuncts anyway.
 const MAX_OPERANDS: usize = 8;
 
-/// `None` if there is no simpler form.
+/// A simpler predicate that is true for the same pairs, or `None` if no rewrite applies.
 pub fn equivalent(scope: &Scope, predicate: &PhysicalExprRef) -> Option<PhysicalExprRef> {
     if let Some(list) = predicate.downcast_ref::<InListExpr>() {
         let is_alike = !list.negated() && list.len() <= MAX_OPERANDS && !tells_zeros_apart(scope, list.expr());
@@ -39,7 +52,9 @@ pub fn equivalent(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Physical
     of_extreme.or_else(|| by_case(scope, predicate))
 }
 
-/// `greatest` is below a limit if all its values are, and above if any is. It passes over NULLs.
+/// Expands `extreme <operator> limit`, where `extreme` is a call of `greatest` or `least` that reads both sides.
+///
+/// `greatest` is below a limit if all its arguments are, and above it if any is. Both functions ignore NULLs.
 fn compare_extreme(
     scope: &Scope,
     extreme: &PhysicalExprRef,
@@ -66,7 +81,7 @@ fn compare_extreme(
     call.args().iter().all(|value| scope.side_of(value).is_some()).then(|| conjunction(each.chain([any])))
 }
 
-/// The predicate once for the first branch of a `CASE` in it, and once for the rest.
+/// Splits a predicate that contains a `CASE` in two: one for its first branch, and one for the other branches.
 fn by_case(scope: &Scope, predicate: &PhysicalExprRef) -> Option<PhysicalExprRef> {
     let (test, [then, otherwise]) = first_choice(scope, predicate)?;
     // A test that is NULL would not keep `AND` from running the branch.
@@ -75,7 +90,8 @@ fn by_case(scope: &Scope, predicate: &PhysicalExprRef) -> Option<PhysicalExprRef
     Some(binary(&binary(&holds, Operator::And, &then), Operator::Or, &binary(&fails, Operator::And, &otherwise)))
 }
 
-/// The first test of a `CASE` that is sure to run, and what `expression` comes to if it holds and if not.
+/// Finds a `CASE` in `expression` that is always evaluated. Returns its first `WHEN`, and what `expression` simplifies
+/// to if that is true and if it is not.
 fn first_choice(scope: &Scope, expression: &PhysicalExprRef) -> Option<(PhysicalExprRef, [PhysicalExprRef; 2])> {
     if scope.reads(expression) != Reads::Both {
         return None;
@@ -110,7 +126,7 @@ fn first_choice(scope: &Scope, expression: &PhysicalExprRef) -> Option<(Physical
     Some((test, [then?, otherwise?]))
 }
 
-/// Whether `IN` and `CASE x WHEN` may differ from `=` on `value`, which holds -0.0 and 0.0 equal.
+/// Whether `IN` and `CASE x WHEN` may disagree with `=` on `value`, since `=` treats -0.0 and 0.0 as equal.
 fn tells_zeros_apart(scope: &Scope, value: &PhysicalExprRef) -> bool {
     let data_type = scope.type_of(value);
     value_type(&data_type).is_floating() || data_type.is_nested()

@@ -1,4 +1,7 @@
 //! Tells which expressions can never raise an error.
+//!
+//! In `a <> 0 AND 100 / a < b`, the first conjunct guards the second. A rewrite that evaluates an expression earlier,
+//! or on more rows, than DataFusion's plan would is safe only if the expression needs no such guard.
 
 use std::sync::Arc;
 
@@ -12,8 +15,7 @@ use datafusion::physical_expr::expressions::{
 use crate::expressions::is_inequality;
 use crate::times::conversions::{Conversion, is_interval, resolution};
 
-/// Whether `expression` is known never to raise an error. It may then run on rows
-/// that the stock plan would keep from it.
+/// Whether `expression` is known never to raise an error. Any operation that is not listed here counts as fallible.
 pub fn is_infallible(expression: &PhysicalExprRef, schema: &Schema) -> bool {
     let type_of = |expression: &PhysicalExprRef| expression.data_type(schema).unwrap_or(DataType::Null);
     let is_plain_number = |data_type: DataType| data_type.is_integer() || data_type.is_floating();
@@ -22,7 +24,7 @@ pub fn is_infallible(expression: &PhysicalExprRef, schema: &Schema) -> bool {
         cast.is_bigger_cast(&source) || (*cast.cast_type() == DataType::Float64 && is_plain_number(source))
     } else if let Some(binary) = expression.downcast_ref::<BinaryExpr>() {
         use Operator::*;
-        // Equality includes the flag that would make an overflow raise instead of wrap.
+        // `BinaryExpr::new` wraps on overflow, and `==` compares the `fail_on_overflow` flag too.
         let wraps = *binary == BinaryExpr::new(Arc::clone(binary.left()), *binary.op(), Arc::clone(binary.right()));
         let compares = (is_inequality(*binary.op())
             || matches!(binary.op(), Eq | NotEq | IsDistinctFrom | IsNotDistinctFrom))

@@ -1,4 +1,15 @@
-//! How the rows of one side get the values of a key.
+//! The operands of a disjunct's inequalities, and their evaluation on a batch.
+//!
+//! A [`KeyExpr`] is made at planning time. At run time, [`evaluate_keys`] turns it into a [`KeyColumn`] of Arrow
+//! values, which the join encodes as keys: 64-bit integers that sort alike.
+//!
+//! ```text
+//! r.t < s.hi OR s.hi IS NULL     the right operand has the value s.hi, and `always` s.hi IS NULL
+//!
+//! values   5   NULL       9
+//! always   0   1          0
+//! key      5   Key::MAX   9      the second row matches every row of r
+//! ```
 
 use std::sync::Arc;
 
@@ -15,25 +26,31 @@ use crate::algorithm::encode::sentinels::Sentinels;
 use crate::expressions::{evaluate, where_true};
 use crate::side::Side;
 
-/// Its expressions are over the side's input.
+/// One operand of an inequality. Its expressions are over the input of its side.
 #[derive(Debug, Clone, PartialEq)]
 pub struct KeyExpr {
     pub value: Value,
     /// Where this is true, the inequality holds whatever the values are.
     pub always: Option<PhysicalExprRef>,
-    /// `None` if no row of either side can match in that way.
+    /// How to encode the rows that satisfy the inequality always or never. `None` if no row of either side can satisfy
+    /// it regardless of the values.
     pub sentinels: Option<Sentinels>,
 }
 
+/// Where the values of a key come from.
 #[derive(Debug, Clone)]
 pub enum Value {
+    /// The values of an expression, as they are.
     Plain(PhysicalExprRef),
-    /// NULL in every row.
+    /// NULL in every row, for a clause that has only flags.
     Absent,
+    /// The bytes of a string, or one end of the range of strings that start with it.
     Text(PhysicalExprRef, TextKey),
+    /// One part of `low <= target <= high`, which comes from solving a comparison for one of its terms.
     Solved(Arc<Solution>, Role),
 }
 
+/// Which part of a [`Solution`] a key is. The target is on one side, and both ends are on the other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     Target,
@@ -42,6 +59,7 @@ pub enum Role {
 }
 
 impl Role {
+    /// Whether a solution with these `ends` has this part. It always has its target.
     pub fn is_among(self, ends: Ends<bool>) -> bool {
         match self {
             Self::Target => true,
@@ -52,7 +70,7 @@ impl Role {
 }
 
 impl Value {
-    /// The expressions over the input of `side` that it is made from.
+    /// The expressions over the input of `side` that the value is computed from.
     pub fn inputs(&self, side: Side) -> Vec<&PhysicalExprRef> {
         match self {
             Self::Absent => Vec::new(),
@@ -78,10 +96,11 @@ impl PartialEq for Value {
 #[derive(Debug)]
 pub struct KeyColumn {
     pub values: ArrayRef,
-    /// `None` if there are no such rows.
+    /// The rows that satisfy the inequality whatever the values are. `None` if there are none.
     pub always: Option<BooleanBuffer>,
     pub sentinels: Option<Sentinels>,
-    /// Whether some row is wild, so that the key admits more than its matches.
+    /// Whether some row's key admits pairs that do not match: its arithmetic may overflow, or its `LIKE` pattern is
+    /// more than a prefix.
     pub has_inexact_keys: bool,
 }
 
@@ -90,7 +109,7 @@ impl KeyExpr {
         Self { value: Value::Plain(Arc::clone(expression)), always: None, sentinels: None }
     }
 
-    /// The expression, if the key is no more than its values.
+    /// The expression, if the key is just its values, with no flag on either side.
     pub fn as_plain(&self) -> Option<&PhysicalExprRef> {
         match &self.value {
             Value::Plain(expression) if self.sentinels.is_none() => Some(expression),
@@ -98,7 +117,8 @@ impl KeyExpr {
         }
     }
 
-    /// The expression whose values decide alone whether a row can satisfy the inequality.
+    /// The expression whose value alone decides whether a row can satisfy the inequality, if there is one. A dynamic
+    /// filter can be put on it.
     pub fn own_values(&self) -> Option<&PhysicalExprRef> {
         match &self.value {
             _ if self.always.is_some() => None,
@@ -118,7 +138,7 @@ impl KeyExpr {
     }
 }
 
-/// The columns of `keys`, which are of `side`.
+/// Evaluates `keys` on a batch of `side`. A solution is computed once, even if both its ends are keys.
 pub fn evaluate_keys(keys: &[KeyExpr], side: Side, batch: &RecordBatch) -> Result<Vec<KeyColumn>> {
     let mut known: Vec<(&Arc<Solution>, Solved)> = Vec::new();
     let mut columns = Vec::with_capacity(keys.len());

@@ -1,4 +1,7 @@
-//! The columns that a join filter reads, and the inputs that they come from.
+//! Resolves the columns of a join filter to the inputs that they come from.
+//!
+//! A `JoinFilter` is written over an intermediate schema of its own, which mixes columns of both inputs. The analysis
+//! has to know which side an expression reads, and to rewrite it so that it runs on that side's batches.
 
 use std::sync::Arc;
 
@@ -11,7 +14,7 @@ use crate::column_mapping::ColumnMapping;
 use crate::expressions::{RowExpr, through_join};
 use crate::side::{Side, Sides};
 
-/// The sides that an expression has columns of.
+/// The sides whose columns an expression reads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reads {
     Neither,
@@ -19,6 +22,7 @@ pub enum Reads {
     Both,
 }
 
+/// The schema of a join filter, and those of the join's inputs. Its methods take expressions over the former.
 pub struct Scope {
     mapping: ColumnMapping,
     pub inputs: Sides<SchemaRef>,
@@ -57,15 +61,17 @@ impl Scope {
         }
     }
 
+    /// The type of `expression`, or `Null` if it has none.
     pub fn type_of(&self, expression: &PhysicalExprRef) -> DataType {
         expression.data_type(self.schema()).unwrap_or(DataType::Null)
     }
 
-    /// `expression`, which reads only `side`, over that side's input.
+    /// Rewrites `expression`, which must read only `side`, over the schema of that side's input.
     pub fn over_input(&self, expression: &PhysicalExprRef, side: Side) -> Option<PhysicalExprRef> {
         through_join(expression, &self.mapping.columns, &self.inputs[side]).ok()
     }
 
+    /// Prepares `expression` for evaluation on pairs of rows.
     pub fn over_pairs(&self, expression: &PhysicalExprRef) -> datafusion::common::Result<RowExpr> {
         RowExpr::new(expression, &self.mapping)
     }

@@ -1,4 +1,13 @@
 //! Builds the record batch for a batch of matches.
+//!
+//! This is the counterpart of DataFusion's `build_batch_from_indices`. It serves both the join's output and the input
+//! of its residuals. The kernel depends on the form of the matches:
+//!
+//! | [`MatchBatch`] | Column of the indexed rows | Column of the probes |
+//! |---|---|---|
+//! | `Pairs` | `take` | `take` |
+//! | `Runs` | copy each run | repeat each probe's value |
+//! | `Slice` | slice, without a copy if possible | repeat the value once, and slice that for later batches |
 
 use std::cell::OnceCell;
 use std::sync::Arc;
@@ -13,21 +22,23 @@ use crate::algorithm::probe::matches::Run;
 use crate::column_mapping::ColumnMapping;
 use crate::side::{Side, Sides};
 
-/// The rows of both sides that a series of matches refers to.
+/// The columns of both sides that the positions in matches refer to.
 #[derive(Debug, Clone)]
 pub struct Sources<'a> {
     pub columns: Sides<&'a Columns>,
+    /// The side that the indexed rows are from. The probes are from the other one.
     pub indexed: Side,
     pub batch_size: usize,
 }
 
+/// Builds batches with the columns of one mapping, and caches arrays that several batches can share.
 #[derive(Debug)]
 pub struct Assembler<'a> {
     mapping: &'a ColumnMapping,
     sources: Sources<'a>,
-    /// For each column, the last repeated probe, since a long run spans several batches.
+    /// For each column, the last probe and its repeated value, since a long run spans several batches.
     repeated: Vec<Option<(u32, ArrayRef)>>,
-    /// For each column, once it has been looked at: a full batch of its value if it has only one, as a window's key does.
+    /// For each column that has been tested: a full batch of its value if it is constant, as a window's key is.
     constants: Vec<OnceCell<Option<ArrayRef>>>,
 }
 
@@ -52,7 +63,7 @@ impl<'a> Assembler<'a> {
         let columns = self.sources.columns[side];
         let column = columns.get(index)?;
         let len = batch.len();
-        // Only a full batch of runs says that enough output follows to repay the test.
+        // Testing for a constant column pays only if much output follows, which a full batch of runs suggests.
         let batch_size = self.sources.batch_size;
         if matches!(batch, MatchBatch::Runs { .. }) && len == batch_size && columns.rows() <= batch_size {
             let first_row = [Run { probe: 0, start: 0, len: len as u32 }];

@@ -1,13 +1,26 @@
-//! Divides matches into batches.
+//! Divides a buffer of matches into batches of at most `batch_size` rows.
+//!
+//! Scattered pairs and short runs are collected until they fill a batch. A long run is split at *page* boundaries,
+//! which are the multiples of `batch_size` among the indexed rows. A part of at least half a page becomes a batch of
+//! its own, whose columns can be sliced instead of copied.
+//!
+//! ```text
+//! batch_size 8, and a run of the indexed rows 6..19
+//!
+//! 6..8     held back, to be copied into a `Runs` batch
+//! 8..16    a `Slice` batch
+//! 16..19   held back too
+//! ```
 
 use arrow::array::UInt32Array;
 use arrow::buffer::BooleanBuffer;
 
 use crate::algorithm::probe::matches::{Matches, Run};
 
-/// Once it has listed so many batches, a cut takes no further run.
-const LISTED_BATCHES: usize = 256;
+/// Once one call of [`Batcher::cut`] has this many batches, it leaves the remaining runs for the next.
+const MAX_BATCHES_PER_CALL: usize = 256;
 
+/// The matches for one record batch, as positions of probes and indexed rows.
 #[derive(Debug)]
 pub enum MatchBatch {
     /// Scattered matches, whose columns are gathered.
@@ -40,7 +53,7 @@ impl MatchBatch {
         }
     }
 
-    /// The matches whose bit is set.
+    /// Keeps the matches whose bit is set. Unless that is all of them, the result is `Pairs`.
     pub fn filter(self, keep: &BooleanBuffer) -> Self {
         let kept = keep.count_set_bits();
         if kept == self.len() {
@@ -63,10 +76,11 @@ impl MatchBatch {
     }
 }
 
-/// Holds back what does not fill a batch until more matches come, or no more will.
+/// Forms batches of matches. It holds back those that do not fill a batch until more come, or no more will.
 #[derive(Debug)]
 pub struct Batcher {
     batch_size: usize,
+    /// The runs that are held back, which have `run_rows` rows in all.
     runs: Vec<Run>,
     run_rows: usize,
 }
@@ -76,7 +90,8 @@ impl Batcher {
         Self { batch_size, runs: Vec::new(), run_rows: 0 }
     }
 
-    /// Moves matches out of the buffer: those that fill batches, or with `last`, all. Runs may be left for another call.
+    /// Takes the matches that fill batches out of the buffer, or with `last`, all of them. The caller must call again
+    /// while `matches` still has runs.
     pub fn cut(&mut self, matches: &mut Matches, last: bool) -> Vec<MatchBatch> {
         let (probing, indexed) = matches.pairs();
         let keep = if last { 0 } else { probing.len() % self.batch_size };
@@ -89,8 +104,8 @@ impl Batcher {
                 self.runs.push(run);
                 self.run_rows += run.len as usize;
             } else {
-                self.cut_run(run, &mut batches);
-                if batches.len() >= LISTED_BATCHES {
+                self.split_run(run, &mut batches);
+                if batches.len() >= MAX_BATCHES_PER_CALL {
                     break;
                 }
             }
@@ -103,7 +118,8 @@ impl Batcher {
         batches
     }
 
-    fn cut_run(&mut self, mut run: Run, batches: &mut Vec<MatchBatch>) {
+    /// Splits a run at page boundaries, into slices and parts to copy.
+    fn split_run(&mut self, mut run: Run, batches: &mut Vec<MatchBatch>) {
         while run.len as usize * 2 >= self.batch_size {
             let to_page_end = self.batch_size - run.start as usize % self.batch_size;
             let head = split_off(&mut run, to_page_end);
@@ -116,6 +132,7 @@ impl Batcher {
         self.copy(run, batches);
     }
 
+    /// Adds a run to those held back, and emits each batch that they fill.
     fn copy(&mut self, mut run: Run, batches: &mut Vec<MatchBatch>) {
         while run.len > 0 {
             let head = split_off(&mut run, self.batch_size - self.run_rows);

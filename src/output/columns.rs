@@ -1,4 +1,8 @@
-//! The columns of one side, in the order that the positions in matches refer to.
+//! The columns of one side, in the row order that the positions in matches refer to.
+//!
+//! For probes, these are usually the columns of an input batch. For indexed rows, [`Columns::arranged`] concatenates
+//! the input and permutes it into the order of the index, once. A run of matches is then a contiguous range of each
+//! column, which can be copied or sliced.
 
 use std::sync::{Arc, OnceLock};
 
@@ -13,6 +17,7 @@ use crate::algorithm::probe::matches::Run;
 use crate::algorithm::sort::permutation::Permutation;
 use crate::column_mapping::ColumnMapping;
 
+/// Like a `RecordBatch` that may lack some of its columns.
 #[derive(Debug)]
 pub struct Columns {
     /// By position in the input's schema. Columns that nothing reads are left out.
@@ -21,10 +26,10 @@ pub struct Columns {
     cache: Option<SliceCache>,
 }
 
-/// Copies of pages, which are one batch's worth of rows. Each is made when a long run first needs it.
+/// Separately allocated copies of *pages*: one batch's worth of rows each, copied when a long run first needs them.
 ///
-/// A slice pins the whole buffer behind it and reports that as its size, so a sort above
-/// the join would count all its rows for every batch. A slice of a page counts one batch.
+/// A slice pins the whole buffer behind it and reports that as its size, so a sort above the join would count all
+/// indexed rows for every batch. A slice of a page counts as one batch.
 #[derive(Debug)]
 struct SliceCache {
     /// Page by page, and within a page, column by column.
@@ -37,7 +42,7 @@ impl Columns {
         Self { columns: batch.columns().iter().cloned().map(Some).collect(), rows: batch.num_rows(), cache: None }
     }
 
-    /// The `wanted` columns of `batches`, of which there is at least one, in `order`.
+    /// Concatenates the `wanted` columns of `batches`, and permutes their rows into `order`. There must be a batch.
     pub fn arranged(
         batches: &[&RecordBatch],
         wanted: &[usize],
@@ -48,7 +53,7 @@ impl Columns {
             let batches: Vec<_> = batches.iter().map(|batch| batch.column(column).as_ref()).collect();
             kernels::arrange(&batches, order, threads).map(|array| (column, array))
         };
-        // The rows of a fixed-width column are shared out; any other column is one job.
+        // Threads split a fixed-width column by rows. Any other column goes to one thread as a whole.
         let is_fixed = |data_type: &DataType| data_type.is_primitive() || *data_type == DataType::Boolean;
         let (fixed, other): (Vec<&usize>, Vec<_>) =
             wanted.iter().partition(|&&column| is_fixed(batches[0].column(column).data_type()));
@@ -61,7 +66,7 @@ impl Columns {
         Ok(Self { columns, rows: order.len(), cache: None })
     }
 
-    /// Keeps the copies that `slice` makes, as far as `reservation` can grow.
+    /// Caches the pages that [`Self::slice`] copies, as far as `reservation` can grow.
     pub fn with_slice_cache(mut self, page_rows: usize, reservation: MemoryReservation) -> Self {
         let copies = vec![OnceLock::new(); self.rows.div_ceil(page_rows) * self.columns.len()];
         self.cache = Some(SliceCache { copies, reservation });
@@ -76,7 +81,7 @@ impl Columns {
         self.columns[column].as_ref().ok_or_else(|| internal_datafusion_err!("the join dropped column {column}"))
     }
 
-    /// For a `mapping` that reads just this side.
+    /// A batch with the columns of `mapping`, which must read only this side.
     pub fn batch_for(&self, mapping: &ColumnMapping) -> Result<RecordBatch> {
         let columns = mapping.columns.iter().map(|column| self.get(column.index).cloned());
         mapping.batch(columns.collect::<Result<_>>()?, self.rows)
@@ -107,7 +112,7 @@ impl Columns {
         Ok(copy.slice(run.start as usize - start, len))
     }
 
-    /// Without the strings that views share with the input.
+    /// The size in bytes, without the string buffers that view arrays share with the input.
     pub fn memory_size(&self) -> usize {
         let own_size = |array: &ArrayRef| match array.data_type() {
             DataType::Utf8View | DataType::BinaryView => 16 * array.len(),

@@ -1,6 +1,14 @@
-//! Kernels that move the values of one column.
+//! Kernels that gather, copy, repeat and permute the values of one column.
 //!
-//! Fixed-width values go by width alone; every other type goes through Arrow's generic kernels.
+//! ```text
+//! column                           a b c d e
+//! pick            rows 3, 0        d a
+//! copy_runs       1..3, 2..5       b c c d e
+//! repeat_probes   0 twice, 4 once  a a e
+//! ```
+//!
+//! Fixed-width types are dispatched on their width alone, so that one loop serves all types of a width. Every other
+//! type goes through Arrow's generic kernels.
 
 use std::sync::Arc;
 
@@ -20,11 +28,12 @@ use crate::algorithm::probe::matches::Run;
 use crate::algorithm::sort::permutation::Permutation;
 use crate::algorithm::sort::scatter::{ValueSource, values_of};
 
-/// An array may keep this much that it does not use, or this many times what it does use.
+/// [`detach`] leaves an array alone if its shared buffers have at most this many bytes, or are at most
+/// [`SHARED_FACTOR`] times as large as the part that it uses.
 const SHARED_BYTES: usize = 4096;
 const SHARED_FACTOR: usize = 4;
 
-/// The values that a copy or a fill writes at once.
+/// The number of values that a copy or a fill writes at once.
 const STEP: usize = 16;
 
 /// Calls `$kernel::<T>` with an integer `T` as wide as the values, or gives `None`.
@@ -43,7 +52,7 @@ macro_rules! by_width {
     };
 }
 
-/// The values at `rows`.
+/// Arrow's `take`, followed by [`detach`].
 pub fn pick(column: &ArrayRef, rows: &UInt32Array) -> Result<ArrayRef> {
     take(column, rows, None).map(detach)
 }
@@ -78,7 +87,7 @@ pub fn repeat_probes(column: &ArrayRef, runs: &[Run], len: usize) -> Result<Arra
     fixed_width(column.data_type(), len, values, nulls)
 }
 
-/// One column in `order`, from that column of each batch. There is at least one batch.
+/// Concatenates one column of several batches, and permutes it into `order`. There must be at least one batch.
 pub fn arrange(batches: &[&dyn Array], order: &Permutation, threads: &Threads) -> Result<ArrayRef> {
     let data_type = batches[0].data_type();
     let values = match data_type {
@@ -105,14 +114,15 @@ pub fn arrange(batches: &[&dyn Array], order: &Permutation, threads: &Threads) -
     fixed_width(data_type, order.len(), values, nulls)
 }
 
-/// Bits move as bytes, so that threads can write them independently.
+/// Permutes a bitmap. The bits move as bytes, so that threads can write them independently.
 fn arrange_bits(bits: &impl ValueSource<bool>, order: &Permutation, threads: &Threads) -> Result<BooleanBuffer> {
     let bytes = order.arrange(bits, threads)?;
     Ok(BooleanBuffer::collect_bool(bytes.len(), |row| bytes[row]))
 }
 
-/// Lets go of string buffers or a dictionary that the array uses only a small part of. Otherwise
-/// each output batch would pin, and report as its size, all the values of its input.
+/// Compacts a view or dictionary array that uses only a small part of its string buffers or its dictionary.
+///
+/// Otherwise each output batch would pin, and report as its size, all the values of its input.
 pub fn detach(array: ArrayRef) -> ArrayRef {
     fn compacted<T: ByteViewType>(views: &GenericByteViewArray<T>) -> Option<ArrayRef> {
         let held: usize = views.data_buffers().iter().map(Buffer::capacity).sum();
@@ -127,14 +137,14 @@ pub fn detach(array: ArrayRef) -> ArrayRef {
     }
 }
 
-/// `detach` for every column.
+/// Applies [`detach`] to every column.
 pub fn detach_all(batch: RecordBatch) -> Result<RecordBatch> {
     let (schema, columns, rows) = batch.into_parts();
     let options = RecordBatchOptions::new().with_row_count(Some(rows));
     RecordBatch::try_new_with_options(schema, columns.into_iter().map(detach).collect(), &options)
 }
 
-/// A dictionary with one value for each row, if its own has far more.
+/// Rebuilds a dictionary array with one value for each row, if its dictionary has far more values than that.
 fn with_own_values(array: &ArrayRef) -> Option<ArrayRef> {
     let (keys, values) = (array.as_any_dictionary().keys(), array.as_any_dictionary().values());
     if values.len() <= SHARED_FACTOR * keys.len() || values.get_buffer_memory_size() <= SHARED_BYTES {
@@ -153,6 +163,7 @@ fn fixed_width(data_type: &DataType, len: usize, values: Buffer, nulls: Option<N
     ArrayData::try_new(data_type.clone(), len, nulls, 0, vec![values], Vec::new()).map(make_array)
 }
 
+/// The validity of the output for `runs`, to which `append` adds that of each run. `None` if `column` has no NULLs.
 fn run_nulls(
     column: &ArrayRef,
     runs: &[Run],
@@ -165,8 +176,9 @@ fn run_nulls(
     Some(NullBuffer::new(out.finish()))
 }
 
-/// How many steps cover a run, as far as they fit in `out`. Steps of a fixed size are
-/// inlined and need no loop for a remainder: the last one overshoots, and is cut back.
+/// How many blocks of [`STEP`] values cover a run, as far as they fit in the capacity of `out`.
+///
+/// Copies of a fixed size are inlined and need no loop for a remainder: the last one overshoots, and is truncated.
 #[inline(always)]
 fn steps<T>(run: Run, out: &Vec<T>) -> usize {
     (run.len as usize).div_ceil(STEP).min((out.capacity() - out.len()) / STEP)
@@ -190,7 +202,7 @@ vectorized! {
     }
 }
 
-/// Whether the column has one value in every row, as far as a cheap test can tell.
+/// Whether the column has the same value in every row. Only fixed-width columns without NULLs are tested.
 pub fn is_constant(column: &ArrayRef) -> bool {
     fn all_equal<T: ArrowNativeType>(column: &ArrayRef) -> bool {
         raw_values::<T>(column).windows(2).all(|pair| pair[0] == pair[1])
@@ -223,7 +235,8 @@ fn arrange_values<T: ArrowNativeType>(
     order.arrange(&values_of(&values), threads).map(Buffer::from_vec)
 }
 
-/// Whether rows of any batches fit in one. The values of several dictionaries may be too many for narrow keys.
+/// Whether any batches of this schema can be concatenated. With dictionary keys of 8 or 16 bits, the merged dictionary
+/// may have more values than the keys can address.
 pub fn batches_always_merge(schema: &Schema) -> bool {
     let has_narrow_keys =
         |field: &&Field| matches!(field.data_type(), DataType::Dictionary(keys, _) if keys.primitive_width() < Some(4));

@@ -1,14 +1,26 @@
-//! Finds probes that all match the same indexed rows.
+//! Finds *rectangles*: sets of probes that all match the same range of indexed rows.
+//!
+//! Where each probe has many matches, the runs of different probes overlap heavily. What they share is a cross product,
+//! which `cycles.rs` emits without copying each pair. The search is greedy: sort the runs by their midpoints, and
+//! intersect neighbours until too much would be left outside. In miniature:
+//!
+//! ```text
+//!           run      in the rectangle   left as runs
+//! probe A   10..50   14..50             10..14
+//! probe B   12..52   14..50             12..14, 50..52
+//! probe C   14..54   14..50             50..54
+//! ```
 
 use std::ops::Range;
 
 use crate::algorithm::probe::matches::{Matches, Run};
 
-/// A strip repays writing its cycles if it fills so many batches.
+/// Writing the cycles of a strip pays only if it fills at least this many batches.
 const MIN_STRIP_BATCHES: usize = 4;
-/// Runs are only sorted in search of rectangles if so many of them fill a batch.
+/// A run is considered for a rectangle only if this many runs of its length fill a batch.
 const MAX_RUNS_PER_BATCH: usize = 32;
 
+/// Each of `probes` matches each of the indexed `rows`.
 #[derive(Debug)]
 pub struct Rectangle {
     pub probes: Vec<u32>,
@@ -16,7 +28,7 @@ pub struct Rectangle {
 }
 
 impl Rectangle {
-    /// Moves the rectangles that are worth it out of the runs of `matches`.
+    /// Takes the rectangles that are large enough to pay out of the runs of `matches`, and leaves the rest there.
     pub fn take_all(matches: &mut Matches, batch_size: usize) -> Vec<Self> {
         let mut runs = matches.take_long_runs(batch_size / MAX_RUNS_PER_BATCH);
         runs.sort_unstable_by_key(|run| run.rows().start + run.rows().end);
@@ -37,7 +49,8 @@ impl Rectangle {
         rectangles
     }
 
-    /// Its rows in strips, none of whose lengths has a divisor in common with the number of probes.
+    /// Splits the rows into *strips*: ranges that are short enough for a cycle, and whose lengths are coprime with the
+    /// number of probes.
     pub fn strips(&self, batch_size: usize) -> impl Iterator<Item = Range<u32>> {
         let mut rest = self.rows.clone();
         std::iter::from_fn(move || {
@@ -48,19 +61,21 @@ impl Rectangle {
         })
     }
 
+    /// The matches in one strip, as a run for each probe.
     pub fn runs_in(&self, strip: &Range<u32>) -> Vec<Run> {
         self.probes.iter().map(|&probe| Run { probe, start: strip.start, len: strip.end - strip.start }).collect()
     }
 }
 
-/// A slice reports the size of the whole array behind it, which this keeps within one and a half batches.
+/// The longest period of a cycle. A slice reports the size of the whole array behind it, which this keeps within one
+/// and a half batches.
 fn longest_cycle(batch_size: usize) -> usize {
     batch_size.div_ceil(2)
 }
 
-/// How many of one or more `runs` go together, and the rows that all of those have.
+/// How many of the first `runs` form one rectangle, and the rows that they all share. `runs` must not be empty.
 ///
-/// They end where copying their other rows would cost more than the cycles of another rectangle.
+/// The rectangle ends where copying the rows outside it would cost more than the cycles of another rectangle.
 fn shared_rows(runs: &[Run], batch_size: usize) -> (usize, Range<u32>) {
     let (mut count, mut shared, mut pairs) = (0, 0..u32::MAX, 0);
     for run in runs.iter().take(longest_cycle(batch_size)) {

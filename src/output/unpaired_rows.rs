@@ -1,4 +1,6 @@
-//! The rows that outer, semi, anti and mark joins emit on their own, by whether they matched.
+//! The rows that outer, semi, anti and mark joins emit without a partner, selected by their match flags.
+//!
+//! The match flags are what DataFusion's joins call the visited bitmap: one bit for each row, set once it has matched.
 
 use std::sync::Arc;
 
@@ -10,15 +12,19 @@ use datafusion::common::{JoinType, Result};
 use crate::column_mapping::ColumnMapping;
 use crate::side::Side;
 
+/// Which rows of one side a join emits on their own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum UnpairedRows {
+    /// The rows without a match: of an anti join, or padded with NULLs, of an outer join.
     Unmatched,
+    /// The rows with a match, once each, of a semi join.
     Matched,
-    /// Every row, with a column that says whether it matched.
+    /// Every row, with a column that says whether it matched, of a mark join.
     Marked,
 }
 
 impl UnpairedRows {
+    /// What `join_type` emits for `side`. `None` if that side's rows appear only in pairs, or not at all.
     pub fn of(join_type: JoinType, side: Side) -> Option<Self> {
         match (join_type, side) {
             (_, Side::Right) => Self::of(join_type.swap(), Side::Left),
@@ -60,7 +66,7 @@ impl UnpairedRows {
     }
 }
 
-/// Whether all that matters about a row's matches is that there is one.
+/// Whether this is a semi, anti or mark join, to which it only matters whether a row has a match.
 pub fn asks_existence(join_type: JoinType) -> bool {
     !matches!(join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full)
 }

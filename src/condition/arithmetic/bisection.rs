@@ -1,6 +1,15 @@
-//! Moves constant limits from a monotone function to the whole number that it is a function of.
+//! Turns constant limits on `f(x)` into limits on `x` by bisection, where `f` is monotone and `x` an integer.
 //!
-//! The new limits are found by running DataFusion's own expression, so they are exact however that rounds.
+//! The exact solver cannot undo a division, a rounding or a cast to float. It does not need to if the limit is a
+//! constant: a binary search at planning time finds the last `x` that passes.
+//!
+//! ```text
+//! (r.a - s.b) / 10 <= 3      x = r.a - s.b, and f(x) = x / 10
+//! f(39) = 3 passes, f(40) = 4 does not
+//! r.a - s.b <= 39            which the exact solver can solve
+//! ```
+//!
+//! The search runs DataFusion's own expression on one-row batches, so the new limits are exact however that rounds.
 
 use std::sync::Arc;
 
@@ -13,11 +22,12 @@ use datafusion::physical_expr::expressions::Column;
 
 use super::constraint::{Constraint, Ends};
 use super::formula::{Formula, Operation, Scaling};
-use super::numbers::{nanoseconds_in, whole_range};
+use super::numbers::{integer_range, nanoseconds_in};
 use crate::expressions::{binary, evaluate, inequalities_in};
 use crate::monotonicity::{MonotoneStep, Step, monotone_step};
 
-/// The innermost whole number of which the formula is a monotone function, and its values that are within the limits.
+/// The innermost integer subformula that the formula is a monotone function of, and the range of its values that
+/// satisfy the limits. `None` if there is none, or if a limit is not constant.
 pub fn move_limits_inward(constraint: &Constraint) -> Option<(&Formula, Ends<i128>)> {
     if !constraint.limits.iter().all(|(_, limit)| matches!(limit.operation, Operation::Constant(_))) {
         return None;
@@ -28,10 +38,10 @@ pub fn move_limits_inward(constraint: &Constraint) -> Option<(&Formula, Ends<i12
         is_epoch = matches!(chain[chain.len() - 1].operation, Operation::Scale { scaling: Scaling::Epoch, .. });
         chain.push(operand);
     }
-    let is_whole = |formula: &&Formula| {
-        whole_range(&formula.data_type).is_some() && !matches!(formula.data_type, DataType::Interval(_))
+    let is_integer = |formula: &&Formula| {
+        integer_range(&formula.data_type).is_some() && !matches!(formula.data_type, DataType::Interval(_))
     };
-    let inner = chain.iter().copied().skip(1).rfind(is_whole)?;
+    let inner = chain.iter().copied().skip(1).rfind(is_integer)?;
     let outer = substitute(&constraint.formula.source, &inner.source)?;
     let run = |expression: &PhysicalExprRef, value: i128| {
         evaluate(expression, &one_row(&inner.data_type, value)?).ok().filter(|result| result.is_valid(0))
@@ -41,7 +51,7 @@ pub fn move_limits_inward(constraint: &Constraint) -> Option<(&Formula, Ends<i12
     let (min, max) = match inner.data_type {
         // Arrow's casts trust a decimal to have no more digits than its type says.
         DataType::Decimal128(digits, _) => (1 - 10i128.pow(digits.into()), 10i128.pow(digits.into()) - 1),
-        _ => whole_range(&inner.data_type)?,
+        _ => integer_range(&inner.data_type)?,
     };
     let is_defined = |value| run(&outer, value).is_some();
     let defined =
@@ -59,7 +69,8 @@ pub fn move_limits_inward(constraint: &Constraint) -> Option<(&Formula, Ends<i12
             }
         }
     }
-    // DataFusion's seconds of a duration fall once, between two and three seconds, where it starts to drop the fraction.
+    // DataFusion's `epoch` of a duration is not monotone between two and three seconds: it falls once there, where it
+    // starts to drop the fraction.
     let is_monotone_at = |end: i128| match inner.data_type {
         DataType::Duration(unit) if is_epoch => {
             !(1_999_000_000..=3_000_000_000).contains(&(end.abs() * i128::from(nanoseconds_in(unit))))
@@ -69,7 +80,7 @@ pub fn move_limits_inward(constraint: &Constraint) -> Option<(&Formula, Ends<i12
     (is_monotone_at(ends.low) && is_monotone_at(ends.high)).then_some((inner, ends))
 }
 
-/// The one operand that is not constant, if the result only rises or only falls with it.
+/// The one operand that is not constant, if the formula is monotone in it.
 fn monotone_operand(formula: &Formula) -> Option<&Formula> {
     let MonotoneStep { step, operand, .. } = monotone_step(&formula.source)?;
     let is_monotone_in_its_type = match step {
@@ -87,7 +98,7 @@ fn monotone_operand(formula: &Formula) -> Option<&Formula> {
     formula.operands.iter().find(is_operand).filter(|_| is_monotone_in_its_type && others_are_plain)
 }
 
-/// `outer` with the first column in the place of `inner`.
+/// `outer` with column 0 in place of `inner`.
 fn substitute(outer: &PhysicalExprRef, inner: &PhysicalExprRef) -> Option<PhysicalExprRef> {
     let replace = |node: PhysicalExprRef| {
         Ok(match &node == inner {
@@ -100,6 +111,7 @@ fn substitute(outer: &PhysicalExprRef, inner: &PhysicalExprRef) -> Option<Physic
     Arc::clone(outer).transform_down(replace).ok().map(|replaced| replaced.data)
 }
 
+/// A batch of one row and one column, whose stored integer is `value`.
 fn one_row(data_type: &DataType, value: i128) -> Option<RecordBatch> {
     let scalar = match *data_type {
         DataType::Decimal128(precision, scale) => ScalarValue::Decimal128(Some(value), precision, scale),
@@ -111,7 +123,7 @@ fn one_row(data_type: &DataType, value: i128) -> Option<RecordBatch> {
     RecordBatch::try_new(Arc::new(schema), vec![scalar.to_array().ok()?]).ok()
 }
 
-/// The value nearest to `to` at which `holds` does, as it does at `from`.
+/// Bisects for the value nearest to `to` that satisfies `holds`. `from` must satisfy it, and may be above `to`.
 fn last_where(mut from: i128, mut to: i128, holds: impl Fn(i128) -> bool) -> i128 {
     if holds(to) {
         return to;

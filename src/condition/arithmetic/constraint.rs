@@ -1,4 +1,4 @@
-//! A formula that has to stay within limits, and the keys that solving it for one term gives.
+//! The input and the output of solving: a formula with its limits, and the resulting range for each row.
 
 use arrow::array::ArrayRef;
 use arrow::buffer::BooleanBuffer;
@@ -12,11 +12,12 @@ use crate::side::Side;
 pub struct Constraint {
     pub formula: Formula,
     pub limits: Vec<(Operator, Formula)>,
+    /// The terms that the formula and the limits refer to by index.
     pub terms: Vec<Term>,
 }
 
 impl Constraint {
-    /// The ends that the limits give the formula.
+    /// Whether the formula is limited from below, and whether from above.
     pub fn ends(&self) -> Ends<bool> {
         Ends {
             low: self.limits.iter().any(|(operator, _)| limits_from_below(*operator)),
@@ -24,7 +25,7 @@ impl Constraint {
         }
     }
 
-    /// The terms of `side`, once for each place where they stand.
+    /// The indices of the terms of `side`, once for each occurrence in the formula or a limit.
     pub fn terms_of(&self, side: Side) -> impl Iterator<Item = usize> {
         let formulas = std::iter::once(&self.formula).chain(self.limits.iter().map(|(_, limit)| limit));
         formulas.flat_map(Formula::terms).filter(move |&term| self.terms[term].side == side)
@@ -39,17 +40,19 @@ pub fn limits_from_above(operator: Operator) -> bool {
     matches!(operator, Operator::Lt | Operator::LtEq | Operator::Eq)
 }
 
+/// One value for the lower end of a range and one for the upper end. As a range, it includes both.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Ends<T> {
     pub low: T,
     pub high: T,
 }
 
-/// For each row of a batch, the solved term's own value or the ends that it must lie within.
+/// A solution, evaluated on one batch.
 #[derive(Debug, Clone)]
 pub struct Solved {
-    /// NULL where a row matches no tame row.
+    /// On the target's side, both are the target's value. On the other side, they are the range that it must lie in.
+    /// NULL where a row matches no row that is in range.
     pub ends: Ends<ArrayRef>,
-    /// The rows that are not tame: they may overflow or be NaN, and so are candidates for every row.
+    /// The rows whose arithmetic may overflow or give NaN. Each is a candidate for every row of the other side.
     pub overflowing: BooleanBuffer,
 }

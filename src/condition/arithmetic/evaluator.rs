@@ -1,4 +1,18 @@
-//! Gives a probe and a whole bucket a verdict on a residual, from the spans of its terms.
+//! Evaluates residuals by interval arithmetic, so that a probe can skip whole buckets of indexed rows.
+//!
+//! This is zone map pruning, as `PruningPredicate` does for row groups, with a probe's values in place of literals. The
+//! join keeps the min and max of each term (a largest subexpression that reads one side only) for each bucket. If the
+//! residual cannot be true on those intervals, no row of the bucket matches.
+//!
+//! ```text
+//! abs(r.x - s.x) <= r.tol + s.tol
+//!
+//! bucket   r.x in [10, 20], r.tol in [0, 5]
+//! probe    s.x = 50, s.tol = 1
+//!          [30, 40] <= [1, 6] cannot be true, so the bucket is skipped
+//! ```
+//!
+//! `EXPLAIN` lists the terms as `pruned_by`.
 
 use arrow::array::ArrayRef;
 use datafusion::common::Result;
@@ -16,18 +30,20 @@ use crate::condition::scope::Scope;
 use crate::expressions::{RowExpr, evaluate};
 use crate::side::Side;
 
-/// Values from which the terms draw, to see whether a residual can ever be ruled out.
+/// Sample values for the terms, to test at planning time whether intervals can ever rule a residual out.
 const TRIAL_VALUES: [f64; 8] = [1.0, 3.0, 0.01, 40.0, -5.0, 3e4, 1e9, -1e7];
 const TRIALS: usize = 64;
 
+/// A conjunction of predicates that can be evaluated on intervals.
 #[derive(Debug)]
 pub struct IntervalEvaluator {
     formulas: Vec<Formula>,
+    /// The terms of all predicates. The methods take and return one [`IntervalArray`] for each, in this order.
     pub terms: Vec<Term>,
 }
 
 impl IntervalEvaluator {
-    /// `None` unless spans can rule out one of `predicates`, which must all hold.
+    /// An evaluator for the conjunction of those `predicates` that intervals can rule out. `None` if there are none.
     pub fn new(scope: &Scope, predicates: &[PhysicalExprRef]) -> Option<Self> {
         let of = |predicates: &[&PhysicalExprRef]| {
             let mut translator = Translator::new(scope);
@@ -38,7 +54,8 @@ impl IntervalEvaluator {
         (!useful.is_empty()).then(|| of(&useful))
     }
 
-    /// One for `predicate`, if its verdicts on pairs take less time than the predicate: it squares where DataFusion calls `pow`.
+    /// An evaluator for `predicate`, if it is faster on single pairs than the predicate itself. That is so where it
+    /// squares by a multiplication and DataFusion calls `pow`.
     pub fn as_shortcut(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Self> {
         let calls_power = predicate
             .exists(|node| Ok(node.downcast_ref::<ScalarFunctionExpr>().is_some_and(|call| *call.fun() == *power())));
@@ -53,11 +70,12 @@ impl IntervalEvaluator {
         pays.then_some(evaluator)
     }
 
+    /// Whether both sides have a numeric term, and some sample of [`TRIAL_VALUES`] cannot satisfy the predicates.
     fn can_rule_out(&self) -> bool {
-        let has_numbers = |side| self.terms.iter().any(|term| term.side == side && term.kind != Kind::Truth);
+        let has_numbers = |side| self.terms.iter().any(|term| term.side == side && term.kind != Kind::Boolean);
         let draws = self.terms.iter().enumerate().map(|(position, term)| {
             let draw = |trial: usize| match (term.kind, scatter_over(position * TRIALS + trial, TRIAL_VALUES.len())) {
-                (Kind::Truth, drawn) => Interval::of_float((drawn % 2) as f64),
+                (Kind::Boolean, drawn) => Interval::of_float((drawn % 2) as f64),
                 (_, drawn) => Interval::of_float(TRIAL_VALUES[drawn]),
             };
             (0..TRIALS).map(draw).collect()
@@ -66,7 +84,8 @@ impl IntervalEvaluator {
             && !self.evaluate(&draws.collect::<Vec<_>>()).iter().all(|truth| truth.may_be_true())
     }
 
-    /// For each term, its spans on `rows` rows if it is of `side`. `column` gives a column of that side's input.
+    /// Evaluates the terms of `side` on `rows` rows. Those of the other side get empty arrays. `column` returns a
+    /// column of the side's input by its index.
     pub fn intervals(
         &self,
         side: Side,
@@ -84,25 +103,25 @@ impl IntervalEvaluator {
             .collect()
     }
 
-    /// The truth for each row of `terms`. There is a single one if it is the same for all.
+    /// The possible truth values of the conjunction for each row of `terms`. The result may be a scalar.
     pub fn evaluate(&self, terms: &[IntervalArray]) -> IntervalArray {
         let truths = self.formulas.iter().map(|formula| formula.evaluate(terms));
         truths
             .reduce(|all, next| all.zip(&next, Interval::and))
-            .unwrap_or_else(|| IntervalArray::one(Interval::ANY_TRUTH))
+            .unwrap_or_else(|| IntervalArray::one(Interval::ANY_BOOLEAN))
     }
 
-    /// For pairs of a row of `own`, which are the spans of `side`, and a row of `other`, whether each may match.
+    /// Whether each of `pairs` may match. A pair is a row of `own`, the intervals of `side`, and a row of `other`.
     pub fn may_match(&self, side: Side, own: &[IntervalArray], other: &[IntervalArray], pairs: &[Pair]) -> Vec<bool> {
         let gather = |(position, term): (usize, &Term)| match term.side == side {
             true => pairs.iter().map(|&(row, _)| own[position].get(row)).collect(),
             false => pairs.iter().map(|&(_, row)| other[position].get(row)).collect(),
         };
-        let verdicts = self.evaluate(&self.terms.iter().enumerate().map(gather).collect::<Vec<_>>());
-        verdicts.for_rows(pairs.len()).iter().map(|truth| truth.may_be_true()).collect()
+        let truths = self.evaluate(&self.terms.iter().enumerate().map(gather).collect::<Vec<_>>());
+        truths.for_rows(pairs.len()).iter().map(|truth| truth.may_be_true()).collect()
     }
 
-    /// How many of `pairs` `may_match`.
+    /// The number of `pairs` that [`Self::may_match`] does not rule out.
     pub fn survivors(&self, side: Side, own: &[IntervalArray], other: &[IntervalArray], pairs: &[Pair]) -> usize {
         self.may_match(side, own, other, pairs).into_iter().filter(|&may| may).count()
     }

@@ -1,6 +1,22 @@
-//! Solves sums, differences and absolute values of whole numbers for one term, exactly.
+//! Solves sums, differences and absolute values of integers for one term, exactly.
 //!
-//! Integers wrap around, so the solution is an arc of a circle. It is exact unless the arc crosses the ends of the type.
+//! It covers every type that stores an integer, and so decimals, dates and timestamps too. At planning time, the path
+//! from the formula's root to that term, the *target*, is compiled into a list of [`Step`]s that undo its operations.
+//! At run time the steps transform a range of `i128` for each row of the other side:
+//!
+//! ```text
+//! abs(r.k - s.k) <= 2, solved for s.k, on a row with r.k = 10
+//!
+//! Limit(<=, 2)   abs(r.k - s.k)   in [MIN, 2]
+//! UndoAbs        r.k - s.k        in [-2, 2]
+//! Add(-r.k)      -s.k             in [-12, -8]
+//! Negate         s.k              in [8, 12]
+//! Unwrap         s.k              in [8, 12]      the range lies within the type
+//! ```
+//!
+//! DataFusion's integers wrap around, so this is modular arithmetic, and a solution is an arc on the circle of the
+//! type's values. For `r.k = i64::MAX`, the arc runs from `MAX - 2` over to `MIN + 1`. That is two ranges of keys, so
+//! such a row is reported as *overflowing*, and becomes a candidate for every row of the other side.
 
 use std::sync::Arc;
 
@@ -15,49 +31,55 @@ use datafusion::physical_expr::expressions::Literal;
 use super::bisection::move_limits_inward;
 use super::constraint::{Constraint, Ends, Solved, limits_from_above, limits_from_below};
 use super::formula::{Formula, Operation, Scaling, Term};
-use super::numbers::{scale_of, whole_numbers, whole_range};
+use super::numbers::{integer_range, scale_of, stored_integers};
 use crate::algorithm::encode::narrow;
 use crate::expressions::evaluate;
 use crate::side::Side;
 
+/// The steps that give the range of the target for a row of the other side.
 #[derive(Debug)]
 pub struct ExactSolution {
     target: Term,
-    /// The target's values that the solution reckons with.
+    /// The target's values for which the solution is valid. A row with any other is overflowing.
     in_range: Ends<i128>,
-    /// Where the outermost result may lie, before the steps.
+    /// The range of the outermost result, which the first step starts from.
     start: Ends<i128>,
     steps: Vec<Step>,
     /// False if an absolute value also has a lower limit, which leaves a gap in the middle of the solution.
     pub has_no_gap: bool,
+    /// Which of the two ends limit the target.
     pub ends: Ends<bool>,
-    /// Without those that come only from wrapping around.
+    /// The ends that the comparison states, without those that exist only because integers wrap around.
     pub written_ends: Ends<bool>,
 }
 
-/// One change to the range that is wanted, on the way from the outermost operation to the target.
+/// One transformation of the range, on the way from the outermost operation to the target.
 #[derive(Debug)]
 enum Step {
+    /// Intersects it with the values that satisfy a comparison.
     Limit(Operator, Known),
     Add(Known),
     Negate,
-    /// From an absolute value to its operand.
-    Mirror,
+    /// Goes from an absolute value to its operand: an upper end `h` gives `[-h, h]`.
+    UndoAbs,
+    /// Undoes a change of unit or of decimal scale, rounding both ends inward.
     Divide(i128),
-    /// From an arc on the circle of `ends`, to the values on it that are also `within` these.
+    /// Reduces the range modulo the type whose values are `ends`, and intersects it with `within`.
     Unwrap {
         ends: Ends<i128>,
         within: Ends<i128>,
     },
+    /// Intersects it with the values of the operand's type.
     Clip(Ends<i128>),
 }
 
-/// A constant or a term of the other side, times a factor.
+/// An operand whose value is known when solving: a constant or a term of the other side, times a factor.
 #[derive(Debug)]
 struct Known(PhysicalExprRef, i128);
 
 impl ExactSolution {
-    /// `None` unless `side` has a single term, in a single place, and only exact steps lead to it.
+    /// Solves for the term of `side`. `None` unless that side has a single term, which occurs once, and every operation
+    /// above it can be undone exactly.
     pub fn new(constraint: &Constraint, side: Side) -> Option<Self> {
         let [target] = constraint.terms_of(side).collect::<Vec<_>>()[..] else { return None };
         let limits = constraint
@@ -66,19 +88,21 @@ impl ExactSolution {
             .map(|(operator, limit)| Some(Step::Limit(*operator, Known::of(limit, 1, constraint)?)));
         let as_written = || {
             let (formula, limits) = (&constraint.formula, limits.collect::<Option<_>>()?);
-            Self::along(constraint, formula, target, range_of(&formula.data_type)?, limits, constraint.ends())
+            Self::compile(constraint, formula, target, range_of(&formula.data_type)?, limits, constraint.ends())
         };
         let from_inside = || {
             let (inner, start) = move_limits_inward(constraint)?;
             let whole = range_of(&inner.data_type)?;
             let floor = if matches!(inner.operation, Operation::Abs) { 0 } else { whole.low };
             let ends = Ends { low: start.low > floor, high: start.high < whole.high };
-            Self::along(constraint, inner, target, start, Vec::new(), ends)
+            Self::compile(constraint, inner, target, start, Vec::new(), ends)
         };
         constraint.formula.terms().any(|term| term == target).then(|| as_written().or_else(from_inside))?
     }
 
-    fn along(
+    /// Compiles the path from `formula` down to `target`, and appends it to `steps`. `ends` says from which directions
+    /// `formula` is limited.
+    fn compile(
         constraint: &Constraint,
         formula: &Formula,
         target: usize,
@@ -111,7 +135,7 @@ impl ExactSolution {
                 (Operation::Abs, _) if own_range.low == 0 => {}
                 (Operation::Abs, _) if ends.high => {
                     (has_no_gap, ends.low) = (has_no_gap && !ends.low, true);
-                    steps.push(Step::Mirror);
+                    steps.push(Step::UndoAbs);
                 }
                 (Operation::Scale { factor, slack: 0.0, scaling: Scaling::Cast }, _) => {
                     divisor = divisor.checked_mul(factor as i128)?
@@ -126,7 +150,8 @@ impl ExactSolution {
                 continue;
             }
             if !path.get(depth + 1).is_some_and(|(next, _)| wraps(next)) {
-                // Half a circle crosses the ends for half of all rows, unless the target keeps away from them.
+                // With one limit, the arc is half the circle. That would cross the ends of the type for half of all
+                // rows, unless the values near those ends are taken out of the target's range.
                 let is_half_a_circle = !(ends.low && ends.high) && own_range.low < 0;
                 if is_half_a_circle && depth + 1 == path.len() {
                     in_range = Ends { low: in_range.low - in_range.low / 16, high: in_range.high - in_range.high / 16 };
@@ -144,22 +169,24 @@ impl ExactSolution {
         &self.target
     }
 
-    /// Whether the target's own values are its keys, and all of them are tame.
+    /// Whether the target's values serve as keys unchanged, and are all in range.
     pub fn keeps_target(&self) -> bool {
         self.has_narrow_keys()
             && !self.target.data_type.is_decimal()
             && range_of(&self.target.data_type) == Some(self.in_range)
     }
 
+    /// Whether the target's values fit in an `i64`.
     fn has_narrow_keys(&self) -> bool {
         !matches!(self.target.data_type, DataType::UInt64 | DataType::Decimal128(..))
     }
 
+    /// Computes, for a batch of `side`, the target's keys if it is on that side, and otherwise the ends.
     pub fn solve(&self, side: Side, batch: &RecordBatch) -> Result<Solved> {
-        if side == self.target.side { self.own_values(batch) } else { self.wanted_values(batch) }
+        if side == self.target.side { self.target_keys(batch) } else { self.target_ranges(batch) }
     }
 
-    fn own_values(&self, batch: &RecordBatch) -> Result<Solved> {
+    fn target_keys(&self, batch: &RecordBatch) -> Result<Solved> {
         let values = evaluate(&self.target.over_input, batch)?;
         let nulls = values.nulls().cloned();
         let (keys, overflowing) = if self.keeps_target() {
@@ -168,7 +195,7 @@ impl ExactSolution {
                 BooleanBuffer::new_unset(values.len()),
             )
         } else {
-            let numbers = whole_numbers(&values)?;
+            let numbers = stored_integers(&values)?;
             let is_overflowing =
                 |row: usize| !(self.in_range.low..=self.in_range.high).contains(&numbers[row]) && values.is_valid(row);
             let in_range = numbers.iter().map(|number| *number.clamp(&self.in_range.low, &self.in_range.high));
@@ -177,8 +204,8 @@ impl ExactSolution {
         Ok(Solved { ends: Ends { low: Arc::clone(&keys), high: keys }, overflowing })
     }
 
-    fn wanted_values(&self, batch: &RecordBatch) -> Result<Solved> {
-        // An empty range stays empty, and `None` is an arc that crosses the ends.
+    fn target_ranges(&self, batch: &RecordBatch) -> Result<Solved> {
+        // An empty range stays empty. `None` is a solution that is not one range, which makes its row overflowing.
         let (mut ranges, mut nulls) = (vec![Some(self.start)], None);
         for step in &self.steps {
             let mut known = |Known(expression, factor): &Known| -> Result<Vec<i128>> {
@@ -188,7 +215,7 @@ impl ExactSolution {
                     batch.num_rows()
                 })?;
                 nulls = NullBuffer::union(nulls.as_ref(), values.nulls().filter(|nulls| nulls.null_count() > 0));
-                let mut numbers = whole_numbers(&values)?;
+                let mut numbers = stored_integers(&values)?;
                 match *factor {
                     1 => {}
                     -1 => numbers.iter_mut().for_each(|number| *number = number.saturating_neg()),
@@ -209,7 +236,7 @@ impl ExactSolution {
                 Step::Negate => change_each(&mut ranges, |range| {
                     Some(Ends { low: range.high.saturating_neg(), high: range.low.saturating_neg() })
                 }),
-                Step::Mirror => change_each(&mut ranges, |range| {
+                Step::UndoAbs => change_each(&mut ranges, |range| {
                     (range.low <= 0 || !self.has_no_gap).then_some(Ends { low: range.high.saturating_neg(), ..range })
                 }),
                 Step::Divide(1) => {}
@@ -246,11 +273,11 @@ impl ExactSolution {
 
 impl Known {
     fn of(formula: &Formula, factor: i128, constraint: &Constraint) -> Option<Self> {
-        whole_range(&formula.data_type)?;
+        integer_range(&formula.data_type)?;
         match formula.operation {
             Operation::Constant(interval) if interval.has_numbers() => Some(Self(Arc::clone(&formula.source), factor)),
             Operation::Term(term) => Some(Self(Arc::clone(&constraint.terms[term].over_input), factor)),
-            // The nanoseconds of a time. Any other cast of a single side is part of its term.
+            // This is a time converted to nanoseconds. Any other cast that reads one side is part of its term.
             Operation::Scale { factor: step, slack: 0.0, scaling: Scaling::Cast } => {
                 Self::of(&formula.operands[0], factor.checked_mul(step as i128)?, constraint)
             }
@@ -260,10 +287,10 @@ impl Known {
 }
 
 fn range_of(data_type: &DataType) -> Option<Ends<i128>> {
-    whole_range(data_type).map(|(low, high)| Ends { low, high })
+    integer_range(data_type).map(|(low, high)| Ends { low, high })
 }
 
-/// A difference of dates is an integer too, but a wider one.
+/// Whether the operation wraps around on overflow. A difference of dates does not, as its result is a wider integer.
 fn wraps(formula: &Formula) -> bool {
     matches!(formula.operation, Operation::Add | Operation::Subtract | Operation::Negate)
         && formula.operands[0].data_type.is_integer()
@@ -271,6 +298,7 @@ fn wraps(formula: &Formula) -> bool {
 
 const EMPTY: Ends<i128> = Ends { low: 1, high: 0 };
 
+/// Applies `change` to each row's range and number, skipping the ranges that are empty or `None`.
 #[inline(always)]
 fn with_each(
     ranges: &[Option<Ends<i128>>],
@@ -303,7 +331,8 @@ fn clipped(range: Ends<i128>, ends: Ends<i128>) -> Ends<i128> {
         .unwrap_or(EMPTY)
 }
 
-/// `None` if the values are two separate ranges.
+/// The values of `arc`, modulo the type whose values are `ends`, that are `within` a range. `None` if they form two
+/// separate ranges.
 #[inline(always)]
 fn unwrapped(arc: Ends<i128>, ends: Ends<i128>, within: Ends<i128>) -> Option<Ends<i128>> {
     // The number of values is a power of two.

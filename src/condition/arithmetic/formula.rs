@@ -1,51 +1,68 @@
-//! An expression of both sides as operations on terms, and its evaluation on spans.
+//! An expression tree over the terms of both sides, and its evaluation by interval arithmetic.
+//!
+//! Given an interval for each term, [`Formula::evaluate`] gives one that contains every result that DataFusion could
+//! compute from values in them. It may contain more, since each occurrence of a term is treated on its own.
+//!
+//! ```text
+//! abs(r.x - 2 * s.x)
+//!
+//! Abs                  [0, 5]
+//!   Subtract           [-5, 2]
+//!     Term 0: r.x      [1, 4]
+//!     Term 1: 2 * s.x  [2, 6]      it reads one side, so DataFusion evaluates it as a whole
+//! ```
 
 use arrow::array::Array;
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
 
-use super::interval::{Interval, Kind, Precision, ROUNDING, least, most};
+use super::interval::{Interval, Kind, Precision, ROUNDING, fast_max, fast_min};
 use super::interval_array::IntervalArray;
 use super::numbers::{intervals_of, lengths_of};
 use crate::expressions::RowExpr;
 use crate::monotonicity::RisingFunction;
 use crate::side::Side;
 
-/// One of the largest parts of an expression that read a single side.
+/// A largest subexpression that reads one side only. These are the leaves of a formula.
 #[derive(Debug, Clone)]
 pub struct Term {
     pub side: Side,
+    /// The expression, over just the columns that it reads.
     pub row: RowExpr,
-    /// The same over the side's input.
+    /// The expression, over the side's input.
     pub over_input: PhysicalExprRef,
     pub data_type: DataType,
     pub kind: Kind,
-    /// For an interval that is added to something, the type of that.
-    pub moved: Option<DataType>,
+    /// For a SQL `INTERVAL` that is added to or subtracted from a date or a timestamp, the type of the latter.
+    pub added_to: Option<DataType>,
 }
 
 impl Term {
+    /// Converts the term's `values` to one interval each.
     pub fn intervals(&self, values: &dyn Array) -> Result<IntervalArray> {
-        self.moved.as_ref().map_or_else(|| intervals_of(values), |moved| Ok(lengths_of(values, moved)))
+        self.added_to.as_ref().map_or_else(|| intervals_of(values), |added_to| Ok(lengths_of(values, added_to)))
     }
 }
 
+/// A node of the expression tree.
 #[derive(Debug, Clone)]
 pub struct Formula {
     pub operation: Operation,
     pub operands: Vec<Formula>,
     pub kind: Kind,
     pub data_type: DataType,
-    /// What it stands for, over the schema of the join filter.
+    /// The expression that it was translated from, over the schema of the join filter.
     pub source: PhysicalExprRef,
 }
 
+/// What a [`Formula`] computes from its operands.
 #[derive(Debug, Clone, Copy)]
 pub enum Operation {
+    /// The term with this index.
     Term(usize),
     Constant(Interval),
-    /// Anything that is not listed here.
+    /// An operation that is not listed here, which may have any result.
     Unknown,
     Add,
     Subtract,
@@ -53,10 +70,10 @@ pub enum Operation {
     Divide,
     Negate,
     Abs,
-    /// With a positive exponent.
+    /// The operand to a constant, positive exponent.
     Power(f64),
-    /// The square root.
-    Root,
+    Sqrt,
+    /// A library function that never decreases, such as `exp` or `ln`.
     Rising(RisingFunction),
     /// Casts and roundings: the operand times `factor`, give or take `slack`.
     Scale {
@@ -66,20 +83,21 @@ pub enum Operation {
     },
     Greatest,
     Least,
-    /// A condition, the value if it is true, and the value if not.
-    Choose,
-    /// `<` or `<=`.
-    Below,
+    /// One branch of a `CASE`. The operands are a condition, the value if it is true, and the value if not.
+    IfElse,
+    /// `<` or `<=`, which intervals do not tell apart.
+    Less,
     Equal,
     And,
     Or,
     Not,
 }
 
+/// What an [`Operation::Scale`] stands for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scaling {
     Cast,
-    /// It gives NULL where a cast raises an error.
+    /// Gives NULL where a cast would raise an error.
     TryCast,
     Rounding,
     /// The seconds of a duration or a timestamp, which are NULL if they are too many.
@@ -87,7 +105,7 @@ pub enum Scaling {
 }
 
 impl Formula {
-    /// The span of each row, given those of each term.
+    /// The interval of the result for each row, given the intervals of each term.
     pub fn evaluate(&self, terms: &[IntervalArray]) -> IntervalArray {
         match self.operation {
             Operation::Term(term) => terms[term].clone(),
@@ -95,19 +113,19 @@ impl Formula {
         }
     }
 
-    /// This one operation.
+    /// Applies this node's operation alone, to operands that are already evaluated.
     pub fn apply(&self, operands: Vec<IntervalArray>) -> IntervalArray {
         let (kind, precision, mut operands) = (self.kind, self.kind.precision(), operands.into_iter());
         let [a, b, c] = [(); 3].map(|()| operands.next().unwrap_or_default());
         match self.operation {
             Operation::Constant(interval) => IntervalArray::one(interval),
-            Operation::Term(_) | Operation::Unknown if kind == Kind::Truth => IntervalArray::one(Interval::ANY_TRUTH),
-            Operation::Term(_) | Operation::Unknown => IntervalArray::one(Interval::ANYTHING),
-            Operation::Add => arithmetic(a, &b, precision, |a, b| Interval::between(a.low + b.low, a.high + b.high)),
-            Operation::Subtract => {
-                arithmetic(a, &b, precision, |a, b| Interval::between(a.low - b.high, a.high - b.low))
+            Operation::Term(_) | Operation::Unknown if kind == Kind::Boolean => {
+                IntervalArray::one(Interval::ANY_BOOLEAN)
             }
-            Operation::Multiply => arithmetic(
+            Operation::Term(_) | Operation::Unknown => IntervalArray::one(Interval::ANYTHING),
+            Operation::Add => binary(a, &b, precision, |a, b| Interval::between(a.low + b.low, a.high + b.high)),
+            Operation::Subtract => binary(a, &b, precision, |a, b| Interval::between(a.low - b.high, a.high - b.low)),
+            Operation::Multiply => binary(
                 a,
                 &b,
                 precision,
@@ -116,7 +134,7 @@ impl Formula {
             ),
             Operation::Divide => {
                 let step = if let Kind::Fixed { step, .. } = kind { step } else { 0.0 };
-                arithmetic(
+                binary(
                     a,
                     &b,
                     precision,
@@ -126,30 +144,30 @@ impl Formula {
                     },
                 )
             }
-            Operation::Negate => function(a.map(Interval::negated), precision, |a| a),
+            Operation::Negate => unary(a.map(Interval::negated), precision, |a| a),
             Operation::Abs => a.map(
                 #[inline(always)]
                 move |a| absolute(a, precision),
             ),
-            Operation::Power(2.0) => function(
+            Operation::Power(2.0) => unary(
                 a,
                 precision,
                 #[inline(always)]
-                move |a| inexact(a.magnitudes(), precision, |base| base * base),
+                move |a| apply_increasing(a.magnitudes(), precision, |base| base * base),
             ),
-            Operation::Power(exponent) => function(a, precision, |a| match exponent % 2.0 {
-                0.0 => inexact(a.magnitudes(), precision, |base| base.powf(exponent)),
+            Operation::Power(exponent) => unary(a, precision, |a| match exponent % 2.0 {
+                0.0 => apply_increasing(a.magnitudes(), precision, |base| base.powf(exponent)),
                 _ if a.low < 0.0 && exponent.fract() != 0.0 => Interval::ANYTHING,
-                _ => inexact(a, precision, |base| base.powf(exponent)),
+                _ => apply_increasing(a, precision, |base| base.powf(exponent)),
             }),
-            Operation::Root => function(
+            Operation::Sqrt => unary(
                 a,
                 precision,
                 #[inline(always)]
-                move |a| Interval::select(a.low < 0.0, Interval::ANYTHING, inexact(a, precision, f64::sqrt)),
+                move |a| Interval::select(a.low < 0.0, Interval::ANYTHING, apply_increasing(a, precision, f64::sqrt)),
             ),
-            Operation::Rising(rising) => function(a, precision, |a| match a.low >= 0.0 || rising.takes_negatives {
-                true => inexact(a, precision, rising.function),
+            Operation::Rising(rising) => unary(a, precision, |a| match a.low >= 0.0 || rising.takes_negatives {
+                true => apply_increasing(a, precision, rising.function),
                 false => Interval::ANYTHING,
             }),
             Operation::Scale { factor, slack, scaling } => scaled(a, factor, slack, scaling, precision),
@@ -157,27 +175,32 @@ impl Formula {
             Operation::Least => {
                 a.map(Interval::negated).zip(&b.map(Interval::negated), Interval::greatest).map(Interval::negated)
             }
-            Operation::Choose => {
+            Operation::IfElse => {
                 let then = b.zip(&a, |value, test| Interval::select(test.may_be_true(), value, Interval::only(0)));
                 let otherwise = c.zip(&a, |value, test| {
                     Interval::select(test.may_be_false() | test.may_be(Interval::NULL), value, Interval::only(0))
                 });
                 then.zip(&otherwise, Interval::union)
             }
-            Operation::Below => a.zip(&b, Interval::below),
-            Operation::Equal => a.clone().zip(&b, Interval::below).zip(&b.zip(&a, Interval::below), Interval::and),
+            Operation::Less => a.zip(&b, Interval::less_than),
+            Operation::Equal => {
+                a.clone().zip(&b, Interval::less_than).zip(&b.zip(&a, Interval::less_than), Interval::and)
+            }
             Operation::And => a.zip(&b, Interval::and),
-            Operation::Or => a.map(Interval::denied).zip(&b.map(Interval::denied), Interval::and).map(Interval::denied),
-            Operation::Not => a.map(Interval::denied),
+            Operation::Or => a
+                .map(Interval::logical_not)
+                .zip(&b.map(Interval::logical_not), Interval::and)
+                .map(Interval::logical_not),
+            Operation::Not => a.map(Interval::logical_not),
         }
     }
 
-    /// The formula and all that it is made of, outermost first.
+    /// This node and all its descendants, in pre-order.
     pub fn parts(&self) -> Vec<&Self> {
         std::iter::once(self).chain(self.operands.iter().flat_map(Self::parts)).collect()
     }
 
-    /// The term at each place where one stands.
+    /// The indices of the terms, once for each occurrence.
     pub fn terms(&self) -> impl Iterator<Item = usize> {
         self.parts().into_iter().filter_map(|part| match part.operation {
             Operation::Term(term) => Some(term),
@@ -185,14 +208,15 @@ impl Formula {
         })
     }
 
-    /// The operations on the way down to the first place of `term`, each with the operand that leads there.
+    /// The nodes from this one down to the first occurrence of `term`, each with the index of the operand to follow.
     pub fn path_to(&self, term: usize) -> Vec<(&Self, usize)> {
         let position = self.operands.iter().position(|operand| operand.terms().any(|other| other == term));
         position.map_or(Vec::new(), |position| [vec![(self, position)], self.operands[position].path_to(term)].concat())
     }
 }
 
-fn arithmetic(
+/// Applies a binary operation to each row. `numbers` handles finite operands, and [`Interval::combine`] all else.
+fn binary(
     a: IntervalArray,
     b: &IntervalArray,
     precision: Precision,
@@ -205,11 +229,8 @@ fn arithmetic(
     )
 }
 
-fn function(
-    operand: IntervalArray,
-    precision: Precision,
-    numbers: impl Fn(Interval) -> Interval + Copy,
-) -> IntervalArray {
+/// Applies a unary operation to each row, as [`binary`] does a binary one.
+fn unary(operand: IntervalArray, precision: Precision, numbers: impl Fn(Interval) -> Interval + Copy) -> IntervalArray {
     operand.map(
         #[inline(always)]
         move |operand| {
@@ -223,25 +244,25 @@ fn function(
     )
 }
 
-/// The results of a library function that never falls.
+/// Applies a library function that never decreases, and widens the result by that function's error.
 #[inline(always)]
-fn inexact(interval: Interval, precision: Precision, function: impl Fn(f64) -> f64) -> Interval {
+fn apply_increasing(interval: Interval, precision: Precision, function: impl Fn(f64) -> f64) -> Interval {
     let ends = Interval::between(function(interval.low), function(interval.high));
     rounded(ends.widened(precision.function_error, 0.0), precision.underflow)
 }
 
-/// The results of moving each number by up to `slack`, but not across zero.
+/// Widens `interval` by `slack` for a rounding, which never crosses zero.
 #[inline(always)]
 fn rounded(interval: Interval, slack: f64) -> Interval {
-    let low = most(interval.low - slack, if interval.low >= 0.0 { 0.0 } else { f64::NEG_INFINITY });
-    Interval::between(low, least(interval.high + slack, if interval.high < 0.0 { 0.0 } else { f64::INFINITY }))
+    let low = fast_max(interval.low - slack, if interval.low >= 0.0 { 0.0 } else { f64::NEG_INFINITY });
+    Interval::between(low, fast_min(interval.high + slack, if interval.high < 0.0 { 0.0 } else { f64::INFINITY }))
 }
 
 #[inline(always)]
 fn absolute(interval: Interval, precision: Precision) -> Interval {
     let nan = if interval.may_be(Interval::NAN) { Interval::HIGH_NAN } else { 0 };
     let numbers = Interval::select(interval.has_numbers(), interval.magnitudes(), interval);
-    // The NaN of a whole number stands for one that has wrapped around.
+    // For an integer, the NaN bits mean that it may have wrapped around.
     let has_wrapped = (precision.error > 0.0) & (nan != 0);
     Interval::select(
         has_wrapped,
@@ -250,12 +271,13 @@ fn absolute(interval: Interval, precision: Precision) -> Interval {
     )
 }
 
+/// Evaluates an [`Operation::Scale`].
 fn scaled(intervals: IntervalArray, factor: f64, slack: f64, scaling: Scaling, precision: Precision) -> IntervalArray {
     // To round to some digits, DataFusion multiplies first, which may overflow.
     let safe = if scaling == Scaling::Rounding { 1e20 } else { f64::INFINITY };
     let error = if slack > 0.0 { precision.function_error } else { ROUNDING };
     let null = if matches!(scaling, Scaling::TryCast | Scaling::Epoch) { Interval::NULL } else { 0 };
-    let results = function(
+    let results = unary(
         intervals,
         precision,
         #[inline(always)]

@@ -1,36 +1,49 @@
-//! The values that an expression may take, and the arithmetic on them.
+//! Interval arithmetic on `f64`, extended with SQL's NULL and NaN.
 //!
-//! Rounding is monotone, so an operation on the ends of its operands gives safe ends for floats.
-//! All other numbers are only approximated by floats, and their ends are moved outward.
+//! An [`Interval`] is a set that contains every value that an expression may take. A boolean is an interval over 0 and
+//! 1, so the same type carries three-valued logic:
+//!
+//! ```text
+//! [1, 2] + [10, 20]           = [11, 22]
+//! ([1, 2] or NULL) + [10, 20] = [11, 22] or NULL
+//! [1, 2] <= [10, 20]          = [1, 1]      true
+//! [1, 15] <= [10, 20]         = [0, 1]      true or false
+//! ```
+//!
+//! DataFusion's own `Interval` holds two `ScalarValue`s. This one is evaluated for each probe and bucket, so it is
+//! three machine words, and its operations avoid branches in order to be vectorized.
+//!
+//! Rounding is monotone, so for floats an operation on the ends of its operands gives safe ends. All other numbers are
+//! only approximated by floats, and their ends are moved outward.
 
 use std::hint::select_unpredictable;
 
 /// More than the rounding error of a few operations on `f64`, relative to the result.
 pub const ROUNDING: f64 = 1.0 / (1u64 << 50) as f64;
 
-/// How the numbers of a type behave.
+/// How arithmetic on a type rounds and overflows.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Kind {
+    /// `Float64`.
     Double,
+    /// `Float32`.
     Single,
-    /// Multiples of `step`. A result beyond `min` or `max` wraps around. They are infinite if overflow is an error.
-    Fixed {
-        step: f64,
-        min: f64,
-        max: f64,
-    },
+    /// Integers, decimals and times, which are multiples of `step`. A result beyond `min` or `max` wraps around. Those
+    /// two are infinite if overflow is an error.
+    Fixed { step: f64, min: f64, max: f64 },
     /// 0 for false and 1 for true.
-    Truth,
+    Boolean,
 }
 
-/// What a kind does to the results of arithmetic, as numbers, since a loop that branches on the kind is not vectorized.
+/// A [`Kind`] as plain numbers, since a loop that branches on the enum is not vectorized.
 #[derive(Debug, Clone, Copy)]
 pub struct Precision {
     pub is_single: bool,
     /// The relative error of the ends.
     pub error: f64,
-    /// More than the relative error of a library function, such as `power`, and than what it loses to underflow.
+    /// An upper bound on the relative error of a library function, such as `power`.
     pub function_error: f64,
+    /// An upper bound on the absolute error that such a function makes by underflow.
     pub underflow: f64,
     min: f64,
     max: f64,
@@ -42,17 +55,17 @@ impl Kind {
         // The underflow keeps clear of subnormal numbers, which are slow.
         let double = Precision { is_single: false, error: 0.0, function_error: 1e-12, underflow: 1e-280, min, max };
         match self {
-            Self::Double | Self::Truth => double,
+            Self::Double | Self::Boolean => double,
             Self::Single => Precision { is_single: true, function_error: 1e-6, underflow: 1e-37, ..double },
             Self::Fixed { min, max, .. } => Precision { error: ROUNDING, min, max, ..double },
         }
     }
 }
 
-/// A set of `Interval::NULL` and the like, as wide as an end so that the two share vectors.
+/// A bit set of [`Interval::NULL`] and the NaNs. It is as wide as an `f64`, so that both fill vector lanes alike.
 pub type SpecialValues = u64;
 
-/// The numbers from `low` to `high`, if there are any, and the values that are not numbers.
+/// The numbers from `low` to `high`, of which there are none if `low > high`, and the special values in `others`.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Interval {
     pub low: f64,
@@ -67,10 +80,11 @@ impl Interval {
     pub const LOW_NAN: SpecialValues = 4;
     pub const NAN: SpecialValues = Self::HIGH_NAN | Self::LOW_NAN;
 
-    /// Also stands for a result that may have wrapped around.
+    /// Every value. It also stands for an integer result that may have wrapped around.
     pub const ANYTHING: Self = Self { low: f64::NEG_INFINITY, high: f64::INFINITY, others: Self::NULL | Self::NAN };
-    pub const ANY_TRUTH: Self = Self { low: 0.0, high: 1.0, others: Self::NULL };
+    pub const ANY_BOOLEAN: Self = Self { low: 0.0, high: 1.0, others: Self::NULL };
 
+    /// The given special values, and no numbers.
     pub const fn only(others: SpecialValues) -> Self {
         Self { low: f64::INFINITY, high: f64::NEG_INFINITY, others }
     }
@@ -87,6 +101,7 @@ impl Interval {
         }
     }
 
+    /// The interval of a boolean with these possible values.
     #[inline(always)]
     pub fn truth(may_be_false: bool, may_be_true: bool, may_be_null: bool) -> Self {
         Self { low: f64::from(!may_be_false), high: f64::from(may_be_true), others: SpecialValues::from(may_be_null) }
@@ -112,6 +127,7 @@ impl Interval {
         self.low <= 0.0
     }
 
+    /// Whether it has no value other than NULL.
     #[inline(always)]
     pub fn is_null(self) -> bool {
         !self.has_numbers() & !self.may_be(Self::NAN)
@@ -122,6 +138,7 @@ impl Interval {
         (self.low <= 0.0) & (self.high >= 0.0)
     }
 
+    /// Adds the special values `others`.
     #[inline(always)]
     pub fn or(self, others: SpecialValues) -> Self {
         Self { others: self.others | others, ..self }
@@ -129,13 +146,17 @@ impl Interval {
 
     #[inline(always)]
     pub fn union(self, other: Self) -> Self {
-        Self { low: least(self.low, other.low), high: most(self.high, other.high), others: self.others | other.others }
+        Self {
+            low: fast_min(self.low, other.low),
+            high: fast_max(self.high, other.high),
+            others: self.others | other.others,
+        }
     }
 
     /// Moves each end outward by `relative` times its size, and by `absolute`.
     #[inline(always)]
     pub fn widened(self, relative: f64, absolute: f64) -> Self {
-        let margin = |end: f64| least(end.abs(), f64::MAX) * relative + absolute;
+        let margin = |end: f64| fast_min(end.abs(), f64::MAX) * relative + absolute;
         Self { low: self.low - margin(self.low), high: self.high + margin(self.high), ..self }
     }
 
@@ -145,21 +166,24 @@ impl Interval {
         Self { low: -self.high, high: -self.low, others: self.others & Self::NULL | nans }
     }
 
-    /// The numbers of `abs`.
+    /// The absolute values of the numbers. Special values are dropped.
     #[inline(always)]
     pub fn magnitudes(self) -> Self {
-        Self::between(most(most(self.low, -self.high), 0.0), most(self.high, -self.low))
+        Self::between(fast_max(fast_max(self.low, -self.high), 0.0), fast_max(self.high, -self.low))
     }
 
-    /// The least and the greatest result of `operation` on the ends.
+    /// The least and the greatest result of `operation` on the four pairs of ends, as for a product or a quotient.
     #[inline(always)]
     pub fn corners(self, other: Self, operation: impl Fn(f64, f64) -> f64) -> Self {
         let [a, b] = [other.low, other.high].map(|end| operation(self.low, end));
         let [c, d] = [other.low, other.high].map(|end| operation(self.high, end));
-        Self::between(least(least(a, b), least(c, d)), most(most(a, b), most(c, d)))
+        Self::between(fast_min(fast_min(a, b), fast_min(c, d)), fast_max(fast_max(a, b), fast_max(c, d)))
     }
 
-    /// The result of an operation that passes NULL and NaN on. `numbers` counts only for finite operands.
+    /// The result of an operation that propagates NULL and NaN, rounded to `precision`.
+    ///
+    /// `numbers` computes it for finite operands. An infinite operand, or a result that wraps around, gives
+    /// [`Self::ANYTHING`].
     #[inline(always)]
     pub fn combine(self, other: Self, precision: Precision, numbers: impl Fn(Self, Self) -> Self) -> Self {
         let others = self.others | other.others;
@@ -168,8 +192,8 @@ impl Interval {
             numbers(Self { others: 0, ..self }, Self { others: 0, ..other }).or(others).widened(precision.error, 0.0);
         let single = Self { low: (result.low as f32).into(), high: (result.high as f32).into(), ..result };
         let result = Self::select(precision.is_single, single, result);
-        let is_open = (least(self.low, other.low) == f64::NEG_INFINITY)
-            | (most(self.high, other.high) == f64::INFINITY)
+        let is_open = (fast_min(self.low, other.low) == f64::NEG_INFINITY)
+            | (fast_max(self.high, other.high) == f64::INFINITY)
             | (result.low < precision.min)
             | (result.high > precision.max);
         let without_numbers = Self::only(if self.is_null() | other.is_null() { Self::NULL } else { others });
@@ -190,12 +214,12 @@ impl Interval {
         }
     }
 
-    /// SQL's `greatest`, which passes over NULLs.
+    /// SQL's `greatest`, which ignores NULLs.
     #[inline(always)]
     pub fn greatest(self, other: Self) -> Self {
         let mut result = Self::only((self.others | other.others) & Self::NAN | self.others & other.others);
         if self.has_numbers() & other.has_numbers() {
-            result = result.union(Self::between(most(self.low, other.low), most(self.high, other.high)));
+            result = result.union(Self::between(fast_max(self.low, other.low), fast_max(self.high, other.high)));
         }
         for (own, rival) in [(self, other), (other, self)] {
             if rival.may_be(Self::NULL | Self::LOW_NAN) {
@@ -205,9 +229,9 @@ impl Interval {
         result
     }
 
-    /// The truth of `self <= other`, and of `self < other`: a tie may go either way.
+    /// The possible truth values of `self <= other`, and also of `self < other`: equal ends count as true or false.
     #[inline(always)]
-    pub fn below(self, other: Self) -> Self {
+    pub fn less_than(self, other: Self) -> Self {
         let (own, other) = (self.with_nans_as_infinities(), other.with_nans_as_infinities());
         let has_values = own.has_numbers() & other.has_numbers();
         let may_be_null = own.may_be(Self::NULL) | other.may_be(Self::NULL);
@@ -224,27 +248,28 @@ impl Interval {
         self
     }
 
-    /// SQL's `AND` of two truths.
+    /// SQL's `AND` of two booleans.
     #[inline(always)]
     pub fn and(self, other: Self) -> Self {
         let may_be_null = self.may_be(Self::NULL) | other.may_be(Self::NULL);
         Self::truth(self.may_be_false() | other.may_be_false(), self.may_be_true() & other.may_be_true(), may_be_null)
     }
 
-    /// SQL's `NOT` of a truth.
+    /// SQL's `NOT` of a boolean.
     #[inline(always)]
-    pub fn denied(self) -> Self {
+    pub fn logical_not(self) -> Self {
         Self::truth(self.may_be_true(), self.may_be_false(), self.may_be(Self::NULL))
     }
 }
 
-/// One instruction, as no end is NaN.
+/// `f64::min` without its handling of NaN, which no end is. It compiles to one instruction.
 #[inline(always)]
-pub fn least(a: f64, b: f64) -> f64 {
+pub fn fast_min(a: f64, b: f64) -> f64 {
     if a < b { a } else { b }
 }
 
+/// `f64::max` without its handling of NaN.
 #[inline(always)]
-pub fn most(a: f64, b: f64) -> f64 {
+pub fn fast_max(a: f64, b: f64) -> f64 {
     if a > b { a } else { b }
 }

@@ -1,12 +1,12 @@
-//! A column of spans, laid out for vector instructions.
+//! A column of intervals, stored as a struct of arrays so that loops over it are vectorized.
 
 use super::interval::{Interval, SpecialValues};
 use crate::algorithm::parallel::simd::vectorized;
 
-/// The rows that a formula works on at once, so that their spans stay in the fastest cache.
+/// How many rows a formula is evaluated on at once, so that their intervals stay in the L1 cache.
 pub const CACHED_ROWS: usize = 512;
 
-/// A column of one span has that span in every row.
+/// One [`Interval`] for each row. An array of length 1 is a scalar: it stands for that interval in every row.
 #[derive(Debug, Clone, Default)]
 pub struct IntervalArray {
     pub lows: Vec<f64>,
@@ -23,7 +23,7 @@ impl IntervalArray {
         Self::filled(interval, 1)
     }
 
-    /// As `collect`, without a check of the capacity for each span.
+    /// Like `collect`, but without a capacity check for each interval.
     #[inline(always)]
     pub fn gather(intervals: impl ExactSizeIterator<Item = Interval>) -> Self {
         let mut all = Self::filled(Interval::between(0.0, 0.0), intervals.len());
@@ -54,18 +54,18 @@ impl IntervalArray {
         ends.zip(&self.others).map(|((&low, &high), &others)| Interval { low, high, others })
     }
 
-    /// The same with a span for each of `rows` rows.
+    /// Expands a scalar to `rows` rows. An array that already has that length is returned as it is.
     pub fn for_rows(self, rows: usize) -> Self {
         if self.len() == rows { self } else { Self::filled(self.get(0), rows) }
     }
 
-    /// `operation` on each row. It becomes vector instructions if it is inlined and has no calls.
+    /// Applies `operation` to each row. The loop is vectorized if `operation` is inlined and makes no calls.
     pub fn map(mut self, operation: impl Fn(Interval) -> Interval) -> Self {
         map_rows(&mut self.lows, &mut self.highs, &mut self.others, operation);
         self
     }
 
-    /// As `map`, on the rows of two columns.
+    /// Like [`Self::map`], for the rows of two arrays. Either may be a scalar.
     pub fn zip(mut self, other: &Self, operation: impl Fn(Interval, Interval) -> Interval) -> Self {
         if other.len() == 1 {
             let other = other.get(0);

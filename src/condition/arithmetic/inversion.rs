@@ -1,4 +1,23 @@
-//! Solves any formula for one term, by undoing its operations on spans. The result loses no match, but is not exact.
+//! Solves a formula for one term approximately, by propagating intervals from the result back to that term.
+//!
+//! This is the forward-backward propagation of interval constraint solvers (HC4), which DataFusion has in `cp_solver`.
+//! Here it runs for every row of a batch, and along the path to one term, the *target*. The forward pass evaluates the
+//! other operands on that path. The backward pass undoes each operation, outermost first:
+//!
+//! ```text
+//! abs(r.m - s.m) / r.m <= 0.1, solved for s.m, on a row with r.m = 100
+//!
+//! abs(r.m - s.m) / r.m   in [-inf, 0.1]   the limit
+//! abs(r.m - s.m)         in [-inf, 10]    undo the division
+//! r.m - s.m              in [-10, 10]     undo abs
+//! s.m                    in [90, 110]     undo the subtraction
+//! ```
+//!
+//! Each step widens its interval by the possible rounding error. So no match is lost, but the comparison stays as a
+//! residual. The ends are floats, and are returned as integer keys that sort alike.
+//!
+//! Undoing is valid only while nothing overflows or becomes NaN. So each term gets a range of values, which is chosen
+//! at planning time. A row with a term outside it is *overflowing*, and a candidate for every row of the other side.
 
 use std::sync::Arc;
 
@@ -8,49 +27,54 @@ use datafusion::common::Result;
 
 use super::constraint::{Constraint, Ends, Solved, limits_from_above, limits_from_below};
 use super::formula::{Formula, Operation, Term};
-use super::interval::{Interval, Kind, ROUNDING, SpecialValues, least, most};
+use super::interval::{Interval, Kind, ROUNDING, SpecialValues, fast_max, fast_min};
 use super::interval_array::{CACHED_ROWS, IntervalArray};
 use crate::algorithm::encode::narrow::float_key;
 use crate::expressions::evaluate;
 use crate::monotonicity::RisingFunction;
 use crate::side::Side;
 
-/// Values for the other side's terms, on which a solution is tried out.
+/// Sample values for the terms of the side opposite the target, on which a solution is tried at planning time.
 const TRIAL_VALUES: [f64; 7] = [3.0, 1.0, 7.0, -2.0, 5.0, -6.0, 4.0];
-/// At this level, every whole number is tame, and every float up to about 10¹¹² or, with single precision, 10¹⁹.
+/// A *level* sets the width of the terms' ranges: see [`in_range_interval`]. At this highest one, every integer is in
+/// range, and every float up to about 10¹¹² or, with single precision, 10¹⁹.
 const MAX_LEVEL: i32 = 124;
 
+/// A constraint, prepared for solving for one of its terms.
 #[derive(Debug, Clone)]
 pub struct Inversion {
     constraint: Arc<Constraint>,
+    /// The index of the term that is solved for.
     target: usize,
-    /// For each term, the values that the solution reckons with.
+    /// For each term, the values for which the solution is valid.
     in_range: Vec<Interval>,
-    /// For each term, those of NULL and NaN with which a row matches no tame row.
-    hopeless: Vec<SpecialValues>,
+    /// For each term, which of NULL and NaN keep a row from matching any row that is in range.
+    unmatchable: Vec<SpecialValues>,
 }
 
-/// What its terms make of a row, as a set. With none of these, it is tame.
-const HOPELESS_NAN: u8 = 1;
+/// The bits of a row's status, which its terms set. A row with none of them is in range.
+const UNMATCHABLE_NAN: u8 = 1;
 const OVERFLOWING: u8 = 2;
-const HOPELESS_NULL: u8 = 4;
+const UNMATCHABLE_NULL: u8 = 4;
 
 impl Inversion {
-    /// Also returns the ends that the other side's row decides, if there are any.
+    /// Solves for `target`, and also returns which ends depend on the other side's row. `None` if neither does.
     ///
-    /// The more values are tame, the more results can overflow. So it takes about the widest at which the ends hold.
+    /// Wider ranges leave fewer rows overflowing, but let more intermediate results overflow, which loses the ends. So
+    /// this searches for about the widest level at which the trial rows keep their ends.
     pub fn new(constraint: &Arc<Constraint>, target: usize) -> Option<(Self, Ends<bool>)> {
         let at = |level: i32| Self {
             constraint: Arc::clone(constraint),
             target,
             in_range: constraint.terms.iter().map(|term| in_range_interval(term, level)).collect(),
-            hopeless: Vec::new(),
+            unmatchable: Vec::new(),
         };
         let narrowest = at(0).trial();
+        // An end is useful if it is finite, does not move with the level, and differs between the trial rows.
         let holds = |wider: &IntervalArray, end: fn(Interval) -> f64| {
             let ends = narrowest.iter().zip(wider.iter()).map(|(a, b)| (end(a), end(b)));
-            let firm: Vec<f64> = ends.filter(|(a, b)| a.is_finite() && a == b).map(|(end, _)| end).collect();
-            firm.iter().any(|&end| end != firm[0])
+            let stable: Vec<f64> = ends.filter(|(a, b)| a.is_finite() && a == b).map(|(end, _)| end).collect();
+            stable.iter().any(|&end| end != stable[0])
         };
         let ends_at = |level: i32| {
             let wider = at(level).trial();
@@ -60,7 +84,7 @@ impl Inversion {
         let widest = Vec::from_iter(2..=MAX_LEVEL).partition_point(|&level| ends_at(level) == ends) as i32 + 1;
         // One level less leaves room for the other side's rows, which are larger than those of the trial.
         let mut inversion = at(widest - 1);
-        inversion.hopeless = inversion.find_hopeless();
+        inversion.unmatchable = inversion.find_unmatchable();
         Some((inversion, ends))
     }
 
@@ -68,6 +92,7 @@ impl Inversion {
         &self.constraint.terms[self.target]
     }
 
+    /// Computes, for a batch of `side`, the target's keys if it is on that side, and otherwise the ends.
     pub fn solve(&self, side: Side, batch: &RecordBatch) -> Result<Solved> {
         let (rows, terms) = (batch.num_rows(), &self.constraint.terms);
         let values =
@@ -75,37 +100,38 @@ impl Inversion {
         let values: Vec<Option<ArrayRef>> = values.collect::<Result<_>>()?;
         let is_target = self.target().side == side;
         let (mut lows, mut highs) = (Vec::with_capacity(rows), Vec::with_capacity(if is_target { 0 } else { rows }));
-        let mut standings = vec![0; rows];
-        for (first, standings) in (0..).step_by(CACHED_ROWS).zip(standings.chunks_mut(CACHED_ROWS)) {
+        let mut statuses = vec![0; rows];
+        for (first, statuses) in (0..).step_by(CACHED_ROWS).zip(statuses.chunks_mut(CACHED_ROWS)) {
             let mut intervals = Vec::new();
             for (term, values) in values.iter().enumerate() {
                 let own = values
                     .as_ref()
-                    .map(|values| terms[term].intervals(&values.slice(first, standings.len())))
+                    .map(|values| terms[term].intervals(&values.slice(first, statuses.len())))
                     .transpose()?;
-                own.iter().for_each(|own| self.add_standings(term, own, standings));
+                own.iter().for_each(|own| self.add_statuses(term, own, statuses));
                 intervals.push(own.unwrap_or_else(|| IntervalArray::one(self.in_range[term])));
             }
             if is_target {
-                // Its span is wider than a point by a rounding error, which the other side's ends allow for.
+                // The target's interval is wider than a point by a rounding error, which the other side's ends allow
+                // for.
                 lows.extend(&intervals[self.target].lows);
                 continue;
             }
-            let ends = self.undo(&intervals).for_rows(standings.len());
+            let ends = self.undo(&intervals).for_rows(statuses.len());
             lows.extend(ends.lows);
             highs.extend(ends.highs);
-            for (standing, others) in standings.iter_mut().zip(ends.others) {
-                *standing |= if *standing == 0 && others & Interval::NAN != 0 { OVERFLOWING } else { 0 };
+            for (status, others) in statuses.iter_mut().zip(ends.others) {
+                *status |= if *status == 0 && others & Interval::NAN != 0 { OVERFLOWING } else { 0 };
             }
         }
-        let in_range = NullBuffer::new(BooleanBuffer::collect_bool(rows, |row| standings[row] == 0));
+        let in_range = NullBuffer::new(BooleanBuffer::collect_bool(rows, |row| statuses[row] == 0));
         let array = |ends: Vec<f64>| {
             let keys: Vec<i64> = ends.into_iter().map(|end| float_key(end.to_bits() as i64, true)).collect();
             Arc::new(Int64Array::new(keys.into(), Some(in_range.clone()))) as ArrayRef
         };
         let low = array(lows);
         let ends = Ends { high: if is_target { Arc::clone(&low) } else { array(highs) }, low };
-        let is_overflowing = |row: usize| standings[row] & (OVERFLOWING | HOPELESS_NULL) == OVERFLOWING;
+        let is_overflowing = |row: usize| statuses[row] & (OVERFLOWING | UNMATCHABLE_NULL) == OVERFLOWING;
         let overflowing = if in_range.null_count() == 0 {
             BooleanBuffer::new_unset(rows)
         } else {
@@ -114,8 +140,9 @@ impl Inversion {
         Ok(Solved { ends, overflowing })
     }
 
-    fn add_standings(&self, term: usize, intervals: &IntervalArray, standings: &mut [u8]) {
-        let (in_range, hopeless) = (self.in_range[term], self.hopeless[term]);
+    /// Sets the status bits of the rows whose value of `term` is not in range.
+    fn add_statuses(&self, term: usize, intervals: &IntervalArray, statuses: &mut [u8]) {
+        let (in_range, unmatchable) = (self.in_range[term], self.unmatchable[term]);
         let is_in_range = |interval: Interval| {
             (interval.others == 0) & (in_range.low <= interval.low) & (interval.high <= in_range.high)
         };
@@ -123,22 +150,22 @@ impl Inversion {
             return;
         }
         let may_be_null = self.constraint.terms[term].side != self.target().side || in_range.may_be(Interval::NULL);
-        for (standing, interval) in
-            standings.iter_mut().zip(intervals.iter()).filter(|(_, interval)| !is_in_range(*interval))
+        for (status, interval) in
+            statuses.iter_mut().zip(intervals.iter()).filter(|(_, interval)| !is_in_range(*interval))
         {
-            *standing |= match interval.others {
-                Interval::NULL if hopeless & Interval::NULL != 0 => HOPELESS_NULL,
+            *status |= match interval.others {
+                Interval::NULL if unmatchable & Interval::NULL != 0 => UNMATCHABLE_NULL,
                 Interval::NULL if may_be_null => 0,
-                Interval::HIGH_NAN if hopeless & Interval::HIGH_NAN != 0 => HOPELESS_NAN,
+                Interval::HIGH_NAN if unmatchable & Interval::HIGH_NAN != 0 => UNMATCHABLE_NAN,
                 _ => OVERFLOWING,
             };
         }
     }
 
-    /// The ends for a few made-up rows.
+    /// The ends for the rows made of [`TRIAL_VALUES`].
     fn trial(&self) -> IntervalArray {
         let intervals = self.constraint.terms.iter().enumerate().map(|(position, term)| {
-            if term.side == self.target().side || term.kind == Kind::Truth {
+            if term.side == self.target().side || term.kind == Kind::Boolean {
                 return IntervalArray::one(self.in_range[position]);
             }
             let values = TRIAL_VALUES.into_iter().cycle().skip(position).take(TRIAL_VALUES.len());
@@ -149,7 +176,9 @@ impl Inversion {
         self.undo(&intervals.collect::<Vec<_>>()).for_rows(TRIAL_VALUES.len())
     }
 
-    fn find_hopeless(&self) -> Vec<SpecialValues> {
+    /// For each term, tries whether a NULL or a NaN in it makes the constraint fail. Such a row can be dropped, where
+    /// it would otherwise be a candidate for every row.
+    fn find_unmatchable(&self) -> Vec<SpecialValues> {
         let (terms, Constraint { formula, limits, .. }) = (0..self.in_range.len(), self.constraint.as_ref());
         let rules_out = |term: usize, value: SpecialValues, other: &dyn Fn(usize) -> Interval| {
             let intervals: Vec<_> = terms
@@ -159,8 +188,8 @@ impl Inversion {
             let own = formula.evaluate(&intervals).get(0);
             limits.iter().any(|(operator, limit)| {
                 let limit = limit.evaluate(&intervals).get(0);
-                (limits_from_above(*operator) && !own.below(limit).may_be_true())
-                    || (limits_from_below(*operator) && !limit.below(own).may_be_true())
+                (limits_from_above(*operator) && !own.less_than(limit).may_be_true())
+                    || (limits_from_below(*operator) && !limit.less_than(own).may_be_true())
             })
         };
         let in_range = |term: usize| self.in_range[term].or(Interval::NULL);
@@ -176,16 +205,17 @@ impl Inversion {
         terms.clone().map(|term| null(term) | if nans_miss { nans[term] } else { 0 }).collect()
     }
 
-    /// For each row, where the target must lie. A NaN says that the row may overflow or be NaN with some tame row.
+    /// For each row, the interval that the target must lie in. Its NaN bits are set if the row may overflow, or give
+    /// NaN, with some row that is in range.
     fn undo(&self, terms: &[IntervalArray]) -> IntervalArray {
-        // Upwards: what each operation on the path gets from its operands.
+        // Forward pass: evaluate the path from the target up, and keep the other operand of each operation.
         let (mut steps, mut value) = (Vec::new(), terms[self.target].clone());
         for (formula, position) in self.constraint.formula.path_to(self.target).into_iter().rev() {
             let others = formula.operands.iter().enumerate().filter(|(own, _)| *own != position);
             let mut operands: Vec<_> = others.map(|(_, operand)| operand.evaluate(terms)).collect();
             let mut other = operands.last().cloned().unwrap_or_default();
             if matches!(formula.operation, Operation::Greatest | Operation::Least) {
-                // These pass over a NULL, whatever the target is.
+                // These ignore a NULL operand, so the other operand's NULL is not passed on.
                 other = other.zip(&value, |other, own| Interval { others: own.others & Interval::NULL, ..other });
             }
             steps.push((formula, position, other));
@@ -193,6 +223,7 @@ impl Inversion {
             value = formula.apply(operands);
         }
 
+        // Backward pass: start from the limits, and undo each operation from the root down.
         let mut wanted = value.map(|value| Interval { others: value.others & Interval::NAN, ..Interval::ANYTHING });
         for (operator, limit) in &self.constraint.limits {
             let ends = Ends { low: limits_from_below(*operator), high: limits_from_above(*operator) };
@@ -213,47 +244,51 @@ impl Inversion {
                 Interval::select(
                     interval.others == 0,
                     before_rounding(interval, f64::MAX, error, underflow),
-                    FREE.or(interval.others),
+                    UNLIMITED.or(interval.others),
                 )
             },
         )
     }
 }
 
-/// What a step wants of an operand that it does not limit. Its NULL keeps later steps from limiting the target.
-const FREE: Interval = Interval { others: Interval::NULL, ..Interval::ANYTHING };
+/// The result of a step that cannot limit its operand. Its NULL bit keeps later steps from limiting the target.
+const UNLIMITED: Interval = Interval { others: Interval::NULL, ..Interval::ANYTHING };
 
+/// The values of `term` that are in range at `level`: up to a power of two that grows with it, within the type.
 fn in_range_interval(term: &Term, level: i32) -> Interval {
-    let up_to = |bits: i32, max: f64| Interval::between(-least(2f64.powi(bits), max), least(2f64.powi(bits), max));
+    let up_to =
+        |bits: i32, max: f64| Interval::between(-fast_min(2f64.powi(bits), max), fast_min(2f64.powi(bits), max));
     match term.kind {
-        Kind::Truth => Interval::ANY_TRUTH,
+        Kind::Boolean => Interval::ANY_BOOLEAN,
         Kind::Double => up_to(3 + 3 * level, f64::MAX),
         Kind::Single => up_to(3 + (level + 1) / 2, f32::MAX.into()),
         Kind::Fixed { min, max, .. } => {
             let interval = up_to(3 + level, f64::MAX);
-            Interval::between(most(interval.low, min), least(interval.high, max))
+            Interval::between(fast_max(interval.low, min), fast_min(interval.high, max))
         }
     }
 }
 
+/// Narrows the given `ends` of `wanted` to those of `limit`.
 #[inline(always)]
 fn within(wanted: Interval, ends: Ends<bool>, limit: Interval) -> Interval {
-    let low = if ends.low { most(wanted.low, limit.low) } else { wanted.low };
-    let high = if ends.high { least(wanted.high, limit.high) } else { wanted.high };
+    let low = if ends.low { fast_max(wanted.low, limit.low) } else { wanted.low };
+    let high = if ends.high { fast_min(wanted.high, limit.high) } else { wanted.high };
     Interval { low, high, others: wanted.others | limit.others & Interval::NAN }
 }
 
-/// The exact results that may round into `interval`. One beyond `max` is infinite.
+/// The exact results that may round into `interval`. A result beyond `max` rounds to infinity.
 #[inline(always)]
 fn before_rounding(interval: Interval, max: f64, relative: f64, absolute: f64) -> Interval {
-    Interval { low: least(interval.low, max), high: most(interval.high, -max), ..interval }.widened(relative, absolute)
+    Interval { low: fast_min(interval.low, max), high: fast_max(interval.high, -max), ..interval }
+        .widened(relative, absolute)
 }
 
 /// Where the operand at `position` must lie for the result to be `wanted`. `other` is the other operand.
 fn undo_step(formula: &Formula, position: usize, wanted: IntervalArray, other: &IntervalArray) -> IntervalArray {
     let precision = formula.kind.precision();
     let error = match formula.operation {
-        Operation::Power(_) | Operation::Root | Operation::Rising(_) => precision.function_error,
+        Operation::Power(_) | Operation::Sqrt | Operation::Rising(_) => precision.function_error,
         Operation::Scale { slack, .. } if slack > 0.0 => precision.function_error,
         _ => 4.0 * ROUNDING,
     };
@@ -282,7 +317,7 @@ fn undo_step(formula: &Formula, position: usize, wanted: IntervalArray, other: &
             #[inline(always)]
             |product, other| {
                 let with_zero =
-                    Interval::select((other.low == other.high) & !product.has_zero(), Interval::only(0), FREE);
+                    Interval::select((other.low == other.high) & !product.has_zero(), Interval::only(0), UNLIMITED);
                 Interval::select(other.has_zero(), with_zero, product.corners(other, |product, other| product / other))
             },
         ),
@@ -291,7 +326,11 @@ fn undo_step(formula: &Formula, position: usize, wanted: IntervalArray, other: &
             other,
             #[inline(always)]
             |quotient, other| {
-                Interval::select(other.has_zero(), FREE, quotient.corners(other, |quotient, other| quotient * other))
+                Interval::select(
+                    other.has_zero(),
+                    UNLIMITED,
+                    quotient.corners(other, |quotient, other| quotient * other),
+                )
             },
         ),
         (Operation::Negate, _) => {
@@ -309,7 +348,7 @@ fn undo_step(formula: &Formula, position: usize, wanted: IntervalArray, other: &
                 root(interval.high),
             )
         }),
-        (Operation::Root, _) => unary_step(wanted, error, |interval| {
+        (Operation::Sqrt, _) => unary_step(wanted, error, |interval| {
             Interval::between(interval.low * interval.low.abs(), interval.high * interval.high.abs())
         }),
         (Operation::Rising(RisingFunction { inverse, .. }), _) => {
@@ -322,11 +361,12 @@ fn undo_step(formula: &Formula, position: usize, wanted: IntervalArray, other: &
         (Operation::Least, _) => {
             wanted.zip(other, |wanted, other| undo_greatest(wanted.negated(), other.negated()).negated())
         }
-        _ => wanted.map(|interval| FREE.or(interval.others)),
+        _ => wanted.map(|interval| UNLIMITED.or(interval.others)),
     }
 }
 
-/// The NULL of `other` says that the operand itself may be NULL.
+/// Undoes `greatest`, whose lower limit does not bind the operand if `other` can meet it. The NULL bit of `other` says
+/// that the operand itself may be NULL.
 #[inline(always)]
 fn undo_greatest(wanted: Interval, other: Interval) -> Interval {
     let low = if other.has_numbers() & (other.high >= wanted.low) { f64::NEG_INFINITY } else { wanted.low };

@@ -1,4 +1,7 @@
-//! Reads the values of Arrow's types as numbers.
+//! Reads Arrow arrays as exact integers or as float intervals.
+//!
+//! Integers, decimals, dates, timestamps and durations all store an integer, which is what the exact solver works on.
+//! Interval arithmetic works on `f64`, so a value that may not convert exactly becomes a narrow interval around it.
 
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::{
@@ -11,17 +14,18 @@ use super::interval::{Interval, Kind, ROUNDING};
 use super::interval_array::IntervalArray;
 use crate::algorithm::encode::narrow;
 
-/// Intervals compare field by field, so one with days or months is beyond any number of nanoseconds.
+/// Stands for a SQL `INTERVAL` with days or months. DataFusion compares those field by field, so it is beyond any
+/// number of nanoseconds.
 const BEYOND_NANOSECONDS: i128 = 1 << 70;
 
-/// `None` for a type that is not computed with.
+/// How arithmetic on a type behaves. `None` for a type that formulas do not support.
 pub fn kind_of(data_type: &DataType) -> Option<Kind> {
     match data_type {
         DataType::Float64 => Some(Kind::Double),
         DataType::Float32 => Some(Kind::Single),
-        DataType::Boolean => Some(Kind::Truth),
+        DataType::Boolean => Some(Kind::Boolean),
         other => {
-            let (min, max) = whole_range(other)?;
+            let (min, max) = integer_range(other)?;
             let (min, max) =
                 if other.is_integer() { (min as f64, max as f64) } else { (f64::NEG_INFINITY, f64::INFINITY) };
             Some(Kind::Fixed { step: 10f64.powi(-scale_of(other)), min, max })
@@ -29,8 +33,8 @@ pub fn kind_of(data_type: &DataType) -> Option<Kind> {
     }
 }
 
-/// The least and the greatest stored value, for a type that stores whole numbers.
-pub fn whole_range(data_type: &DataType) -> Option<(i128, i128)> {
+/// The least and the greatest stored value, for a type that stores integers.
+pub fn integer_range(data_type: &DataType) -> Option<(i128, i128)> {
     use DataType::*;
     let bits = 8 * data_type.primitive_width()?;
     match data_type {
@@ -69,8 +73,8 @@ pub fn nanoseconds_in(unit: TimeUnit) -> i32 {
     }
 }
 
-/// The stored values of a type that has a `whole_range`. Those of NULLs are arbitrary.
-pub fn whole_numbers(array: &dyn Array) -> Result<Vec<i128>> {
+/// The stored integers of an array whose type has an [`integer_range`]. Those of NULLs are arbitrary.
+pub fn stored_integers(array: &dyn Array) -> Result<Vec<i128>> {
     let nanoseconds = |sql_interval: &IntervalMonthDayNano| match (sql_interval.months, sql_interval.days) {
         (0, 0) => sql_interval.nanoseconds.into(),
         longer if longer > (0, 0) => BEYOND_NANOSECONDS,
@@ -86,7 +90,7 @@ pub fn whole_numbers(array: &dyn Array) -> Result<Vec<i128>> {
     })
 }
 
-/// The span of each value of a type that has a kind.
+/// An interval around each value of an array whose type has a [`Kind`].
 pub fn intervals_of(array: &dyn Array) -> Result<IntervalArray> {
     let points = |lows: Vec<f64>| IntervalArray { highs: lows.clone(), others: vec![0; lows.len()], lows };
     let floats = |values| {
@@ -108,7 +112,7 @@ pub fn intervals_of(array: &dyn Array) -> Result<IntervalArray> {
             let error = if step == 1.0 { ROUNDING } else { 16.0 * ROUNDING };
             let floats = match other {
                 DataType::UInt64 | DataType::Decimal128(..) | DataType::Interval(_) => {
-                    whole_numbers(array)?.into_iter().map(|value| value as f64 * step).collect()
+                    stored_integers(array)?.into_iter().map(|value| value as f64 * step).collect()
                 }
                 _ => narrow::encode(array, true)?.iter().map(|&value| value as f64 * step).collect(),
             };
@@ -124,17 +128,17 @@ pub fn intervals_of(array: &dyn Array) -> Result<IntervalArray> {
     Ok(intervals)
 }
 
-/// How far each of `sql_intervals` may move a date or a timestamp of type `moved`, in that type's unit.
-pub fn lengths_of(sql_intervals: &dyn Array, moved: &DataType) -> IntervalArray {
+/// How far each of `sql_intervals` may move a date or a timestamp of type `added_to`, in that type's unit.
+pub fn lengths_of(sql_intervals: &dyn Array, added_to: &DataType) -> IntervalArray {
     const DAY: f64 = 86_400e9;
-    let unit = if let DataType::Timestamp(unit, _) = moved { nanoseconds_in(*unit).into() } else { DAY };
+    let unit = if let DataType::Timestamp(unit, _) = added_to { nanoseconds_in(*unit).into() } else { DAY };
     let length = |sql_interval: IntervalMonthDayNano| {
         let [months, days] = [sql_interval.months, sql_interval.days].map(f64::from);
         let middle = (months * 29.5 + days) * DAY + sql_interval.nanoseconds as f64;
         // A month has 28 to 31 days, and may end before the day to go to. A time zone may skip a day.
         let month_slack = if months == 0.0 { 0.0 } else { 1.5 * months.abs() + 3.0 };
         let zone_slack =
-            if matches!(moved, DataType::Timestamp(_, Some(_))) && (months, days) != (0.0, 0.0) { 2.0 } else { 0.0 };
+            if matches!(added_to, DataType::Timestamp(_, Some(_))) && (months, days) != (0.0, 0.0) { 2.0 } else { 0.0 };
         let error =
             16.0 * ROUNDING * ((months.abs() * 31.0 + days.abs()) * DAY + (sql_interval.nanoseconds as f64).abs());
         Interval::between(middle / unit, middle / unit).widened(0.0, ((month_slack + zone_slack) * DAY + error) / unit)

@@ -1,4 +1,16 @@
-//! Finds the keys that limits on an expression of both sides imply.
+//! Solves a comparison that reads both sides for one of its terms, so that the join can search by that term.
+//!
+//! A term is a largest subexpression that reads one side only. The one solved for is the *target*, and each row of the
+//! other side gives the lowest and the highest value that it may have:
+//!
+//! ```text
+//! comparison                    target   low         high        method
+//! abs(r.k - s.k) <= 2           s.k      r.k - 2     r.k + 2     exact, for integers
+//! abs(r.m - s.m) / r.m <= 0.1   s.m      0.9 * r.m   1.1 * r.m   inversion (shown for r.m > 0)
+//! ```
+//!
+//! The ends are not built as expressions, which could overflow or round the wrong way. [`Solution::solve`] computes
+//! them for each batch. `EXPLAIN` shows them as `lowest(…)` and `highest(…)`.
 
 use std::sync::Arc;
 
@@ -21,11 +33,11 @@ use crate::side::Side;
 /// With more terms, solving would take long, and each key would say little.
 const MAX_TERMS: usize = 12;
 
-/// One term of one side, the *target*, lies between ends that each row of the other side gives.
+/// `low <= target <= high`, where the target is a term of one side and the ends are computed from the other side.
 #[derive(Debug)]
 pub struct Solution {
-    way: Way,
-    /// The ends that say anything.
+    method: Method,
+    /// Which of the two ends limit the target.
     pub ends: Ends<bool>,
     /// The comparisons that it solves, over the schema of the join filter.
     pub source: PhysicalExprRef,
@@ -33,16 +45,16 @@ pub struct Solution {
 }
 
 #[derive(Debug)]
-enum Way {
+enum Method {
     Exact(Box<ExactSolution>),
     Inversion(Inversion),
 }
 
 impl Solution {
     pub fn target(&self) -> &Term {
-        match &self.way {
-            Way::Exact(exact) => exact.target(),
-            Way::Inversion(inversion) => inversion.target(),
+        match &self.method {
+            Method::Exact(exact) => exact.target(),
+            Method::Inversion(inversion) => inversion.target(),
         }
     }
 
@@ -51,53 +63,57 @@ impl Solution {
         self.constraint.terms_of(side).map(|term| &self.constraint.terms[term].over_input)
     }
 
-    /// Its ends, without those that come only from wrapping around.
+    /// The ends that the comparison states, without those that exist only because integers wrap around.
     pub fn written_ends(&self) -> Ends<bool> {
-        match &self.way {
-            Way::Exact(exact) => exact.written_ends,
-            Way::Inversion(_) => self.ends,
+        match &self.method {
+            Method::Exact(exact) => exact.written_ends,
+            Method::Inversion(_) => self.ends,
         }
     }
 
-    /// Whether two tame rows are within the ends only if they match.
+    /// Whether, for rows in range, lying within the ends is equivalent to the comparison.
     pub fn is_exact(&self) -> bool {
-        matches!(&self.way, Way::Exact(exact) if exact.has_no_gap)
+        matches!(&self.method, Method::Exact(exact) if exact.has_no_gap)
     }
 
-    /// Whether the target's own values are its keys, and all of them are tame.
+    /// Whether the target's values serve as keys unchanged, and are all in range.
     pub fn keeps_target(&self) -> bool {
-        matches!(&self.way, Way::Exact(exact) if exact.keeps_target())
+        matches!(&self.method, Method::Exact(exact) if exact.keeps_target())
     }
 
+    /// Computes, for a batch of `side`, the target's values if it is on that side, and otherwise the ends.
     pub fn solve(&self, side: Side, batch: &RecordBatch) -> Result<Solved> {
-        match &self.way {
-            Way::Exact(exact) => exact.solve(side, batch),
-            Way::Inversion(inversion) => inversion.solve(side, batch),
+        match &self.method {
+            Method::Exact(exact) => exact.solve(side, batch),
+            Method::Inversion(inversion) => inversion.solve(side, batch),
         }
     }
 }
 
-/// The solutions of `expression <operator> limit` for all of `limits` together. All have their targets on one side.
+/// Solves the conjunction of `expression <operator> limit` over all `limits`.
+///
+/// Returns one exact solution if there is one. Otherwise it returns an approximate one for each term that can be
+/// isolated, all on the side that gets more ends that way.
 pub fn solutions(scope: &Scope, expression: &PhysicalExprRef, limits: &[(Operator, PhysicalExprRef)]) -> Vec<Solution> {
     let Some(constraint) = translate_limits(scope, expression, limits).map(Arc::new) else { return Vec::new() };
     let comparisons = limits.iter().map(|(operator, limit)| binary(expression, *operator, limit));
     let source = datafusion::physical_expr::conjunction(comparisons);
-    // A target on the right lets the left side's ends become a bound.
+    // The right side goes first: with the target there, the build side's ends can become a dynamic filter on it.
     let sides = [Side::Right, Side::Left];
     if let Some(exact) = sides.into_iter().find_map(|side| ExactSolution::new(&constraint, side)) {
-        return vec![Solution { ends: exact.ends, way: Way::Exact(Box::new(exact)), source, constraint }];
+        return vec![Solution { ends: exact.ends, method: Method::Exact(Box::new(exact)), source, constraint }];
     }
     let [right, left] = sides.map(|side| -> Vec<_> {
         let is_target = |&term: &usize| {
             constraint.terms[term].side == side
-                && constraint.terms[term].kind != Kind::Truth
-                && constraint.terms[term].moved.is_none()
+                && constraint.terms[term].kind != Kind::Boolean
+                && constraint.terms[term].added_to.is_none()
         };
         let targets = (0..constraint.terms.len())
             .filter(is_target)
             .filter(|&term| constraint.formula.terms().any(|own| own == term));
         let solution = |(inversion, ends)| Solution {
-            way: Way::Inversion(inversion),
+            method: Method::Inversion(inversion),
             ends,
             source: Arc::clone(&source),
             constraint: Arc::clone(&constraint),

@@ -1,4 +1,12 @@
-//! Makes formulas of DataFusion's expressions.
+//! Translates a physical expression into a [`Formula`].
+//!
+//! The recursion stops at a literal, and at a subexpression that reads one side only, which becomes a [`Term`] whatever
+//! it contains. An operation on both sides that has no interval rule becomes [`Operation::Unknown`].
+//!
+//! ```text
+//! abs(r.a % 7 - s.b) < 3    Less(Abs(Subtract(Term 0, Term 1)), Constant 3)    terms: r.a % 7, s.b
+//! (r.a - s.b) % 7 < 3       Less(Unknown, Constant 3)                          no terms
+//! ```
 
 use std::sync::Arc;
 
@@ -20,19 +28,21 @@ use crate::monotonicity::{LN, MonotoneStep, Step, constant_number, monotone_step
 use crate::side::Side;
 use crate::times::conversions::{Conversion, resolution};
 
-/// Deeper parts count as unknown, which keeps the recursion within the stack.
+/// Deeper subexpressions count as unknown, which keeps the recursion within the stack.
 const MAX_DEPTH: usize = 32;
-/// The same for the values of a `greatest` and the branches of a `CASE`, each of which adds a level.
+/// Limits the arguments of a `greatest` and the branches of a `CASE`, each of which adds a level to the formula.
 const MAX_CHAIN: usize = 12;
 
-/// Translates expressions that share their terms.
+/// Translates expressions into formulas that share one list of terms.
 pub struct Translator<'a> {
     scope: &'a Scope,
     pub terms: Vec<Term>,
+    /// For each term, its expression over the join filter's schema, by which a repeated term is recognized.
     sources: Vec<PhysicalExprRef>,
     depth: usize,
 }
 
+/// The operation and the operands of a formula.
 type Parts = (Operation, Vec<Formula>);
 
 impl<'a> Translator<'a> {
@@ -40,7 +50,7 @@ impl<'a> Translator<'a> {
         Self { scope, terms: Vec::new(), sources: Vec::new(), depth: 0 }
     }
 
-    /// `None` if the type of `source` is not computed with.
+    /// The formula for `source`, or `None` if formulas do not support its type.
     pub fn translate(&mut self, source: &PhysicalExprRef) -> Option<Formula> {
         let data_type = self.scope.type_of(source);
         let (kind, known_terms) = (kind_of(&data_type)?, self.terms.len());
@@ -62,7 +72,7 @@ impl<'a> Translator<'a> {
                 Vec::new(),
             ));
         }
-        // Also on a single side, so that the term is the time itself, whose keys are narrower.
+        // This is translated even if it reads one side, so that the term is the time itself, whose keys are narrower.
         if let Some((Conversion::ToNanoseconds, time)) = Conversion::of_physical(source)
             && let Some(step) = resolution(&self.scope.type_of(time))
             && let Some(parts) =
@@ -122,8 +132,8 @@ impl<'a> Translator<'a> {
             Operator::Multiply if are_numbers && left == right => self.of(Operation::Power(2.0), [left]),
             Operator::Multiply if are_numbers => self.of(Operation::Multiply, [left, right]),
             Operator::Divide if are_numbers => self.of(Operation::Divide, [left, right]),
-            Operator::Lt | Operator::LtEq if are_alike => self.of(Operation::Below, [left, right]),
-            Operator::Gt | Operator::GtEq if are_alike => self.of(Operation::Below, [right, left]),
+            Operator::Lt | Operator::LtEq if are_alike => self.of(Operation::Less, [left, right]),
+            Operator::Gt | Operator::GtEq if are_alike => self.of(Operation::Less, [right, left]),
             Operator::Eq if are_alike => self.of(Operation::Equal, [left, right]),
             Operator::And => self.of(Operation::And, [left, right]),
             Operator::Or => self.of(Operation::Or, [left, right]),
@@ -131,26 +141,27 @@ impl<'a> Translator<'a> {
         }
     }
 
-    /// How far an interval moves a value of type `moved`, in that type's unit.
-    fn length_of(&mut self, sql_interval: &PhysicalExprRef, moved: &DataType) -> Option<Formula> {
-        let (data_type, kind) = (moved.clone(), kind_of(moved)?);
+    /// How far a SQL `INTERVAL` moves a value of type `added_to`, in that type's unit.
+    fn length_of(&mut self, sql_interval: &PhysicalExprRef, added_to: &DataType) -> Option<Formula> {
+        let (data_type, kind) = (added_to.clone(), kind_of(added_to)?);
         let operation = match sql_interval.downcast_ref::<Literal>() {
-            Some(literal) => Operation::Constant(lengths_of(&literal.value().to_array().ok()?, moved).get(0)),
+            Some(literal) => Operation::Constant(lengths_of(&literal.value().to_array().ok()?, added_to).get(0)),
             None => self.term(sql_interval, self.scope.side_of(sql_interval)?, Some(data_type.clone()))?,
         };
-        // As a rounding, it is never taken for exact.
+        // Wrapping the length in a rounding keeps the exact solver from accepting it.
         let length = Formula { operation, operands: Vec::new(), kind, data_type, source: Arc::clone(sql_interval) };
         let operation = Operation::Scale { factor: 1.0, slack: 1.0, scaling: Scaling::Rounding };
         Some(Formula { operation, operands: vec![length.clone()], ..length })
     }
 
-    fn term(&mut self, source: &PhysicalExprRef, side: Side, moved: Option<DataType>) -> Option<Operation> {
+    /// Adds `source` to the terms, unless it is one already, and refers to it.
+    fn term(&mut self, source: &PhysicalExprRef, side: Side, added_to: Option<DataType>) -> Option<Operation> {
         let known =
-            self.sources.iter().zip(&self.terms).position(|(known, term)| known == source && term.moved == moved);
+            self.sources.iter().zip(&self.terms).position(|(known, term)| known == source && term.added_to == added_to);
         if known.is_none() {
             let (row, over_input) = (self.scope.over_pairs(source).ok()?, self.scope.over_input(source, side)?);
             let data_type = self.scope.type_of(source);
-            self.terms.push(Term { side, row, over_input, kind: kind_of(&data_type)?, data_type, moved });
+            self.terms.push(Term { side, row, over_input, kind: kind_of(&data_type)?, data_type, added_to });
             self.sources.push(Arc::clone(source));
         }
         Some(Operation::Term(known.unwrap_or(self.terms.len() - 1)))
@@ -175,7 +186,8 @@ impl<'a> Translator<'a> {
         self.of(Operation::Scale { factor, slack, scaling }, [operand])
     }
 
-    /// Functions are told by their implementation, since a user may have registered another under the same name.
+    /// Translates a function call. Functions are recognized by their implementation, since a user may have registered
+    /// another under the same name.
     fn call(&mut self, call: &ScalarFunctionExpr, source: &PhysicalExprRef) -> Option<Parts> {
         let is = |function: Arc<ScalarUDF>| *call.fun() == *function;
         match call.args() {
@@ -190,7 +202,7 @@ impl<'a> Translator<'a> {
                 Some((result.operation, result.operands))
             }
             [operand] if is(math::log()) && !self.scope.type_of(operand).is_floating() => None,
-            [operand] if is(math::sqrt()) => self.of(Operation::Root, [operand]),
+            [operand] if is(math::sqrt()) => self.of(Operation::Sqrt, [operand]),
             [operand] if is(math::abs()) => self.of(Operation::Abs, [operand]),
             [base, operand] if is(math::log()) && self.scope.type_of(operand).is_floating() => {
                 let factor = constant_number(base).filter(|base| (1.5..1e300).contains(base))?.ln().recip();
@@ -243,13 +255,13 @@ impl<'a> Translator<'a> {
         let mut result = case.else_expr().map_or_else(|| Some(null()), |otherwise| value(self, otherwise))?;
         let branches = Some(branches_of(case)).filter(|branches| branches.len() < MAX_CHAIN)?;
         for (test, then) in branches.iter().rev() {
-            result = formula(Operation::Choose, vec![self.translate(test)?, value(self, then)?, result]);
+            result = formula(Operation::IfElse, vec![self.translate(test)?, value(self, then)?, result]);
         }
         Some((result.operation, result.operands))
     }
 }
 
-/// Each `WHEN` as a condition, with its value.
+/// Each `WHEN` as a boolean condition, with its value. `CASE x WHEN a` gives `x = a`.
 pub fn branches_of(case: &CaseExpr) -> Vec<(PhysicalExprRef, PhysicalExprRef)> {
     let test = |when: &PhysicalExprRef| case.expr().map_or(Arc::clone(when), |base| binary(base, Operator::Eq, when));
     case.when_then_expr().iter().map(|(when, then)| (test(when), Arc::clone(then))).collect()

@@ -1,7 +1,19 @@
-//! Aggregates in place of pairs: one row of partial aggregate state for each probing row.
+//! Builds the output of an aggregate that is fused with its join: a row of partial state for each probe.
 //!
-//! The rows have the schema of the partial `AggregateExec` that they replace, so
-//! DataFusion's final aggregate merges them and supplies its own types and checks.
+//! The rows have the schema of the partial `AggregateExec` that they replace, so DataFusion's final aggregate merges
+//! them and supplies its own types and checks.
+//!
+//! ```text
+//! SELECT s.g, count(*), sum(r.x) FROM r JOIN s ON r.k < s.k GROUP BY s.g
+//!
+//! indexed r    probes s    partial state    final aggregate
+//! k   x        k   g       g  count  sum    g  count  sum
+//! 1   10       3   a       a  2      30     a  5      110
+//! 2   20       9   a       a  3      80
+//! 5   50       0   b       (no match)
+//! ```
+//!
+//! An argument from the probe's own side needs only the number of matches: `sum(s.k)` is `3 * 2` for the first probe.
 
 use std::sync::Arc;
 
@@ -18,20 +30,24 @@ use crate::output::columns::Columns;
 use crate::output::kernels::detach;
 use crate::side::Side;
 
+/// The `GROUP BY` expressions and the measures of an aggregate that the join computes itself.
 #[derive(Debug)]
 pub struct FusedAggregate {
-    /// The groups, and then the measures.
+    /// The schema of the partial state: the `GROUP BY` columns, and then those of the measures.
     pub schema: SchemaRef,
+    /// The `GROUP BY` expressions, none of which reads both sides.
     pub groups: Vec<RowExpr>,
     pub measures: Vec<Measure>,
-    /// Without classes, the side that has to probe, because it is grouped by or its unmatched rows count.
+    /// The side that must supply the probes, because it is grouped by or its unmatched rows count. `None` if either
+    /// may, or with `groups_by_both_sides`.
     pub probing: Option<Side>,
-    /// Whether the indexed side is grouped by too, so that a probe has a state for each class of indexed rows.
-    /// Only sweeps fold those. Other matches leave as pairs, for the replaced nodes.
+    /// Whether each side is grouped by or has its unmatched rows counted, so that a probe has a state for each group-by
+    /// id of the indexed rows. Only sweeps compute those. Other matches are emitted as pairs, for the replaced nodes to
+    /// aggregate.
     pub groups_by_both_sides: bool,
 }
 
-/// Some rows of one side, beside NULLs for the other.
+/// Selected rows of one side. An expression that is evaluated on them sees NULL in the other side's columns.
 struct Rows<'a> {
     side: Side,
     columns: &'a Columns,
@@ -43,19 +59,25 @@ impl FusedAggregate {
         self.groups.iter().chain(self.measures.iter().flat_map(Measure::expressions))
     }
 
-    /// The values of the groups that read `side`, which `columns` are on.
+    /// Evaluates the `GROUP BY` expressions that read `side` on `columns`, which are of that side.
     pub fn groups_of(&self, side: Side, columns: &Columns) -> Result<Vec<ArrayRef>> {
         let own = self.groups.iter().filter(|group| group.reads(side));
         own.map(|group| evaluate(&group.expression, &columns.batch_for(&group.mapping)?)).collect()
     }
 
-    /// The state of each row of `columns` that has a match. `columns` is on `side`.
+    /// The partial state of each probe that has a match. `columns` are the probes, which are of `side`.
     ///
-    /// `class` has one value for each group that reads the other side.
-    pub fn matched(&self, side: Side, columns: &Columns, folded: Folded, class: &[ArrayRef]) -> Result<RecordBatch> {
+    /// `indexed_group` has a one-row array for each `GROUP BY` expression that reads the other side.
+    pub fn matched(
+        &self,
+        side: Side,
+        columns: &Columns,
+        folded: Folded,
+        indexed_group: &[ArrayRef],
+    ) -> Result<RecordBatch> {
         let rows = Rows::new(side, columns, BooleanBuffer::collect_bool(columns.rows(), |row| folded.counts[row] > 0));
         let matches = rows.filter.filter(&UInt64Array::from(folded.counts))?;
-        self.states(&rows, class, |position, measure| {
+        self.states(&rows, indexed_group, |position, measure| {
             let passing = rows.passing(measure, &[side])?;
             let (mut counts, mut state) = (only_where(&matches, passing.as_ref())?, None);
             for (_, part, column) in folded.columns.iter().filter(|(own, ..)| *own == position) {
@@ -79,7 +101,7 @@ impl FusedAggregate {
         })
     }
 
-    /// The state of each row of `batch` that an outer join pads with NULLs.
+    /// The partial state of each unmatched row of `batch`, which an outer join would pad with NULLs.
     pub fn unmatched(&self, side: Side, batch: &RecordBatch, matched: &BooleanBuffer) -> Result<RecordBatch> {
         let columns = Columns::of(batch);
         let rows = Rows::new(side, &columns, !matched);
@@ -89,25 +111,25 @@ impl FusedAggregate {
         })
     }
 
-    /// `folded` gets a measure and its position.
+    /// Builds the output batch for `rows`. `result_of` gives the results of a measure, from its index and itself.
     fn states(
         &self,
         rows: &Rows,
-        class: &[ArrayRef],
-        folded: impl Fn(usize, &Measure) -> Result<ArrayRef>,
+        indexed_group: &[ArrayRef],
+        result_of: impl Fn(usize, &Measure) -> Result<ArrayRef>,
     ) -> Result<RecordBatch> {
         if rows.filter.count() == 0 {
             return Ok(RecordBatch::new_empty(Arc::clone(&self.schema)));
         }
-        let (mut columns, mut class) = (Vec::new(), class.iter());
+        let (mut columns, mut indexed_group) = (Vec::new(), indexed_group.iter());
         for group in &self.groups {
-            columns.push(match group.reads(rows.side.other()).then(|| class.next()).flatten() {
+            columns.push(match group.reads(rows.side.other()).then(|| indexed_group.next()).flatten() {
                 Some(value) => detach(take(value, &UInt32Array::from_value(0, rows.filter.count()), None)?),
                 None => evaluate(&group.expression, &rows.batch_for(group)?)?,
             });
         }
         for (position, measure) in self.measures.iter().enumerate() {
-            columns.extend(measure.state_of(&folded(position, measure)?)?);
+            columns.extend(measure.state_of(&result_of(position, measure)?)?);
         }
         Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
     }
@@ -136,7 +158,7 @@ impl<'a> Rows<'a> {
         })
     }
 
-    /// What the measure folds to if it takes each row's own argument `counts` times.
+    /// The measure's result for each row, if it aggregates that row's own argument `counts[row]` times.
     fn repeated(&self, measure: &Measure, counts: &[u64]) -> Result<ArrayRef> {
         let taken = BooleanBuffer::collect_bool(counts.len(), |row| counts[row] > 0);
         let values = evaluate_where(&measure.argument.expression, &self.batch_for(&measure.argument)?, Some(&taken))?;

@@ -1,4 +1,14 @@
-//! One value of aggregate state, of which `avg` has two: a count and a sum.
+//! A *measure*: one value of partial aggregate state. Most aggregates have one, and `avg` has a count and a sum.
+//!
+//! How a measure is computed for a probe depends on the side that its argument reads, and either side may end up as the
+//! indexed one:
+//!
+//! | Argument | Computed by |
+//! |---|---|
+//! | Of the indexed rows | [`Measure::inputs`] and [`Measure::reducible`] give values to reduce over the matches. |
+//! | Of the probe, or constant | [`Measure::repeated`] takes the probe's own value once for each match. |
+//!
+//! [`Measure::state_of`] then converts the result to the columns that DataFusion's accumulator expects.
 
 use std::sync::Arc;
 
@@ -11,7 +21,7 @@ use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::cast::{as_boolean_array, as_uint64_array};
 use datafusion::common::{Result, ScalarValue};
 
-use super::attempt::{Failure, attempt};
+use super::deferred_errors::{Failure, evaluate_deferring_errors};
 use super::monoids::{counts, extremes, least, merged_moments, moments, moments_array, multiples, sums};
 use super::values::Values;
 use crate::algorithm::aggregate::distinct;
@@ -23,15 +33,16 @@ use crate::expressions::{RowExpr, evaluate, true_rows};
 use crate::output::columns::Columns;
 use crate::side::{Side, Sides};
 
+/// What a measure computes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Function {
     Count,
     /// The count in an average, which DataFusion wants NULL rather than zero.
     Divisor,
-    /// Is no fold: only a node that holds all rows of both sides can count them.
+    /// `count(DISTINCT …)`. It is not a monoid, so only a node that holds all rows of both sides computes it.
     Distinct,
     Sum,
-    /// The three columns of a variance.
+    /// The state of a variance, in three columns: count, mean and sum of squared deviations.
     Moments,
     Min,
     Max,
@@ -39,36 +50,39 @@ pub enum Function {
     First,
 }
 
+/// An aggregate function with its argument, `FILTER` and `ORDER BY`.
 #[derive(Debug, Clone)]
 pub struct Measure {
     pub function: Function,
-    /// Over the columns of one side.
+    /// Reads at most one side.
     pub argument: RowExpr,
-    /// What a `FILTER` asks of each side. With one for both, neither raises an error.
+    /// The part of the `FILTER` that reads each side. If both sides have one, both are infallible.
     pub filters: Sides<Option<RowExpr>>,
-    /// For `First`. Each key is over one side, and never raises an error.
+    /// The `ORDER BY` of `First`. Each expression reads one side, and is infallible.
     pub order: Vec<(RowExpr, SortOptions)>,
     /// How many matches an indexed row counts as, if it is pre-aggregated and the measure only needs their number.
     pub weight: Option<RowExpr>,
-    /// For `Moments`, the type of the argument.
+    /// The type of the state column, or for `Moments`, of the argument.
     pub state_type: DataType,
 }
 
-/// What a measure takes from the indexed rows.
+/// A measure's filter and argument, evaluated on the indexed rows.
 pub struct Inputs {
     /// The rows that pass the filter, if there is one for their side.
     passing: Option<BooleanBuffer>,
-    /// If it reads their side. It is NULL in the rows that do not pass.
+    /// The argument, if it reads the indexed side. It is NULL in the rows that do not pass the filter.
     pub argument: Option<ArrayRef>,
+    /// The rows on which the filter or the argument raises an error.
     pub failures: Vec<Failure>,
 }
 
-/// What a measure folds over the matches of each probe.
-pub enum Foldable {
-    /// The number of matches says all.
+/// The values of the indexed rows that a measure reduces over each probe's matches.
+pub enum Reducible {
+    /// The measure needs only the number of matches, which is counted anyway.
     Nothing,
-    /// Gives the number of matches that it takes.
+    /// Reduces to the number of matches that count for this measure, such as those that pass its filter.
     Counts(Box<dyn Values>),
+    /// Reduces to the measure's state.
     States(Box<dyn Values>),
 }
 
@@ -78,7 +92,7 @@ impl Measure {
         [&self.argument].into_iter().chain(filters).chain(&self.weight).chain(self.order.iter().map(|(key, _)| key))
     }
 
-    /// For each indexed row, at most.
+    /// An upper bound on the memory that the measure takes for each indexed row.
     pub fn bytes_per_row(&self) -> usize {
         match self.function {
             Function::Distinct => distinct::BYTES_PER_ROW,
@@ -87,11 +101,11 @@ impl Measure {
         }
     }
 
-    /// `columns` are on `side`.
+    /// Evaluates the filter and the argument on the indexed rows. `columns` are those rows, which are of `side`.
     pub fn inputs(&self, side: Side, columns: &Columns, threads: &Threads) -> Result<Inputs> {
         let mut failures = Vec::new();
         let mut values_of = |row: &RowExpr, wanted: Option<&BooleanBuffer>| {
-            attempt(row, columns, wanted, threads).map(|(values, failure)| {
+            evaluate_deferring_errors(row, columns, wanted, threads).map(|(values, failure)| {
                 failures.extend(failure);
                 values
             })
@@ -104,16 +118,17 @@ impl Measure {
         Ok(Inputs { passing, argument, failures })
     }
 
-    pub fn foldable(&self, inputs: &Inputs, side: Side, columns: &Columns, threads: &Threads) -> Result<Foldable> {
+    /// Converts `inputs` to elements of the function's monoid.
+    pub fn reducible(&self, inputs: &Inputs, side: Side, columns: &Columns, threads: &Threads) -> Result<Reducible> {
         if let Some(weight) = &self.weight {
             let weights = evaluate(&weight.expression, &columns.batch_for(&weight.mapping)?)?;
-            return Ok(Foldable::Counts(counts(as_uint64_array(&weights)?.values().iter().copied())));
+            return Ok(Reducible::Counts(counts(as_uint64_array(&weights)?.values().iter().copied())));
         }
         let counted =
-            |rows: Option<&BooleanBuffer>| rows.map_or(Foldable::Nothing, |rows| Foldable::Counts(counts(rows)));
+            |rows: Option<&BooleanBuffer>| rows.map_or(Reducible::Nothing, |rows| Reducible::Counts(counts(rows)));
         let Some(values) = &inputs.argument else { return Ok(counted(inputs.passing.as_ref())) };
-        Ok(Foldable::States(match self.function {
-            Function::Distinct => return Ok(Foldable::Nothing),
+        Ok(Reducible::States(match self.function {
+            Function::Distinct => return Ok(Reducible::Nothing),
             Function::Count | Function::Divisor => {
                 let nulls = values.logical_nulls().filter(|nulls| nulls.null_count() > 0);
                 return Ok(counted(nulls.as_ref().map(|nulls| nulls.inner())));
@@ -137,7 +152,8 @@ impl Measure {
         }))
     }
 
-    /// What each of `values` folds to if it occurs `counts` times. They are NULL where the count is 0.
+    /// The result of aggregating `values[row]` `counts[row]` times, for each row. `values` must be NULL where the count
+    /// is 0.
     pub fn repeated(&self, values: &ArrayRef, counts: &[u64]) -> Result<ArrayRef> {
         match self.function {
             Function::Count | Function::Divisor | Function::Distinct => {
@@ -157,17 +173,17 @@ impl Measure {
         }
     }
 
-    /// The columns of state for what was `folded`, in which NULL stands for no rows at all.
-    pub fn state_of(&self, folded: &ArrayRef) -> Result<Vec<ArrayRef>> {
-        let or_zero = |values: &ArrayRef| match folded.null_count() {
+    /// Converts `results`, in which NULL stands for no rows at all, to the columns of DataFusion's partial state.
+    pub fn state_of(&self, results: &ArrayRef) -> Result<Vec<ArrayRef>> {
+        let or_zero = |values: &ArrayRef| match results.null_count() {
             0 => Ok(Arc::clone(values)),
-            _ => Ok(zip(&is_null(folded)?, &ScalarValue::new_zero(values.data_type())?.to_scalar()?, values)?),
+            _ => Ok(zip(&is_null(results)?, &ScalarValue::new_zero(values.data_type())?.to_scalar()?, values)?),
         };
         Ok(vec![match self.function {
-            Function::Moments => return folded.as_struct().columns().iter().map(or_zero).collect(),
-            Function::Count | Function::Distinct => self.cast(&or_zero(folded)?)?,
-            Function::Divisor => nullif(folded, &eq(folded, &UInt64Array::new_scalar(0))?)?,
-            Function::Sum | Function::Min | Function::Max | Function::First => self.cast(folded)?,
+            Function::Moments => return results.as_struct().columns().iter().map(or_zero).collect(),
+            Function::Count | Function::Distinct => self.cast(&or_zero(results)?)?,
+            Function::Divisor => nullif(results, &eq(results, &UInt64Array::new_scalar(0))?)?,
+            Function::Sum | Function::Min | Function::Max | Function::First => self.cast(results)?,
         }])
     }
 

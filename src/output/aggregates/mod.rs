@@ -1,6 +1,27 @@
-//! Turns matches into aggregate state.
+//! Computes an aggregate over a join from its matches, without producing the pairs.
+//!
+//! In go the matches of a batch of probes. Out comes one row of partial aggregate state for each probe that has a
+//! match, as in the first phase of a two-phase aggregation. Every supported function is a monoid, so a run of
+//! consecutive indexed rows is reduced by one range query on a segment tree, whatever its length.
+//!
+//! ```text
+//! once for each index        indexed rows ── IndexedMeasures      a segment tree for each measure
+//! for each batch of probes   matches ─────── Totals ── Folded     a result for each probe and measure
+//!                            Folded ──────── FusedAggregate ── RecordBatch of partial state
+//! ```
+//!
+//! Start reading at [`fused`], which has an example.
+//!
+//! | File | Job |
+//! |---|---|
+//! | [`fused`] | Describes the aggregate, and builds its output batches. |
+//! | [`measure`] | One value of aggregate state, such as a count or a sum. |
+//! | [`totals`] | Accumulates all measures for a batch of probes. |
+//! | [`values`], [`monoids`] | Accumulate one measure: the type-erased interface, and the monoid of each function. |
+//! | [`deferred_errors`] | Holds back an argument's error until the failing row has a match. |
+//! | [`preaggregation`] | Shrinks one side before the join, by eager aggregation. |
 
-pub mod attempt;
+pub mod deferred_errors;
 pub mod fused;
 pub mod measure;
 pub mod monoids;

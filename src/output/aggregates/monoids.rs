@@ -1,4 +1,14 @@
-//! The fold of each kind of measure, from Arrow arrays and back.
+//! The monoid of each aggregate function, with its conversions from and to Arrow arrays.
+//!
+//! | Function | Element | Combined by |
+//! |---|---|---|
+//! | `count` | `u64` | addition |
+//! | `sum` | [`Sum`] | wrapping addition |
+//! | variances | [`Moments`] | merging count, mean and squared deviations |
+//! | `min`, `max`, `first_value` | [`Least`] | keeping the smaller key |
+//!
+//! A NULL becomes the identity. The last three functions are an argmin over keys, which are 64-bit integers that sort
+//! as the values do. The winning row's value is fetched at the end, so one monoid serves every type.
 
 use std::sync::Arc;
 
@@ -28,7 +38,7 @@ macro_rules! by_sum_type {
     }};
 }
 
-/// Folds to the number of rows, given whether or how often each is `counted`.
+/// Values that reduce to a count, given whether or how often each row is `counted`.
 pub fn counts(counted: impl IntoIterator<Item = impl Into<u64>>) -> Box<dyn Values> {
     erase(counted.into_iter().map(Into::<u64>::into).collect(), |counts: Vec<u64>| {
         Ok(Arc::new(UInt64Array::from(counts)))
@@ -39,7 +49,7 @@ pub fn sums(values: &ArrayRef) -> Result<Box<dyn Values>> {
     by_sum_type!(typed_sums(values))
 }
 
-/// The sum of each of `values` occurring `counts` times.
+/// Each of `values` times its count, which is the sum of that many copies.
 pub fn multiples(values: &ArrayRef, counts: &[u64]) -> Result<ArrayRef> {
     by_sum_type!(typed_multiples(values, counts))
 }
@@ -51,7 +61,7 @@ pub fn moments(values: &Float64Array) -> Box<dyn Values> {
     )
 }
 
-/// For `states` that `moments_array` has made.
+/// Values that merge pre-aggregated variance states, as [`moments_array`] makes them.
 pub fn merged_moments(states: &StructArray) -> Box<dyn Values> {
     let counts = states.column(0).as_primitive::<UInt64Type>().values();
     let [means, deviations] = [1, 2].map(|field| states.column(field).as_primitive::<Float64Type>().values());
@@ -59,7 +69,7 @@ pub fn merged_moments(states: &StructArray) -> Box<dyn Values> {
     erase((0..states.len()).map(state).collect(), moments_array)
 }
 
-/// With a field for each column of a variance's state.
+/// A struct array with a field for each column of a variance's state.
 pub fn moments_array(moments: Vec<Moments>) -> Result<ArrayRef> {
     let floats = |field: fn(&Moments) -> f64| Arc::new(Float64Array::from_iter_values(moments.iter().map(field))) as _;
     let counts = Arc::new(UInt64Array::from_iter_values(moments.iter().map(|own| own.count))) as ArrayRef;
@@ -68,7 +78,7 @@ pub fn moments_array(moments: Vec<Moments>) -> Result<ArrayRef> {
     Ok(Arc::new(StructArray::try_from(fields)?))
 }
 
-/// Wraps around, as DataFusion's sums do.
+/// A sum that wraps around, as DataFusion's does. Without `has_value`, it is NULL.
 #[derive(Clone, Copy)]
 struct Sum<T> {
     total: T,
@@ -118,13 +128,14 @@ impl Monoid for Least {
     }
 }
 
+/// Values that reduce to their `min`, or with `greatest`, to their `max`.
 pub fn extremes(values: ArrayRef, greatest: bool, threads: &Threads) -> Result<Box<dyn Values>> {
     let keys = KeyEncoder::fit(&[&values], threads)?.encode_with_signed_zeros(&values)?;
     let key = |(row, &key): (usize, &Key)| values.is_valid(row).then_some(if greatest { !key } else { key });
     Ok(least(Arc::clone(&values), keys.iter().enumerate().map(key)))
 }
 
-/// Folds to the value of the row with the least of `keys`.
+/// Values that reduce to that of the row with the least of `keys`. A row without a key is ignored.
 pub fn least(values: ArrayRef, keys: impl Iterator<Item = Option<Key>>) -> Box<dyn Values> {
     let candidates = keys.zip(0..).map(|(key, row)| key.map_or(Least::IDENTITY, |key| Least { key, row }));
     erase(candidates.collect(), move |winners: Vec<Least>| {

@@ -1,7 +1,7 @@
 //! Aggregates one side of a join before the join, as in Yan and Larson's eager aggregation.
 //!
 //! Rows that match the same rows of the other side can be replaced by one of them, with their partial state in
-//! further columns. The join then merges those states where it would have folded the rows.
+//! further columns. The join then merges those states where it would have aggregated the rows.
 //!
 //! ```text
 //! over the rows of s     columns of state         over the pre-aggregated rows
@@ -32,9 +32,10 @@ use crate::output::columns::Columns;
 use crate::output::kernels::detach_all;
 use crate::side::Side;
 
+/// The pre-aggregation of one side, and the measures that the join computes over its result.
 pub struct Preaggregation {
     side: Side,
-    /// What each column of state is, over the rows as they come.
+    /// The measure that each column of state holds, over the rows before pre-aggregation.
     states: Vec<Measure>,
     /// The input's columns, and then those of state.
     pub schema: SchemaRef,
@@ -43,7 +44,7 @@ pub struct Preaggregation {
 }
 
 impl Preaggregation {
-    /// For the rows of `side`, which have the schema `input`.
+    /// Plans the pre-aggregation of `side`, whose rows have the schema `input`.
     ///
     /// Given its own `merging` measures and the same `input`, it combines pre-aggregated rows further.
     pub fn new(measures: &[Measure], side: Side, input: &Schema) -> Result<Self> {
@@ -85,12 +86,13 @@ impl Preaggregation {
         Ok(Self { side, states, schema: Arc::new(Schema::new(fields)), merging })
     }
 
-    /// One row for each distinct value of `keys`. No measure may raise an error on any row of `batch`.
+    /// Reduces `batch` to one row for each distinct value of `keys`. No measure may raise an error on any of its rows.
     pub fn apply(&self, batch: &RecordBatch, keys: &[ArrayRef]) -> Result<RecordBatch> {
         let threads = Threads::new(1);
         let GroupByIds { numbers, count } = GroupByIds::of_all(keys, batch.num_rows(), &threads)?;
         let rows = Vec::from_iter(0..batch.num_rows() as u32);
         let measures = IndexedMeasures::new(&self.states, self.side, &Columns::of(batch), &threads)?;
+        // Each group acts as a probe that matches just its own rows.
         let mut totals = measures.totals(count);
         totals.add((&numbers, &rows), &[]);
         let folded = totals.finish()?;

@@ -1,13 +1,16 @@
-//! The measures over the indexed rows, and what each probe's matches come to.
+//! Accumulates all measures of an aggregate over the matches of a batch of probes.
+//!
+//! [`IndexedMeasures`] is built once for the indexed rows. Each batch of probes gets [`Totals`] from it, adds its
+//! matches as the search finds them, and finishes with [`Folded`].
 
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use datafusion::common::{DataFusionError, Result};
 
-use super::measure::{Foldable, Measure};
+use super::measure::{Measure, Reducible};
 use super::monoids::counts;
-use super::values::{Folding, Values};
+use super::values::{Accumulator, Values};
 use crate::algorithm;
 use crate::algorithm::aggregate::sweep::Sweep;
 use crate::algorithm::parallel::threads::Threads;
@@ -15,44 +18,48 @@ use crate::algorithm::probe::matches::Run;
 use crate::output::columns::Columns;
 use crate::side::Side;
 
-/// What a folded column is to its measure.
+/// What an accumulated column means to its measure, which may have several.
 #[derive(Debug, Clone)]
 pub enum Part {
+    /// The measure's state.
     State,
-    /// The number of matches that the measure takes.
+    /// The number of matches that count for the measure.
     Count,
-    /// The number of matches on which it would raise this error.
+    /// The number of matches on which the measure's filter or argument raises this error.
     Failures(Arc<DataFusionError>),
 }
 
+/// The values of all measures over the indexed rows, ready for range queries.
 #[derive(Default)]
 pub struct IndexedMeasures {
-    /// Each with the position of its measure.
+    /// Each entry starts with the index of its measure.
     values: Vec<(usize, Part, Box<dyn Values>)>,
 }
 
-/// What each probing row's matches have come to so far.
+/// The running results for each probe of a batch.
 pub struct Totals<'a> {
     counts: Vec<u64>,
-    foldings: Vec<(usize, Part, Box<dyn Folding + 'a>)>,
+    accumulators: Vec<(usize, Part, Box<dyn Accumulator + 'a>)>,
 }
 
-/// What each probing row's matches came to.
+/// The final results for each probe of a batch.
 pub struct Folded {
+    /// The number of matches of each probe.
     pub counts: Vec<u64>,
+    /// The accumulated columns, each with the index of its measure and what it means to that.
     pub columns: Vec<(usize, Part, ArrayRef)>,
 }
 
 impl IndexedMeasures {
-    /// `columns` are on `side`.
+    /// Evaluates `measures` on the indexed rows. `columns` are those rows, which are of `side`.
     pub fn new(measures: &[Measure], side: Side, columns: &Columns, threads: &Threads) -> Result<Self> {
         let mut values = Vec::new();
         for (position, measure) in measures.iter().enumerate() {
             let inputs = measure.inputs(side, columns, threads)?;
-            match measure.foldable(&inputs, side, columns, threads)? {
-                Foldable::Nothing => {}
-                Foldable::Counts(own) => values.push((position, Part::Count, own)),
-                Foldable::States(own) => values.push((position, Part::State, own)),
+            match measure.reducible(&inputs, side, columns, threads)? {
+                Reducible::Nothing => {}
+                Reducible::Counts(own) => values.push((position, Part::Count, own)),
+                Reducible::States(own) => values.push((position, Part::State, own)),
             }
             for failure in inputs.failures {
                 let mut fails = vec![false; columns.rows()];
@@ -63,9 +70,11 @@ impl IndexedMeasures {
         Ok(Self { values })
     }
 
+    /// Empty totals for a batch of `probing_rows` probes.
     pub fn totals(&self, probing_rows: usize) -> Totals<'_> {
-        let foldings = self.values.iter().map(|(measure, part, own)| (*measure, part.clone(), own.start(probing_rows)));
-        Totals { counts: vec![0; probing_rows], foldings: foldings.collect() }
+        let accumulators =
+            self.values.iter().map(|(measure, part, own)| (*measure, part.clone(), own.start(probing_rows)));
+        Totals { counts: vec![0; probing_rows], accumulators: accumulators.collect() }
     }
 
     pub fn memory_size(&self) -> usize {
@@ -74,19 +83,24 @@ impl IndexedMeasures {
 }
 
 impl Totals<'_> {
+    /// Adds matches, given as scattered pairs (probes, indexed rows) and as runs.
     pub fn add(&mut self, pairs: (&[u32], &[u32]), runs: &[Run]) {
         pairs.0.chunk_by(|a, b| a == b).for_each(|same| self.counts[same[0] as usize] += same.len() as u64);
         runs.iter().for_each(|run| self.counts[run.probe as usize] += u64::from(run.len));
-        self.foldings.iter_mut().for_each(|(.., folding)| folding.add(pairs, runs));
+        self.accumulators.iter_mut().for_each(|(.., accumulator)| accumulator.add(pairs, runs));
     }
 
+    /// Adds the matches of a sweep, which aggregates them for many probes in one pass over the indexed rows.
     pub fn sweep(&mut self, sweep: &Sweep, threads: &Threads) -> algorithm::Result<()> {
         sweep.fold(|_| 1, &mut self.counts, threads)?;
-        self.foldings.iter_mut().try_for_each(|(.., folding)| folding.sweep(sweep, threads))
+        self.accumulators.iter_mut().try_for_each(|(.., accumulator)| accumulator.sweep(sweep, threads))
     }
 
     pub fn finish(self) -> Result<Folded> {
-        let columns = self.foldings.into_iter().map(|(measure, part, folding)| Ok((measure, part, folding.finish()?)));
+        let columns = self
+            .accumulators
+            .into_iter()
+            .map(|(measure, part, accumulator)| Ok((measure, part, accumulator.finish()?)));
         Ok(Folded { columns: columns.collect::<Result<_>>()?, counts: self.counts })
     }
 }

@@ -1,4 +1,18 @@
-//! Evaluates an expression on indexed rows, of which DataFusion would see only those that match.
+//! Evaluates an aggregate's argument on all indexed rows, and defers the errors that it raises.
+//!
+//! DataFusion evaluates the argument on the join's output, so a row without a match cannot fail the query. A fused
+//! aggregate evaluates it before the matches are known. So the failing rows are found by bisection and recorded, and
+//! the error is raised only if one of them turns out to match.
+//!
+//! ```text
+//! 100 / x, for x = 5, 0, 2, 4
+//!
+//! rows 0..4       error
+//!   rows 0..2     error
+//!     row 0       20
+//!     row 1       error: NULL, and recorded as a failure
+//!   rows 2..4     50, 25
+//! ```
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,29 +33,31 @@ pub struct Failure {
     pub error: Arc<DataFusionError>,
 }
 
-/// The values are NULL in the rows that are not `wanted`, and in those that fail.
-pub fn attempt(
+/// Evaluates `row` on the `wanted` rows of `columns`, or on all for `None`. The result is NULL in the other rows, and
+/// in those that fail.
+pub fn evaluate_deferring_errors(
     row: &RowExpr,
     columns: &Columns,
     wanted: Option<&BooleanBuffer>,
     threads: &Threads,
 ) -> Result<(ArrayRef, Option<Failure>)> {
     let batch = &columns.batch_for(&row.mapping)?;
-    let mut attempt = Attempt { expression: &row.expression, batch, wanted, parts: Vec::new(), failure: None };
-    attempt.evaluate(0..batch.num_rows(), threads)?;
-    Ok((concat(&attempt.parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?, attempt.failure))
+    let mut bisection = Bisection { expression: &row.expression, batch, wanted, parts: Vec::new(), failure: None };
+    bisection.evaluate(0..batch.num_rows(), threads)?;
+    Ok((concat(&bisection.parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?, bisection.failure))
 }
 
-/// Halves the rows until each that raises an error stands alone.
-struct Attempt<'a> {
+/// The state of the bisection, which halves a range of rows until each failing row is alone in its range.
+struct Bisection<'a> {
     expression: &'a PhysicalExprRef,
     batch: &'a RecordBatch,
     wanted: Option<&'a BooleanBuffer>,
+    /// The results of the ranges so far, in row order.
     parts: Vec<ArrayRef>,
     failure: Option<Failure>,
 }
 
-impl Attempt<'_> {
+impl Bisection<'_> {
     fn evaluate(&mut self, rows: Range<usize>, threads: &Threads) -> Result<()> {
         threads.check()?;
         let wanted = self.wanted.map(|wanted| wanted.slice(rows.start, rows.len()));
