@@ -10,6 +10,7 @@ mod cli;
 #[cfg(all(feature = "cli", feature = "distributed"))]
 mod cluster;
 mod conditions;
+mod contributor_docs;
 mod endless;
 mod expression_trees;
 mod faults;
