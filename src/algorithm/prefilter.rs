@@ -1,4 +1,16 @@
-//! Step 1: drops the rows that cannot match the other side's most favourable key.
+//! Drops the rows that cannot match any row of the other side, judging by that side's min and max.
+//!
+//! This is step 1 of the Prefap paper, and works as a zone map does. Each side has a bounding box: the min and max of
+//! each key column. The inequalities turn it into the box that matching rows of the other side must lie in, and one
+//! vectorized pass selects the rows inside that.
+//!
+//! ```text
+//! condition             l.a < r.b
+//! bounding box of l     a in 3..=8
+//! matching box for r    b in 4..=MAX
+//! r.b                   2  9  3  4  NULL
+//! selection             0  1  0  1  0
+//! ```
 
 use super::Key;
 use super::keys::batch::BatchKeys;
@@ -31,7 +43,7 @@ impl BoundingBox {
         self
     }
 
-    /// Taking this as the indexed side, where the keys of a probing row must lie.
+    /// The box that a probe's keys must lie in to match any row of this box, which is the indexed side's.
     pub fn matching_box(&self, inequalities: &[Inequality], probing_columns: usize) -> Self {
         let mut matching = Self::full(probing_columns);
         for inequality in inequalities {
@@ -41,13 +53,13 @@ impl BoundingBox {
         matching
     }
 
-    /// Whether the two have a key in common in every column.
+    /// Whether the two boxes overlap in every column.
     pub fn intersects(&self, other: &Self) -> bool {
         self.0.iter().zip(&other.0).all(|(a, b)| !a.intersection(*b).is_empty())
     }
 }
 
-/// A subset of the rows of a batch.
+/// A subset of the rows of a batch, as a bitmap in masks of `LANES` rows.
 #[derive(Debug, Clone)]
 pub struct Selection {
     masks: Vec<Mask>,
@@ -64,7 +76,7 @@ impl Selection {
         Self { masks: vec![0; rows.div_ceil(LANES)] }
     }
 
-    /// The rows of `batch` whose keys all lie within `bounding_box`.
+    /// The rows of `batch` whose keys are not NULL and all lie within `bounding_box`.
     pub fn within(batch: &BatchKeys, bounding_box: &BoundingBox) -> Self {
         let mut selection = Self::all(batch.rows);
         if let Some(nulls) = &batch.nulls {
@@ -99,7 +111,7 @@ impl Selection {
         self.masks.iter_mut().zip(&other.masks).for_each(|(mask, other)| *mask |= other);
     }
 
-    /// The selection among `rows`, which become the rows of a batch of their own.
+    /// The selection for a new batch that consists of the given `rows`, as `BatchKeys::take` makes one.
     pub fn take(&self, rows: &[u32]) -> Self {
         let has = |row: &u32| self.masks[*row as usize / LANES] >> (*row as usize % LANES) & 1;
         Self {
@@ -107,7 +119,7 @@ impl Selection {
         }
     }
 
-    /// Sets the flag of each selected row.
+    /// Sets the flag of each selected row, and leaves the other flags as they are.
     pub fn write_flags(&self, flags: &mut [bool]) {
         write_flags(&self.masks, flags);
     }
@@ -120,6 +132,7 @@ impl Selection {
         count_rows(&self.masks)
     }
 
+    /// The selected rows, in ascending order.
     pub fn rows(&self) -> Vec<u32> {
         list_rows(&self.masks, self.count())
     }

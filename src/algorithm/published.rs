@@ -1,7 +1,18 @@
-//! Prefap as its paper describes it, and the four algorithms that the paper compares it with.
+//! Prefap exactly as its paper describes it, and the four algorithms that the paper compares it with.
 //!
-//! They differ only in how they cut each side and which bucket pairs they drop. All
-//! of them then compare every pair of rows in the bucket pairs that remain.
+//! `operators::join::strategies` runs these when `prefap.strategy` names one; the default strategy does not use this
+//! file. All are partition-based theta joins on one inequality. They differ only in how they divide each side into
+//! buckets (the paper's *partitions*) and in which pairs of buckets they drop. Every pair of rows in the remaining
+//! pairs of buckets is then compared. For Prefap on `r > s`, with `p = 2` and `w = 12`:
+//!
+//! ```text
+//! input            r = 1 3 5 7 11 12        s = 4 5 6 9 12 13
+//! 1. pre-filter    r = 5 7 11 12            s = 4 5 6 9
+//! 2. boundaries    5, 8.5, 12               4, 6.5, 9            each side uses all that lie inside its range
+//!    buckets       {5} {7} {11 12}          {4} {5 6} {9}
+//! 3. split again   no bucket is larger than w / 3
+//! 4. filter        {5} x {4},  {7} x {4} {5 6},  {11 12} x {4} {5 6} {9}        12 of 36 pairs remain
+//! ```
 
 use std::ops::Range;
 
@@ -14,9 +25,11 @@ use super::sort::radix_sort::{equal_key_ranges, sort, sort_segments};
 use super::sort::sample::scatter_over;
 use super::{Key, Result};
 
+/// A published theta-join algorithm.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Algorithm {
-    /// Wu et al. 2022. With neither step it is FastThetaJoin, of Hu et al. 2020.
+    /// Wu et al. 2022. `amalgamate` splits each side on the boundaries of both sides. With neither that nor `prefilter`
+    /// it is FastThetaJoin, of Hu et al. 2020.
     Prefap { prefilter: bool, amalgamate: bool },
     /// Liu et al. 2017.
     CrossFilter,
@@ -26,31 +39,34 @@ pub enum Algorithm {
     RangeBased,
 }
 
+/// An algorithm and its parameters, under the paper's names.
 #[derive(Debug, Clone, Copy)]
 pub struct Parameters {
     pub algorithm: Algorithm,
-    /// The number of buckets that each side's range is cut into.
+    /// The number of buckets that each side's range is divided into.
     pub p: usize,
-    /// The paper's window size; without it, a side's rows after the pre-filter.
+    /// The paper's window size, which sets the average bucket size. It defaults to a side's rows after the pre-filter.
     pub w: Option<usize>,
 }
 
 /// One side of the join.
 #[derive(Debug, Clone, Copy)]
 pub struct Input<'a> {
-    /// With a single key column.
+    /// The keys, which have a single column.
     pub keys: &'a BatchKeys,
     /// The keys as numbers, since equal widths in keys are not equal widths in floats.
     pub values: &'a [f64],
 }
 
+/// One bucket of a side, with the min and max of its keys.
 #[derive(Debug, Clone)]
 pub struct Bucket {
+    /// Its positions in `PartitionedSide::rows`.
     pub rows: Range<usize>,
     range: KeyRange,
 }
 
-/// One side in bucket order.
+/// The rows of one side in bucket order, and its buckets that are not empty.
 #[derive(Debug)]
 pub struct PartitionedSide {
     pub rows: Vec<u32>,
@@ -58,7 +74,7 @@ pub struct PartitionedSide {
 }
 
 impl Parameters {
-    /// Cuts the indexed and the probing side.
+    /// Divides both inputs into buckets. The indexed side comes first, in `inputs` and in the result.
     pub fn cut(&self, inequality: Inequality, inputs: [Input; 2], threads: &Threads) -> Result<[PartitionedSide; 2]> {
         let bounding_boxes = inputs.map(|input| BoundingBox::of(input.keys));
         let matching_boxes = [
@@ -98,7 +114,7 @@ impl Parameters {
         Ok([cut_side(0)?, cut_side(1)?])
     }
 
-    /// The bucket pairs that survive the filter and go to `worker`, indexed side first.
+    /// The pairs of buckets that survive the filter and are assigned to `worker`, one of `workers`.
     pub fn share<'a>(
         &self,
         inequality: Inequality,
@@ -118,7 +134,8 @@ impl Parameters {
         survivors.enumerate().filter(move |&(turn, _)| owner(turn) == worker).map(|(_, pair)| pair)
     }
 
-    /// Sorts, and cuts at `p` equal ranks. Range-based boundaries are values, so equal keys stay together.
+    /// Sorts `rows`, and divides them into `p` buckets of equal size. The boundaries of `RangeBased` are values, so
+    /// there equal keys stay together.
     fn cut_by_rank(
         &self,
         rows: &mut [u32],
@@ -137,7 +154,8 @@ impl Parameters {
         Ok((0..self.p).map(|bucket| start(bucket)..start(bucket + 1)).collect())
     }
 
-    /// Steps 2 and 3. The first of `value_ranges` is this side's own.
+    /// Steps 2 and 3 of the paper: divides `rows` on the equal-width boundaries of all `value_ranges`, and then splits
+    /// each bucket that is larger than the average. The first of `value_ranges` is this side's own.
     fn cut_by_width(
         &self,
         rows: &mut [u32],
@@ -177,8 +195,8 @@ impl Parameters {
     }
 }
 
-/// The least and the greatest finite value. Others land in an outer bucket, and the
-/// filter judges every bucket by its exact keys.
+/// The least and the greatest finite value. Infinities and NaN land in an outer bucket, which is safe because the
+/// filter goes by each bucket's exact keys.
 #[derive(Debug, Clone, Copy)]
 struct ValueRange {
     min: f64,
@@ -192,7 +210,7 @@ impl ValueRange {
         values.filter(|value| value.is_finite()).fold(empty, widen)
     }
 
-    /// The ends of so many `buckets` of equal width.
+    /// The boundaries that divide the range into `buckets` equal widths, both ends included.
     fn boundaries(self, buckets: usize) -> impl Iterator<Item = f64> {
         let width = (self.max - self.min) / buckets as f64;
         (0..buckets).map(move |index| self.min + index as f64 * width).chain([self.max])

@@ -1,7 +1,18 @@
-//! Counts the distinct values in runs of indexed rows.
+//! Computes `count(DISTINCT x)` over ranges of indexed rows.
 //!
-//! A row is the first of its value in a run if the one before it with that value lies before the run.
-//! That is one more inequality, so a sweep counts such rows.
+//! This is the textbook reduction of distinct counting to dominance counting. A row is the first with its value in a
+//! range if the previous row with that value lies before the range. That is one more inequality, so a sweep can count
+//! such rows.
+//!
+//! ```text
+//! row              0   1   2   3   4
+//! x                a   b   a   c   b
+//! previous row    -1  -1   0  -1   1
+//!
+//! rows 1..5: previous row <= 0 holds for rows 1, 2 and 3, so there are 3 distinct values
+//! ```
+//!
+//! Distinct counts cannot be added up, so the runs of all probes of one `GROUP BY` group are united first.
 
 use arrow::buffer::BooleanBuffer;
 
@@ -13,18 +24,19 @@ use crate::algorithm::probe::probes::Probes;
 use crate::algorithm::sort::radix_sort::sort;
 use crate::algorithm::{Key, Result};
 
-/// Beside the sweep, for each indexed row: its class and its point.
+/// The memory for each indexed row: that of the sweep, the id of its value, and its previous row as a sort key.
 pub const BYTES_PER_ROW: usize = Sweep::BYTES_PER_ROW + size_of::<u32>() + size_of::<Key>();
 
-/// The rows that the probes of each class match between them. Each class has its runs in a row, under one of its probes.
+/// The union of the runs of all `probes` with the same group-by id. In the result, the runs of one id are adjacent,
+/// ascend, do not touch, and all name the same one of its probes.
 pub fn unite(mut runs: Vec<Run>, probes: &GroupByIds, threads: &Threads) -> Result<Vec<Run>> {
-    let class = |run: &Run| probes.numbers[run.probe as usize];
-    let mut keys: Vec<_> = runs.iter().map(|run| Key::from(class(run)) << 32 | Key::from(run.start)).collect();
+    let group_id = |run: &Run| probes.numbers[run.probe as usize];
+    let mut keys: Vec<_> = runs.iter().map(|run| Key::from(group_id(run)) << 32 | Key::from(run.start)).collect();
     let mut order = Vec::from_iter(0..runs.len() as u32);
     sort(&mut keys, &mut order, threads)?;
     runs = order.into_iter().map(|position| runs[position as usize]).collect();
     runs.dedup_by(|next, last| {
-        if class(next) != class(last) {
+        if group_id(next) != group_id(last) {
             return false;
         }
         next.probe = last.probe;
@@ -37,7 +49,8 @@ pub fn unite(mut runs: Vec<Run>, probes: &GroupByIds, threads: &Threads) -> Resu
     Ok(runs)
 }
 
-/// For each probing row, the number of `values` among the `counted` rows of its `united` runs.
+/// For each of the `probing_rows`, the number of distinct `values` in its runs, which come from `unite`. Only the
+/// indexed rows that are set in `counted` take part.
 pub fn count_distinct(
     values: &GroupByIds,
     counted: &BooleanBuffer,
@@ -55,7 +68,7 @@ pub fn count_distinct(
             probes.upper_bounds.push(Key::from(start) - 1);
             continue;
         }
-        // With gaps, the row before says nothing.
+        // The previous row may lie in a gap between the runs, so the sweep does not apply. Visit every row instead.
         threads.check()?;
         let rows = runs.iter().flat_map(|run| run.rows()).filter(|&row| counted.value(row));
         let is_new = |&row: &usize| std::mem::replace(&mut last_seen_by[values.numbers[row] as usize], probe) != probe;

@@ -1,4 +1,13 @@
-//! Splits a sweep by what its indexed rows are grouped by.
+//! Numbers the distinct values of `GROUP BY` columns, and splits a sweep by those numbers.
+//!
+//! An aggregate that groups by columns of the indexed side needs a result for each probe and each group, and so one
+//! sweep for each group. They are made by divide and conquer:
+//!
+//! ```text
+//! column     "x" "y" "x" NULL "z"
+//! id          0   1   0   2    3         dense, in no particular order
+//! split      ids 0..4  ->  0..2 and 2..4  ->  one sweep for each id
+//! ```
 
 use std::ops::Range;
 
@@ -10,15 +19,17 @@ use crate::algorithm::encode::equality_groups::EqualityGroups;
 use crate::algorithm::parallel::jobs::JOB_ROWS;
 use crate::algorithm::parallel::threads::Threads;
 
-/// A number for each row, which is the same where all of some columns are. NULL is a value like any other.
+/// An id for each row, which is equal for rows that agree in all of some columns. NULL is a value like any other.
 #[derive(Debug)]
 pub struct GroupByIds {
+    /// The id of each row.
     pub numbers: Vec<u32>,
+    /// The number of distinct ids. All ids are below it.
     pub count: usize,
 }
 
 impl GroupByIds {
-    /// `None` if there are more than `limit`.
+    /// Numbers the `rows` rows of `columns`. `None` if there are more than `limit` distinct ids.
     pub fn new(columns: &[ArrayRef], rows: usize, limit: usize, threads: &Threads) -> Result<Option<Self>> {
         if columns.is_empty() {
             return Ok(Some(Self { numbers: vec![0; rows], count: 1 }));
@@ -32,7 +43,7 @@ impl GroupByIds {
                 EqualityGroups::new(&types, &Vec::from_iter(parts.iter().map(Vec::as_slice)), has_nulls, threads);
             known.map(|known| (known.len() <= limit).then_some(known))
         };
-        // Too many classes mostly show in the first rows already.
+        // If there are too many ids, the first rows mostly show it already.
         if parts.len() > 1 && limit < JOB_ROWS && number(&parts[..1])?.is_none() {
             return Ok(None);
         }
@@ -41,20 +52,21 @@ impl GroupByIds {
         Ok(Some(Self { numbers: threads.try_map(&parts, encode)?.concat(), count: known.len() }))
     }
 
-    /// As `new`, without a limit.
+    /// Like `new`, without a limit.
     pub fn of_all(columns: &[ArrayRef], rows: usize, threads: &Threads) -> Result<Self> {
-        let classes = Self::new(columns, rows, usize::MAX, threads)?;
-        Ok(classes.unwrap_or_else(|| Self { numbers: (0..rows as u32).collect(), count: rows }))
+        let ids = Self::new(columns, rows, usize::MAX, threads)?;
+        Ok(ids.unwrap_or_else(|| Self { numbers: (0..rows as u32).collect(), count: rows }))
     }
 
-    /// The matches of each class that has any. Halving the classes reads each row just once for each halving.
+    /// Splits `sweep` into one sweep for each id of the indexed rows that may have matches. Halving the range of ids
+    /// reads each row once for each halving, and not once for each id.
     pub fn split(self, sweep: Sweep) -> impl Iterator<Item = Sweep> {
         let mut open: Vec<(Sweep, Range<u32>)> = vec![(sweep, 0..self.count as u32)];
         std::iter::from_fn(move || {
             loop {
                 match open.pop()? {
                     (sweep, _) if sweep.queries.is_empty() || sweep.rows.is_empty() => {}
-                    (sweep, classes) if classes.len() == 1 => return Some(sweep),
+                    (sweep, ids) if ids.len() == 1 => return Some(sweep),
                     (sweep, Range { start, end }) => {
                         let halves = [start..start.midpoint(end), start.midpoint(end)..end];
                         open.extend(

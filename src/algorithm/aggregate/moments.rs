@@ -1,8 +1,18 @@
-//! What a variance is made of.
+//! The partial state of a variance, as a monoid.
+//!
+//! Two states merge by the pairwise formula of Chan, Golub and LeVeque, the parallel form of Welford's algorithm:
+//!
+//! ```text
+//! values      count   mean   squared deviations
+//! 1, 3          2       2       2
+//! 8             1       8       0
+//! 1, 3, 8       3       4      26 = 2 + 0 + (8 - 2)² * 2 * 1 / 3
+//! ```
 
 use super::segment_tree::Monoid;
 
-/// Deviations from the mean, which unlike sums of squares lose nothing to a large mean.
+/// The count, the mean and the sum of squared deviations from it. Unlike a sum of squares, that sum loses no precision
+/// to a large mean.
 #[derive(Debug, Clone, Copy)]
 pub struct Moments {
     pub count: u64,
@@ -11,6 +21,7 @@ pub struct Moments {
 }
 
 impl Moments {
+    /// The state of `count` copies of `value`.
     pub fn of(value: f64, count: u64) -> Self {
         Self { count, mean: value, squared_deviations: if value.is_finite() { 0.0 } else { f64::NAN } }
     }

@@ -1,7 +1,16 @@
-//! Leaves out of a sweep the matches that fail a `<>`, without subtracting anything.
+//! Restricts a sweep to the matches that also satisfy a `<>` between the two sides.
 //!
-//! A probe steps around the few rows that have its own tag. Where many have it, the rows
-//! are halved by tag, and the probes of each half take the rows of the other.
+//! Subtracting the equal pairs would not work for `min` or `max`, and would cost a float sum its accuracy. So they are
+//! left out instead. If few indexed rows have a probe's `<>` operand, its range query is split around them:
+//!
+//! ```text
+//! slot       0  1  2  3  4
+//! operand    7  3  7  5  9        a probe with operand 7 queries 1..2 and 3..5 in place of 0..5
+//! ```
+//!
+//! Operands that many rows have are handled by divide and conquer. Rows and probes are split into those below, at and
+//! above the median of these operands. The probes of each part sweep the rows of the other two parts, which all differ
+//! from them, and the lower and the upper part are split again.
 
 use std::cmp::Ordering;
 
@@ -14,10 +23,10 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::sort::radix_sort::sort_rows;
 use crate::algorithm::{Key, Result};
 
-/// Stepping around this many rows costs about as much as the sweeps over the halves.
+/// Splitting a query around this many rows costs about as much as the sweeps of divide and conquer.
 const MAX_RARE_ROWS: usize = 48;
 
-/// The operands of the `<>`, as keys.
+/// The two operands of a `<>`, as keys with their NULLs.
 pub struct NotEqualKeys {
     indexed: (ScalarBuffer<Key>, Option<NullBuffer>),
     probing: (ScalarBuffer<Key>, Option<NullBuffer>),
@@ -34,7 +43,8 @@ impl NotEqualKeys {
         Ok(Self { indexed: encode(indexed)?, probing: encode(probing)? })
     }
 
-    /// Visits sweeps that together have each match of `sweep` whose tags differ, once.
+    /// Calls `visit` with sweeps that together have each match of `sweep` whose operands differ exactly once. A NULL
+    /// operand matches nothing.
     pub fn for_differing(&self, mut sweep: Sweep, threads: &Threads, visit: Visit) -> Result<()> {
         let ((indexed, indexed_nulls), (probing, probing_nulls)) = (&self.indexed, &self.probing);
         if indexed_nulls.is_some() || probing_nulls.is_some() {
@@ -42,25 +52,26 @@ impl NotEqualKeys {
             sweep = sweep.select(|row| is_valid(indexed_nulls, row), |probe| is_valid(probing_nulls, probe));
         }
         let queries = std::mem::take(&mut sweep.queries);
-        let (tags, slots) = sort_rows(sweep.rows.len(), |slot| indexed[sweep.rows[slot] as usize], threads)?;
-        let (own_tags, order) = sort_rows(queries.len(), |query| probing[queries[query].probe as usize], threads)?;
+        let (operands, slots) = sort_rows(sweep.rows.len(), |slot| indexed[sweep.rows[slot] as usize], threads)?;
+        let (probing_operands, order) =
+            sort_rows(queries.len(), |query| probing[queries[query].probe as usize], threads)?;
 
-        // For each stop, the part of `slots` with its tag.
-        let (mut alike, mut common, mut rows) = (vec![0..0; queries.len()], Vec::new(), 0..0);
-        for (position, (tag, &query)) in own_tags.iter().zip(&order).enumerate() {
-            if position == 0 || own_tags[position - 1] != *tag {
-                let start = rows.end + tags[rows.end..].iter().take_while(|&other| other < tag).count();
-                rows = start..start + tags[start..].iter().take_while(|&other| other == tag).count();
-                common.extend((rows.len() > MAX_RARE_ROWS).then_some(*tag));
+        // For each query, find the part of `slots` that has its operand, by merging the two sorted lists.
+        let (mut equal, mut common, mut rows) = (vec![0..0; queries.len()], Vec::new(), 0..0);
+        for (position, (operand, &query)) in probing_operands.iter().zip(&order).enumerate() {
+            if position == 0 || probing_operands[position - 1] != *operand {
+                let start = rows.end + operands[rows.end..].iter().take_while(|&other| other < operand).count();
+                rows = start..start + operands[start..].iter().take_while(|&other| other == operand).count();
+                common.extend((rows.len() > MAX_RARE_ROWS).then_some(*operand));
             }
-            alike[query as usize] = rows.start as u32..rows.end as u32;
+            equal[query as usize] = rows.start as u32..rows.end as u32;
         }
 
-        let (mut with_common_tags, most_queries) = (Vec::new(), 2 * (queries.len() + slots.len()));
-        for (query, alike) in queries.into_iter().zip(alike) {
-            match &slots[alike.start as usize..alike.end as usize] {
-                alike if alike.len() > MAX_RARE_ROWS => with_common_tags.push(query),
-                alike => step_around(query, alike, &mut sweep.queries),
+        let (mut with_common_operands, most_queries) = (Vec::new(), 2 * (queries.len() + slots.len()));
+        for (query, equal) in queries.into_iter().zip(equal) {
+            match &slots[equal.start as usize..equal.end as usize] {
+                equal if equal.len() > MAX_RARE_ROWS => with_common_operands.push(query),
+                equal => step_around(query, equal, &mut sweep.queries),
             }
             if sweep.queries.len() > most_queries {
                 visit(&sweep)?;
@@ -68,11 +79,11 @@ impl NotEqualKeys {
             }
         }
         visit(&sweep)?;
-        sweep.queries = with_common_tags;
+        sweep.queries = with_common_operands;
         self.by_halves(&sweep, &common, visit)
     }
 
-    /// Each probe of `sweep` has one of the `common` tags, which ascend.
+    /// The divide and conquer. The operand of each probe of `sweep` is one of `common`, which ascend.
     fn by_halves(&self, sweep: &Sweep, common: &[Key], visit: Visit) -> Result<()> {
         let (lower, [middle, higher @ ..]) = common.split_at(common.len() / 2) else { return Ok(()) };
         for (part, common) in [(Ordering::Less, lower), (Ordering::Equal, &[]), (Ordering::Greater, higher)] {
@@ -87,7 +98,7 @@ impl NotEqualKeys {
     }
 }
 
-/// Adds `query` in parts that lack the `skipped` slots, which ascend.
+/// Splits `query` around the `skipped` slots, which ascend, and adds the parts to `queries`.
 fn step_around(mut query: Query, skipped: &[u32], queries: &mut Vec<Query>) {
     for &slot in skipped {
         if query.slots.contains(&slot) {

@@ -1,21 +1,31 @@
-//! Aggregates over a probe's matches, without listing the matches.
+//! A segment tree, which aggregates any range of indexed rows in logarithmic time.
 //!
-//! Values are only ever combined, never subtracted, so a float sum is as accurate as
-//! adding the matches directly, and a NaN reaches only the probes that match it.
+//! Each node combines eight of the level below. A range takes single values at its two ends, and whole nodes between
+//! them:
+//!
+//! ```text
+//! level 1     [ 0..8 ]  [ 8..16 ]  [ 16..24 ]  [ 24..32 ]
+//! level 0     32 values
+//!
+//! range 5..27 = values 5, 6, 7  +  nodes 8..16 and 16..24  +  values 24, 25, 26
+//! ```
+//!
+//! Unlike prefix sums, it only ever combines values and never subtracts. So a float sum is as accurate as adding the
+//! matches directly, and a NaN reaches only the probes that match it.
 
 use std::ops::Range;
 
 const FAN_OUT: usize = 8;
 
-/// A value that can be combined with others in any order.
+/// A commutative monoid: a partial aggregate that can be combined with others in any order.
 pub trait Monoid: Copy + Send + Sync + 'static {
-    /// What no rows at all come to.
+    /// The aggregate of no rows.
     const IDENTITY: Self;
 
     fn combine(self, other: Self) -> Self;
 }
 
-/// A count.
+/// Counts combine by addition.
 impl Monoid for u64 {
     const IDENTITY: Self = 0;
 
@@ -25,7 +35,7 @@ impl Monoid for u64 {
     }
 }
 
-/// A value for each indexed row, and above them the result for each bucket of rows.
+/// A value for each indexed row, and levels of partial aggregates above them.
 #[derive(Debug)]
 pub struct SegmentTree<T> {
     levels: Vec<Vec<T>>,
@@ -33,7 +43,7 @@ pub struct SegmentTree<T> {
 
 impl<T: Monoid> SegmentTree<T> {
     pub fn new(values: Vec<T>) -> Self {
-        let parents = |level: &Vec<T>| (level.len() > FAN_OUT).then(|| level.chunks(FAN_OUT).map(fold).collect());
+        let parents = |level: &Vec<T>| (level.len() > FAN_OUT).then(|| level.chunks(FAN_OUT).map(reduce).collect());
         Self { levels: std::iter::successors(Some(values), parents).collect() }
     }
 
@@ -41,7 +51,7 @@ impl<T: Monoid> SegmentTree<T> {
         &self.levels[0]
     }
 
-    /// Combines `value` into that of `row`.
+    /// Combines `value` into the value of `row`, and into each node above it.
     #[inline(always)]
     pub fn add(&mut self, mut row: usize, value: T) {
         for level in &mut self.levels {
@@ -50,18 +60,18 @@ impl<T: Monoid> SegmentTree<T> {
         }
     }
 
-    /// Takes whole buckets where it can, and single ones only at the two ends.
+    /// The aggregate of a range of rows.
     #[inline(always)]
     pub fn range(&self, Range { mut start, mut end }: Range<usize>) -> T {
         let mut result = T::IDENTITY;
         for level in &self.levels {
             let whole = start.div_ceil(FAN_OUT)..end / FAN_OUT;
             if whole.is_empty() || level.len() <= FAN_OUT {
-                return result.combine(fold(&level[start..end]));
+                return result.combine(reduce(&level[start..end]));
             }
             result = result
-                .combine(fold(&level[start..whole.start * FAN_OUT]))
-                .combine(fold(&level[whole.end * FAN_OUT..end]));
+                .combine(reduce(&level[start..whole.start * FAN_OUT]))
+                .combine(reduce(&level[whole.end * FAN_OUT..end]));
             (start, end) = (whole.start, whole.end);
         }
         result
@@ -73,7 +83,7 @@ impl<T: Monoid> SegmentTree<T> {
 }
 
 #[inline(always)]
-fn fold<T: Monoid>(values: &[T]) -> T {
+fn reduce<T: Monoid>(values: &[T]) -> T {
     values.iter().fold(T::IDENTITY, |result, &value| result.combine(value))
 }
 

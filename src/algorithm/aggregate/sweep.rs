@@ -1,8 +1,18 @@
-//! Folds the matches of many probes when they are too scattered to leave as runs.
+//! Aggregates the matches of many probes by a sweep line, when they are too scattered to come out as runs.
 //!
-//! Long overlapping intervals give each probe a wide fringe of *some* buckets. The
-//! sweep takes the probes in order of their second cap and admits rows to a fold tree
-//! as that cap passes them. Each probe's answer is then one range of the tree.
+//! With two inequalities, a probe matches the rows of its range whose second sort key is at most its upper bound. Long
+//! overlapping intervals scatter those rows over many leaves, which a search would have to compare. This is the offline
+//! algorithm for dominance sums instead. It takes the probes in order of their upper bound, and inserts each row into a
+//! segment tree once the bound has reached its sort key. A probe's answer is then one range query on the tree.
+//!
+//! ```text
+//! slot        0    1    2    3
+//! sort key    7    2    9    4
+//! value      10   20   30   40
+//!
+//! probe with range 1..4, bound 4     insert slots 1 and 3     tree  . 20 . 40     sum 60
+//! probe with range 0..3, bound 8     insert slot 0            tree 10 20 . 40     sum 30
+//! ```
 
 use std::ops::Range;
 
@@ -14,58 +24,61 @@ use crate::algorithm::probe::probes::Probes;
 use crate::algorithm::sort::radix_sort::sort_rows;
 use crate::algorithm::{Key, Result};
 
+/// The schedule of insertions and range queries. It holds no values, so one sweep serves any number of aggregates.
 #[derive(Debug, Default)]
 pub struct Sweep {
     /// The indexed rows that take part, in order. A row's position here is its *slot*.
     pub rows: Vec<u32>,
-    /// The slots, in the order in which they are admitted.
-    admissions: Vec<u32>,
-    /// In the order of `admitted`. A probe may have several.
+    /// The slots, in the order in which they are inserted into the tree.
+    insertions: Vec<u32>,
+    /// The queries, in ascending order of `inserted`. A probe may have several.
     pub queries: Vec<Query>,
 }
 
-/// A probe matches those of `slots` that are among the first `admitted` admissions.
+/// A range query: `probe` matches those of `slots` that are among the first `inserted` insertions.
 #[derive(Debug, Clone)]
 pub struct Query {
     pub probe: u32,
     pub slots: Range<u32>,
-    pub admitted: u32,
+    pub inserted: u32,
 }
 
 impl Sweep {
-    /// For each indexed row.
+    /// The memory that a sweep takes for each indexed row.
     pub const BYTES_PER_ROW: usize = 2 * (size_of::<Key>() + size_of::<u32>());
 
+    /// Whether a sweep can stand in for a search of `index`, which it can for at most one inequality in the tree.
     pub fn serves(index: &RangeIndex) -> bool {
         index.checked.len() <= 1
     }
 
-    /// For an index that it `serves`.
+    /// The sweep for `probes` over an index that it `serves`. If the index has no tree, all rows are inserted at once.
     pub fn new(index: &RangeIndex, probes: &Probes, threads: &Threads) -> Result<Self> {
         let Some(tree) = &index.tree else {
             let (rows, probes) = (Vec::from_iter(0..index.rows() as u32), probes.rows.iter().zip(&probes.ranges));
             let queries =
-                probes.map(|(&probe, slots)| Query { probe, slots: slots.clone(), admitted: rows.len() as u32 });
-            return Ok(Self { queries: queries.collect(), admissions: rows.clone(), rows });
+                probes.map(|(&probe, slots)| Query { probe, slots: slots.clone(), inserted: rows.len() as u32 });
+            return Ok(Self { queries: queries.collect(), insertions: rows.clone(), rows });
         };
         Self::of_sort_keys(&tree.sort_keys(0)[..index.rows()], probes, threads)
     }
 
-    /// Each probe matches the rows of its range whose point is at most its only cap.
+    /// The sweep in which each probe matches the rows of its range whose sort key is at most its only upper bound.
     pub fn of_sort_keys(sort_keys: &[Key], probes: &Probes, threads: &Threads) -> Result<Self> {
-        let (sort_keys, admissions) = sort_rows(sort_keys.len(), |row| sort_keys[row], threads)?;
+        let (sort_keys, insertions) = sort_rows(sort_keys.len(), |row| sort_keys[row], threads)?;
         let (upper_bounds, order) = sort_rows(probes.rows.len(), |probe| probes.upper_bounds[probe], threads)?;
-        let mut admitted = 0;
+        let mut inserted = 0;
         let query = |(upper_bound, &position): (&Key, &u32)| {
-            admitted += sort_keys[admitted..].iter().take_while(|&sort_key| sort_key <= upper_bound).count();
+            inserted += sort_keys[inserted..].iter().take_while(|&sort_key| sort_key <= upper_bound).count();
             let (probe, slots) = (probes.rows[position as usize], probes.ranges[position as usize].clone());
-            Query { probe, slots, admitted: admitted as u32 }
+            Query { probe, slots, inserted: inserted as u32 }
         };
         let queries = upper_bounds.iter().zip(&order).map(query).collect();
-        Ok(Self { rows: Vec::from_iter(0..sort_keys.len() as u32), admissions, queries })
+        Ok(Self { rows: Vec::from_iter(0..sort_keys.len() as u32), insertions, queries })
     }
 
-    /// The matches between some of the indexed rows and some of the probes.
+    /// A smaller sweep, of the matches between the indexed rows that pass `has_row` and the probes that pass
+    /// `has_probe`.
     pub fn select(&self, has_row: impl Fn(usize) -> bool, has_probe: impl Fn(usize) -> bool) -> Self {
         let mut queries: Vec<_> =
             self.queries.iter().filter(|query| has_probe(query.probe as usize)).cloned().collect();
@@ -74,27 +87,28 @@ impl Sweep {
         }
         let (rows, slots) = keep(self.rows.iter().map(|&row| (row, has_row(row as usize))));
         let moved = |&slot: &u32| (slots[slot as usize], slots[slot as usize] < slots[slot as usize + 1]);
-        let (admissions, admitted) = keep(self.admissions.iter().map(moved));
+        let (insertions, inserted) = keep(self.insertions.iter().map(moved));
         queries.retain_mut(|query| {
             query.slots = slots[query.slots.start as usize]..slots[query.slots.end as usize];
-            query.admitted = admitted[query.admitted as usize];
-            !query.slots.is_empty() && query.admitted > 0
+            query.inserted = inserted[query.inserted as usize];
+            !query.slots.is_empty() && query.inserted > 0
         });
-        Self { rows, admissions, queries }
+        Self { rows, insertions, queries }
     }
 
-    /// Adds to the result of each probing row, given the value of each indexed row.
+    /// Runs the sweep for one aggregate: combines `value_of` each matching indexed row into the result of its probe.
+    /// `results` has an entry for each row of the probing batch.
     pub fn fold<T: Monoid>(&self, value_of: impl Fn(usize) -> T, results: &mut [T], threads: &Threads) -> Result<()> {
         let value = |slot: u32| value_of(self.rows[slot as usize] as usize);
         let Some(first) = self.queries.first() else { return Ok(()) };
-        let (mut values, mut admitted) = (vec![T::IDENTITY; self.rows.len()], first.admitted as usize);
-        self.admissions[..admitted].iter().for_each(|&slot| values[slot as usize] = value(slot));
+        let (mut values, mut inserted) = (vec![T::IDENTITY; self.rows.len()], first.inserted as usize);
+        self.insertions[..inserted].iter().for_each(|&slot| values[slot as usize] = value(slot));
         let mut tree = SegmentTree::new(values);
         for (done, query) in self.queries.iter().enumerate() {
-            while admitted < query.admitted as usize {
-                tree.add(self.admissions[admitted] as usize, value(self.admissions[admitted]));
-                admitted += 1;
-                if admitted % JOB_ROWS == 0 {
+            while inserted < query.inserted as usize {
+                tree.add(self.insertions[inserted] as usize, value(self.insertions[inserted]));
+                inserted += 1;
+                if inserted % JOB_ROWS == 0 {
                     threads.check()?;
                 }
             }

@@ -1,4 +1,4 @@
-//! Turns values of any key type into order-preserving integers, so that one kernel serves all types.
+//! Encodes values of any key type as order-preserving integers, directly or by rank.
 
 use std::sync::Arc;
 
@@ -15,17 +15,19 @@ use crate::algorithm::keys::range::KeyRange;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
-/// Turns the values of one type into keys.
+/// Encodes the values of one type as keys.
 ///
-/// It is fitted to *reference* values, those of the collected side. Comparing a
-/// reference value with any other value gives the same answer as comparing their
-/// keys. Two other values may share a key, but never swap places.
+/// It is fitted to *reference* values, usually those of the build side. Comparing a reference value with any other
+/// value gives the same answer as comparing their keys. Two values that are not reference values may share a key, but
+/// never swap places.
 #[derive(Debug)]
 pub struct KeyEncoder {
+    /// `None` if all reference values fit in 64 bits.
     ranks: Option<Ranks>,
 }
 
 impl KeyEncoder {
+    /// Fits an encoder to `reference`. This sorts the values only if some of them do not fit in 64 bits.
     pub fn fit(reference: &[&ArrayRef], threads: &Threads) -> Result<Self> {
         if reference.iter().all(|array| narrow::fits(array.as_ref())) {
             return Ok(Self { ranks: None });
@@ -33,7 +35,7 @@ impl KeyEncoder {
         Self::ranking(reference, threads)
     }
 
-    /// As `fit`, and leaves room for `Sentinels`.
+    /// Like `fit`, but keeps the reference keys clear of the extreme keys that `Sentinels` uses, by ranking if need be.
     pub fn fit_between_sentinels(reference: &[&ArrayRef], threads: &Threads) -> Result<Self> {
         let encoder = Self::fit(reference, threads)?;
         let leaves_room = |array: &&ArrayRef| {
@@ -53,13 +55,13 @@ impl KeyEncoder {
         Ok(Self { ranks: Some(ranks.without_orphans()) })
     }
 
-    /// The keys of NULL values are arbitrary.
+    /// The key of each value. The keys of NULL values are arbitrary.
     pub fn encode(&self, array: &ArrayRef) -> Result<ScalarBuffer<Key>> {
         // DataFusion treats -0.0 as +0.0, except inside a dictionary.
         self.keys(array, array.as_any_dictionary_opt().is_none())
     }
 
-    /// As `encode`, with -0.0 below +0.0, which is how `min` and `max` see them.
+    /// Like `encode`, but with -0.0 below +0.0, which is how `min` and `max` see them.
     pub fn encode_with_signed_zeros(&self, array: &ArrayRef) -> Result<ScalarBuffer<Key>> {
         self.keys(array, false)
     }
@@ -87,7 +89,7 @@ impl KeyEncoder {
     }
 }
 
-/// The values without a dictionary, and floats as integers in the same order.
+/// Unpacks a dictionary, and turns floats into integers that sort alike.
 fn unpack(array: &ArrayRef, merge_zeros: bool) -> Result<ArrayRef> {
     let values = match array.as_any_dictionary_opt() {
         Some(dictionary) => take(dictionary.values(), dictionary.keys(), None)?,
@@ -96,6 +98,6 @@ fn unpack(array: &ArrayRef, merge_zeros: bool) -> Result<ArrayRef> {
     if !values.data_type().is_floating() {
         return Ok(values);
     }
-    // Floats go on as their keys, in which the zeros can be one.
+    // Floats are replaced by their keys here, so that ranks too can treat -0.0 and +0.0 as equal.
     Ok(Arc::new(Int64Array::new(narrow::encode(&values, merge_zeros)?, values.nulls().cloned())))
 }

@@ -1,4 +1,12 @@
-//! Equality keys become dense group numbers.
+//! Numbers the distinct values of a join's equality keys, as dictionary encoding does.
+//!
+//! The rows that agree in all equality keys form a *group*. The index sorts rows by group first, so a probe searches
+//! only its own group. The numbers are dense and in no particular order.
+//!
+//! ```text
+//! build side   "fr" "de" "fr"      groups 0 1 0
+//! probe side   "de" "it" NULL      groups 1 - -      rows without a group can match nothing
+//! ```
 
 use std::hash::Hash;
 
@@ -12,26 +20,28 @@ use super::narrow;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
-/// The number of a key that the collected side does not have.
+/// The group number of a key that the build side does not have.
 const ABSENT: Key = -1;
 
-/// The distinct equality keys of the collected side. It holds the keys themselves,
-/// so keys with the same hash stay apart.
+/// The distinct equality keys of the build side. It holds the keys themselves, so keys with the same hash stay apart.
 #[derive(Debug)]
 pub struct EqualityGroups {
     numbers: Numbers,
+    /// Whether NULL equals NULL, as in `IS NOT DISTINCT FROM`.
     nulls_match: bool,
 }
 
+/// The hash table from a key to its group number.
 #[derive(Debug)]
 enum Numbers {
     /// One column that fits in 64 bits, and whose NULLs match nothing.
     Narrow(HashMap<Key, u32>),
+    /// Any other columns, in Arrow's row format.
     Rows(RowConverter, HashMap<Box<[u8]>, u32>),
 }
 
 impl EqualityGroups {
-    /// `reference` holds the key columns of each batch.
+    /// Numbers the distinct keys of `reference`, which holds the equality key columns of each batch.
     pub fn new(types: &[DataType], reference: &[&[ArrayRef]], nulls_match: bool, threads: &Threads) -> Result<Self> {
         if matches!(types, [only] if narrow::always_fits(only)) && !nulls_match {
             let numbers = number_all(reference, threads, |columns, known| {
@@ -57,7 +67,7 @@ impl EqualityGroups {
         }
     }
 
-    /// Each row's group, and which rows have none.
+    /// The group number of each row, and a null buffer in which the rows without a group are NULL.
     pub fn encode(&self, columns: &[ArrayRef]) -> Result<(ScalarBuffer<Key>, Option<NullBuffer>)> {
         let as_key = |number: Option<&u32>| number.map_or(ABSENT, |&number| Key::from(number));
         let groups: ScalarBuffer<Key> = match &self.numbers {

@@ -1,4 +1,13 @@
-//! Keys for values that fit in 64 bits.
+//! Encodes values that fit in 64 bits as keys, each value on its own.
+//!
+//! Signed integers and temporal types are widened. Other types have their bits adjusted so that they sort as signed
+//! integers:
+//!
+//! ```text
+//! UInt64       flip the sign bit                       0 -> Key::MIN
+//! floats       flip the other bits if negative         -0.0 -> -1 (0 with merge_zeros), +0.0 -> 0
+//! Decimal128   clamp to 64 bits                        10^30 -> Key::MAX
+//! ```
 
 use arrow::array::{Array, AsArray};
 use arrow::buffer::ScalarBuffer;
@@ -9,16 +18,18 @@ use super::types::value_type;
 use crate::algorithm::parallel::simd::vectorized;
 use crate::algorithm::{Key, Result};
 
+/// Whether every value of the type fits in 64 bits.
 pub fn always_fits(data_type: &DataType) -> bool {
     *data_type == DataType::Boolean || data_type.primitive_width().is_some_and(|bytes| bytes <= 8)
 }
 
+/// Whether the type's values are keys as they are, so that their buffer can be shared.
 pub fn is_own_key(data_type: &DataType) -> bool {
     use DataType::*;
     matches!(data_type, Int64 | Date64 | Time64(_) | Timestamp(..) | Duration(_) | Decimal64(..))
 }
 
-/// Whether every value of `array` gets a key of its own.
+/// Whether `encode` gives every value of `array` a key that no other value has.
 pub fn fits(array: &dyn Array) -> bool {
     match array.as_primitive_opt::<Decimal128Type>() {
         // The two extreme keys stand for all the values beyond them.
@@ -27,6 +38,7 @@ pub fn fits(array: &dyn Array) -> bool {
     }
 }
 
+/// The key of each value. With `merge_zeros`, -0.0 gets the key of +0.0.
 pub fn encode(array: &dyn Array, merge_zeros: bool) -> Result<ScalarBuffer<Key>> {
     use DataType::*;
     Ok(match array.data_type() {
@@ -50,7 +62,7 @@ pub fn encode(array: &dyn Array, merge_zeros: bool) -> Result<ScalarBuffer<Key>>
     })
 }
 
-/// IEEE 754 total order, for a float whose bits fill `bits` from the top.
+/// The key of a float in IEEE 754 total order. The bits of a narrower float go at the top of `bits`.
 #[inline(always)]
 pub fn float_key(bits: i64, merge_zeros: bool) -> Key {
     let bits = if merge_zeros && bits == i64::MIN { 0 } else { bits };

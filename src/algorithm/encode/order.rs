@@ -1,4 +1,13 @@
-//! Keys for an `ORDER BY`, which unlike a comparison has a place for NULL and two zeros.
+//! Encodes `ORDER BY` expressions as keys, for top-k joins and ordered aggregates.
+//!
+//! Unlike a comparison, an ordering has a place for NULL and tells -0.0 from +0.0. The row that sorts first gets the
+//! greatest key, because a search walks the index from the end.
+//!
+//! ```text
+//! ASC NULLS LAST     5    NULL    2
+//! key for NULLs      1     0      1      compared first, and made only if there are NULLs
+//! key for values    -6     0     -3      bitwise NOT, as the order ascends
+//! ```
 
 use arrow::array::{Array, ArrayRef};
 use arrow::buffer::ScalarBuffer;
@@ -10,11 +19,12 @@ use crate::algorithm::sort::ranking::Ranking;
 use crate::algorithm::sort::scatter::ValueSource;
 use crate::algorithm::{Key, Result};
 
-/// A key for each row of each batch. It is greatest for the rows that sort first.
+/// One key column, batch by batch. The key is greatest for the rows that sort first.
 pub struct OrderKeys(Vec<ScalarBuffer<Key>>);
 
 impl OrderKeys {
-    /// One key for a column of one or more batches, and before it another if there are NULLs.
+    /// The key columns for one expression, given its values in one or more batches: one column for the values, preceded
+    /// by one for the NULLs if there are any.
     pub fn of(batches: &[ArrayRef], options: SortOptions, threads: &Threads) -> Result<Vec<Self>> {
         let encoder = KeyEncoder::fit(&Vec::from_iter(batches), threads)?;
         let keys = threads.try_map(batches, |values| {
@@ -36,7 +46,7 @@ impl OrderKeys {
         Ok(vec![Self(batches.iter().map(by_nulls).collect()), Self(keys)])
     }
 
-    /// One key for each of the `rows` of a single batch, which sorts as all of `keys` do in turn.
+    /// Merges `keys` into one key that sorts as they do lexicographically. They have a single batch, of `rows` rows.
     pub fn combine(keys: &[Self], rows: usize, threads: &Threads) -> Result<ScalarBuffer<Key>> {
         let (first, later) = match keys {
             [] => return Ok(vec![0; rows].into()),

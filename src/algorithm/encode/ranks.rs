@@ -1,4 +1,18 @@
-//! Keys for wide values (strings, large decimals): their rank among the reference values.
+//! Encodes values wider than 64 bits, such as strings and large decimals, by their rank among the reference values.
+//!
+//! This is order-preserving dictionary encoding, with a key for each gap so that values outside the dictionary compare
+//! correctly too:
+//!
+//! ```text
+//! reference values          "apple"            "fig"          "pear"
+//! key                 0        1        2        3       4       5        6
+//! other values      "ant"            "banana"          "kiwi"          "plum"
+//! ```
+//!
+//! A value is looked up as in a Patricia trie, whose levels are the layers that `wide_order` made while sorting. Its
+//! head (its first bytes as a number) is looked up in the first layer. If several reference values have that head, its
+//! word (seven bytes after their common prefix) is looked up in the next layer, and so on. In the end it is compared in
+//! full with at most one reference value.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
@@ -15,49 +29,61 @@ use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
-/// The distinct reference values in order.
-///
-/// The `i`-th of them has key `2i + 1`; the even keys are the gaps between them.
+/// The distinct reference values in order. The one of rank `i` has key `2i + 1`, and the even keys are the gaps.
 #[derive(Debug)]
 pub struct Ranks {
     values: WideValues,
+    /// Where the value of each rank is in `values`.
     distinct: Vec<Place>,
-    /// The first has the heads, which settle most searches.
-    layers: Vec<Lookup>,
-    /// The keys of each reference array, by its address. Holding the array keeps that from being reused.
+    /// The first layer has the heads, which resolve most lookups.
+    layers: Vec<LayerIndex>,
+    /// The keys of each reference array, by its address, so that encoding it needs no lookups. Holding the array keeps
+    /// its address from being reused.
     known: HashMap<usize, (ArrayRef, ScalarBuffer<Key>)>,
 }
 
-/// One `Layer`, without repeated values. Each tie is a group of the directory.
+/// A searchable `Layer`, without repeated values. Each tie is one group of the directory.
 #[derive(Debug)]
-struct Lookup {
+struct LayerIndex {
     directory: BucketDirectory,
     ties: Vec<RankedTie>,
     /// The number of each tie, by the rank of its last value.
     by_last_rank: HashMap<u32, u32>,
 }
 
+/// A `Tie` of a layer, located by rank.
 #[derive(Debug, Clone, Copy)]
 struct RankedTie {
     first_rank: u32,
-    /// Where it starts in the directory.
+    /// The position of its first key in the directory.
     first_key: u32,
+    /// The length of the prefix that its values have in common.
     shared: usize,
 }
 
-/// A value that has the same key in a layer as the one of `rank`, and as none after that.
-struct Unsettled {
+/// A value being looked up that has the same key in a layer as some reference values do.
+struct Unresolved {
     row: usize,
+    /// The rank of the last of those reference values.
     rank: u32,
-    /// So many of its bytes are known to be the same.
+    /// The length of the prefix that it is known to have in common with them.
     shared: usize,
 }
 
 impl Ranks {
-    /// While they are made, beside the bytes of the values.
+    /// An estimate of the peak bytes for each reference row while ranks are built, not counting the bytes of the
+    /// values.
+    ///
+    /// If the heads tell all values apart, a row takes about 50 bytes: 16 for its view, 8 for its place, 8 for its key,
+    /// 5 for its rank and flag, and 13 for its head in the directory. Each further layer takes another 13 for each row
+    /// in it, so the estimate covers two layers.
+    ///
+    /// No constant is an upper bound. Each tie takes up to about 120 bytes more, which makes about 120 for each row if
+    /// all rows tie in pairs. And a text can be in one more layer for every 7 of its bytes, which comes to about twice
+    /// its own size.
     pub const BYTES_PER_ROW: usize = size_of::<u128>() + 4 * size_of::<Key>() + 2 * size_of::<Place>();
 
-    /// `reference` holds at least one array.
+    /// Sorts and ranks the values of `reference` that are not NULL. It holds at least one array.
     pub fn new(reference: &[ArrayRef], threads: &Threads) -> Result<Self> {
         let rows = threads.map(reference, |array| -> Vec<u32> {
             match array.nulls() {
@@ -75,12 +101,12 @@ impl Ranks {
             count
         }));
         let known = keys_by_array(reference, &places, &mut ranks[1..], threads)?;
-        let layers = layers.into_iter().map(|layer| Lookup::new(layer, &is_new, &ranks, threads));
+        let layers = layers.into_iter().map(|layer| LayerIndex::new(layer, &is_new, &ranks, threads));
         let layers = layers.collect::<Result<_>>()?;
         Ok(Self { distinct: without_repeats(places, is_new.iter()), values, layers, known })
     }
 
-    /// Drops the keys of arrays that nobody else holds, and so nobody can ask for.
+    /// Drops the cached keys of the arrays that nobody else holds, and that so can never be passed to `encode`.
     pub fn without_orphans(mut self) -> Self {
         self.known.retain(|_, (array, _)| Arc::strong_count(array) > 1);
         self
@@ -98,39 +124,44 @@ impl Ranks {
     }
 
     pub fn memory_size(&self) -> usize {
-        let layers: usize = self.layers.iter().map(Lookup::memory_size).sum();
+        let layers: usize = self.layers.iter().map(LayerIndex::memory_size).sum();
         self.values.memory_size() + size_of_val(&self.distinct[..]) + layers
     }
 
-    /// Fills in the `keys` of the `values` from `first` on. They take each step together, so their waits for memory overlap.
+    /// Fills in `keys` for the `values` from row `first` on. All go through each layer together, so that their cache
+    /// misses overlap.
     fn look_up(&self, values: &BinaryViewArray, first: usize, keys: &mut [Key]) {
         let heads = self.values.heads(values, first..first + keys.len());
-        let mut alike = Vec::new();
-        let mut tied = self.layers[0].settle(0..keys.len(), None, &heads, keys, &mut alike);
+        let mut to_compare = Vec::new();
+        let mut tied = self.layers[0].resolve(0..keys.len(), None, &heads, keys, &mut to_compare);
         for layer in &self.layers[1..] {
             if tied.is_empty() {
                 break;
             }
             let ties = Vec::from_iter(tied.iter().map(|own| layer.by_last_rank[&own.rank]));
-            let words = self.partners(&tied).zip(&ties).map(|((own, partner), &tie)| {
-                let prefix = &partner[own.shared..layer.ties[tie as usize].shared];
+            let words = self.with_reference_values(&tied).zip(&ties).map(|((own, reference), &tie)| {
+                let prefix = &reference[own.shared..layer.ties[tie as usize].shared];
                 key_after(prefix, &values.value(first + own.row)[own.shared..], word)
             });
             let words = Vec::from_iter(words);
-            tied = layer.settle(tied.iter().map(|own| own.row), Some(&ties), &words, keys, &mut alike);
+            tied = layer.resolve(tied.iter().map(|own| own.row), Some(&ties), &words, keys, &mut to_compare);
         }
-        for (own, partner) in self.partners(&alike) {
-            keys[own.row] = 2 * Key::from(own.rank) + 1 + values.value(first + own.row).cmp(partner) as Key;
+        for (own, reference) in self.with_reference_values(&to_compare) {
+            keys[own.row] = 2 * Key::from(own.rank) + 1 + values.value(first + own.row).cmp(reference) as Key;
         }
     }
 
-    fn partners<'a>(&'a self, unsettled: &'a [Unsettled]) -> impl Iterator<Item = (&'a Unsettled, &'a [u8])> {
-        unsettled.iter().zip(self.values.gather(unsettled.iter().map(|own| self.distinct[own.rank as usize])))
+    /// Pairs each of `unresolved` with the bytes of the reference value of its rank.
+    fn with_reference_values<'a>(
+        &'a self,
+        unresolved: &'a [Unresolved],
+    ) -> impl Iterator<Item = (&'a Unresolved, &'a [u8])> {
+        unresolved.iter().zip(self.values.gather(unresolved.iter().map(|own| self.distinct[own.rank as usize])))
     }
 }
 
-impl Lookup {
-    /// `ranks` has the number of distinct values before each position.
+impl LayerIndex {
+    /// `ranks` has the number of distinct values before each position of the sorted order.
     fn new(Layer { ties, keys }: Layer, is_new: &[bool], ranks: &[u32], threads: &Threads) -> Result<Self> {
         let keys = without_repeats(keys, ties.iter().flat_map(|tie| &is_new[tie.positions.clone()]));
         let (mut ranked, mut starts, mut by_last_rank) = (Vec::new(), vec![0], HashMap::new());
@@ -143,26 +174,29 @@ impl Lookup {
         Ok(Self { directory: BucketDirectory::new(keys, &starts, threads)?, ties: ranked, by_last_rank })
     }
 
-    /// Gives `rows` their `keys` where no value has their cap. Those that meet one value are added to `alike`,
-    /// and those that meet a tie of the next layer are returned.
-    fn settle(
+    /// Looks up each of `rows` by its key in this layer, within its tie. There are three outcomes:
+    ///
+    /// - No reference value has that key. The row lies in a gap, whose key is written to `keys`.
+    /// - One has it. The row is added to `to_compare`, for a comparison in full.
+    /// - Several have it. The row is returned, to be looked up in the next layer.
+    fn resolve(
         &self,
         rows: impl Iterator<Item = usize>,
         ties: Option<&[u32]>,
-        upper_bounds: &[Key],
+        layer_keys: &[Key],
         keys: &mut [Key],
-        alike: &mut Vec<Unsettled>,
-    ) -> Vec<Unsettled> {
-        let ends = self.directory.locate_all(ties, upper_bounds, &mut ProbeStats::default());
+        to_compare: &mut Vec<Unresolved>,
+    ) -> Vec<Unresolved> {
+        let ends = self.directory.locate_all(ties, layer_keys, &mut ProbeStats::default());
         let (known, mut tied) = (self.directory.keys(), Vec::new());
-        for (probe, ((row, &upper_bound), end)) in rows.zip(upper_bounds).zip(ends).enumerate() {
+        for (probe, ((row, &layer_key), end)) in rows.zip(layer_keys).zip(ends).enumerate() {
             let RankedTie { first_rank, first_key, shared } = self.ties[ties.map_or(0, |ties| ties[probe] as usize)];
             let lesser = first_rank + (end - first_key);
             match known[first_key as usize..end as usize] {
-                [.., other, last] if last == upper_bound && other == upper_bound => {
-                    tied.push(Unsettled { row, rank: lesser - 1, shared })
+                [.., other, last] if last == layer_key && other == layer_key => {
+                    tied.push(Unresolved { row, rank: lesser - 1, shared })
                 }
-                [.., last] if last == upper_bound => alike.push(Unsettled { row, rank: lesser - 1, shared }),
+                [.., last] if last == layer_key => to_compare.push(Unresolved { row, rank: lesser - 1, shared }),
                 _ => keys[row] = 2 * Key::from(lesser),
             }
         }
@@ -178,7 +212,8 @@ fn address(array: &ArrayRef) -> usize {
     Arc::as_ptr(array).addr()
 }
 
-/// Gives the row at each of `places` its key. `counts` has the number of distinct values up to each, with its own.
+/// The keys of each reference array, by its address. `places` is the sorted order, and `counts` has the number of
+/// distinct values up to and including each of its positions.
 fn keys_by_array(
     reference: &[ArrayRef],
     places: &[Place],
@@ -195,6 +230,7 @@ fn keys_by_array(
     Ok(reference.iter().zip(keys).map(|(array, keys)| (address(array), (Arc::clone(array), keys))).collect())
 }
 
+/// Keeps the `items` for which `is_new` is true.
 fn without_repeats<'a, T: Copy>(mut items: Vec<T>, is_new: impl Iterator<Item = &'a bool> + Clone) -> Vec<T> {
     if is_new.clone().all(|&is_new| is_new) {
         return items;

@@ -1,8 +1,12 @@
-//! Keys beyond all values, for rows that satisfy an inequality always or never.
+//! Reserves keys beyond all values, for rows that satisfy an inequality always or never.
+//!
+//! This lets a condition such as `l.a IS NULL OR l.a <= r.b` run as one inequality. In `low <= high`, a row that always
+//! matches must also match the other side's rows that otherwise never do, so the keys are laid out like this:
 //!
 //! ```text
-//! low side    always          values          never
-//! high side           never   values                  always
+//! key          MIN       MIN + 1    MIN + 2 ..= MAX - 2    MAX - 1    MAX
+//! low side     always               values                 never
+//! high side              never      values                            always
 //! ```
 
 use arrow::buffer::{BooleanBuffer, NullBuffer, ScalarBuffer};
@@ -13,16 +17,18 @@ use crate::algorithm::keys::range::KeyRange;
 /// The keys that are left for values. The two at its ends stand for all values beyond them.
 pub const VALUE_KEYS: KeyRange = KeyRange { min: Key::MIN + 2, max: Key::MAX - 2 };
 
+/// How one side of an inequality gets its sentinel keys.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Sentinels {
-    /// Whether this side has to be the lower one.
+    /// Whether this side is the low one in `low <= high`.
     pub is_low: bool,
-    /// Whether a row without a value is still needed, as it matches the other side's rows that always do.
+    /// Whether a row with a NULL key is kept, because it matches the other side's rows that always match.
     pub keeps_nulls: bool,
 }
 
 impl Sentinels {
-    /// The keys, and the rows that can match nothing.
+    /// Gives sentinel keys to the rows in `always` and to the NULL rows that are kept, and clamps the other keys to
+    /// `VALUE_KEYS`. Returns the keys, and a null buffer for the rows that can match nothing.
     pub fn apply(
         self,
         keys: ScalarBuffer<Key>,

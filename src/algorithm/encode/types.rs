@@ -1,4 +1,4 @@
-//! The types that can be keys.
+//! Says which Arrow types can be encoded as keys.
 
 use arrow::datatypes::DataType;
 
@@ -10,6 +10,7 @@ pub fn value_type(data_type: &DataType) -> &DataType {
     }
 }
 
+/// Whether `data_type` is a scalar type that can be encoded, or a dictionary of one.
 pub fn is_key_type(data_type: &DataType) -> bool {
     use DataType::*;
     let values = value_type(data_type);
@@ -20,7 +21,8 @@ pub fn is_key_type(data_type: &DataType) -> bool {
         )
 }
 
-/// Whether inequalities can have keys of this type. Those of a tuple are its ranks.
+/// Whether the operands of an inequality can have this type: a key type, or a struct (a tuple) of such types without
+/// dictionaries. Tuples are encoded by rank.
 pub fn is_ordered_type(data_type: &DataType) -> bool {
     match data_type {
         DataType::Struct(fields) => {

@@ -1,4 +1,16 @@
-//! Sorts wide values: by their heads, and those that tie by the word after all that they share, again and again.
+//! Sorts values wider than 64 bits, a few bytes at a time.
+//!
+//! This is a most-significant-digit string sort whose digits are 64-bit keys. All values are first sorted by their
+//! *head*, a number made of their first bytes (see `alphabet`). Values with equal keys form a *tie*. Each tie skips the
+//! whole prefix that its values have in common, and is sorted by their *word*, the next seven bytes. That repeats until
+//! only equal values tie. Each round is a *layer*, which `ranks` keeps to look up other values.
+//!
+//! ```text
+//! value                       layer 0: head           layer 1: word after 19 shared bytes
+//! a.example.org/wiki/Arrow    a.example.org/wi  tie   Arrow
+//! a.example.org/wiki/Rust     a.example.org/wi  tie   Rust
+//! b.org                       b.org
+//! ```
 
 use std::ops::Range;
 
@@ -12,7 +24,7 @@ use crate::algorithm::sort::radix_sort::{equal_key_ranges, sort};
 use crate::algorithm::sort::scatter::values_of;
 use crate::algorithm::{Key, Result};
 
-/// So many values are fetched at once, and are still in the cache when they are read.
+/// This many values are prefetched at once, which is few enough to still be in the cache when they are read.
 const GATHERED_VALUES: usize = 1024;
 
 /// Values that are neighbours in the order, and that the layers so far do not tell apart.
@@ -23,22 +35,24 @@ pub struct Tie {
     pub shared: usize,
 }
 
-/// The ties that the layer before has left. The first layer has one, of all values.
+/// One round of the sort: the ties that the previous round left. The first layer has one tie, of all values.
 pub struct Layer {
     pub ties: Vec<Tie>,
-    /// The head or the word of each value, tie after tie.
+    /// The sorted keys of each tie, one tie after another: heads in the first layer, and words in the others.
     pub keys: Vec<Key>,
 }
 
+/// The sorted order of some wide values.
 pub struct WideOrder {
+    /// The batch and row of each value, in ascending order of the values.
     pub places: Vec<Place>,
-    /// Beside `places`: whether the value differs from the one before it.
+    /// For each of `places`, whether its value differs from the one before it.
     pub is_new: Vec<bool>,
     pub layers: Vec<Layer>,
 }
 
 impl WideOrder {
-    /// For the given `rows` of each batch.
+    /// Sorts the given `rows` of each batch of `values`.
     pub fn new(values: &WideValues, rows: Vec<Vec<u32>>, threads: &Threads) -> Result<Self> {
         let heads = threads.map(values.batches(), |batch| values.heads(batch, 0..batch.len()))?;
         let Sorted { order, keys, .. } =
@@ -50,7 +64,7 @@ impl WideOrder {
         let mut layer = Layer { ties: vec![Tie { positions: 0..keys.len(), shared: 0 }], keys };
         let mut order = Self { is_new: vec![true; places.len()], places, layers: Vec::new() };
         loop {
-            let ties = order.open_ties(values, layer.equal_keys(), threads)?;
+            let ties = order.unresolved_ties(values, layer.equal_keys(), threads)?;
             order.layers.push(layer);
             if ties.is_empty() {
                 return Ok(order);
@@ -59,9 +73,10 @@ impl WideOrder {
         }
     }
 
-    /// The `ties` whose values differ, with all that those share. In the others, all but the first are marked as not new.
-    fn open_ties(&mut self, values: &WideValues, ties: Vec<Tie>, threads: &Threads) -> Result<Vec<Tie>> {
-        // Each part starts with the last value of the one before it.
+    /// Returns the `ties` whose values are not all equal, with `shared` extended to their whole common prefix. In the
+    /// other ties, clears `is_new` for all values but the first.
+    fn unresolved_ties(&mut self, values: &WideValues, ties: Vec<Tie>, threads: &Threads) -> Result<Vec<Tie>> {
+        // A large tie is examined in parts. They overlap by one value, so that all neighbours are compared.
         let parts = ties.iter().enumerate().flat_map(|(tie, Tie { positions: own, .. })| {
             let starts = (own.start..own.end - 1).step_by(GATHERED_VALUES);
             starts.map(move |start| (tie, start..own.end.min(start + GATHERED_VALUES + 1)))
@@ -88,16 +103,11 @@ impl WideOrder {
         Ok(open)
     }
 
+    /// Sorts the values of each tie by their words, which makes the next layer.
     fn break_ties(&mut self, values: &WideValues, ties: Vec<Tie>, threads: &Threads) -> Result<Layer> {
         let sizes = || ties.iter().map(|tie| tie.positions.len());
         let mut places = Vec::from_iter(ties.iter().flat_map(|tie| &self.places[tie.positions.clone()]).copied());
-        // Until it gets its word, each key says where that starts.
-        let mut keys = Vec::from_iter(ties.iter().flat_map(|tie| tie.positions.clone().map(|_| tie.shared as Key)));
-        threads.map(keys.chunks_mut(GATHERED_VALUES).zip(places.chunks(GATHERED_VALUES)), |(keys, places)| {
-            for (key, value) in keys.iter_mut().zip(values.gather(places.iter().copied())) {
-                *key = word(&value[*key as usize..]);
-            }
-        })?;
+        let mut keys = words(values, &ties, &places, threads)?;
         threads.for_each_by_size(
             split(&mut keys, sizes()).zip(split(&mut places, sizes())),
             |(keys, _)| keys.len(),
@@ -110,8 +120,22 @@ impl WideOrder {
     }
 }
 
+/// The word of each value at `places`, which are those of `ties`, tie after tie.
+fn words(values: &WideValues, ties: &[Tie], places: &[Place], threads: &Threads) -> Result<Vec<Key>> {
+    // The length of a binary view fits in 32 bits.
+    let word_starts = Vec::from_iter(ties.iter().flat_map(|tie| tie.positions.clone().map(|_| tie.shared as u32)));
+    let mut keys = vec![0; places.len()];
+    let inputs = places.chunks(GATHERED_VALUES).zip(word_starts.chunks(GATHERED_VALUES));
+    threads.map(keys.chunks_mut(GATHERED_VALUES).zip(inputs), |(keys, (places, word_starts))| {
+        for ((key, value), &start) in keys.iter_mut().zip(values.gather(places.iter().copied())).zip(word_starts) {
+            *key = word(&value[start as usize..]);
+        }
+    })?;
+    Ok(keys)
+}
+
 impl Layer {
-    /// Each two or more values of a tie that have one key.
+    /// The ties that this layer leaves: two or more values of one of its ties that have the same key.
     fn equal_keys(&self) -> Vec<Tie> {
         let (mut ties, mut rest) = (Vec::new(), &self.keys[..]);
         for &Tie { positions: Range { start, end }, shared } in &self.ties {

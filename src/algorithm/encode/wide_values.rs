@@ -1,4 +1,8 @@
-//! Wide values as bytes that compare as they do, and the keys that a few of those bytes make.
+//! Holds values wider than 64 bits as byte strings that compare as the values do.
+//!
+//! Strings and binaries are used as they are, and other types go through Arrow's row format. The two kinds of
+//! abbreviated key that `wide_order` and `ranks` work with are made here. A *head* packs the first bytes after the
+//! prefix that all reference values share, and a *word* is seven raw bytes and a length.
 
 use std::ops::Range;
 
@@ -12,28 +16,28 @@ use crate::algorithm::parallel::simd::prefetch;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
-/// A batch, and a row of it.
+/// The index of a batch, and of a row in it.
 pub type Place = (u32, u32);
 
-/// The reference values.
+/// The reference values, those that an encoder is fitted to, as byte strings.
 #[derive(Debug)]
 pub struct WideValues {
     batches: Vec<BinaryViewArray>,
-    /// The bytes that all start with, and that so tell none apart.
+    /// The bytes that all values start with. Heads skip them, since they tell no values apart.
     common_prefix: Vec<u8>,
-    /// Of the bytes right after those.
+    /// The alphabet of the bytes right after the common prefix.
     alphabet: Alphabet,
 }
 
-/// What the values of one batch are like.
-struct Outline<'a> {
+/// What one batch contributes to the common prefix and the alphabet.
+struct BatchSummary<'a> {
     common_prefix: &'a [u8],
-    /// The bytes right after that.
+    /// The bytes that occur right after this batch's common prefix.
     seen: Seen,
 }
 
-impl<'a> Outline<'a> {
-    /// `None` without `rows`.
+impl<'a> BatchSummary<'a> {
+    /// `None` if `rows` is empty.
     fn of(batch: &'a BinaryViewArray, rows: &[u32]) -> Option<Self> {
         let values = || rows.iter().map(|&row| batch.value(row as usize));
         let (common_prefix, mut seen) = (values().reduce(common_prefix)?, [false; 256]);
@@ -43,15 +47,15 @@ impl<'a> Outline<'a> {
 }
 
 impl WideValues {
-    /// `rows` has those of each array that are not NULL.
+    /// `rows` lists the rows of each array that are not NULL.
     pub fn new(reference: &[ArrayRef], rows: &[Vec<u32>], threads: &Threads) -> Result<Self> {
         let batches = threads.try_map(reference, as_bytes)?;
-        let outlines = threads.map(batches.iter().zip(rows), |(batch, rows)| Outline::of(batch, rows))?;
-        let outlines = || outlines.iter().flatten();
-        let prefixes = outlines().map(|outline| outline.common_prefix);
+        let summaries = threads.map(batches.iter().zip(rows), |(batch, rows)| BatchSummary::of(batch, rows))?;
+        let summaries = || summaries.iter().flatten();
+        let prefixes = summaries().map(|summary| summary.common_prefix);
         let common_prefix = prefixes.reduce(common_prefix).unwrap_or_default().to_vec();
-        let mut seen = std::array::from_fn(|byte| outlines().any(|outline| outline.seen[byte]));
-        outlines().for_each(|outline| Alphabet::note(&mut seen, &outline.common_prefix[common_prefix.len()..]));
+        let mut seen = std::array::from_fn(|byte| summaries().any(|summary| summary.seen[byte]));
+        summaries().for_each(|summary| Alphabet::note(&mut seen, &summary.common_prefix[common_prefix.len()..]));
         Ok(Self { batches, common_prefix, alphabet: Alphabet::new(&seen) })
     }
 
@@ -59,15 +63,16 @@ impl WideValues {
         &self.batches
     }
 
-    /// The values at `places`. Their bytes are on their way into the cache, so they should be few.
+    /// The values at `places`. It prefetches their bytes, so they should be few enough to stay in the cache.
     pub fn gather(&self, places: impl Iterator<Item = Place>) -> Vec<&[u8]> {
         let at = |(batch, row): Place| self.batches[batch as usize].value(row as usize);
         Vec::from_iter(places).into_iter().map(at).inspect(|value| prefetch(value, value.len() / 2)).collect()
     }
 
-    /// For any values.
+    /// The heads of some `rows` of `values`, which need not be reference values.
     pub fn heads(&self, values: &BinaryViewArray, rows: Range<usize>) -> Vec<Key> {
-        rows.map(|row| key_after(&self.common_prefix, values.value(row), |rest| self.alphabet.head(rest))).collect()
+        let head = self.alphabet.packer(rows.len());
+        rows.map(|row| key_after(&self.common_prefix, values.value(row), &head)).collect()
     }
 
     pub fn memory_size(&self) -> usize {
@@ -76,7 +81,8 @@ impl WideValues {
     }
 }
 
-/// `key_of` the rest of `value`, or a key below or above all of those if it does not start with `prefix`.
+/// Applies `key_of` to what follows `prefix` in `value`. A value that does not start with `prefix` gets -1 or
+/// `Key::MAX`, below or above every head and word.
 #[inline(always)]
 pub fn key_after(prefix: &[u8], value: &[u8], key_of: impl Fn(&[u8]) -> Key) -> Key {
     match common_prefix(prefix, value).len() == prefix.len() {
@@ -86,20 +92,22 @@ pub fn key_after(prefix: &[u8], value: &[u8], key_of: impl Fn(&[u8]) -> Key) -> 
     }
 }
 
-/// The first seven bytes of `text`, padded with zeros, and then its length up to eight.
+/// An order-preserving key: the first seven bytes of `text`, padded with zeros, and then its length up to eight. The
+/// length tells padding from real zeros.
 #[inline]
 pub fn word(text: &[u8]) -> Key {
     let bytes = text.first_chunk().copied().unwrap_or_else(|| std::array::from_fn(|at| *text.get(at).unwrap_or(&0)));
     (u64::from_be_bytes(bytes) >> 8 << 4) as Key | text.len().min(8) as Key
 }
 
-/// Most prefixes are too short to repay a call of `memcmp`.
+/// The longest prefix of both `a` and `b`. Most prefixes are too short to repay a call of `memcmp`.
 #[inline(always)]
 pub fn common_prefix<'a>(a: &'a [u8], b: &[u8]) -> &'a [u8] {
     let whole = 8 * a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0).take_while(|(a, b)| a == b).count();
     &a[..whole + a[whole..].iter().zip(&b[whole..]).take_while(|(a, b)| a == b).count()]
 }
 
+/// The values of `array` as byte strings that compare as the values do.
 pub fn as_bytes(array: &ArrayRef) -> Result<BinaryViewArray> {
     use DataType::*;
     if matches!(array.data_type(), Utf8 | LargeUtf8 | Utf8View | Binary | LargeBinary | BinaryView) {

@@ -1,7 +1,20 @@
-//! The shared boundaries: they send a probe's cap to the one bucket that it splits.
+//! Finds how many sorted keys are at most a probe's upper bound, mostly in constant time.
 //!
-//! Buckets before that one match entirely and those after it not at all, so only
-//! its few rows are compared. A bucket that is too large has boundaries of its own.
+//! It does the job of a binary search, but as a radix table does: the bound's value gives its bucket, and a table gives
+//! the row at which that bucket starts. Earlier buckets match entirely and later ones not at all, so only the few rows
+//! of that bucket are compared. A bucket with more than 8 rows of different keys has a table of its own, which makes
+//! the directory a trie on skewed keys.
+//!
+//! ```text
+//! bucket      10..=17     18..=25    26..=33    34..=41
+//! keys        10 11 13    20 22                 35 36 37 41
+//! starts      0           3          5          5             9
+//!
+//! upper bound 21 lies in the second bucket; of 20 and 22, one matches; so rows 0..4 match
+//! ```
+//!
+//! Probes are divided on the same boundaries as the indexed rows, which is what the paper's amalgamated partitioning
+//! comes to here.
 
 use std::ops::Range;
 
@@ -16,40 +29,46 @@ use crate::algorithm::{Key, Result};
 /// The most rows that one lookup compares: a single AVX-512 instruction.
 const BUCKET_ROWS: usize = 8;
 
-/// The first few caps of a call stand for all.
+/// The number of upper bounds that are tried to see whether most lookups of a call go on to a child node.
 const TRIAL_UPPER_BOUNDS: usize = 8;
 
-/// Probes that are in visiting order need only a small part of the index for this many lookups.
+/// The number of lookups that are made together. Probes that are ordered by `Probes::in_visiting_order` need only a
+/// small part of the index for this many.
 pub const LOOKUPS: usize = 1024;
 
+/// Sorted keys, with a table from bucket to first row for each equality group.
 #[derive(Debug)]
 pub struct BucketDirectory {
-    /// Ascending within each group, then padding for one comparison.
+    /// The keys, ascending within each group, and then `BUCKET_ROWS` of padding for the last comparison.
     keys: Vec<Key>,
-    /// First the root of each group, then the buckets that are cut again.
+    /// First the root of each group, then a node for each bucket that is divided further.
     nodes: Vec<Node>,
-    /// For each node, the row at which each of its buckets starts, and the end of the last.
+    /// For each node, the row at which each of its buckets starts, and the end of the last. A position here is a
+    /// *slot*.
     starts: Vec<u32>,
-    /// Beside `starts`: the node that cuts the bucket further, if it needs one.
+    /// For each slot, the node that divides its bucket further, or 0 if there is none.
     children: Vec<u32>,
 }
 
+/// The buckets of one range of rows.
 #[derive(Debug, Clone, Copy)]
 struct Node {
     boundaries: Boundaries,
+    /// The slot of its first bucket.
     first_start: usize,
 }
 
 impl BucketDirectory {
-    /// `keys` ascend within each group. `group_starts` ends with their number.
+    /// `keys` must ascend within each group. `group_starts` has the first row of each group, and then the number of
+    /// keys.
     pub fn new(mut keys: Vec<Key>, group_starts: &[u32], threads: &Threads) -> Result<Self> {
         keys.extend([0; BUCKET_ROWS]);
         let mut directory = Self { keys, nodes: Vec::new(), starts: Vec::new(), children: Vec::new() };
 
         let groups = group_starts.windows(2);
-        let mut uncut: Vec<_> = groups.map(|ends| ends[0] as usize..ends[1] as usize).collect();
-        while !uncut.is_empty() {
-            uncut = directory.add_level(&uncut, threads)?;
+        let mut pending: Vec<_> = groups.map(|ends| ends[0] as usize..ends[1] as usize).collect();
+        while !pending.is_empty() {
+            pending = directory.add_level(&pending, threads)?;
         }
         Ok(directory)
     }
@@ -114,7 +133,8 @@ impl BucketDirectory {
         )
     }
 
-    /// `locate` for 1 to `LOOKUPS` caps.
+    /// Does `locate` for 1 to `LOOKUPS` upper bounds, with prefetching or by a merge. Without `groups`, all are in
+    /// group 0.
     pub fn locate_all(&self, groups: Option<&[u32]>, upper_bounds: &[Key], stats: &mut ProbeStats) -> Vec<u32> {
         let merge = |upper_bounds: OrderedUpperBounds| {
             upper_bounds.merge(
@@ -132,7 +152,8 @@ impl BucketDirectory {
         }
     }
 
-    /// The first of the few rows that are left to compare with `upper_bound`, and their number.
+    /// Descends from `slot` to the rows that have to be compared with `upper_bound`. Returns the first of them and
+    /// their number, which is at most `BUCKET_ROWS`.
     #[inline(always)]
     fn undecided(&self, mut slot: usize, upper_bound: Key) -> (u32, u32) {
         loop {
@@ -141,7 +162,7 @@ impl BucketDirectory {
                 return (start, end - start);
             }
             slot = match self.children[slot] {
-                // The bucket holds one value, so its verdict is all or none.
+                // A large bucket without a child holds one value, so all of its rows match or none.
                 0 => return (if self.keys[start as usize] <= upper_bound { end } else { start }, 0),
                 child => {
                     self.nodes[child as usize].first_start
@@ -151,7 +172,7 @@ impl BucketDirectory {
         }
     }
 
-    /// With padding after them.
+    /// The sorted keys, followed by padding.
     pub fn keys(&self) -> &[Key] {
         &self.keys
     }
@@ -182,7 +203,7 @@ vectorized! {
             }
         }
         let (starts, keys, children) = (&directory.starts[..], &directory.keys[..], &directory.children[..]);
-        // Where keys crowd, most caps go on to a child, and it is their buckets there that have to be fetched.
+        // Where keys are dense, most lookups go on to a child. Descend first, so that the right buckets are prefetched.
         while slots.iter().take(upper_bounds.len().min(TRIAL_UPPER_BOUNDS)).filter(|&&slot| children[slot as usize] != 0).count() > TRIAL_UPPER_BOUNDS / 2 {
             for (slot, &upper_bound) in slots.iter_mut().zip(upper_bounds) {
                 if let child @ 1.. = children[*slot as usize] {
@@ -213,10 +234,11 @@ vectorized! {
     }
 }
 
+/// The first of the `rows` rows from `start` whose key is above `upper_bound`, or their end.
 #[inline(always)]
 fn first_above(keys: &[Key], (start, rows): (u32, u32), upper_bound: Key) -> u32 {
     let keys = &keys[start as usize..start as usize + BUCKET_ROWS].as_chunks::<BUCKET_ROWS>().0[0];
-    // Later keys are above the cap or in the next group, so the matches are the first lanes.
+    // The matches are the first lanes. The extra bit ends the count at the bucket's end, as another group may follow.
     start + (u32::from(lanes_where(keys, |key| key > upper_bound)) | 1 << rows).trailing_zeros()
 }
 
@@ -224,7 +246,7 @@ fn first_above(keys: &[Key], (start, rows): (u32, u32), upper_bound: Key) -> u32
 fn find_starts(keys: &[Key], rows: Range<usize>, boundaries: Boundaries, first: usize, starts: &mut [u32]) -> u32 {
     let start_of = |bucket| rows.start + keys[rows.clone()].partition_point(|&key| boundaries.bucket_of(key) < bucket);
     let (from, to) = (start_of(first), start_of(first + starts.len()));
-    // Going backwards, the first row of each bucket has the last word.
+    // Going backwards, the first row of each bucket is written last.
     starts.fill(to as u32);
     for (row, &key) in (from..to).zip(&keys[from..to]).rev() {
         starts[boundaries.bucket_of(key) - first] = row as u32;

@@ -1,15 +1,25 @@
-//! Caps that come in order, as those of a log do, need one lookup for all that fall between the same two rows.
+//! Locates sorted upper bounds among sorted keys by merging, in place of one lookup for each.
+//!
+//! Probes often come in order, as the rows of a log do. All that fall between the same two indexed rows have the same
+//! position, so two binary searches serve them all: one finds the position, and one finds the last probe that has it.
+//!
+//! ```text
+//! keys            100                 200                 300
+//! upper bounds         150 ... 199    200 ... 249
+//! positions              1 ...   1      2 ...   2         two steps for 100 probes
+//! ```
 
 use crate::algorithm::Key;
 
-/// An estimate of how many caps for each row repay a merge, whose steps are two binary searches each.
+/// An estimate of how many upper bounds for each indexed row repay a merge, whose steps are two binary searches each.
 const UPPER_BOUNDS_PER_ROW: usize = 16;
 
-/// One or more caps that only rise or only fall.
+/// One or more upper bounds that only rise or only fall.
 #[derive(Debug, Clone, Copy)]
 pub struct OrderedUpperBounds<'a>(&'a [Key]);
 
 impl<'a> OrderedUpperBounds<'a> {
+    /// `None` if `upper_bounds` is empty or not in order.
     pub fn new(upper_bounds: &'a [Key]) -> Option<Self> {
         let is_in_order = if upper_bounds.first()? <= upper_bounds.last()? {
             upper_bounds.is_sorted()
@@ -19,7 +29,8 @@ impl<'a> OrderedUpperBounds<'a> {
         is_in_order.then_some(Self(upper_bounds))
     }
 
-    /// For each cap, how many `keys` precede it, which `locate` tells for one cap. `None` if few caps share a position.
+    /// For each upper bound, the number of `keys` for which `precedes(key, upper_bound)` holds. `locate` gives that
+    /// number for a single bound. Returns `None` if too few bounds share a position for a merge to pay.
     pub fn merge(
         self,
         keys: &[Key],

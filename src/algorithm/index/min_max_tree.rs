@@ -1,8 +1,18 @@
-//! A wide tree of min and max, which gives whole buckets a verdict.
+//! A 16-way tree of min and max, which tells whether none, some or all of a bucket's rows match a probe.
 //!
-//! Level 0 holds the points of the rows, sixteen to a node. Each level above holds
-//! the min and max of sixteen nodes of the level below. For a probe, a bucket is
-//! *none* if a min is above its cap, *all* if no max is, and *some* otherwise.
+//! It is a hierarchy of zone maps, or a packed R-tree, over the rows in index order, with a column for each inequality.
+//! Level 0 holds the sort keys, sixteen to a *leaf*. A node of each higher level holds the min and max of sixteen nodes
+//! below it, so one vector comparison tests all its children. A bucket, the rows under one child, is *none* if the min
+//! of any column is above the probe's upper bound, *all* if no max is, and *some* otherwise. With leaves of four rows:
+//!
+//! ```text
+//! sort keys         [1 3 2 4]    [9 7 8 6]    [2 8 5 9]
+//! min, max            1, 4         6, 9         2, 9
+//! upper bound 5       all          none         some        only the last leaf is compared row by row
+//! ```
+//!
+//! `probe::search` walks the tree backwards from the end of a probe's range. Two arrays let it skip the upper levels:
+//! prefix minima say when nothing earlier can match, and links to the previous smaller minimum skip leaves.
 
 use std::ops::Range;
 
@@ -20,30 +30,34 @@ pub fn lane_shift(level: usize) -> usize {
     level * LANES.ilog2() as usize
 }
 
+/// The tree over all indexed rows. Its nodes take no account of where equality groups start.
 #[derive(Debug)]
 pub struct MinMaxTree {
-    /// One for each inequality.
+    /// One column for each inequality.
     columns: Vec<Column>,
-    /// For each leaf, the end of the last earlier one that has a lower point in the first column.
+    /// For each leaf, one past the nearest earlier leaf with a smaller min in the first column, or 0 if there is none.
     lower_ends: Vec<u32>,
 }
 
+/// The tree for one inequality.
 #[derive(Debug)]
 struct Column {
-    /// Padded to whole leaves.
+    /// Level 0: the sort key of each row, padded to whole leaves.
     sort_keys: Vec<Key>,
+    /// The levels from 1 up. Empty if there is at most one leaf.
     levels: Vec<Level>,
-    /// For each leaf, the least point from the start of the group up to that leaf's start.
+    /// For each leaf, the least sort key from the start of the equality group up to the start of that leaf.
     least_before: Vec<Key>,
 }
 
+/// The min and max of each node of the level below, padded to whole nodes.
 #[derive(Debug)]
 struct Level {
     min: Vec<Key>,
     max: Vec<Key>,
 }
 
-/// The verdicts on the sixteen buckets of a node.
+/// Which of the sixteen buckets of a node may have matches, and which have only matches.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct NodeMatches {
     pub all_or_some: Mask,
@@ -67,22 +81,23 @@ impl MinMaxTree {
         Ok(Self { columns, lower_ends })
     }
 
-    /// The rows of a leaf that match. `upper_bounds` has one cap for each inequality.
+    /// The rows of a leaf that match. `upper_bounds` has one bound for each inequality.
     #[inline(always)]
     pub fn compare(&self, leaf: usize, upper_bounds: &[Key]) -> Mask {
         self.within(leaf, upper_bounds, |column| &column.sort_keys)
     }
 
-    /// For a node of level 1 or above.
+    /// Tests the buckets of a node of level 1 or above against a probe's `upper_bounds`.
     #[inline(always)]
-    pub fn verdicts(&self, level: usize, node: usize, upper_bounds: &[Key]) -> NodeMatches {
+    pub fn classify(&self, level: usize, node: usize, upper_bounds: &[Key]) -> NodeMatches {
         let all_or_some = self.within(node, upper_bounds, |column| &column.levels[level - 1].min);
         let all =
             if all_or_some == 0 { 0 } else { self.within(node, upper_bounds, |column| &column.levels[level - 1].max) };
         NodeMatches { all_or_some, all }
     }
 
-    /// Whether no row matches from the start of the group to the start of `leaf`, which is inside it.
+    /// Whether the prefix minima prove that no row matches from the start of the equality group to the start of `leaf`,
+    /// which lies inside that group.
     #[inline(always)]
     pub fn none_before(&self, leaf: usize, upper_bounds: &[Key]) -> bool {
         self.columns[..upper_bounds.len()]
@@ -91,12 +106,14 @@ impl MinMaxTree {
             .any(|(column, &upper_bound)| column.least_before[leaf] > upper_bound)
     }
 
-    /// If the first inequality rules out `leaf`, the first of the leaves up to it that this is sure of too. There are two or more.
+    /// If the first inequality rules out `leaf`, returns the first of the consecutive leaves up to it whose min is no
+    /// smaller, and which are thus ruled out too. The tree must have at least two leaves.
     #[inline(always)]
     pub fn ruled_out_since(&self, leaf: usize, upper_bounds: &[Key]) -> Option<usize> {
         (self.columns[0].levels[0].min[leaf] > upper_bounds[0]).then(|| self.lower_ends[leaf] as usize)
     }
 
+    /// The lanes of `node` whose keys, as `keys_of` picks them from each column, are all at most their upper bound.
     #[inline(always)]
     fn within(&self, node: usize, upper_bounds: &[Key], keys_of: impl Fn(&Column) -> &Vec<Key>) -> Mask {
         let columns = self.columns[..upper_bounds.len()].iter().map(|column| &keys_of(column).as_chunks().0[node]);
@@ -112,7 +129,7 @@ impl MinMaxTree {
         }
     }
 
-    /// In the order of the rows, with padding after them.
+    /// The sort keys of one inequality in index order, followed by padding.
     pub fn sort_keys(&self, inequality: usize) -> &[Key] {
         &self.columns[inequality].sort_keys
     }

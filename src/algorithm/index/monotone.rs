@@ -1,6 +1,15 @@
-//! An inequality whose points only fall or only rise in index order, so that it just moves an end of each range.
+//! Handles an inequality whose sort keys only fall or only rise in index order.
 //!
-//! Ranges that never nest are like that: their high ends are in the order of their low ends.
+//! Its matches are a suffix or a prefix of any range of rows, so it needs no tree: a binary or galloping search moves
+//! one end of each probe's range. Intervals that never nest are the usual case, as their high ends are in the order of
+//! their low ends.
+//!
+//! ```text
+//! position      0   1   2   3
+//! lo            0   2   5   8       lo <= 5, the primary inequality, leaves 0..3
+//! hi            4   6   9  12       hi >= 5 raises the start, and leaves 1..3
+//! sort key     -5  -7 -10 -13       the bitwise NOT of hi, which falls
+//! ```
 
 use std::hint::select_unpredictable;
 use std::ops::Range;
@@ -15,20 +24,23 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::sort::radix_sort::sort_segments;
 use crate::algorithm::{Key, Result};
 
-/// What a lookup counts as: most compare a few rows at the end of their range.
+/// The compared pairs that one lookup counts as in the statistics. Most compare a few rows at the end of their range.
 const COMPARED_ROWS: usize = 4;
+/// The number of probes whose matches are counted to choose a kernel for the rest.
 const TRIAL_PROBES: usize = 8;
 
+/// An inequality with its sort keys in index order, which go the same way in every equality group.
 #[derive(Debug)]
 pub struct MonotoneInequality {
     pub inequality: Inequality,
     sort_keys: Vec<Key>,
+    /// Whether the sort keys fall. Otherwise they rise.
     falls: bool,
     has_groups: bool,
 }
 
 impl MonotoneInequality {
-    /// Gives the points back if they do not go one way in all groups.
+    /// Returns `sort_keys` as the error if they neither fall in all groups nor rise in all.
     pub fn new(
         inequality: Inequality,
         sort_keys: Vec<Key>,
@@ -42,7 +54,7 @@ impl MonotoneInequality {
         }
     }
 
-    /// Leaves each range the rows whose point is at most its cap.
+    /// Narrows each probe's range to the rows whose sort key is at most its upper bound.
     pub fn narrow(&self, ranges: &mut [Range<u32>], upper_bounds: &[Key], stats: &mut ProbeStats) {
         stats.compared_pairs += ranges.iter().map(|rows| rows.len().min(COMPARED_ROWS) as u64).sum::<u64>();
         if let Some(starts) = self.merged_starts(ranges, upper_bounds) {
@@ -60,7 +72,7 @@ impl MonotoneInequality {
         }
     }
 
-    /// The first row that matches each cap, if a merge finds them sooner.
+    /// The first row that matches each upper bound, if the bounds are in order and a merge pays.
     fn merged_starts(&self, ranges: &[Range<u32>], upper_bounds: &[Key]) -> Option<Vec<u32>> {
         let upper_bounds = (self.falls && !self.has_groups).then(|| OrderedUpperBounds::new(upper_bounds))??;
         let sort_keys = &self.sort_keys[..ranges.iter().map(|rows| rows.end).max()? as usize];
@@ -76,8 +88,11 @@ impl MonotoneInequality {
     }
 }
 
-/// If only rows with equal `keys` keep `sort_keys` from falling, sorts those, and gives the row for each position.
-pub fn order_of_a_monotone(
+/// Tries to make `sort_keys` fall by reordering only rows whose primary `keys` are equal.
+///
+/// Intervals with equal low ends come in any order of their high ends, which would hide that they never nest. Returns
+/// the earlier position of each row, or `None` if `sort_keys` are monotone already or rise between different `keys`.
+pub fn sort_ties_to_fall(
     keys: &[Key],
     sort_keys: &mut [Key],
     group_starts: &[u32],
@@ -108,7 +123,8 @@ pub fn order_of_a_monotone(
 }
 
 vectorized! {
-    // A few probes show how many rows at the end of a range match. The others then search that many, without a branch.
+    // Narrows ranges over falling keys. The first few probes show how many rows at the end of a range tend to match,
+    // which picks a branch-free search over about that many rows.
     fn raise_starts(sort_keys: &[Key], ranges: &mut [Range<u32>], upper_bounds: &[Key]) {
         let count = |(rows, &upper_bound): (&Range<u32>, &Key)| gallop(&sort_keys[rows.start as usize..rows.end as usize], upper_bound);
         match ranges.iter().zip(upper_bounds).take(TRIAL_PROBES).map(count).max().unwrap_or(0) {
@@ -120,7 +136,8 @@ vectorized! {
     }
 }
 
-/// `first_match` looks only near the end of a range, whose last `fetched` rows are fetched ahead for it.
+/// Moves the start of each range to its first match. `first_match` looks only near the end of a range, whose last
+/// `fetched` rows are prefetched. If the matches go back further, a galloping search finds the rest.
 #[inline(always)]
 fn raise_each(
     sort_keys: &[Key],
@@ -148,7 +165,7 @@ fn raise_each(
     }
 }
 
-/// The first match among fewer than `ROWS` last `rows`, which is a power of two.
+/// A branch-free binary search for the first match among the last `ROWS - 1` of `rows`. `ROWS` is a power of two.
 #[inline(always)]
 fn bisect<const ROWS: usize>(sort_keys: &[Key], rows: Range<usize>, upper_bound: Key) -> usize {
     let mut first = rows.end;
@@ -159,14 +176,15 @@ fn bisect<const ROWS: usize>(sort_keys: &[Key], rows: Range<usize>, upper_bound:
     first
 }
 
-/// The first match among the last `LANES` of `rows`, or their end if there are not that many points.
+/// The first match among the last `LANES` of `rows`, by one vector comparison. Returns the end of `rows` if fewer than
+/// `LANES` keys lie before it.
 #[inline(always)]
 fn compare_lanes(sort_keys: &[Key], rows: Range<usize>, upper_bound: Key) -> usize {
     let Some(lanes) = sort_keys[..rows.end].last_chunk::<LANES>() else { return rows.end };
     rows.start.max(rows.end - lanes_where(lanes, |sort_key| sort_key > upper_bound).leading_zeros() as usize)
 }
 
-/// The number of falling `sort_keys` that match, in time for its logarithm.
+/// Counts the matches at the end of falling `sort_keys` by galloping search, in time logarithmic in their number.
 fn gallop(sort_keys: &[Key], upper_bound: Key) -> usize {
     let mut rows = 2;
     while rows < sort_keys.len() && sort_keys[sort_keys.len() - rows] <= upper_bound {

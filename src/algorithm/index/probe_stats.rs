@@ -1,6 +1,6 @@
-//! Counts the pairs that the filter lets through.
+//! Counts the work of a search, for the join's metrics and to decide when to yield.
 
-/// About a millisecond of work.
+/// A search pauses after comparing this many pairs, which is about a millisecond of work.
 pub const PAIRS_PER_STEP: u64 = 1 << 20;
 
 /// How much work finding the matches took.

@@ -1,10 +1,23 @@
-//! The indexed side in index order, with the directory and the tree over it.
+//! Builds the index of one side: sorts its rows, and gives each inequality the structure that will decide it.
+//!
+//! `operators::join::build` calls this, and `algorithm::probe` searches the result. Rows are known by their position in
+//! *index order*: by equality group, and within a group as the `Layout` says. The `Permutation` that is returned with
+//! the index puts the other columns in that order.
+//!
+//! ```text
+//! i.k = p.k AND i.lo <= p.x AND i.hi >= p.x, sorted by lo
+//!
+//! position    0  1  2 |  3  4
+//! group k     0  0  0 |  1  1      group_starts = 0, 3, 5
+//! lo          1  4  6 |  2  3      the primary inequality: a directory
+//! hi          9  5  8 |  7  4      neither rises nor falls: a column of the min/max tree
+//! ```
 
 use std::ops::Range;
 
 use super::directory::BucketDirectory;
 use super::min_max_tree::MinMaxTree;
-use super::monotone::{MonotoneInequality, order_of_a_monotone};
+use super::monotone::{MonotoneInequality, sort_ties_to_fall};
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::inequality::{Axis, Inequality};
 use crate::algorithm::parallel::simd::LANES;
@@ -16,19 +29,22 @@ use crate::algorithm::sort::ranking::{Ranking, Ties};
 use crate::algorithm::sort::scatter::sort_keys_of;
 use crate::algorithm::{Key, Result};
 
+/// An index for a conjunction of inequalities, within each equality group.
 #[derive(Debug)]
 pub struct RangeIndex {
-    /// Where each group's rows start, and where the last one's end.
+    /// The position at which each equality group starts, and then the end of the last.
     pub group_starts: Vec<u32>,
+    /// `None` if the rows are tiled, or are ranked in an order that no inequality follows.
     pub primary: Option<PrimaryInequality>,
-    /// Only beside a lead.
+    /// The inequalities whose sort keys only rise or only fall in index order. Empty without a primary inequality.
     pub monotones: Vec<MonotoneInequality>,
-    /// The inequalities that the tree decides, which are all the others.
+    /// All other inequalities, which the tree decides, in the order of its columns.
     pub checked: Vec<Inequality>,
+    /// `None` if `checked` is empty. Every row of a probe's range then matches.
     pub tree: Option<MinMaxTree>,
-    /// Without a lead, the inequalities that the rows are tiled by.
+    /// The inequalities along whose keys the rows are tiled, if they are.
     pub tiled_by: Vec<Inequality>,
-    /// Only if the rows of each group are ranked.
+    /// The rows that rank equally, if the index was built by `ranked` for a top-k join.
     pub ties: Option<Ties>,
 }
 
@@ -36,19 +52,22 @@ pub struct RangeIndex {
 #[derive(Debug)]
 pub struct PrimaryInequality {
     pub inequality: Inequality,
-    pub floor: Option<Inequality>,
+    /// An inequality that limits the same key from the other end, as in a band. The same directory decides it.
+    pub opposite: Option<Inequality>,
     pub directory: BucketDirectory,
 }
 
-/// The points of the lead in index order, and its and the floor's positions among the inequalities.
+/// The sort keys of the primary inequality in index order. `position` and `opposite` are positions among the
+/// inequalities.
 struct SortedKeys {
     position: usize,
-    floor: Option<usize>,
+    opposite: Option<usize>,
     keys: Vec<Key>,
 }
 
 impl RangeIndex {
-    /// Indexes the given `rows` of each batch. Also returns the order that it has put them in.
+    /// Indexes the given `rows` of each batch, and returns the index with the order of its rows. `groups` is the number
+    /// of equality groups, if the join has equality keys.
     pub fn new(
         batches: &[&BatchKeys],
         rows: Vec<Vec<u32>>,
@@ -60,10 +79,10 @@ impl RangeIndex {
         let sort_key_of = |axis: Axis| sort_keys_of(batches, axis);
         let numbers = BatchKeys::groups_of(batches);
         let grouping = groups.map(|count| Groups { numbers: &numbers, count });
-        let (primary, floor, Sorted { mut order, keys, groups: sorted_groups }) = match *layout {
-            Layout::Sorted { primary, floor } => (
+        let (primary, opposite, Sorted { mut order, keys, groups: sorted_groups }) = match *layout {
+            Layout::Sorted { primary, opposite } => (
                 Some(primary),
-                floor,
+                opposite,
                 Permutation::sort(rows, grouping, &sort_key_of(inequalities[primary].axis()), threads)?,
             ),
             Layout::Tiled { .. } => (None, None, Permutation::sort(rows, grouping, &|_| |_| 0, threads)?),
@@ -74,10 +93,10 @@ impl RangeIndex {
             order.refine(&tile(&sort_keys(batches, &order, axes, threads)?, &group_starts, threads)?);
             tiled_by.extend(axes.iter().filter_map(|&axis| inequalities.iter().find(|own| own.axis() == axis)));
         }
-        let primary = primary.map(|position| SortedKeys { position, floor, keys });
+        let primary = primary.map(|position| SortedKeys { position, opposite, keys });
         let mut others = other_sort_keys(batches, &order, inequalities, primary.as_ref(), threads)?;
         if let (Some(primary), [(_, sort_keys)]) = (&primary, &mut others[..])
-            && let Some(positions) = order_of_a_monotone(&primary.keys, sort_keys, &group_starts, threads)?
+            && let Some(positions) = sort_ties_to_fall(&primary.keys, sort_keys, &group_starts, threads)?
         {
             order.refine(&positions);
         }
@@ -85,7 +104,8 @@ impl RangeIndex {
         Ok((Self { tiled_by, ..index }, order))
     }
 
-    /// As `new`, for rows that have their order already. `axis` is the key that they were ranked by, if any.
+    /// Indexes rows that a top-k join has sorted from worst to best. `axis` is the join key that they were ranked by,
+    /// if any. An inequality whose sort keys ascend in that order becomes the primary one.
     pub fn ranked(
         batches: &[&BatchKeys],
         Ranking { order, mut keys, group_starts, ties }: Ranking,
@@ -101,14 +121,15 @@ impl RangeIndex {
                 primary = group_starts.windows(2).all(is_sorted).then_some(position);
             }
         }
-        let floor =
+        let opposite =
             primary.and_then(|primary| inequalities.iter().position(|other| other.opposes(inequalities[primary])));
-        let primary = primary.map(|position| SortedKeys { position, floor, keys });
+        let primary = primary.map(|position| SortedKeys { position, opposite, keys });
         let others = other_sort_keys(batches, &order, inequalities, primary.as_ref(), threads)?;
         let index = Self::over(group_starts, inequalities, primary, others, threads)?;
         Ok((Self { ties: Some(ties), ..index }, order))
     }
 
+    /// Builds the directory, the monotone inequalities and the tree from sort keys that are in index order.
     fn over(
         group_starts: Vec<u32>,
         inequalities: &[Inequality],
@@ -131,11 +152,11 @@ impl RangeIndex {
             }
         }
         let tree = (!checked.is_empty()).then(|| MinMaxTree::new(columns, &group_starts, threads)).transpose()?;
-        let primary = primary.map(|SortedKeys { position, floor, keys }| {
-            let (inequality, floor) = (inequalities[position], floor.map(|floor| inequalities[floor]));
+        let primary = primary.map(|SortedKeys { position, opposite, keys }| {
+            let (inequality, opposite) = (inequalities[position], opposite.map(|opposite| inequalities[opposite]));
             BucketDirectory::new(keys, &group_starts, threads).map(|directory| PrimaryInequality {
                 inequality,
-                floor,
+                opposite,
                 directory,
             })
         });
@@ -171,14 +192,14 @@ impl RangeIndex {
             + self.ties.as_ref().map_or(0, Ties::memory_size)
     }
 
-    /// About what `memory_size` comes to for each row.
+    /// An estimate of `memory_size` for each indexed row.
     pub fn bytes_per_row(inequalities: &[Inequality]) -> usize {
         let is_band = matches!(inequalities, [a, b] if a.opposes(*b));
         13 + if is_band { 0 } else { 10 * inequalities.len().saturating_sub(1) }
     }
 }
 
-/// The inequalities that the lead does not decide, each with its points in `order`.
+/// The inequalities that the directory does not decide, each with its sort keys in `order`.
 fn other_sort_keys(
     batches: &[&BatchKeys],
     order: &Permutation,
@@ -186,7 +207,7 @@ fn other_sort_keys(
     primary: Option<&SortedKeys>,
     threads: &Threads,
 ) -> Result<Vec<(Inequality, Vec<Key>)>> {
-    let is_located = |own| primary.is_some_and(|primary| primary.position == own || primary.floor == Some(own));
+    let is_located = |own| primary.is_some_and(|primary| primary.position == own || primary.opposite == Some(own));
     let others = (0..inequalities.len()).filter(|&own| !is_located(own)).map(|own| inequalities[own]);
     others.map(|own| Ok((own, order.arrange(&sort_keys_of(batches, own.axis()), threads)?))).collect()
 }
@@ -195,8 +216,11 @@ fn sort_keys(batches: &[&BatchKeys], order: &Permutation, axes: &[Axis], threads
     axes.iter().map(|&axis| order.arrange(&sort_keys_of(batches, axis), threads)).collect()
 }
 
-/// Cuts each group in four along one axis, each quarter along the next, and so on
-/// down to the leaves. The cuts fall on the edges of the tree's nodes. Returns the rows in that order.
+/// Orders the rows as a k-d tree does, and returns the earlier position of each.
+///
+/// It splits each group in four along one axis, each quarter along the next axis, and so on down to the leaves. The
+/// splits fall on the edges of the min/max tree's nodes, so that each node covers a small box. For example, 256 rows
+/// are sorted by x into 4 slabs of 64, and each slab by y into 4 leaves of 16.
 fn tile(axes: &[Vec<Key>], group_starts: &[u32], threads: &Threads) -> Result<Vec<u32>> {
     let mut segments: Vec<_> = group_starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize).collect();
     let mut rows = Vec::from_iter(0..group_starts[segments.len()]);
@@ -205,11 +229,11 @@ fn tile(axes: &[Vec<Key>], group_starts: &[u32], threads: &Threads) -> Result<Ve
     let sizes = std::iter::successors(Some(LANES), |size| Some(size * 4)).take_while(|&size| size < largest);
     for (size, axis) in sizes.collect::<Vec<_>>().into_iter().rev().zip(axes.iter().cycle()) {
         sort_segments(&mut keys, &mut rows, &segments, |row| axis[row as usize], threads)?;
-        let cut = |rows: Range<usize>| {
+        let split_into_tiles = |rows: Range<usize>| {
             let tiles = rows.start / size..rows.end.div_ceil(size);
             tiles.map(move |tile| rows.start.max(tile * size)..rows.end.min((tile + 1) * size))
         };
-        segments = segments.into_iter().flat_map(cut).collect();
+        segments = segments.into_iter().flat_map(split_into_tiles).collect();
     }
     Ok(rows)
 }

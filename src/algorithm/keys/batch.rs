@@ -1,4 +1,4 @@
-//! The keys of one batch of rows.
+//! The encoded join keys of one record batch.
 
 use std::ops::Range;
 
@@ -6,11 +6,13 @@ use arrow::buffer::{NullBuffer, ScalarBuffer};
 
 use crate::algorithm::Key;
 
+/// The keys of one batch of one side. A key is a value encoded as a 64-bit integer that sorts alike.
 #[derive(Debug, Clone)]
 pub struct BatchKeys {
     pub rows: usize,
+    /// The key columns that the inequalities refer to by position.
     pub columns: Vec<ScalarBuffer<Key>>,
-    /// With equality keys, the number of each row's group.
+    /// The number of each row's equality group, if the join has equality keys.
     pub groups: Option<ScalarBuffer<Key>>,
     /// Rows that can match nothing, because a key is NULL or the other side lacks their group.
     pub nulls: Option<NullBuffer>,
@@ -41,7 +43,7 @@ impl BatchKeys {
         }
     }
 
-    /// The first column that has the same keys as `column` in all `batches`.
+    /// The first column that has the same keys as `column` in all `batches`, which may be `column` itself.
     pub fn first_equal_column(batches: &[&Self], column: usize) -> usize {
         let is_equal = |other: usize| {
             batches.iter().all(|Self { columns, .. }| {
@@ -51,11 +53,12 @@ impl BatchKeys {
         (0..column).find(|&other| is_equal(other)).unwrap_or(column)
     }
 
+    /// One key column of each of `batches`.
     pub fn column_of<'a>(batches: &[&'a Self], column: usize) -> Vec<&'a [Key]> {
         batches.iter().map(|batch| &batch.columns[column][..]).collect()
     }
 
-    /// Empty without equality keys.
+    /// The group numbers of each of `batches`. Empty if the join has no equality keys.
     pub fn groups_of<'a>(batches: &[&'a Self]) -> Vec<&'a [Key]> {
         batches.iter().filter_map(|batch| batch.groups.as_deref()).collect()
     }

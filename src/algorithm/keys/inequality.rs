@@ -1,23 +1,34 @@
-//! One inequality between a key column of each side, in the single form the kernels know.
+//! An inequality between a key column of each side, normalised to `sort_key <= upper_bound`.
+//!
+//! The kernels know only that one comparison. An indexed row has a *sort key*, a probe has an *upper bound*, and they
+//! match if the first is at most the second. A bitwise NOT reverses the order of keys without overflow, and subtracting
+//! one makes a comparison strict:
+//!
+//! ```text
+//! condition           sort key     upper bound     with indexed = 7, probing = 5
+//! indexed <= probing  indexed      probing          7 <=  5   false
+//! indexed <  probing  indexed      probing - 1      7 <=  4   false
+//! indexed >= probing  !indexed     !probing        -8 <= -6   true
+//! indexed >  probing  !indexed     !probing - 1    -8 <= -7   true
+//! ```
 
 use super::range::KeyRange;
 use crate::algorithm::Key;
 
-/// `indexed <= probing` or `<`, or with `descending`, `indexed >= probing` or `>`.
-///
-/// A bitwise NOT reverses the order of keys, so every operator comes down to
-/// `sort_key(indexed key) <= upper_bound(probing key)`.
+/// A comparison of a key column of the indexed side with one of the probing side.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Inequality {
     /// The key column of the indexed side.
     pub indexed: usize,
     /// The key column of the probing side.
     pub probing: usize,
+    /// Whether the operator is `>=` or `>`, with the indexed key on its left.
     pub descending: bool,
+    /// Whether equal keys do not match.
     pub strict: bool,
 }
 
-/// A key column of the indexed side, and the direction that its rows are put in.
+/// A key column of the indexed side, and the direction in which rows are sorted by it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Axis {
     pub column: usize,
@@ -25,6 +36,7 @@ pub struct Axis {
 }
 
 impl Axis {
+    /// The key, or its bitwise NOT if the axis descends. Sort keys always ascend.
     #[inline(always)]
     pub fn sort_key(self, key: Key) -> Key {
         key ^ -Key::from(self.descending)
@@ -32,6 +44,7 @@ impl Axis {
 }
 
 impl Inequality {
+    /// The order of the indexed rows in which each probe matches a prefix of them.
     pub fn axis(self) -> Axis {
         Axis { column: self.indexed, descending: self.descending }
     }
@@ -46,8 +59,10 @@ impl Inequality {
         self.axis().sort_key(indexed_key)
     }
 
-    /// The largest point that matches. A key that nothing can match has no such
-    /// point; the pre-filter drops it before it gets here.
+    /// The largest sort key that matches `probing_key`.
+    ///
+    /// A strict comparison with the extreme key matches nothing, and so has no such bound. The pre-filter drops those
+    /// probes before they get here.
     #[inline(always)]
     pub fn upper_bound(self, probing_key: Key) -> Key {
         self.sort_key(probing_key).saturating_sub(Key::from(self.strict))

@@ -1,4 +1,4 @@
-//! The least and the greatest of some keys.
+//! The minimum and maximum of some keys.
 
 use arrow::buffer::NullBuffer;
 
@@ -21,10 +21,12 @@ impl KeyRange {
         keys.fold(Self::EMPTY, |range, key| range.union(Self { min: key, max: key }))
     }
 
+    /// The range of a slice, computed with vector instructions.
     pub fn of_all(keys: &[Key]) -> Self {
         min_max(keys)
     }
 
+    /// The range of the keys that are not NULL.
     pub fn of_valid(keys: &[Key], nulls: Option<&NullBuffer>) -> Self {
         nulls.map_or_else(|| Self::of_all(keys), |nulls| Self::of(nulls.valid_indices().map(|row| keys[row])))
     }

@@ -1,11 +1,21 @@
-//! The comparison that every step is built from: sixteen keys against one cap.
+//! SIMD and prefetch helpers, built around comparing sixteen keys with one bound.
+//!
+//! The loops are plain Rust that the compiler vectorizes, and `vectorized!` compiles them for several instruction sets.
+//! A comparison gives a bit mask, which `spread` turns into row numbers (a selection vector) without a branch:
+//!
+//! ```text
+//! keys                           4  9  2  7  1  8 ...
+//! lanes_where(key <= 4)          1  0  1  0  1  0 ...     lowest bit first
+//! spread(mask, first = 32)       32 34 36 ...
+//! ```
 
 use std::ops::Range;
 
 use crate::algorithm::Key;
 
+/// The number of keys that are compared at once.
 pub const LANES: usize = 16;
-/// What the cache fetches at once.
+/// The size of a cache line.
 pub const LINE_BYTES: usize = 64;
 
 /// Keys that are compared at once.
@@ -27,7 +37,7 @@ macro_rules! vectorized {
 }
 pub(crate) use vectorized;
 
-/// The lanes for which `test` holds, of at most `LANES`.
+/// The mask of the `keys` for which `test` holds. `N` is at most `LANES`.
 #[inline(always)]
 pub fn lanes_where<const N: usize>(keys: &[Key; N], test: impl Fn(Key) -> bool) -> Mask {
     let mut flags = [0u8; LANES];
@@ -37,7 +47,8 @@ pub fn lanes_where<const N: usize>(keys: &[Key; N], test: impl Fn(Key) -> bool) 
     pack(flags)
 }
 
-/// The lanes that are at most their cap in every column. Packing the flags once is faster than for each column.
+/// The mask of the lanes whose key is at most its column's upper bound in every column. Packing the flags once is
+/// faster than packing them for each column.
 #[inline(always)]
 pub fn all_at_most<'a>(columns: impl Iterator<Item = (&'a Lanes, Key)>) -> Mask {
     let mut above = [0; LANES];
@@ -47,7 +58,7 @@ pub fn all_at_most<'a>(columns: impl Iterator<Item = (&'a Lanes, Key)>) -> Mask 
     !lanes_where(&above, |above| above < 0)
 }
 
-/// Reads `values` into the cache, unless they are too many for `lookups` lookups to repay it. Returns whether it did.
+/// Prefetches all of `values`, unless they take more cache lines than there are `lookups`. Returns whether it did.
 ///
 /// Memory is read from front to back many times faster than line by line in random order.
 #[inline(always)]
@@ -67,7 +78,7 @@ pub fn between_ends(ranges: &[Range<u32>]) -> Range<usize> {
     first.min(last) as usize..last as usize
 }
 
-/// A loop over scattered values asks for the one that it will need so many steps later.
+/// The prefetch distance: a loop over scattered values asks for the one that it will need this many steps later.
 pub const AHEAD: usize = 16;
 
 /// Starts to fetch a value into the cache, without waiting for it. `position` may be past the end.
@@ -87,8 +98,9 @@ pub fn first_lanes(count: usize) -> Mask {
     ((1u32 << count) - 1) as Mask
 }
 
-/// With this intrinsic, a comparison compiles to 5 AVX-512 instructions; with
-/// `pack_portable`, to more than 30.
+/// Packs sixteen flags, each 0 or 0xFF, into a mask.
+///
+/// With this intrinsic, a comparison compiles to 5 AVX-512 instructions; with `pack_portable`, to more than 30.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 fn pack(flags: [u8; LANES]) -> Mask {

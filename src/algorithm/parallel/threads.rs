@@ -1,4 +1,7 @@
-//! Fork-join parallelism on one bounded pool, which can be called off.
+//! Cancellable fork-join parallelism on one thread pool that all joins share.
+//!
+//! The long steps, such as sorting and indexing, take a [`Threads`]. It limits how many threads they use, and makes
+//! them return an error between two jobs once the join is dropped. That is why they all return a `Result`.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -22,7 +25,7 @@ pub fn pool() -> Option<&'static ThreadPool> {
         .as_ref()
 }
 
-/// The calling thread, and some of the pool's.
+/// A budget of threads, the calling one included, with a cancellation flag that its clones share.
 #[derive(Debug, Clone)]
 pub struct Threads {
     count: usize,
@@ -44,7 +47,7 @@ impl Threads {
         self.cancelled.store(true, Ordering::Relaxed);
     }
 
-    /// For a long loop that cannot be cut into jobs.
+    /// Fails if the work was cancelled. A long loop that cannot be divided into jobs calls this now and then.
     pub fn check(&self) -> Result<()> {
         if self.cancelled.load(Ordering::Relaxed) { Err(cancelled()) } else { Ok(()) }
     }
@@ -64,6 +67,7 @@ impl Threads {
         results.collect::<Option<_>>().ok_or_else(cancelled)
     }
 
+    /// Like `map`, for work that can fail. Returns the error of the first job that failed.
     pub fn try_map<J: Send, R: Send>(
         &self,
         jobs: impl IntoIterator<Item = J>,
@@ -81,7 +85,8 @@ impl Threads {
         self.map(parts, |(part, items)| work(part * JOB_ROWS, items)).map(drop)
     }
 
-    /// Gives small items one thread each, and oversized ones all threads in turn.
+    /// Runs `work` on items of uneven size. Oversized items run one after another with all threads, and the others run
+    /// side by side with one thread each.
     pub fn for_each_by_size<T: Send>(
         &self,
         items: impl Iterator<Item = T>,
@@ -94,6 +99,7 @@ impl Threads {
         self.try_map(jobs, |job| job.into_iter().try_for_each(|item| work(item, &serial))).map(drop)
     }
 
+    /// Runs `work` for each of `0..jobs`. The threads take jobs from one queue until it is empty or they are cancelled.
     fn run(&self, jobs: usize, work: &(dyn Fn(usize) + Sync)) {
         let queue = Mutex::new(0..jobs);
         let take_job = || queue.lock().next().filter(|_| self.check().is_ok());

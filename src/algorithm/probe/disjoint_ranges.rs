@@ -1,27 +1,40 @@
-//! Finds the one range that holds each row, among a few that do not overlap, as price bands or age groups do.
+//! Finds the one range that holds each row, among a few ranges that do not overlap, such as price bands or age groups.
+//!
+//! `Scan` would make one pass over the batch for each range. This is histogram binning with a lookup table, and makes a
+//! single pass. The table maps each equal-width bucket of keys to the probe whose range covers it. Only rows in a
+//! bucket in which some range ends need a binary search.
+//!
+//! ```text
+//! ranges     probe 0: 0..=17       probe 1: 18..=39       probe 2: 48..=63
+//! bucket     8..=15    16..=23    24..=31    32..=39    40..=47    48..=55
+//! table      0         MIXED      1          1          NONE       2
+//! ```
 
 use super::matches::Matches;
 use crate::algorithm::Key;
 use crate::algorithm::keys::range::KeyRange;
 use crate::algorithm::sort::boundaries::Boundaries;
 
-/// Fewer ranges are faster compared with every row. With 3, 6 and 12 that takes 1.8, 3.4 and 6.2 ns a row, and bins 3.4.
+/// With fewer ranges, one pass for each is faster. With 3, 6 and 12 ranges that takes 1.8, 3.4 and 6.2 ns a row, and
+/// the table takes 3.4.
 const MIN_RANGES: usize = 6;
-/// Fewer rows would not repay making the bins.
+/// Fewer rows would not repay building the table.
 const MIN_ROWS: usize = 1024;
 const SAMPLE_ROWS: usize = 64;
 
-/// In place of a probe: no range has a key of the bucket, or some range ends inside it.
+/// The table entry of a bucket that no range overlaps.
 const NONE: u32 = u32::MAX;
+/// The table entry of a bucket in which some range starts or ends.
 const MIXED: u32 = u32::MAX - 1;
 
+/// The lookup table for some probes' ranges, over the keys of one batch.
 #[derive(Debug)]
 pub struct DisjointRanges<'a> {
     keys: &'a [Key],
-    /// In ascending order, each with its probe.
+    /// The ranges in ascending order, each with its probe.
     ranges: Vec<(KeyRange, u32)>,
     boundaries: Boundaries,
-    /// For each bucket, the probe whose range has all its keys.
+    /// For each bucket, the probe whose range has all its keys, or `NONE` or `MIXED`.
     probes: Vec<u32>,
 }
 
@@ -52,7 +65,7 @@ impl<'a> DisjointRanges<'a> {
         (is_scattered && mixed <= SAMPLE_ROWS / 8).then_some(Self { keys, ranges, boundaries, probes })
     }
 
-    /// Adds the match of each of `rows` that has one. In `matches`, the first key is at `offset`.
+    /// Adds the match of each of `rows` that has one. `offset` is the position of the batch's first row in `matches`.
     pub fn join(&self, rows: &[u32], offset: u32, matches: &mut Matches) {
         let (buckets, probes) = (&self.boundaries.buckets_of(self.keys)[..], &self.probes[..]);
         matches.push_singles(rows.iter().map(|&row| {
@@ -64,6 +77,7 @@ impl<'a> DisjointRanges<'a> {
         }));
     }
 
+    /// The probe whose range holds the key of `row`, or `NONE`, by binary search.
     #[cold]
     fn search(&self, row: u32) -> u32 {
         let key = self.keys[row as usize];

@@ -1,10 +1,19 @@
-//! Matching pairs, as positions, on their way from the search to whatever uses them.
+//! The buffer that carries matches, as row positions, from a search to the join's output.
+//!
+//! Scattered matches are pairs of positions, like the index arrays of DataFusion's joins. Consecutive matches are
+//! run-length encoded, so that the output can slice or copy them, or aggregate them as one range.
+//!
+//! ```text
+//! probe 7 matches the indexed rows 3, 5 and 64..192
+//! pairs    probing = [7, 7], indexed = [3, 5]
+//! runs     Run { probe: 7, start: 64, len: 128 }
+//! ```
 
 use std::ops::Range;
 
 use crate::algorithm::parallel::simd::{LANES, Mask, spread};
 
-/// Shorter runs are listed pair by pair, which is cheaper than a copy for each.
+/// Runs up to this length are listed pair by pair, which is cheaper than a copy for each.
 const SHORTEST_RUN: usize = 2 * LANES;
 
 /// One probing row that matches consecutive indexed rows.
@@ -21,29 +30,35 @@ impl Run {
     }
 }
 
-/// What becomes of the runs in a buffer.
+/// What the consumer of a buffer does with runs, which decides how many and how short ones the buffer takes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum RunUse {
-    /// Which takes no longer for a long one.
+    /// They are aggregated or only set match flags, which takes no longer for a long run than for a short one.
     Folded,
-    /// Which pays even for short ones, and many long ones together make rectangles.
+    /// They are copied to the output, which pays even for short runs. Many long runs over the same rows make a cross
+    /// product, which `output::rectangles` emits as slices.
     Copied,
+    /// Any other use, whose cost grows with the rows in the runs.
     Other,
 }
 
 /// A buffer of matches: scattered ones as pairs, consecutive ones as runs.
 #[derive(Debug)]
 pub struct Matches {
-    /// Both are longer than `pairs`, so that whole vectors can be written past the end.
+    /// The two rows of each pair. Both vectors are longer than `pairs`, so that whole SIMD vectors can be written past
+    /// the last pair.
     probing: Vec<u32>,
     indexed: Vec<u32>,
+    /// The number of pairs.
     pairs: usize,
     runs: Vec<Run>,
+    /// The total length of `runs`.
     run_rows: usize,
     capacity: usize,
     run_rows_capacity: usize,
     takes_short_runs: bool,
-    /// Until it has given long runs for rectangles, it takes few rows to copy, as a `LIMIT` may want no more.
+    /// Whether `take_long_runs` has returned any. Until then the buffer takes few rows to copy, as a `LIMIT` may want
+    /// no more.
     has_given_runs: bool,
 }
 
@@ -63,11 +78,12 @@ impl Matches {
         }
     }
 
-    /// As `new`, however long the runs are.
+    /// Like `new`, without a limit on the rows in runs.
     pub fn of_any_runs(capacity: usize) -> Self {
         Self { run_rows_capacity: usize::MAX, ..Self::new(capacity) }
     }
 
+    /// Adapts the buffer's limits to what its next consumer does with runs.
     pub fn prepare_for(&mut self, runs: RunUse) {
         let takes_any_runs = runs == RunUse::Folded || (runs == RunUse::Copied && self.has_given_runs);
         self.run_rows_capacity = if takes_any_runs { usize::MAX } else { 16 * self.capacity };
@@ -91,7 +107,7 @@ impl Matches {
         self.pairs += spread(mask, first, indexed);
     }
 
-    /// `push_lanes` for consecutive masks.
+    /// Does `push_lanes` for the masks of consecutive vectors of rows.
     #[inline(always)]
     pub fn push_masks(&mut self, probe: u32, first: u32, masks: &[Mask]) {
         while self.pairs + LANES * masks.len() > self.probing.len() {
@@ -105,6 +121,7 @@ impl Matches {
         self.pairs = pairs;
     }
 
+    /// Adds consecutive matches: as pairs if they are few, and otherwise as a run.
     #[inline(always)]
     pub fn push_run(&mut self, probe: u32, rows: Range<u32>) {
         let len = rows.end - rows.start;
@@ -117,6 +134,7 @@ impl Matches {
         }
     }
 
+    /// Adds consecutive matches as a run, however few they are.
     #[inline(always)]
     pub fn push_as_run(&mut self, probe: u32, rows: Range<u32>) {
         if !rows.is_empty() {
@@ -125,7 +143,7 @@ impl Matches {
         }
     }
 
-    /// Adds each probe and row that match, without a branch.
+    /// Adds each `(probe, indexed row, is_match)` whose flag is set, without a branch.
     #[inline(always)]
     pub fn push_singles(&mut self, candidates: impl ExactSizeIterator<Item = (u32, u32, bool)>) {
         while self.pairs + candidates.len() > self.probing.len() {
@@ -174,6 +192,7 @@ impl Matches {
         &self.runs
     }
 
+    /// The number of matches, in pairs and in runs.
     pub fn len(&self) -> usize {
         self.pairs + self.run_rows
     }

@@ -1,4 +1,15 @@
-//! The probing side, cut on the boundaries of the index.
+//! Gives each probe its range of indexed rows, and orders probes so that their lookups hit the cache.
+//!
+//! The range starts as the probe's equality group. The primary inequality, which the rows are sorted by, sets its end.
+//! An opposite inequality on the same key sets its start, and monotone inequalities narrow it further. If the index has
+//! no tree, the range is exactly the probe's matches, as in a sort-based band join.
+//!
+//! ```text
+//! position    0  1  2  3   4
+//! a           2  4  7  9  12       a BETWEEN 4 AND 10
+//! end         4 keys are <= 10
+//! start       1 key is <= 3        the range is 1..4
+//! ```
 
 use std::ops::Range;
 
@@ -15,28 +26,31 @@ use crate::algorithm::sort::permutation::{Groups, Permutation, sampled_boundarie
 use crate::algorithm::sort::scatter::{ValueSource, sort_keys_of};
 use crate::algorithm::{Key, Result};
 
-/// Fewer probes in a bucket would make the scatter slower than the lookups get faster.
+/// The least probes in a coarse bucket. Fewer would slow the scatter by more than they speed up the lookups.
 const BUCKET_PROBES: usize = 1 << 11;
-/// In a larger index, even the part that one coarse bucket visits outgrows the cache.
+/// In a larger index, even the part that one coarse bucket visits outgrows the cache, so probes are fully sorted.
 const MAX_COARSE_ROWS: usize = 1 << 23;
-/// Probes that are in order keep their place in so many groups in the cache.
+/// Sorted probes advance through each equality group, and the cache holds their place in up to this many groups.
 const CACHED_GROUPS: usize = 1 << 10;
 const ORDER_SAMPLE_ROWS: usize = 16;
-/// A stripe of probes is about as wide as a square tile of this many rows, and has up to 2 to the `STEP_BITS` steps.
+/// A stripe of probes is about as wide as a square tile of this many indexed rows.
 const STRIPE_TILE_ROWS: usize = 8;
+/// Along a stripe, probes are ordered into up to `1 << STEP_BITS` steps.
 const STEP_BITS: usize = 10;
 
-/// Probing rows, each with the range of indexed rows that its group, the lead and the ramps leave it.
+/// Probes, each with the range of indexed rows that is left to search for it.
 #[derive(Debug, Default)]
 pub struct Probes {
+    /// The row of each probe in its batch.
     pub rows: Vec<u32>,
+    /// For each probe, the indexed rows of its equality group that satisfy all inequalities outside the tree.
     pub ranges: Vec<Range<u32>>,
-    /// For each probe, a cap for each inequality that the tree decides.
+    /// Probe by probe, an upper bound for each inequality that the tree decides.
     pub upper_bounds: Vec<Key>,
 }
 
 impl Probes {
-    /// `rows` are the rows of `batch` that passed the pre-filter, in ascending order.
+    /// Looks up `rows`, which are the rows of `batch` that passed the pre-filter, in ascending order.
     pub fn new(index: &RangeIndex, batch: &BatchKeys, rows: Vec<u32>, stats: &mut ProbeStats) -> Self {
         let ranges = match &index.primary {
             Some(primary) => locate(index, primary, batch, &rows, stats),
@@ -63,19 +77,21 @@ impl Probes {
         Self { rows, ranges, upper_bounds }
     }
 
+    /// The upper bounds of the probe at position `probe` of `rows`.
     pub fn upper_bounds_of(&self, probe: usize) -> &[Key] {
         let stride = self.upper_bounds.len() / self.rows.len();
         &self.upper_bounds[probe * stride..][..stride]
     }
 
-    /// The matches of each probe that has any. `None` if the tree has a say in them.
+    /// One run for each probe that has matches. `None` if the index has a tree, since ranges then hold other rows too.
     pub fn into_runs(self, index: &RangeIndex) -> Option<Vec<Run>> {
         let matched = self.rows.into_iter().zip(self.ranges).filter(|(_, rows)| !rows.is_empty());
         let runs = matched.map(|(probe, rows)| Run { probe, start: rows.start, len: rows.end - rows.start });
         index.tree.is_none().then(|| runs.collect())
     }
 
-    /// Whether the rows of `batch` go through the index from one end to the other, as those of a log do.
+    /// Whether a sample of `batch` is sorted by the primary inequality's key, as the rows of a log are. Such probes go
+    /// through the index from one end to the other, and need no reordering.
     pub fn come_in_order(index: &RangeIndex, batch: &BatchKeys) -> bool {
         let Some(primary) = index.primary.as_ref().filter(|_| index.group_starts.len() <= CACHED_GROUPS) else {
             return false;
@@ -85,8 +101,8 @@ impl Probes {
         batch.rows >= LOOKUPS && (keys().is_sorted() || keys().is_sorted_by(|a, b| a >= b))
     }
 
-    /// Orders one or more rows of some batches by the part of the index that they will visit, so
-    /// that each part of an index larger than the cache is fetched once. Also returns their keys.
+    /// Orders the given rows of each batch by the part of the index that they will visit, so that each part of an index
+    /// larger than the cache is fetched once. There must be at least one row. Also returns their keys in that order.
     pub fn in_visiting_order(
         index: &RangeIndex,
         batches: &[&BatchKeys],
@@ -95,7 +111,8 @@ impl Probes {
     ) -> Result<(Permutation, BatchKeys)> {
         let (numbers, count) = (BatchKeys::groups_of(batches), index.group_starts.len() - 1);
         let groups = (!numbers.is_empty()).then_some(Groups { numbers: &numbers, count });
-        // Without a lead, any one inequality keeps a bucket's probes to a stripe.
+        // Without a primary inequality, ordering by any other still confines a bucket's probes to a stripe of the
+        // index.
         let primary = index.primary.as_ref().map(|primary| primary.inequality).or(index.checked.first().copied());
         let keys_for = |inequality: Inequality| sort_keys_of(batches, inequality.mirrored().axis());
         let order = match (primary.map(keys_for), &index.tiled_by[..]) {
@@ -112,7 +129,8 @@ impl Probes {
     }
 }
 
-/// Keys that go along narrow stripes of the tiles, so that each probe finds those of the one before it in the cache.
+/// Keys that order probes for a tiled index: by narrow stripes of `first`, and within a stripe by `second`. Each probe
+/// then visits mostly the tiles that the one before it has brought into the cache.
 fn along_stripes<S: ValueSource<Key>>(
     rows: &[Vec<u32>],
     first: S,
@@ -139,7 +157,7 @@ impl<S: ValueSource<Key>> ValueSource<Key> for Stripes<S> {
 }
 
 vectorized! {
-    // `rows` ascend.
+    // The upper bound of each of `rows`, which must ascend. Consecutive rows are read without a gather.
     fn upper_bounds_of(inequality: Inequality, batch: &BatchKeys, rows: &[u32]) -> Vec<Key> {
         let (keys, mut upper_bounds) = (&batch.columns[inequality.probing][..], vec![0; rows.len()]);
         match rows {
@@ -152,6 +170,7 @@ vectorized! {
     }
 }
 
+/// The range of each of `rows`, in an index that has a primary inequality.
 fn locate(
     index: &RangeIndex,
     primary: &PrimaryInequality,
@@ -167,11 +186,13 @@ fn locate(
         let mut positions = |upper_bounds: &[Key]| primary.directory.locate_all(groups.as_deref(), upper_bounds, stats);
         let (first, ends) = (ranges.len(), positions(&upper_bounds(primary.inequality)));
         let group_start = |probe: usize| groups.as_ref().map_or(0, |groups| index.group_starts[groups[probe] as usize]);
-        if let Some(floor) = primary.floor {
-            // The floor's points are the lead's, negated: it rejects those below its negated cap.
-            let floors = upper_bounds(floor);
-            let starts = positions(&Vec::from_iter(floors.iter().map(|upper_bound| (!upper_bound).saturating_sub(1))));
-            ranges.extend(starts.into_iter().zip(ends).zip(floors).enumerate().map(
+        if let Some(opposite) = primary.opposite {
+            // The opposite inequality is `!key <= bound`, or `key >= !bound`. So the range starts after the keys up to
+            // `!bound - 1`.
+            let opposite_bounds = upper_bounds(opposite);
+            let starts =
+                positions(&Vec::from_iter(opposite_bounds.iter().map(|upper_bound| (!upper_bound).saturating_sub(1))));
+            ranges.extend(starts.into_iter().zip(ends).zip(opposite_bounds).enumerate().map(
                 |(probe, ((start, end), upper_bound))| {
                     let start = if upper_bound == Key::MAX { group_start(probe) } else { start };
                     start..end.max(start)

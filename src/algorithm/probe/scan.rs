@@ -1,4 +1,14 @@
-//! Compares each of a few probes with every row of a batch that is not worth indexing.
+//! A vectorized nested-loop join, for so few probes that an index would not pay.
+//!
+//! Each probe's inequalities become a range for each key column, and one pass over the batch selects the rows within
+//! those. The scanned batch has the role of the indexed side, but stays in its own order.
+//!
+//! ```text
+//! condition    a >= p.lo AND a < p.hi, for a probe with lo = 3 and hi = 8
+//! range of a   3..=7
+//! a            5 9 3 8 1
+//! matches      rows 0 and 2
+//! ```
 
 use super::disjoint_ranges::DisjointRanges;
 use super::matches::Matches;
@@ -10,7 +20,7 @@ use crate::algorithm::keys::range::KeyRange;
 use crate::algorithm::parallel::simd::{LANES, Mask, vectorized};
 use crate::algorithm::prefilter::Selection;
 
-/// The rows of a batch that passed the pre-filter, in their own order.
+/// A batch to be scanned, with the selection of its rows that passed the pre-filter.
 #[derive(Debug)]
 pub struct Scan<'a> {
     inequalities: &'a [Inequality],
@@ -50,7 +60,8 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// Adds every match of all `probes` in one pass, in the order of the batch. Returns false if they make no bins.
+    /// Adds every match of all `probes` in one pass, in the order of the batch, if `DisjointRanges` applies to them.
+    /// Otherwise adds nothing and returns false.
     pub fn probe_bins(
         &self,
         probing: &BatchKeys,
@@ -60,27 +71,26 @@ impl<'a> Scan<'a> {
     ) -> bool {
         let [keys] = &self.batch.columns[..] else { return false };
         let ranges = probes.iter().map(|&probe| (self.range_of(probing, probe, 0), probe));
-        let Some(bins) = DisjointRanges::new(ranges.collect(), keys) else { return false };
-        bins.join(&self.selection.rows(), self.offset, matches);
+        let Some(disjoint) = DisjointRanges::new(ranges.collect(), keys) else { return false };
+        disjoint.join(&self.selection.rows(), self.offset, matches);
         stats.candidate_pairs += self.selected;
         stats.compared_pairs += self.selected;
         true
     }
 
-    /// The keys of `column` that match the probe.
+    /// The range of the keys in `column` that match the probe.
     fn range_of(&self, probing: &BatchKeys, probe: u32, column: usize) -> KeyRange {
-        let matching_boxes =
-            self.inequalities.iter().filter(|inequality| inequality.indexed == column).map(|inequality| {
-                let key = probing.columns[inequality.probing][probe as usize];
-                inequality.mirrored().matching_range(KeyRange { min: key, max: key })
-            });
-        matching_boxes.fold(KeyRange::FULL, KeyRange::intersection)
+        let ranges = self.inequalities.iter().filter(|inequality| inequality.indexed == column).map(|inequality| {
+            let key = probing.columns[inequality.probing][probe as usize];
+            inequality.mirrored().matching_range(KeyRange { min: key, max: key })
+        });
+        ranges.fold(KeyRange::FULL, KeyRange::intersection)
     }
 }
 
 vectorized! {
     fn emit(masks: &[Mask], probe: u32, offset: u32, matches: &mut Matches) {
-        // Four masks at a time: so many matches in a row are rarely chance, and likely a long run.
+        // Four masks at a time: 64 consecutive matches are rarely chance, and likely part of a long run.
         let (mut first, mut rest) = (offset, masks);
         let are_full = |masks: &&[Mask]| **masks == [Mask::MAX; 4];
         while !rest.is_empty() {

@@ -1,6 +1,29 @@
-//! Walks the tree for each probe.
+//! Lists the matches of each probe within its range of indexed rows.
 //!
-//! *All* buckets leave as runs, and only the leaves that are *some* have their rows compared.
+//! If the index has no min/max tree, the whole range matches. Otherwise this is a range query on that tree, as on an
+//! R-tree. A bucket in which all rows match is emitted as a run, one in which none do is skipped, and only the
+//! remaining leaves have their 16 rows compared.
+//!
+//! In sorted rows, most matches of a band or an overlap lie at the end of the range. So the walk is a finger search,
+//! which starts there and goes backwards:
+//!
+//! 1. Compare the last two leaves.
+//! 2. Skip back from leaf to leaf along the links to smaller minima, for a few steps.
+//! 3. Climb the tree, and descend into each earlier subtree that may match.
+//!
+//! It stops as soon as the prefix minima show that nothing earlier matches. For the range 0..90 and the upper bound 40:
+//!
+//! ```text
+//! leaf     0    1    2    3    4    5
+//! min     50   10   70   60   20   30
+//!
+//! leaves 4 and 5    compared
+//! leaf 3            60 > 40, and its link leads past leaf 2, so both are skipped
+//! leaf 1            compared
+//! leaf 0            not visited, as the least key before leaf 1 is 50
+//! ```
+//!
+//! Tiled rows may match anywhere in the range, so they are searched from the top down.
 
 use std::ops::Range;
 
@@ -17,11 +40,11 @@ use crate::algorithm::parallel::simd::{LANES, Mask, first_lanes, vectorized};
 /// Probes are located this many at a time, so that their ranges stay in the cache.
 const LOCATED_PROBES: usize = 8 * LOOKUPS;
 
-/// So many probes have their last leaves compared before any goes on, which lets the processor overlap them.
-const GLANCES: usize = 32;
-/// A probe visits so many earlier leaves one by one, before it takes to the tree.
-const HOPS: usize = 12;
-/// Ranges of this mean length are copied faster than their rows are gathered.
+/// This many probes have their last leaves compared before any goes on, which lets the processor overlap them.
+const OVERLAPPED_PROBES: usize = 32;
+/// A probe takes at most this many steps from leaf to leaf before it climbs the tree.
+const SKIP_STEPS: usize = 12;
+/// From this mean length on, ranges are copied to the output faster than their rows are gathered one by one.
 const COPIED_ROWS: usize = 4;
 
 /// How many of a probe's matches are wanted.
@@ -32,25 +55,27 @@ pub enum Wanted {
     Any,
 }
 
-/// A search that can pause anywhere, also in the middle of one probe's matches.
+/// The search for the probes of one batch. It can pause anywhere, even in the middle of one probe's matches.
 #[derive(Debug)]
 pub struct Search<'a> {
     index: &'a RangeIndex,
     batch: &'a BatchKeys,
+    /// The rows of `batch` whose ranges have not been looked up yet.
     unlocated: &'a [u32],
-    /// The range of a paused probe shrinks to the rows that it has yet to see.
+    /// The probes being searched. The range of a paused probe shrinks to the rows that it has yet to see.
     probes: Probes,
+    /// The position in `probes` at which the search goes on.
     next: usize,
     wanted: Wanted,
 }
 
 impl<'a> Search<'a> {
-    /// `rows` are the rows of `batch` that passed the pre-filter.
+    /// A search for `rows`, which are the rows of `batch` that passed the pre-filter.
     pub fn new(index: &'a RangeIndex, batch: &'a BatchKeys, rows: &'a [u32], wanted: Wanted) -> Self {
         Self { index, batch, unlocated: rows, probes: Probes::default(), next: 0, wanted }
     }
 
-    /// For every match of probes that have their ranges already.
+    /// A search for every match of probes that have their ranges already.
     pub fn within(index: &'a RangeIndex, batch: &'a BatchKeys, probes: Probes) -> Self {
         Self { probes, ..Self::new(index, batch, &[], Wanted::Every) }
     }
@@ -82,7 +107,8 @@ impl<'a> Search<'a> {
     }
 }
 
-/// Adds up to `count` of one probe's matches among `rows` to `out`, last row first. Returns where the unseen rows end.
+/// Adds up to `count` of one probe's matches among `rows` to `out`, last row first. Returns the end of the rows that
+/// are still to be searched. `buffer` is scratch space, and must be empty.
 pub fn last_matches(
     index: &RangeIndex,
     mut rows: Range<u32>,
@@ -119,7 +145,8 @@ pub fn last_matches(
 }
 
 vectorized! {
-    // Finds the last leaves or the last bucket with matches, in ascending order. Returns where the unseen rows end.
+    // Walks back to the last leaves or bucket with matches, and adds those in ascending order. Returns the end of the
+    // rows that are still to be searched.
     fn walk_to_a_match<const TILED: bool>(
         tree: &MinMaxTree,
         rows: Range<u32>,
@@ -129,15 +156,16 @@ vectorized! {
     ) -> u32 {
         let start = rows.start as usize;
         let mut walk = Walk::<TILED> { tree, wanted: Wanted::Any, matches, stats: *stats, probe: 0, start, end: 0, upper_bounds, run: 0..0 };
-        let outcome = walk.search(rows.end as usize, if TILED { 0 } else { glance(tree, rows.end, upper_bounds) });
+        let outcome = walk.search(rows.end as usize, if TILED { 0 } else { compare_last_leaves(tree, rows.end, upper_bounds) });
         *stats = walk.stats;
         match outcome {
-            Err(Query::Found { unseen_end } | Query::Full { unseen_end }) => unseen_end as u32,
+            Err(EarlyExit::Found { unseen_end } | EarlyExit::Full { unseen_end }) => unseen_end as u32,
             Ok(()) => rows.start,
         }
     }
 }
 
+/// The rows that were compared in leaves, and how many of those did not match.
 #[derive(Debug, Default, Clone, Copy)]
 struct LeafStats {
     compared: u64,
@@ -145,6 +173,8 @@ struct LeafStats {
 }
 
 vectorized! {
+    // Adds the whole range of each probe from `first` on, until `matches` is full. Returns the first probe that is
+    // left.
     fn emit_ranges(probes: &Probes, first: usize, matches: &mut Matches) -> usize {
         let mut next = first;
         while next < probes.rows.len() && !matches.is_full() {
@@ -171,6 +201,9 @@ vectorized! {
 }
 
 vectorized! {
+    // Walks the tree for each probe from `first` on, until `matches` is full or it is time to pause. Returns the first
+    // probe that is left. `SINGLE` says that the tree has one inequality, and `TILED` that the index has no primary
+    // one.
     fn walk_probes<const SINGLE: bool, const TILED: bool>(
         tree: &MinMaxTree,
         probes: &mut Probes,
@@ -186,18 +219,18 @@ vectorized! {
             if next.is_multiple_of(LOOKUPS) {
                 tree.warm(&probes.ranges[next..probes.rows.len().min(next + LOOKUPS)]);
             }
-            let some = next..probes.rows.len().min((next + 1).next_multiple_of(GLANCES));
-            let (upper_bounds, mut glances) = (probes.upper_bounds[next * stride..].chunks_exact(stride), [0; GLANCES]);
+            let some = next..probes.rows.len().min((next + 1).next_multiple_of(OVERLAPPED_PROBES));
+            let (upper_bounds, mut last_leaves_of_each) = (probes.upper_bounds[next * stride..].chunks_exact(stride), [0; OVERLAPPED_PROBES]);
             if !TILED {
-                for ((own, range), upper_bounds) in glances.iter_mut().zip(&probes.ranges[some.clone()]).zip(upper_bounds.clone()) {
-                    *own = glance(tree, range.end, upper_bounds);
+                for ((own, range), upper_bounds) in last_leaves_of_each.iter_mut().zip(&probes.ranges[some.clone()]).zip(upper_bounds.clone()) {
+                    *own = compare_last_leaves(tree, range.end, upper_bounds);
                 }
             }
             let ranges = probes.rows[some.clone()].iter().zip(&mut probes.ranges[some]);
-            for (((&probe, range), upper_bounds), glance) in ranges.zip(upper_bounds).zip(glances) {
+            for (((&probe, range), upper_bounds), last_leaves) in ranges.zip(upper_bounds).zip(last_leaves_of_each) {
                 (walk.probe, walk.start, walk.upper_bounds) = (probe, range.start as usize, upper_bounds);
-                let outcome = walk.search(range.end as usize, glance);
-                if let Err(Query::Full { unseen_end }) = outcome {
+                let outcome = walk.search(range.end as usize, last_leaves);
+                if let Err(EarlyExit::Full { unseen_end }) = outcome {
                     range.end = unseen_end as u32;
                     break;
                 }
@@ -212,21 +245,23 @@ vectorized! {
     }
 }
 
-/// The matches in the two leaves up to `end`, since a branch between those would often be mispredicted.
+/// The mask of the matches in the last two leaves before row `end`. Both are always compared, since a branch between
+/// them would often be mispredicted.
 #[inline(always)]
-fn glance(tree: &MinMaxTree, end: u32, upper_bounds: &[Key]) -> u32 {
+fn compare_last_leaves(tree: &MinMaxTree, end: u32, upper_bounds: &[Key]) -> u32 {
     let last = end.saturating_sub(1) as usize / LANES;
     u32::from(tree.compare(last.saturating_sub(1), upper_bounds)) | u32::from(tree.compare(last, upper_bounds)) << LANES
 }
 
-enum Query {
+/// Why a walk ended before the start of its range. It is passed up as an `Err`, so that `?` leaves the walk.
+enum EarlyExit {
     /// The buffer is full, and the rows before `unseen_end` are still to be searched.
     Full { unseen_end: usize },
     /// One match was wanted, and there is one.
     Found { unseen_end: usize },
 }
 
-/// The search of one probe, from the end of its range back to `start`.
+/// The walk through the tree for one probe, from the end of its range back to `start`.
 struct Walk<'a, const TILED: bool> {
     tree: &'a MinMaxTree,
     wanted: Wanted,
@@ -234,17 +269,17 @@ struct Walk<'a, const TILED: bool> {
     stats: LeafStats,
     probe: u32,
     start: usize,
-    /// Only for tiles. Otherwise the search never looks past where it began.
+    /// The end of the range, set only if `TILED`. Otherwise the walk never looks past where it began.
     end: usize,
     upper_bounds: &'a [Key],
-    /// Matches that the next bucket may still extend.
+    /// Consecutive matches that are not yet in `matches`, as the next bucket may extend them.
     run: Range<usize>,
 }
 
 impl<const TILED: bool> Walk<'_, TILED> {
-    /// Starts at the leaves where the range ends, as most matches of a band or an overlap are there.
+    /// Searches the rows `self.start..end`. `last_leaves` is the result of `compare_last_leaves`, unless `TILED`.
     #[inline(always)]
-    fn search(&mut self, end: usize, glance: u32) -> Result<(), Query> {
+    fn search(&mut self, end: usize, last_leaves: u32) -> Result<(), EarlyExit> {
         if end <= self.start {
             return Ok(());
         }
@@ -254,7 +289,7 @@ impl<const TILED: bool> Walk<'_, TILED> {
         let leaf = ((end - 1) / LANES).saturating_sub(1);
         let first_row = leaf * LANES;
         let lanes = (u32::MAX >> (first_row + 2 * LANES - end)) & (u32::MAX << self.start.saturating_sub(first_row));
-        let matching = glance & lanes;
+        let matching = last_leaves & lanes;
         self.count(lanes, matching);
 
         let skipped = matching.trailing_zeros() % u32::BITS;
@@ -263,19 +298,20 @@ impl<const TILED: bool> Walk<'_, TILED> {
         if rest >> LANES != 0 {
             self.matches.push_lanes(self.probe, first_match + LANES as u32, (rest >> LANES) as Mask);
         }
-        self.go_on(matching != 0, first_row)?;
-        self.hop(leaf)
+        self.check_exit(matching != 0, first_row)?;
+        self.skip_back(leaf)
     }
 
-    /// Visits what lies before a leaf. A few long intervals are reached in fewer steps this way than through the tree.
+    /// Searches the rows before `leaf`, at first from leaf to leaf. A few long intervals are reached in fewer steps
+    /// this way than through the tree.
     #[inline(always)]
-    fn hop(&mut self, mut leaf: usize) -> Result<(), Query> {
+    fn skip_back(&mut self, mut leaf: usize) -> Result<(), EarlyExit> {
         if self.none_before(leaf * LANES) {
             return Ok(());
         }
         let before = self.matches.len();
-        // With further inequalities, the tree rules out leaves that the first one lets pass.
-        for _ in 0..if self.upper_bounds.len() == 1 { HOPS } else { 0 } {
+        // The links know only the first inequality. If there are more, the tree rules out more, so go straight to it.
+        for _ in 0..if self.upper_bounds.len() == 1 { SKIP_STEPS } else { 0 } {
             match self.tree.ruled_out_since(leaf - 1, self.upper_bounds) {
                 Some(first) => leaf = first,
                 None if self.matches.len() - before >= LANES => break,
@@ -295,7 +331,7 @@ impl<const TILED: bool> Walk<'_, TILED> {
 
     /// Starts at the lowest node that holds the whole range, as the matches may be anywhere in it.
     #[inline(always)]
-    fn search_tiles(&mut self, end: usize) -> Result<(), Query> {
+    fn search_tiles(&mut self, end: usize) -> Result<(), EarlyExit> {
         self.end = end;
         let level = (self.start ^ (end - 1)).checked_ilog2().map_or(0, |bit| bit / LANES.ilog2()) as usize;
         let node = self.start >> lane_shift(level + 1);
@@ -304,6 +340,7 @@ impl<const TILED: bool> Walk<'_, TILED> {
         outcome
     }
 
+    /// Whether it is certain that no row of the range matches before `row`, which starts a leaf.
     #[inline(always)]
     fn none_before(&self, row: usize) -> bool {
         row <= self.start || self.tree.none_before(row / LANES, self.upper_bounds)
@@ -315,9 +352,10 @@ impl<const TILED: bool> Walk<'_, TILED> {
         self.stats.rejected += u64::from((compared ^ matching).count_ones());
     }
 
-    /// Visits what lies before a leaf, climbing only while something earlier can match.
+    /// Searches the rows before the leaf `node` through its ancestors, and climbs only while something earlier can
+    /// match.
     #[inline(always)]
-    fn climb(&mut self, mut node: usize) -> Result<(), Query> {
+    fn climb(&mut self, mut node: usize) -> Result<(), EarlyExit> {
         for level in 1..MAX_LEVELS {
             if self.none_before(node << lane_shift(level)) {
                 break;
@@ -329,12 +367,12 @@ impl<const TILED: bool> Walk<'_, TILED> {
         Ok(())
     }
 
-    /// Visits the given lanes of a node and what lies below them, last row first.
+    /// Searches the given lanes of a node at level `top` depth first, last row first.
     #[inline(always)]
-    fn descend(&mut self, top: usize, mut node: usize, lanes: Mask) -> Result<(), Query> {
+    fn descend(&mut self, top: usize, mut node: usize, lanes: Mask) -> Result<(), EarlyExit> {
         let mut above = [NodeMatches::default(); MAX_LEVELS];
         let mut level = top;
-        let mut open = self.verdicts(level, node, lanes);
+        let mut open = self.classify(level, node, lanes);
         loop {
             let Some(lane) = open.all_or_some.checked_ilog2() else {
                 if level == top {
@@ -354,16 +392,16 @@ impl<const TILED: bool> Walk<'_, TILED> {
             } else {
                 above[level] = open;
                 (level, node) = (level - 1, child);
-                open = self.verdicts(level, node, Mask::MAX);
+                open = self.classify(level, node, Mask::MAX);
             }
         }
     }
 
     #[inline(always)]
-    fn verdicts(&self, level: usize, node: usize, lanes: Mask) -> NodeMatches {
-        let mut verdicts = self.tree.verdicts(level, node, self.upper_bounds);
-        verdicts.all_or_some &= lanes & self.lanes_in_range(level, node);
-        verdicts
+    fn classify(&self, level: usize, node: usize, lanes: Mask) -> NodeMatches {
+        let mut buckets = self.tree.classify(level, node, self.upper_bounds);
+        buckets.all_or_some &= lanes & self.lanes_in_range(level, node);
+        buckets
     }
 
     /// The lanes of a node that have rows of the range.
@@ -377,30 +415,32 @@ impl<const TILED: bool> Walk<'_, TILED> {
     }
 
     #[inline(always)]
-    fn compare_leaf(&mut self, leaf: usize) -> Result<(), Query> {
+    fn compare_leaf(&mut self, leaf: usize) -> Result<(), EarlyExit> {
         let lanes = self.lanes_in_range(0, leaf);
         let matching = self.tree.compare(leaf, self.upper_bounds) & lanes;
         self.count(lanes.into(), matching.into());
         self.matches.push_lanes(self.probe, (leaf * LANES) as u32, matching);
-        self.go_on(matching != 0, leaf * LANES)
+        self.check_exit(matching != 0, leaf * LANES)
     }
 
+    /// Adds rows that all match, joining them to the pending run if they lie right before it.
     #[inline(always)]
-    fn add_run(&mut self, rows: Range<usize>) -> Result<(), Query> {
+    fn add_run(&mut self, rows: Range<usize>) -> Result<(), EarlyExit> {
         if rows.end != self.run.start {
             self.flush_run();
             self.run.end = rows.end;
         }
         self.run.start = rows.start;
-        self.go_on(true, rows.start)
+        self.check_exit(true, rows.start)
     }
 
+    /// Ends the walk if it has `found` the one match that is wanted, or if the buffer is full.
     #[inline(always)]
-    fn go_on(&self, found: bool, unseen_end: usize) -> Result<(), Query> {
+    fn check_exit(&self, found: bool, unseen_end: usize) -> Result<(), EarlyExit> {
         if self.wanted == Wanted::Any && found {
-            Err(Query::Found { unseen_end })
+            Err(EarlyExit::Found { unseen_end })
         } else if self.matches.is_full() {
-            Err(Query::Full { unseen_end })
+            Err(EarlyExit::Full { unseen_end })
         } else {
             Ok(())
         }

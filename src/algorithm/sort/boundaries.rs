@@ -1,4 +1,13 @@
-//! Equal-width boundaries, which give each key its bucket.
+//! Maps keys to buckets of equal width, with a subtraction and a shift.
+//!
+//! The bucket is the digit of the radix sort, and the slot of the index's directory. The width is a power of two, and
+//! is taken from the range of the keys at hand, so no pass is wasted on high bits that all keys share.
+//!
+//! ```text
+//! range 100..=199, limit 8      7 buckets of width 16
+//! key       90   100   115   116   199   500
+//! bucket     0     0     0     1     6     6
+//! ```
 
 use crate::algorithm::Key;
 use crate::algorithm::keys::range::KeyRange;
@@ -8,12 +17,14 @@ use crate::algorithm::parallel::simd::vectorized;
 #[derive(Debug, Clone, Copy)]
 pub struct Boundaries {
     min: Key,
+    /// The base-2 logarithm of a bucket's width.
     shift: u32,
+    /// The number of the last bucket.
     last: u32,
 }
 
 impl Boundaries {
-    /// At most `limit` buckets, and about half as many at least if `range` has that many keys.
+    /// Divides `range` into at most `limit` buckets, and at least about half as many if it has that many keys.
     pub fn new(range: KeyRange, limit: usize) -> Self {
         let width = range.max.abs_diff(range.min);
         let shift = u64::BITS - (width / limit.max(2) as u64).leading_zeros();
@@ -29,7 +40,7 @@ impl Boundaries {
         self.shift == 0
     }
 
-    /// `bucket_of` each key, for boundaries of at most 2¹⁶ buckets.
+    /// The bucket of each key. There must be at most 2¹⁶ buckets.
     pub fn buckets_of(self, keys: &[Key]) -> Vec<u16> {
         buckets_of(keys, self)
     }
@@ -41,7 +52,8 @@ impl Boundaries {
     }
 }
 
-/// The range of `len` ordered keys without their outliers, unless that leaves a single value.
+/// The range of `len` sorted keys without the lowest and highest 1/128, so that outliers do not widen the buckets. If
+/// that leaves a single value, it is the whole range.
 pub fn central_range(len: usize, key_at: impl Fn(usize) -> Key) -> KeyRange {
     let trimmed = |by: usize| KeyRange { min: key_at(by), max: key_at(len - 1 - by) };
     Some(trimmed(len / 128)).filter(|range| range.min < range.max).unwrap_or_else(|| trimmed(0))

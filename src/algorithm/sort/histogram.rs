@@ -1,8 +1,18 @@
-//! The one counting sort: it cuts rows that fit in the cache into buckets.
+//! A counting sort by bucket, for as many rows as fit in the cache.
+//!
+//! It is the inner step of every radix pass. It computes each row's new position once, and the caller then moves any
+//! number of columns by those positions.
+//!
+//! ```text
+//! bucket of each row    2 0 2 1 0
+//! start of each bucket  0 2 3 5        prefix sums of the sizes 2 1 2
+//! rank in its bucket    0 0 1 0 1
+//! place = start + rank  3 0 4 2 1
+//! ```
 
 use std::ops::Range;
 
-/// The most rows of one cut. Their places fit in 16 bits, and their values in a core's cache.
+/// The most rows of one histogram. Their places fit in 16 bits, and their values in a core's cache.
 pub const HISTOGRAM_ROWS: usize = 1 << 15;
 
 /// Where each of some rows goes when they are put in the order of their buckets.
@@ -15,7 +25,7 @@ pub struct Histogram {
 }
 
 impl Histogram {
-    /// `buckets` has the bucket of each of up to `HISTOGRAM_ROWS` rows, all below `count`. Rows of one bucket keep their order.
+    /// `buckets` has the bucket of each of up to `HISTOGRAM_ROWS` rows, all below `count`. The sort is stable.
     pub fn new(mut buckets: Vec<u16>, count: usize) -> Self {
         // Counting gives each row its rank within its bucket, so that moving values updates no counter.
         let (mut starts, mut ranks) = (vec![0u16; count + 1], vec![0; buckets.len()]);

@@ -1,4 +1,16 @@
-//! Decides from a sample of both sides which key the indexed side is ordered by.
+//! Chooses the order of the indexed rows, from the selectivity of each inequality on a sample of pairs.
+//!
+//! One sort order serves two inequalities well. The *primary* inequality, which the rows are sorted by, gives each
+//! probe a range, and the min/max tree prunes that range by the second. If further inequalities would rule out most of
+//! what those two leave, the rows are tiled along several keys instead, as when an R-tree is bulk-loaded.
+//!
+//! ```text
+//! condition (i is indexed, p probes)     layout
+//! i.a < p.x                              sorted by a
+//! i.a BETWEEN p.x AND p.y                sorted by a; the opposite inequality gives the start of the range
+//! i.lo <= p.hi AND i.hi >= p.lo          sorted by the key of the more selective one
+//! boxes that overlap in x and in y       tiled by an x key and a y key, unless one dimension leaves few candidates
+//! ```
 
 use super::outliers::{Pair, without_outliers};
 use super::sample::sample_positions;
@@ -8,25 +20,29 @@ use crate::algorithm::keys::inequality::{Axis, Inequality};
 use crate::algorithm::parallel::simd::{LANES, Mask, lanes_where, vectorized};
 
 const SAMPLE_ROWS: usize = 128;
-/// A probe passes over this many rows in less time than a search through tiles takes.
+/// A probe checks this many candidate rows in less time than a search through tiles takes.
 pub const CHEAP_CANDIDATES: f64 = 96.0;
 
+/// The order of the indexed rows within each equality group.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Layout {
-    /// In the order of the `primary` inequality's points, so that its matches are one range.
-    /// If another one limits the same key from the other end, that is the `floor`.
-    Sorted { primary: usize, floor: Option<usize> },
-    /// Cut by the points of each of `axes` in turn, for conditions that no one order serves.
+    /// Sorted by the sort keys of the `primary` inequality, so that its matches are one range. `opposite` is an
+    /// inequality that limits the same key from the other end, as in a band. Both are positions among the inequalities.
+    Sorted { primary: usize, opposite: Option<usize> },
+    /// Divided along each of `axes` in turn, for conditions that no one sort order serves.
     Tiled { axes: Vec<Axis> },
 }
 
-/// For each inequality, which of the pairs of some sampled rows satisfy it.
+/// The cross product of a sample of each side, with the pairs that satisfy each inequality.
 #[derive(Debug)]
 pub struct PairSample {
-    /// The batch and the row of each sampled row.
+    /// The batch and the row of each sampled indexed row.
     pub indexed: Vec<(usize, usize)>,
+    /// The batch and the row of each sampled probe.
     pub probing: Vec<(usize, usize)>,
+    /// The number of pairs.
     pub pairs: usize,
+    /// For each inequality, a bitmap with a bit for each pair, probe by probe.
     passes: Vec<Vec<Mask>>,
 }
 
@@ -36,7 +52,8 @@ impl PairSample {
         Self::of_rows(inequalities, [indexed, probing], rows)
     }
 
-    /// As `new`, for rare matches: in a self-join, no row is paired with itself.
+    /// Like `new`, but samples different positions on the two sides. In a self-join no row is then paired with itself,
+    /// which would overstate rare matches.
     pub fn of_distinct_rows(inequalities: &[Inequality], indexed: &[&BatchKeys], probing: &[&BatchKeys]) -> Self {
         let half =
             |batches, first| sample_rows(batches, 2 * SAMPLE_ROWS + LANES).into_iter().skip(first).step_by(2).collect();
@@ -88,13 +105,15 @@ impl PairSample {
         self.rate(&(0..self.passes.len()).collect::<Vec<_>>())
     }
 
+    /// The share of the pairs that satisfy the given inequalities.
     fn rate(&self, inequalities: &[usize]) -> f64 {
         let passing = |word: usize| inequalities.iter().fold(Mask::MAX, |mask, &i| mask & self.passes[i][word]);
         let count: u32 = (0..self.pairs / LANES).map(|word| passing(word).count_ones()).sum();
         f64::from(count) / self.pairs.max(1) as f64
     }
 
-    /// The two of `candidates` that, with `chosen`, let the fewest pairs pass; the stronger one first.
+    /// The two of `candidates` that, with `chosen`, let the fewest pairs pass, the more selective one first. They may
+    /// be the same one.
     fn strongest_pair(&self, candidates: &[usize], chosen: &[usize]) -> Option<[usize; 2]> {
         let rate = |more: &[usize]| self.rate(&[chosen, more].concat());
         let pairs = candidates.iter().flat_map(|&a| candidates.iter().filter(move |&&b| b >= a).map(move |&b| [a, b]));
@@ -112,11 +131,12 @@ impl Layout {
         }
     }
 
-    /// `rows_per_group` is the number of indexed rows that a probe is up against.
+    /// `rows_per_group` is the number of indexed rows in a probe's equality group. `sample` is called only if there is
+    /// a choice to make.
     pub fn choose(inequalities: &[Inequality], rows_per_group: usize, sample: impl FnOnce() -> PairSample) -> Self {
         let sorted = |primary: usize| Self::Sorted {
             primary,
-            floor: inequalities.iter().position(|other| other.opposes(inequalities[primary])),
+            opposite: inequalities.iter().position(|other| other.opposes(inequalities[primary])),
         };
         match inequalities {
             [] => return Self::Tiled { axes: Vec::new() },
@@ -125,7 +145,7 @@ impl Layout {
             _ => {}
         }
 
-        // One order serves two inequalities: the lead through the directory, the other through the tree.
+        // Each axis serves two inequalities. Greedily add the most selective two, until more would gain little.
         let sample = sample();
         let mut remaining: Vec<usize> = (0..inequalities.len()).collect();
         let (mut axes, mut served) = (Vec::new(), Vec::new());

@@ -1,17 +1,23 @@
-//! Keeps a few odd rows in a sample from deciding for all the others.
+//! Removes the few rows that would dominate a selectivity estimate from a sample of pairs.
 //!
-//! A row that passes a test beside nearly every other one, as a NaN may, has more passes than the rest
-//! of a sample together. It would hide how much the test rules out for them.
+//! A row that passes a test with nearly every row of the other side, as a NaN may, can have more passes than the rest
+//! of the sample together. It would hide how selective the test is for the other rows.
+//!
+//! ```text
+//! 32 x 32 pairs; the diagonal passes, and so does every pair of row 3 or of probe 5
+//! all pairs              93 of 1,024 pass
+//! without those two      30 of   961 pass
+//! ```
 
 /// The position of a sampled indexed row, and that of a sampled probe.
 pub type Pair = (usize, usize);
 
-/// Fewer pairs say nothing about their row.
-const TELLING_PAIRS: usize = 8;
-/// An outlier fails in at most one of so many pairs, and at most one of so many rows is an outlier.
+/// A row in fewer pairs than this is never taken for an outlier.
+const MIN_PAIRS: usize = 8;
+/// An outlier fails in at most one in `RARE` of its pairs. If more than one in `RARE` rows do so, none is an outlier.
 const RARE: usize = 8;
 
-/// The `pairs` without an outlier, and how many of those have `passed`.
+/// The `pairs` in which neither row is an outlier, and how many of those have `passed`.
 pub fn without_outliers(pairs: &[Pair], passed: &[bool]) -> (Vec<Pair>, usize) {
     let outliers = |row_of: fn(&Pair) -> usize| -> Vec<bool> {
         let mut tallies = vec![(0, 0); pairs.iter().map(row_of).max().map_or(0, |last| last + 1)];
@@ -19,10 +25,10 @@ pub fn without_outliers(pairs: &[Pair], passed: &[bool]) -> (Vec<Pair>, usize) {
             let (all, failures) = &mut tallies[row_of(pair)];
             (*all, *failures) = (*all + 1, *failures + usize::from(!passed));
         }
-        let is_odd = |&(all, failures): &(usize, usize)| all >= TELLING_PAIRS && RARE * failures <= all;
+        let is_outlier = |&(all, failures): &(usize, usize)| all >= MIN_PAIRS && RARE * failures <= all;
         let paired_rows = tallies.iter().filter(|(all, _)| *all > 0).count();
-        let are_rare = RARE * tallies.iter().filter(|tally| is_odd(tally)).count() <= paired_rows;
-        tallies.iter().map(|tally| are_rare && is_odd(tally)).collect()
+        let are_rare = RARE * tallies.iter().filter(|tally| is_outlier(tally)).count() <= paired_rows;
+        tallies.iter().map(|tally| are_rare && is_outlier(tally)).collect()
     };
     let (indexed, probing) = (outliers(|pair| pair.0), outliers(|pair| pair.1));
     let usual = || pairs.iter().zip(passed).filter(|(pair, _)| !indexed[pair.0] && !probing[pair.1]);

@@ -1,8 +1,16 @@
-//! Moves the rows of many batches into key order, a column at a time.
+//! Sorts the rows of many batches, and puts any of their columns in that order.
 //!
-//! Gathering each value from its original row would miss the cache for every one of
-//! them. So a column is first *dealt*: read from front to back into coarse buckets.
-//! Each of those then fits in the cache, where it is *settled* into order.
+//! The result serves as `sort_to_indices` followed by `take` would, but a `take` from a large input misses the cache
+//! for every value. So a column moves in two steps. It is read from front to back and scattered into coarse buckets,
+//! and then each bucket, which fits in the cache, is put in order.
+//!
+//! ```text
+//! keys         17  3 42 |  8 40        two batches; bucket = key / 16
+//! column        a  b  c |  d  e
+//! scattered    [b d] [a] [c e]
+//! sources      [0 1] [0] [1 0]         positions within each bucket
+//! arranged      b d   a   e c          keys 3 8 17 40 42
+//! ```
 
 use arrow::buffer::ScalarBuffer;
 
@@ -23,21 +31,22 @@ const SCATTERED_ROWS: usize = 1 << 14;
 const SORTED_BUCKET_ROWS: usize = 1 << 13;
 const SAMPLE_ROWS: usize = 512;
 
+/// An order of some rows of some batches, which `arrange` applies to a column.
 #[derive(Debug)]
 pub struct Permutation {
     scatter: RadixScatter,
-    /// For each position, the row of its bucket that belongs there; empty if they stay as dealt.
+    /// For each position, which row of its bucket belongs there. Empty if the rows stay as they were scattered.
     sources: Vec<u32>,
 }
 
-/// The group number of each row, batch by batch, and the number of groups.
+/// The equality group of each row, batch by batch, and the number of groups.
 #[derive(Debug, Clone, Copy)]
 pub struct Groups<'a> {
     pub numbers: &'a [&'a [Key]],
     pub count: usize,
 }
 
-/// A permutation, with the keys and groups that it sorts.
+/// A permutation, with the keys and the group numbers in its order.
 #[derive(Debug)]
 pub struct Sorted {
     pub order: Permutation,
@@ -46,14 +55,16 @@ pub struct Sorted {
 }
 
 impl Permutation {
+    /// The memory for each row: its row number, its source and its place in a histogram.
     pub const BYTES_PER_ROW: usize = 2 * size_of::<u32>() + size_of::<u16>();
 
-    /// The given rows of each batch, as they are listed.
+    /// Keeps the given rows of each batch in the order in which they are listed.
     pub fn listed(rows: Vec<Vec<u32>>) -> Self {
         Self { scatter: RadixScatter::listed(rows), sources: Vec::new() }
     }
 
-    /// The given rows of each batch in coarse buckets of at least about `bucket_rows`, by group and then by key.
+    /// Only scatters the given rows of each batch, by group and then by key, into buckets of about `bucket_rows` or
+    /// more. The rows within a bucket are not sorted.
     pub fn coarse(
         rows: Vec<Vec<u32>>,
         groups: Option<Groups>,
@@ -65,7 +76,7 @@ impl Permutation {
         if len < SCATTERED_ROWS {
             return Ok(Self::listed(rows));
         }
-        // Many groups share a bucket; few groups are each cut by key.
+        // If groups are many, several share a bucket. If they are few, each is divided further by key.
         let (limit, group_count) =
             ((len / bucket_rows).clamp(16, MAX_BUCKETS), groups.map_or(1, |groups| groups.count));
         let by_group = Boundaries::new(KeyRange { min: 0, max: group_count as Key - 1 }, limit);
@@ -87,7 +98,7 @@ impl Permutation {
         Ok(Self { scatter, sources: Vec::new() })
     }
 
-    /// The given rows of each batch by group, and within a group by key.
+    /// Sorts the given rows of each batch by group, and within a group by key. The sort is stable.
     pub fn sort(
         rows: Vec<Vec<u32>>,
         groups: Option<Groups>,
@@ -118,7 +129,8 @@ impl Permutation {
         Ok(Sorted { order: Self { scatter, sources }, keys, groups })
     }
 
-    /// Moves the row at `positions[i]` to `i`. Each must stay among the rows with its group and key.
+    /// Reorders rows that tie: moves the row at `positions[i]` to `i`. Each must stay among the rows with its group and
+    /// key, and so within its bucket.
     pub fn refine(&mut self, positions: &[u32]) {
         let source = |&position: &u32| self.sources.get(position as usize).copied().unwrap_or(position);
         self.sources = positions.iter().map(source).collect();
@@ -128,16 +140,16 @@ impl Permutation {
         self.scatter.len()
     }
 
-    /// The value of each row in this order, with room to pad the last vector.
+    /// The values of a column in this order, with spare capacity to pad the last vector.
     pub fn arrange<T: Row>(&self, source: &impl ValueSource<T>, threads: &Threads) -> Result<Vec<T>> {
         let mut values = self.scatter.apply(source, threads)?;
         if !self.sources.is_empty() {
-            self.settle(&mut values, threads)?;
+            self.order_within_buckets(&mut values, threads)?;
         }
         Ok(values)
     }
 
-    /// The keys of one or more batches in this order, which has no row with a NULL key.
+    /// All keys of one or more batches in this order, which must include no row with a NULL key.
     pub fn arrange_keys(&self, batches: &[&BatchKeys], threads: &Threads) -> Result<BatchKeys> {
         let arrange = |keys: Vec<&[Key]>| self.arrange(&values_of(&keys), threads).map(ScalarBuffer::from);
         let mut columns: Vec<ScalarBuffer<Key>> = Vec::new();
@@ -149,7 +161,7 @@ impl Permutation {
         Ok(BatchKeys { rows: self.len(), columns, groups, nulls: None })
     }
 
-    fn settle<T: Row>(&self, values: &mut [T], threads: &Threads) -> Result<()> {
+    fn order_within_buckets<T: Row>(&self, values: &mut [T], threads: &Threads) -> Result<()> {
         let mut rest = &self.sources[..];
         let sources = self.scatter.sizes().map(|size| rest.split_off(..size).unwrap_or_default());
         threads.for_each_by_size(
@@ -168,7 +180,8 @@ impl Permutation {
     }
 }
 
-/// Where each group starts, and where the last one ends. `sorted` is the group of each of the `rows`, if there are equality keys.
+/// The position at which each group starts, and then the end of the last. `sorted` has the group of each of the `rows`,
+/// in order, if the join has equality keys.
 pub fn group_starts(sorted: Option<Vec<Key>>, groups: usize, rows: usize) -> Vec<u32> {
     let (mut starts, mut start) = (vec![0], 0);
     for group in sorted.iter().flat_map(|sorted| sorted.chunk_by(|a, b| a == b)) {
@@ -179,7 +192,7 @@ pub fn group_starts(sorted: Option<Vec<Key>>, groups: usize, rows: usize) -> Vec
     starts
 }
 
-/// Boundaries for up to `limit` buckets of the given rows of each batch, of which there is at least one.
+/// Boundaries for up to `limit` buckets, from a sample of the given rows of each batch. There must be at least one row.
 pub fn sampled_boundaries(rows: &[Vec<u32>], key_of: &impl ValueSource<Key>, limit: usize) -> Boundaries {
     let sample = sample_positions(&Vec::from_iter(rows.iter().map(Vec::len)), SAMPLE_ROWS).into_iter();
     let mut sample: Vec<Key> = sample.map(|(batch, index)| key_of.batch(batch)(rows[batch][index] as usize)).collect();
@@ -187,7 +200,7 @@ pub fn sampled_boundaries(rows: &[Vec<u32>], key_of: &impl ValueSource<Key>, lim
     Boundaries::new(central_range(sample.len(), |index| sample[index]), limit)
 }
 
-/// Sorts by `groups` and then by `keys`, and notes where each row came from.
+/// Sorts one bucket by `groups` and then by `keys`, and writes each row's earlier position to `sources`.
 fn sort_bucket(keys: &mut [Key], groups: Option<&mut [Key]>, sources: &mut [u32], threads: &Threads) -> Result<()> {
     sources.iter_mut().zip(0..).for_each(|(source, row)| *source = row);
     let Some(groups) = groups.filter(|groups| groups.iter().any(|&group| group != groups[0])) else {

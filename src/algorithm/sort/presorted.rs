@@ -1,18 +1,27 @@
-//! Notices rows that are in key order already, though their batches may have come in any order.
+//! Detects rows that are sorted already, even if their batches arrived out of order.
+//!
+//! The batches of a sorted file are interleaved when several partitions read it. If each batch is sorted and their key
+//! ranges do not overlap, concatenating them in the right order replaces the sort. Batches that all strictly descend
+//! are reversed, as the runs of a natural merge sort are.
+//!
+//! ```text
+//! batch 0: 40 41 45     batch 1: 10 12 12     batch 2: 20 33      order of the batches: 1, 2, 0
+//! ```
 
 use super::scatter::{RadixScatter, ValueSource};
 use crate::algorithm::keys::range::KeyRange;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
-/// An order of the batches in which their rows are sorted, with equal keys as they came.
+/// An order of the batches that sorts their rows, and keeps equal keys in their input order.
 pub struct BatchOrder {
     batches: Vec<usize>,
+    /// Whether the rows of each batch descend, and have to be reversed.
     is_backwards: bool,
 }
 
 impl BatchOrder {
-    /// For the given rows of each batch.
+    /// Finds such an order for the given rows of each batch, if there is one.
     pub fn find(rows: &[Vec<u32>], key_of: &impl ValueSource<Key>, threads: &Threads) -> Result<Option<Self>> {
         let ends = |batch: usize| {
             let key = |row: &u32| key_of.batch(batch)(*row as usize);
@@ -37,6 +46,7 @@ impl BatchOrder {
         Ok((!threads.map(&ranges, is_sorted)?.contains(&false)).then_some(Self { batches, is_backwards }))
     }
 
+    /// The plan that concatenates `rows` in this order.
     pub fn scatter(self, mut rows: Vec<Vec<u32>>) -> RadixScatter {
         rows.iter_mut().filter(|_| self.is_backwards).for_each(|rows| rows.reverse());
         RadixScatter::listed_in(self.batches, rows)

@@ -1,6 +1,16 @@
-//! Sorts by cutting on boundaries, and cutting again each bucket that is still large and holds several keys.
+//! A stable most-significant-digit radix sort of keys, which carries a row number along with each key.
 //!
-//! Every cut divides a bucket's own key range by 16 or more, so no data needs more than 16 rounds.
+//! Each pass divides the keys' own range into equal-width buckets, and recurses into the buckets that are still large
+//! and hold several different keys. An insertion sort finishes the small ones. Every pass divides a bucket's range by
+//! 16 or more, so no data needs more than 16 passes.
+//!
+//! ```text
+//! input    0, 1, ..., 998 and 1,000,000, shuffled
+//! pass 1   buckets of width 512     [0..=511]  [512..=998]  ...  [1,000,000]
+//! pass 2   buckets of width 1       in each of the first two, which sorts them
+//! ```
+//!
+//! An input that is larger than the cache is first divided by a parallel `RadixScatter`.
 
 use std::hint::select_unpredictable;
 use std::ops::Range;
@@ -16,7 +26,7 @@ use crate::algorithm::{Key, Result};
 /// Buckets up to this size are ordered by insertion.
 const SMALL: usize = 24;
 
-/// What moves along with a key, and tells which row it belongs to.
+/// The payload that moves along with a key, and tells which row it belongs to.
 pub trait Row: Copy + Default + Send + Sync {}
 
 impl<T: Copy + Default + Send + Sync> Row for T {}
@@ -27,7 +37,7 @@ pub fn sort<R: Row>(keys: &mut [Key], rows: &mut [R], threads: &Threads) -> Resu
         return Ok(());
     }
     if keys.len() <= HISTOGRAM_ROWS {
-        cut_until_small(keys, rows);
+        partition_until_small(keys, rows);
         order_small_buckets(keys, rows);
         return Ok(());
     }
@@ -45,7 +55,7 @@ pub fn sort<R: Row>(keys: &mut [Key], rows: &mut [R], threads: &Threads) -> Resu
     threads.for_each_by_size(buckets, |(keys, _)| keys.len(), |(keys, rows), threads| sort(keys, rows, threads))
 }
 
-/// The keys of the rows `0..count` in order, and those rows.
+/// Sorts the rows `0..count` by `key_of`. Returns the sorted keys, and the row of each.
 pub fn sort_rows(
     count: usize,
     key_of: impl Fn(usize) -> Key + Sync,
@@ -56,7 +66,8 @@ pub fn sort_rows(
     Ok((keys, rows))
 }
 
-/// Gives the rows of each segment new keys, and sorts by them. Segments ascend and do not overlap.
+/// Sorts each segment of `rows` on its own by `key_of`, and leaves its sorted keys in the same segment of `keys`. The
+/// segments must ascend and not overlap.
 pub fn sort_segments<R: Row>(
     keys: &mut [Key],
     rows: &mut [R],
@@ -81,7 +92,7 @@ pub fn sort_segments<R: Row>(
     )
 }
 
-/// The stretches of `within` that hold one key each.
+/// Splits `within` into the ranges of consecutive equal keys.
 pub fn equal_key_ranges(keys: &[Key], within: Range<usize>) -> impl Iterator<Item = Range<usize>> {
     let mut end = within.start;
     keys[within].chunk_by(|a, b| a == b).map(move |equal| {
@@ -95,8 +106,8 @@ fn scatter_in_place<T: Row>(scatter: &RadixScatter, values: &mut [T], threads: &
     threads.for_parts(values, |first, values| values.copy_from_slice(&scattered[first..][..values.len()]))
 }
 
-/// Leaves only small buckets, and ones of a single key.
-fn cut_until_small<R: Row>(keys: &mut [Key], rows: &mut [R]) {
+/// Partitions recursively, until each bucket has at most `SMALL` rows or only equal keys.
+fn partition_until_small<R: Row>(keys: &mut [Key], rows: &mut [R]) {
     if keys.len() <= SMALL {
         return;
     }
@@ -104,22 +115,22 @@ fn cut_until_small<R: Row>(keys: &mut [Key], rows: &mut [R]) {
     if boundaries.buckets() == 1 {
         return;
     }
-    let cut = Histogram::new(boundaries.buckets_of(keys), boundaries.buckets());
-    let (uncut_keys, uncut_rows, rows) = (keys.to_vec(), rows.to_vec(), &mut rows[..keys.len()]);
-    for ((key, row), &place) in uncut_keys.into_iter().zip(uncut_rows).zip(cut.places()) {
+    let histogram = Histogram::new(boundaries.buckets_of(keys), boundaries.buckets());
+    let (old_keys, old_rows, rows) = (keys.to_vec(), rows.to_vec(), &mut rows[..keys.len()]);
+    for ((key, row), &place) in old_keys.into_iter().zip(old_rows).zip(histogram.places()) {
         (keys[place as usize], rows[place as usize]) = (key, row);
     }
-    if cut.largest() > SMALL && !boundaries.tell_all_keys_apart() {
-        for bucket in cut.buckets().filter(|bucket| bucket.len() > SMALL) {
-            cut_until_small(&mut keys[bucket.clone()], &mut rows[bucket]);
+    if histogram.largest() > SMALL && !boundaries.tell_all_keys_apart() {
+        for bucket in histogram.buckets().filter(|bucket| bucket.len() > SMALL) {
+            partition_until_small(&mut keys[bucket.clone()], &mut rows[bucket]);
         }
     }
 }
 
-/// Sorts one or more keys that are each within a small bucket of their place.
+/// An insertion sort, for one or more keys that are each at most `SMALL` places from where they belong.
 fn order_small_buckets<R: Row>(keys: &mut [Key], rows: &mut [R]) {
     let (rows, last) = (&mut rows[..keys.len()], keys.len() - 1);
-    // Most buckets that need any ordering have two keys, which a pass without branches settles.
+    // Most buckets that are out of order have two keys, which one branch-free pass of bubble sort puts right.
     let mut carried = (keys[0], rows[0]);
     for next in 1..keys.len() {
         let met = (keys[next], rows[next]);

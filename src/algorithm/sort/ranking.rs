@@ -1,4 +1,14 @@
-//! Puts each group's rows in order from worst to best, so that a probe's best matches are its last ones.
+//! Sorts each group's rows from worst to best by the `ORDER BY` of a top-k join.
+//!
+//! A probe's top k matches are then its last k matches in index order. This is a lexicographic sort, one key at a time:
+//! each later key sorts only the rows that still tie. The ties that remain are kept, because a join that follows
+//! `rank()` needs all rows that tie with the k-th.
+//!
+//! ```text
+//! input keys       5 9 5 2          the greatest is best
+//! sorted           2 5 5 9          ties: positions 1..3
+//! top 2 of 0..4    positions 1..4   the last two, and the row that ties with them
+//! ```
 
 use std::ops::Range;
 
@@ -8,21 +18,22 @@ use super::scatter::ValueSource;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
+/// Rows in order from worst to best within each equality group.
 #[derive(Debug)]
 pub struct Ranking {
     pub order: Permutation,
-    /// The first key of each row, in that order.
+    /// The first `ORDER BY` key of each row, in that order.
     pub keys: Vec<Key>,
     pub group_starts: Vec<u32>,
     pub ties: Ties,
 }
 
-/// The stretches of two or more rows that rank alike, in order.
+/// The ranges of two or more positions whose rows rank equally, in ascending order.
 #[derive(Debug, Default)]
 pub struct Ties(Vec<Range<usize>>);
 
 impl Ranking {
-    /// By one key, of which the greatest is best. Has no ties until `find_ties`.
+    /// Sorts the given rows of each batch by one key, of which the greatest is best. `ties` is empty until `find_ties`.
     pub fn new(
         rows: Vec<Vec<u32>>,
         groups: Option<Groups>,
@@ -62,14 +73,14 @@ impl Ties {
         self.0.is_empty()
     }
 
-    /// The first row that ranks as `row` does.
+    /// The first position that ties with `row`, or `row` itself.
     #[inline]
     pub fn first_of(&self, row: u32) -> u32 {
         let next = self.0.get(self.0.partition_point(|tie| tie.end <= row as usize));
         next.map_or(row, |tie| row.min(tie.start as u32))
     }
 
-    /// The last `count` of `rows`, and those that tie with them.
+    /// The last `count` of `rows`, extended by those of `rows` that tie with them.
     #[inline]
     pub fn last_of(&self, rows: Range<u32>, count: u32) -> Range<u32> {
         self.first_of(rows.end.saturating_sub(count)).max(rows.start)..rows.end

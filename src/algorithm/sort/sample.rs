@@ -1,6 +1,6 @@
-//! Choices that look random, and are the same in every run.
+//! Deterministic pseudo-random sampling, so that a join makes the same choices in every run.
 
-/// The `index`-th of a fixed sequence of numbers below `limit`.
+/// Hashes `index` to a pseudo-random number below `limit`.
 pub fn scatter_over(index: usize, limit: usize) -> usize {
     let mixed = (index as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     let mixed = (mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9);

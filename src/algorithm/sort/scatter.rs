@@ -1,4 +1,16 @@
-//! Deals more rows than the cache holds into coarse buckets, a cut's worth at a time.
+//! First pass of the radix sort: scatters the rows of many batches into at most 2,048 buckets.
+//!
+//! Sorting a large input at once would miss the cache on every write. After this pass each bucket is small enough to be
+//! sorted in the cache.
+//!
+//! ```text
+//! keys     17  3 42  8 40        bucket = key / 16
+//! buckets  [3 8] [17] [42 40]    rows keep their order within a bucket
+//! ```
+//!
+//! This is parallel radix partitioning with software write-combining. The input is taken in *blocks* of
+//! `HISTOGRAM_ROWS` rows. A block is put in bucket order in a buffer that stays in the cache, and each bucket's share
+//! is then copied out in one piece. Every job writes to its own part of each bucket, so threads need no locks.
 
 use std::mem::MaybeUninit;
 use std::ops::Range;
@@ -11,13 +23,14 @@ use crate::algorithm::parallel::simd::LANES;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
-/// The most buckets that one deal writes to.
+/// The most buckets that one scatter writes to.
 pub const MAX_BUCKETS: usize = 1 << 11;
 /// Fewer rows are moved by one thread.
 const PARALLEL_ROWS: usize = 1 << 14;
 
-/// A value for each row of each batch. It is a function of the batch that returns a function
-/// of the row, so that the loop over the rows has the batch's slices in registers.
+/// A column over many batches: a value for each row of each batch.
+///
+/// `batch` returns a function of the row, so that the loop over the rows has that batch's slices in registers.
 pub trait ValueSource<T>: Sync {
     fn batch(&self, batch: usize) -> impl Fn(usize) -> T;
 }
@@ -29,6 +42,7 @@ impl<T, R: Fn(usize) -> T, F: Fn(usize) -> R + Sync> ValueSource<T> for F {
     }
 }
 
+/// The source that reads one slice for each batch.
 pub fn values_of<T: Copy + Sync>(batches: &[&[T]]) -> impl ValueSource<T> {
     move |batch: usize| {
         let values = batches[batch];
@@ -36,6 +50,7 @@ pub fn values_of<T: Copy + Sync>(batches: &[&[T]]) -> impl ValueSource<T> {
     }
 }
 
+/// The source of each row's sort key along `axis`.
 pub fn sort_keys_of<'a>(batches: &[&'a BatchKeys], axis: Axis) -> impl ValueSource<Key> + use<'a> {
     let columns = BatchKeys::column_of(batches, axis.column);
     move |batch: usize| {
@@ -44,62 +59,67 @@ pub fn sort_keys_of<'a>(batches: &[&'a BatchKeys], axis: Axis) -> impl ValueSour
     }
 }
 
-/// How some rows of some batches move into buckets. It can move any number of their columns.
+/// A plan for moving some rows of some batches into buckets. It is computed once, and applied to each column.
 #[derive(Debug)]
 pub struct RadixScatter {
     /// The rows that take part, batch by batch.
     rows: Vec<Vec<u32>>,
-    /// Empty if there is a single bucket.
+    /// Empty if the rows are only concatenated into a single bucket.
     jobs: Vec<Job>,
-    /// The order of the batches in that bucket.
+    /// The order in which the batches are concatenated, if there are no jobs.
     batches: Vec<usize>,
+    /// The number of rows in each bucket.
     sizes: Vec<usize>,
 }
 
+/// The consecutive blocks that one thread scatters.
 #[derive(Debug)]
 struct Job {
-    cuts: Vec<(Vec<Portion>, Histogram)>,
+    /// For each block, where its rows come from and where they go.
+    blocks: Vec<(Vec<Portion>, Histogram)>,
     /// How many of its rows go to each bucket.
     sizes: Vec<usize>,
 }
 
-/// Some of the listed rows of one batch.
+/// The rows that one batch contributes to a block.
 #[derive(Debug, Clone)]
 struct Portion {
     batch: usize,
+    /// Positions in that batch's list in `RadixScatter::rows`.
     listed: Range<usize>,
 }
 
 impl RadixScatter {
-    /// One bucket of the given rows of each batch, as they are listed.
+    /// Concatenates the given rows of each batch into one bucket, without reordering them.
     pub fn listed(rows: Vec<Vec<u32>>) -> Self {
         Self::listed_in((0..rows.len()).collect(), rows)
     }
 
-    /// As `listed`, with the batches in the given order. Those without rows may be left out.
+    /// Like `listed`, with the batches in the given order. Batches without rows may be left out.
     pub fn listed_in(batches: Vec<usize>, rows: Vec<Vec<u32>>) -> Self {
         Self { sizes: vec![rows.iter().map(Vec::len).sum()], rows, jobs: Vec::new(), batches }
     }
 
-    /// `find_buckets` gets a batch and some of its rows, and returns their buckets, which are below `count`.
+    /// Plans the scatter of the given `rows` of each batch into `count` buckets. `find_buckets` gets the index of a
+    /// batch and some of its rows, and returns their buckets.
     pub fn new(
         rows: Vec<Vec<u32>>,
         count: usize,
         find_buckets: impl Fn(usize, &[u32]) -> Vec<u16> + Sync,
         threads: &Threads,
     ) -> Result<Self> {
-        let cuts = portions_of_each_cut(&rows);
-        let cuts_per_job = (cuts.len() / 16).clamp(1, 16);
-        let jobs = threads.map(cuts.chunks(cuts_per_job), |cuts| {
-            let mut job = Job { cuts: Vec::new(), sizes: vec![0; count] };
-            for portions in cuts {
+        let blocks = portions_of_each_block(&rows);
+        let blocks_per_job = (blocks.len() / 16).clamp(1, 16);
+        let jobs = threads.map(blocks.chunks(blocks_per_job), |blocks| {
+            let mut job = Job { blocks: Vec::new(), sizes: vec![0; count] };
+            for portions in blocks {
                 let mut buckets = Vec::with_capacity(portions.iter().map(|portion| portion.listed.len()).sum());
                 for Portion { batch, listed } in portions {
                     buckets.extend(find_buckets(*batch, &rows[*batch][listed.clone()]));
                 }
-                let cut = Histogram::new(buckets, count);
-                job.sizes.iter_mut().zip(cut.buckets()).for_each(|(size, bucket)| *size += bucket.len());
-                job.cuts.push((portions.clone(), cut));
+                let histogram = Histogram::new(buckets, count);
+                job.sizes.iter_mut().zip(histogram.buckets()).for_each(|(size, bucket)| *size += bucket.len());
+                job.blocks.push((portions.clone(), histogram));
             }
             job
         })?;
@@ -116,7 +136,7 @@ impl RadixScatter {
         self.sizes.iter().copied()
     }
 
-    /// The value of each row, bucket by bucket, with room to pad the last vector.
+    /// Moves one column: returns the value of each row, bucket by bucket, with spare capacity to pad the last vector.
     pub fn apply<T: Copy + Default + Send>(&self, source: &impl ValueSource<T>, threads: &Threads) -> Result<Vec<T>> {
         let mut values = Vec::with_capacity(self.len() + LANES);
         let spare = &mut values.spare_capacity_mut()[..self.len()];
@@ -129,7 +149,7 @@ impl RadixScatter {
         Ok(values)
     }
 
-    /// Returns how many values each job has written.
+    /// Concatenates the batches into `values`. Returns how many values each job has written.
     fn list<T: Send>(
         &self,
         source: &impl ValueSource<T>,
@@ -145,7 +165,7 @@ impl RadixScatter {
         })
     }
 
-    /// As `list`.
+    /// Scatters the blocks into `values`. Returns how many values each job has written.
     fn scatter<T: Copy + Default + Send>(
         &self,
         source: &impl ValueSource<T>,
@@ -153,16 +173,16 @@ impl RadixScatter {
         threads: &Threads,
     ) -> Result<Vec<usize>> {
         threads.map(self.jobs.iter().zip(self.targets(values)), |(job, mut targets)| {
-            let (mut cached, mut written) = (vec![T::default(); job.cuts[0].1.places().len()], 0);
-            for (portions, cut) in &job.cuts {
-                let (mut places, cached) = (cut.places(), &mut cached[..]);
+            let (mut cached, mut written) = (vec![T::default(); job.blocks[0].1.places().len()], 0);
+            for (portions, histogram) in &job.blocks {
+                let (mut places, cached) = (histogram.places(), &mut cached[..]);
                 for Portion { batch, listed } in portions {
                     let (value_of, own) = (source.batch(*batch), places.split_off(..listed.len()).unwrap_or_default());
                     for (&row, &place) in self.rows[*batch][listed.clone()].iter().zip(own) {
                         cached[place as usize] = value_of(row as usize);
                     }
                 }
-                for (target, bucket) in targets.iter_mut().zip(cut.buckets()) {
+                for (target, bucket) in targets.iter_mut().zip(histogram.buckets()) {
                     written += target
                         .split_off_mut(..bucket.len())
                         .unwrap_or_default()
@@ -185,17 +205,17 @@ impl RadixScatter {
     }
 }
 
-/// All cuts but the last are full.
-fn portions_of_each_cut(rows: &[Vec<u32>]) -> Vec<Vec<Portion>> {
-    let mut cuts = vec![Vec::new(); rows.iter().map(Vec::len).sum::<usize>().div_ceil(HISTOGRAM_ROWS)];
+/// Divides the rows into blocks. All but the last have `HISTOGRAM_ROWS` rows.
+fn portions_of_each_block(rows: &[Vec<u32>]) -> Vec<Vec<Portion>> {
+    let mut blocks = vec![Vec::new(); rows.iter().map(Vec::len).sum::<usize>().div_ceil(HISTOGRAM_ROWS)];
     let mut scattered = 0;
     for (batch, rows) in rows.iter().enumerate() {
         let mut start = 0;
         while start < rows.len() {
             let len = (rows.len() - start).min(HISTOGRAM_ROWS - scattered % HISTOGRAM_ROWS);
-            cuts[scattered / HISTOGRAM_ROWS].push(Portion { batch, listed: start..start + len });
+            blocks[scattered / HISTOGRAM_ROWS].push(Portion { batch, listed: start..start + len });
             (start, scattered) = (start + len, scattered + len);
         }
     }
-    cuts
+    blocks
 }
