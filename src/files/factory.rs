@@ -65,13 +65,12 @@ impl UrlTableFactory for FileFactory {
         };
         let file_type = file_type_of(&first, path)?;
         let (reference, schema) = (TableReference::bare(name), Arc::new(DFSchema::empty()));
-        let mut command = CreateExternalTable::builder(reference, name, file_type, schema).build();
+        let command = CreateExternalTable::builder(reference, name, file_type, schema).build();
         if !matches!(file_type, "CSV" | "JSON") {
             // DataFusion would go by the name's ending, and take it for a pattern.
             let is_plain = name.ends_with(&format!(".{}", file_type.to_lowercase())) && !name.contains(['[', '*', '?']);
             if located.is_single && !is_plain {
-                command.locations = vec![located.url.to_string()];
-                return self.stock.create(&state, &command).await.map(Some);
+                return open_as_stock(&state, &command, &[located]).await.map(Some);
             }
             return self.by_name.try_new(name).await;
         }
@@ -81,7 +80,7 @@ impl UrlTableFactory for FileFactory {
         if let Some((_, table)) = self.remembered.lock().get(name).filter(|(known, _)| *known == stamps) {
             return Ok(Some(Arc::clone(table)));
         }
-        let Some(table) = Renewing::open(&state, &self.locator, &command, &places).await? else {
+        let Some(table) = Renewing::open(&state, &self.locator, &command, &places, &stamps).await? else {
             return if is_single {
                 plan_err!("{} has no rows and no header", quoted(name))
             } else {
@@ -127,7 +126,7 @@ impl TableProviderFactory for FileFactory {
         }
         if is_text(command)
             && command.table_partition_cols.is_empty()
-            && let Some(table) = Renewing::open(state, &self.locator, command, &places).await?
+            && let Some(table) = Renewing::open(state, &self.locator, command, &places, &stamps_of(&places)?).await?
         {
             return Ok(table);
         }

@@ -34,13 +34,14 @@ impl Renewing {
         locator: &Arc<Locator>,
         command: &CreateExternalTable,
         places: &[Located],
+        stamps: &[Stamp],
     ) -> Result<Option<Table>> {
-        let stamps = stamps_of(places)?;
         Ok(open_text(state, command, SchemaOrigin::Statement, places).await?.map(|table| {
             if !table.is::<TextTable>() {
                 return table;
             }
-            let (choices, current) = (places.iter().map(|place| place.choice).collect(), Mutex::new((stamps, table)));
+            let choices = places.iter().map(|place| place.choice).collect();
+            let current = Mutex::new((stamps.to_vec(), table));
             Arc::new(Self { locator: Arc::clone(locator), command: command.clone(), choices, current })
         }))
     }
