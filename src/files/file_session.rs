@@ -77,7 +77,7 @@ impl FileSession {
     /// Also if the statement compares two columns of text by size, and one holds mostly numbers or dates.
     pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
         let state = self.context.state();
-        forget_listings(&state);
+        forget_listings(&self.context).await;
         let statement = parse_statement(&state, sql)?;
         let mut plan = plan_statement(&state, statement.clone()).await;
         let loose = plan.as_ref().ok().map(loose_ends).transpose()?;

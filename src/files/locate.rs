@@ -9,9 +9,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
 
 use datafusion::catalog::Session;
-use datafusion::common::{DataFusionError, Result, exec_datafusion_err, plan_datafusion_err, plan_err};
-use datafusion::datasource::listing::ListingTableUrl;
+use datafusion::common::{DataFusionError, Result, TableReference, exec_datafusion_err, plan_datafusion_err, plan_err};
+use datafusion::datasource::listing::{ListingTable, ListingTableUrl};
 use datafusion::execution::SpillFile;
+use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 use url::Url;
@@ -187,13 +188,34 @@ impl Locator {
     }
 }
 
-/// DataFusion would go on seeing the files that a folder had when it first looked.
-pub fn forget_listings(state: &dyn Session) {
-    state.runtime_env().cache_manager.get_list_files_cache().inspect(|cache| cache.clear());
+/// Drops DataFusion's cached folder listings, or it would go on seeing the files that a folder had at first.
+///
+/// Tables in a remote store keep theirs. A listing that belongs to no table goes even if it is remote: it is cached by
+/// its path alone, so `s3://a/data/` would stand in for `s3://b/data/`.
+pub async fn forget_listings(context: &SessionContext) {
+    let Some(cache) = context.runtime_env().cache_manager.get_list_files_cache() else { return };
+    for key in cache.list_entries().into_keys() {
+        match &key.table {
+            Some(table) if is_remote(context, table).await => {}
+            _ => drop(cache.remove(&key)),
+        }
+    }
+}
+
+async fn is_remote(context: &SessionContext, name: &TableReference) -> bool {
+    // A name that the catalog lacks would be opened as a file.
+    context.table_exist(name.clone()).unwrap_or(false)
+        && context.table_provider(name.clone()).await.is_ok_and(|table| {
+            let table = table.downcast_ref::<ListingTable>();
+            table.is_some_and(|table| table.table_paths().iter().all(|url| url.scheme() != "file"))
+        })
 }
 
 async fn list(state: &dyn Session, url: ListingTableUrl) -> Result<Located> {
-    forget_listings(state);
+    // A plan that runs again comes here without a new statement, and so without `forget_listings`.
+    if let Some(cache) = state.runtime_env().cache_manager.get_list_files_cache() {
+        cache.list_entries().keys().filter(|key| key.path == *url.prefix()).for_each(|key| drop(cache.remove(key)));
+    }
     let store = state.runtime_env().object_store(&url)?;
     let listed = async { url.list_all_files(state, store.as_ref(), "").await?.try_collect::<Vec<_>>().await };
     // For a path that does not exist, that is an error.

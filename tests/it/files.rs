@@ -1,12 +1,16 @@
 //! Files as people save them.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType::{Date32, Float64, Int64, Timestamp, Utf8};
 use datafusion::arrow::datatypes::{Field, Schema, TimeUnit};
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::object_store::ObjectStoreExt;
+use datafusion::object_store::memory::InMemory;
 use datafusion::prelude::{CsvReadOptions, SessionContext};
 use datafusion_prefap::{FileSession, PrefapSessionContextExt, PrefapSessionStateBuilderExt};
 use futures::{TryStreamExt, stream};
@@ -434,6 +438,34 @@ async fn a_folder_of_clean_files_shows_those_that_come_later() {
     let create = format!("CREATE EXTERNAL TABLE t STORED AS CSV LOCATION '{}/all/'", folder.folder.path().display());
     assert_eq!(folder.save("all/a.csv", "a\n1\n").text(&format!("{create}; SELECT * FROM t")).await, "1");
     assert_eq!(folder.save("all/b.csv", "a\n2\n").text("SELECT * FROM t").await, "1|2");
+}
+
+#[tokio::test]
+async fn a_remote_table_keeps_its_listing_and_a_local_one_does_not() {
+    let mut folder = Folder::new();
+    let stores = ["memory://one", "memory://two"].map(|url| {
+        let store = Arc::new(InMemory::new());
+        folder.session.context().register_object_store(ObjectStoreUrl::parse(url).unwrap().as_ref(), store.clone());
+        store
+    });
+    let put = async |store: usize, path: &str, text: &'static str| {
+        stores[store].put(&path.into(), text.into()).await.unwrap();
+    };
+    put(0, "all/a.csv", "a\n1\n").await;
+    folder.save("all/a.csv", "a\n2\n");
+    let (both, local) =
+        ("SELECT a FROM r UNION ALL SELECT a FROM l", format!("{}/all/", folder.folder.path().display()));
+    for (name, location) in [("r", "memory://one/all/"), ("l", &local)] {
+        folder.text(&format!("CREATE EXTERNAL TABLE {name} STORED AS CSV LOCATION '{location}'")).await;
+    }
+    assert_eq!(folder.text(both).await, "1|2");
+    put(0, "all/b.csv", "a\n3\n").await;
+    assert_eq!(folder.save("all/b.csv", "a\n4\n").text(both).await, "1|2|4");
+
+    // Without a table, the same path in two stores would share one listing.
+    put(1, "all/c.csv", "a\n5\n").await;
+    assert_eq!(folder.text("SELECT a FROM 'memory://one/all/'").await, "1|3");
+    assert_eq!(folder.text("SELECT a FROM 'memory://two/all/'").await, "5");
 }
 
 #[tokio::test]
