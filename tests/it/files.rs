@@ -515,6 +515,17 @@ async fn options_leave_the_other_values_of_json_as_they_are() {
 }
 
 #[tokio::test]
+async fn json_keys_that_are_not_declared_are_skipped_without_parsing() {
+    let row = |day: &str, other: &str| format!("{{\"x\": {other}, \"d\": \"{day}\", \"list\": [1]}}\n");
+    let usual = row("13/02/2024", r#"{"d": "soon", "y": [[1.5, null], {"z": "]}\""}]}"#).repeat(12_000);
+    // Inference would fail on 1e999 if it parsed that row. It does have to parse the last, which has a new format.
+    let text = [usual.clone(), row("13/02/2024", "1e999"), usual, row("14 Feb 2024", "true")].concat();
+    let sql = "CREATE EXTERNAL TABLE t (d DATE, list INT[]) STORED AS JSON LOCATION @ OPTIONS ('format.null_value' '-9'); \
+               SELECT d, count(list) FROM t GROUP BY d";
+    assert_eq!(Folder::new().save("a.json", text).text(sql).await, "2024-02-13 24001|2024-02-14 1");
+}
+
+#[tokio::test]
 async fn options_and_declared_columns_win() {
     for (text, columns, options, expected) in [
         (&b"a;b\n1;2\n"[..], "", "'format.delimiter' ','", "1;2"),

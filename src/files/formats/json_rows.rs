@@ -1,6 +1,6 @@
 //! The rows of a JSON file.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -20,7 +20,11 @@ use crate::files::text::text_file::{Block, TextFile};
 
 /// More objects than this that each add to the schema have data for keys.
 const MAX_EXAMPLES: usize = 2000;
+/// The fast pattern passes over this many ignored keys, and over values nested this deep. Other rows are parsed.
+const MAX_IGNORED_KEYS: usize = 1000;
+const MAX_IGNORED_DEPTH: usize = 8;
 const SPACE: &str = r"[ \t\r\n]*";
+const STRING: &str = r#""(?:[^"\\]|\\.)*""#;
 
 pub fn json_syntax(start: &[u8]) -> Syntax {
     let mut lines = start.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
@@ -61,6 +65,8 @@ pub struct JsonFindings<'a> {
     rules: &'a Rules,
     /// If there are any, no other key is looked at.
     declared: &'a Fields,
+    /// The keys that were met and not looked at. The pattern lists them, as it cannot say "any but the declared ones".
+    ignored_keys: BTreeSet<String>,
     /// Objects from which Arrow infers the same schema as from all.
     examples: Vec<Value>,
     schema: Schema,
@@ -70,7 +76,15 @@ pub struct JsonFindings<'a> {
 
 impl<'a> JsonFindings<'a> {
     pub fn new(rules: &'a Rules, declared: &'a Fields) -> Self {
-        Self { rules, declared, examples: Vec::new(), schema: Schema::empty(), columns: HashMap::new(), objects: 0 }
+        Self {
+            rules,
+            declared,
+            ignored_keys: BTreeSet::new(),
+            examples: Vec::new(),
+            schema: Schema::empty(),
+            columns: HashMap::new(),
+            objects: 0,
+        }
     }
 
     pub fn evidence(&self) -> Vec<Evidence> {
@@ -167,18 +181,31 @@ fn value_pattern(data_type: &DataType) -> String {
         DataType::Boolean => "true|false".to_owned(),
         DataType::Int64 => format!("-?{WHOLE}"),
         DataType::Float64 => PLAIN.to_owned(),
-        DataType::Utf8 => r#""(?:[^"\\]|\\.)*""#.to_owned(),
+        DataType::Utf8 => STRING.to_owned(),
         DataType::List(item) => {
             format!(r"\[{SPACE}(?:(?:null|{}){SPACE},?{SPACE})*\]", value_pattern(item.data_type()))
         }
-        DataType::Struct(fields) => object_pattern(fields, |field| value_pattern(field.data_type())),
+        DataType::Struct(fields) => {
+            object_pattern(fields.iter().map(|field| member_pattern([field.name()], &value_pattern(field.data_type()))))
+        }
         _ => "null".to_owned(),
     }
 }
 
-fn object_pattern(fields: &Fields, value: impl Fn(&Field) -> String) -> String {
-    let key = |field: &Field| regex::escape(&Value::from(field.name().as_str()).to_string());
-    let members = fields.iter().map(|field| format!("{}{SPACE}:{SPACE}(?:null|{})", key(field), value(field)));
+/// Matches any value that is nested up to `depth` deep. Within brackets it checks little more than that they close.
+fn any_value_pattern(depth: usize) -> String {
+    let scalar = format!("{STRING}|{PLAIN}|true|false|null");
+    (0..depth).fold(scalar.clone(), |inner, _| format!(r"{scalar}|[\[{{](?:{inner}|[ \t\r\n,:])*[\]}}]"))
+}
+
+/// Matches `"key": value` for any of `keys`. The value may also be null.
+fn member_pattern<'a>(keys: impl IntoIterator<Item = &'a String>, value: &str) -> String {
+    let keys = keys.into_iter().map(|key| regex::escape(&Value::from(key.as_str()).to_string()));
+    format!("(?:{}){SPACE}:{SPACE}(?:null|{value})", Vec::from_iter(keys).join("|"))
+}
+
+/// Matches an object that has any of `members`, in any order.
+fn object_pattern(members: impl Iterator<Item = String>) -> String {
     format!(r"\{{{SPACE}(?:(?:{}){SPACE},?{SPACE})*\}}", Vec::from_iter(members).join("|"))
 }
 
@@ -190,7 +217,10 @@ impl Findings for JsonFindings<'_> {
             }
             _ => value_pattern(field.data_type()),
         };
-        Some(format!("{SPACE}{}{SPACE}", object_pattern(self.schema.fields(), value)))
+        let known = self.schema.fields().iter().map(|field| member_pattern([field.name()], &value(field)));
+        let ignored = (!self.ignored_keys.is_empty())
+            .then(|| member_pattern(&self.ignored_keys, &any_value_pattern(MAX_IGNORED_DEPTH)));
+        Some(format!("{SPACE}{}{SPACE}", object_pattern(known.chain(ignored))))
     }
 
     fn observe(&mut self, file: &TextFile, block: &Block, from: usize, rows: usize) -> Result<(usize, usize)> {
@@ -221,7 +251,11 @@ impl Findings for JsonFindings<'_> {
                 // Arrow's own spelling of bytes is hex.
                 let may_be_respelled = |own: &DataType| !own.is_nested() && !own.is_binary();
                 object.retain(|name, _| {
-                    self.declared.find(name).is_some_and(|(_, own)| may_be_respelled(own.data_type()))
+                    let is_kept = self.declared.find(name).is_some_and(|(_, own)| may_be_respelled(own.data_type()));
+                    if !is_kept && self.ignored_keys.len() < MAX_IGNORED_KEYS && !self.ignored_keys.contains(name) {
+                        self.ignored_keys.insert(name.clone());
+                    }
+                    is_kept
                 });
             }
             for (name, value) in &object {
