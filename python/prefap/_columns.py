@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 from . import _native
 
-Condition: TypeAlias = Sequence[tuple[str, str, str]] | tuple[str, str, str]
-"""Comparisons that all have to hold. Each is a left column, an operator and a right column."""
 Clause: TypeAlias = tuple[str, str, str]
+Condition: TypeAlias = Sequence[Clause] | Clause
+"""Comparisons that all have to hold. Each is a left column, an operator and a right column."""
 
 OPERATORS = {"==": "=", "=": "=", "!=": "<>", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
 
