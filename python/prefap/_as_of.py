@@ -11,6 +11,7 @@ Names: TypeAlias = str | Sequence[str] | None
 
 
 def key_pairs(argument: str, both: Names, left: Names, right: Names) -> list[tuple[str, str]]:
+    """The left and right column names from `on` or `by`, or from their `left_` and `right_` forms."""
     if both is not None:
         if left is not None or right is not None:
             raise ValueError(f"give either {argument}, or left_{argument} and right_{argument}")
@@ -24,7 +25,7 @@ def key_pairs(argument: str, both: Names, left: Names, right: Names) -> list[tup
 
 
 def distance(tolerance: Any, key_type: str, key_kind: str) -> float | tuple[int, int] | None:
-    """A time is given in seconds and nanoseconds."""
+    """Checks a tolerance against the key's type. Returns a number as it is, and a time as seconds and nanoseconds."""
     if tolerance is None:
         return None
     nanoseconds = None

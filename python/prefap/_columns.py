@@ -37,14 +37,18 @@ def check_distinct(names: Iterable[str], remedy: str) -> None:
 
 
 def type_and_kind(table: _native.Query, side: str, name: str) -> tuple[str, str]:
-    for own, data_type, kind in table.columns():
-        if own == name:
+    """A column's Arrow type, and its kind: a group of comparable types, such as "number" or "text"."""
+    for column, data_type, kind in table.columns():
+        if column == name:
             return data_type, kind
     raise ValueError(f"the {side} table has no column {name!r}; it has {', '.join(map(repr, names_of(table)))}")
 
 
 def check_comparable(left: _native.Query, left_name: str, right: _native.Query, right_name: str) -> None:
-    """SQL would convert text to compare it with a number, and take a time without a zone for one with it."""
+    """Raises a TypeError unless the columns are of the same kind.
+
+    SQL would convert text to compare it with a number, and take a time without a zone for one with it.
+    """
     left_type, left_kind = type_and_kind(left, "left", left_name)
     right_type, right_kind = type_and_kind(right, "right", right_name)
     if left_kind != right_kind and "null" not in (left_kind, right_kind):
@@ -54,7 +58,7 @@ def check_comparable(left: _native.Query, left_name: str, right: _native.Query, 
 
 
 def clauses_of(on: Condition, left: _native.Query, right: _native.Query) -> list[Clause]:
-    """The comparisons, with SQL's operators."""
+    """Checks a condition against the tables, and returns its comparisons with SQL's operators."""
     written: Sequence[object] = [on] if not on or isinstance(on[0], str) else on
     clauses = []
     for clause in written:
@@ -69,4 +73,4 @@ def clauses_of(on: Condition, left: _native.Query, right: _native.Query) -> list
 
 def spelled(clauses: list[Clause]) -> str:
     """The condition in SQL, over the tables l and r."""
-    return " AND ".join(f"l.{quoted(own)} {operator} r.{quoted(other)}" for own, operator, other in clauses)
+    return " AND ".join(f"l.{quoted(left)} {operator} r.{quoted(right)}" for left, operator, right in clauses)

@@ -76,7 +76,7 @@ class Session:
             raise ValueError(f"the session has no table {name!r}")
 
     def _assign(self, name: str, query: _native.Query | None) -> bool:
-        """Returns whether the name had a table."""
+        """Sets or removes a table under each spelling of its name. Returns whether the name had one."""
         # SQL takes a name without quotes in lower case.
         spellings = self._spellings.pop(name.lower(), frozenset()) | {name, name.lower()}
         if query is not None:
@@ -90,9 +90,9 @@ class Session:
         A statement that creates or writes something runs at once.
         """
         queries = dict(zip(tables, self._queries(*tables.values())))
-        lowered = {name.lower(): own for name, own in queries.items()}
-        for name, own in queries.items():
-            if lowered[name.lower()] is not own:
+        lowered = {name.lower(): table for name, table in queries.items()}
+        for name, table in queries.items():
+            if lowered[name.lower()] is not table:
                 raise ValueError(f"two tables have the name {name.lower()!r}, as SQL does not tell capitals apart")
         return Result(self._session.sql(query, lowered | queries))
 
@@ -154,56 +154,62 @@ class Session:
         if len(keys) != 1:
             raise ValueError("an as-of join needs one key: give on, or left_on and right_on")
         groups = _as_of.key_pairs("by", by, left_by, right_by)
-        own, other = self._queries(left, right)
+        left_query, right_query = self._queries(left, right)
         for left_name, right_name in keys + groups:
-            check_comparable(own, left_name, other, right_name)
-        columns = _as_of.output_columns(names_of(own), names_of(other), keys + groups, suffixes)
+            check_comparable(left_query, left_name, right_query, right_name)
+        columns = _as_of.output_columns(names_of(left_query), names_of(right_query), keys + groups, suffixes)
         clauses = [(keys[0][0], ">=", keys[0][1]), *((left_name, "=", right_name) for left_name, right_name in groups)]
-        own, other = self._prepared(own, other, clauses)
-        limit = _as_of.distance(tolerance, *type_and_kind(own, "left", keys[0][0]))
-        return Result(self._session.as_of(own, other, keys[0], groups, direction, allow_exact_matches, limit, columns))
+        left_query, right_query = self._prepared(left_query, right_query, clauses)
+        limit = _as_of.distance(tolerance, *type_and_kind(left_query, "left", keys[0][0]))
+        query = self._session.as_of(
+            left_query, right_query, keys[0], groups, direction, allow_exact_matches, limit, columns
+        )
+        return Result(query)
 
     def match_counts(self, left: Table, right: Table, on: Condition, *, name: str = "matches") -> Result:
         """The left table in its order, with a last column that counts each row's matches. No pairs are produced.
 
         `on` is as for `join`, with at least one inequality and without !=.
         """
-        own, other = self._queries(left, right)
-        check_distinct([*names_of(own), name], "name")
-        clauses = clauses_of(on, own, other)
-        own, other = self._prepared(own, other, clauses)
-        return Result(self._session.match_counts(own, other, clauses, name))
+        left_query, right_query = self._queries(left, right)
+        check_distinct([*names_of(left_query), name], "name")
+        clauses = clauses_of(on, left_query, right_query)
+        left_query, right_query = self._prepared(left_query, right_query, clauses)
+        return Result(self._session.match_counts(left_query, right_query, clauses, name))
 
     def pairs(
         self, left: Table, right: Table, on: Condition, *, how: Literal["inner", "left", "right", "full"] = "inner"
     ) -> Result:
-        """The row numbers of each match, from 0, in the columns `left` and `right`; null where a row stands alone.
+        """The row numbers of each match, from 0, in the columns `left` and `right`; null for an unmatched row.
 
         `on` is as for `match_counts`.
         """
         check_choice("how", how, ("inner", "left", "right", "full"))
-        own, other = self._queries(left, right)
-        clauses = clauses_of(on, own, other)
-        own, other = self._prepared(own, other, clauses)
-        return Result(self._session.pairs(own, other, clauses, how))
+        left_query, right_query = self._queries(left, right)
+        clauses = clauses_of(on, left_query, right_query)
+        left_query, right_query = self._prepared(left_query, right_query, clauses)
+        return Result(self._session.pairs(left_query, right_query, clauses, how))
 
     def _prepared(self, left: _native.Query, right: _native.Query, clauses: list[Clause]) -> list[_native.Query]:
-        """The tables for a join that goes without SQL. A key without any type, as in an empty frame, gets its partner's."""
+        """Prepares the tables for a join by the Arrow API, which has none of SQL's coercion and checks.
+
+        A key of type Null, as in an empty frame, is cast to the type of the column that it is compared with.
+        """
         tables = [left, right]
         for clause in clauses:
             types = [type_and_kind(table, "", name)[0] for table, name in zip(tables, clause[::2])]
-            known = literal(next((own for own in types if own != "Null" and not own.startswith("Period")), "Int64"))
+            known = literal(next((name for name in types if name != "Null" and not name.startswith("Period")), "Int64"))
             for side, name in enumerate(map(quoted, clause[::2])):
                 if types[side] == "Null":
                     typed = f"SELECT * REPLACE (arrow_cast({name}, {known}) AS {name}) FROM t"
                     tables[side] = self._session.sql(typed, {"t": tables[side]})
-        # Planning refuses to compare by size a file's text that is mostly numbers.
+        # This query is only planned, which rejects an inequality on a file's text column that is mostly numbers.
         if texts := [clause for clause in clauses if type_and_kind(tables[0], "", clause[0])[1] == "text"]:
             self._session.sql(f"SELECT 1 FROM l JOIN r ON {spelled(texts)}", dict(zip("lr", tables)))
         return tables
 
     def _queries(self, *tables: Table) -> list[_native.Query]:
-        """A stream may be given twice, and be readable just once."""
+        """Imports each distinct table once, since a stream that is given twice may be readable only once."""
         distinct = {id(table): table for table in tables}
         queries = {key: self._query(table) for key, table in distinct.items()}
         return [queries[id(table)] for table in tables]

@@ -1,4 +1,7 @@
-//! The joins that go by row numbers, which SQL does not have, as tables that run when they are read.
+//! Wraps the as-of join, match counts and row pairs as tables that run when they are read.
+//!
+//! These depend on row numbers, which SQL does not have, so they use the crate's Arrow API. As tables, their results
+//! are lazy and can be the input of another query. Both inputs are collected in memory.
 
 use std::sync::Arc;
 
@@ -15,12 +18,14 @@ use datafusion::prelude::DataFrame;
 use datafusion_prefap::{ArrowJoin, AsOfJoin};
 use futures::TryFutureExt;
 
+/// A call of the Arrow API that has yet to get its inputs.
 #[derive(Debug, Clone)]
 pub enum Operation {
-    /// With the position and the name of each column that is kept.
+    /// An as-of join, with the position and the name of each column that is kept.
     AsOf(AsOfJoin, Vec<(usize, String)>),
-    /// With the name of the counts.
+    /// The left rows with their match counts, in a column of this name.
     Counts(ArrowJoin, String),
+    /// The left and the right row number of each match.
     Pairs(ArrowJoin),
 }
 
@@ -34,12 +39,15 @@ impl Operation {
         let fields = match &self {
             Self::AsOf(join, columns) => {
                 let all = Arc::clone(join.batches(&left, &right)?.schema());
-                columns.iter().map(|(own, name)| all.field(*own).clone().with_name(name).with_nullable(true)).collect()
+                columns
+                    .iter()
+                    .map(|(index, name)| all.field(*index).clone().with_name(name).with_nullable(true))
+                    .collect()
             }
             Self::Counts(join, name) => {
                 join.indices(&left, &right)?;
-                let own = left[0].schema_ref().fields().iter().map(|field| field.as_ref().clone());
-                own.chain([count(name)]).collect()
+                let left_fields = left[0].schema_ref().fields().iter().map(|field| field.as_ref().clone());
+                left_fields.chain([count(name)]).collect()
             }
             Self::Pairs(join) => join.indices(&left, &right).map(|_| vec![count("left"), count("right")])?,
         };
@@ -51,7 +59,7 @@ impl Operation {
     fn run<'a>(&'a self, left: &'a [RecordBatch], right: &[RecordBatch]) -> Result<Columns<'a>> {
         Ok(match self {
             Self::AsOf(join, columns) => Box::new(join.batches(left, right)?.map(|batch| {
-                batch.map(|batch| columns.iter().map(|(own, _)| Arc::clone(batch.column(*own))).collect())
+                batch.map(|batch| columns.iter().map(|(index, _)| Arc::clone(batch.column(*index))).collect())
             })),
             Self::Counts(join, _) => {
                 let (counts, mut end) = (signed(&join.match_counts(left, right)?), 0);
@@ -61,13 +69,15 @@ impl Operation {
                 }))
             }
             Self::Pairs(join) => Box::new(
-                join.indices(left, right)?.map(|pairs| pairs.map(|own| vec![signed(own.left()), signed(own.right())])),
+                join.indices(left, right)?
+                    .map(|pairs| pairs.map(|pairs| vec![signed(pairs.left()), signed(pairs.right())])),
             ),
         })
     }
 }
 
-/// NumPy turns a mix of signed and unsigned integers into floats. No count or row number has its top bit set.
+/// Reinterprets as `Int64`, since NumPy turns a mix of signed and unsigned integers into floats. No count or row number
+/// has its top bit set.
 fn signed(numbers: &UInt64Array) -> ArrayRef {
     Arc::new(Int64Array::new(numbers.values().inner().clone().into(), numbers.nulls().cloned()))
 }
@@ -79,7 +89,7 @@ struct Source {
     schema: SchemaRef,
 }
 
-/// In one partition, the rows keep their order. There is at least one batch.
+/// Collects `input` in one partition, so that the rows keep their order. Returns at least one batch.
 async fn rows_of(input: DataFrame) -> Result<Vec<RecordBatch>> {
     let (empty, (state, plan)) = (RecordBatch::new_empty(Arc::clone(input.schema().inner())), input.into_parts());
     let config = state.config().clone().with_target_partitions(1).with_batch_size(1 << 16);

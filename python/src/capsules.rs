@@ -1,4 +1,4 @@
-//! Trades batches with other libraries by the Arrow PyCapsule interface.
+//! Imports and exports batches by the Arrow PyCapsule interface.
 
 use std::ffi::CStr;
 use std::sync::Arc;
@@ -26,7 +26,9 @@ pub struct Batches {
 }
 
 impl Batches {
-    /// They share the buffers of the stream in `capsule`. Its maker runs without the GIL, as it may read a result.
+    /// Reads the whole stream in `capsule`, without copying its buffers. `kind` names its Python type in errors.
+    ///
+    /// The producer runs without the GIL, as it may itself read one of our results.
     pub fn import(capsule: &Bound<PyCapsule>, kind: &str) -> PyResult<Self> {
         let (py, stream) = (capsule.py(), capsule.pointer_checked(Some(STREAM))?.cast());
         // SAFETY: a capsule of that name holds an `ArrowArrayStream`, which its consumer may move out.
@@ -50,7 +52,7 @@ pub fn conform(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch, A
     RecordBatch::try_new_with_options(Arc::clone(schema), columns.collect::<Result<_, _>>()?, &options)
 }
 
-/// The reader takes each buffer for what `schema` says it is, so no batch may differ from that.
+/// Wraps `batches` in a stream capsule. Each is cast to `schema`, as the consumer reads its buffers by that alone.
 pub fn export<'py>(
     py: Python<'py>,
     schema: &SchemaRef,
@@ -80,7 +82,7 @@ impl Batches {
             let columns = batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options));
             let columns = columns.collect::<Result<Vec<_>, _>>().map_err(raised)?;
             rows.extend(
-                (0..batch.num_rows()).map(|row| columns.iter().map(|own| own.value(row).to_string()).collect()),
+                (0..batch.num_rows()).map(|row| columns.iter().map(|column| column.value(row).to_string()).collect()),
             );
         }
         Ok(rows)

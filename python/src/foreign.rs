@@ -9,7 +9,7 @@ use arrow::error::{ArrowError, Result};
 use arrow::ffi::{FFI_ArrowArray, FFI_ArrowSchema, from_ffi_and_data_type};
 use arrow::ffi_stream::FFI_ArrowArrayStream;
 
-/// Arrow's own reader refuses the buffer that Polars gives a column of type Null.
+/// Stands in for Arrow's `ArrowArrayStreamReader`, which refuses the buffer that Polars gives a column of type Null.
 pub struct ForeignStream {
     stream: FFI_ArrowArrayStream,
     pub schema: SchemaRef,
@@ -47,6 +47,7 @@ fn used_up() -> ArrowError {
     ArrowError::CDataInterface("the stream has been read already".into())
 }
 
+/// Turns the status of the last call on `stream` into an error with the producer's message.
 fn check(stream: &mut FFI_ArrowArrayStream, status: c_int) -> Result<()> {
     if status == 0 {
         return Ok(());
@@ -59,6 +60,7 @@ fn check(stream: &mut FFI_ArrowArrayStream, status: c_int) -> Result<()> {
     Err(ArrowError::CDataInterface(message.unwrap_or_else(|| format!("error {status}"))))
 }
 
+/// Sets the buffer count of each Null array to 0, also within structs, lists and maps.
 fn drop_null_buffers(array: &mut FFI_ArrowArray, data_type: &DataType) {
     use DataType::*;
     let children = match data_type {

@@ -1,4 +1,14 @@
-//! The native part of the Python package `prefap`. It uses only the crate's public API.
+//! The native part of the Python package `prefap`.
+//!
+//! It uses only the crate's public API. The Python code in `python/prefap` checks the arguments and calls the classes
+//! here. Start with `session`.
+//!
+//! ```text
+//! frame ── capsules, foreign ──> Query ── session (SQL), arrow_joins ──> Query ── query, capsules ──> frame
+//!          import the batches             plan lazily                             run, and export
+//! ```
+//!
+//! Queries run on the threads of `runtime`, without the GIL.
 
 mod arrow_joins;
 mod capsules;

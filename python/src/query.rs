@@ -20,13 +20,14 @@ use tokio::sync::mpsc::{Receiver, channel};
 use crate::capsules::{Batches, export};
 use crate::runtime::{raised, run, runtime, spawn, wait};
 
+/// A logical plan. Python holds both its input tables and its results as these.
 #[pyclass(frozen, module = "prefap._native")]
 pub struct Query {
     pub frame: DataFrame,
 }
 
 impl Query {
-    /// Columns that share a name get their table's as well, since a frame's names have to differ.
+    /// Qualifies columns that share a name with their table's, since the names in a Python frame have to differ.
     pub fn new(frame: DataFrame) -> Result<Self> {
         let frame = with_final_types(frame)?;
         let schema = frame.schema();
@@ -34,8 +35,9 @@ impl Query {
         if !schema.columns().iter().any(is_shared) {
             return Ok(Self { frame });
         }
-        let name =
-            |own: Column| if is_shared(&own) { Expr::from(own.clone()).alias(own.flat_name()) } else { own.into() };
+        let name = |column: Column| {
+            if is_shared(&column) { Expr::from(column.clone()).alias(column.flat_name()) } else { column.into() }
+        };
         let columns = Vec::from_iter(schema.columns().into_iter().map(name));
         Ok(Self { frame: frame.select(columns)? })
     }
@@ -49,7 +51,8 @@ fn is_explanation(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
 }
 
-/// Until it is analyzed, a `UNION` or a `CASE` has the type of its first branch.
+/// Runs the analyzer, so that the schema is that of the rows. Before it, a `UNION` or `CASE` has its first branch's
+/// type.
 fn with_final_types(frame: DataFrame) -> Result<DataFrame> {
     if is_explanation(frame.logical_plan()) {
         return Ok(frame);
@@ -59,7 +62,9 @@ fn with_final_types(frame: DataFrame) -> Result<DataFrame> {
     Ok(DataFrame::new(state, plan))
 }
 
-/// The type and the kind. A pandas Period is an integer that counts days, months or whatever its frequency is.
+/// The name of a field's type, and its kind (see `kind_of`).
+///
+/// A pandas Period is an integer that counts days, months or the like, so each frequency is a kind of its own.
 fn describe(field: &Field) -> (String, String) {
     match (field.extension_type_name(), field.extension_type_metadata()) {
         (Some("pandas.period"), Some(frequency)) => (format!("Period {frequency}"), format!("period {frequency}")),
@@ -67,7 +72,7 @@ fn describe(field: &Field) -> (String, String) {
     }
 }
 
-/// Columns of one kind can be compared without surprise.
+/// Groups types into kinds. Python allows a join to compare only columns of the same kind.
 fn kind_of(data_type: &DataType) -> &'static str {
     match data_type {
         DataType::Dictionary(_, values) => kind_of(values),
@@ -76,8 +81,8 @@ fn kind_of(data_type: &DataType) -> &'static str {
         DataType::Timestamp(..) | DataType::Date32 | DataType::Date64 => "date",
         DataType::Time32(_) | DataType::Time64(_) => "time",
         DataType::Duration(_) | DataType::Interval(_) => "duration",
-        own if own.is_numeric() => "number",
-        own if own.is_string() => "text",
+        other if other.is_numeric() => "number",
+        other if other.is_string() => "text",
         DataType::Boolean => "boolean",
         _ => "other",
     }
@@ -85,7 +90,7 @@ fn kind_of(data_type: &DataType) -> &'static str {
 
 #[pymethods]
 impl Query {
-    /// The name, the type and the kind of each.
+    /// The name, the type and the kind of each column.
     fn columns(&self) -> Vec<(String, String, String)> {
         let fields = self.frame.schema().fields().iter().map(|field| (field.name().clone(), describe(field)));
         fields.map(|(name, (data_type, kind))| (name, data_type, kind)).collect()
@@ -119,6 +124,7 @@ impl Query {
         })
     }
 
+    /// A stream capsule that runs the query as it is read, from any thread.
     fn stream<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyCapsule>> {
         let mut cursor = self.cursor()?;
         let next = move || {
@@ -148,6 +154,7 @@ pub struct Cursor {
     producer: std::sync::Mutex<Producer>,
 }
 
+/// The task that runs the query and sends its batches to the cursor.
 enum Producer {
     Waiting(BoxFuture<'static, Result<()>>),
     Running(BoxFuture<'static, Result<()>>),

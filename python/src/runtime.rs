@@ -17,10 +17,12 @@ const SIGNAL_PERIOD: Duration = Duration::from_millis(50);
 /// Only the pages that are used take memory.
 const STACK_BYTES: usize = 64 << 20;
 
+/// Converts an error to a `prefap.Error`.
 pub fn raised(error: impl Into<DataFusionError>) -> PyErr {
     Error::new_err(error.into().strip_backtrace())
 }
 
+/// The process's Tokio runtime, started at first use. It is an error in a process that was forked after that.
 pub fn runtime() -> PyResult<&'static Runtime> {
     static RUNTIME: OnceLock<(u32, std::io::Result<Runtime>)> = OnceLock::new();
     let start = || {
@@ -38,7 +40,7 @@ pub fn runtime() -> PyResult<&'static Runtime> {
     }
 }
 
-/// Dropping the future stops `work`.
+/// Starts `work` on `runtime`. Dropping the returned future stops it.
 pub fn spawn<T: Send + 'static>(
     runtime: &'static Runtime,
     work: impl Future<Output = Result<T>> + Send + 'static,
@@ -48,7 +50,9 @@ pub fn spawn<T: Send + 'static>(
     async { task.join().await.map_err(|error| DataFusionError::ExecutionJoin(error.into()))? }
 }
 
-/// `event` must do no long work itself.
+/// Blocks on `event` without the GIL, and checks for Ctrl-C every `SIGNAL_PERIOD`.
+///
+/// `event` is polled on this thread, so it must do no long work itself.
 pub fn wait<T: Send>(py: Python, event: impl Future<Output = T> + Send) -> PyResult<T> {
     let (runtime, mut event) = (runtime()?, pin!(event));
     loop {
@@ -61,6 +65,7 @@ pub fn wait<T: Send>(py: Python, event: impl Future<Output = T> + Send) -> PyRes
     }
 }
 
+/// Runs `work` in the background and waits for it. Ctrl-C stops it.
 pub fn run<T: Send + 'static>(py: Python, work: impl Future<Output = Result<T>> + Send + 'static) -> PyResult<T> {
     wait(py, spawn(runtime()?, work))?.map_err(raised)
 }

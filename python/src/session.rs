@@ -27,20 +27,22 @@ use crate::capsules::{Batches, conform};
 use crate::query::Query;
 use crate::runtime::{raised, run};
 
-/// DataFusion shares a table out over its threads in whole batches.
+/// Imported frames are sliced to this many rows, as DataFusion spreads a table over its threads in whole batches.
 const BATCH_ROWS: usize = 1 << 16;
 
 type Table = Arc<dyn TableProvider>;
 /// A left column, an operator and a right column.
 type Clause = (String, String, String);
 
+/// The native half of `prefap.Session`.
 #[pyclass(frozen, module = "prefap._native")]
 pub struct Session {
     files: FileSession,
-    /// Held while the tables of one call stand in the catalog.
+    /// Held while the temporary tables of one call are in the catalog, so that no other thread sees them.
     catalog: Arc<Mutex<()>>,
 }
 
+/// The tolerance of an as-of join, as Python passes it.
 #[derive(FromPyObject)]
 enum Distance {
     Whole(i64),
@@ -49,31 +51,34 @@ enum Distance {
     Time((u64, u32)),
 }
 
-/// A table of one call, for as long as it stands in for any other of its name.
-struct StandIn {
+/// A table passed to one `sql` call, which shadows any other of its name while the statement is planned.
+///
+/// Dropping it restores the other, unless the statement has itself created a table of that name.
+struct TemporaryTable {
     context: SessionContext,
     name: TableReference,
-    own: Table,
+    table: Table,
     replaced: Option<Table>,
 }
 
-impl Drop for StandIn {
+impl Drop for TemporaryTable {
     fn drop(&mut self) {
         // The catalog is in memory, and has taken this name before.
         let current = replace(&self.context, self.name.clone(), self.replaced.take()).ok().flatten();
-        if let Some(created) = current.filter(|current| !Arc::ptr_eq(current, &self.own)) {
+        if let Some(created) = current.filter(|current| !Arc::ptr_eq(current, &self.table)) {
             let _ = replace(&self.context, self.name.clone(), Some(created));
         }
     }
 }
 
+/// Sets or removes the table of a name, and returns the one that it had.
 fn replace(context: &SessionContext, name: TableReference, table: Option<Table>) -> Result<Option<Table>> {
     let old = context.deregister_table(name.clone())?;
     table.map(|table| context.register_table(name, table)).transpose()?;
     Ok(old)
 }
 
-/// The categories of several batches together may be too many for the codes of one.
+/// Widens dictionary keys to 32 bits, as the categories of several batches together may overflow the keys of one.
 fn with_wide_codes(field: Field) -> Field {
     match field.data_type().clone() {
         DataType::Dictionary(codes, values) if codes.primitive_width() < Some(4) => {
@@ -90,26 +95,27 @@ impl Session {
         let config = SessionConfig::new().with_information_schema(true).with_option_extension(PrefapOptions::default());
         let config = config.set_bool("prefap.sql_times", true);
         let config = threads.into_iter().fold(config, |config, threads| config.with_target_partitions(threads.get()));
-        let runtime =
-            memory_limit.into_iter().fold(RuntimeEnvBuilder::new(), |own, limit| own.with_memory_limit(limit, 1.0));
+        let runtime = memory_limit
+            .into_iter()
+            .fold(RuntimeEnvBuilder::new(), |builder, limit| builder.with_memory_limit(limit, 1.0));
         let builder =
             SessionStateBuilder::new().with_config(config).with_runtime_env(runtime.build_arc().map_err(raised)?);
         Ok(Self { files: FileSession::new(builder.with_default_features().with_prefap()), catalog: Arc::default() })
     }
 
-    /// The columns `dropped` are left out. `kind` says what the stream is of.
+    /// Imports a stream capsule as a table in memory, without the `dropped` columns. `kind` names its type in errors.
     fn table(&self, stream: &Bound<PyCapsule>, kind: &str, dropped: Vec<String>) -> PyResult<Query> {
         let Batches { schema, batches } = Batches::import(stream, kind)?;
         let kept =
-            Vec::from_iter((0..schema.fields().len()).filter(|&own| !dropped.contains(schema.field(own).name())));
+            Vec::from_iter((0..schema.fields().len()).filter(|&index| !dropped.contains(schema.field(index).name())));
         if let Some(twice) =
-            schema.fields().iter().enumerate().find(|(own, field)| schema.index_of(field.name()).ok() != Some(*own))
+            schema.fields().iter().enumerate().find(|(index, field)| schema.index_of(field.name()).ok() != Some(*index))
         {
             return Err(PyValueError::new_err(format!("a {kind} has two columns '{}'", twice.1.name())));
         }
         let build = || {
-            // The metadata describes the frame as it was, such as its index.
-            let fields = kept.iter().map(|&own| schema.field(own).clone());
+            // The schema's metadata is dropped, as it describes the frame as it was, such as its index.
+            let fields = kept.iter().map(|&index| schema.field(index).clone());
             let fields = fields.map(|field| if batches.len() > 1 { with_wide_codes(field) } else { field });
             let schema = Arc::new(Schema::new(Vec::from_iter(fields)));
             let mut parts = Vec::new();
@@ -123,7 +129,7 @@ impl Session {
         build().map_err(raised)
     }
 
-    /// Without a table, the name is freed. Returns whether it had one.
+    /// Gives `table` a name, or frees the name for `None`. Returns whether the name had a table.
     fn register(&self, py: Python, name: String, table: Option<&Query>) -> PyResult<bool> {
         let (context, catalog) = (self.files.context().clone(), Arc::clone(&self.catalog));
         let table = table.map(|table| table.frame.clone().into_view());
@@ -135,15 +141,16 @@ impl Session {
 
     fn sql(&self, py: Python, sql: String, tables: HashMap<String, Py<Query>>) -> PyResult<Query> {
         let (files, catalog) = (self.files.clone(), Arc::clone(&self.catalog));
-        let tables = Vec::from_iter(tables.into_iter().map(|(name, own)| (name, own.get().frame.clone().into_view())));
+        let tables =
+            Vec::from_iter(tables.into_iter().map(|(name, query)| (name, query.get().frame.clone().into_view())));
         run(py, async move {
             let frame = {
                 let _catalog = catalog.lock().await;
-                let mut stand_ins = Vec::new();
-                for (name, own) in tables {
+                let mut temporary_tables = Vec::new();
+                for (name, table) in tables {
                     let (context, name) = (files.context().clone(), TableReference::bare(name));
-                    let replaced = replace(&context, name.clone(), Some(Arc::clone(&own)))?;
-                    stand_ins.push(StandIn { context, name, own, replaced });
+                    let replaced = replace(&context, name.clone(), Some(Arc::clone(&table)))?;
+                    temporary_tables.push(TemporaryTable { context, name, table, replaced });
                 }
                 files.sql(&sql).await?
             };

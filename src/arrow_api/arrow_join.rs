@@ -1,4 +1,8 @@
 //! Joins of Arrow batches, for callers that have no session and no async runtime.
+//!
+//! `batches` plans a `NestedLoopJoinExec`, or a `HashJoinExec` if there are equalities, for the optimizer to replace.
+//! `indices` adds a column of row numbers to each input, and projects only those. `match_counts` puts a partial
+//! `count(*)` by left row number on top, which the optimizer fuses with the join, and adds up the partial counts.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -153,7 +157,7 @@ impl ArrowJoin {
         Ok(Arc::new(ProjectionExec::try_new(columns, join)?))
     }
 
-    /// A join of inputs that end in their row numbers, and the columns of those that the join type gives.
+    /// Joins the inputs with a last column of row numbers each. Also returns those of the two that are in the output.
     pub(super) fn numbered_join(
         &self,
         left: &[RecordBatch],
@@ -180,6 +184,7 @@ impl ArrowJoin {
         builder.with_partition_mode(PartitionMode::Auto).build_exec()
     }
 
+    /// Runs DataFusion's physical optimizer with Prefap's rules. Also returns the context to execute the plan in.
     pub(super) fn optimize(&self, plan: Plan) -> Result<(Plan, Arc<TaskContext>)> {
         let mut rules = PhysicalOptimizer::new().rules;
         PrefapRule::install(&mut rules);

@@ -1,4 +1,19 @@
-//! The as-of join of Arrow batches.
+//! The as-of join of Arrow batches, as in pandas' `merge_asof`.
+//!
+//! Each direction is an inequality join that keeps the top match of each left row: backward is `left >= right`, ordered
+//! by the right key and row number descending. `Nearest` runs both directions and takes the closer match. A tolerance
+//! is checked last, since no other match is within it if the closest is not.
+//!
+//! ```text
+//! left key 9, right keys [5, 1, 12]
+//!
+//! backward   row 0, distance 4
+//! forward    row 2, distance 3
+//! nearest    row 2; with a tolerance of 2, no match
+//! ```
+//!
+//! The searches yield only row numbers and keys. The right columns are gathered afterwards, in the order of the left
+//! rows.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -153,7 +168,8 @@ impl AsOfJoin {
         Ok(JoinIndices { batches, columns: [Some(0), Some(1)] })
     }
 
-    /// `columns` makes the output of some left rows, their numbers and those of their matches.
+    /// Finds the matches, and emits them in left order. `columns` makes the output columns from a batch of left rows,
+    /// their row numbers, and the row numbers of their matches.
     fn run(
         &self,
         left: &[RecordBatch],
@@ -165,19 +181,20 @@ impl AsOfJoin {
             Direction::Nearest => &[Direction::Backward, Direction::Forward],
             direction => &[direction],
         };
-        let searches = directions.iter().map(|&own| self.search(own, left, right)).collect::<Result<Vec<_>>>()?;
+        let searches =
+            directions.iter().map(|&direction| self.search(direction, left, right)).collect::<Result<Vec<_>>>()?;
         let limit = searches[0].unit.zip(self.tolerance).map(|(unit, tolerance)| unit.limit(tolerance)).transpose()?;
-        let (own, left, output, task) =
+        let (join, left, output, task) =
             (self.clone(), left.to_vec(), Arc::clone(&schema), Arc::clone(&searches[0].task));
         let batches = async_try_stream(move |mut emitter| async move {
             let matches = closest(searches, left.iter().map(RecordBatch::num_rows).sum(), limit).await?;
             let mut first = 0;
-            for mut batch in left.into_iter().flat_map(|batch| slices(batch, own.config.batch_size())) {
+            for mut batch in left.into_iter().flat_map(|batch| slices(batch, join.config.batch_size())) {
                 let rows = first..first + batch.num_rows();
                 first = rows.end;
                 let mut matches = matches.slice(rows.start, rows.len());
                 let mut rows: ArrayRef = Arc::new(UInt64Array::from_iter_values(rows.map(|row| row as u64)));
-                if !own.unmatched_rows {
+                if !join.unmatched_rows {
                     let kept = is_not_null(&matches)?;
                     (batch, rows) = (filter_record_batch(&batch, &kept)?, filter(&rows, &kept)?);
                     matches = filter(&matches, &kept)?.as_primitive().clone();
@@ -191,6 +208,7 @@ impl AsOfJoin {
         Ok(JoinBatches::new(plan_of(boxed(schema, batches))?, task))
     }
 
+    /// Plans the top-1 join for one direction.
     fn search(&self, direction: Direction, left: &[RecordBatch], right: &[RecordBatch]) -> Result<Search> {
         let comparison = match (direction, self.exact_matches) {
             (Direction::Forward, true) => Comparison::LtEq,
@@ -200,7 +218,7 @@ impl AsOfJoin {
         };
         let condition = JoinCondition::new(&self.keys.left, comparison, &self.keys.right);
         let condition =
-            self.equalities.iter().fold(condition, |all, own| all.and(&own.left, Comparison::Eq, &own.right));
+            self.equalities.iter().fold(condition, |all, pair| all.and(&pair.left, Comparison::Eq, &pair.right));
         let join = ArrowJoin { condition, join_type: JoinType::Inner, config: self.config.clone() };
         let (pairs, numbers) = join.numbered_join(left, right, JoinType::Inner)?;
         let (schema, inputs) = (pairs.schema(), Sides::from_fn(|side| pairs.children()[side as usize].schema()));
@@ -226,15 +244,18 @@ impl AsOfJoin {
     }
 }
 
-/// The best matches in one direction.
+/// The plan that finds each left row's closest match in one direction.
 struct Search {
     /// Its columns are the left and the right row number, and with a `unit`, the two keys.
     plan: Plan,
     task: Arc<TaskContext>,
+    /// Set if distances are needed: for `Nearest`, or for a tolerance.
     unit: Option<Unit>,
 }
 
-/// The match of each of the left `rows`. An earlier search wins where two are equally close.
+/// Runs the searches, and returns the right row number for each of the left `rows`; NULL if none is within `limit`.
+///
+/// An earlier search wins where two are equally close.
 async fn closest(searches: Vec<Search>, rows: usize, limit: Option<Distance>) -> Result<UInt64Array> {
     let (mut matches, mut is_matched) = (vec![0; rows], vec![false; rows]);
     let mut nearest = vec![Distance::MAX; if searches.len() > 1 { rows } else { 0 }];

@@ -1,4 +1,13 @@
-//! How far apart two keys are, and may be.
+//! Distances between key values, and the `Tolerance` that limits them.
+//!
+//! Both become a `u128` in the unit of the key type, so that they compare exactly:
+//!
+//! ```text
+//! key type            tolerance    as a `Distance`
+//! Decimal128(9, 2)    0.29         29
+//! Date32              36 hours     1
+//! Float64             0.5          the bits of 0.5, as floats that are not negative sort like their bits
+//! ```
 
 use std::time::Duration;
 
@@ -36,7 +45,7 @@ macro_rules! tolerance_from {
 tolerance_from!(i32 => Whole, i64 => Whole, u32 => Whole, u64 => Whole, f64 => Float, Duration => Time);
 
 impl Tolerance {
-    /// What can be added to keys of `data_type`.
+    /// The tolerance as a constant that can be added to keys of `data_type`.
     pub(super) fn as_value(self, data_type: &DataType) -> Result<ScalarValue> {
         let unit = Unit::of(data_type)?;
         let (limit, too_large) =
@@ -65,9 +74,11 @@ pub type Distance = u128;
 /// What a step of 1 between two keys stands for.
 #[derive(Debug, Clone, Copy)]
 pub enum Unit {
+    /// Floats have no fixed step. A distance is the bits of the `f64` difference.
     Float,
-    /// That many decimal places.
+    /// The last of this many decimal places; 0 for integers.
     Scale(i8),
+    /// This many nanoseconds.
     Nanoseconds(u128),
 }
 
@@ -75,8 +86,8 @@ impl Unit {
     pub fn of(data_type: &DataType) -> Result<Self> {
         use DataType::*;
         Ok(match value_type(data_type) {
-            own if own.is_floating() => Self::Float,
-            own if own.is_integer() => Self::Scale(0),
+            values if values.is_floating() => Self::Float,
+            values if values.is_integer() => Self::Scale(0),
             Decimal32(_, scale) | Decimal64(_, scale) | Decimal128(_, scale) if *scale >= 0 => Self::Scale(*scale),
             Date32 => Self::Nanoseconds(86_400_000_000_000),
             Date64 => Self::Nanoseconds(1_000_000),
@@ -107,7 +118,7 @@ impl Unit {
         Ok(format!("{whole}{fraction:0<places$.places$}").parse().unwrap_or(Distance::MAX))
     }
 
-    /// Row by row. That of a NULL is arbitrary.
+    /// The distance between the two keys of each row. It is arbitrary where one is NULL.
     pub fn distances(self, first: &ArrayRef, second: &ArrayRef) -> Result<Vec<Distance>> {
         let convert = |keys: &ArrayRef| {
             let keys = cast(keys, value_type(keys.data_type()))?;

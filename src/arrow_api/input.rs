@@ -9,6 +9,7 @@ use datafusion::datasource::memory::MemorySourceConfig;
 
 use crate::plan::Plan;
 
+/// A scan of `batches` in one partition. `side` names the input in errors.
 pub fn source(batches: &[RecordBatch], side: &str) -> Result<Plan> {
     let Some(first) = batches.first() else {
         return plan_err!("the {side} input has no batches and so no schema; pass RecordBatch::new_empty(schema)");
@@ -16,9 +17,9 @@ pub fn source(batches: &[RecordBatch], side: &str) -> Result<Plan> {
     // Batches made one by one often differ in which columns they declare nullable.
     let mut fields: Vec<Field> = first.schema_ref().fields().iter().map(|field| field.as_ref().clone()).collect();
     for (position, batch) in batches.iter().enumerate() {
-        let own = batch.schema_ref().fields();
+        let batch_fields = batch.schema_ref().fields();
         let is_alike = |(a, b): (&Field, &FieldRef)| a.name() == b.name() && a.data_type() == b.data_type();
-        if own.len() != fields.len() || !fields.iter().zip(own).all(is_alike) {
+        if batch_fields.len() != fields.len() || !fields.iter().zip(batch_fields).all(is_alike) {
             let (schema, expected) = (batch.schema(), first.schema());
             return plan_err!(
                 "batch {position} of the {side} input has the columns {schema}, but batch 0 has {expected}"
@@ -26,8 +27,8 @@ pub fn source(batches: &[RecordBatch], side: &str) -> Result<Plan> {
         }
         fields
             .iter_mut()
-            .zip(own)
-            .for_each(|(field, own)| field.set_nullable(field.is_nullable() || own.is_nullable()));
+            .zip(batch_fields)
+            .for_each(|(field, other)| field.set_nullable(field.is_nullable() || other.is_nullable()));
     }
     let schema = Arc::new(Schema::new_with_metadata(fields, first.schema_ref().metadata().clone()));
     let batches = batches.iter().map(|batch| RecordBatch::try_new(Arc::clone(&schema), batch.columns().to_vec()));

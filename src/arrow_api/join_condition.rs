@@ -1,4 +1,4 @@
-//! A join condition over named columns.
+//! A join condition over named columns, and its translation to DataFusion's equijoin keys and `JoinFilter`.
 
 use std::hash::Hash;
 use std::sync::Arc;
@@ -42,7 +42,7 @@ pub struct JoinCondition {
     comparisons: Vec<(String, Comparison, String, Option<Shift>)>,
 }
 
-/// What is added to the left column, or taken from it.
+/// `Plus` or `Minus`, and the amount by which the left column is shifted before the comparison.
 type Shift = (Operator, Tolerance);
 
 impl JoinCondition {
@@ -79,7 +79,7 @@ impl JoinCondition {
         Ok(Sides::from_fn(|side| Arc::clone(operands[side as usize])))
     }
 
-    /// The equalities, and the inequalities as a filter.
+    /// Looks up the columns and coerces their types. Returns the equalities, and the inequalities as a filter.
     pub(super) fn resolve(&self, left: &Schema, right: &Schema) -> Result<(JoinOn, JoinFilter)> {
         let (mut equalities, mut inequalities) = (Vec::new(), Vec::new());
         // The filter sees all the left columns, and then all the right ones.
@@ -107,13 +107,13 @@ impl JoinCondition {
                     continue;
                 }
             };
-            let (mut own, mut other) =
+            let (mut left_operand, mut right_operand) =
                 (operand(&both, left_column)?, operand(&both, left.fields().len() + right_column)?);
             if let Some((step, amount)) = shift {
-                own = binary(&own, *step, &lit(amount.as_value(&common)?));
-                other = cast(other, &both, own.data_type(&both)?)?;
+                left_operand = binary(&left_operand, *step, &lit(amount.as_value(&common)?));
+                right_operand = cast(right_operand, &both, left_operand.data_type(&both)?)?;
             }
-            inequalities.push(binary(&own, operator, &other));
+            inequalities.push(binary(&left_operand, operator, &right_operand));
         }
         if inequalities.is_empty() {
             return plan_err!("the join condition needs at least one of <, <=, > and >=");
@@ -124,6 +124,7 @@ impl JoinCondition {
     }
 }
 
+/// The type in which two columns are compared. No analyzer runs on these plans, so `prefap.sql_times` does not apply.
 fn common_type(left: &DataType, right: &DataType) -> Option<DataType> {
     // SQL would compare text with a number by converting one of them, which is seldom what was meant.
     let kind = |data_type| {
@@ -139,11 +140,11 @@ fn common_type(left: &DataType, right: &DataType) -> Option<DataType> {
     comparison_coercion(left, right).filter(|common| is_key_type(common) && kind(left) == kind(right))
 }
 
-/// Integers would wrap around at the ends of a narrow type, and at 0 in an unsigned one.
+/// Widens integers for a band, as a shift would wrap around at the ends of a narrow type, and at 0 in an unsigned one.
 fn with_room_to_shift(common: &DataType) -> DataType {
     match value_type(common) {
         DataType::UInt64 => DataType::Decimal128(20, 0),
-        own if own.is_integer() => DataType::Int64,
-        own => own.clone(),
+        values if values.is_integer() => DataType::Int64,
+        values => values.clone(),
     }
 }

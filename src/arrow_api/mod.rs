@@ -1,4 +1,14 @@
-//! The way in for Arrow batches and streams.
+//! The API for joining Arrow batches and streams without a session, SQL or an async runtime.
+//!
+//! It has no join code of its own. Each call builds the physical plan that DataFusion would, runs the physical
+//! optimizer with Prefap's rules, and executes the result on a shared Tokio runtime. Start with `arrow_join`.
+//!
+//! | Step | Files |
+//! |---|---|
+//! | Inputs become plans | `input` for batches, `ordered_stream` for streams |
+//! | The condition becomes a `JoinFilter` | `join_condition`, with `distance` for bands and tolerances |
+//! | The join is planned | `arrow_join`; `streams` for its stream methods; `asof_join`, with `picker` |
+//! | The plan becomes an iterator or a stream | `results` |
 
 pub mod arrow_join;
 pub mod asof_join;

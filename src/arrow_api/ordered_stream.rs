@@ -73,12 +73,15 @@ impl OrderedStream {
         self.late_rows.clone()
     }
 
-    /// The rows in exact order, as [`ordered_windows`](crate::ArrowJoin::ordered_windows) needs them. Each waits out the delay.
+    /// The rows in exact order, as [`ordered_windows`](crate::ArrowJoin::ordered_windows) needs them.
+    ///
+    /// Each row is held until the stream is past it by the delay.
     pub fn sorted(self) -> Result<SendableRecordBatchStream> {
         let plan = self.with_watermark("stream's")?;
         Ok(boxed(plan.schema(), run_in_place(plan, Arc::default())?))
     }
 
+    /// An unbounded plan that declares the order, with a `WatermarkExec` if rows may be late. `side` is for errors.
     pub(super) fn into_plan(self, side: &str) -> Result<Plan> {
         if self.delay.is_some() || self.drops_late_rows {
             return self.with_watermark(side);
@@ -91,11 +94,11 @@ impl OrderedStream {
     fn with_watermark(self, side: &str) -> Result<Plan> {
         let schema = self.batches.schema();
         let column = find_column(&schema, &self.column, side)?;
-        let own = schema.field(column).data_type();
-        let none = if own.is_temporal() { std::time::Duration::ZERO.into() } else { 0.into() };
+        let data_type = schema.field(column).data_type();
+        let none = if data_type.is_temporal() { std::time::Duration::ZERO.into() } else { 0.into() };
         let watermark = Watermark {
             column,
-            delay: self.delay.unwrap_or(none).as_value(own)?,
+            delay: self.delay.unwrap_or(none).as_value(data_type)?,
             drops_late_rows: self.drops_late_rows,
         };
         Ok(Arc::new(WatermarkExec::new(endless_plan_of(self.batches, None)?, watermark, self.late_rows)?))

@@ -1,4 +1,10 @@
-//! Picks rows of an input by their numbers.
+//! Gathers rows by number from an input of several batches, like Arrow's `take` without concatenating them first.
+//!
+//! ```text
+//! batches of 3 and 2 rows, and an extra one that holds a NULL
+//! row numbers            4        NULL     0
+//! (batch, row in it)     (1, 1)   (2, 0)   (0, 0)     passed to `interleave`
+//! ```
 
 use arrow::array::{Array, ArrayRef, RecordBatch, UInt64Array, new_null_array};
 use arrow::compute::interleave;
@@ -6,15 +12,16 @@ use datafusion::common::Result;
 
 use crate::output::kernels::detach;
 
+/// The right input of an as-of join, arranged for gathering.
 pub struct RowPicker {
-    /// Each column batch by batch, and then one NULL.
+    /// For each column, its array in each batch, and then an array of one NULL.
     columns: Vec<Vec<ArrayRef>>,
-    /// Where the rows of each batch end.
+    /// The row number after the last row of each batch.
     ends: Vec<u64>,
 }
 
 impl RowPicker {
-    /// There is at least one batch, and all have the same types.
+    /// `batches` must not be empty, and all must have the same types.
     pub fn new(batches: &[RecordBatch]) -> Self {
         let column = |(position, first): (usize, &ArrayRef)| {
             let parts = batches.iter().map(|batch| ArrayRef::clone(batch.column(position)));
@@ -27,7 +34,7 @@ impl RowPicker {
         Self { columns: batches[0].columns().iter().enumerate().map(column).collect(), ends: ends.collect() }
     }
 
-    /// A NULL number gives a row of NULLs.
+    /// The columns of these rows. A NULL row number gives a row of NULLs.
     pub fn pick(&self, rows: &UInt64Array) -> Result<Vec<ArrayRef>> {
         let place = |row: u64| {
             let batch = self.ends.partition_point(|&end| end <= row);

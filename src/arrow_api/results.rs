@@ -99,12 +99,12 @@ pub struct RowPairs {
 }
 
 impl RowPairs {
-    /// The left row of each pair; NULL where a right row stands alone.
+    /// The left row of each pair; NULL for an unmatched right row, and in a right semi or anti join.
     pub fn left(&self) -> &UInt64Array {
         &self.left
     }
 
-    /// The right row of each pair; NULL where a left row stands alone.
+    /// The right row of each pair; NULL for an unmatched left row, and in a left semi or anti join.
     pub fn right(&self) -> &UInt64Array {
         &self.right
     }

@@ -1,4 +1,4 @@
-//! Joins of streams of batches.
+//! The methods of `ArrowJoin` for unbounded streams: window joins, interval joins, and a stream with a table.
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ use crate::optimizer::eligibility::condition_of;
 use crate::optimizer::stream_intervals::interval_join;
 use crate::plan::Plan;
 
-/// The streams may be endless. They are read no faster than the result is. The result can be
+/// The streams may be unbounded. They are read no faster than the result is. The result can be
 /// read on any executor, or outside of one with `futures::executor::block_on_stream`.
 impl ArrowJoin {
     /// Joins the first `rows` rows of `left` with the first `rows` of `right`, then the next, and so on.
@@ -72,7 +72,7 @@ impl ArrowJoin {
 
     /// Joins two streams within a band on the columns that they are ordered by, such as [`JoinCondition::within`].
     ///
-    /// A match leaves once both its rows are in, and an unmatched row once the other stream has passed it.
+    /// A match is emitted once both its rows have arrived, and an unmatched row once the other stream has passed it.
     /// [`OrderedStream`] has an example.
     ///
     /// [`JoinCondition::within`]: crate::JoinCondition::within
@@ -98,6 +98,7 @@ impl ArrowJoin {
         self.run_as_stream(self.join(endless_plan_of(left, None)?, source(right, "right")?, self.join_type)?)
     }
 
+    /// Adds an equality of the two window columns. As both inputs are ordered by it, the optimizer plans a window join.
     fn windows(
         &self,
         left: Plan,

@@ -1,4 +1,12 @@
 //! Lets a statement name a column such as `Amount` without quotes.
+//!
+//! DataFusion turns unquoted identifiers into lower case, so it does not find such a column. `FileSession::sql` then
+//! plans the statement a second time, with a table alias that renames the columns:
+//!
+//! ```text
+//! before  SELECT Amount FROM 'a.csv'
+//! after   SELECT Amount FROM 'a.csv' AS "a.csv" ("id", "amount")
+//! ```
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -13,9 +21,10 @@ use datafusion::sql::sqlparser::ast::{Ident, TableAlias, TableAliasColumnDef, Ta
 
 use crate::sql::statement::visit_statement;
 
-/// The statement with its tables' columns in lower case, apart from those that its text, `sql`, has in quotes.
+/// Renames the columns of the statement's tables to lower case. Returns `None` if that changes nothing.
 ///
-/// `None` if that changes nothing.
+/// A column keeps its name if `sql`, the statement's text, has it in quotes, or if another differs from it only in
+/// case.
 pub async fn without_capitals(
     context: &SessionContext,
     mut statement: Statement,
@@ -40,15 +49,17 @@ pub async fn without_capitals(
     Ok(renaming.has_changed.then_some(statement))
 }
 
-/// The names that a subquery has taken from an outer table, and the joins that have found no names in common.
-/// Either may be so only because a column has capitals.
-pub fn loose_ends(plan: &LogicalPlan) -> Result<usize> {
+/// Counts the outer references and the joins without a condition in `plan`.
+///
+/// These are how a column with capitals is missed without an error: a subquery binds the name to an outer table, or a
+/// `NATURAL JOIN` finds no common column. The renamed statement is preferred if it has fewer.
+pub fn count_suspect_bindings(plan: &LogicalPlan) -> Result<usize> {
     let mut count = 0;
     plan.apply_with_subqueries(|node| {
         count += usize::from(matches!(node, LogicalPlan::Join(join) if join.on.is_empty() && join.filter.is_none()));
         node.apply_expressions(|root| {
-            root.apply(|own| {
-                count += usize::from(matches!(own, Expr::OuterReferenceColumn(..)));
+            root.apply(|expr| {
+                count += usize::from(matches!(expr, Expr::OuterReferenceColumn(..)));
                 Ok(TreeNodeRecursion::Continue)
             })
         })
@@ -56,6 +67,7 @@ pub fn loose_ends(plan: &LogicalPlan) -> Result<usize> {
     Ok(count)
 }
 
+/// Gives each table in `columns` an alias with those column names.
 #[derive(Default)]
 struct Renaming {
     columns: HashMap<TableReference, Vec<String>>,

@@ -1,4 +1,7 @@
 //! Makes the tables for `FROM 'file'` and `CREATE EXTERNAL TABLE`.
+//!
+//! It decides who reads a location. Local CSV and JSON files are inspected, unbounded tables go to `pipes`, and all
+//! else is left to DataFusion's own factories.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -13,30 +16,35 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::CreateExternalTable;
 use parking_lot::Mutex;
 
-use super::given::quoted;
-use super::locate::{Choice, Locator, Stamp, check_is_local, is_path, missing, named_type, stamps_of};
+use super::given_options::quoted;
+use super::locate::{FileFilter, FileStamp, Locator, check_is_local, is_path, missing, named_type, stamps_of};
 use super::opening::{Table, is_text, open_as_stock};
 use super::pipes::pipe_table::Pipes;
-use super::renewal::Renewing;
+use super::refreshing_table::RefreshingTable;
 use super::text::text_file::TextFile;
 
-/// Smaller files are inspected for each statement. They may change twice within one tick of the clock.
+/// The table of `FROM 'file'` is cached from this size on. Smaller files are inspected for each statement, as they may
+/// change twice within one tick of the modification time.
 const REMEMBERED_BYTES: u64 = 1 << 20;
 
+/// The session's `UrlTableFactory`, and its `TableProviderFactory` for each file format.
 #[derive(Debug, Default)]
 pub struct FileFactory {
     pub locator: Arc<Locator>,
+    /// DataFusion's factory for `FROM 'file'`, which goes by the extension.
     pub by_name: DynamicListTableFactory,
+    /// DataFusion's factory for `CREATE EXTERNAL TABLE`.
     stock: DefaultTableFactory,
     pipes: Pipes,
-    remembered: Mutex<HashMap<String, (Vec<Stamp>, Table)>>,
+    /// For each name in `FROM`, its table and the state of the files when they were inspected.
+    remembered: Mutex<HashMap<String, (Vec<FileStamp>, Table)>>,
 }
 
-/// By its first bytes, unless its name says.
+/// The format of a file: by its magic number, else by its extension, else JSON if it starts like JSON, else CSV.
 fn file_type_of(name: &str, path: PathBuf) -> Result<&'static str> {
     let start = TextFile::new(name.to_owned(), path)?.first_bytes(256)?;
-    let mut marks = start.iter().filter(|byte| byte.is_ascii_graphic());
-    Ok(match (named_type(name), marks.next(), marks.next()) {
+    let mut symbols = start.iter().filter(|byte| byte.is_ascii_graphic());
+    Ok(match (named_type(name), symbols.next(), symbols.next()) {
         _ if start.starts_with(b"PAR1\x15") => "PARQUET",
         _ if start.starts_with(b"ARROW1\0") => "ARROW",
         (Some(named), ..) => named,
@@ -67,20 +75,20 @@ impl UrlTableFactory for FileFactory {
         let (reference, schema) = (TableReference::bare(name), Arc::new(DFSchema::empty()));
         let command = CreateExternalTable::builder(reference, name, file_type, schema).build();
         if !matches!(file_type, "CSV" | "JSON") {
-            // DataFusion would go by the name's ending, and take it for a pattern.
+            // DataFusion would choose the format by the extension, and take brackets in the name for a glob.
             let is_plain = name.ends_with(&format!(".{}", file_type.to_lowercase())) && !name.contains(['[', '*', '?']);
             if located.is_single && !is_plain {
                 return open_as_stock(&state, &command, &[located]).await.map(Some);
             }
             return self.by_name.try_new(name).await;
         }
-        located.keep(Choice::Named(named_type(&first)));
-        let (is_single, places) = (located.is_single, [located]);
-        let stamps = stamps_of(&places)?;
+        located.keep(FileFilter::Named(named_type(&first)));
+        let (is_single, locations) = (located.is_single, [located]);
+        let stamps = stamps_of(&locations)?;
         if let Some((_, table)) = self.remembered.lock().get(name).filter(|(known, _)| *known == stamps) {
             return Ok(Some(Arc::clone(table)));
         }
-        let Some(table) = Renewing::open(&state, &self.locator, &command, &places, &stamps).await? else {
+        let Some(table) = RefreshingTable::open(&state, &self.locator, &command, &locations, &stamps).await? else {
             return if is_single {
                 plan_err!("{} has no rows and no header", quoted(name))
             } else {
@@ -112,7 +120,7 @@ impl TableProviderFactory for FileFactory {
         }
 
         let is_declared = !command.schema.fields().is_empty();
-        let mut places = Vec::new();
+        let mut locations = Vec::new();
         for location in &command.locations {
             let mut located = self.locator.locate(state, location).await?;
             if located.files.is_empty() && !is_declared && !std::path::Path::new(location).is_dir() {
@@ -120,16 +128,17 @@ impl TableProviderFactory for FileFactory {
             }
             // As in DataFusion, a folder's other files count only if the columns are declared.
             if located.url.get_glob().is_none() && !is_declared {
-                located.keep(Choice::Named(named_type(&format!(".{}", command.file_type))));
+                located.keep(FileFilter::Named(named_type(&format!(".{}", command.file_type))));
             }
-            places.push(located);
+            locations.push(located);
         }
         if is_text(command)
             && command.table_partition_cols.is_empty()
-            && let Some(table) = Renewing::open(state, &self.locator, command, &places, &stamps_of(&places)?).await?
+            && let Some(table) =
+                RefreshingTable::open(state, &self.locator, command, &locations, &stamps_of(&locations)?).await?
         {
             return Ok(table);
         }
-        open_as_stock(state, command, &places).await
+        open_as_stock(state, command, &locations).await
     }
 }

@@ -1,4 +1,4 @@
-//! A session that reads files as people save them.
+//! The public `FileSession`: installs the table factory, and plans statements over files.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -10,10 +10,10 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
 
-use super::capitals::{loose_ends, without_capitals};
-use super::doubts::check_doubts;
+use super::capitals::{count_suspect_bindings, without_capitals};
 use super::factory::FileFactory;
 use super::locate::{check_is_local, forget_listings, is_path, missing};
+use super::text_comparisons::check_text_comparisons;
 use crate::compat::modifications::check_modification;
 use crate::sql::statement::parse_statement;
 use crate::statement_planning::plan_statement;
@@ -80,13 +80,15 @@ impl FileSession {
         forget_listings(&self.context).await;
         let statement = parse_statement(&state, sql)?;
         let mut plan = plan_statement(&state, statement.clone()).await;
-        let loose = plan.as_ref().ok().map(loose_ends).transpose()?;
-        if plan.as_ref().map_or_else(is_about_a_column, |_| loose > Some(0))
+        // A column with capitals either fails to resolve or resolves to something else. If so, retry in lower case.
+        let suspects = plan.as_ref().ok().map(count_suspect_bindings).transpose()?;
+        if plan.as_ref().map_or_else(is_about_a_column, |_| suspects > Some(0))
             && let Some(renamed) = without_capitals(&self.context, statement.clone(), sql).await?
         {
             let renamed = plan_statement(&state, renamed).await;
-            if loose.is_none_or(|loose| renamed.as_ref().is_ok_and(|own| loose_ends(own).is_ok_and(|own| own < loose)))
-            {
+            if suspects.is_none_or(|suspects| {
+                renamed.as_ref().is_ok_and(|plan| count_suspect_bindings(plan).is_ok_and(|count| count < suspects))
+            }) {
                 plan = renamed;
             }
         }
@@ -94,18 +96,20 @@ impl FileSession {
         if let LogicalPlan::Copy(copy) = &plan {
             check_is_local(&state, &copy.output_url)?;
         }
-        check_doubts(&plan)?;
+        check_text_comparisons(&plan)?;
         check_modification(&plan)?;
         self.context.execute_logical_plan(plan).await
     }
 }
 
+/// The `STORED AS` formats whose factory is replaced.
 const FORMATS: [&str; 6] = ["CSV", "JSON", "NDJSON", "PARQUET", "ARROW", "AVRO"];
 
 fn is_about_a_column(error: &DataFusionError) -> bool {
-    error.iter().any(|own| matches!(own.find_root(), DataFusionError::SchemaError(..)))
+    error.iter().any(|error| matches!(error.find_root(), DataFusionError::SchemaError(..)))
 }
 
+/// Turns DataFusion's "table not found" into "file not found" if the name is a path.
 fn as_missing_file(error: DataFusionError, state: &SessionState, statement: &Statement) -> DataFusionError {
     let (tables, message) = (state.resolve_table_references(statement).unwrap_or_default(), error.to_string());
     let mut names = tables.iter().filter(|table| table.schema().is_none()).map(|table| table.table());

@@ -1,4 +1,8 @@
-//! Settles how a set of text files is read.
+//! Decides how the CSV or JSON files of one table are read: their encoding, layout and column types.
+//!
+//! For each file, the encoding and the layout are detected from its start, and an `InferencePass` then collects
+//! `TypeEvidence` from its rows. The evidence of all files together gives one `ColumnReader` for each column. The
+//! result also says whether DataFusion's own reader would find the same rows, and with which options.
 
 use std::sync::Weak;
 
@@ -6,42 +10,46 @@ use arrow::datatypes::{Field, Fields};
 use datafusion::common::{Result, plan_err};
 use encoding_rs::UTF_8;
 
-use super::columns::evidence::Rules;
-use super::columns::reading::{Habits, Reading};
+use super::columns::column_reader::{ColumnReader, FileConventions};
+use super::columns::evidence::InferenceRules;
 use super::formats::csv_layout::CsvLayout;
-use super::formats::csv_rows::CsvFindings;
-use super::formats::json_rows::{JsonFindings, json_syntax};
-use super::formats::survey::Survey;
-use super::given::{Advice, Given, quoted};
+use super::formats::csv_rows::CsvObserver;
+use super::formats::inference_pass::InferencePass;
+use super::formats::json_rows::{JsonObserver, json_syntax};
+use super::given_options::{Advice, GivenOptions, quoted};
 use super::text::dialect::Dialect;
 use super::text::framing::Syntax;
 use super::text::text_file::{BYTE_ORDER_MARK, TextFile};
-use super::text_table::{Layout, Texts};
+use super::text_table::{Layout, TextSource};
 
-/// With declared types, so many rows tell whether DataFusion can read the files as they are.
+/// With declared types, this many rows are sampled first. If they need no conversion, the rest is not inspected.
 const DECLARED_ROWS: usize = 10_000;
 
 /// Where the columns that are known beforehand come from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SchemaOrigin {
+    /// The user declared them, if there are any.
     Statement,
-    /// They were found before the files changed.
+    /// They were inferred before the files changed.
     EarlierFiles,
 }
 
+/// The input of an inspection. `run` blocks while it reads the files.
 pub struct Inspection {
     pub files: Vec<TextFile>,
     /// Empty unless the columns are known.
     pub declared: Fields,
     pub origin: SchemaOrigin,
-    pub given: Given,
+    pub given: GivenOptions,
     pub advice: Advice,
     pub threads: usize,
+    /// The inspection is cancelled once the last strong reference is dropped.
     pub wanted: Weak<()>,
 }
 
+/// The result of an inspection.
 pub struct Inspected {
-    pub texts: Texts,
+    pub source: TextSource,
     /// The number of columns without those at the end that have neither a name nor a value.
     pub columns: usize,
     /// The options with which DataFusion's reader finds the same rows, if it can.
@@ -49,16 +57,18 @@ pub struct Inspected {
 }
 
 impl Inspected {
+    /// Whether DataFusion's reader gets all rows and all columns right.
     pub fn is_plain(&self) -> bool {
-        self.stock_options.is_some() && self.texts.readings.iter().all(|own| own.is_plain && own.ambiguity.is_none())
+        self.stock_options.is_some()
+            && self.source.readers.iter().all(|reader| reader.is_plain && reader.ambiguity.is_none())
     }
 }
 
 impl Inspection {
-    /// `None` if the files are empty, or have other columns than those declared.
+    /// Returns `None` if the files are empty, or have other columns than those declared.
     pub fn run(mut self) -> Result<Option<Inspected>> {
-        self.files.iter_mut().try_for_each(|file| file.settle_encoding(self.given.encoding, &self.advice))?;
-        let (rules, limit) = (Rules::new(self.given.clone())?, self.given.csv.schema_infer_max_rec);
+        self.files.iter_mut().try_for_each(|file| file.detect_encoding(self.given.encoding, &self.advice))?;
+        let (rules, limit) = (InferenceRules::new(self.given.clone())?, self.given.csv.schema_infer_max_rec);
         let inspect = |limit| {
             if self.advice.file_type == "CSV" {
                 self.csv(&rules, limit, self.given.text_columns.is_empty())
@@ -66,15 +76,17 @@ impl Inspection {
                 self.json(&rules, limit)
             }
         };
-        let glance =
+        let sampled =
             (self.is_declared_by_user() && limit.is_none()).then(|| inspect(Some(DECLARED_ROWS))).transpose()?;
-        let Some(inspected) =
-            glance.filter(|own| own.as_ref().is_none_or(Inspected::is_plain)).map_or_else(|| inspect(limit), Ok)?
+        let Some(inspected) = sampled
+            .filter(|sampled| sampled.as_ref().is_none_or(Inspected::is_plain))
+            .map_or_else(|| inspect(limit), Ok)?
         else {
             return Ok(None);
         };
-        let has_column =
-            |name: &&String| inspected.texts.readings.iter().any(|own| own.field.name().eq_ignore_ascii_case(name));
+        let has_column = |name: &&String| {
+            inspected.source.readers.iter().any(|reader| reader.field.name().eq_ignore_ascii_case(name))
+        };
         match self.given.text_columns.iter().find(|name| !has_column(name)) {
             Some(name) => {
                 plan_err!("format.text_columns names {name}, but {} has no such column", quoted(&self.advice.location))
@@ -87,22 +99,23 @@ impl Inspection {
         !self.declared.is_empty() && self.origin == SchemaOrigin::Statement
     }
 
-    fn survey(&self, row_limit: Option<usize>) -> Survey<'_> {
+    fn inference_pass(&self, row_limit: Option<usize>) -> InferencePass<'_> {
         let (is_encoding_given, wanted) = (self.given.encoding.is_some(), self.wanted.clone());
-        Survey { advice: &self.advice, is_encoding_given, row_limit, threads: self.threads, wanted }
+        InferencePass { advice: &self.advice, is_encoding_given, row_limit, threads: self.threads, wanted }
     }
 
-    fn csv(&self, rules: &Rules, limit: Option<usize>, expects_totals: bool) -> Result<Option<Inspected>> {
-        let (mut findings, mut files) = (None, Vec::<(TextFile, Layout)>::new());
+    /// Looks at up to `limit` rows of each file. With `expects_totals`, rows such as `Total,5` are left out on trial.
+    fn csv(&self, rules: &InferenceRules, limit: Option<usize>, expects_totals: bool) -> Result<Option<Inspected>> {
+        let (mut observer, mut files) = (None, Vec::<(TextFile, Layout)>::new());
         let declared_names = Vec::from_iter(self.declared.iter().map(|field| field.name().as_str()));
         for mut file in self.files.iter().cloned() {
             let (start, is_whole) = file.start()?;
             let Some(layout) = CsvLayout::of(&start, is_whole, rules, &declared_names) else {
-                // The survey says what is wrong with a file that has text, but not one complete row.
+                // If the file has text but not one complete row, reading a block raises the error that says why.
                 file.blocks(Syntax::Csv(Dialect::new(&self.given.csv)), 0)?.next()?;
                 continue;
             };
-            if layout.is_header_in_doubt {
+            if layout.is_header_ambiguous {
                 return plan_err!(
                     "the first row of {} is ambiguous: {:.80} can be a header or data.\nSet format.has_header to 'true' or 'false': {}",
                     quoted(&file.name),
@@ -110,20 +123,20 @@ impl Inspection {
                     self.advice.statement("has_header", "true")
                 );
             }
-            let findings = findings.get_or_insert_with(|| CsvFindings::new(rules, layout.clone(), expects_totals));
+            let observer = observer.get_or_insert_with(|| CsvObserver::new(rules, layout.clone(), expects_totals));
             let is_alike = match self.declared.len() {
-                0 if lower(&layout.names) == lower(&findings.layout.names) => true,
+                0 if lower(&layout.names) == lower(&observer.layout.names) => true,
                 0 => {
-                    let describe = |file: &TextFile, own: &CsvLayout| {
-                        format!("{} has {:.100}", quoted(&file.name), own.names.join(", "))
+                    let describe = |file: &TextFile, layout: &CsvLayout| {
+                        format!("{} has {:.100}", quoted(&file.name), layout.names.join(", "))
                     };
-                    let (first, other) = (describe(&files[0].0, &findings.layout), describe(&file, &layout));
+                    let (first, other) = (describe(&files[0].0, &observer.layout), describe(&file, &layout));
                     return plan_err!(
                         "the files of one table need the same columns in the same order, but {first}, and {other}"
                     );
                 }
                 declared => {
-                    layout.names.len() == findings.columns.len()
+                    layout.names.len() == observer.columns.len()
                         && (layout.named..=layout.names.len()).contains(&declared)
                 }
             };
@@ -138,23 +151,27 @@ impl Inspection {
             if !is_alike {
                 return Ok(None);
             }
-            findings.layout = CsvLayout { names: std::mem::take(&mut findings.layout.names), ..layout.clone() };
+            observer.layout = CsvLayout { names: std::mem::take(&mut observer.layout.names), ..layout.clone() };
             let layout = Layout::Csv(layout);
-            self.survey(limit).run(&mut file, |file| layout.blocks(file), findings)?;
+            self.inference_pass(limit).run(&mut file, |file| layout.blocks(file), observer)?;
             files.push((file, layout));
         }
-        let Some(findings) = findings else { return Ok(None) };
-        let CsvLayout { dialect, has_header, names, named, .. } = &findings.layout;
-        let habits = Habits::new(&findings.columns, rules, &self.advice, dialect.delimiter, dialect.is_padded);
+        let Some(observer) = observer else { return Ok(None) };
+        let CsvLayout { dialect, has_header, names, named, .. } = &observer.layout;
+        let conventions =
+            FileConventions::new(&observer.columns, rules, &self.advice, dialect.delimiter, dialect.is_padded);
         let read = |(position, (name, evidence)): (usize, (&String, _))| match self.declared.get(position) {
-            None if limit == Some(0) => habits.text(name),
-            declared => habits.read(declared.map_or(name, |field| field.name()), evidence, declared.map(AsRef::as_ref)),
+            None if limit == Some(0) => conventions.text(name),
+            declared => {
+                conventions.read(declared.map_or(name, |field| field.name()), evidence, declared.map(AsRef::as_ref))
+            }
         };
-        let readings: Vec<Reading> = names.iter().zip(&findings.columns).enumerate().map(read).collect();
-        let has_totals = findings.has_totals;
-        let has_quantities = |own: &Reading| own.field.data_type().is_numeric() || own.field.data_type().is_temporal();
-        if has_totals && !has_quantities(&readings[0]) {
-            // The rows that were left out are data after all, and have a say in the types.
+        let readers: Vec<ColumnReader> = names.iter().zip(&observer.columns).enumerate().map(read).collect();
+        let has_totals = observer.has_totals;
+        let has_quantities =
+            |reader: &ColumnReader| reader.field.data_type().is_numeric() || reader.field.data_type().is_temporal();
+        if has_totals && !has_quantities(&readers[0]) {
+            // The first column is not numbers or dates, so the `Total` rows are data and count towards the types.
             return self.csv(rules, limit, false);
         }
         for (_, layout) in &mut files {
@@ -163,62 +180,66 @@ impl Inspection {
             }
         }
 
-        let filled = readings.iter().rposition(|own| !own.field.data_type().is_null()).map_or(0, |last| last + 1);
-        let is_plain = |(_, layout): &(_, Layout)| matches!(layout, Layout::Csv(own) if !own.has_title && (own.dialect, own.has_header) == (*dialect, *has_header));
-        let is_ragged = findings.has_empty_rows || findings.has_loose_ends || has_totals;
+        let filled = readers.iter().rposition(|reader| !reader.field.data_type().is_null()).map_or(0, |last| last + 1);
+        let is_plain = |(_, layout): &(_, Layout)| match layout {
+            Layout::Csv(csv) => !csv.has_title && (csv.dialect, csv.has_header) == (*dialect, *has_header),
+            Layout::Json(_) => false,
+        };
+        let is_ragged = observer.has_empty_rows || observer.has_ragged_rows || has_totals;
         let stock_options =
             stock_options(&files).filter(|_| files.iter().all(is_plain) && !is_ragged).map(|mut options| {
                 options.extend([
                     ("format.delimiter", dialect.delimiter.to_string()),
                     ("format.has_header", has_header.to_string()),
                 ]);
-                options.extend(findings.has_line_breaks.then(|| ("format.newlines_in_values", "true".to_owned())));
+                options.extend(observer.has_line_breaks.then(|| ("format.newlines_in_values", "true".to_owned())));
                 options
             });
-        let texts = Texts { files, readings, raw_fields: Vec::new(), given: self.given.clone() };
-        Ok(Some(Inspected { texts, columns: filled.max(*named).max(self.declared.len()), stock_options }))
+        let source = TextSource { files, readers, raw_fields: Vec::new(), given: self.given.clone() };
+        Ok(Some(Inspected { source, columns: filled.max(*named).max(self.declared.len()), stock_options }))
     }
 
-    fn json(&self, rules: &Rules, limit: Option<usize>) -> Result<Option<Inspected>> {
-        let (mut findings, mut files) = (JsonFindings::new(rules, &self.declared), Vec::new());
+    fn json(&self, rules: &InferenceRules, limit: Option<usize>) -> Result<Option<Inspected>> {
+        let (mut observer, mut files) = (JsonObserver::new(rules, &self.declared), Vec::new());
         for mut file in self.files.iter().cloned() {
             let layout = Layout::Json(json_syntax(&file.start()?.0));
-            if !self.is_declared_by_user() || self.given.has_spellings() {
-                self.survey(limit).run(&mut file, |file| layout.blocks(file), &mut findings)?;
+            if !self.is_declared_by_user() || self.given.has_value_formats() {
+                self.inference_pass(limit).run(&mut file, |file| layout.blocks(file), &mut observer)?;
             }
             files.push((file, layout));
         }
-        let has_mark = |(file, _): &(TextFile, _)| file.first_bytes(3).is_ok_and(|start| start == BYTE_ORDER_MARK);
+        let has_byte_order_mark =
+            |(file, _): &(TextFile, _)| file.first_bytes(3).is_ok_and(|start| start == BYTE_ORDER_MARK);
         let has_lines = files.iter().all(|(_, layout)| matches!(layout, Layout::Json(Syntax::JsonLines)));
         let stock_options =
-            stock_options(&files).filter(|_| has_lines && !files.iter().any(has_mark)).map(|mut options| {
+            stock_options(&files).filter(|_| has_lines && !files.iter().any(has_byte_order_mark)).map(|mut options| {
                 options.push(("format.newline_delimited", "true".to_owned()));
                 options
             });
         let is_stock = |name: &str| !name.contains(".jsonl") && !name.contains(".ndjson") && name.contains(".json");
         let keeps_stock_schema = has_lines && files.iter().all(|(file, _)| is_stock(&file.name));
-        let habits = Habits::new(&findings.evidence(), rules, &self.advice, b',', false);
-        let readings = match self.declared.is_empty() {
-            true => findings.readings(&habits, keeps_stock_schema),
-            false => self.declared.iter().map(|field| findings.declared_reading(&habits, field)).collect(),
+        let conventions = FileConventions::new(&observer.evidence(), rules, &self.advice, b',', false);
+        let readers = match self.declared.is_empty() {
+            true => observer.readers(&conventions, keeps_stock_schema),
+            false => self.declared.iter().map(|field| observer.declared_reader(&conventions, field)).collect(),
         };
-        let raw_fields: Vec<Field> = readings.iter().map(|reading| findings.raw_field(reading)).collect();
-        let (columns, texts) = (readings.len(), Texts { files, readings, raw_fields, given: self.given.clone() });
-        Ok((columns > 0).then_some(Inspected { texts, columns, stock_options }))
+        let raw_fields: Vec<Field> = readers.iter().map(|reader| observer.raw_field(reader)).collect();
+        let (columns, source) = (readers.len(), TextSource { files, readers, raw_fields, given: self.given.clone() });
+        Ok((columns > 0).then_some(Inspected { source, columns, stock_options }))
     }
 }
 
 /// Whether the header has one of the `known` names in the place of another.
 fn has_moved_columns(layout: &CsvLayout, known: &[&str]) -> bool {
-    let is_known = |name: &String| known.iter().any(|own| own.eq_ignore_ascii_case(name));
-    layout.names.iter().zip(known).any(|(name, own)| !own.eq_ignore_ascii_case(name) && is_known(name))
+    let is_known = |name: &String| known.iter().any(|expected| expected.eq_ignore_ascii_case(name));
+    layout.names.iter().zip(known).any(|(name, expected)| !expected.eq_ignore_ascii_case(name) && is_known(name))
 }
 
 fn lower(names: &[String]) -> Vec<String> {
     names.iter().map(|name| name.to_lowercase()).collect()
 }
 
-/// `None` unless all `files` are UTF-8, and compressed alike.
+/// The compression option for DataFusion's reader; `None` unless all `files` are UTF-8 and compressed alike.
 fn stock_options(files: &[(TextFile, Layout)]) -> Option<Vec<(&'static str, String)>> {
     let compression = files.first()?.0.compression;
     let are_alike = files.iter().all(|(file, _)| file.encoding == UTF_8 && file.compression == compression);

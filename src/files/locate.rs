@@ -1,4 +1,4 @@
-//! Finds the local files that a location stands for.
+//! Resolves a location to local files: one file, a folder, a glob, or a copy of a pipe.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -17,7 +17,7 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use url::Url;
 
-use super::given::quoted;
+use super::given_options::quoted;
 use super::text_table::off_thread;
 
 const COMPRESSED: [&str; 4] = ["gz", "bz2", "xz", "zst"];
@@ -28,6 +28,7 @@ pub fn is_path(name: &str) -> bool {
     name.contains(['.', '/', '\\']) || STANDARD_INPUT.contains(&name) || Path::new(name).is_dir()
 }
 
+/// The error for a location without files. For a relative path, it names the working directory.
 pub fn missing(location: &str) -> DataFusionError {
     match std::env::current_dir() {
         Ok(folder) if Path::new(location).is_relative() && !location.contains("://") => {
@@ -51,42 +52,44 @@ pub fn check_is_local(state: &dyn Session, location: &str) -> Result<bool> {
     }
 }
 
+/// The files at one location.
 #[derive(Debug)]
 pub struct Located {
     pub url: ListingTableUrl,
-    /// Each with its name for the user, in the order of their paths.
+    /// The name of each file for messages, and its path; sorted by path.
     pub files: Vec<(String, PathBuf)>,
     /// Whether it is one file by its own name, rather than a folder or a pattern.
     pub is_single: bool,
-    /// Whether folders such as `year=2024` lie between.
+    /// Whether some files lie in subfolders, such as `year=2024/`.
     pub is_partitioned: bool,
-    pub choice: Choice,
-    /// Of all files at the `url`, these are the ones that end so.
+    /// The filter that `keep` applied, to apply again when the location is listed anew.
+    pub file_filter: FileFilter,
+    /// A suffix with which a `ListingTable` at `url` selects exactly `files`, if there is one.
     pub ending: Option<String>,
 }
 
-/// What tells that a file has changed.
-pub type Stamp = (PathBuf, u64, Option<SystemTime>);
+/// A file's path, size and modification time, which tell whether it has changed.
+pub type FileStamp = (PathBuf, u64, Option<SystemTime>);
 
-pub fn stamps_of(places: &[Located]) -> Result<Vec<Stamp>> {
-    let stamp = |(_, path): &(_, PathBuf)| path.metadata().map(|own| (path.clone(), own.len(), own.modified().ok()));
-    Ok(places.iter().flat_map(|place| &place.files).map(stamp).collect::<Result<_, _>>()?)
+pub fn stamps_of(locations: &[Located]) -> Result<Vec<FileStamp>> {
+    let stamp = |(_, path): &(_, PathBuf)| path.metadata().map(|file| (path.clone(), file.len(), file.modified().ok()));
+    Ok(locations.iter().flat_map(|place| &place.files).map(stamp).collect::<Result<_, _>>()?)
 }
 
 /// Which files of a folder or a pattern belong to a table.
 #[derive(Debug, Clone, Copy)]
-pub enum Choice {
+pub enum FileFilter {
     All,
-    /// Those that have this `named_type`.
+    /// The files for which `named_type` gives this format.
     Named(Option<&'static str>),
 }
 
 impl Located {
-    /// Keeps the chosen files, and the ending that tells just those, if there is one. A single file stays whatever its name.
-    pub fn keep(&mut self, choice: Choice) {
-        let (Choice::Named(file_type), false) = (choice, self.is_single) else { return };
+    /// Drops the files that do not pass the filter, and updates `ending`. A single file stays whatever its name.
+    pub fn keep(&mut self, file_filter: FileFilter) {
+        let (FileFilter::Named(file_type), false) = (file_filter, self.is_single) else { return };
         let wanted = |name: &str| named_type(name) == file_type;
-        self.choice = choice;
+        self.file_filter = file_filter;
         let first = self.files.iter().find(|(name, _)| wanted(name)).map_or("", |(name, _)| extension_of(name).0);
         let tells = |ending: &&str| self.files.iter().all(|(name, _)| wanted(name) == name.ends_with(ending));
         self.ending = [first, ""].into_iter().find(tells).map(str::to_owned);
@@ -94,7 +97,7 @@ impl Located {
     }
 }
 
-/// The type of file that a name's ending stands for.
+/// The format that a name's extension stands for.
 pub fn named_type(name: &str) -> Option<&'static str> {
     match extension_of(name).1.as_str() {
         "csv" | "tsv" => Some("CSV"),
@@ -106,7 +109,7 @@ pub fn named_type(name: &str) -> Option<&'static str> {
     }
 }
 
-/// The end of a name that tells its format, such as `.csv.gz`, and that format in lower case.
+/// The extension with any compression suffix, and its format in lower case: `(".CSV.gz", "csv")` for `a.CSV.gz`.
 pub fn extension_of(name: &str) -> (&str, String) {
     let name = name.rsplit(['/', '\\']).next().unwrap_or(name);
     let stem = name.rsplit_once('.').filter(|(_, last)| COMPRESSED.contains(&last.to_lowercase().as_str()));
@@ -114,7 +117,7 @@ pub fn extension_of(name: &str) -> (&str, String) {
     (&name[start.len()..], format.to_lowercase())
 }
 
-/// Keeps a copy of each pipe that has been read as a file, since a file is read more than once.
+/// Finds files. A pipe that is used as a file is copied to disk, since inspection and each scan read it again.
 #[derive(Default)]
 pub struct Locator {
     copies: Mutex<HashMap<String, Arc<dyn SpillFile>>>,
@@ -137,7 +140,7 @@ impl Locator {
         Ok(())
     }
 
-    /// `location` is local.
+    /// Finds the files at `location`, which must be local. There may be none.
     pub async fn locate(&self, state: &dyn Session, location: &str) -> Result<Located> {
         self.check_standard_input(location)?;
         let path = match Url::parse(location).ok().filter(|url| url.scheme() == "file") {
@@ -160,12 +163,12 @@ impl Locator {
             files,
             is_single: true,
             is_partitioned: false,
-            choice: Choice::All,
+            file_filter: FileFilter::All,
             ending: Some(String::new()),
         })
     }
 
-    /// Of a pipe, or else of standard input.
+    /// The path of a temporary copy of `pipe`, or of standard input for `None`. The copy is made once per session.
     async fn copy(&self, state: &dyn Session, pipe: Option<PathBuf>) -> Result<PathBuf> {
         let name = pipe.as_ref().map_or("standard input".to_owned(), |pipe| quoted(&pipe.to_string_lossy()));
         if pipe.is_none() && std::io::stdin().is_terminal() {
@@ -218,11 +221,18 @@ async fn list(state: &dyn Session, url: ListingTableUrl) -> Result<Located> {
     }
     let store = state.runtime_env().object_store(&url)?;
     let listed = async { url.list_all_files(state, store.as_ref(), "").await?.try_collect::<Vec<_>>().await };
-    // For a path that does not exist, that is an error.
+    // Listing a path that does not exist fails, which counts as no files.
     let mut paths = Vec::from_iter(listed.await.unwrap_or_default().into_iter().map(|file| file.location));
     paths.sort();
     let is_partitioned = paths.iter().any(|path| url.strip_prefix(path).is_some_and(|parts| parts.count() > 1));
     let root = if cfg!(windows) { "" } else { "/" };
     let files = paths.iter().map(|path| format!("{root}{path}")).map(|path| (path.clone(), path.into())).collect();
-    Ok(Located { url, files, is_single: false, is_partitioned, choice: Choice::All, ending: Some(String::new()) })
+    Ok(Located {
+        url,
+        files,
+        is_single: false,
+        is_partitioned,
+        file_filter: FileFilter::All,
+        ending: Some(String::new()),
+    })
 }

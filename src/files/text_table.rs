@@ -1,4 +1,7 @@
-//! A table over text files whose columns are settled.
+//! The table for CSV and JSON files that DataFusion's reader would get wrong, at least in some columns.
+//!
+//! A scan has one partition. It reads the files in order, in blocks of complete rows, and converts several blocks at
+//! once on blocking threads: the fields are split out as text, normalized (`1.250,5` to `1250.5`), and cast by Arrow.
 
 use std::sync::Arc;
 
@@ -15,19 +18,20 @@ use datafusion::logical_expr::dml::InsertOp;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::columns::reading::{Reading, Spelling};
+use super::columns::column_reader::{ColumnReader, ValueFormat};
 use super::formats::csv_layout::CsvLayout;
 use super::formats::csv_rows::csv_columns;
 use super::formats::json_rows::json_batches;
-use super::given::{Given, quoted};
+use super::given_options::{GivenOptions, quoted};
 use super::text::framing::Syntax;
 use super::text::text_file::{Block, Blocks, TextFile};
 use crate::operators::batches::source::{boxed, slices};
 use crate::plan::Plan;
 
-/// More blocks at once would take memory, and outrun the one thread that reads them.
+/// The most blocks that are converted at once. More would take memory, and outrun the one thread that reads them.
 const MAX_THREADS: usize = 8;
 
+/// How one file is divided into rows and fields.
 #[derive(Debug, Clone)]
 pub enum Layout {
     Csv(CsvLayout),
@@ -43,21 +47,23 @@ impl Layout {
     }
 }
 
+/// All that a scan needs to know about the files, as found by the inspection.
 #[derive(Debug)]
-pub struct Texts {
+pub struct TextSource {
     pub files: Vec<(TextFile, Layout)>,
-    pub readings: Vec<Reading>,
-    /// For JSON, each column as Arrow decodes it.
+    /// One reader for each column.
+    pub readers: Vec<ColumnReader>,
+    /// For JSON, the type in which Arrow decodes each column before it is converted. Empty for CSV.
     pub raw_fields: Vec<Field>,
-    pub given: Given,
+    pub given: GivenOptions,
 }
 
-/// Leaves to DataFusion's own reader each scan that that gets right.
+/// A table over inspected files. A scan whose columns need no conversion is left to `stock`.
 #[derive(Debug)]
 pub struct TextTable {
     pub schema: SchemaRef,
-    pub texts: Arc<Texts>,
-    /// It may have more columns, after ours.
+    pub source: Arc<TextSource>,
+    /// DataFusion's table over the same files, if it finds the same rows. It may have extra, empty columns at the end.
     pub stock: Option<Arc<dyn TableProvider>>,
 }
 
@@ -79,24 +85,24 @@ impl TableProvider for TextTable {
         limit: Option<usize>,
     ) -> Result<Plan> {
         let columns = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
-        let readings = || columns.iter().map(|&column| &self.texts.readings[column]);
-        if let Some(ambiguity) = readings().find_map(|reading| reading.ambiguity.as_ref()) {
+        let readers = || columns.iter().map(|&column| &self.source.readers[column]);
+        if let Some(ambiguity) = readers().find_map(|reader| reader.ambiguity.as_ref()) {
             return plan_err!("{ambiguity}");
         }
-        if let Some(stock) = self.stock.as_ref().filter(|_| readings().all(|reading| reading.is_plain)) {
+        if let Some(stock) = self.stock.as_ref().filter(|_| readers().all(|reader| reader.is_plain)) {
             return stock.scan(state, Some(&columns), &[], limit).await;
         }
         let schema = Arc::new(self.schema.project(&columns)?);
-        let scan = TextScan { schema: Arc::clone(&schema), texts: Arc::clone(&self.texts), columns };
+        let scan = TextScan { schema: Arc::clone(&schema), source: Arc::clone(&self.source), columns };
         Ok(Arc::new(StreamingTableExec::try_new(schema, vec![Arc::new(scan)], None, [], false, limit)?))
     }
 
     async fn insert_into(&self, state: &dyn Session, input: Plan, operation: InsertOp) -> Result<Plan> {
-        let is_respelled = |own: &&Reading| match &own.spelling {
-            Spelling::Number { separator } => *separator != '.',
-            _ => own.ambiguity.is_some(),
+        let differs_from_stock = |reader: &&ColumnReader| match &reader.format {
+            ValueFormat::Number { separator } => *separator != '.',
+            _ => reader.ambiguity.is_some(),
         };
-        match (&self.stock, self.texts.readings.iter().find(is_respelled)) {
+        match (&self.stock, self.source.readers.iter().find(differs_from_stock)) {
             (Some(stock), None) => stock.insert_into(state, input, operation).await,
             (_, Some(column)) => {
                 plan_err!("new rows would spell column {} otherwise than the files do", column.field.name())
@@ -111,21 +117,21 @@ impl TableProvider for TextTable {
 #[derive(Debug, Clone)]
 struct TextScan {
     schema: SchemaRef,
-    texts: Arc<Texts>,
+    source: Arc<TextSource>,
     columns: Vec<usize>,
 }
 
 impl TextScan {
     fn batches(&self, file: usize, block: &Block) -> Result<Vec<RecordBatch>> {
-        let Texts { files, readings, raw_fields, given } = self.texts.as_ref();
+        let TextSource { files, readers, raw_fields, given } = self.source.as_ref();
         let (file, layout) = &files[file];
         let convert = |raw: &[ArrayRef], rows: usize| {
             let columns = raw.iter().zip(&self.columns).map(|(raw, &column)| {
-                let (reading, file) = (&readings[column], quoted(&file.name));
+                let (reader, file) = (&readers[column], quoted(&file.name));
                 let failed = |error: DataFusionError| {
-                    exec_datafusion_err!("cannot read column {} of {file}: {}", reading.field.name(), error.message())
+                    exec_datafusion_err!("cannot read column {} of {file}: {}", reader.field.name(), error.message())
                 };
-                reading.convert(raw, given).map_err(failed)
+                reader.convert(raw, given).map_err(failed)
             });
             let options = RecordBatchOptions::new().with_row_count(Some(rows));
             Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns.collect::<Result<_>>()?, &options)?)
@@ -145,7 +151,7 @@ impl TextScan {
     }
 }
 
-/// Runs `work` where it may block.
+/// Runs `work` on one of Tokio's blocking threads.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     SpawnedTask::spawn_blocking(work)
         .join_unwind()
@@ -159,20 +165,20 @@ impl PartitionStream for TextScan {
     }
 
     fn execute(&self, task: Arc<TaskContext>) -> SendableRecordBatchStream {
-        let (scan, texts, config) = (Arc::new(self.clone()), Arc::clone(&self.texts), task.session_config());
+        let (scan, source, config) = (Arc::new(self.clone()), Arc::clone(&self.source), task.session_config());
         let (batch_size, threads) = (config.batch_size(), config.target_partitions().clamp(1, MAX_THREADS));
         let blocks_of = move |position: usize| {
-            let texts = Arc::clone(&texts);
+            let source = Arc::clone(&source);
             stream::try_unfold(None, move |open: Option<Blocks>| {
-                let texts = Arc::clone(&texts);
+                let source = Arc::clone(&source);
                 off_thread(move || {
-                    let (file, layout) = &texts.files[position];
+                    let (file, layout) = &source.files[position];
                     let mut blocks = open.map_or_else(|| layout.blocks(file), Ok)?;
                     Ok(blocks.next()?.map(|block| ((position, block), Some(blocks))))
                 })
             })
         };
-        let converted = stream::iter(0..self.texts.files.len()).flat_map(blocks_of).map_ok(move |(file, block)| {
+        let converted = stream::iter(0..self.source.files.len()).flat_map(blocks_of).map_ok(move |(file, block)| {
             let scan = Arc::clone(&scan);
             off_thread(move || scan.batches(file, &block))
         });

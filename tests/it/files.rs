@@ -1,4 +1,4 @@
-//! Files as people save them.
+//! `FileSession`: detection of formats, encodings, headers and types in CSV and JSON files.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -328,7 +328,7 @@ async fn an_ambiguity_names_the_column_a_value_and_a_statement_that_settles_it()
 }
 
 #[tokio::test]
-async fn numbers_that_are_text_are_not_compared_without_a_word() {
+async fn comparing_numbers_that_are_read_as_text_is_an_error() {
     let join = |table: &str| format!("SELECT count(*) FROM {table} r JOIN {table} s ON r.v < s.v");
     for (values, cause) in [
         ("9 10 about7", "'about7'"),

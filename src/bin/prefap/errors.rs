@@ -16,15 +16,16 @@ pub fn print(error: &DataFusionError) {
     let _ = writeln!(std::io::stderr(), "error: {}", brief(error));
 }
 
+/// The message without its backtrace. DataFusion's errors that print a whole plan are reworded, and others cut short.
 fn brief(error: &DataFusionError) -> String {
     let message = match error {
-        // That is the name of the rule that found the fault.
+        // A context of one word is the name of the optimizer rule that failed, and is left out.
         DataFusionError::Context(rule, cause) if !rule.contains(' ') => return brief(cause),
         error => error.strip_backtrace(),
     };
     let name_after = |text: &str| {
         let (_, rest) = message.split_once(text)?;
-        rest.split(|own: char| !own.is_alphanumeric()).find(|word| !word.is_empty())
+        rest.split(|c: char| !c.is_alphanumeric()).find(|word| !word.is_empty())
     };
     if let Some(node) = name_after("Cannot execute pipeline breaking queries, operator: ") {
         return format!(
@@ -41,7 +42,7 @@ fn brief(error: &DataFusionError) -> String {
     lines.join("\n")
 }
 
-/// Without the inner form of a plan or an expression, such as `Filter { predicate: ...`.
+/// Cuts a long line, at the latest where the `Debug` form of a plan or expression starts: `Filter { predicate: ...`.
 fn shortened(line: &str) -> String {
     let starts_dump = |&(position, _): &(usize, &str)| {
         let field = line[position + 3..].split_once(": ").map_or("", |(field, _)| field);

@@ -1,4 +1,7 @@
-//! Lays rows out as a table. The widths are known only after the last row, so a long table waits on disk.
+//! Lays rows out as a text table.
+//!
+//! The column widths are known only after the last row, so the cells are buffered: in memory at first, and then on
+//! disk.
 
 use std::io::{BufReader, BufWriter, Read, Seek, Write};
 
@@ -10,8 +13,9 @@ use unicode_width::UnicodeWidthStr;
 
 const MEMORY_BYTES: usize = 4 << 20;
 
+/// A table that is being collected.
 pub struct Grid {
-    /// Each is its length and its text. The first row is the header.
+    /// The cells row by row, each as its length and then its text. The first row is the header.
     cells: BufWriter<SpooledTempFile>,
     widths: Vec<usize>,
     rows: usize,

@@ -1,4 +1,15 @@
 //! `prefap`: runs SQL on DataFusion with Prefap turned on.
+//!
+//! It uses only the crate's public API. Start with `Shell::run_statement`.
+//!
+//! | Files | Job |
+//! |---|---|
+//! | `args` | The flags |
+//! | `prompt`, `script` | Read SQL from a terminal or as text, and split it into statements |
+//! | `shell` | Runs each statement in a `FileSession` |
+//! | `print`, `grid`, `errors`, `status` | Write results, errors and progress |
+//! | `signals`, `spill_folders` | Handle Ctrl-C, and remove spill files at exit |
+//! | `worker` | Serves as a worker of a cluster |
 
 mod args;
 mod errors;
@@ -34,6 +45,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const STACK_BYTES: usize = 64 << 20;
 
 fn main() -> ExitCode {
+    // The stack size of the process's own main thread cannot be set from here.
     let thread = std::thread::Builder::new().name("main".into()).stack_size(STACK_BYTES).spawn(run_to_end);
     thread.map_or_else(|_| run_to_end(), |thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
 }

@@ -1,4 +1,4 @@
-//! Prints results.
+//! Prints results to standard output as a table, CSV or JSON.
 
 use std::io::{BufWriter, Write};
 use std::sync::Arc;
@@ -19,27 +19,27 @@ use crate::grid::Grid;
 pub struct Printer {
     format: Format,
     schema: SchemaRef,
-    /// Whether the result never ends, so that a table cannot wait for its last row.
-    endless: bool,
-    /// Of a table that ends.
+    /// Whether the result may never end. Each batch is then printed as a table of its own.
+    is_unbounded: bool,
+    /// The most rows that are shown of a bounded result in table format.
     max_rows: usize,
     rows: usize,
     table: Option<Grid>,
 }
 
 impl Printer {
-    pub fn new(format: Format, schema: &DFSchema, endless: bool, max_rows: usize) -> Self {
+    pub fn new(format: Format, schema: &DFSchema, is_unbounded: bool, max_rows: usize) -> Self {
         // Both sides of a join often have the same names, which JSON could not tell apart.
         let fields = schema.iter().zip(schema.field_names()).map(|((_, field), qualified)| {
             let namesakes = schema.fields_with_unqualified_name(field.name()).len();
             Field::new(if namesakes > 1 { &qualified } else { field.name() }, field.data_type().clone(), true)
         });
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-        Self { format, schema, endless, max_rows, rows: 0, table: None }
+        Self { format, schema, is_unbounded, max_rows, rows: 0, table: None }
     }
 
     pub fn prints_as_it_goes(&self) -> bool {
-        self.endless || !matches!(self.format, Format::Table)
+        self.is_unbounded || !matches!(self.format, Format::Table)
     }
 
     pub fn print(&mut self, batch: &RecordBatch) -> Result<()> {
@@ -51,9 +51,9 @@ impl Printer {
         match self.format {
             Format::Table => {
                 let mut table = self.take_table()?;
-                let room = if self.endless { usize::MAX } else { self.max_rows - table.rows() };
+                let room = if self.is_unbounded { usize::MAX } else { self.max_rows - table.rows() };
                 table.add(&batch.slice(0, batch.num_rows().min(room)))?;
-                if self.endless { write_table(table, "")? } else { self.table = Some(table) }
+                if self.is_unbounded { write_table(table, "")? } else { self.table = Some(table) }
             }
             Format::Csv => self.write_csv(&batch)?,
             Format::Json => self.write_json(&batch)?,
@@ -67,7 +67,7 @@ impl Printer {
         match self.format {
             // Statements such as SET and CREATE have no result.
             _ if self.schema.fields().is_empty() => Ok(()),
-            Format::Table if self.endless && self.rows > 0 => Ok(()),
+            Format::Table if self.is_unbounded && self.rows > 0 => Ok(()),
             Format::Table => {
                 let (rows, shown) = (self.rows, self.max_rows);
                 let footer =
@@ -93,7 +93,7 @@ impl Printer {
         write(&writer.into_inner())
     }
 
-    /// Each batch continues one array.
+    /// Writes a batch as a continuation of one JSON array, which `finish` closes.
     fn write_json(&self, batch: &RecordBatch) -> Result<()> {
         let mut text = json::<JsonArray>(batch)?;
         if self.rows > 0 {

@@ -1,4 +1,4 @@
-//! Reads statements from a person at a terminal.
+//! The interactive prompt, with line editing, history and a few commands that are not SQL.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -30,7 +30,7 @@ pub async fn run(shell: &Shell<'_>, interrupts: &Interrupts) -> Result<()> {
     // The prompt stays on the terminal while the results go to a file.
     let config = Config::builder().behavior(Behavior::PreferTerm).max_history_size(HISTORY_LINES).map_err(failed)?;
     let (mut editor, history) = (DefaultEditor::with_config(config.build()).map_err(failed)?, history_file());
-    // There is none at first, and a prompt without history is still of use.
+    // The file does not exist at first, and the prompt works without it.
     let _ = history.as_ref().map(|path| editor.load_history(path));
     writeln!(std::io::stderr(), "Type help for help, and quit to end.")?;
 
@@ -55,7 +55,7 @@ pub async fn run(shell: &Shell<'_>, interrupts: &Interrupts) -> Result<()> {
         match command.to_lowercase().as_str() {
             "help" | "?" | "\\?" | "\\h" | ".help" if is_new => writeln!(std::io::stderr(), "{HELP}")?,
             "tables" | "\\d" | "\\dt" | ".tables" if is_new => script.push(&format!("{TABLES};")),
-            own if is_new && own.starts_with("\\d ") => script.push(&format!("DESCRIBE {};", &command[3..])),
+            lower if is_new && lower.starts_with("\\d ") => script.push(&format!("DESCRIBE {};", &command[3..])),
             _ => script.push(&format!("{line}\n")),
         }
         entry += &format!("{line}\n");
@@ -75,7 +75,7 @@ pub async fn run(shell: &Shell<'_>, interrupts: &Interrupts) -> Result<()> {
 const TABLES: &str = "SELECT table_schema, table_name, table_type FROM information_schema.tables \
     WHERE table_schema <> 'information_schema' ORDER BY table_catalog, table_schema, table_name";
 
-/// Returns false if it was cancelled.
+/// Runs a statement, and prints its error if it fails. Returns false if Ctrl-C cancelled it.
 async fn run_until_interrupted(shell: &Shell<'_>, statement: &str, interrupts: &Interrupts) -> Result<bool> {
     let outcome = tokio::select! {
         outcome = shell.run_statement(statement) => outcome,

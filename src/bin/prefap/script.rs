@@ -1,4 +1,13 @@
-//! Reads SQL text and cuts it into statements.
+//! Reads SQL text and splits it into statements.
+//!
+//! A statement runs as soon as its semicolon arrives, so this is an incremental lexer. It knows only where strings,
+//! quoted names and comments start and end, since a semicolon within them does not count.
+//!
+//! ```text
+//! push                     next_statement     rest
+//! SELECT ';'; SELECT\n     SELECT ';';        SELECT
+//! 2;\n                     SELECT\n2;
+//! ```
 
 use std::path::Path;
 
@@ -40,6 +49,7 @@ pub struct Script {
     has_code: bool,
 }
 
+/// The state of the lexer.
 #[derive(Debug, Default)]
 enum Context {
     #[default]
@@ -87,7 +97,7 @@ impl Script {
 }
 
 impl Context {
-    /// Moves past the start of `text`, which is `first`. Returns the number of bytes taken.
+    /// Moves past the next token or character of `text`, whose first character is `first`. Returns its length in bytes.
     fn advance(&mut self, first: char, text: &str) -> usize {
         let (length, next) = match self {
             Self::Code => token(first, text),
@@ -113,18 +123,18 @@ impl Context {
 /// The length of the word, symbol or opening delimiter that `code` starts with, and what that opens.
 fn token(first: char, code: &str) -> (usize, Context) {
     let quoted = |end: &str| Context::Quoted { end: end.to_owned(), has_backslash_escapes: false };
-    let length_of = |text: &str, belongs: fn(char) -> bool| text.find(|own| !belongs(own)).unwrap_or(text.len());
+    let length_of = |text: &str, belongs: fn(char) -> bool| text.find(|c| !belongs(c)).unwrap_or(text.len());
     match first {
         '-' if code.starts_with("--") => (2, Context::LineComment),
         '/' if code.starts_with("/*") => (2, Context::BlockComment { depth: 1 }),
         '\'' | '"' | '`' => (1, quoted(&code[..1])),
         // `$tag$` opens a string, and `$1` is a parameter.
-        '$' => match 1 + length_of(&code[1..], |own| own.is_alphanumeric() || own == '_') {
+        '$' => match 1 + length_of(&code[1..], |c| c.is_alphanumeric() || c == '_') {
             end if code[end..].starts_with('$') => (end + 1, quoted(&code[..=end])),
             end => (end, Context::Code),
         },
         _ if first.is_alphabetic() || first == '_' => {
-            let length = length_of(code, |own| own.is_alphabetic() || own.is_ascii_digit() || "_$@#".contains(own));
+            let length = length_of(code, |c| c.is_alphabetic() || c.is_ascii_digit() || "_$@#".contains(c));
             let (word, rest) = code.split_at(length);
             let mut after = rest.chars();
             // Some letters before a quote change how the string ends.

@@ -1,4 +1,4 @@
-//! The session that statements run in.
+//! Runs statements in one session, and prints their results.
 
 use std::io::{BufRead, IsTerminal, Write};
 use std::sync::Arc;
@@ -20,6 +20,7 @@ use crate::status::Status;
 
 const TERMINAL_ROWS: usize = 40;
 
+/// The session, and the flags that say how its results are shown.
 pub struct Shell<'a> {
     session: FileSession,
     spill_folders: &'a SpillFolders,
@@ -72,6 +73,7 @@ impl<'a> Shell<'a> {
         }
     }
 
+    /// Runs the last statement of `script`, if it lacks its semicolon.
     pub async fn run_rest(&self, script: &Script) -> Result<()> {
         match script.rest() {
             Some(statement) => self.run_statement(statement).await,
@@ -81,7 +83,7 @@ impl<'a> Shell<'a> {
 
     pub async fn run_statement(&self, sql: &str) -> Result<()> {
         let (start, status) = (Instant::now(), Status::start());
-        // A `SET` may have chosen another folder.
+        // A `SET` may have chosen another folder for spill files.
         self.spill_folders.watch(&self.session.context().runtime_env());
         let frame = self.session.sql(sql).await?;
         let (schema, task) = (frame.schema().clone(), frame.task_ctx());
@@ -111,7 +113,8 @@ impl<'a> Shell<'a> {
     }
 }
 
+/// The number of stream rows that `plan` dropped for arriving behind their watermark.
 fn late_rows(plan: &dyn ExecutionPlan) -> usize {
-    let own = plan.metrics().and_then(|metrics| metrics.sum_by_name("late_rows")).map_or(0, |rows| rows.as_usize());
-    own + plan.children().into_iter().map(|input| late_rows(input.as_ref())).sum::<usize>()
+    let here = plan.metrics().and_then(|metrics| metrics.sum_by_name("late_rows")).map_or(0, |rows| rows.as_usize());
+    here + plan.children().into_iter().map(|input| late_rows(input.as_ref())).sum::<usize>()
 }

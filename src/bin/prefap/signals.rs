@@ -1,10 +1,11 @@
-//! What a signal does: Ctrl-C cancels a statement at the prompt, and otherwise ends the command.
+//! Handles signals: Ctrl-C cancels a statement at the prompt, and otherwise ends the process after cleaning up.
 
 use std::sync::Arc;
 
 use futures::channel::oneshot::{Sender, channel};
 use parking_lot::Mutex;
 
+/// Passes Ctrl-C from the signal thread to the statement that is running.
 #[derive(Clone, Default)]
 pub struct Interrupts(Arc<Mutex<State>>);
 
@@ -25,7 +26,9 @@ impl Interrupts {
         interrupts
     }
 
-    /// From the first call on, Ctrl-C ends the command only if it comes twice for a statement that does not stop.
+    /// Completes at the next Ctrl-C.
+    ///
+    /// From the first call on, Ctrl-C ends the process only if it comes twice for a statement that does not stop.
     pub fn next(&self) -> impl Future<Output = ()> + use<> {
         let ((waiter, interrupt), guard) = (channel(), Waiting(self.clone()));
         *self.0.lock() = State { waiter: Some(waiter), is_cancelling: false, is_at_prompt: true };
@@ -34,7 +37,7 @@ impl Interrupts {
         }
     }
 
-    /// Returns whether the command goes on.
+    /// Handles one Ctrl-C by cancelling the running statement, if any. Returns whether the process goes on.
     fn absorb(&self) -> bool {
         let mut state = self.0.lock();
         let goes_on = state.is_at_prompt && !state.is_cancelling;
@@ -43,6 +46,7 @@ impl Interrupts {
     }
 }
 
+/// Resets the state when the statement has finished or has been cancelled.
 struct Waiting(Interrupts);
 
 impl Drop for Waiting {

@@ -10,12 +10,12 @@ use parking_lot::Mutex;
 
 type Managers = Mutex<Vec<Arc<DiskManager>>>;
 
-/// The folders go when this is dropped.
+/// The disk managers that the session has had. Their folders are removed when this is dropped.
 #[derive(Default)]
 pub struct SpillFolders(Arc<Managers>);
 
 impl SpillFolders {
-    /// For when a signal ends the process.
+    /// A function that removes the folders, for when a signal ends the process and nothing is dropped.
     pub fn remover(&self) -> impl FnOnce() + Send + use<> {
         let managers = Arc::clone(&self.0);
         move || remove(&managers)
@@ -38,10 +38,10 @@ impl Drop for SpillFolders {
 fn remove(managers: &Managers) {
     const ATTEMPTS: usize = 100;
     for manager in managers.lock().iter() {
-        // The first file makes the folder. Tasks that still run can then make no other.
+        // The folder is made with the first file. Force that now, so that a running task cannot make it afterwards.
         drop(manager.create_tmp_file("ending the command"));
         for folder in manager.temp_dir_paths() {
-            // They may add files to it until it is gone.
+            // Running tasks may add files until the folder is gone, so removal can fail and is retried.
             (0..ATTEMPTS).any(|_| std::fs::remove_dir_all(&folder).is_ok() || !folder.exists());
         }
     }

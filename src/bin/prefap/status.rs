@@ -8,14 +8,14 @@ use std::time::{Duration, Instant};
 use datafusion::physical_plan::ExecutionPlan;
 use parking_lot::Mutex;
 
-const SILENCE: Duration = Duration::from_secs(1);
+const INITIAL_DELAY: Duration = Duration::from_secs(1);
 const PERIOD: Duration = Duration::from_millis(200);
 const ERASE_LINE: &str = "\r\x1b[K";
 
-/// One line on standard error, which goes when this is dropped.
+/// A progress line on standard error, which is erased when this is dropped.
 pub struct Status {
     line: Arc<Mutex<Line>>,
-    /// The thread ends when this is gone.
+    /// Dropping this ends the thread that redraws the line.
     _running: Sender<()>,
 }
 
@@ -32,7 +32,7 @@ impl Status {
         let (line, (running, ended), start) = (Arc::<Mutex<Line>>::default(), channel(), Instant::now());
         let shared = Arc::clone(&line);
         let show = move || {
-            let mut pause = SILENCE;
+            let mut pause = INITIAL_DELAY;
             while ended.recv_timeout(std::mem::replace(&mut pause, PERIOD)) == Err(RecvTimeoutError::Timeout) {
                 shared.lock().show(start.elapsed());
             }
@@ -52,7 +52,7 @@ impl Status {
         self.line.lock().rows += rows;
     }
 
-    /// For good, as the result is about to take the terminal.
+    /// Erases the line and stops redrawing it, as the result is about to be printed.
     pub fn silence(&self) {
         let mut line = self.line.lock();
         line.is_silenced = true;

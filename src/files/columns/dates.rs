@@ -1,4 +1,13 @@
-//! The ways to write a date, with or without a time.
+//! Recognizes dates and timestamps in many formats, and finds the order of day, month and year in a column.
+//!
+//! Each order stays possible until a value rules it out. If several remain and give different dates, the column is
+//! ambiguous, and `column_reader` decides what to do.
+//!
+//! ```text
+//! value         day first     month first    year first
+//! 01/02/2024    2024-02-01    2024-01-02     ruled out
+//! 13/02/2024    2024-02-13    ruled out
+//! ```
 
 use std::borrow::Cow;
 
@@ -24,8 +33,8 @@ const ORDERS: [(Order, [&str; 3]); 5] = [
     (Order::Month, ["%m", "%d", "%y"]),
     (Order::Year, ["%y", "%m", "%d"]),
 ];
-/// These can be read in one way only. `%B` also takes a month's short name.
-const CLEAR: [&str; 14] = [
+/// The formats that can be read in one way only. `%B` also takes a month's short name.
+const UNAMBIGUOUS: [&str; 14] = [
     "%Y-%m-%d",
     "%Y/%m/%d",
     "%Y.%m.%d",
@@ -49,14 +58,16 @@ const DAY: &str = "(?:0[1-9]|[12][0-9]|3[01])";
 const MONTH: &str = "(?:0[1-9]|1[0-2])";
 const ZONE: &str = "(?:Z|[-+](?:0[0-9]|1[0-4]):?[0-5][0-9])?";
 
+/// A `strftime` format for a date. A weekday before it and a time after it are accepted too.
 #[derive(Debug, Clone)]
 pub struct DateFormat {
     pub text: String,
+    /// The order that it assumes; `None` if it is unambiguous or was given by the user.
     order: Option<Order>,
     items: Vec<Item<'static>>,
 }
 
-struct Moment {
+struct ParsedDate {
     date: NaiveDate,
     time: Option<NaiveTime>,
     offset: Option<FixedOffset>,
@@ -67,16 +78,16 @@ impl DateFormat {
         Some(Self { text: text.to_owned(), order, items: StrftimeItems::new(text).parse_to_owned().ok()? })
     }
 
-    /// With `given` formats, these stand in for all that leave the order open.
+    /// The formats to try, in order. Any `given` ones come first, and replace those that assume an order.
     pub fn all(given: Vec<Self>) -> Vec<Self> {
         let in_digits = ORDERS.iter().filter(|_| given.is_empty()).flat_map(|(order, parts)| {
             ["/", ".", "-"].map(|separator| Self::new(&parts.join(separator), Some(*order)))
         });
-        let others = Vec::from_iter(CLEAR.iter().map(|text| Self::new(text, None)).chain(in_digits).flatten());
+        let others = Vec::from_iter(UNAMBIGUOUS.iter().map(|text| Self::new(text, None)).chain(in_digits).flatten());
         [given, others].concat()
     }
 
-    fn parse(&self, value: &str) -> Option<Moment> {
+    fn parse(&self, value: &str) -> Option<ParsedDate> {
         if let Some((before, after)) = value.split_once("Sept").filter(|(_, after)| !after.starts_with("em")) {
             return self.parse(&format!("{before}Sep{after}"));
         }
@@ -93,7 +104,7 @@ impl DateFormat {
             return None;
         }
         if rest.is_empty() {
-            return Some(Moment { date, time: parsed.to_naive_time().ok(), offset: parsed.to_fixed_offset().ok() });
+            return Some(ParsedDate { date, time: parsed.to_naive_time().ok(), offset: parsed.to_fixed_offset().ok() });
         }
         let clock = [" at ", ", ", " ", "T", ":"].iter().find_map(|separator| rest.strip_prefix(separator))?;
         let clock = clock.trim_start().replace(',', ".");
@@ -107,10 +118,10 @@ impl DateFormat {
                 Some(parsed.to_fixed_offset().ok()?)
             }
         };
-        Some(Moment { date, time: Some(time), offset })
+        Some(ParsedDate { date, time: Some(time), offset })
     }
 
-    /// `None` for one with other parts than a day, a month and a year.
+    /// A regular expression for this format; `None` if it has other parts than a day, a month and a year.
     fn pattern(&self, year: &str) -> Option<String> {
         let padding = if self.text.contains("%y") { "" } else { "|[1-9]" };
         let parts = [
@@ -129,7 +140,7 @@ fn two_digits(date: NaiveDate) -> String {
     format!("{:02}", date.year() % 100)
 }
 
-/// Whether Arrow reads it as it is.
+/// Whether `value` is an ISO 8601 date or timestamp that Arrow parses as it is.
 fn is_iso(value: &str) -> bool {
     let has_shape = matches!(
         value.as_bytes(),
@@ -147,12 +158,12 @@ pub fn is_date(value: &str, formats: &[DateFormat]) -> bool {
     may_be_date(value) && (is_iso(value) || formats.iter().any(|format| format.parse(value).is_some()))
 }
 
-/// As Arrow reads it. Anything that is in none of the `formats` stays as it is.
-pub fn respell<'a>(value: &'a str, formats: &[DateFormat]) -> Cow<'a, str> {
+/// Rewrites a date as ISO 8601, for Arrow to parse. A value in none of the `formats` stays as it is.
+pub fn normalize<'a>(value: &'a str, formats: &[DateFormat]) -> Cow<'a, str> {
     match formats.iter().find_map(|format| format.parse(value)) {
         None => value.into(),
-        Some(Moment { date, time: None, .. }) => date.to_string().into(),
-        Some(Moment { date, time: Some(time), offset }) => {
+        Some(ParsedDate { date, time: None, .. }) => date.to_string().into(),
+        Some(ParsedDate { date, time: Some(time), offset }) => {
             format!("{date}T{time}{}", offset.map(|offset| offset.to_string()).unwrap_or_default()).into()
         }
     }
@@ -160,32 +171,32 @@ pub fn respell<'a>(value: &'a str, formats: &[DateFormat]) -> Cow<'a, str> {
 
 /// What is known of a column whose values so far are all dates.
 #[derive(Debug, Clone)]
-pub struct Dates {
+pub struct DateEvidence {
     /// The orders that all values allow, each with the least and the greatest year that it gives.
     orders: Vec<(Order, [i32; 2])>,
     /// The formats of the values that Arrow does not read as they are.
     used: Vec<DateFormat>,
     has_iso: bool,
-    /// Whether the orders give different dates.
-    is_contested: bool,
-    /// The digits after the seconds, if there are times.
+    /// Whether two orders have given different dates for one value.
+    is_ambiguous: bool,
+    /// The digits after the seconds, rounded up to 0, 3, 6 or 9; `None` if no value has a time.
     precision: Option<usize>,
-    /// Such as the 9999 that marks an open end.
+    /// Whether a year lies outside `NEAR_YEARS`, such as the 9999 that marks an open end.
     has_far_years: bool,
 }
 
-impl Default for Dates {
+impl Default for DateEvidence {
     fn default() -> Self {
         let orders = [Order::Day, Order::Month, Order::Year].map(|order| (order, [i32::MAX, i32::MIN])).into();
-        Self { orders, used: Vec::new(), has_iso: false, is_contested: false, precision: None, has_far_years: false }
+        Self { orders, used: Vec::new(), has_iso: false, is_ambiguous: false, precision: None, has_far_years: false }
     }
 }
 
-impl Dates {
+impl DateEvidence {
     /// Returns whether the column may still hold dates.
     pub fn observe(&mut self, value: &str, formats: &[DateFormat]) -> bool {
         // A given format comes first, and may give another meaning to what looks like ISO.
-        let is_iso = is_iso(value) && (formats[0].text == CLEAR[0] || formats[0].parse(value).is_none());
+        let is_iso = is_iso(value) && (formats[0].text == UNAMBIGUOUS[0] || formats[0].parse(value).is_none());
         let mut has_time = is_iso && value.len() > 10;
         self.has_iso |= is_iso;
         self.has_far_years |= is_iso && value[..4].parse().is_ok_and(|year| !NEAR_YEARS.contains(&year));
@@ -193,9 +204,10 @@ impl Dates {
             let mut dates = Vec::new();
             self.orders.retain_mut(|(order, [least, greatest])| {
                 let candidates =
-                    self.used.iter().chain(formats).filter(|own| own.order.is_none_or(|own| own == *order));
-                let found = candidates.filter(|_| may_be_date(value)).find_map(|own| Some((own, own.parse(value)?)));
-                let Some((format, Moment { date, time, .. })) = found else { return false };
+                    self.used.iter().chain(formats).filter(|format| format.order.is_none_or(|needed| needed == *order));
+                let found =
+                    candidates.filter(|_| may_be_date(value)).find_map(|format| Some((format, format.parse(value)?)));
+                let Some((format, ParsedDate { date, time, .. })) = found else { return false };
                 if self.used.iter().all(|used| used.text != format.text) {
                     self.used.push(format.clone());
                 }
@@ -205,7 +217,7 @@ impl Dates {
                 true
             });
             self.has_far_years |= dates.iter().any(|date| !NEAR_YEARS.contains(&date.year()));
-            self.is_contested |= dates.windows(2).any(|pair| pair[0] != pair[1]);
+            self.is_ambiguous |= dates.windows(2).any(|pair| pair[0] != pair[1]);
         }
         if has_time {
             let fraction = value.split_once(':').and_then(|(_, clock)| clock.split_once(['.', ',']));
@@ -229,16 +241,16 @@ impl Dates {
     pub fn orders(&self) -> Vec<Order> {
         let years = |(_, [least, greatest]): &(Order, [i32; 2])| greatest.saturating_sub(*least);
         // Two digits for a year seldom come first, and a day in their place would spread the years widely.
-        let is_likely = |own: &&(Order, _)| {
-            own.0 != Order::Year
+        let is_likely = |candidate: &&(Order, _)| {
+            candidate.0 != Order::Year
                 || self.orders.len() == 1
-                || years(own) <= years(&self.orders[0]).saturating_mul(2).saturating_add(2)
+                || years(candidate) <= years(&self.orders[0]).saturating_mul(2).saturating_add(2)
         };
         self.orders.iter().filter(is_likely).map(|(order, _)| *order).collect()
     }
 
-    pub fn is_contested(&self) -> bool {
-        self.is_contested
+    pub fn is_ambiguous(&self) -> bool {
+        self.is_ambiguous
     }
 
     /// The order that the values of this column prove.
@@ -248,10 +260,10 @@ impl Dates {
     }
 
     pub fn formats(&self, order: Order) -> Vec<DateFormat> {
-        self.used.iter().filter(|format| format.order.is_none_or(|own| own == order)).cloned().collect()
+        self.used.iter().filter(|format| format.order.is_none_or(|needed| needed == order)).cloned().collect()
     }
 
-    /// Values that would tell nothing new.
+    /// Matches values that would not change the evidence.
     pub fn pattern(&self) -> Option<String> {
         let (mut patterns, year) = (Vec::new(), if self.has_far_years { "[1-9][0-9]{3}" } else { NEAR_YEAR });
         if self.has_iso {
@@ -263,8 +275,9 @@ impl Dates {
             patterns.push(format!("{year}-{MONTH}-{DAY}{}", time.unwrap_or_default()));
         }
         let time = self.precision.map(|digits| format!("(?:[T ]{}{ZONE})?", time_pattern(digits))).unwrap_or_default();
-        let is_settled =
-            |format: &&DateFormat| format.order.is_none_or(|own| self.orders.iter().all(|(order, _)| *order == own));
+        let is_settled = |format: &&DateFormat| {
+            format.order.is_none_or(|needed| self.orders.iter().all(|(order, _)| *order == needed))
+        };
         patterns.extend(self.used.iter().filter(is_settled).filter_map(|format| Some(format.pattern(year)? + &time)));
         (!patterns.is_empty()).then(|| patterns.join("|"))
     }

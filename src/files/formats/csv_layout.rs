@@ -1,43 +1,55 @@
-//! Tells from the start of a CSV file its delimiter, its header and what stands above that.
+//! Detects the delimiter, the header and any title of a CSV file from its first rows.
+//!
+//! This is dialect sniffing: the sample is parsed with each delimiter, and the one that gives the most regular table
+//! wins. An option or a `sep=` line, as Excel reads it, overrides that.
+//!
+//! ```text
+//! id;amount        delimiter   columns   rows that fit
+//! 1;9,5            ,           1         1 of 3
+//! 2;120,25         tab         1         3 of 3
+//!                  ;           2         3 of 3         wins
+//! ```
 
 use std::cmp::Reverse;
 use std::collections::HashSet;
 
 use super::csv_header::{FirstRows, Row};
-use crate::files::columns::evidence::Rules;
+use crate::files::columns::evidence::InferenceRules;
 use crate::files::text::dialect::Dialect;
 use crate::files::text::framing::{Framing, Syntax};
 
-/// The first wins a tie.
+/// The candidates. Of two with the same score, the earlier wins.
 const DELIMITERS: [u8; 5] = *b",\t;| ";
 const SAMPLE_ROWS: usize = 100;
 
+/// Where the data of a CSV file starts, how it is delimited, and what its columns are called.
 #[derive(Debug, Clone)]
 pub struct CsvLayout {
     pub dialect: Dialect,
     pub has_header: bool,
-    pub is_header_in_doubt: bool,
+    /// Whether the first row can be a header or data, so that the user has to say.
+    pub is_header_ambiguous: bool,
     pub has_title: bool,
     /// Whether there are rows with a word such as `Total` in a first column of numbers or dates.
     pub has_totals: bool,
     /// The bytes before the first row of data.
     pub skipped: usize,
     pub names: Vec<String>,
-    /// The columns up to the last that has a name. A separator at the end of each line leaves one that has none.
+    /// The number of columns up to the last that has a name. A delimiter at the end of each line adds one without.
     pub named: usize,
 }
 
 /// The rows of the sample under one delimiter.
-struct Trial<'a> {
+struct Candidate<'a> {
     dialect: Dialect,
     sample: FirstRows<'a>,
-    /// The first row that is no title.
+    /// The index of the first row below any title.
     first: usize,
 }
 
 impl CsvLayout {
     /// `None` for a file without rows. `is_whole` says whether `first_bytes` is all of it.
-    pub fn of(first_bytes: &[u8], is_whole: bool, rules: &Rules, declared_names: &[&str]) -> Option<Self> {
+    pub fn of(first_bytes: &[u8], is_whole: bool, rules: &InferenceRules, declared_names: &[&str]) -> Option<Self> {
         let given = &rules.given;
         let first_end = memchr::memchr2(b'\n', b'\r', first_bytes).map(|end| &first_bytes[end..]);
         let line_end =
@@ -52,12 +64,12 @@ impl CsvLayout {
         {
             (start, declared) = (line.len(), Some(*delimiter));
         }
-        let trial = |delimiter| {
-            Trial::new(&first_bytes[start..], is_whole, Dialect { delimiter, ..Dialect::new(&given.csv) }, rules)
+        let candidate = |delimiter| {
+            Candidate::new(&first_bytes[start..], is_whole, Dialect { delimiter, ..Dialect::new(&given.csv) }, rules)
         };
         let best = match given.delimiter.or(declared) {
-            Some(delimiter) => trial(delimiter),
-            None => DELIMITERS.map(trial).into_iter().min_by_key(|trial| Reverse(trial.merit()))?,
+            Some(delimiter) => candidate(delimiter),
+            None => DELIMITERS.map(candidate).into_iter().min_by_key(|candidate| Reverse(candidate.score()))?,
         };
 
         let row = best.sample.rows.get(best.first)?;
@@ -73,21 +85,21 @@ impl CsvLayout {
         Some(Self {
             dialect: Dialect { is_padded, ..best.dialect },
             has_header,
-            is_header_in_doubt: header.is_none(),
+            is_header_ambiguous: header.is_none(),
             has_totals: false,
             has_title: start + row.bytes.start > 0,
             skipped: start + if has_header { row.bytes.end } else { row.bytes.start },
             names: distinct(names, has_header),
             named: if has_header {
-                row.reach()
+                row.filled_width()
             } else {
-                body.iter().map(Row::reach).max().unwrap_or(0).min(row.cells.len())
+                body.iter().map(Row::filled_width).max().unwrap_or(0).min(row.cells.len())
             },
         })
     }
 }
 
-/// As in DataFusion, a column without a header is named by its number, and one with an empty header has no name.
+/// Makes the names unique. As in DataFusion, columns without a header are numbered, and an empty header stays empty.
 fn distinct(names: Vec<String>, has_header: bool) -> Vec<String> {
     let mut taken = HashSet::new();
     let name = |(position, name): (usize, String)| {
@@ -101,8 +113,8 @@ fn distinct(names: Vec<String>, has_header: bool) -> Vec<String> {
     names.into_iter().enumerate().map(name).collect()
 }
 
-impl<'a> Trial<'a> {
-    fn new(first_bytes: &[u8], is_whole: bool, dialect: Dialect, rules: &'a Rules) -> Self {
+impl<'a> Candidate<'a> {
+    fn new(first_bytes: &[u8], is_whole: bool, dialect: Dialect, rules: &'a InferenceRules) -> Self {
         let mut framing = Framing::new(Syntax::Csv(Dialect { is_padded: true, ..dialect }));
         let mut text = framing.push(first_bytes);
         text.extend(framing.finish().filter(|_| is_whole).unwrap_or_default());
@@ -128,13 +140,15 @@ impl<'a> Trial<'a> {
         Self { dialect, sample, first }
     }
 
-    /// The greater, the likelier its delimiter.
-    fn merit(&self) -> impl Ord + use<> {
+    /// Ranks the delimiters; greater is likelier. In order: it is credible, it gives several columns, the share of rows
+    /// that fit, few title rows, many typed columns.
+    fn score(&self) -> impl Ord + use<> {
         let body = self.sample.rows.get(self.first..).unwrap_or_default();
         let width = body.first().map_or(0, |row| row.cells.len());
-        let fitting = body.iter().filter(|row| row.reach() <= width && row.cells.len() >= body[0].reach()).count();
+        let fitting =
+            body.iter().filter(|row| row.filled_width() <= width && row.cells.len() >= body[0].filled_width()).count();
         let typed = if body.is_empty() { 0 } else { self.sample.typed_columns(self.first).count() };
-        // Spaces are everywhere in text.
+        // Any text has spaces, so a space is credible only for a regular table of mostly typed columns.
         let is_one_value = |row: &Row| self.sample.rules.is_typed(&row.cells.join(" "));
         let is_credible = self.dialect.delimiter != b' '
             || (fitting == body.len()

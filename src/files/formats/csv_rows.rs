@@ -1,4 +1,4 @@
-//! The rows of a CSV file.
+//! Parses CSV rows: into columns of text for a scan, and into evidence for type inference.
 
 use std::sync::Arc;
 
@@ -7,14 +7,16 @@ use csv::StringRecord;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
 use super::csv_layout::CsvLayout;
-use super::survey::Findings;
-use crate::files::columns::evidence::{Evidence, Rules};
-use crate::files::given::Given;
+use super::inference_pass::RowObserver;
+use crate::files::columns::evidence::{InferenceRules, TypeEvidence};
+use crate::files::given_options::GivenOptions;
 use crate::files::text::text_file::{Block, TextFile};
 
-/// Calls `visit` with up to `rows` records from the offset `from`, each with its place. Returns the offset after them, and their number.
+/// Calls `visit` with up to `rows` records from the offset `from`, each with a function that names its line.
+///
+/// Returns the offset after them, and their number. A row with too few or too many fields is an error.
 fn read(
-    (file, layout, given): (&TextFile, &CsvLayout, &Given),
+    (file, layout, given): (&TextFile, &CsvLayout, &GivenOptions),
     block: &Block,
     from: usize,
     rows: usize,
@@ -46,7 +48,7 @@ fn read(
     Ok((from + reader.position().byte() as usize, rows))
 }
 
-/// In a file of one column, an empty value is a row.
+/// Whether a row has no value, and is left out. In a file of one column, such a row counts as data.
 fn is_empty(record: &StringRecord, width: usize) -> bool {
     width > 1 && record.iter().all(|cell| cell.trim().is_empty())
 }
@@ -57,9 +59,9 @@ fn is_total(record: &StringRecord) -> bool {
         && ["total", "totals", "grand total", "subtotal", "sum"].iter().any(|word| word.eq_ignore_ascii_case(label))
 }
 
-/// The text of these `columns`, and the number of rows.
+/// Parses `block`. Returns the text of `columns`, with NULL for an empty field, and the number of rows.
 pub fn csv_columns(
-    source: (&TextFile, &CsvLayout, &Given),
+    source: (&TextFile, &CsvLayout, &GivenOptions),
     block: &Block,
     columns: &[usize],
 ) -> Result<(Vec<ArrayRef>, usize)> {
@@ -75,29 +77,32 @@ pub fn csv_columns(
     Ok((texts.iter_mut().map(|texts| Arc::new(texts.finish()) as ArrayRef).collect(), rows))
 }
 
-pub struct CsvFindings<'a> {
-    pub rules: &'a Rules,
-    /// That of the file that is being read.
+/// Accumulates the evidence of all CSV files of a table, and the irregularities that DataFusion's reader has to know
+/// of.
+pub struct CsvObserver<'a> {
+    pub rules: &'a InferenceRules,
+    /// The layout of the file that is being read.
     pub layout: CsvLayout,
-    pub columns: Vec<Evidence>,
+    pub columns: Vec<TypeEvidence>,
     pub has_empty_rows: bool,
-    /// Whether a row has a separator more or less at its end.
-    pub has_loose_ends: bool,
+    /// Whether a row has more or fewer delimiters at its end than the header.
+    pub has_ragged_rows: bool,
+    /// Whether a quoted value holds a line break.
     pub has_line_breaks: bool,
     pub has_totals: bool,
-    /// Whether a row of totals is left out, in the hope that the first column has numbers or dates.
+    /// Whether rows such as `Total,5` are left out, on the assumption that the first column has numbers or dates.
     expects_totals: bool,
 }
 
-impl<'a> CsvFindings<'a> {
-    pub fn new(rules: &'a Rules, layout: CsvLayout, expects_totals: bool) -> Self {
-        let columns = vec![Evidence::new(rules); layout.names.len()];
+impl<'a> CsvObserver<'a> {
+    pub fn new(rules: &'a InferenceRules, layout: CsvLayout, expects_totals: bool) -> Self {
+        let columns = vec![TypeEvidence::new(rules); layout.names.len()];
         Self {
             rules,
             layout,
             columns,
             has_empty_rows: false,
-            has_loose_ends: false,
+            has_ragged_rows: false,
             has_line_breaks: false,
             has_totals: false,
             expects_totals,
@@ -105,20 +110,20 @@ impl<'a> CsvFindings<'a> {
     }
 }
 
-impl Findings for CsvFindings<'_> {
+impl RowObserver for CsvObserver<'_> {
     fn pattern(&self) -> Option<String> {
         let dialect = Some(self.layout.dialect).filter(|dialect| dialect.terminator.is_none())?;
         let [delimiter, quote, escape] = [dialect.delimiter, dialect.quote, dialect.escape.unwrap_or(dialect.quote)]
             .map(|byte| format!(r"\x{byte:02x}"));
         let breaks = if self.has_line_breaks { "" } else { r"\r\n" };
-        let field = |(position, column): (usize, &Evidence)| {
-            // A row whose first value is empty or blank has to be looked at, as all others may be too.
+        let field = |(position, column): (usize, &TypeEvidence)| {
+            // Until an empty row has been seen, one must not match. So a row with a blank first value is parsed.
             let must_be_filled = position == 0 && !self.has_empty_rows && self.columns.len() > 1;
             let (blank, count) = if must_be_filled { (r" \t", "") } else { ("", "?") };
             let patterns = match column.patterns() {
                 Some(mut patterns) => {
-                    patterns.retain(|own| !must_be_filled || !matches!(own.as_str(), "" | " *(?:) *"));
-                    // A byte that UTF-8 does not have stands for no value at all.
+                    patterns.retain(|pattern| !must_be_filled || !matches!(pattern.as_str(), "" | " *(?:) *"));
+                    // UTF-8 never has the byte 0xff, so this matches no value.
                     let values = if patterns.is_empty() { r"\xff".to_owned() } else { patterns.join("|") };
                     format!("{values}|{quote}(?:{values}){count}{quote}")
                 }
@@ -129,7 +134,7 @@ impl Findings for CsvFindings<'_> {
             format!("(?:{patterns}){count}")
         };
         let fields = Vec::from_iter(self.columns.iter().enumerate().map(field)).join(&delimiter);
-        Some(format!(r"{fields}{}[\r\n]+", if self.has_loose_ends { format!("{delimiter}*") } else { String::new() }))
+        Some(format!(r"{fields}{}[\r\n]+", if self.has_ragged_rows { format!("{delimiter}*") } else { String::new() }))
     }
 
     fn observe(&mut self, file: &TextFile, block: &Block, from: usize, rows: usize) -> Result<(usize, usize)> {
@@ -138,7 +143,7 @@ impl Findings for CsvFindings<'_> {
             layout,
             columns,
             has_empty_rows,
-            has_loose_ends,
+            has_ragged_rows,
             has_line_breaks,
             has_totals,
             expects_totals,
@@ -148,11 +153,11 @@ impl Findings for CsvFindings<'_> {
                 *has_empty_rows = true;
                 return;
             }
-            if *expects_totals && columns[0].odd.is_none() && columns[0].seen > 0 && is_total(record) {
+            if *expects_totals && columns[0].first_text.is_none() && columns[0].seen > 0 && is_total(record) {
                 *has_totals = true;
                 return;
             }
-            *has_loose_ends |= record.len() != columns.len();
+            *has_ragged_rows |= record.len() != columns.len();
             *has_line_breaks |= memchr::memchr2(b'\n', b'\r', record.as_slice().as_bytes()).is_some();
             for (column, cell) in columns.iter_mut().zip(record).filter(|(_, cell)| !cell.is_empty()) {
                 column.observe(cell, rules, place);

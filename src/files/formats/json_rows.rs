@@ -1,4 +1,7 @@
-//! The rows of a JSON file.
+//! Parses JSON objects: into batches for a scan, and into a schema and evidence for type inference.
+//!
+//! Arrow infers the structure, such as lists and structs. On top of that, the strings under each top-level key are
+//! examined as CSV fields are, so that `"13/02/2024"` becomes a date and `"N/A"` among numbers becomes NULL.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -10,15 +13,15 @@ use arrow::json::reader::infer_json_schema_from_iterator;
 use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
 use serde_json::{Deserializer, Value};
 
-use super::survey::Findings;
-use crate::files::columns::evidence::{Evidence, Rules};
+use super::inference_pass::RowObserver;
+use crate::files::columns::column_reader::{ColumnReader, FileConventions, ValueFormat};
+use crate::files::columns::evidence::{InferenceRules, TypeEvidence};
 use crate::files::columns::numerals::{PLAIN, WHOLE};
-use crate::files::columns::reading::{Habits, Reading, Spelling};
-use crate::files::given::quoted;
+use crate::files::given_options::quoted;
 use crate::files::text::framing::Syntax;
 use crate::files::text::text_file::{Block, TextFile};
 
-/// More objects than this that each add to the schema have data for keys.
+/// If more objects than this each extend the schema, their keys are taken to be data, and inference fails.
 const MAX_EXAMPLES: usize = 2000;
 /// The fast pattern passes over this many ignored keys, and over values nested this deep. Other rows are parsed.
 const MAX_IGNORED_KEYS: usize = 1000;
@@ -26,44 +29,49 @@ const MAX_IGNORED_DEPTH: usize = 8;
 const SPACE: &str = r"[ \t\r\n]*";
 const STRING: &str = r#""(?:[^"\\]|\\.)*""#;
 
+/// Tells from the `start` of a file whether it has one object on each line.
 pub fn json_syntax(start: &[u8]) -> Syntax {
     let mut lines = start.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
     let is_object = |line: &[u8]| serde_json::from_slice::<Value>(line).is_ok_and(|value| value.is_object());
     if lines.next().is_none_or(is_object) { Syntax::JsonLines } else { Syntax::Json }
 }
 
-/// Any value that `schema` has as text may also be a number or a boolean.
+/// Decodes `block` with Arrow. Where `schema` has text, numbers and booleans are accepted too.
 pub fn json_batches(block: &Block, schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
     let reader = ReaderBuilder::new(Arc::clone(schema)).with_batch_size(8192).with_coerce_primitive(true);
     Ok(reader.build(&block.text[..])?.collect::<Result<_, _>>()?)
 }
 
+/// What is known of the values of one top-level key.
 struct Column {
-    evidence: Evidence,
+    evidence: TypeEvidence,
     /// Whether it has a value that is not in quotes.
     has_bare_values: bool,
+    /// Whether it has a floating-point number that is not in quotes.
     has_bare_fractions: bool,
-    /// The objects before the first that has it, and its place in that one.
+    /// The index of the first object with this key, and the key's offset in it. This orders the columns as written.
     first_seen: (usize, Option<usize>),
 }
 
 impl Column {
-    /// Once decoded as text, a number's decimal point would be taken for the mark between thousands.
-    fn checked(&self, mut reading: Reading) -> Reading {
-        if self.has_bare_fractions && matches!(reading.spelling, Spelling::Number { separator: ',' }) {
-            let name = reading.field.name();
-            reading.ambiguity = Some(format!(
+    /// Marks the column as ambiguous if it mixes `1.125` with `"2,5"`. Both are decoded as text, so the decimal point
+    /// would be taken for a thousands separator.
+    fn checked(&self, mut reader: ColumnReader) -> ColumnReader {
+        if self.has_bare_fractions && matches!(reader.format, ValueFormat::Number { separator: ',' }) {
+            let name = reader.field.name();
+            reader.ambiguity = Some(format!(
                 "column {name} has numbers with a decimal point beside quoted ones that are read with a decimal comma.\n\
                  Keep it as text with 'format.text_columns', or set 'format.decimal_separator' to '.'"
             ));
         }
-        reading
+        reader
     }
 }
 
-pub struct JsonFindings<'a> {
-    rules: &'a Rules,
-    /// If there are any, no other key is looked at.
+/// Accumulates the schema and the evidence of all JSON files of a table.
+pub struct JsonObserver<'a> {
+    rules: &'a InferenceRules,
+    /// The declared columns. If there are any, no other key is looked at.
     declared: &'a Fields,
     /// The keys that were met and not looked at. The pattern lists them, as it cannot say "any but the declared ones".
     ignored_keys: BTreeSet<String>,
@@ -74,8 +82,8 @@ pub struct JsonFindings<'a> {
     objects: usize,
 }
 
-impl<'a> JsonFindings<'a> {
-    pub fn new(rules: &'a Rules, declared: &'a Fields) -> Self {
+impl<'a> JsonObserver<'a> {
+    pub fn new(rules: &'a InferenceRules, declared: &'a Fields) -> Self {
         Self {
             rules,
             declared,
@@ -87,68 +95,74 @@ impl<'a> JsonFindings<'a> {
         }
     }
 
-    pub fn evidence(&self) -> Vec<Evidence> {
+    pub fn evidence(&self) -> Vec<TypeEvidence> {
         self.columns.values().map(|column| column.evidence.clone()).collect()
     }
 
-    /// For files that DataFusion reads by itself, `keeps_stock_schema` leaves the order of the columns, and ISO dates as text.
-    pub fn readings(&self, habits: &Habits, keeps_stock_schema: bool) -> Vec<Reading> {
-        let reading = |field: &Arc<Field>| {
+    /// One reader for each inferred column.
+    ///
+    /// `keeps_stock_schema` is for files that stock DataFusion can read: it keeps that column order, and ISO dates as
+    /// text.
+    pub fn readers(&self, conventions: &FileConventions, keeps_stock_schema: bool) -> Vec<ColumnReader> {
+        let reader = |field: &Arc<Field>| {
             let (name, Column { evidence, has_bare_values, .. }) = (field.name(), &self.columns[field.name()]);
-            if *field.data_type() != DataType::Utf8 && !habits.is_given_as_text(name) {
+            if *field.data_type() != DataType::Utf8 && !conventions.is_given_as_text(name) {
                 return self.as_decoded(field);
             }
-            let reading = self.columns[name].checked(habits.read(name, evidence, None));
-            match &reading.spelling {
-                _ if *has_bare_values => Reading { is_plain: false, ..reading },
-                Spelling::Date(formats)
+            let reader = self.columns[name].checked(conventions.read(name, evidence, None));
+            match &reader.format {
+                _ if *has_bare_values => ColumnReader { is_plain: false, ..reader },
+                ValueFormat::Date(formats)
                     if keeps_stock_schema && formats.is_empty() && evidence.placeholders.is_empty() =>
                 {
-                    habits.text(name)
+                    conventions.text(name)
                 }
-                Spelling::Number { .. } | Spelling::Plain => habits.doubted_text(name, evidence),
-                _ => reading,
+                ValueFormat::Number { .. } | ValueFormat::Plain => conventions.guarded_text(name, evidence),
+                _ => reader,
             }
         };
-        let mut readings = Vec::from_iter(self.schema.fields().iter().map(reading));
+        let mut readers = Vec::from_iter(self.schema.fields().iter().map(reader));
         if !keeps_stock_schema {
-            readings.sort_by_key(|reading| self.columns[reading.field.name()].first_seen);
+            readers.sort_by_key(|reader| self.columns[reader.field.name()].first_seen);
         }
-        readings
+        readers
     }
 
-    /// For a column whose type is known beforehand.
-    pub fn declared_reading(&self, habits: &Habits, field: &Field) -> Reading {
+    /// The reader for a column whose type is known beforehand.
+    pub fn declared_reader(&self, conventions: &FileConventions, field: &Field) -> ColumnReader {
         let Some(column) = self.columns.get(field.name()).filter(|_| self.is_text(field.name())) else {
             return self.as_decoded(field);
         };
-        let reading = column.checked(habits.read(field.name(), &column.evidence, Some(field)));
-        Reading { is_plain: reading.is_plain && field.data_type().is_string() && !column.has_bare_values, ..reading }
+        let reader = column.checked(conventions.read(field.name(), &column.evidence, Some(field)));
+        ColumnReader { is_plain: reader.is_plain && field.data_type().is_string() && !column.has_bare_values, ..reader }
     }
 
-    /// For a column without strings. DataFusion's reader neither turns numbers into text, nor knows those that stand for NULL.
-    fn as_decoded(&self, field: &Field) -> Reading {
+    /// The reader for a column without strings, which keeps the values that Arrow decodes.
+    ///
+    /// It is not plain if numbers have to become text or may stand for NULL, as DataFusion's reader does neither.
+    fn as_decoded(&self, field: &Field) -> ColumnReader {
         let is_text = field.data_type().is_string();
         let has_bare_values = self.columns.get(field.name()).is_some_and(|column| column.has_bare_values);
         let is_plain = !(self.rules.given.has_null_values() || (is_text && has_bare_values));
-        let spelling = if is_text { Spelling::Text { trims: false } } else { Spelling::Plain };
-        Reading { field: field.clone(), spelling, is_plain, ambiguity: None }
+        let format = if is_text { ValueFormat::Text { trims: false } } else { ValueFormat::Plain };
+        ColumnReader { field: field.clone(), format, is_plain, ambiguity: None }
     }
 
     fn is_text(&self, name: &str) -> bool {
-        self.schema.field_with_name(name).is_ok_and(|own| *own.data_type() == DataType::Utf8)
+        self.schema.field_with_name(name).is_ok_and(|field| *field.data_type() == DataType::Utf8)
     }
 
     /// The type in which Arrow decodes a column.
-    pub fn raw_field(&self, reading: &Reading) -> Field {
-        let name = reading.field.name();
-        if self.is_text(name) || reading.field.data_type().is_string() {
+    pub fn raw_field(&self, reader: &ColumnReader) -> Field {
+        let name = reader.field.name();
+        if self.is_text(name) || reader.field.data_type().is_string() {
             Field::new(name, DataType::Utf8, true)
         } else {
-            reading.field.clone()
+            reader.field.clone()
         }
     }
 
+    /// Extends the schema to cover `objects`, and keeps as examples those that change it.
     fn widen(&mut self, file: &TextFile, objects: Vec<Value>) -> Result<()> {
         let infer = |examples: &[Value], more: &[Value]| {
             infer_json_schema_from_iterator(examples.iter().chain(more).map(Ok)).map_err(|error| {
@@ -176,6 +190,7 @@ impl<'a> JsonFindings<'a> {
     }
 }
 
+/// Matches the values that would leave `data_type` as it is.
 fn value_pattern(data_type: &DataType) -> String {
     match data_type {
         DataType::Boolean => "true|false".to_owned(),
@@ -209,11 +224,12 @@ fn object_pattern(members: impl Iterator<Item = String>) -> String {
     format!(r"\{{{SPACE}(?:(?:{}){SPACE},?{SPACE})*\}}", Vec::from_iter(members).join("|"))
 }
 
-impl Findings for JsonFindings<'_> {
+impl RowObserver for JsonObserver<'_> {
     fn pattern(&self) -> Option<String> {
         let value = |field: &Field| match self.columns[field.name()].evidence.patterns() {
             Some(patterns) if *field.data_type() == DataType::Utf8 => {
-                Vec::from_iter(patterns.iter().map(|own| format!("\"(?:{own})\"")).chain(["null".to_owned()])).join("|")
+                Vec::from_iter(patterns.iter().map(|pattern| format!("\"(?:{pattern})\"")).chain(["null".to_owned()]))
+                    .join("|")
             }
             _ => value_pattern(field.data_type()),
         };
@@ -248,10 +264,11 @@ impl Findings for JsonFindings<'_> {
             };
             end = from + values.byte_offset();
             if !self.declared.is_empty() {
-                // Arrow's own spelling of bytes is hex.
-                let may_be_respelled = |own: &DataType| !own.is_nested() && !own.is_binary();
+                // Nested values are not converted, and bytes are left to Arrow, which reads them as hex.
+                let may_be_normalized = |data_type: &DataType| !data_type.is_nested() && !data_type.is_binary();
                 object.retain(|name, _| {
-                    let is_kept = self.declared.find(name).is_some_and(|(_, own)| may_be_respelled(own.data_type()));
+                    let is_kept =
+                        self.declared.find(name).is_some_and(|(_, field)| may_be_normalized(field.data_type()));
                     if !is_kept && self.ignored_keys.len() < MAX_IGNORED_KEYS && !self.ignored_keys.contains(name) {
                         self.ignored_keys.insert(name.clone());
                     }
@@ -263,7 +280,7 @@ impl Findings for JsonFindings<'_> {
                     let key = Value::from(name.as_str()).to_string();
                     let first_seen = (self.objects, memchr::memmem::find(&block.text[start..end], key.as_bytes()));
                     Column {
-                        evidence: Evidence::new(self.rules),
+                        evidence: TypeEvidence::new(self.rules),
                         has_bare_values: false,
                         has_bare_fractions: false,
                         first_seen,

@@ -1,4 +1,15 @@
-//! Finds the rows that tell nothing new, by a regular expression for one such row.
+//! Recognizes the rows that type inference can skip, by a regular expression for one such row.
+//!
+//! Usually a whole block matches, so that case is made fast. A DFA is bound by latency, as each table lookup needs the
+//! result of the one before. The block is therefore split at line ends into `LANES` parts, and one lazy DFA runs over
+//! them interleaved, so that the lookups of different parts overlap in the CPU:
+//!
+//! ```text
+//! block     [ lane 0 | lane 1 | ... | lane 5 ]
+//! step i    state[0] = next(state[0], lane0[i]), ..., state[5] = next(state[5], lane5[i])
+//! ```
+//!
+//! If a lane fails, the caller finds the row with `prefix`, an ordinary regex search.
 
 use regex::bytes::{Regex, RegexBuilder};
 use regex_automata::Anchored;
@@ -7,10 +18,12 @@ use regex_automata::hybrid::dfa::{Cache, DFA};
 use regex_automata::nfa::thompson;
 use regex_automata::util::{start, syntax};
 
+/// The memory limit for a compiled pattern, and for its DFA cache.
 const PATTERN_BYTES: usize = 64 << 20;
-/// Each step of an automaton waits for the one before it, so it takes this many parts of a text in turn.
+/// The number of parts of a text that the DFA runs over at once.
 const LANES: usize = 6;
 
+/// A compiled pattern. Each thread has its own, as it holds the DFA's cache.
 pub struct KnownRows {
     pub pattern: String,
     prefix: Regex,
@@ -32,12 +45,12 @@ impl KnownRows {
         Some(Self { pattern, prefix, cache: whole.create_cache(), whole })
     }
 
-    /// The bytes of such rows at the start of `text`.
+    /// The length in bytes of the matching rows at the start of `text`.
     pub fn prefix(&self, text: &[u8]) -> usize {
         self.prefix.find(text).map_or(0, |found| found.end())
     }
 
-    /// If true, `text` has no other rows. It may also be false for rows that have several lines.
+    /// Whether all rows of `text` match. A false negative is possible, as when a lane starts within a multi-line row.
     pub fn are_all(&mut self, text: &[u8]) -> bool {
         let mut rest = text;
         let lanes: [&[u8]; LANES] = std::array::from_fn(|_| {
@@ -52,9 +65,11 @@ impl KnownRows {
         let (dfa, cache) = (&self.whole, &mut self.cache);
         let mut states = [dfa.start_state(cache, &start::Config::new().anchored(Anchored::Yes)).ok()?; LANES];
         // Clearing the cache voids the states of the other lanes.
-        let clearings = cache.clear_count();
+        let clear_count = cache.clear_count();
         let step = |cache: &mut Cache, state, byte| {
-            dfa.next_state(cache, state, byte).ok().filter(|next| !next.is_tagged() && cache.clear_count() == clearings)
+            dfa.next_state(cache, state, byte)
+                .ok()
+                .filter(|next| !next.is_tagged() && cache.clear_count() == clear_count)
         };
         let (shared, mut at) = (lanes.iter().map(|lane| lane.len()).min()?, 0);
         while at < shared {
@@ -68,7 +83,7 @@ impl KnownRows {
         }
         for (state, lane) in states.into_iter().zip(lanes) {
             let last = lane[shared..].iter().try_fold(state, |state, &byte| step(cache, state, byte))?;
-            if !dfa.next_eoi_state(cache, last).ok()?.is_match() || cache.clear_count() != clearings {
+            if !dfa.next_eoi_state(cache, last).ok()?.is_match() || cache.clear_count() != clear_count {
                 return Some(false);
             }
         }
@@ -76,7 +91,7 @@ impl KnownRows {
     }
 }
 
-/// Goes on from `start` while every lane's next state is an ordinary one that the cache has. Returns where that ends.
+/// The hot loop: advances all lanes from `start` while each next state is cached and untagged. Returns where it stops.
 #[inline(never)]
 fn run_cached(
     dfa: &DFA,

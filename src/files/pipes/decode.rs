@@ -11,13 +11,15 @@ use crate::files::text::dialect::Dialect;
 
 type Result<T> = std::result::Result<T, ArrowError>;
 
+/// The format of a pipe, as declared. Nothing is detected.
 #[derive(Debug, Clone, Copy)]
 pub enum Format {
     Csv { dialect: Dialect, has_header: bool },
     Json,
 }
 
-pub struct Rows {
+/// Arrow's push decoder for one scan, flushed after each portion of text.
+pub struct RowDecoder {
     schema: SchemaRef,
     format: Format,
     decoder: Decoder,
@@ -30,7 +32,7 @@ enum Decoder {
     Json(Box<json::reader::Decoder>),
 }
 
-impl Rows {
+impl RowDecoder {
     /// `is_at_start` says whether the text will be the first of its stream.
     pub fn new(schema: &SchemaRef, format: Format, batch_size: usize, is_at_start: bool) -> Result<Self> {
         let expects_header = is_at_start && matches!(format, Format::Csv { has_header: true, .. });
@@ -47,7 +49,8 @@ impl Rows {
         Ok(Self { schema: Arc::clone(schema), format, decoder, expects_header })
     }
 
-    /// With an error, `batches` gets the rows before the one that is malformed.
+    /// Appends the rows of `text` to `batches`. On an error it decodes again row by row, to keep all before the bad
+    /// one.
     pub fn decode(&mut self, text: &[u8], batches: &mut Vec<RecordBatch>) -> Result<()> {
         let has_header = std::mem::take(&mut self.expects_header);
         self.decode_all(text, batches).inspect_err(|_| {

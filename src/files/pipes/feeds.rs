@@ -1,7 +1,15 @@
-//! Reads each pipe once, on a thread of its own, for all the scans of it.
+//! Reads each pipe once, on a thread of its own, and queues its rows for every scan of it.
 //!
-//! A full queue holds the writer back. But one writer may feed several pipes, and then never gets to the row that
-//! the query is waiting for. So while a query waits for one pipe and takes nothing from another, that one is read on.
+//! The queues are bounded, for backpressure on the writer. That alone would deadlock if one writer feeds two pipes:
+//!
+//! ```text
+//! the query waits for a row of B, and takes nothing from A
+//! A's queue fills, and the writer blocks on A
+//! the writer never gets to that row of B
+//! ```
+//!
+//! So when a full queue is not read for a while and a scan waits elsewhere, the queue grows beyond its bound. It does
+//! so until its scan reads again, or the memory pool refuses and the query fails.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::fs::File;
@@ -20,14 +28,14 @@ use super::decode::Format;
 use crate::files::text::framing::{Framing, Syntax};
 
 const READ_BYTES: usize = 1 << 16;
-/// A queue is full with this much.
+/// A queue counts as full from this size on.
 const QUEUE_BYTES: usize = 2 << 20;
 /// A scan takes about this much at once.
 const TAKEN_BYTES: usize = 1 << 18;
-/// What a block takes beside its text.
-const BLOCK_BYTES: usize = 128;
-/// A query that takes nothing from a full queue for twice this long is not just busy.
-const PATIENCE: Duration = Duration::from_millis(50);
+/// The memory that is reserved for a block besides its text.
+const BLOCK_OVERHEAD_BYTES: usize = 128;
+/// A query that takes nothing from a full queue for twice this long counts as stalled, rather than busy.
+const STALL_TIMEOUT: Duration = Duration::from_millis(50);
 
 /// The file behind an unbounded table.
 #[derive(Debug)]
@@ -38,6 +46,7 @@ pub struct Source {
     pub format: Format,
 }
 
+/// The queues and reader threads of all pipes of a session. One lock covers them, as a stall involves several.
 #[derive(Debug, Default)]
 pub struct Feeds {
     state: Mutex<State>,
@@ -47,43 +56,48 @@ pub struct Feeds {
 
 #[derive(Debug, Default)]
 struct State {
+    /// The queue of each scan, by its id.
     queues: HashMap<usize, Queue>,
+    /// The feeds that have a thread.
     running: HashSet<Feed>,
+    /// The last id that a scan was given.
     scans: usize,
 }
 
-/// What one thread reads.
+/// What one reader thread reads.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 enum Feed {
     Pipe(PathBuf),
-    /// Each scan reads a file for itself.
+    /// A regular file, which each scan reads for itself from the start.
     File {
         scan: usize,
     },
 }
 
+/// The blocks that one scan has yet to take.
 #[derive(Debug)]
 struct Queue {
     feed: Feed,
     source: Arc<Source>,
     blocks: VecDeque<Arc<Block>>,
     bytes: usize,
-    /// How often the scan has taken something.
-    takings: usize,
+    /// How often the scan has taken blocks. The reader thread sees progress by it.
+    reads: usize,
     end: Option<Result<(), Arc<DataFusionError>>>,
     /// Set while the scan waits.
     waker: Option<Waker>,
 }
 
-/// Complete rows.
+/// Complete rows, shared by the queues of a feed.
 #[derive(Debug)]
 pub struct Block {
     pub text: Vec<u8>,
+    /// Whether it starts the stream, and so may have a header.
     pub is_first: bool,
     reservation: MemoryReservation,
 }
 
-/// Gets all that is read from the time that it is made.
+/// A subscription to a feed. It gets all that is read from its creation until it is dropped.
 #[derive(Debug)]
 pub struct Scan {
     feeds: Arc<Feeds>,
@@ -104,7 +118,7 @@ impl Scan {
             source: Arc::clone(source),
             blocks: VecDeque::new(),
             bytes: 0,
-            takings: 0,
+            reads: 0,
             end: None,
             waker: None,
         };
@@ -112,7 +126,7 @@ impl Scan {
         Self { feeds: Arc::clone(feeds), id }
     }
 
-    /// Starts the thread, unless another scan has.
+    /// Starts the reader thread, unless another scan of the pipe has.
     pub fn start(&self, pool: &Arc<dyn MemoryPool>) -> Result<()> {
         let State { queues, running, .. } = &mut *self.feeds.state.lock();
         let Queue { feed, source, end, .. } = &queues[&self.id];
@@ -131,7 +145,7 @@ impl Scan {
         Ok(())
     }
 
-    /// No blocks means the end.
+    /// Takes the next blocks from the queue. An empty result means the end of the stream.
     pub fn poll_blocks(&self, context: &mut Context) -> Poll<Result<Vec<Arc<Block>>>> {
         let mut state = self.feeds.state.lock();
         let Some(queue) = state.queues.get_mut(&self.id) else { return Poll::Ready(Ok(Vec::new())) };
@@ -141,7 +155,7 @@ impl Scan {
             blocks.push(block);
         }
         if !blocks.is_empty() {
-            queue.takings += 1;
+            queue.reads += 1;
             self.feeds.room.notify_all();
             return Poll::Ready(Ok(blocks));
         }
@@ -166,12 +180,14 @@ impl Queue {
     }
 }
 
+/// The state of one reader thread.
 struct Reader {
     feeds: Arc<Feeds>,
     feed: Feed,
     source: Arc<Source>,
     reservation: MemoryReservation,
-    /// The takings from this feed when the query was found to be waiting for another.
+    /// The count of `reads` when the query was found waiting for another feed. While it is current, the bound is
+    /// lifted.
     stalled_at: Option<usize>,
 }
 
@@ -190,7 +206,7 @@ impl Reader {
         }
     }
 
-    /// `None` if no scan is left.
+    /// Reads to the end of the stream. Returns `None` if it stopped early because no scan is left.
     fn read(&mut self) -> Result<Option<()>> {
         let source = Arc::clone(&self.source);
         let failed = |error| exec_datafusion_err!("cannot read the stream {}: {error}", source.name);
@@ -217,19 +233,19 @@ impl Reader {
         }
     }
 
-    /// Waits for room. Returns false if no scan is left.
+    /// Waits for room, and adds a block to each queue of this feed. Returns false if no scan is left.
     fn deliver(&mut self, text: Vec<u8>, is_first: bool) -> Result<bool> {
         let (mut state, reservation, bytes) =
-            (self.feeds.state.lock(), self.reservation.new_empty(), text.len() + BLOCK_BYTES);
+            (self.feeds.state.lock(), self.reservation.new_empty(), text.len() + BLOCK_OVERHEAD_BYTES);
         let (mut quiet_since, mut has_asked) = ((Instant::now(), None), false);
         loop {
-            let own = || state.queues.values().filter(|queue| queue.feed == self.feed);
-            let Some(held) = own().map(|queue| queue.bytes).max() else {
+            let fed_queues = || state.queues.values().filter(|queue| queue.feed == self.feed);
+            let Some(held) = fed_queues().map(|queue| queue.bytes).max() else {
                 state.running.remove(&self.feed);
                 return Ok(false);
             };
-            let takings = Some(own().map(|queue| queue.takings).sum());
-            let is_needed = self.stalled_at == takings || own().any(|queue| queue.waker.is_some());
+            let reads = Some(fed_queues().map(|queue| queue.reads).sum());
+            let is_needed = self.stalled_at == reads || fed_queues().any(|queue| queue.waker.is_some());
             if held == 0 {
                 reservation.grow(bytes);
                 break;
@@ -246,20 +262,20 @@ impl Reader {
                     awaited.unwrap_or(&self.source).name
                 );
             }
-            if quiet_since.1 != takings {
-                (quiet_since, has_asked) = ((Instant::now(), takings), false);
+            if quiet_since.1 != reads {
+                (quiet_since, has_asked) = ((Instant::now(), reads), false);
             }
-            if self.feeds.room.wait_until(&mut state, quiet_since.0 + PATIENCE).timed_out()
+            if self.feeds.room.wait_until(&mut state, quiet_since.0 + STALL_TIMEOUT).timed_out()
                 && matches!(self.feed, Feed::Pipe(_))
             {
-                // A scan may have stopped waiting without a word. Only one that still does asks again.
+                // A waker may be stale. So wake all scans first: only one that still waits registers again.
                 match has_asked && state.queues.values().any(|queue| queue.waker.is_some()) {
-                    true => self.stalled_at = takings,
+                    true => self.stalled_at = reads,
                     false => state.queues.values_mut().for_each(Queue::wake),
                 }
                 has_asked = true;
             }
-            if quiet_since.0.elapsed() >= PATIENCE {
+            if quiet_since.0.elapsed() >= STALL_TIMEOUT {
                 quiet_since.0 = Instant::now();
             }
         }

@@ -1,4 +1,4 @@
-//! `CREATE UNBOUNDED EXTERNAL TABLE` for CSV and JSON.
+//! The table for `CREATE UNBOUNDED EXTERNAL TABLE` over CSV and JSON.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -18,17 +18,18 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use parking_lot::Mutex;
 
-use super::decode::{Format, Rows};
+use super::decode::{Format, RowDecoder};
 use super::feeds::{Feeds, Scan, Source};
 use crate::files::text::dialect::Dialect;
 
+/// Makes the unbounded tables of one session, which share their reader threads.
 #[derive(Debug, Default)]
 pub struct Pipes {
     feeds: Arc<Feeds>,
 }
 
 impl Pipes {
-    /// `stock` is DataFusion's own table for `command`.
+    /// Wraps `stock`, DataFusion's own table for `command`, if that is a `StreamTable` with one location.
     pub fn table(
         &self,
         stock: Arc<dyn TableProvider>,
@@ -36,7 +37,7 @@ impl Pipes {
     ) -> Result<Arc<dyn TableProvider>> {
         let (true, [location]) = (stock.is::<StreamTable>(), &command.locations[..]) else { return Ok(stock) };
         let option = |name: &str| command.options.get(name).map(String::as_str);
-        let has_header = option("format.has_header").is_some_and(|own| own.eq_ignore_ascii_case("true"));
+        let has_header = option("format.has_header").is_some_and(|value| value.eq_ignore_ascii_case("true"));
         let format = match option("format.delimiter").unwrap_or(",").as_bytes() {
             _ if !command.file_type.eq_ignore_ascii_case("csv") => Format::Json,
             &[delimiter] => {
@@ -49,9 +50,10 @@ impl Pipes {
     }
 }
 
+/// A `StreamTable` with its reader replaced.
 #[derive(Debug)]
 struct PipeTable {
-    /// It does all but the reading.
+    /// Supplies the schema, the constraints and the sort order, and handles inserts.
     stock: Arc<dyn TableProvider>,
     source: Arc<Source>,
     feeds: Arc<Feeds>,
@@ -80,7 +82,7 @@ impl TableProvider for PipeTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let stock = self.stock.scan(state, projection, filters, limit).await?;
         let orders = stock.properties().eq_properties.oeq_class().iter().cloned();
-        // It is made now, so that it misses nothing if another scan of the pipe starts first.
+        // Subscribe while planning, so that this scan misses nothing if another scan of the pipe starts first.
         let first = Mutex::new(Some(Scan::new(&self.feeds, &self.source)));
         let rows =
             PipeRows { schema: self.schema(), source: Arc::clone(&self.source), feeds: Arc::clone(&self.feeds), first };
@@ -97,11 +99,13 @@ impl TableProvider for PipeTable {
     }
 }
 
+/// The one partition of a scan.
 #[derive(Debug)]
 struct PipeRows {
     schema: SchemaRef,
     source: Arc<Source>,
     feeds: Arc<Feeds>,
+    /// The subscription for the first execution. A later one makes its own.
     first: Mutex<Option<Scan>>,
 }
 
@@ -123,7 +127,7 @@ impl PartitionStream for PipeRows {
             let mut blocks = poll_fn(|context| scan.poll_blocks(context)).await?;
             let is_at_start = blocks.first().is_some_and(|block| block.is_first);
             let (mut rows, mut count) =
-                (Rows::new(&schema, source.format, task.session_config().batch_size(), is_at_start)?, 0);
+                (RowDecoder::new(&schema, source.format, task.session_config().batch_size(), is_at_start)?, 0);
             while !blocks.is_empty() {
                 let (text, mut batches) =
                     (Vec::from_iter(blocks.iter().map(|block| &block.text[..])).concat(), Vec::new());

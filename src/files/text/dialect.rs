@@ -2,13 +2,14 @@
 
 use datafusion::config::CsvOptions;
 
+/// The special characters of a CSV file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Dialect {
     pub delimiter: u8,
     pub quote: u8,
     pub escape: Option<u8>,
     pub comment: Option<u8>,
-    /// `None` is any of CR, LF and both.
+    /// The byte that ends a row. `None` accepts CR, LF and CRLF.
     pub terminator: Option<u8>,
     /// Whether spaces around a value are no part of it.
     pub is_padded: bool,
@@ -21,10 +22,10 @@ impl Dialect {
     }
 
     pub fn ends_row(&self, byte: u8) -> bool {
-        self.terminator.map_or(matches!(byte, b'\n' | b'\r'), |own| own == byte)
+        self.terminator.map_or(matches!(byte, b'\n' | b'\r'), |terminator| terminator == byte)
     }
 
-    /// `text` has to have been framed.
+    /// A parser for `text`, which must be complete rows from `Framing`.
     pub fn reader<'a>(&self, text: &'a [u8]) -> csv::Reader<&'a [u8]> {
         let mut builder = csv::ReaderBuilder::new();
         builder.has_headers(false).flexible(true).delimiter(self.delimiter).quote(self.quote);

@@ -1,4 +1,14 @@
-//! Finds where the last complete row of a text ends.
+//! Splits a byte stream at row boundaries, without parsing the fields.
+//!
+//! A line end within quotes or within a JSON object ends no row. A small state machine tracks those, and keeps its
+//! state between calls, so no byte is scanned again when more arrive. Files and pipes both use it. For CSV:
+//!
+//! ```text
+//! call                 returns        held back
+//! push(a,b\n1,"x\n)    a,b\n          1,"x\n
+//! push(y"\n2,z)        1,"x\ny"\n     2,z
+//! finish()             2,z\n
+//! ```
 
 use std::io::Read;
 
@@ -9,6 +19,7 @@ use super::dialect::Dialect;
 /// A row that is longer has most likely left a quote open.
 pub const MAX_ROW_BYTES: usize = 256 << 20;
 
+/// What delimits the rows of a text.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Syntax {
     Csv(Dialect),
@@ -18,20 +29,23 @@ pub enum Syntax {
     Json,
 }
 
+/// Where the last scanned byte lies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Place {
+enum LexerState {
     Outside,
     Quoted,
     Escaped,
+    /// After a quote within a quoted CSV field: it closes the field, unless another quote follows.
     AfterQuote,
     Comment,
 }
 
+/// Takes bytes in any portions, and gives back complete rows.
 #[derive(Debug)]
 pub struct Framing {
     syntax: Syntax,
-    place: Place,
-    /// The JSON objects that are open.
+    state: LexerState,
+    /// The number of JSON objects that are open.
     depth: usize,
     /// The start of a row that is not complete yet.
     rest: Vec<u8>,
@@ -39,23 +53,24 @@ pub struct Framing {
 
 impl Framing {
     pub fn new(syntax: Syntax) -> Self {
-        Self { syntax, place: Place::Outside, depth: 0, rest: Vec::new() }
+        Self { syntax, state: LexerState::Outside, depth: 0, rest: Vec::new() }
     }
 
-    /// The rows that these next bytes complete. Each keeps its length.
+    /// Appends `bytes`, and returns the rows that they complete. A row may be edited in place, but keeps its length.
     pub fn push(&mut self, bytes: &[u8]) -> Vec<u8> {
         self.rest.extend(bytes);
-        self.cut(bytes.len())
+        self.take_complete_rows(bytes.len())
     }
 
-    /// The same for up to `limit` bytes of `reader`; `None` at its end.
+    /// Like `push`, with up to `limit` bytes of `reader`. Returns `None` at its end.
     pub fn read(&mut self, reader: &mut dyn Read, limit: usize) -> std::io::Result<Option<Vec<u8>>> {
         self.rest.reserve(limit);
         let new = reader.take(limit as u64).read_to_end(&mut self.rest)?;
-        Ok((new > 0).then(|| self.cut(new)))
+        Ok((new > 0).then(|| self.take_complete_rows(new)))
     }
 
-    fn cut(&mut self, new: usize) -> Vec<u8> {
+    /// Scans the last `new` bytes of `rest`, and splits off all up to the last row end.
+    fn take_complete_rows(&mut self, new: usize) -> Vec<u8> {
         let mut text = std::mem::take(&mut self.rest);
         let from = text.len() - new;
         let end = match self.syntax {
@@ -79,46 +94,53 @@ impl Framing {
         let mut text = std::mem::take(&mut self.rest);
         let Syntax::Csv(dialect) = self.syntax else { return Some(text) };
         text.extend((!text.is_empty()).then_some(dialect.terminator.unwrap_or(b'\n')));
-        Some(text).filter(|_| !matches!(self.place, Place::Quoted | Place::Escaped))
+        Some(text).filter(|_| !matches!(self.state, LexerState::Quoted | LexerState::Escaped))
     }
 
     fn last_csv_end(&mut self, text: &mut [u8], mut at: usize, dialect: &Dialect) -> Option<usize> {
         let (mut end, quote) = (None, dialect.quote);
         while at < text.len() {
-            let next = |other: Option<u8>| memchr2(quote, other.unwrap_or(quote), &text[at..]).map(|own| at + own);
-            (self.place, at) = match self.place {
-                Place::Escaped => (Place::Quoted, at + 1),
-                Place::AfterQuote if text[at] == quote => (Place::Quoted, at + 1),
-                Place::Comment if !dialect.ends_row(text[at]) => (Place::Comment, at + 1),
-                Place::AfterQuote | Place::Comment => (Place::Outside, at),
-                Place::Quoted => match next(dialect.escape) {
-                    Some(stop) => (if text[stop] == quote { Place::AfterQuote } else { Place::Escaped }, stop + 1),
+            let next =
+                |other: Option<u8>| memchr2(quote, other.unwrap_or(quote), &text[at..]).map(|offset| at + offset);
+            (self.state, at) = match self.state {
+                LexerState::Escaped => (LexerState::Quoted, at + 1),
+                LexerState::AfterQuote if text[at] == quote => (LexerState::Quoted, at + 1),
+                LexerState::Comment if !dialect.ends_row(text[at]) => (LexerState::Comment, at + 1),
+                LexerState::AfterQuote | LexerState::Comment => (LexerState::Outside, at),
+                LexerState::Quoted => match next(dialect.escape) {
+                    Some(stop) => {
+                        (if text[stop] == quote { LexerState::AfterQuote } else { LexerState::Escaped }, stop + 1)
+                    }
                     None => break,
                 },
-                Place::Outside => {
+                LexerState::Outside => {
                     let stop = next(dialect.comment).unwrap_or(text.len());
-                    end = text[at..stop].iter().rposition(|&own| dialect.ends_row(own)).map(|own| at + own + 1).or(end);
-                    (if stop < text.len() { enter(text, stop, dialect) } else { Place::Outside }, stop + 1)
+                    end = text[at..stop]
+                        .iter()
+                        .rposition(|&byte| dialect.ends_row(byte))
+                        .map(|offset| at + offset + 1)
+                        .or(end);
+                    (if stop < text.len() { enter(text, stop, dialect) } else { LexerState::Outside }, stop + 1)
                 }
             };
         }
         end
     }
 
-    /// Blanks out the brackets and commas between the objects.
+    /// The offset after the last complete object. Blanks out the brackets and commas of an enclosing array.
     fn last_json_end(&mut self, text: &mut [u8], from: usize) -> Option<usize> {
         let mut end = None;
         for (position, byte) in text.iter_mut().enumerate().skip(from) {
-            match (self.place, *byte) {
-                (Place::Escaped, _) | (Place::Outside, b'"') => self.place = Place::Quoted,
-                (Place::Quoted, b'\\') => self.place = Place::Escaped,
-                (Place::Quoted, b'"') => self.place = Place::Outside,
-                (Place::Outside, b'{') => self.depth += 1,
-                (Place::Outside, b'}') => self.depth = self.depth.saturating_sub(1),
-                (Place::Outside, b'[' | b',' | b']') if self.depth == 0 => *byte = b' ',
+            match (self.state, *byte) {
+                (LexerState::Escaped, _) | (LexerState::Outside, b'"') => self.state = LexerState::Quoted,
+                (LexerState::Quoted, b'\\') => self.state = LexerState::Escaped,
+                (LexerState::Quoted, b'"') => self.state = LexerState::Outside,
+                (LexerState::Outside, b'{') => self.depth += 1,
+                (LexerState::Outside, b'}') => self.depth = self.depth.saturating_sub(1),
+                (LexerState::Outside, b'[' | b',' | b']') if self.depth == 0 => *byte = b' ',
                 _ => {}
             }
-            if self.depth == 0 && self.place == Place::Outside && matches!(byte, b'}' | b'\n') {
+            if self.depth == 0 && self.state == LexerState::Outside && matches!(byte, b'}' | b'\n') {
                 end = Some(position + 1);
             }
         }
@@ -126,16 +148,18 @@ impl Framing {
     }
 }
 
-/// A quote opens only at the start of a field. One that comes after padding is moved there, where a reader expects it.
-fn enter(text: &mut [u8], at: usize, dialect: &Dialect) -> Place {
+/// The state after the quote or comment character at `at`.
+///
+/// A quote opens only at the start of a field. One that follows padding is moved there, where the parser expects it.
+fn enter(text: &mut [u8], at: usize, dialect: &Dialect) -> LexerState {
     if text[at] != dialect.quote {
-        return if at == 0 || dialect.ends_row(text[at - 1]) { Place::Comment } else { Place::Outside };
+        return if at == 0 || dialect.ends_row(text[at - 1]) { LexerState::Comment } else { LexerState::Outside };
     }
     let is_padding = |&&byte: &&u8| dialect.is_padded && byte == b' ' && byte != dialect.delimiter;
     let start = at - text[..at].iter().rev().take_while(is_padding).count();
     if start > 0 && text[start - 1] != dialect.delimiter && !dialect.ends_row(text[start - 1]) {
-        return Place::Outside;
+        return LexerState::Outside;
     }
     text.swap(start, at);
-    Place::Quoted
+    LexerState::Quoted
 }

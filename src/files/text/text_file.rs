@@ -1,4 +1,7 @@
-//! A file's compression and encoding, and its text in blocks.
+//! Detects a file's compression and encoding, and reads its text in blocks.
+//!
+//! The compression is told by its magic number. The encoding is the given one, or else follows from a byte order mark,
+//! from the zero bytes of UTF-16, or from being valid UTF-8. Failing all that, `chardetng` guesses a legacy code page.
 
 use std::fs::File;
 use std::io::Read;
@@ -11,13 +14,13 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::framing::{Framing, Syntax};
-use crate::files::given::{Advice, quoted};
+use crate::files::given_options::{Advice, quoted};
 
 const BLOCK_BYTES: usize = 1 << 20;
 /// A file's layout is told from this much of its start, or more if that is needed for a few lines.
 const START_BYTES: usize = 1 << 16;
-/// With fewer that are not ASCII, the East Asian code pages are often taken for each other.
-const TELLING_BYTES: usize = 32;
+/// With fewer bytes than this that are not ASCII, the East Asian code pages are often mistaken for each other.
+const MIN_NON_ASCII_BYTES: usize = 32;
 pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 const COMPRESSIONS: [(&[u8], FileCompressionType); 3] = [
     (b"\x1f\x8b", FileCompressionType::GZIP),
@@ -25,9 +28,10 @@ const COMPRESSIONS: [(&[u8], FileCompressionType); 3] = [
     (b"\xfd7zXZ\0", FileCompressionType::XZ),
 ];
 
+/// A local file, and how to decode it. It holds no open handle.
 #[derive(Debug, Clone)]
 pub struct TextFile {
-    /// As the user knows it.
+    /// The name for messages, as the user knows it.
     pub name: String,
     pub path: PathBuf,
     pub compression: FileCompressionType,
@@ -35,21 +39,22 @@ pub struct TextFile {
 }
 
 impl TextFile {
-    /// Takes the encoding for UTF-8, until `settle_encoding` is called.
+    /// Detects the compression. The encoding is UTF-8 until `detect_encoding` is called.
     pub fn new(name: String, path: PathBuf) -> Result<Self> {
         let mut file = Self { name, path, compression: FileCompressionType::UNCOMPRESSED, encoding: UTF_8 };
         let start = file.first_bytes(10)?;
         let is_bzip2 = start.starts_with(b"BZh") && matches!(start.get(4..), Some(b"1AY&SY" | b"\x17rE8P\x90"));
-        let known = COMPRESSIONS.iter().find(|(magic, _)| start.starts_with(magic)).map(|(_, own)| *own);
+        let known =
+            COMPRESSIONS.iter().find(|(magic, _)| start.starts_with(magic)).map(|(_, compression)| *compression);
         file.compression = known.or(is_bzip2.then_some(FileCompressionType::BZIP2)).unwrap_or(file.compression);
         Ok(file)
     }
 
-    pub fn settle_encoding(&mut self, given: Option<&'static Encoding>, advice: &Advice) -> Result<()> {
+    pub fn detect_encoding(&mut self, given: Option<&'static Encoding>, advice: &Advice) -> Result<()> {
         let (start, name) = (self.first_bytes(START_BYTES)?, quoted(&self.name));
         let zeros = |first| start.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
         let has_zeros = [0, 1].map(|first| 8 * zeros(first) > start.len());
-        self.encoding = match (given.or(Encoding::for_bom(&start).map(|(own, _)| own)), has_zeros) {
+        self.encoding = match (given.or(Encoding::for_bom(&start).map(|(encoding, _)| encoding)), has_zeros) {
             _ if start.starts_with(b"PK\x03\x04") || start.starts_with(b"\xd0\xcf\x11\xe0") => {
                 return plan_err!("{name} is a spreadsheet or a ZIP archive; save it as CSV, or unpack it");
             }
@@ -66,10 +71,12 @@ impl TextFile {
         Ok(())
     }
 
-    /// For a `block` that is not UTF-8. `has_utf8` says whether another one has shown that the file is.
+    /// Guesses the code page of a `block` that is not UTF-8.
+    ///
+    /// It fails if the file looks like damaged UTF-8. `has_utf8` says whether another block had valid non-ASCII UTF-8.
     pub fn legacy_encoding(&self, block: &Block, has_utf8: bool, advice: &Advice) -> Result<&'static Encoding> {
         let chunks = || block.text.utf8_chunks();
-        let valid: usize = chunks().map(|chunk| chunk.valid().chars().filter(|own| !own.is_ascii()).count()).sum();
+        let valid: usize = chunks().map(|chunk| chunk.valid().chars().filter(|c| !c.is_ascii()).count()).sum();
         if has_utf8 || valid >= chunks().filter(|chunk| !chunk.invalid().is_empty()).count() {
             return plan_err!(
                 "{} is not UTF-8, though other text in that file is.\nMend it, or name an encoding for all of it: {}",
@@ -80,7 +87,7 @@ impl TextFile {
         let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
         detector.feed(&block.text, false);
         let guess = detector.guess(None, Utf8Detection::Deny);
-        if !guess.is_single_byte() && block.text.iter().filter(|byte| !byte.is_ascii()).count() < TELLING_BYTES {
+        if !guess.is_single_byte() && block.text.iter().filter(|byte| !byte.is_ascii()).count() < MIN_NON_ASCII_BYTES {
             return plan_err!(
                 "{} is not UTF-8, and has too few letters to tell its encoding by.\nName it, if need be with another value: {}",
                 self.place(block, chunks().next().map_or(0, |chunk| chunk.valid().len())),
@@ -90,6 +97,7 @@ impl TextFile {
         Ok(guess)
     }
 
+    /// Up to `count` bytes from the start, decompressed but not decoded.
     pub fn first_bytes(&self, count: usize) -> Result<Vec<u8>> {
         self.read(&mut self.bytes()?, count)
     }
@@ -114,7 +122,7 @@ impl TextFile {
         Ok(Blocks { file: self.clone(), text: Some(text), framing: Framing::new(syntax), line })
     }
 
-    /// Where the byte at `offset` of a block stands, for a message.
+    /// The line and file of the byte at `offset` in `block`, for a message.
     pub fn place(&self, block: &Block, offset: usize) -> String {
         format!("line {} of {}", block.first_line + lines_in(&block.text[..offset]), quoted(&self.name))
     }
@@ -150,15 +158,16 @@ fn lines_in(text: &[u8]) -> usize {
     Some(count(b'\n')).filter(|&lines| lines > 0).unwrap_or_else(|| count(b'\r'))
 }
 
-/// Complete rows.
+/// Complete rows in UTF-8, usually about `BLOCK_BYTES` of them.
 pub struct Block {
     pub text: Vec<u8>,
     first_line: usize,
 }
 
+/// Reads a file block by block.
 pub struct Blocks {
     file: TextFile,
-    /// `None` once it has ended.
+    /// `None` once the file has ended.
     text: Option<Box<dyn Read + Send>>,
     framing: Framing,
     line: usize,

@@ -1,4 +1,4 @@
-//! What the user has said about a file, which wins over anything found in it.
+//! The `OPTIONS` that the user gave for a table, which override anything detected in its files.
 
 use std::collections::HashMap;
 
@@ -7,15 +7,17 @@ use datafusion::config::{ConfigField, CsvOptions};
 use encoding_rs::Encoding;
 use regex::Regex;
 
-/// DataFusion knows none of these.
-const OWN: [&str; 4] = ["encoding", "decimal_separator", "skip_rows", "text_columns"];
-/// And these only for CSV.
-const SPELLINGS: [&str; 6] =
+/// The `format.` options that DataFusion does not know.
+const PREFAP_OPTIONS: [&str; 4] = ["encoding", "decimal_separator", "skip_rows", "text_columns"];
+/// The options that DataFusion knows only for CSV, and that apply to JSON too here.
+const VALUE_FORMAT_OPTIONS: [&str; 6] =
     ["date_format", "datetime_format", "timestamp_format", "timestamp_tz_format", "null_value", "null_regex"];
 
+/// The parsed options. What is `None` is left to detection.
 #[derive(Debug, Clone, Default)]
-pub struct Given {
+pub struct GivenOptions {
     pub csv: CsvOptions,
+    /// Set only if it was given; `csv.delimiter` cannot tell that from its default.
     pub delimiter: Option<u8>,
     pub encoding: Option<&'static Encoding>,
     pub decimal_separator: Option<char>,
@@ -24,7 +26,7 @@ pub struct Given {
     null_regex: Option<Regex>,
 }
 
-impl Given {
+impl GivenOptions {
     pub fn new(options: &HashMap<String, String>) -> Result<Self> {
         let mut given = Self::default();
         for (key, value) in options {
@@ -35,7 +37,7 @@ impl Given {
                     given.encoding = Some(encoding.ok_or_else(|| invalid("a name such as 'windows-1252'"))?);
                 }
                 "decimal_separator" => {
-                    let separator = value.parse().ok().filter(|own| matches!(own, '.' | ','));
+                    let separator = value.parse().ok().filter(|separator| matches!(separator, '.' | ','));
                     given.decimal_separator = Some(separator.ok_or_else(|| invalid("'.' or ','"))?);
                 }
                 "skip_rows" => given.skip_rows = Some(value.parse().map_err(|_| invalid("a number of lines"))?),
@@ -55,13 +57,14 @@ impl Given {
         Ok(given)
     }
 
-    /// Whether DataFusion's own reader would leave an option unheeded.
+    /// Whether there is an option that DataFusion's reader does not know.
     pub fn needs_own_reader(options: &HashMap<String, String>) -> bool {
         Self::for_datafusion(options, true).len() < options.len()
     }
 
+    /// `options` without those that DataFusion does not know for this format.
     pub fn for_datafusion(options: &HashMap<String, String>, is_csv: bool) -> HashMap<String, String> {
-        let is_own = |name: &str| OWN.contains(&name) || (!is_csv && SPELLINGS.contains(&name));
+        let is_own = |name: &str| PREFAP_OPTIONS.contains(&name) || (!is_csv && VALUE_FORMAT_OPTIONS.contains(&name));
         let mut options = options.clone();
         options.retain(|key, _| !key.strip_prefix("format.").is_some_and(is_own));
         options
@@ -72,8 +75,8 @@ impl Given {
         [timestamp_tz_format, timestamp_format, datetime_format, date_format].into_iter().flatten()
     }
 
-    /// Whether it says how some values are spelled.
-    pub fn has_spellings(&self) -> bool {
+    /// Whether an option says how NULLs, dates or numbers are written.
+    pub fn has_value_formats(&self) -> bool {
         self.has_null_values() || self.date_formats().next().is_some() || self.decimal_separator.is_some()
     }
 
@@ -82,7 +85,8 @@ impl Given {
     }
 
     pub fn is_null(&self, value: &str) -> bool {
-        self.csv.null_value.as_deref() == Some(value) || self.null_regex.as_ref().is_some_and(|own| own.is_match(value))
+        self.csv.null_value.as_deref() == Some(value)
+            || self.null_regex.as_ref().is_some_and(|regex| regex.is_match(value))
     }
 }
 
@@ -91,7 +95,7 @@ pub fn quoted(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }
 
-/// How the user can give options for one location.
+/// Writes the statement that an error message suggests for setting an option on one location.
 #[derive(Debug, Clone)]
 pub struct Advice {
     pub location: String,

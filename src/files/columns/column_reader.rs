@@ -1,4 +1,13 @@
-//! Settles each column's type from the evidence, and converts its text.
+//! Chooses each column's type from its evidence, and converts its text to that type.
+//!
+//! Where a column's values leave two meanings, the other columns of the file may decide:
+//!
+//! ```text
+//! v;w            v alone can be 1.25 or 1250;
+//! 1.250;0,5      w proves a decimal comma, so v is 1250
+//! ```
+//!
+//! If nothing decides, the reader carries an error, which only a query that needs this column raises.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -9,17 +18,18 @@ use arrow::compute::{CastOptions, cast, cast_with_options, nullif};
 use arrow::datatypes::{DataType, Field, TimeUnit};
 use datafusion::common::Result;
 
-use super::dates::{self, DateFormat, Dates, Order};
-use super::evidence::{Evidence, Rules, Sighting, is_placeholder};
-use super::numerals::{self, Numerals};
+use super::dates::{self, DateEvidence, DateFormat, Order};
+use super::evidence::{ExampleValue, InferenceRules, TypeEvidence, is_placeholder};
+use super::numerals::{self, NumberEvidence};
 use super::times::time_of;
-use crate::files::given::{Advice, Given, quoted};
+use crate::files::given_options::{Advice, GivenOptions, quoted};
 
-/// The key in a field's metadata under which it says why its alphabetical order is likely to be wrong.
-pub const DOUBT: &str = "prefap.doubt";
+/// The key in a text field's metadata for the message that says why its alphabetical order is likely to be wrong.
+pub const COMPARISON_ERROR: &str = "prefap.doubt";
 
+/// How the values of a column are written, and so how they are normalized.
 #[derive(Debug, Clone)]
-pub enum Spelling {
+pub enum ValueFormat {
     Text {
         trims: bool,
     },
@@ -32,23 +42,26 @@ pub enum Spelling {
     Time,
 }
 
+/// The type of one column, and how its text is converted to it.
 #[derive(Debug, Clone)]
-pub struct Reading {
+pub struct ColumnReader {
     pub field: Field,
-    pub spelling: Spelling,
+    pub format: ValueFormat,
     /// Whether DataFusion's own reader gives the same values.
     pub is_plain: bool,
     /// The error for a query that needs this column, if that can be read in two ways.
     pub ambiguity: Option<String>,
 }
 
-/// What a file as a whole says about the columns that leave something open.
-pub struct Habits<'a> {
-    rules: &'a Rules,
+/// Makes the `ColumnReader`s of a table, with what its columns together say about those that are ambiguous alone.
+pub struct FileConventions<'a> {
+    rules: &'a InferenceRules,
     advice: &'a Advice,
     delimiter: u8,
     is_padded: bool,
+    /// The decimal separator, if all columns that prove one agree.
     separator: Option<char>,
+    /// The order of day and month, if all columns that prove one agree.
     order: Option<Order>,
 }
 
@@ -56,25 +69,34 @@ fn unanimous<T: PartialEq>(mut votes: impl Iterator<Item = T>) -> Option<T> {
     votes.next().filter(|first| votes.all(|vote| vote == *first))
 }
 
-impl<'a> Habits<'a> {
-    pub fn new(columns: &[Evidence], rules: &'a Rules, advice: &'a Advice, delimiter: u8, is_padded: bool) -> Self {
-        let separator = |own: &Numerals| {
-            own.separator().filter(|&separator| own.has_fraction(separator) || own.needs_respelling && separator == ',')
+impl<'a> FileConventions<'a> {
+    pub fn new(
+        columns: &[TypeEvidence],
+        rules: &'a InferenceRules,
+        advice: &'a Advice,
+        delimiter: u8,
+        is_padded: bool,
+    ) -> Self {
+        let separator = |numerals: &NumberEvidence| {
+            numerals
+                .separator()
+                .filter(|&separator| numerals.has_fraction(separator) || numerals.needs_normalizing && separator == ',')
         };
-        let separator = unanimous(columns.iter().filter_map(|own| separator(own.numerals.as_ref()?)));
-        let order = unanimous(columns.iter().filter_map(|own| own.dates.as_ref()?.proven_order()));
+        let separator = unanimous(columns.iter().filter_map(|column| separator(column.numerals.as_ref()?)));
+        let order = unanimous(columns.iter().filter_map(|column| column.dates.as_ref()?.proven_order()));
         Self { rules, advice, delimiter, is_padded, separator, order }
     }
 
-    /// A `declared` field keeps its type.
-    pub fn read(&self, name: &str, evidence: &Evidence, declared: Option<&Field>) -> Reading {
+    /// Chooses the type and the format of a column. A `declared` field keeps its type.
+    pub fn read(&self, name: &str, evidence: &TypeEvidence, declared: Option<&Field>) -> ColumnReader {
         let is_nan = |placeholder: &String| placeholder.eq_ignore_ascii_case("nan");
         let has_nan = evidence.placeholders.iter().any(is_nan);
         let wanted = declared.map(Field::data_type);
         let wants = |is_kind: fn(&DataType) -> bool| wanted.is_none_or(is_kind);
-        let is_date = |own: &DataType| matches!(own, DataType::Date32 | DataType::Date64 | DataType::Timestamp(..));
-        let plain = |data_type| self.reading(name, data_type, Spelling::Plain, true);
-        let mut reading = match (&evidence.dates, &evidence.numerals) {
+        let is_date =
+            |data_type: &DataType| matches!(data_type, DataType::Date32 | DataType::Date64 | DataType::Timestamp(..));
+        let plain = |data_type| self.reader(name, data_type, ValueFormat::Plain, true);
+        let mut reader = match (&evidence.dates, &evidence.numerals) {
             _ if self.is_given_as_text(name) || wanted.is_some_and(DataType::is_string) => self.text(name),
             _ if evidence.seen == 0 && wanted.is_none() => match evidence.placeholders.len() {
                 0 => plain(DataType::Null),
@@ -87,39 +109,39 @@ impl<'a> Habits<'a> {
             }
             _ if evidence.may_be_boolean => plain(DataType::Boolean),
             _ if evidence.may_be_time && evidence.fixed_time().is_none() => {
-                self.reading(name, DataType::Time64(TimeUnit::Nanosecond), Spelling::Time, false)
+                self.reader(name, DataType::Time64(TimeUnit::Nanosecond), ValueFormat::Time, false)
             }
             _ if wanted.is_some() => plain(DataType::Null),
-            _ => self.doubted_text(name, evidence),
+            _ => self.guarded_text(name, evidence),
         };
-        reading.field = declared.cloned().unwrap_or(reading.field);
-        if !matches!(reading.spelling, Spelling::Text { .. }) {
-            let keeps_nan = reading.field.data_type().is_floating();
-            reading.is_plain &=
+        reader.field = declared.cloned().unwrap_or(reader.field);
+        if !matches!(reader.format, ValueFormat::Text { .. }) {
+            let keeps_nan = reader.field.data_type().is_floating();
+            reader.is_plain &=
                 !evidence.is_padded && evidence.placeholders.iter().all(|placeholder| keeps_nan && is_nan(placeholder));
         }
-        reading
+        reader
     }
 
     pub fn is_given_as_text(&self, name: &str) -> bool {
-        self.rules.given.text_columns.iter().any(|own| own.eq_ignore_ascii_case(name))
+        self.rules.given.text_columns.iter().any(|column| column.eq_ignore_ascii_case(name))
     }
 
-    fn reading(&self, name: &str, data_type: DataType, spelling: Spelling, is_plain: bool) -> Reading {
+    fn reader(&self, name: &str, data_type: DataType, format: ValueFormat, is_plain: bool) -> ColumnReader {
         let is_plain = is_plain && !self.is_padded && !self.rules.given.has_null_values();
-        Reading { field: Field::new(name, data_type, true), spelling, is_plain, ambiguity: None }
+        ColumnReader { field: Field::new(name, data_type, true), format, is_plain, ambiguity: None }
     }
 
-    pub fn text(&self, name: &str) -> Reading {
-        self.reading(name, DataType::Utf8, Spelling::Text { trims: self.is_padded }, true)
+    pub fn text(&self, name: &str) -> ColumnReader {
+        self.reader(name, DataType::Utf8, ValueFormat::Text { trims: self.is_padded }, true)
     }
 
-    /// Text, which says so if its values are mostly numbers or dates, and out of order as text.
-    pub fn doubted_text(&self, name: &str, evidence: &Evidence) -> Reading {
-        let mut reading = self.text(name);
+    /// Reads a column as text. If it is mostly numbers or dates, which sort wrongly so, it gets a `COMPARISON_ERROR`.
+    pub fn guarded_text(&self, name: &str, evidence: &TypeEvidence) -> ColumnReader {
+        let mut reader = self.text(name);
         let as_text = self.advice.statement("text_columns", name);
-        let doubt = match (&evidence.odd, &evidence.numerals) {
-            (Some(Sighting { value, place }), _) if evidence.is_mostly_typed() => format!(
+        let message = match (&evidence.first_text, &evidence.numerals) {
+            (Some(ExampleValue { value, place }), _) if evidence.is_mostly_typed() => format!(
                 "column {name} is read as text, since {place} has {}, and would compare alphabetically.\n\
                  Convert it with try_cast, name a missing value with 'format.null_value', or keep it as text: {as_text}",
                 quoted(value)
@@ -131,16 +153,16 @@ impl<'a> Habits<'a> {
                     quoted(&self.advice.location)
                 )
             }
-            _ => return reading,
+            _ => return reader,
         };
-        reading.field.set_metadata(HashMap::from([(DOUBT.to_owned(), doubt)]));
-        reading
+        reader.field.set_metadata(HashMap::from([(COMPARISON_ERROR.to_owned(), message)]));
+        reader
     }
 
-    fn numbers(&self, name: &str, numerals: &Numerals, evidence: &Evidence, has_nan: bool) -> Reading {
-        // Semicolons are the habit of those who write decimal commas.
+    fn numbers(&self, name: &str, numerals: &NumberEvidence, evidence: &TypeEvidence, has_nan: bool) -> ColumnReader {
+        // Semicolons are the usual delimiter where decimals have a comma.
         let is_continental = self.delimiter == b';';
-        let separator = numerals.separator().or(match numerals.needs_respelling {
+        let separator = numerals.separator().or(match numerals.needs_normalizing {
             false if self.delimiter == b',' => Some('.'),
             false => self.separator.or((!is_continental || self.rules.given.delimiter.is_some()).then_some('.')),
             // A decimal comma that always has three digits after it would not be left out.
@@ -150,33 +172,33 @@ impl<'a> Habits<'a> {
         });
         let chosen = separator.unwrap_or('.');
         let data_type = if numerals.has_fraction(chosen) || has_nan { DataType::Float64 } else { DataType::Int64 };
-        let is_plain = !numerals.has_punctuation || (chosen == '.' && !numerals.needs_respelling);
+        let is_plain = !numerals.has_punctuation || (chosen == '.' && !numerals.needs_normalizing);
         let ambiguity =
             evidence.example.as_ref().filter(|_| separator.is_none()).map(|example| {
                 self.ambiguity(name, example, "a fraction or thousands", "decimal_separator", [",", "."])
             });
-        Reading { ambiguity, ..self.reading(name, data_type, Spelling::Number { separator: chosen }, is_plain) }
+        ColumnReader { ambiguity, ..self.reader(name, data_type, ValueFormat::Number { separator: chosen }, is_plain) }
     }
 
-    fn dates(&self, name: &str, dates: &Dates, evidence: &Evidence) -> Reading {
+    fn dates(&self, name: &str, dates: &DateEvidence, evidence: &TypeEvidence) -> ColumnReader {
         let orders = dates.orders();
         let format_of = |order| dates.formats(order).last().map(|format| format.text.clone()).unwrap_or_default();
         // Nobody writes the month first between points.
         let is_dotted =
             orders[0] == Order::Day && !orders.contains(&Order::Year) && format_of(Order::Day).contains('.');
         let order = match self.order.filter(|order| orders.contains(order)) {
-            _ if orders.len() == 1 || !dates.is_contested() => Some(orders[0]),
+            _ if orders.len() == 1 || !dates.is_ambiguous() => Some(orders[0]),
             order => order.or(is_dotted.then_some(Order::Day)),
         };
         let ambiguity = evidence.example.as_ref().filter(|_| order.is_none()).map(|example| {
             let formats = [orders[0], orders[1]].map(format_of);
             self.ambiguity(name, example, "either of two dates", "date_format", formats.each_ref().map(String::as_str))
         });
-        let spelling = Spelling::Date(dates.formats(order.unwrap_or(orders[0])));
-        Reading { ambiguity, ..self.reading(name, dates.data_type(), spelling, dates.is_iso()) }
+        let format = ValueFormat::Date(dates.formats(order.unwrap_or(orders[0])));
+        ColumnReader { ambiguity, ..self.reader(name, dates.data_type(), format, dates.is_iso()) }
     }
 
-    fn ambiguity(&self, name: &str, example: &Sighting, meanings: &str, option: &str, values: [&str; 2]) -> String {
+    fn ambiguity(&self, name: &str, example: &ExampleValue, meanings: &str, option: &str, values: [&str; 2]) -> String {
         format!(
             "column {name} is ambiguous: {} has {}, which can be {meanings}, and no other value settles it.\n\
              Set format.{option} to '{}' or '{}': {}",
@@ -189,44 +211,44 @@ impl<'a> Habits<'a> {
     }
 }
 
-impl Reading {
-    /// The value as Arrow reads it; `None` if it is missing.
-    pub fn respell<'a>(&self, raw: &'a str, given: &Given) -> Option<Cow<'a, str>> {
+impl ColumnReader {
+    /// Rewrites a value for Arrow to parse; `None` if it is missing.
+    pub fn normalize<'a>(&self, raw: &'a str, given: &GivenOptions) -> Option<Cow<'a, str>> {
         let value = raw.trim();
         let is_nan = || self.field.data_type().is_floating() && value.eq_ignore_ascii_case("nan");
-        match &self.spelling {
+        match &self.format {
             _ if given.is_null(value) => None,
-            Spelling::Text { trims: false } => Some(raw.into()),
-            Spelling::Text { trims: true } => (!value.is_empty()).then_some(value.into()),
+            ValueFormat::Text { trims: false } => Some(raw.into()),
+            ValueFormat::Text { trims: true } => (!value.is_empty()).then_some(value.into()),
             _ if !value.starts_with(|first: char| matches!(first, '1'..='9')) && is_placeholder(value) && !is_nan() => {
                 None
             }
-            Spelling::Plain => Some(value.into()),
-            Spelling::Number { separator } => Some(numerals::respell(value, *separator)),
-            Spelling::Date(formats) => Some(dates::respell(value, formats)),
-            Spelling::Time => Some(time_of(value).map_or(value.into(), |time| time.to_string().into())),
+            ValueFormat::Plain => Some(value.into()),
+            ValueFormat::Number { separator } => Some(numerals::normalize(value, *separator)),
+            ValueFormat::Date(formats) => Some(dates::normalize(value, formats)),
+            ValueFormat::Time => Some(time_of(value).map_or(value.into(), |time| time.to_string().into())),
         }
     }
 
-    /// `column` is text, or has the field's type already.
-    pub fn convert(&self, column: &ArrayRef, given: &Given) -> Result<ArrayRef> {
+    /// Converts `column` to the field's type. It is text, or else JSON values that have that type already.
+    pub fn convert(&self, column: &ArrayRef, given: &GivenOptions) -> Result<ArrayRef> {
         let Some(texts) = column.as_string_opt::<i32>() else { return without_null_values(column, given) };
-        let mut respelled = StringBuilder::with_capacity(texts.len(), texts.value_data().len());
-        texts.iter().for_each(|raw| respelled.append_option(raw.and_then(|raw| self.respell(raw, given))));
-        let respelled = respelled.finish();
-        if self.field.data_type().is_null() && respelled.null_count() == respelled.len() {
-            return Ok(new_null_array(&DataType::Null, respelled.len()));
+        let mut normalized = StringBuilder::with_capacity(texts.len(), texts.value_data().len());
+        texts.iter().for_each(|raw| normalized.append_option(raw.and_then(|raw| self.normalize(raw, given))));
+        let normalized = normalized.finish();
+        if self.field.data_type().is_null() && normalized.null_count() == normalized.len() {
+            return Ok(new_null_array(&DataType::Null, normalized.len()));
         }
         Ok(cast_with_options(
-            &respelled,
+            &normalized,
             self.field.data_type(),
             &CastOptions { safe: false, ..CastOptions::default() },
         )?)
     }
 }
 
-/// JSON has numbers that are not text, such as a -999 that stands for a missing one.
-fn without_null_values(column: &ArrayRef, given: &Given) -> Result<ArrayRef> {
+/// Applies the NULL options to numbers that JSON has without quotes, such as a -999 that stands for a missing one.
+fn without_null_values(column: &ArrayRef, given: &GivenOptions) -> Result<ArrayRef> {
     if !given.has_null_values() || !column.data_type().is_numeric() {
         return Ok(Arc::clone(column));
     }

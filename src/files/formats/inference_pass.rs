@@ -1,6 +1,15 @@
-//! Goes through all rows of a file, to find what holds for each of its columns.
+//! The pass over all rows of a file that collects the evidence for each column's type.
 //!
-//! Most rows tell nothing new. A regular expression made from the findings passes over those, without parsing them.
+//! Types hold for the whole file, but after the first rows hardly any changes them. So the first `FIRST_ROWS` are
+//! parsed, and what they show becomes a regular expression for a row that would change nothing. Several threads match
+//! the remaining blocks against it, and parse only around the rows that do not match:
+//!
+//! ```text
+//! known: id is an integer, v is a float       pattern, simplified: [0-9]+,[0-9]+([.][0-9]+)?
+//!
+//! 1001,2.5    matches, skipped
+//! 1002,N/A    parsed: v has the placeholder N/A, which joins the pattern from the next block on
+//! ```
 
 use std::sync::Weak;
 use std::sync::atomic::AtomicBool;
@@ -10,50 +19,52 @@ use datafusion::common::{Result, exec_err};
 use parking_lot::Mutex;
 
 use super::known_rows::KnownRows;
-use crate::files::given::Advice;
+use crate::files::given_options::Advice;
 use crate::files::text::text_file::{Block, Blocks, TextFile};
 
-/// So many rows are parsed before any is passed over.
+/// This many rows are parsed before any is skipped.
 const FIRST_ROWS: usize = 1000;
 
-/// What is known of the rows of one format.
-pub trait Findings: Send {
-    /// Rows that would tell nothing new, with their ends.
+/// Parses the rows of one format, and accumulates the evidence for their columns.
+pub trait RowObserver: Send {
+    /// A regular expression for one row, with its line end, that would not change the evidence. `None` skips no row.
     fn pattern(&self) -> Option<String>;
 
     /// Parses up to `rows` rows of `block` from the offset `from`. Returns the offset after them, and their number.
     fn observe(&mut self, file: &TextFile, block: &Block, from: usize, rows: usize) -> Result<(usize, usize)>;
 }
 
-pub struct Survey<'a> {
+/// The settings of a pass.
+pub struct InferencePass<'a> {
     pub advice: &'a Advice,
     pub is_encoding_given: bool,
+    /// If set, only this many rows are looked at, and all of them are parsed.
     pub row_limit: Option<usize>,
     pub threads: usize,
-    /// The survey stops once this is gone.
+    /// The pass is cancelled once the last strong reference is dropped.
     pub wanted: Weak<()>,
 }
 
 /// Why a pass has ended early.
-enum Halt {
+enum EarlyExit {
     Failed(datafusion::common::DataFusionError),
     NotUtf8(Block),
 }
 
-impl Survey<'_> {
-    /// Corrects the encoding of `file`, should it turn out not to be UTF-8.
+impl InferencePass<'_> {
+    /// Shows the rows of `file` to `observer`. At a block that is not UTF-8, it corrects the encoding and starts over.
     pub fn run(
         &self,
         file: &mut TextFile,
         open: impl Fn(&TextFile) -> Result<Blocks>,
-        findings: &mut impl Findings,
+        observer: &mut impl RowObserver,
     ) -> Result<()> {
         loop {
             let has_utf8 = AtomicBool::new(self.is_encoding_given);
-            match self.pass(file, open(file)?, findings, &has_utf8) {
+            match self.pass(file, open(file)?, observer, &has_utf8) {
                 Ok(()) => return Ok(()),
-                Err(Halt::Failed(error)) => return Err(error),
-                Err(Halt::NotUtf8(block)) => {
+                Err(EarlyExit::Failed(error)) => return Err(error),
+                Err(EarlyExit::NotUtf8(block)) => {
                     file.encoding = file.legacy_encoding(&block, has_utf8.into_inner(), self.advice)?
                 }
             }
@@ -64,19 +75,19 @@ impl Survey<'_> {
         &self,
         file: &TextFile,
         blocks: Blocks,
-        findings: &mut impl Findings,
+        observer: &mut impl RowObserver,
         has_utf8: &AtomicBool,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), EarlyExit> {
         let blocks = Mutex::new(Some(blocks));
         let next = || {
             let next = match self.wanted.strong_count() {
                 0 => exec_err!("the statement was cancelled"),
                 _ => blocks.lock().as_mut().map_or(Ok(None), Blocks::next),
             };
-            match next.map_err(Halt::Failed)? {
+            match next.map_err(EarlyExit::Failed)? {
                 Some(block) if !block.text.is_ascii() => match std::str::from_utf8(&block.text) {
                     Ok(_) => Ok(Some(block)).inspect(|_| has_utf8.store(true, Relaxed)),
-                    Err(_) => Err(Halt::NotUtf8(block)),
+                    Err(_) => Err(EarlyExit::NotUtf8(block)),
                 },
                 block => Ok(block),
             }
@@ -85,18 +96,18 @@ impl Survey<'_> {
         let (mut unread, mut last) = (self.row_limit.unwrap_or(FIRST_ROWS), None);
         while unread > 0 {
             let Some(block) = next()? else { return Ok(()) };
-            let (offset, rows) = findings.observe(file, &block, 0, unread).map_err(Halt::Failed)?;
+            let (offset, rows) = observer.observe(file, &block, 0, unread).map_err(EarlyExit::Failed)?;
             (unread, last) = (unread - rows, Some((block, offset)));
         }
         let Some((block, offset)) = last.filter(|_| self.row_limit.is_none()) else { return Ok(()) };
-        let (shared, first) = (Mutex::new(findings), Mutex::new(Some((block, offset))));
+        let (shared, first) = (Mutex::new(observer), Mutex::new(Some((block, offset))));
         let work = || {
             let rest = || {
                 let (mut known, mut first) = (None, first.lock().take());
                 while let Some((block, offset)) =
-                    first.take().map_or_else(|| Ok(next()?.map(|own| (own, 0))), |own| Ok(Some(own)))?
+                    first.take().map_or_else(|| Ok(next()?.map(|block| (block, 0))), |start| Ok(Some(start)))?
                 {
-                    pass_over(&shared, &mut known, file, &block, offset).map_err(Halt::Failed)?;
+                    check_block(&shared, &mut known, file, &block, offset).map_err(EarlyExit::Failed)?;
                 }
                 Ok(())
             };
@@ -112,14 +123,15 @@ impl Survey<'_> {
     }
 }
 
-fn pass_over(
-    findings: &Mutex<&mut impl Findings>,
+/// Skips the known rows of `block` from `offset` on, and parses the others. `known` is this thread's compiled pattern.
+fn check_block(
+    observer: &Mutex<&mut impl RowObserver>,
     known: &mut Option<KnownRows>,
     file: &TextFile,
     block: &Block,
     mut offset: usize,
 ) -> Result<()> {
-    let (pattern, mut rows) = (findings.lock().pattern(), 1);
+    let (pattern, mut rows) = (observer.lock().pattern(), 1);
     if known.as_ref().map(|known| &known.pattern) != pattern.as_ref() {
         *known = pattern.and_then(KnownRows::new);
     }
@@ -128,9 +140,9 @@ fn pass_over(
     }
     while offset < block.text.len() {
         let passed = known.as_ref().map_or(0, |known| known.prefix(&block.text[offset..]));
-        // Where it is seldom of use, it is tried ever less often.
+        // Exponential backoff: the less the pattern skips, the more rows are parsed before it is tried again.
         rows = if passed > 4096 { 1 } else { (2 * rows).min(4096) };
-        offset = findings.lock().observe(file, block, offset + passed, rows)?.0;
+        offset = observer.lock().observe(file, block, offset + passed, rows)?.0;
     }
     Ok(())
 }

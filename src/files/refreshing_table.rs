@@ -1,4 +1,7 @@
-//! Keeps a table true to its files as they change.
+//! Inspects a table's files again when they have changed.
+//!
+//! A `TextTable` is tied to the files that were inspected, down to the offset of each one's first row. So before each
+//! scan, the files are listed and their sizes and modification times compared with those at the last inspection.
 
 use std::sync::Arc;
 
@@ -12,57 +15,61 @@ use datafusion::logical_expr::{CreateExternalTable, Expr};
 use parking_lot::Mutex;
 
 use super::inspect::SchemaOrigin;
-use super::locate::{Choice, Located, Locator, Stamp, stamps_of};
+use super::locate::{FileFilter, FileStamp, Located, Locator, stamps_of};
 use super::opening::{Table, open_as_stock, open_text};
 use super::text_table::TextTable;
 use crate::plan::Plan;
 
-/// Makes its table anew, with the same columns, when the files are no longer those that it was made from.
+/// Wraps a `TextTable`, and makes it anew with the same columns when its files have changed.
 #[derive(Debug)]
-pub struct Renewing {
+pub struct RefreshingTable {
     locator: Arc<Locator>,
     command: CreateExternalTable,
-    /// One for each location.
-    choices: Vec<Choice>,
-    current: Mutex<(Vec<Stamp>, Table)>,
+    /// One filter for each location of `command`.
+    file_filters: Vec<FileFilter>,
+    current: Mutex<(Vec<FileStamp>, Table)>,
 }
 
-impl Renewing {
-    /// As `open_text`. DataFusion's own table lists its files for each scan, and needs no renewal.
+impl RefreshingTable {
+    /// Calls `open_text`, and wraps a `TextTable`. A `ListingTable` lists its files for each scan, and needs no
+    /// wrapper.
+    ///
+    /// `stamps` are those of `locations`, taken before the files are read.
     pub async fn open(
         state: &dyn Session,
         locator: &Arc<Locator>,
         command: &CreateExternalTable,
-        places: &[Located],
-        stamps: &[Stamp],
+        locations: &[Located],
+        stamps: &[FileStamp],
     ) -> Result<Option<Table>> {
-        Ok(open_text(state, command, SchemaOrigin::Statement, places).await?.map(|table| {
+        Ok(open_text(state, command, SchemaOrigin::Statement, locations).await?.map(|table| {
             if !table.is::<TextTable>() {
                 return table;
             }
-            let choices = places.iter().map(|place| place.choice).collect();
+            let file_filters = locations.iter().map(|place| place.file_filter).collect();
             let current = Mutex::new((stamps.to_vec(), table));
-            Arc::new(Self { locator: Arc::clone(locator), command: command.clone(), choices, current })
+            Arc::new(Self { locator: Arc::clone(locator), command: command.clone(), file_filters, current })
         }))
     }
 
+    /// The table for the files as they are at this moment.
     async fn table(&self, state: &dyn Session) -> Result<Table> {
-        let mut places = Vec::new();
-        for (location, &choice) in self.command.locations.iter().zip(&self.choices) {
+        let mut locations = Vec::new();
+        for (location, &file_filter) in self.command.locations.iter().zip(&self.file_filters) {
             let mut located = self.locator.locate(state, location).await?;
-            located.keep(choice);
-            places.push(located);
+            located.keep(file_filter);
+            locations.push(located);
         }
-        let (stamps, (known, table)) = (stamps_of(&places)?, self.current.lock().clone());
+        let (stamps, (known, table)) = (stamps_of(&locations)?, self.current.lock().clone());
         if stamps == known {
             return Ok(table);
         }
         let is_declared = !self.command.schema.fields().is_empty();
         let origin = if is_declared { SchemaOrigin::Statement } else { SchemaOrigin::EarlierFiles };
         let command = CreateExternalTable { schema: table.schema().to_dfschema_ref()?, ..self.command.clone() };
-        let table = match open_text(state, &command, origin, &places).await? {
+        let table = match open_text(state, &command, origin, &locations).await? {
             Some(table) => table,
-            None => open_as_stock(state, &command, &places).await?,
+            None => open_as_stock(state, &command, &locations).await?,
         };
         *self.current.lock() = (stamps, Arc::clone(&table));
         Ok(table)
@@ -70,7 +77,7 @@ impl Renewing {
 }
 
 #[async_trait]
-impl TableProvider for Renewing {
+impl TableProvider for RefreshingTable {
     fn schema(&self) -> SchemaRef {
         self.current.lock().1.schema()
     }
