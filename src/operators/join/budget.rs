@@ -14,6 +14,7 @@ use datafusion::execution::TaskContext;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::JoinMetrics;
 
+/// The resources of one output partition. It holds no memory itself, but hands out reservations.
 #[derive(Debug, Clone)]
 pub struct Budget {
     pub task: Arc<TaskContext>,

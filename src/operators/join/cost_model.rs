@@ -1,7 +1,19 @@
-//! Chooses how a join runs: scan, search or sweep, which side is indexed, and when the hash join takes over.
+//! Chooses at run time how a join runs: the method, the indexed side, the chunk size, and when to fall back.
 //!
-//! Most thresholds come with the measurement behind them: the milliseconds of one query with either
-//! choice forced, on two cores.
+//! The choices rest on the rows at hand, on samples of them and on earlier chunks, rather than on plan statistics. They
+//! affect speed and memory, not the result.
+//!
+//! | Question | Answered by |
+//! |---|---|
+//! | Index or nested loop, and over which side? | [`MethodChooser::method`] |
+//! | How many probe rows make a chunk? | [`MethodChooser::chunk_rows`], [`rows_to_coalesce`] |
+//! | Are the probes sorted first? | [`probes_to_sort`] |
+//! | Sweep or search, for a fused aggregate? | [`affordable_sweeps`] |
+//! | In which order are the indexed rows put? | [`ranking_pays`], [`terms_to_tile`] |
+//! | Would DataFusion's hash join be faster? | [`hash_join_beats_index`], [`hash_join_beats_spill`] |
+//!
+//! Most thresholds come with the measurement behind them: the milliseconds of one query with either choice forced, on
+//! two cores.
 
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
@@ -14,7 +26,7 @@ use super::plan::kept_order::KeptOrder;
 use super::plan::top_k::TopK;
 use super::read::build_chunk::BuildChunk;
 use super::read::chunk::Chunk;
-use super::read::group_sizes::{rows_per_group, sampled_classes};
+use super::read::group_sizes::{rows_per_group, sampled_group_count};
 use super::read::keyed_batch::{KeyedBatch, keys_of_all};
 use super::read::probe_reader::ProbeChunk;
 use super::read::terms::{sampled_intervals, usual_interval};
@@ -38,19 +50,21 @@ use crate::side::{Side, Sides};
 ///
 /// 4M points in 8, 32 and 128 ranges: a scan takes 16, 33 and 127, a search 59, 47 and 61.
 pub const MAX_SCAN_PROBES: usize = 32;
-/// With so many matches for each right row, longer runs repay indexing the right side.
+/// From this many matches for each right row, indexing the right side pays, because it gives longer runs.
 ///
 /// A band of 2k × 1M with 6, 24 and 96 matches: a right index takes 22, 36 and 91, a left one 28, 61 and 155.
 const DENSE_MATCHES: f64 = 24.0;
-/// An index of this many rows has outgrown the cache, so its probes are put in order first.
+/// An index of this many rows has outgrown the cache, so its probes are sorted first.
 ///
-/// 2M probes of 16k, 64k, 256k and 1M rows: in order they take 53, 46, 69 and 80, as they come 44, 47, 65 and 200.
+/// 2M probes of 16k, 64k, 256k and 1M rows: sorted they take 53, 46, 69 and 80, unsorted 44, 47, 65 and 200.
 const UNCACHED_ROWS: usize = 1 << 16;
-/// 5M probes of 200k ranges that do not nest: in order they take 82, as they come 70.
-const UNCACHED_ROWS_WITHOUT_TREE: usize = 1 << 18;
-/// The least rows in a load that is indexed or put in order.
+/// The threshold in place of [`UNCACHED_ROWS`] for an index that needs no min/max tree.
 ///
-/// The densest band above takes 86 to 92 with loads of 4k to 256k rows.
+/// 5M probes of 200k ranges that do not nest: sorted they take 82, unsorted 70.
+const UNCACHED_ROWS_WITHOUT_TREE: usize = 1 << 18;
+/// The least rows in a chunk that is indexed or sorted.
+///
+/// The densest band of [`DENSE_MATCHES`] takes 86 to 92 with chunks of 4k to 256k rows.
 const CHUNK_ROWS: usize = 1 << 16;
 
 /// What a sweep spends on each indexed row and each probe, in compared pairs of a search.
@@ -59,45 +73,50 @@ const CHUNK_ROWS: usize = 1 << 16;
 /// 37, 38, 36 and 44, a search 18, 35, 67 and 193, and the choice by these costs 22, 36, 41 and 39.
 const SWEEP_ROW_COST: usize = 24;
 const SWEEP_PROBE_COST: usize = 96;
-/// The same for a match that has to be listed, for a residual or as a pair.
+/// What a search spends on a match that it has to list, for a residual or as a pair, in compared pairs.
 const LISTED_MATCH_COST: u64 = 8;
-/// The least number of probes that try a search, and one in how many do otherwise.
+/// A trial search estimates the cost of the real one. It takes about this many probes, or one in [`TRIAL_STEP`] if that
+/// is more.
 const TRIAL_PROBES: usize = 32;
 const TRIAL_STEP: usize = 512;
-/// With more classes than this, the matches leave as pairs.
+/// The most distinct `GROUP BY` values on the indexed side, each of which takes a sweep. With more, the matches are
+/// emitted as pairs.
 pub const MAX_INDEXED_GROUPS: usize = 1024;
 
-/// The hash join gets equality groups of fewer rows. The margin is for the error of the sample.
+/// The hash join takes over if a typical equality group has fewer rows. This includes a margin for sampling error.
 ///
-/// 500k × 500k in groups of 6, 24 and 96: the hash join takes 55, 177 and 637, an index 66, 57 and 56.
-/// Under a limit of 50 MB, in groups of 24 and 96: the hash join takes 222 and 665, a spill 131 and 87.
+/// 500k × 500k in groups of 6, 24 and 96: the hash join takes 55, 177 and 637, an index 66, 57 and 56. Under a limit of
+/// 50 MB, in groups of 24 and 96: the hash join takes 222 and 665, a spill 131 and 87.
 const MIN_GROUP_ROWS: f64 = 24.0;
-/// The same where Prefap would spill, and sort its result to keep an order.
+/// The threshold in place of [`MIN_GROUP_ROWS`] where Prefap would spill, and then sort its result to keep an order.
 ///
 /// 200k × 200k in groups of 384, under a limit of 20 MB: the hash join takes 1,888, a spill 1,274.
 const MIN_SORTED_GROUP_ROWS: f64 = 384.0;
-/// Fewer rows spill within milliseconds, and a pool that cannot index them is better left to the other operators.
+/// The least build rows that are held for the hash join rather than spilled. Fewer spill within milliseconds, and a
+/// pool that cannot index them is better left to the other operators.
 const MIN_HELD_ROWS: usize = 4096;
 
-/// The side that the other one probes, and whether it is put in order first.
+/// How one chunk is joined.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum JoinMethod {
+    /// This side is indexed, and the rows of the other are looked up in it.
     RangeIndex(Side),
+    /// A nested loop: each of the other side's few rows is compared with every row of this side.
     Scan(Side),
 }
 
-/// Makes the choices for the loads of one partition.
+/// Makes the choices for one disjunct, for the chunks of one partition.
 pub struct MethodChooser<'a> {
     pub context: &'a JoinContext,
     pub left: &'a BuildChunk,
     /// The number of partitions that share `left`.
     pub sharing: usize,
-    /// Matches for each surviving right row, as last seen.
+    /// The mean number of matches of a right row that passed the pre-filter, in the last chunk.
     pub density: Option<f64>,
 }
 
 impl MethodChooser<'_> {
-    /// How many rows the next load should hold. One means a single batch.
+    /// How many rows the next chunk of the probe side should hold. One means a single batch.
     pub fn chunk_rows(&self) -> usize {
         let (context, left_rows) = (self.context, self.left.rows);
         let rows = match context.join.asking_side(&self.left.disjunct) {
@@ -117,8 +136,10 @@ impl MethodChooser<'_> {
         rows.min(context.budget.chunk_limit.saturating_mul(context.budget.sharing / context.budget.busy))
     }
 
-    /// Whether a right row only needs some match, and has one if it passes the pre-filter:
-    /// the left row with the most favourable key is then the same for every inequality.
+    /// Whether a right row needs only one match, and is sure to have one if it passes the pre-filter.
+    ///
+    /// With `EXISTS (… l.a < r.b)`, any `r.b` above `min(l.a)` matches. With several inequalities that holds only if
+    /// one left row has the most favourable key for all of them.
     pub fn prefilter_decides(&self) -> bool {
         let disjunct = &self.left.disjunct;
         self.context.join.wanted(disjunct, Side::Right) == Wanted::Any
@@ -126,17 +147,19 @@ impl MethodChooser<'_> {
             && (disjunct.inequalities.len() <= 1 || self.left.rows == 1)
     }
 
+    /// Whether this many probes are joined by a nested loop, without an index.
     pub fn scans(&self, probes: usize) -> bool {
         probes <= MAX_SCAN_PROBES && !self.context.join.condition.has_equalities()
     }
 
-    /// Whether runs over the left side would be many, yet too short to be sliced.
+    /// Whether a left index would give many runs, yet each too short to be emitted as a slice.
     fn is_dense(&self, density: impl FnOnce() -> f64) -> bool {
         self.context.join.aggregate_of_all_matches().is_none()
             && self.left.rows < self.context.budget.batch_size()
             && density() >= DENSE_MATCHES
     }
 
+    /// The method for `chunk`. A top-k, or pairs in the order of the right input, need the left side indexed.
     pub fn method(&self, chunk: &ProbeChunk) -> JoinMethod {
         if self.context.join.emits_pairs_in_order() || self.context.join.mode.top_k().is_some() {
             return JoinMethod::RangeIndex(Side::Left);
@@ -156,7 +179,7 @@ impl MethodChooser<'_> {
         if let Some(side) = self.context.join.asking_side(disjunct) {
             return side.other();
         }
-        if let Some(side) = self.side_with_few_classes(chunk) {
+        if let Some(side) = self.side_with_few_groups(chunk) {
             return side;
         }
         let right_is_longer = chunk.survivors >= 2 * left.rows;
@@ -167,7 +190,8 @@ impl MethodChooser<'_> {
             let survivors: usize = batches().map(|keys| Selection::within(keys, &bounding_box).count()).sum();
             survivors as f64 / batches().map(|keys| keys.rows).sum::<usize>() as f64
         };
-        // Each partition would pass over all the left side, where together they sort it just once.
+        // With right indexes, each partition passes over the whole left side, whereas a left index is sorted once for
+        // all. So little of the left side may survive the pre-filter.
         if right_is_small && surviving_share(chunk.matching_box(disjunct)) * self.sharing as f64 <= 2.0 {
             return Side::Right;
         }
@@ -183,44 +207,48 @@ impl MethodChooser<'_> {
         }
     }
 
-    /// For an aggregate with classes, the side whose index would give the fewest states.
-    fn side_with_few_classes(&self, chunk: &ProbeChunk) -> Option<Side> {
+    /// For an aggregate that groups by both sides, the side whose index would give the fewest rows of state. Each probe
+    /// gets one for each `GROUP BY` value of the indexed side.
+    fn side_with_few_groups(&self, chunk: &ProbeChunk) -> Option<Side> {
         let aggregate = self.context.join.mode.aggregate().filter(|aggregate| aggregate.groups_by_both_sides)?;
         let sides = Sides { left: (&self.left.batches, self.left.rows), right: (&chunk.batches, chunk.rows) };
         let states = |side: Side| {
-            let classes = sampled_classes(aggregate, side, sides[side].0, 2 * MAX_INDEXED_GROUPS).ok()?;
-            let may_sweep = classes <= MAX_INDEXED_GROUPS && self.context.join.unpaired_rows(side).is_none();
-            may_sweep.then(|| (side, classes * sides[side.other()].1))
+            let groups = sampled_group_count(aggregate, side, sides[side].0, 2 * MAX_INDEXED_GROUPS).ok()?;
+            let may_sweep = groups <= MAX_INDEXED_GROUPS && self.context.join.unpaired_rows(side).is_none();
+            may_sweep.then(|| (side, groups * sides[side.other()].1))
         };
         Side::BOTH.into_iter().filter_map(states).min_by_key(|&(_, states)| states).map(|(side, _)| side)
     }
 }
 
-/// How many probes of `index` are put in order at once, from the batch `next` on; none if they probe as they come.
-pub fn probes_to_order(context: &JoinContext, index: &RangeIndex, next: &BatchKeys) -> usize {
+/// How many probes of `index` to sort at once, from the batch `next` on. Zero if they should probe in input order.
+pub fn probes_to_sort(context: &JoinContext, index: &RangeIndex, next: &BatchKeys) -> usize {
     let uncached_rows = if index.tree.is_some() { UNCACHED_ROWS } else { UNCACHED_ROWS_WITHOUT_TREE };
     let would_miss_the_cache = index.rows() >= uncached_rows && !Probes::come_in_order(index, next);
     if would_miss_the_cache || context.join.may_sweep() { probes_at_once(context, index.rows()) } else { 0 }
 }
 
-/// How many right rows are gathered for one partition, if any are.
-pub fn rows_to_gather(context: &JoinContext, left_rows: usize) -> Option<usize> {
+/// How many probe rows the `ProbeCoalescer` collects for one partition. `None` if each partition keeps its own rows.
+pub fn rows_to_coalesce(context: &JoinContext, left_rows: usize) -> Option<usize> {
     (context.budget.busy < context.budget.sharing && left_rows >= UNCACHED_ROWS)
         .then(|| probes_at_once(context, left_rows))
 }
 
+/// How many probes to sort or sweep together, for an index of `indexed_rows`.
 fn probes_at_once(context: &JoinContext, indexed_rows: usize) -> usize {
     let rows = rows_per_pass(&context.budget, indexed_rows);
     if context.join.may_sweep() { rows } else { (rows / 2).clamp(4 * CHUNK_ROWS, 128 * CHUNK_ROWS) }
 }
 
-/// The rows that repay one pass over `other_rows` rows of the other side. With fewer the join
-/// would be quadratic; with more, the partitions together would hold far more than that side.
+/// The chunk size that repays one pass over `other_rows` rows of the other side. With fewer rows the join would be
+/// quadratic; with more, the partitions together would hold far more than that side.
 fn rows_per_pass(budget: &Budget, other_rows: usize) -> usize {
     (other_rows / budget.busy.div_ceil(2)).max(CHUNK_ROWS)
 }
 
-/// How many sweeps take less time than a search does, for one or more probes. A few of them try one.
+/// How many sweeps would together take less time than a search for `probes`, which must not be empty.
+///
+/// The search's cost is measured by running it on a sample of the probes.
 pub fn affordable_sweeps(index: &RangeIndex, keys: &BatchKeys, probes: &[u32], lists_matches: bool) -> usize {
     if !Sweep::serves(index) {
         return 0;
@@ -239,7 +267,10 @@ pub fn affordable_sweeps(index: &RangeIndex, keys: &BatchKeys, probes: &[u32], l
     sweeps(&stats).min(most)
 }
 
-/// The terms of the indexed `side` to tile its rows by, if the keys leave many candidates that `evaluator` can rule out.
+/// The residual's terms on the indexed `side` by which to cluster its rows into tiles, so that a zone map can prune
+/// them.
+///
+/// `None` unless the keys leave many candidates in `sample`, and interval evaluation rules out at least half of those.
 pub fn terms_to_tile(
     evaluator: &IntervalEvaluator,
     side: Side,
@@ -258,13 +289,14 @@ pub fn terms_to_tile(
     if is_cheap(candidates.len()) || 2 * fewest > candidates.len() {
         return Ok(None);
     }
-    // Each axis makes the tiles wider along the others. So a term is left out if knowing just its usual span does as well.
+    // Each axis makes the tiles wider along the others. So a term is left out if pruning works about as well with its
+    // usual interval in place of its values.
     let mut terms: Vec<usize> = (0..evaluator.terms.len()).filter(|&term| evaluator.terms[term].side == side).collect();
     for term in terms.clone().into_iter().rev() {
         let vague = IntervalArray::one(usual_interval(&own[term]));
         let known = std::mem::replace(&mut own[term], vague);
-        let left = evaluator.survivors(side, &own, &other, &candidates);
-        if terms.len() > 1 && (is_cheap(left) || left <= (3 * fewest).min(candidates.len() / 2)) {
+        let remaining = evaluator.survivors(side, &own, &other, &candidates);
+        if terms.len() > 1 && (is_cheap(remaining) || remaining <= (3 * fewest).min(candidates.len() / 2)) {
             terms.retain(|&other| other != term);
         } else {
             own[term] = known;
@@ -273,9 +305,11 @@ pub fn terms_to_tile(
     Ok(Some(terms))
 }
 
-/// Whether to put the left rows in the order of `top_k`, rather than find all matches and leave the choice to a later node.
+/// Whether to index the left rows in the order of `top_k`, rather than emit all matches for a later node to choose
+/// from.
 ///
-/// With `m` matches among `n` rows, a probe passes over `n / m` rows in that order, sixteen at a time.
+/// With `m` matches among `n` rows, a probe passes over `n / m` rows in that order, sixteen at a time. That is cheaper
+/// than listing the matches if `n / (16 m) < m`.
 pub fn ranking_pays(
     top_k: &TopK,
     disjunct: &Disjunct,
@@ -287,37 +321,42 @@ pub fn ranking_pays(
     }
     let sample = PairSample::of_distinct_rows(&disjunct.inequalities, &keys_of_all(left), &keys_of_all(right));
     let candidates = sample.matches();
-    let judged = disjunct.evaluator.as_deref().and_then(|evaluator| {
+    let survivors = disjunct.evaluator.as_deref().and_then(|evaluator| {
         let own = sampled_intervals(evaluator, Side::Left, left, &sample.indexed).ok()?;
         let other = sampled_intervals(evaluator, Side::Right, right, &sample.probing).ok()?;
         Some(evaluator.survivors(Side::Left, &own, &other, &candidates))
     });
-    let matches = (judged.unwrap_or(candidates.len()) * rows_per_group) as f64 / sample.pairs.max(1) as f64;
+    let matches = (survivors.unwrap_or(candidates.len()) * rows_per_group) as f64 / sample.pairs.max(1) as f64;
     matches * matches * LANES as f64 > rows_per_group as f64
 }
 
-/// How many left rows are read before the right side is tried as the smaller one, for best matches.
-pub fn rows_before_top_k_pruning(right_rows: Option<usize>) -> usize {
-    right_rows.map_or(usize::MAX, |rows| rows.saturating_mul(8).max(8 * CHUNK_ROWS))
+/// How many build rows a top-k join reads before it tries top-k pruning, given an estimate of its output rows.
+pub fn rows_before_top_k_pruning(top_k_rows: Option<usize>) -> usize {
+    top_k_rows.map_or(usize::MAX, |rows| rows.saturating_mul(8).max(8 * CHUNK_ROWS))
 }
 
-/// A slice reports more memory than its rows take, which a limit would count.
-/// And a cycle is longer than a batch, and Arrow panics where the offsets of lists or run ends overflow.
+/// Whether dense output may be emitted as slices of repeating arrays (`crate::output::cycles`), instead of being
+/// copied.
+///
+/// Not under a memory limit, because a slice reports the memory of its whole array. Nor with nested or run-end encoded
+/// columns: a cycle is longer than a batch, and Arrow panics where their offsets or run ends overflow.
 pub fn may_slice_cycles(context: &JoinContext) -> bool {
     let may_panic = |own: &DataType| own.is_nested() || matches!(own, DataType::RunEndEncoded(..));
     !matches!(context.budget.task.memory_pool().memory_limit(), MemoryLimit::Finite(_))
         && !context.join.output.schema.fields().iter().any(|field| may_panic(field.data_type()))
 }
 
-/// Whether rows that are tiled by terms are also tiled by their keys.
+/// Whether the keys are selective enough to be axes too, when rows are tiled by a residual's terms.
 pub fn keys_are_worth_tiling(sample: &PairSample) -> bool {
     sample.match_rate() < 0.25
 }
 
+/// Whether the equality groups of a build side that fits are so small that DataFusion's hash join is faster.
 pub fn hash_join_beats_index(join: &JoinDefinition, left: &Chunk) -> Result<bool> {
     Ok(join.may_use_hash_join() && rows_per_group(join, left)? < MIN_GROUP_ROWS)
 }
 
+/// Whether DataFusion's hash join in memory would be faster than a spill, judging by the rows in `left`.
 pub fn hash_join_beats_spill(join: &JoinDefinition, left: &Chunk) -> Result<bool> {
     let threshold = if join.kept_order == KeptOrder::None { MIN_GROUP_ROWS } else { MIN_SORTED_GROUP_ROWS };
     Ok(join.may_use_hash_join() && rows_per_group(join, left)? < threshold)

@@ -1,4 +1,7 @@
-//! The plan node for an inequality join.
+//! The `ExecutionPlan` of an inequality join.
+//!
+//! The node wraps the DataFusion join that it replaces, and delegates most planning questions to it, so that the rest
+//! of the plan is optimized as it would be without Prefap. Execution begins in [`super::start`].
 
 use std::sync::{Arc, OnceLock};
 
@@ -30,19 +33,23 @@ use crate::side::Side;
 
 /// Joins two inputs on inequalities, and optionally equalities, with the Prefap algorithm.
 ///
-/// [`PrefapRule`](crate::PrefapRule) puts it in place of a nested-loop or hash join. It
-/// collects its left input and streams its right one. Rows come in no particular order,
-/// unless the plan depends on an order that the hash join would have kept.
+/// [`PrefapRule`](crate::PrefapRule) puts it in place of a `NestedLoopJoinExec` or a `HashJoinExec`. As in those, the
+/// left input is the build side, which is collected, and the right input is the probe side, which is streamed. Rather
+/// than test every pair of rows, it sorts one side and finds the matches of each row of the other as ranges in that
+/// order. A build side that exceeds its share of the memory pool can spill to disk.
 ///
-/// With an aggregate fused into it, it is named `PrefapAggregateExec`, and emits that
-/// aggregate's partial state instead of pairs.
+/// Rows come in no particular order, unless the plan depends on an order that the hash join would have kept.
+///
+/// With an aggregate fused into it, it is named `PrefapAggregateExec`, and emits that aggregate's partial state instead
+/// of pairs.
 #[derive(Debug, Clone)]
 pub struct PrefapJoinExec {
     spec: Arc<JoinSpec>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
     starter: Starter,
-    /// Those of all partitions. DataFusion's rules ask each node in turn, and would go down a chain of joins each time.
+    /// Caches the statistics over all partitions. DataFusion's rules ask each node in turn, and would otherwise walk
+    /// down a chain of joins each time.
     statistics: OnceLock<Arc<Statistics>>,
 }
 
@@ -61,7 +68,7 @@ impl PrefapJoinExec {
         }
     }
 
-    fn estimate(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
+    fn estimate_statistics(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
         if self.spec.mode.fusion().is_some() || (self.spec.published.is_some() && args.partition().is_some()) {
             return Ok(Arc::new(Statistics::new_unknown(&self.schema())));
         }
@@ -80,17 +87,17 @@ impl PrefapJoinExec {
         Ok(Arc::new(Arc::unwrap_or_clone(statistics).with_fetch(self.spec.fetch, 0, partitions)?.to_inexact()))
     }
 
-    /// `None` if `plan` is another node.
+    /// The spec of `plan`, if it is a `PrefapJoinExec`.
     pub(crate) fn spec_of(plan: &Plan) -> Option<&JoinSpec> {
         plan.downcast_ref::<Self>().map(|join| join.spec.as_ref())
     }
 
-    /// The input that is collected.
+    /// The build side, which is collected before any row is joined.
     pub fn left(&self) -> &Arc<dyn ExecutionPlan> {
         self.spec.input(Side::Left)
     }
 
-    /// The input that is streamed.
+    /// The probe side, which is streamed.
     pub fn right(&self) -> &Arc<dyn ExecutionPlan> {
         self.spec.input(Side::Right)
     }
@@ -121,7 +128,8 @@ impl ExecutionPlan for PrefapJoinExec {
     }
 
     fn maintains_input_order(&self) -> Vec<bool> {
-        // A sort is moved through an unknown node as if that emitted all left and then all right columns.
+        // DataFusion pushes a sort through an unknown node as if that emitted all left and then all right columns. So
+        // the order is declared only where that is true.
         let has_all_columns =
             matches!(self.join_type(), JoinType::Inner | JoinType::Right) && self.spec.stock.projection().is_none();
         vec![false, self.spec.kept_order != KeptOrder::None && has_all_columns]
@@ -202,9 +210,11 @@ impl ExecutionPlan for PrefapJoinExec {
 
     fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
         match (args.partition(), self.statistics.get()) {
-            (Some(_), _) => self.estimate(inputs, args),
+            (Some(_), _) => self.estimate_statistics(inputs, args),
             (None, Some(known)) => Ok(Arc::clone(known)),
-            (None, None) => self.estimate(inputs, args).map(|own| Arc::clone(self.statistics.get_or_init(|| own))),
+            (None, None) => {
+                self.estimate_statistics(inputs, args).map(|own| Arc::clone(self.statistics.get_or_init(|| own)))
+            }
         }
     }
 

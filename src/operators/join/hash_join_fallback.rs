@@ -1,4 +1,8 @@
-//! Reads on for DataFusion's hash join, where the left side is too large to index.
+//! Decides whether DataFusion's hash join takes over a build side that is too large to index.
+//!
+//! A hash table needs less memory than a range index, and with small equality groups the hash join is faster than a
+//! spill. So before it spills, [`super::start`] reads on under the hash join's larger share of the pool. If the whole
+//! build side and its hash table fit there, the hash join gets the rows.
 
 use arrow::array::{Array, AsArray};
 use arrow::compute::cast;
@@ -16,8 +20,10 @@ use crate::algorithm::keys::range::KeyRange;
 use crate::expressions::evaluate;
 use crate::operators::batches::source::boxed;
 
-/// Goes on reading a left side that is too large to index, for as long as a hash join would hold it
-/// and be faster than spilling. Returns what is left to read, unless the hash join is to have the rows.
+/// Reads `rest` into `left`, for as long as the hash join could hold the rows and would be faster than a spill.
+///
+/// Returns `None` if the hash join is to run on `left`. Otherwise the join has to spill, and this returns the unread
+/// rows, which may be none.
 pub async fn read_for_hash_join(
     context: &JoinContext,
     left: &mut Chunk,

@@ -1,4 +1,18 @@
-//! Starts the partitions of a join, and takes each from its inputs to its last row.
+//! Runs one output partition of a join, from opening its inputs to its last batch.
+//!
+//! `PrefapJoinExec::execute` calls [`Starter::start`], whose stream works in two phases.
+//!
+//! 1. The build side is collected, and its min and max are published as dynamic filters. In `CollectLeft` mode this
+//!    happens once, driven by whichever partitions are polled. In `Partitioned` mode each partition collects its own.
+//! 2. The partition opens its part of the probe side, and joins it as the [`BuildState`] says.
+//!
+//! | The build side | `BuildState` |
+//! |---|---|
+//! | fits in memory with an index | `InMemory` |
+//! | has small equality groups, and fits in memory with a hash table | `Stock` |
+//! | does not fit, and there is no disk | `Stock`, if that can produce the result |
+//! | does not fit | `Spilled` |
+//! | is for a `prefap.strategy` other than `tuned` | `Published` |
 
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -15,7 +29,7 @@ use parking_lot::Mutex;
 use super::budget::Budget;
 use super::build::build_side::BuildSide;
 use super::context::JoinContext;
-use super::cost_model::{hash_join_beats_index, rows_before_top_k_pruning, rows_to_gather};
+use super::cost_model::{hash_join_beats_index, rows_before_top_k_pruning, rows_to_coalesce};
 use super::definition::JoinDefinition;
 use super::hash_join_fallback::read_for_hash_join;
 use super::plan::bounds::SharedBounds;
@@ -39,31 +53,34 @@ use crate::operators::resources::offload::cores;
 use crate::output::kernels::batches_always_merge;
 use crate::side::{Side, Sides};
 
-/// Hands the partitions of one execution what they share.
+/// Starts the output partitions of a node, and gives those of one execution the same shared state.
 #[derive(Debug, Clone, Default)]
 pub struct Starter {
     execution: PerExecution<Execution>,
     stragglers: PerExecution<Stragglers>,
 }
 
+/// The state that all output partitions of one execution share.
 struct Execution {
     shared_bounds: Arc<SharedBounds>,
-    /// Unused in partitioned mode, where each partition has a left side of its own.
-    left: OnceLock<SharedWork<BuildState>>,
+    /// The shared build side. Unused in `Partitioned` mode, where each partition has its own.
+    build: OnceLock<SharedWork<BuildState>>,
     coalescer: Arc<ProbeCoalescer>,
     read_ahead: Arc<ReadAhead>,
 }
 
+/// Where the build side has ended up, which decides how the probe side is joined.
 enum BuildState {
     InMemory(InMemoryJoin),
     Spilled(Arc<SpilledJoin>),
-    /// Together with the right side, for a published algorithm.
+    /// Both inputs are in memory, partitioned for a published algorithm.
     Published(Box<PartitionedInputs>),
-    /// DataFusion's own join has the rows.
-    HandedOver(Arc<dyn ExecutionPlan>),
+    /// DataFusion's own join runs instead. This is that join, with the build rows as its left input.
+    Stock(Arc<dyn ExecutionPlan>),
 }
 
 impl Starter {
+    /// The output stream of `partition`. No input is read until it is polled.
     pub fn start(
         &self,
         spec: &Arc<JoinSpec>,
@@ -82,7 +99,7 @@ impl Starter {
             let shared_bounds = Arc::new(SharedBounds::new(spec.bounds.clone(), left_parts)?);
             Ok(Execution {
                 shared_bounds,
-                left: OnceLock::new(),
+                build: OnceLock::new(),
                 coalescer: Arc::default(),
                 read_ahead: Arc::default(),
             })
@@ -109,6 +126,7 @@ impl Starter {
             stragglers: Arc::downgrade(&stragglers),
         };
         let produce = |sender| own.produce(execution, sender);
+        // An aggregate that groups by both sides may get some matches as pairs, so the replaced nodes run on those.
         let batches = match spec.mode.fusion().filter(|fusion| fusion.aggregate.groups_by_both_sides) {
             Some(fusion) => {
                 let aggregate = |pairs| fusion.undo(plan_of(pairs)?)?.execute(0, task);
@@ -120,7 +138,8 @@ impl Starter {
     }
 }
 
-/// Whether no node can tell which partition a right row's matches leave from, or when.
+/// Whether probe rows may be joined in another partition than their own, or later. That is so if no node above can tell
+/// which partition a row's matches leave from, or when.
 fn may_move_rows(spec: &JoinSpec, properties: &PlanProperties) -> bool {
     matches!(properties.partitioning, Partitioning::UnknownPartitioning(_) | Partitioning::RoundRobinBatch(_))
         && !has_partition_constants(properties)
@@ -135,6 +154,7 @@ pub fn has_partition_constants(properties: &PlanProperties) -> bool {
     properties.eq_properties.constants().iter().any(|own| own.across_partitions == AcrossPartitions::Heterogeneous)
 }
 
+/// What the task behind one output stream works with.
 #[derive(Clone)]
 struct OutputPartition {
     spec: Arc<JoinSpec>,
@@ -146,23 +166,24 @@ struct OutputPartition {
 }
 
 impl OutputPartition {
+    /// Waits for the build side, joins this partition of the probe side with it, and sends the result.
     async fn produce(self, execution: Arc<Execution>, mut sender: BatchSender) -> Result<()> {
         let context = &self.context;
         if context.join.kept_order != KeptOrder::None {
             sender.keep_order();
         }
         let handle = execution.coalescer.enter();
-        let prepare = || SharedWork::new(self.clone().prepare_left());
+        let prepare = || SharedWork::new(self.clone().prepare_build_side());
         let left = match self.spec.stock.is_partitioned() {
             true => prepare().result().await?,
-            false => execution.left.get_or_init(prepare).result().await?,
+            false => execution.build.get_or_init(prepare).result().await?,
         };
-        // The right side starts only now, so that its scans see the bounds.
+        // The probe side is opened only after the build, so that its scans see the dynamic filters.
         let right = || self.read_ahead.take(self.partition).map_or_else(|| self.open(Side::Right), Ok);
         match left.as_ref() {
             BuildState::InMemory(left) => {
-                let right = match rows_to_gather(context, left.rows()) {
-                    Some(rows) => handle.gather(
+                let right = match rows_to_coalesce(context, left.rows()) {
+                    Some(rows) => handle.coalesce(
                         context.budget.clone(),
                         right()?,
                         rows,
@@ -177,7 +198,7 @@ impl OutputPartition {
             }
             BuildState::Spilled(left) => left.join(context, right()?, &mut sender).await?,
             BuildState::Published(inputs) => inputs.join(context, self.partition, &mut sender).await?,
-            BuildState::HandedOver(join) => {
+            BuildState::Stock(join) => {
                 let partition = if self.spec.stock.is_partitioned() { 0 } else { self.partition };
                 sender.forward(join.execute(partition, Arc::clone(&context.budget.task))?).await?;
             }
@@ -190,6 +211,7 @@ impl OutputPartition {
         self.open_partition(side, if is_whole { 0 } else { self.partition })
     }
 
+    /// Executes a partition of an input, and applies the dynamic filters that joins above have put on that input.
     fn open_partition(&self, side: Side, partition: usize) -> Result<SendableRecordBatchStream> {
         let input = self.spec.input(side).execute(partition, Arc::clone(&self.context.budget.task))?;
         let input = Stragglers::watch(Weak::clone(&self.stragglers), input);
@@ -203,7 +225,8 @@ impl OutputPartition {
         Ok(boxed(input.schema(), input.map(move |batch| batch.and_then(&prefilter))))
     }
 
-    async fn prepare_left(self) -> Result<BuildState> {
+    /// Reads the build side, publishes its dynamic filters, and decides how the join runs.
+    async fn prepare_build_side(self) -> Result<BuildState> {
         let context = &self.context;
         if let Some(published) = self.spec.published {
             let right = execute_stream(Arc::clone(self.spec.input(Side::Right)), Arc::clone(&context.budget.task))?;
@@ -211,35 +234,40 @@ impl OutputPartition {
                 PartitionedInputs::new(context, published.parameters, Sides { left: self.open(Side::Left)?, right });
             return Ok(BuildState::Published(Box::new(inputs.await?)));
         }
-        let extremes = Arc::new(Mutex::new(self.shared_bounds.extremes()));
-        let observer = Arc::clone(&extremes);
+        let min_max = Arc::new(Mutex::new(self.shared_bounds.new_accumulator()));
+        let observer = Arc::clone(&min_max);
         let observed = self.open(Side::Left)?.inspect_ok(move |batch| observer.lock().observe(batch));
         let input = boxed(Arc::clone(&context.join.inputs.left), observed);
         let report =
-            || self.shared_bounds.report(std::mem::replace(&mut *extremes.lock(), self.shared_bounds.extremes()));
+            || self.shared_bounds.report(std::mem::replace(&mut *min_max.lock(), self.shared_bounds.new_accumulator()));
 
-        let (mut chunk, rest) = self.read_left(input).await?;
+        let (mut chunk, rest) = self.read_build_side(input).await?;
         let Some(rest) = rest else {
             report()?;
             if hash_join_beats_index(&context.join, &chunk)? {
-                return self.hand_over(chunk.replay(context, None));
+                return self.fall_back_to_stock(chunk.replay(context, None));
             }
             let build = BuildSide::new(context, chunk, context.budget.sharing).await?;
             return Ok(BuildState::InMemory(InMemoryJoin::new(context, build)));
         };
         if self.falls_back_for_lack_of_disk() {
-            return self.hand_over(chunk.replay(context, Some(rest)));
+            return self.fall_back_to_stock(chunk.replay(context, Some(rest)));
         }
         let left = match read_for_hash_join(context, &mut chunk, rest).await? {
             Some(rest) => self.spill(chunk.replay(context, Some(rest))).await?,
-            None => self.hand_over(chunk.replay(context, None))?,
+            None => self.fall_back_to_stock(chunk.replay(context, None))?,
         };
         report()?;
         Ok(left)
     }
 
-    /// One load, and what does not fit in it.
-    async fn read_left(&self, input: SendableRecordBatchStream) -> Result<(Chunk, Option<SendableRecordBatchStream>)> {
+    /// Reads as much of the build side as can be indexed in memory, and also returns the unread rest, if any.
+    ///
+    /// If a top-k join finds its probe side to be much the smaller one, it prunes the build rows on the way.
+    async fn read_build_side(
+        &self,
+        input: SendableRecordBatchStream,
+    ) -> Result<(Chunk, Option<SendableRecordBatchStream>)> {
         let context = &self.context;
         let chunk = Chunk::empty(context.budget.build_memory(context.budget.sharing));
         let may_read_ahead = context.join.needs_only_top_k_rows()
@@ -265,6 +293,7 @@ impl OutputPartition {
         }
     }
 
+    /// Writes the build side to disk, with row numbers if the join has to restore an order.
     async fn spill(&self, left: SendableRecordBatchStream) -> Result<BuildState> {
         let (context, left) = match self.context.join.kept_order {
             KeptOrder::None => (Arc::clone(&self.context), left),
@@ -281,7 +310,8 @@ impl OutputPartition {
         !self.context.budget.can_spill() && self.spec.mode.top_k().is_none_or(|top_k| !top_k.is_final)
     }
 
-    fn hand_over(&self, left: SendableRecordBatchStream) -> Result<BuildState> {
+    /// Sets up DataFusion's own join on the build rows in `left`.
+    fn fall_back_to_stock(&self, left: SendableRecordBatchStream) -> Result<BuildState> {
         self.context.metrics().stock_joins.add(1);
         let right = self.spec.input(Side::Right);
         let right = match self.spec.stock.is_partitioned() {
@@ -290,7 +320,7 @@ impl OutputPartition {
             false => Arc::clone(right),
         };
         let join = self.spec.stock.runnable(Sides { left: plan_of(left)?, right })?;
-        Ok(BuildState::HandedOver(match self.spec.mode.fusion() {
+        Ok(BuildState::Stock(match self.spec.mode.fusion() {
             Some(fusion) if !self.context.join.emits_pairs() => fusion.undo(join)?,
             _ => join,
         }))

@@ -1,4 +1,9 @@
-//! Runs one of the published algorithms, on both inputs as a whole.
+//! Runs one of the published theta-join algorithms that `prefap.strategy` can select in place of `tuned`.
+//!
+//! These are Prefap as its paper describes it, and the four algorithms that the paper compares it with; see
+//! `crate::algorithm::published`. Each collects both inputs and partitions them into buckets by one inequality's
+//! operand. The pairs of buckets that it does not rule out are shared among the output partitions, which join each pair
+//! by a nested loop. Nothing spills.
 
 use std::sync::Arc;
 
@@ -39,6 +44,7 @@ pub struct PartitionedInputs {
     _memory: [Memory; 2],
 }
 
+/// One input, with its rows in bucket order.
 struct PartitionedInput {
     columns: Columns,
     keys: BatchKeys,
@@ -46,6 +52,7 @@ struct PartitionedInput {
 }
 
 impl PartitionedInputs {
+    /// Collects and partitions both inputs. Fails if they do not fit in memory.
     pub async fn new(
         context: &Arc<JoinContext>,
         parameters: Parameters,
@@ -70,7 +77,7 @@ impl PartitionedInputs {
             offload(left.rows + right.rows, context.budget.threads_for(context.budget.sharing), move |threads| {
                 let has_pairs = !batches.left.is_empty() && !batches.right.is_empty();
                 owner.metrics().time(Phase::Partition, || {
-                    has_pairs.then(|| cut(&owner, parameters, &batches, threads)).transpose()
+                    has_pairs.then(|| partition_inputs(&owner, parameters, &batches, threads)).transpose()
                 })
             });
         Ok(Self { parameters, sides: sides.await?, _memory: [left.memory, right.memory] })
@@ -111,7 +118,8 @@ impl PartitionedInputs {
     }
 }
 
-fn cut(
+/// Encodes the keys of both sides, lets the algorithm choose the buckets, and reorders the rows by bucket.
+fn partition_inputs(
     context: &JoinContext,
     parameters: Parameters,
     batches: &Sides<Vec<RecordBatch>>,
@@ -126,9 +134,9 @@ fn cut(
 
     let inputs = Side::BOTH.map(|side| Input { keys: &keys[side], values: &numbers[side] });
     let [left, right] = parameters.cut(disjunct.inequalities[0], inputs, threads)?;
-    let cuts = Sides { left, right };
+    let partitioned = Sides { left, right };
     Sides::try_from_fn(|side| {
-        let PartitionedSide { rows, buckets } = &cuts[side];
+        let PartitionedSide { rows, buckets } = &partitioned[side];
         context.metrics().prefiltered_rows.add(keys[side].rows - rows.len());
         context.metrics().buckets.add(buckets.len());
         let order = Permutation::listed(vec![rows.clone()]);
@@ -145,7 +153,7 @@ fn cut(
     })
 }
 
-/// Numbers as they are, and times as their count of ticks.
+/// The inequality's operand as floats, for buckets of equal width: numbers as they are, and times as their ticks.
 fn as_numbers(values: &KeyValues, keys: &BatchKeys) -> Result<ScalarBuffer<f64>> {
     let column = &values.inequalities[0].values;
     Ok(match value_type(column.data_type()).is_numeric() {

@@ -1,4 +1,20 @@
-//! Drops the left rows that are no right row's best match, so that a huge left side need not be held.
+//! Drops the build rows that are in no probe row's top k, so that a huge build side need not be held.
+//!
+//! A top-k join always chooses among the left rows, so the optimizer cannot swap a huge left input to the probe side.
+//! But if the probe rows are few and all known, at most `k` left rows for each of them matter, ties aside. As in a
+//! streaming top-k, the rows kept so far and the next chunk are reduced to their top k again and again. The reduction
+//! is the join itself, run as a left semi join.
+//!
+//! ```text
+//! ON l.t <= r.t, top 1 by l.t DESC, for the probe rows r.t = 10 and 20
+//!
+//! kept so far   next left rows   kept
+//!               3 8 15 25        8 15
+//! 8 15          9 12 30          9 15
+//! 9 15          18 22            9 15 18 22     the last chunk is left to the real join
+//! ```
+//!
+//! [`super::start`] uses this to avoid a spill, and `spill::spilled_top_k` on the rows that it reads back.
 
 use std::sync::Arc;
 
@@ -20,9 +36,10 @@ use crate::operators::batches::source::stream_of;
 use crate::output::kernels::detach_all;
 use crate::side::Side;
 
-/// Reads on after `chunk`, about `chunk_rows` at a time, and keeps the best matches of `probes`.
+/// Reads the rest of the build side after `chunk`, about `chunk_rows` at a time, and keeps the top k of `probes`.
 ///
-/// Returns a load that has them all, or also what is left to read if they are too many to make room.
+/// Returns a chunk that has every row in the top k of some probe, and perhaps others. If a step keeps more than half of
+/// its rows and the top-k is not final, it gives up, and also returns the unread rows.
 pub async fn prune_to_top_k(
     context: &JoinContext,
     (mut chunk, mut unread): (Chunk, Option<SendableRecordBatchStream>),
@@ -44,7 +61,7 @@ pub async fn prune_to_top_k(
     Ok((chunk, None))
 }
 
-/// It takes the threads and the memory of all the partitions that wait for it.
+/// The same top-k join as a left semi join, with the threads and the memory of all the partitions that wait for it.
 fn semi_join(context: &JoinContext) -> JoinContext {
     let columns = (0..context.join.inputs.left.fields().len()).map(|index| ColumnIndex { index, side: JoinSide::Left });
     let output = ColumnMapping { schema: Arc::clone(&context.join.inputs.left), columns: columns.collect() };
@@ -54,6 +71,7 @@ fn semi_join(context: &JoinContext) -> JoinContext {
     }
 }
 
+/// The rows of `left` that the semi join keeps, detached from the buffers of the dropped rows.
 async fn matched_rows(context: &Arc<JoinContext>, left: Chunk, probes: &[RecordBatch]) -> Result<Vec<RecordBatch>> {
     let join = InMemoryJoin::new(context, BuildSide::new(context, left, 1).await?);
     let (own, probes) = (Arc::clone(context), stream_of(&context.join.inputs.right, probes.to_vec()));

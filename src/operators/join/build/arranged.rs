@@ -1,4 +1,13 @@
-//! The rows of one side in a new order.
+//! Copies the columns of one side into a new row order, and maps match flags back to the input order.
+//!
+//! In index order, a run of matches is a contiguous range of each column, which can be sliced or copied whole. Probes
+//! that are sorted before a search are arranged in the same way.
+//!
+//! ```text
+//! input      30 10 20
+//! arranged   10 20 30     origins 1 2 0
+//! flags       T  F  F     in input order: F T F
+//! ```
 
 use datafusion::common::Result;
 
@@ -12,12 +21,13 @@ use crate::operators::join::read::keyed_batch::KeyedBatch;
 use crate::output::columns::Columns;
 use crate::side::Side;
 
+/// The rows of several batches in a new order, with one array for each column that is read after a match.
 #[derive(Debug)]
 pub struct ArrangedRows {
     pub columns: Columns,
-    /// The number that each row had among the batches, if the join has to know.
+    /// The position that each row had in its chunk. Empty unless match flags or a kept order need it.
     pub origins: Vec<u32>,
-    is_marked: bool,
+    needs_marks: bool,
 }
 
 impl ArrangedRows {
@@ -38,15 +48,15 @@ impl ArrangedRows {
             }
             false => Vec::new(),
         };
-        Ok(Self { columns, origins, is_marked: join.unpaired_rows(side).is_some() })
+        Ok(Self { columns, origins, needs_marks: join.unpaired_rows(side).is_some() })
     }
 
-    /// One unset mark for each row, or none if marks are not needed.
+    /// A cleared match flag for each row, or none if the join type does not need them.
     pub fn new_marks(&self) -> Vec<bool> {
-        vec![false; if self.is_marked { self.origins.len() } else { 0 }]
+        vec![false; if self.needs_marks { self.origins.len() } else { 0 }]
     }
 
-    /// Carries marks over from this order to that of the batches.
+    /// Merges `marks`, which are in the arranged order, into `by_origin`, which is in input order.
     pub async fn restore_marks(&self, marks: &[bool], by_origin: &mut [bool]) {
         let mut timer = YieldTimer::default();
         for (origins, marks) in self.origins.chunks(JOB_ROWS).zip(marks.chunks(JOB_ROWS)) {

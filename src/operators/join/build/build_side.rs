@@ -1,4 +1,10 @@
-//! The left rows that loads of right rows are joined with, and the indexes over either.
+//! The build side: the collected left rows with their keys, and the indexes that partitions share.
+//!
+//! Keys are computed at once, since the probe side is pre-filtered by their min and max. An index is built only when a
+//! chunk first asks for it, because the cost model may choose a nested loop or [`index_right`] instead.
+//!
+//! Keys are first taken to decide the inequalities exactly ([`KeyUse::Exact`]). If a row of either side overflows, or a
+//! key raises an error, the same rows are keyed again under a weaker [`KeyUse`].
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -20,22 +26,24 @@ use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::offload::offload;
 use crate::side::Side;
 
-/// So few rows become one batch, as a scan takes a step for each.
+/// Up to this many build rows are merged into one batch, since a nested loop has a fixed cost for each batch.
 const MERGED_ROWS: usize = 32;
 
+/// The left rows that are in memory together: the whole left input, or one chunk of it after a spill.
 pub struct BuildSide {
     pub key_use: KeyUse,
-    /// The same rows, for each alternative. There is at least one.
-    pub keyed: Vec<BuildChunk>,
+    /// The same rows once for each disjunct, with that disjunct's keys. There is at least one.
+    pub by_disjunct: Vec<BuildChunk>,
     /// The number of partitions that use it.
     pub sharing: usize,
     /// The most rows that one partition's pre-filter has dropped.
     prefiltered_rows: AtomicUsize,
-    /// Beside `keyed`. Each is made when a load first needs it, which a small right side never does.
+    /// The index for each disjunct. It is built when a chunk first needs it, which a small right side never does.
     indexes: Vec<OnceLock<SharedWork<IndexedRows>>>,
-    /// The same rows under more care, for the partitions whose right rows call for it.
+    /// The same rows under each weaker [`KeyUse`], built for the partitions whose right rows call for it.
     fallbacks: [OnceLock<SharedWork<Self>>; 3],
     memory: Arc<Memory>,
+    /// The part of `memory` that is for the batches, keys and match flags, and not for an index.
     kept_bytes: usize,
 }
 
@@ -44,7 +52,7 @@ impl BuildSide {
         Self::with_key_use(Arc::clone(context), chunk, KeyUse::Exact, sharing).await
     }
 
-    /// Takes more care than it is told to if the rows call for it.
+    /// Computes the keys under `key_use`, or under a weaker one if some row overflows or raises an error.
     async fn with_key_use(
         context: Arc<JoinContext>,
         chunk: Chunk,
@@ -58,21 +66,24 @@ impl BuildSide {
         let work = offload(rows / 4, context.budget.threads_for(sharing), move |threads| {
             loop {
                 let disjuncts = context.join.condition.disjuncts(key_use).iter();
-                let keyed =
+                let by_disjunct =
                     disjuncts.map(|disjunct| BuildChunk::new(&context.join.condition, disjunct, &batches, threads));
-                key_use = match context.metrics().time(Phase::Prefilter, || keyed.collect::<Result<Option<Vec<_>>>>()) {
-                    Ok(Some(keyed)) => return Ok((key_use, keyed)),
+                key_use = match context
+                    .metrics()
+                    .time(Phase::Prefilter, || by_disjunct.collect::<Result<Option<Vec<_>>>>())
+                {
+                    Ok(Some(by_disjunct)) => return Ok((key_use, by_disjunct)),
                     Ok(None) => KeyUse::Recheck,
                     Err(error) if key_use == KeyUse::FilterOnly => return Err(error),
                     Err(_) => KeyUse::FilterOnly,
                 };
             }
         });
-        let (key_use, keyed) = work.await?;
-        let indexes = keyed.iter().map(|_| OnceLock::new()).collect();
+        let (key_use, by_disjunct) = work.await?;
+        let indexes = by_disjunct.iter().map(|_| OnceLock::new()).collect();
         Ok(Self {
             key_use,
-            keyed,
+            by_disjunct,
             sharing,
             prefiltered_rows: AtomicUsize::new(0),
             indexes,
@@ -82,6 +93,7 @@ impl BuildSide {
         })
     }
 
+    /// The same rows under a weaker `key_use`. All partitions that ask for it share the result.
     pub async fn fallback(&self, context: &Arc<JoinContext>, key_use: KeyUse) -> Result<Arc<Self>> {
         let work = self.fallbacks[key_use as usize].get_or_init(|| {
             let batches = self.batches().iter().map(|keyed| keyed.batch.clone()).collect();
@@ -100,14 +112,14 @@ impl BuildSide {
     }
 
     pub fn rows(&self) -> usize {
-        self.keyed[0].rows
+        self.by_disjunct[0].rows
     }
 
     pub fn batches(&self) -> &[KeyedBatch] {
-        &self.keyed[0].batches
+        &self.by_disjunct[0].batches
     }
 
-    /// The index over the left side for the alternative at `position`. The first load to ask decides its layout.
+    /// The index over the build side for the disjunct at `position`. The first chunk to ask decides its layout.
     pub async fn index(
         &self,
         context: &Arc<JoinContext>,
@@ -115,8 +127,8 @@ impl BuildSide {
         chunk: &ProbeChunk,
     ) -> Result<Arc<IndexedRows>> {
         let work = self.indexes[position].get_or_init(|| {
-            let BuildChunk { disjunct, batches, encoders, .. } = &self.keyed[position];
-            // The right side's min and max are known only if this load is all of it.
+            let BuildChunk { disjunct, batches, encoders, .. } = &self.by_disjunct[position];
+            // The right side's min and max are known only if this chunk is all of it.
             let bounding_box = match chunk.is_whole_input && self.sharing == 1 {
                 true => chunk.matching_box(disjunct),
                 false => BoundingBox::full(disjunct.keys.left.len()),
@@ -133,7 +145,7 @@ impl BuildSide {
             };
             let (memory, threads) = (Arc::clone(&self.memory), context.budget.threads_for(self.sharing));
             let held = self.kept_bytes + encoders.memory_size();
-            let (rows, is_only_index) = (self.rows(), self.keyed.len() == 1);
+            let (rows, is_only_index) = (self.rows(), self.by_disjunct.len() == 1);
             SharedWork::new(async move {
                 let indexed = offload(rows, threads, |threads| request.run(threads)).await?;
                 if is_only_index {
@@ -146,7 +158,7 @@ impl BuildSide {
     }
 }
 
-/// An index over one load of the right side, for the left rows to probe.
+/// Indexes one chunk of the right input, for the left rows to be looked up in.
 pub async fn index_right(
     context: &Arc<JoinContext>,
     left: &BuildChunk,

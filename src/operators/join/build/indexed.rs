@@ -1,4 +1,15 @@
-//! Indexes the rows of one side, and puts their columns in the same order.
+//! Builds a range index over the rows of one side, and puts their columns in the same order.
+//!
+//! The rows are pre-filtered, and then ordered, within each equality group, in the first way that applies:
+//!
+//! | Order | When |
+//! |---|---|
+//! | from worst to best of a top-k | The join is a top-k join, and the cost model finds that ranking pays. |
+//! | in tiles over a residual's terms, with a zone map | The keys leave many candidates that intervals can rule out. |
+//! | by one key, or in tiles over several | Otherwise; `Layout::choose` decides by a sample of pairs. |
+//!
+//! A *term* is a largest subexpression of a residual that reads one side only. *Tiles* cluster rows along several
+//! columns at once, so that each bucket has a narrow min and max in all of them.
 
 use std::sync::Arc;
 
@@ -24,19 +35,21 @@ use crate::operators::resources::metrics::Phase;
 use crate::output::aggregates::totals::IndexedMeasures;
 use crate::side::Side;
 
+/// An index, and all that is stored in its row order.
 pub struct IndexedRows {
     pub side: Side,
     pub index: RangeIndex,
-    /// Only where the keys leave many candidates that the residual would reject.
-    pub intervals: Option<TermZoneMap>,
+    /// Built only where the keys leave many candidates that the residual would reject.
+    pub zone_map: Option<TermZoneMap>,
     pub rows: ArrangedRows,
+    /// The indexed side's inputs to a fused aggregate.
     pub measures: IndexedMeasures,
 }
 
 impl IndexedRows {
     pub fn memory_size(&self) -> usize {
         self.index.memory_size()
-            + self.intervals.as_ref().map_or(0, TermZoneMap::memory_size)
+            + self.zone_map.as_ref().map_or(0, TermZoneMap::memory_size)
             + self.measures.memory_size()
             + self.rows.columns.memory_size()
             + size_of_val(&self.rows.origins[..])
@@ -51,16 +64,19 @@ pub struct IndexRequest {
     pub batches: Arc<[KeyedBatch]>,
     /// Rows of the other side, which help to choose the layout.
     pub probing: Arc<[KeyedBatch]>,
+    /// The number of equality groups, if the condition has equalities.
     pub groups: Option<usize>,
-    /// Rows outside it are left out.
+    /// The box that a row's keys must lie in to match. Rows outside it are not indexed.
     pub bounding_box: BoundingBox,
+    /// The reservation for the columns' cache of slices.
     pub cache: MemoryReservation,
 }
 
-/// An index, the order that it has put the rows in, and whether that order serves the judge.
+/// An index, the order that it has put the rows in, and whether that order was chosen for a zone map.
 type Indexing = (RangeIndex, Permutation, bool);
 
 impl IndexRequest {
+    /// Builds the index. This is a long CPU-bound step, so callers offload it from the async threads.
     pub fn run(self, threads: &Threads) -> Result<IndexedRows> {
         let Self { context, disjunct, side, batches, bounding_box, .. } = &self;
         let (side, keys) = (*side, keys_of_all(batches));
@@ -73,27 +89,28 @@ impl IndexRequest {
         }
 
         context.metrics().time(Phase::Partition, || {
-            let (index, order, uses_evaluator) = self.index(&keys, rows, threads)?;
+            let (index, order, needs_zone_map) = self.index(&keys, rows, threads)?;
             context.metrics().buckets.add(index.buckets());
             let mut rows = ArrangedRows::new(&context.join, disjunct, side, batches, &order, threads)?;
             drop(order);
             rows.columns = rows.columns.with_slice_cache(context.budget.batch_size(), self.cache.new_empty());
-            let evaluator = disjunct.evaluator.as_deref().filter(|_| uses_evaluator);
-            let intervals =
+            let evaluator = disjunct.evaluator.as_deref().filter(|_| needs_zone_map);
+            let zone_map =
                 evaluator.and_then(|evaluator| TermZoneMap::new(evaluator, side, &rows.columns, threads).ok());
             Ok(IndexedRows {
                 side,
                 index,
-                intervals,
+                zone_map,
                 measures: context.join.measures(side, &rows.columns, threads)?,
                 rows,
             })
         })
     }
 
+    /// Chooses an order for the given `rows` of each batch, and indexes them in it.
     fn index(&self, keys: &[&BatchKeys], rows: Vec<Vec<u32>>, threads: &Threads) -> Result<Indexing> {
         let Self { disjunct, batches, probing, groups, .. } = self;
-        // Keys that differ only in rows that these batches lack still make a band.
+        // Two key columns that are equal on these batches count as one, so that their inequalities still make a band.
         let merge = |own: Inequality| Inequality { indexed: BatchKeys::first_equal_column(keys, own.indexed), ..own };
         let inequalities: Vec<_> = disjunct.indexing(self.side).into_iter().map(merge).collect();
         let rows_per_group = rows.iter().map(Vec::len).sum::<usize>() / groups.unwrap_or(1).max(1);
@@ -106,14 +123,15 @@ impl IndexRequest {
                     return Ok((index, order, false));
                 }
                 Err(error) if top_k.is_final => return Err(error),
-                // The order may raise an error on a row that has no match. A later node sees only those that do.
+                // A sort expression may raise an error on a row that has no match. So all matches are emitted, and the
+                // ranking node above evaluates it on just those.
                 Err(_) => {}
             }
         }
 
         let sample = || PairSample::new(&inequalities, keys, &keys_of_all(probing));
         let layout = Layout::choose(&inequalities, rows_per_group, sample);
-        let tiles = self.tiles_for_evaluator(keys, &inequalities, &layout, rows_per_group, threads);
+        let tiles = self.tiles_for_zone_map(keys, &inequalities, &layout, rows_per_group, threads);
         let (index, order) = match &tiles {
             Some((keys, layout)) => {
                 RangeIndex::new(&Vec::from_iter(keys), rows, &inequalities, layout, *groups, threads)?
@@ -123,10 +141,12 @@ impl IndexRequest {
         Ok((index, order, tiles.is_some()))
     }
 
-    /// The keys with the judge's terms after them, and a layout by those.
+    /// The keys with extra columns for the residual's terms, and a tiled layout over those. `None` if that does not
+    /// pay.
     ///
-    /// A term may raise an error on rows that never meet the residual, which then goes without its judge.
-    fn tiles_for_evaluator(
+    /// Also `None` if a term raises an error, which it may on rows that never reach the residual. The residual then
+    /// runs without a zone map.
+    fn tiles_for_zone_map(
         &self,
         keys: &[&BatchKeys],
         inequalities: &[Inequality],

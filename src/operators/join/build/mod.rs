@@ -1,4 +1,15 @@
-//! Indexes one side.
+//! Holds the build side, and builds the range index over either side.
+//!
+//! In go batches with their keys, from [`super::read`]. Out comes an [`indexed::IndexedRows`] for [`super::probe`] to
+//! search. Start at [`build_side`].
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`build_side`] | The collected left rows, and their lazily built, shared indexes. |
+//! | [`indexed`] | Chooses a row order, and builds one index. It uses the three below. |
+//! | [`ranked`] | The row order for a top-k join. |
+//! | [`arranged`] | The payload columns, copied into the chosen order. |
+//! | [`zone_map`] | The min and max of a residual's terms in that order. |
 
 pub mod arranged;
 pub mod build_side;

@@ -1,4 +1,13 @@
-//! Ranks left rows by the order of their best matches.
+//! Sorts the left rows of a top-k join from worst to best, so that a probe's top k are its last matches.
+//!
+//! It is a multi-column sort done one column at a time, within each equality group. A later sort expression is
+//! evaluated only if ties remain, and reorders only the tied rows.
+//!
+//! ```text
+//! ORDER BY a DESC, b       rows (a, b):   (5, 1)  (7, 1)  (5, 2)
+//! by a                                    [(5, 1) (5, 2)] (7, 1)      one tie
+//! the tie by b                            (5, 2)  (5, 1)  (7, 1)      the best row is last
+//! ```
 
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalSortExpr;
@@ -16,7 +25,9 @@ use crate::expressions::evaluate;
 use crate::operators::join::plan::top_k::TopK;
 use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
 
-/// Ranks the given `rows` of one or more `batches`. Also returns the join key that its first key is, if any.
+/// Ranks the given `rows` of `batches`, of which there is at least one. `groups` is the number of equality groups.
+///
+/// If the first sort expression is also a key of the join, this returns that key's column and direction too.
 pub fn rank(
     top_k: &TopK,
     disjunct: &Disjunct,
@@ -53,13 +64,16 @@ pub fn rank(
     Ok((ranking, axis))
 }
 
-/// Not for floats, whose two zeros are one to a join and two to a sort.
+/// The join key that can stand in for the sort expression `order`, if any.
+///
+/// A float key cannot, since -0.0 and +0.0 are equal in a join and distinct in a sort.
 fn join_key(order: &PhysicalSortExpr, disjunct: &Disjunct, batches: &[KeyedBatch]) -> Option<Axis> {
     let column = disjunct.keys.left.iter().position(|key| key.as_plain() == Some(&order.expr))?;
     let data_type = order.expr.data_type(batches[0].batch.schema_ref()).ok()?;
     (!value_type(&data_type).is_floating()).then_some(Axis { column, descending: !order.options.descending })
 }
 
+/// Evaluates a sort expression, and encodes it as one or more key columns, most significant first.
 fn order_keys(order: &PhysicalSortExpr, batches: &[KeyedBatch], threads: &Threads) -> Result<Vec<OrderKeys>> {
     let values = threads.map(batches, |keyed| evaluate(&order.expr, &keyed.batch))?;
     Ok(OrderKeys::of(&values.into_iter().collect::<Result<Vec<_>>>()?, order.options, threads)?)

@@ -1,4 +1,14 @@
-//! The spans of a residual's terms over buckets of indexed rows, for when keys leave many candidates.
+//! A multi-level zone map: the min and max of a residual's terms over buckets of indexed rows.
+//!
+//! A *term* is a largest subexpression that reads one side only. `probe::pruning` evaluates the residual on these
+//! intervals to skip whole buckets. A bucket has 16 rows at level 0, and four times as many at each level above. For
+//! one term over 128 rows:
+//!
+//! ```text
+//! level 2   [0, 60]
+//! level 1   [0, 10]                          [30, 60]
+//! level 0   [0, 3] [2, 5] [4, 9] [7, 10]     [30, 41] [35, 44] [40, 52] [51, 60]
+//! ```
 
 use datafusion::common::Result;
 
@@ -13,13 +23,15 @@ use crate::side::Side;
 /// The buckets of each level are this many times as large as those below, as the tiles of an index are.
 const FAN_OUT: usize = 4;
 
+/// The intervals of the indexed side's terms, for each bucket at each level.
 #[derive(Debug)]
 pub struct TermZoneMap {
-    /// For each level and each term of the indexed side, the span of each bucket.
+    /// Indexed by level, term and bucket. A term of the probing side has no buckets.
     levels: Vec<Vec<Vec<Interval>>>,
 }
 
 impl TermZoneMap {
+    /// Evaluates the terms of `side` on `columns`, which are in index order.
     pub fn new(evaluator: &IntervalEvaluator, side: Side, columns: &Columns, threads: &Threads) -> Result<Self> {
         let merge = |terms: &[Vec<Interval>], size: usize| -> Vec<Vec<Interval>> {
             let union = |intervals: &[Interval]| intervals.iter().copied().fold(Interval::only(0), Interval::union);
@@ -47,7 +59,7 @@ impl TermZoneMap {
         LANES.ilog2() as usize + level * FAN_OUT.ilog2() as usize
     }
 
-    /// The level at which `rows` rows are a few buckets.
+    /// The level at which a run of `rows` rows covers just a few buckets.
     pub fn level_for(&self, rows: usize) -> usize {
         let leaves = rows.saturating_sub(1) / LANES;
         (leaves.checked_ilog2().unwrap_or(0) / FAN_OUT.ilog2()).min(self.levels.len() as u32 - 1) as usize

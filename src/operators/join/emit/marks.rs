@@ -1,4 +1,11 @@
-//! Which rows matched, for the joins that emit rows on their own.
+//! Match flags, which record the rows that have found a match, for outer, semi, anti and mark joins.
+//!
+//! Throughout the join, `marks` is a slice with one such flag for each row. It plays the part of the visited bitmap in
+//! DataFusion's joins, and is not specific to mark joins. An empty slice means that the join type needs no flags for
+//! that side.
+//!
+//! While a partition searches, its flags are private `bool`s, so that setting one is a plain store. Afterwards they are
+//! packed into bits and combined over passes ([`MatchedRows`]) or partitions ([`SharedMatchedRows`]).
 
 use std::ops::Range;
 
@@ -6,11 +13,12 @@ use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
 use parking_lot::Mutex;
 
-/// The marks of some rows, or none if there are no marks at all.
+/// The flags of `rows`, or an empty slice if `marks` is empty because none are needed.
 pub fn marks_of(marks: &mut [bool], rows: Range<usize>) -> &mut [bool] {
     marks.get_mut(rows).unwrap_or_default()
 }
 
+/// Packs match flags into a bitmap.
 pub fn to_bits(marks: &[bool]) -> BooleanBuffer {
     // Eight marks at a time: the product moves the low bit of each byte into the top byte.
     let pack = |marks: &[bool]| {
@@ -34,6 +42,7 @@ impl MatchedRows {
         Self(bits)
     }
 
+    /// Sets the bit of each row that is flagged in `marks`, which start at `first_row`.
     pub fn add(&mut self, first_row: usize, marks: &[bool]) {
         self.add_rows(to_bits(marks).set_indices().map(|row| first_row + row));
     }
@@ -47,14 +56,14 @@ impl MatchedRows {
     }
 }
 
-/// The left rows that matched in any partition. No partition waits for another: the
-/// last one to finish gets the result.
+/// The build rows that matched in any partition. No partition waits for another: the last to finish gets the result.
 #[derive(Debug)]
-pub struct SharedMatches {
+pub struct SharedMatchedRows {
+    /// The bitmap, and the number of partitions that have yet to finish.
     state: Mutex<(MatchedRows, usize)>,
 }
 
-impl SharedMatches {
+impl SharedMatchedRows {
     pub fn new(rows: usize, partitions: usize) -> Self {
         Self { state: Mutex::new((MatchedRows::new(rows), partitions)) }
     }
@@ -67,6 +76,7 @@ impl SharedMatches {
         self.state.lock().0.add_rows(rows);
     }
 
+    /// Each partition calls this once, after its last flags. Only the last call returns the bitmap.
     pub fn finish_partition(&self) -> Option<BooleanBuffer> {
         let (matched, running) = &mut *self.state.lock();
         *running -= 1;

@@ -14,16 +14,20 @@ use crate::output::columns::Columns;
 use crate::side::Side;
 
 /// Emits the aggregate state of the rows of `columns` that have a match.
+///
+/// `group_values` has one value for each `GROUP BY` expression that reads the other side.
 pub async fn send_aggregates(
     context: &JoinContext,
     side: Side,
     columns: &Columns,
     folded: Folded,
-    class: &[ArrayRef],
+    group_values: &[ArrayRef],
     sender: &mut BatchSender,
 ) -> Result<()> {
     let Some(aggregate) = context.join.mode.aggregate() else { return Ok(()) };
-    sender.send_past(context.metrics().time(Phase::Output, || aggregate.matched(side, columns, folded, class))?).await
+    sender
+        .send_past(context.metrics().time(Phase::Output, || aggregate.matched(side, columns, folded, group_values))?)
+        .await
 }
 
 /// Emits the rows of `batch` that the join type wants without a partner, given which of them matched.

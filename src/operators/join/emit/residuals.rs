@@ -1,4 +1,8 @@
-//! Applies the part of the join condition that keys do not decide.
+//! Evaluates the residuals, the parts of the join condition that keys do not decide, on candidate pairs.
+//!
+//! As for a `JoinFilter` in DataFusion, the columns that a residual reads are gathered into an intermediate batch.
+//! Where interval arithmetic is cheaper than the expression itself (it squares where DataFusion calls `pow`), that runs
+//! first, and the expression sees only the pairs that it leaves undecided.
 
 use arrow::array::{BooleanBufferBuilder, RecordBatch, UInt32Array};
 use arrow::buffer::BooleanBuffer;
@@ -29,6 +33,7 @@ impl<'a> ResidualFilter<'a> {
         Self { steps: residuals.iter().map(step).collect() }
     }
 
+    /// The pairs of `batch` that satisfy every residual.
     pub fn apply(&mut self, mut batch: MatchBatch) -> Result<MatchBatch> {
         for (residual, assembler) in &mut self.steps {
             if batch.len() == 0 {
@@ -38,7 +43,7 @@ impl<'a> ResidualFilter<'a> {
             batch = batch.filter(&match residual
                 .shortcut
                 .as_ref()
-                .and_then(|evaluator| verdicts(evaluator, &residual.row.mapping, &rows).ok())
+                .and_then(|evaluator| decide_by_intervals(evaluator, &residual.row.mapping, &rows).ok())
             {
                 Some((sure, unsure)) => with_unsure(sure, unsure, &residual.row.expression, &rows)?,
                 None => passing(&residual.row.expression, &rows)?,
@@ -48,8 +53,11 @@ impl<'a> ResidualFilter<'a> {
     }
 }
 
-/// `AND` and `OR` skip their second operand only where most rows of a batch let them. Our batches
-/// are not DataFusion's, so after an error the rows are halved, until one of them raises it alone.
+/// The rows on which `predicate` is true.
+///
+/// DataFusion's `AND` and `OR` skip their second operand only where most rows of a batch let them, so an error can
+/// depend on how rows are batched. Our batches differ from those of DataFusion's join. So after an error the rows are
+/// halved, and it is returned only if a single row raises it.
 fn passing(predicate: &PhysicalExprRef, rows: &RecordBatch) -> Result<BooleanBuffer> {
     let half = rows.num_rows() / 2;
     match where_true(predicate, rows) {
@@ -61,8 +69,9 @@ fn passing(predicate: &PhysicalExprRef, rows: &RecordBatch) -> Result<BooleanBuf
     }
 }
 
-/// The rows that are sure to pass, and those that spans cannot decide.
-fn verdicts(
+/// Evaluates a residual by interval arithmetic. Returns a bitmap of the rows that are sure to pass, and a list of those
+/// that it cannot decide.
+fn decide_by_intervals(
     evaluator: &IntervalEvaluator,
     mapping: &ColumnMapping,
     rows: &RecordBatch,
@@ -92,6 +101,7 @@ fn verdicts(
     Ok((sure, unsure))
 }
 
+/// Completes the bitmap `sure` by evaluating `predicate` on the `unsure` rows.
 fn with_unsure(
     mut sure: BooleanBufferBuilder,
     unsure: Vec<u32>,

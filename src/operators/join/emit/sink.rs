@@ -1,4 +1,13 @@
-//! Takes in matches: filters them, marks their rows, and emits or aggregates them.
+//! Consumes the matches of a search: applies residuals, sets match flags, and emits or aggregates the pairs.
+//!
+//! [`MatchSink::run`] lets the search fill a bounded buffer, empties it, and repeats. So memory does not grow with the
+//! result, and the task can yield in between. Matches take the cheapest route that the join allows:
+//!
+//! | The join | Route |
+//! |---|---|
+//! | emits no pairs, and has no residual | Flags and aggregates are updated from the positions; no batch is built. |
+//! | emits every match, in any order | Probes that share a run (a [`Rectangle`]) leave as slices of shared arrays. |
+//! | any other, and all other matches | They are cut into batches, filtered by the residuals, and assembled. |
 
 use datafusion::common::Result;
 
@@ -21,35 +30,40 @@ use crate::output::in_order::{OrderedBatcher, Padding};
 use crate::output::rectangles::Rectangle;
 use crate::side::{Side, Sides};
 
-/// Columns, and a mark for each of their rows that is set when it matches; no marks if none are needed.
+/// The columns of some rows, with their match flags.
 pub struct MarkedColumns<'a> {
     pub columns: &'a Columns,
+    /// One flag for each row, which is set when it matches. Empty if none are needed.
     pub marks: &'a mut [bool],
 }
 
+/// The destination of the matches between one set of indexed rows and one set of probes.
 pub struct MatchSink<'a> {
     context: &'a JoinContext,
     probing: (Side, &'a Columns),
-    records: Records<'a>,
-    /// Only if every match leaves as a pair, and in any order.
+    accumulators: Accumulators<'a>,
+    /// The columns to build rectangles from. Set only if every match is emitted as a pair, and in any order.
     plain_output: Option<Sources<'a>>,
     /// `None` if the matches are used as they are, with no batch built for them.
-    batches: Option<Batches<'a>>,
+    pipeline: Option<BatchPipeline<'a>>,
     /// The number of matches so far.
     found: usize,
 }
 
-struct Batches<'a> {
+/// The steps from matches to batches, for the residuals or the output.
+struct BatchPipeline<'a> {
     batcher: Batcher,
-    /// In place of `batcher`, if the order of the probes is kept.
+    /// Used in place of `batcher` if the order of the probes is kept.
     ordered: Option<OrderedBatcher<'a>>,
+    /// Puts an outer join's unmatched probes in their places, if that order is kept.
     padding: Option<Padding>,
     residuals: ResidualFilter<'a>,
+    /// `None` if no pairs are emitted, and batches are built only for the residuals.
     output: Option<Assembler<'a>>,
 }
 
-/// What is remembered of the matches.
-struct Records<'a> {
+/// What the matches update besides the output: the match flags of both sides, and a fused aggregate's totals.
+struct Accumulators<'a> {
     indexed: &'a mut [bool],
     probing: &'a mut [bool],
     totals: Option<Totals<'a>>,
@@ -70,7 +84,7 @@ impl<'a> MatchSink<'a> {
             Sources { columns: Sides::with(side, indexed.columns, probing.columns), indexed: side, batch_size };
         let emits_pairs = context.join.emits_pairs_of(disjunct);
         let plain_output = (emits_pairs && disjunct.residuals.is_empty()).then(|| sources.clone());
-        let batches = (emits_pairs || !disjunct.residuals.is_empty()).then(|| Batches {
+        let pipeline = (emits_pairs || !disjunct.residuals.is_empty()).then(|| BatchPipeline {
             batcher: Batcher::new(batch_size),
             ordered: None,
             padding: None,
@@ -78,17 +92,18 @@ impl<'a> MatchSink<'a> {
             output: emits_pairs.then(|| Assembler::new(&context.join.output, sources)),
         });
         let totals = context.join.aggregate_of_all_matches().map(|_| measures.totals(probing.columns.rows()));
-        let records = Records { indexed: indexed.marks, probing: probing.marks, totals };
-        Self { context, probing: (side.other(), probing.columns), records, plain_output, batches, found: 0 }
+        let accumulators = Accumulators { indexed: indexed.marks, probing: probing.marks, totals };
+        Self { context, probing: (side.other(), probing.columns), accumulators, plain_output, pipeline, found: 0 }
     }
 
-    /// Emits the pairs in the order of their probes, which are right rows. `origins` are those of the left rows.
+    /// Makes the sink emit pairs in the order of their probes, which are right rows. `origins` has the input position
+    /// of each indexed left row.
     pub fn in_probe_order(mut self, origins: &'a [u32]) -> Self {
         self.plain_output = None;
-        if let Some(batches) = &mut self.batches {
+        if let Some(pipeline) = &mut self.pipeline {
             let origins = (self.context.join.kept_order == KeptOrder::RightThenLeft).then_some(origins);
-            batches.ordered = Some(OrderedBatcher::new(self.context.budget.batch_size(), origins));
-            batches.padding = self.context.join.unpaired_rows(Side::Right).map(|_| Padding::default());
+            pipeline.ordered = Some(OrderedBatcher::new(self.context.budget.batch_size(), origins));
+            pipeline.padding = self.context.join.unpaired_rows(Side::Right).map(|_| Padding::default());
         }
         self
     }
@@ -100,8 +115,8 @@ impl<'a> MatchSink<'a> {
         sender: &mut BatchSender,
         mut step: impl FnMut(&mut Matches, &mut ProbeStats) -> bool,
     ) -> Result<usize> {
-        let runs = match &self.batches {
-            None if self.records.indexed.is_empty() => RunUse::Folded,
+        let runs = match &self.pipeline {
+            None if self.accumulators.indexed.is_empty() => RunUse::Folded,
             Some(_) if self.plain_output.is_some() => RunUse::Copied,
             _ => RunUse::Other,
         };
@@ -118,13 +133,14 @@ impl<'a> MatchSink<'a> {
                 break;
             }
         }
-        if let Some(totals) = self.records.totals {
+        if let Some(totals) = self.accumulators.totals {
             let (side, columns) = self.probing;
             send_aggregates(self.context, side, columns, totals.finish()?, &[], sender).await?;
         }
         Ok(self.found)
     }
 
+    /// Emits the rectangles among the runs of `matches`, and leaves all other matches in the buffer.
     async fn send_rectangles(&mut self, matches: &mut Matches, sender: &mut BatchSender) -> Result<()> {
         let (metrics, batch_size) = (self.context.metrics(), self.context.budget.batch_size());
         let may_have_some = |_: &_| !matches.runs().is_empty() && may_slice_cycles(self.context);
@@ -133,13 +149,14 @@ impl<'a> MatchSink<'a> {
             let cycles =
                 metrics.time(Phase::Output, || Cycles::new(&self.context.join.output, sources, &rectangle)).ok();
             for strip in rectangle.strips(batch_size) {
-                // A cycle is longer than a batch, so the offsets of long texts may overflow in it alone.
+                // A cycle is longer than a batch, so the offsets of long strings may overflow in it and not in a batch.
+                // The strip then goes back into the buffer as ordinary runs.
                 let Some(batches) = metrics.time(Phase::Output, || cycles.as_ref()?.batches(&strip).ok()) else {
                     rectangle.probes.iter().for_each(|&probe| matches.push_as_run(probe, strip.clone()));
                     continue;
                 };
                 self.found += rectangle.probes.len() * strip.len();
-                self.records.add((&[], &[]), &rectangle.runs_in(&strip));
+                self.accumulators.add((&[], &[]), &rectangle.runs_in(&strip));
                 for batch in batches {
                     sender.send(batch?).await?;
                     sender.yield_if_due().await;
@@ -149,9 +166,10 @@ impl<'a> MatchSink<'a> {
         Ok(())
     }
 
+    /// Processes the buffered matches. Unless they are the `last`, the batcher may hold some back.
     async fn consume(&mut self, matches: &mut Matches, last: bool, sender: &mut BatchSender) -> Result<()> {
-        let Some(Batches { batcher, ordered, padding, residuals, output }) = &mut self.batches else {
-            self.context.metrics().time(Phase::Output, || self.records.add(matches.pairs(), matches.runs()));
+        let Some(BatchPipeline { batcher, ordered, padding, residuals, output }) = &mut self.pipeline else {
+            self.context.metrics().time(Phase::Output, || self.accumulators.add(matches.pairs(), matches.runs()));
             matches.clear();
             return Ok(());
         };
@@ -164,9 +182,9 @@ impl<'a> MatchSink<'a> {
             let batch = self.context.metrics().time(Phase::Output, || {
                 let mut kept = residuals.apply(candidates)?;
                 let (pairs, runs) = kept.parts();
-                self.records.add(pairs, runs);
+                self.accumulators.add(pairs, runs);
                 if let Some(padding) = padding {
-                    kept = padding.fill_gaps(&kept, self.records.probing);
+                    kept = padding.fill_gaps(&kept, self.accumulators.probing);
                 }
                 output.as_mut().filter(|_| kept.len() > 0).map(|output| output.assemble(&kept)).transpose()
             })?;
@@ -179,7 +197,7 @@ impl<'a> MatchSink<'a> {
     }
 }
 
-impl Records<'_> {
+impl Accumulators<'_> {
     fn add(&mut self, (probing, indexed): (&[u32], &[u32]), runs: &[Run]) {
         if let Some(totals) = &mut self.totals {
             totals.add((probing, indexed), runs);

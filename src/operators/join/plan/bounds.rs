@@ -1,4 +1,17 @@
-//! The pre-filter, moved upstream: the left side's min and max as dynamic filters on the right.
+//! Dynamic filters on the probe side, made from the build side's min and max.
+//!
+//! This is the join's pre-filter pushed upstream (sideways information passing), as DataFusion's hash join does it for
+//! equality keys. A scan can then skip the rows that could not match before it reads them.
+//!
+//! ```text
+//! ON l.a < r.b AND l.k = r.k     build side: a in [3, 9], k in [10, 20]
+//!
+//! Bound on r.b     r.b > 3
+//! Bound on r.k     r.k >= 10 AND r.k <= 20
+//! ```
+//!
+//! The optimizer creates each [`Bound`] and places its filter in the right input. At run time a [`BoundsAccumulator`]
+//! observes the build rows, and [`SharedBounds`] updates the filters once all have been seen.
 
 use std::sync::Arc;
 
@@ -18,17 +31,17 @@ use crate::condition::infallible::is_infallible;
 use crate::condition::key_expr::{KeyExpr, evaluate_keys};
 use crate::side::{Side, Sides};
 
-/// `left <operator> right`, which every pair of the result satisfies.
+/// A comparison `left <operator> right` that every matching pair satisfies.
 #[derive(Debug, Clone)]
-struct Limit {
+struct Comparison {
     left: KeyExpr,
     operator: Operator,
     right: PhysicalExprRef,
     data_type: DataType,
 }
 
-impl Limit {
-    /// `None` if a row raises an error, or may match anything.
+impl Comparison {
+    /// The left operand on `batch`. `None` if a row raises an error, or satisfies the comparison with any right value.
     fn left_values(&self, batch: &RecordBatch) -> Option<ArrayRef> {
         let column = evaluate_keys(std::slice::from_ref(&self.left), Side::Left, batch).ok()?.pop()?;
         cast(&column.values, &self.data_type).ok().filter(|_| column.always.is_none())
@@ -42,6 +55,7 @@ impl Limit {
         })
     }
 
+    /// The filter on the right operand, given the accumulator's result. If that is NULL, no row can match.
     fn predicate(&self, most_favourable: ScalarValue) -> PhysicalExprRef {
         if !can_be_displayed(&most_favourable) {
             return lit(true);
@@ -53,27 +67,28 @@ impl Limit {
     }
 }
 
-/// A filter on one right operand, which passes every row until the left side is known.
+/// A dynamic filter on one operand of the probe side. It passes every row until the build side has been read.
 ///
-/// DataFusion would remap a filter on several operands wrongly where one contains another.
+/// Each operand has its own, since DataFusion would remap a filter on several wrongly where one contains another.
 #[derive(Debug, Clone)]
 pub struct Bound {
     filter: Arc<DynamicFilterPhysicalExpr>,
-    limits: Vec<Limit>,
+    /// The comparisons that have this right operand. There is at least one.
+    comparisons: Vec<Comparison>,
 }
 
 impl Bound {
-    /// One for each right operand that can be computed on any row, and compared with a constant.
+    /// A bound for each right operand of `condition` that is infallible and can be compared with a constant.
     pub fn all_of(condition: &Condition, schemas: &Sides<SchemaRef>) -> Vec<Self> {
         let equalities =
             condition.equalities.left.iter().zip(&condition.equalities.right).filter(|_| !condition.nulls_match);
         let equalities = equalities
             .flat_map(|(left, right)| [Operator::LtEq, Operator::GtEq].map(|op| (KeyExpr::plain(left), op, right)));
-        let comparisons = condition.common.comparisons().filter(|(left, ..)| left.always.is_none());
-        let comparisons =
-            comparisons.filter_map(|(left, operator, right)| Some((left.clone(), operator, right.own_values()?)));
+        let inequalities = condition.common.comparisons().filter(|(left, ..)| left.always.is_none());
+        let inequalities =
+            inequalities.filter_map(|(left, operator, right)| Some((left.clone(), operator, right.own_values()?)));
         let mut bounds: Vec<Self> = Vec::new();
-        for (left, operator, right) in comparisons.chain(equalities) {
+        for (left, operator, right) in inequalities.chain(equalities) {
             let Ok(data_type) = left.data_type(&schemas.left) else { continue };
             if !is_infallible(right, &schemas.right)
                 || right.data_type(&schemas.right).ok().as_ref() != Some(&data_type)
@@ -81,12 +96,12 @@ impl Bound {
             {
                 continue;
             }
-            let limit = Limit { left, operator, right: Arc::clone(right), data_type };
-            match bounds.iter_mut().find(|bound| &bound.limits[0].right == right) {
-                Some(bound) => bound.limits.push(limit),
+            let comparison = Comparison { left, operator, right: Arc::clone(right), data_type };
+            match bounds.iter_mut().find(|bound| &bound.comparisons[0].right == right) {
+                Some(bound) => bound.comparisons.push(comparison),
                 None => {
                     let filter = Arc::new(DynamicFilterPhysicalExpr::new(vec![Arc::clone(right)], lit(true)));
-                    bounds.push(Self { filter, limits: vec![limit] });
+                    bounds.push(Self { filter, comparisons: vec![comparison] });
                 }
             }
         }
@@ -94,7 +109,7 @@ impl Bound {
     }
 
     pub fn data_type(&self) -> &DataType {
-        &self.limits[0].data_type
+        &self.comparisons[0].data_type
     }
 
     pub fn expression(&self) -> PhysicalExprRef {
@@ -102,33 +117,40 @@ impl Bound {
     }
 }
 
-/// The min or max for each limit of some bounds, over the left rows seen so far.
+/// The min or max that each comparison of a join's bounds needs, over the build rows seen so far.
 pub struct BoundsAccumulator {
-    /// `None` after an error or a wild row, which leaves the filters as they are.
-    limits: Option<Vec<(Limit, Box<dyn Accumulator>)>>,
+    /// `None` after an error or a row that may match anything, such as an overflowing one. The filters then keep
+    /// passing every row.
+    comparisons: Option<Vec<(Comparison, Box<dyn Accumulator>)>>,
 }
 
 impl BoundsAccumulator {
     pub fn observe(&mut self, batch: &RecordBatch) {
-        let mut limits = self.limits.iter_mut().flatten();
-        if limits.try_for_each(|(limit, extreme)| extreme.update_batch(&[limit.left_values(batch)?]).ok()).is_none() {
-            self.limits = None;
+        let mut comparisons = self.comparisons.iter_mut().flatten();
+        if comparisons
+            .try_for_each(|(comparison, accumulator)| accumulator.update_batch(&[comparison.left_values(batch)?]).ok())
+            .is_none()
+        {
+            self.comparisons = None;
         }
     }
 
     fn merge(&mut self, other: Self) -> Result<()> {
-        let (Some(limits), Some(others)) = (&mut self.limits, other.limits) else {
-            self.limits = None;
+        let (Some(comparisons), Some(others)) = (&mut self.comparisons, other.comparisons) else {
+            self.comparisons = None;
             return Ok(());
         };
-        let mut pairs = limits.iter_mut().zip(others);
-        pairs.try_for_each(|((_, extreme), (_, mut other))| extreme.update_batch(&[other.evaluate()?.to_array()?]))
+        let mut pairs = comparisons.iter_mut().zip(others);
+        pairs.try_for_each(|((_, accumulator), (_, mut other))| {
+            accumulator.update_batch(&[other.evaluate()?.to_array()?])
+        })
     }
 }
 
-/// Fills in the filters of one execution when the last part of the left side is read.
+/// Updates the dynamic filters of one execution when the last partition of the build side has been read.
 pub struct SharedBounds {
     bounds: Vec<Bound>,
+    /// The merged min and max so far, and the number of build partitions that have yet to report.
     state: Mutex<(BoundsAccumulator, usize)>,
 }
 
@@ -136,24 +158,25 @@ impl SharedBounds {
     pub fn new(bounds: Vec<Bound>, parts: usize) -> Result<Self> {
         // A recursive query runs the same plan again, with other rows.
         bounds.iter().try_for_each(|bound| bound.filter.update(lit(true)))?;
-        Ok(Self { state: Mutex::new((extremes(&bounds), parts)), bounds })
+        Ok(Self { state: Mutex::new((accumulator_for(&bounds), parts)), bounds })
     }
 
-    pub fn extremes(&self) -> BoundsAccumulator {
-        extremes(&self.bounds)
+    pub fn new_accumulator(&self) -> BoundsAccumulator {
+        accumulator_for(&self.bounds)
     }
 
-    /// Takes the extremes of one part.
+    /// Merges the min and max of one build partition. The last call updates the filters and marks them complete.
     pub fn report(&self, part: BoundsAccumulator) -> Result<()> {
-        let (extremes, parts) = &mut *self.state.lock();
-        extremes.merge(part)?;
+        let (merged, parts) = &mut *self.state.lock();
+        merged.merge(part)?;
         *parts -= 1;
         if *parts > 0 {
             return Ok(());
         }
-        let mut values = extremes.limits.iter_mut().flatten().map(|(_, extreme)| extreme.evaluate());
-        for Bound { filter, limits } in &self.bounds {
-            let predicates = limits.iter().zip(&mut values).map(|(limit, value)| Ok(limit.predicate(value?)));
+        let mut values = merged.comparisons.iter_mut().flatten().map(|(_, accumulator)| accumulator.evaluate());
+        for Bound { filter, comparisons } in &self.bounds {
+            let predicates =
+                comparisons.iter().zip(&mut values).map(|(comparison, value)| Ok(comparison.predicate(value?)));
             let predicate = conjunction(predicates.collect::<Result<Vec<_>>>()?);
             filter.update(predicate)?;
             filter.mark_complete();
@@ -162,7 +185,9 @@ impl SharedBounds {
     }
 }
 
-fn extremes(bounds: &[Bound]) -> BoundsAccumulator {
-    let limits = bounds.iter().flat_map(|bound| &bound.limits);
-    BoundsAccumulator { limits: limits.map(|limit| Some((limit.clone(), limit.accumulator().ok()?))).collect() }
+fn accumulator_for(bounds: &[Bound]) -> BoundsAccumulator {
+    let comparisons = bounds.iter().flat_map(|bound| &bound.comparisons);
+    BoundsAccumulator {
+        comparisons: comparisons.map(|comparison| Some((comparison.clone(), comparison.accumulator().ok()?))).collect(),
+    }
 }

@@ -1,4 +1,4 @@
-//! The join in `EXPLAIN`.
+//! Lists the details that `EXPLAIN` shows for a join.
 
 use datafusion::physical_plan::DisplayFormatType;
 

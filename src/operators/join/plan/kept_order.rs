@@ -1,10 +1,12 @@
-//! The order that the rows of each output partition must have.
+//! The input order that a join has to preserve in each output partition.
 
+/// DataFusion's hash join keeps the order of its probe side, and the plan above may rely on that.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum KeptOrder {
+    /// Rows may come in any order.
     None,
-    /// That of the right input.
+    /// The order of the right input.
     Right,
-    /// That of the right input, and for the matches of one right row, that of the left input.
+    /// The order of the right input, and among the matches of one right row, that of the left input.
     RightThenLeft,
 }

@@ -1,4 +1,16 @@
-//! A join as the optimizer sees it.
+//! Describes a join at planning time: what the optimizer has decided, and how the node shows itself to DataFusion.
+//!
+//! The optimizer builds a [`spec::JoinSpec`], and `PrefapJoinExec` holds it. Start there; the other files are its
+//! parts, or read it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`stock`] | The DataFusion join that was replaced. It holds the inputs. |
+//! | [`mode`] | What the join produces: pairs, existence, a fused aggregate ([`fusion`]) or a top-k ([`top_k`]). |
+//! | [`kept_order`] | The order that the output must have. |
+//! | [`bounds`] | The dynamic filters that the join produces. |
+//! | [`pushdown`] | Which filters from above may pass through it. |
+//! | [`display`] | Its line in `EXPLAIN`. |
 
 pub mod bounds;
 pub mod display;

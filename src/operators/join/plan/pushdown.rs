@@ -1,4 +1,8 @@
-//! The join's part in DataFusion's filter pushdown: no filter passes that the stock join would stop.
+//! Decides which filters DataFusion's physical filter pushdown may move through a join.
+//!
+//! No filter passes that DataFusion's own join would stop. A join with a limit, a top-k, a fused aggregate or a
+//! published algorithm stops all filters from above. So does one with repeated column names below it, because the
+//! pushdown finds columns by name.
 
 use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
@@ -10,6 +14,7 @@ use super::stock::StockJoin;
 use crate::compat::repeated_names::has_repeated_names;
 use crate::side::Side;
 
+/// Implements `ExecutionPlan::gather_filters_for_pushdown`.
 pub fn route_filters(
     spec: &JoinSpec,
     phase: FilterPushdownPhase,
@@ -25,7 +30,7 @@ pub fn route_filters(
     if spec.is_plain() {
         return spec.stock.plan().gather_filters_for_pushdown(phase, parent_filters, config);
     }
-    // Only the hash join's own filter goes down, for the case that it runs.
+    // Only the hash join's own dynamic filter goes down, in case the join falls back to it.
     let own = spec.stock.plan().gather_filters_for_pushdown(phase, Vec::new(), config)?.self_filters();
     let stopped = |side: Side| {
         ChildFilterDescription::all_unsupported(&parent_filters).with_self_filters(own[side as usize].clone())

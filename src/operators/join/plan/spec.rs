@@ -1,4 +1,4 @@
-//! All that the optimizer has settled about a join.
+//! Everything that the optimizer has decided about a join.
 
 use std::sync::Arc;
 
@@ -18,18 +18,21 @@ use crate::output::unpaired_rows::UnpairedRows;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
+/// The immutable description behind a `PrefapJoinExec`. A rewrite changes a copy, and makes a new node from it.
 #[derive(Debug, Clone)]
 pub struct JoinSpec {
+    /// The join that was replaced, which holds the inputs, the join type and the projection.
     pub stock: StockJoin,
     pub condition: Arc<Condition>,
     pub mode: JoinMode,
+    /// The most rows that each output partition emits.
     pub fetch: Option<usize>,
     pub kept_order: KeptOrder,
-    /// The most right rows in a load, which keeps one partition from taking all that a `SpreadExec` hands out.
+    /// The most probe rows in a chunk. It keeps one partition from taking all that a `SpreadExec` hands out.
     pub chunk_limit: usize,
-    /// The bounds that this join gives to scans and joins below it.
+    /// The dynamic filters that this join produces, for scans and joins in its right input.
     pub bounds: Vec<Bound>,
-    /// The bounds that joins above it put on its inputs.
+    /// The dynamic filters of joins above, which this join applies to its own inputs.
     pub input_filters: Sides<Vec<PhysicalExprRef>>,
     /// Set only for an inner join in [`JoinMode::Pairs`].
     pub published: Option<Published>,
@@ -71,12 +74,13 @@ impl JoinSpec {
         self.stock.join_type()
     }
 
-    /// Whether it is a tuned join that emits all its pairs, which other nodes may filter or fuse with.
+    /// Whether it emits just what DataFusion's join would, by the tuned algorithm. Only then may filters be pushed
+    /// through it, or other nodes be fused with it.
     pub fn is_plain(&self) -> bool {
         matches!(self.mode, JoinMode::Pairs | JoinMode::Existence) && self.fetch.is_none() && self.published.is_none()
     }
 
-    /// The bounds that it could give to its right input, unless it already gives some.
+    /// The dynamic filters that it could put on its right input, unless it already has some.
     ///
     /// There are none if right rows without a match are emitted, or if a published algorithm reads both inputs at once.
     pub fn possible_bounds(&self) -> Vec<Bound> {
@@ -87,7 +91,7 @@ impl JoinSpec {
         }
     }
 
-    /// `right` is the right input with the filters of `bounds` in it.
+    /// The join as the producer of `bounds`. `right` is its right input with their filters already placed in it.
     pub fn with_bounds(&self, bounds: Vec<Bound>, right: Plan) -> Result<Self> {
         let stock = self.stock.with_inputs(Sides { left: Arc::clone(self.input(Side::Left)), right })?;
         Ok(Self { bounds, ..self.with_stock(stock) })

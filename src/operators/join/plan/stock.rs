@@ -1,4 +1,4 @@
-//! The DataFusion join that a Prefap join stands in for.
+//! Wraps the DataFusion join that a Prefap join replaces, whether a nested-loop or a hash join.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -14,8 +14,10 @@ use crate::column_mapping::ColumnMapping;
 use crate::compat::version::with_dynamic_filter;
 use crate::side::{Side, Sides};
 
-/// It supplies the schema, partitioning and statistics, so that the rest of the plan
-/// comes out as without Prefap. It also runs the inputs that Prefap would be worse at.
+/// DataFusion's own join, kept inside the Prefap node.
+///
+/// It supplies the schema, partitioning and statistics, so that the rest of the plan comes out as without Prefap. It is
+/// also the fallback at run time, for inputs on which Prefap would be worse.
 #[derive(Debug, Clone)]
 pub enum StockJoin {
     NestedLoop(Arc<NestedLoopJoinExec>),
@@ -28,12 +30,12 @@ impl StockJoin {
         any().downcast().map(Self::NestedLoop).or_else(|_| any().downcast().map(Self::Hash)).ok()
     }
 
-    /// For the result of changing a stock join.
+    /// Like [`Self::of`], for a plan that came from changing a stock join, and so must be one.
     pub fn expect(plan: &Arc<dyn ExecutionPlan>) -> Result<Self> {
         Self::of(plan).ok_or_else(|| internal_datafusion_err!("a join has turned into {}", plan.name()))
     }
 
-    /// Without the limit, which the Prefap join takes over.
+    /// The same join without its limit, which the Prefap join takes over.
     pub fn without_fetch(self) -> Result<Self> {
         Ok(match self {
             Self::Hash(join) => Self::Hash(Arc::new(join.builder().with_fetch(None).build()?)),
@@ -41,7 +43,7 @@ impl StockJoin {
         })
     }
 
-    /// For the next step of a recursive query.
+    /// The same join with fresh execution state, for the next iteration of a recursive query.
     pub fn reset(&self) -> Result<Self> {
         match self.clone() {
             Self::Hash(join) => Self::expect(&join.reset_state()?),
@@ -106,7 +108,7 @@ impl StockJoin {
         }
     }
 
-    /// Whether each partition joins its own part of the left side.
+    /// Whether each partition has a build side of its own, as in `PartitionMode::Partitioned`.
     pub fn is_partitioned(&self) -> bool {
         matches!(self, Self::Hash(join) if *join.partition_mode() == PartitionMode::Partitioned)
     }
@@ -121,7 +123,7 @@ impl StockJoin {
         ColumnMapping { schema: self.plan().schema(), columns }
     }
 
-    /// The stock join's, less any order that is not kept.
+    /// The stock join's plan properties, without its output ordering if the Prefap join does not keep that.
     pub fn properties(&self, kept_order: KeptOrder) -> Arc<PlanProperties> {
         let properties = self.plan().properties();
         if kept_order != KeptOrder::None || properties.output_ordering().is_none() {
@@ -156,7 +158,9 @@ impl StockJoin {
         })
     }
 
-    /// The join, ready to run on one partition of left input. It fills in its filter if that is the whole left side.
+    /// The join over `inputs`, ready to execute as the fallback. The left input must have a single partition.
+    ///
+    /// A hash join updates its dynamic filter only if that partition is the whole build side.
     pub fn runnable(&self, inputs: Sides<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(match self.with_inputs(inputs)? {
             Self::NestedLoop(join) => join,

@@ -1,4 +1,16 @@
-//! Joins one load of right rows after another with the left side.
+//! Joins each chunk of the probe side with the build side, by the method that the cost model picks for it.
+//!
+//! For each disjunct of the condition, a chunk is joined in one of these ways:
+//!
+//! | Method | What happens |
+//! |---|---|
+//! | the pre-filter alone | A right row needs any one match, and passing the pre-filter proves that it has one. |
+//! | `RangeIndex(Left)` | The chunk's rows are looked up in the build side's shared index. |
+//! | `RangeIndex(Right)` | The chunk is indexed, and the build rows are looked up in it. |
+//! | `Scan(side)` | The other side has so few rows that each is compared with all rows of `side`. |
+//!
+//! If the keys of a right batch overflow or raise an error, the joiner switches to a build side with a weaker
+//! [`KeyUse`] and reads that batch again. What it has emitted before stays valid.
 
 use std::sync::Arc;
 
@@ -20,55 +32,58 @@ use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::Phase;
 use crate::side::Side;
 
-/// One partition's work on one `BuildSide`.
+/// The state that one partition keeps from chunk to chunk while it probes one [`BuildSide`].
 pub struct ChunkJoiner {
     context: Arc<JoinContext>,
     build: Arc<BuildSide>,
-    /// Which left rows matched; empty if the join type does not ask.
+    /// A match flag for each build row, in input order. Empty if the join type does not need them.
     left_marks: Vec<bool>,
-    /// One for each alternative.
-    searches: Vec<SearchState>,
+    /// One for each disjunct of `build`.
+    states: Vec<DisjunctState>,
+    /// The buffer that every search fills.
     matches: Matches,
-    /// Marks the left rows, where the best matches alone do not.
-    marker: Option<Box<Self>>,
+    /// A second join of the same chunks that only sets the left match flags, since a top-k search skips most matches.
+    left_marker: Option<Box<Self>>,
 }
 
+/// What earlier chunks have left behind for one disjunct.
 #[derive(Default)]
-struct SearchState {
-    /// The shared index once it is used, and marks in its order.
+struct DisjunctState {
+    /// The build side's index once it has been used, and this partition's match flags in index order.
     left_index: Option<(Arc<IndexedRows>, Vec<bool>)>,
-    /// Matches for each surviving right row, as last seen.
+    /// The mean number of matches of a right row that passed the pre-filter, in the last chunk.
     density: Option<f64>,
 }
 
-impl SearchState {
+impl DisjunctState {
     fn for_each(build: &BuildSide) -> Vec<Self> {
-        build.keyed.iter().map(|_| Self::default()).collect()
+        build.by_disjunct.iter().map(|_| Self::default()).collect()
     }
 }
 
-/// The batches of a load, and which of its rows matched; no marks if the join type does not ask.
+/// A chunk of the probe side that has been joined.
 pub struct Joined {
     pub batches: Arc<[KeyedBatch]>,
+    /// A match flag for each row. Empty if the join type does not need them.
     pub marks: Vec<bool>,
 }
 
 impl ChunkJoiner {
     pub fn new(context: Arc<JoinContext>, build: Arc<BuildSide>) -> Self {
         let left_marks = vec![false; if context.join.unpaired_rows(Side::Left).is_some() { build.rows() } else { 0 }];
-        let (matches, searches) = (Matches::new(context.budget.batch_size()), SearchState::for_each(&build));
-        let marker = context
+        let (matches, states) = (Matches::new(context.budget.batch_size()), DisjunctState::for_each(&build));
+        let left_marker = context
             .join
             .for_left_marks()
             .map(|marking| Box::new(Self::new(Arc::new(context.with_join(marking)), Arc::clone(&build))));
-        Self { context, build, left_marks, searches, matches, marker }
+        Self { context, build, left_marks, states, matches, left_marker }
     }
 
-    /// Emits the pairs of the next load. Returns `None` at the end of the input.
+    /// Reads the next chunk and emits its matches. Returns `None` at the end of the input.
     pub async fn join_next(&mut self, reader: &mut ProbeReader, sender: &mut BatchSender) -> Result<Option<Joined>> {
         let chunks = loop {
-            let rows = (0..self.searches.len()).map(|position| self.chooser(position).chunk_rows()).max().unwrap_or(1);
-            let key_use = match reader.next(&self.context, &self.build.keyed, rows, sender).await? {
+            let rows = (0..self.states.len()).map(|position| self.chooser(position).chunk_rows()).max().unwrap_or(1);
+            let key_use = match reader.next(&self.context, &self.build.by_disjunct, rows, sender).await? {
                 Next::Chunk(chunks) => break chunks,
                 Next::End => return Ok(None),
                 Next::KeyError(error) if self.build.key_use == KeyUse::FilterOnly => return Err(error),
@@ -76,19 +91,19 @@ impl ChunkJoiner {
                 Next::InexactKeys => KeyUse::Recheck,
             };
             let build = self.build.fallback(&self.context, key_use).await?;
-            if let Some(marker) = &mut self.marker {
-                marker.switch_to(Arc::clone(&build)).await;
+            if let Some(left_marker) = &mut self.left_marker {
+                left_marker.switch_to(Arc::clone(&build)).await;
             }
             self.switch_to(build).await;
         };
         let marks = self.join_chunk(&chunks, &reader.memory, sender).await?;
-        if let Some(marker) = &mut self.marker {
-            marker.join_chunk(&chunks, &reader.memory, sender).await?;
+        if let Some(left_marker) = &mut self.left_marker {
+            left_marker.join_chunk(&chunks, &reader.memory, sender).await?;
         }
         Ok(Some(Joined { batches: Arc::clone(&chunks[0].batches), marks }))
     }
 
-    /// Returns the right marks.
+    /// Joins one chunk, which `chunks` has once for each disjunct. Returns the match flags of its rows.
     async fn join_chunk(
         &mut self,
         chunks: &[ProbeChunk],
@@ -105,7 +120,7 @@ impl ChunkJoiner {
             } else if chunk.survivors > 0 {
                 self.context.metrics().input_rows.add(chunk.survivors);
                 let found = self.join(position, chunk, &mut marks, memory, sender).await?;
-                self.searches[position].density = Some(found as f64 / chunk.survivors as f64);
+                self.states[position].density = Some(found as f64 / chunk.survivors as f64);
             }
         }
         Ok(marks)
@@ -113,33 +128,34 @@ impl ChunkJoiner {
 
     async fn switch_to(&mut self, build: Arc<BuildSide>) {
         self.release_indexes().await;
-        (self.searches, self.build) = (SearchState::for_each(&build), build);
+        (self.states, self.build) = (DisjunctState::for_each(&build), build);
     }
 
-    /// Which left rows matched; empty if the join type does not ask.
+    /// Returns a match flag for each build row, or none if the join type does not need them.
     pub async fn finish(mut self) -> Vec<bool> {
-        let joiner = match &mut self.marker {
-            Some(marker) => marker,
+        let joiner = match &mut self.left_marker {
+            Some(left_marker) => left_marker,
             None => &mut self,
         };
         joiner.release_indexes().await;
         std::mem::take(&mut joiner.left_marks)
     }
 
+    /// Lets go of the build side's indexes, after merging the flags that are in index order into `left_marks`.
     async fn release_indexes(&mut self) {
-        for search in &mut self.searches {
-            if let Some((indexed, marks)) = search.left_index.take() {
+        for state in &mut self.states {
+            if let Some((indexed, marks)) = state.left_index.take() {
                 indexed.rows.restore_marks(&marks, &mut self.left_marks).await;
             }
         }
     }
 
     fn chooser(&self, position: usize) -> MethodChooser<'_> {
-        let (left, density) = (&self.build.keyed[position], self.searches[position].density);
+        let (left, density) = (&self.build.by_disjunct[position], self.states[position].density);
         MethodChooser { context: &self.context, left, sharing: self.build.sharing, density }
     }
 
-    /// Joins `chunk` on the alternative at `position`. Returns the number of matches, where it is known.
+    /// Joins `chunk` on the disjunct at `position`. Returns the number of matches, where it is known.
     async fn join(
         &mut self,
         position: usize,
@@ -150,18 +166,18 @@ impl ChunkJoiner {
     ) -> Result<usize> {
         let (context, build, method) =
             (Arc::clone(&self.context), Arc::clone(&self.build), self.chooser(position).method(chunk));
-        let keyed = &build.keyed[position];
+        let build_chunk = &build.by_disjunct[position];
         let selections = match method {
             JoinMethod::RangeIndex(Side::Left) => Vec::new(),
             _ => self.prefilter_left(position, chunk, sender).await,
         };
-        let left = SelectedRows { batches: &keyed.batches, selections: &selections, marks: &mut self.left_marks };
+        let left = SelectedRows { batches: &build_chunk.batches, selections: &selections, marks: &mut self.left_marks };
         let right = SelectedRows { batches: &chunk.batches, selections: &chunk.selections, marks: right_marks };
         let mut prober =
-            Prober { context: &context, disjunct: &keyed.disjunct, matches: &mut self.matches, sender, found: 0 };
+            Prober { context: &context, disjunct: &build_chunk.disjunct, matches: &mut self.matches, sender, found: 0 };
         match method {
             JoinMethod::RangeIndex(Side::Left) => {
-                let (indexed, marks) = match &mut self.searches[position].left_index {
+                let (indexed, marks) = match &mut self.states[position].left_index {
                     Some(known) => known,
                     unknown => {
                         let indexed = build.index(&context, position, chunk).await?;
@@ -172,7 +188,7 @@ impl ChunkJoiner {
             }
             _ if selections.iter().all(|selection| selection.count() == 0) => {}
             JoinMethod::RangeIndex(Side::Right) => {
-                let indexed = Arc::new(index_right(&context, keyed, chunk, probe_memory).await?);
+                let indexed = Arc::new(index_right(&context, build_chunk, chunk, probe_memory).await?);
                 let mut marks = indexed.rows.new_marks();
                 prober.probe(&indexed, &mut marks, left).await?;
                 indexed.rows.restore_marks(&marks, right.marks).await;
@@ -183,16 +199,16 @@ impl ChunkJoiner {
         Ok(prober.found)
     }
 
-    /// The left rows that can match in this load, and still need to.
+    /// For each build batch, the rows that can match in `chunk`, less those that need only one match and have it.
     async fn prefilter_left(
         &mut self,
         position: usize,
         chunk: &ProbeChunk,
         sender: &mut BatchSender,
     ) -> Vec<Selection> {
-        let (context, build, left) = (&self.context, &self.build, &self.build.keyed[position]);
+        let (context, build, left) = (&self.context, &self.build, &self.build.by_disjunct[position]);
         let disjunct = &left.disjunct;
-        // A few left rows are compared at less cost than that of the load's min and max.
+        // Comparing a few left rows costs less than computing the chunk's min and max.
         let matching = if self.chooser(position).scans(left.rows) {
             BoundingBox::full(disjunct.keys.left.len())
         } else {

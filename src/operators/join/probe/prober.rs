@@ -1,10 +1,21 @@
-//! Lets the rows of one side probe the other.
+//! Looks up the rows of one side in the other, and passes the matches to a `MatchSink`.
+//!
+//! The `ChunkJoiner` has chosen which side probes, and whether there is an index. Without one, [`Prober::scan`] runs a
+//! vectorized nested loop. With one, [`Prober::probe`] first sorts the probes if they would otherwise miss the cache,
+//! and then takes the first of these that applies:
+//!
+//! | The join needs | How the index is searched |
+//! |---|---|
+//! | a fused aggregate over many scattered matches | [`Sweeps`] |
+//! | the top k of each probe | Each probe's range is narrowed to its top k, by a [`TopKSearch`] if need be. |
+//! | one match for each probe, under a residual | A [`FirstMatchSearch`] tries growing ranges until one has a match. |
+//! | anything else | A plain [`Search`] |
 
 use std::sync::Arc;
 
 use datafusion::common::Result;
 
-use super::pruning::Pruning;
+use super::pruning::ZoneMapPruning;
 use super::sweeping::Sweeps;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
@@ -22,7 +33,7 @@ use crate::operators::batches::sender::BatchSender;
 use crate::operators::join::build::arranged::ArrangedRows;
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::cost_model::probes_to_order;
+use crate::operators::join::cost_model::probes_to_sort;
 use crate::operators::join::emit::marks::marks_of;
 use crate::operators::join::emit::residuals::ResidualFilter;
 use crate::operators::join::emit::sink::{MarkedColumns, MatchSink};
@@ -34,28 +45,30 @@ use crate::output::batcher::MatchBatch;
 use crate::output::columns::Columns;
 use crate::side::{Side, Sides};
 
-/// So many probes get their ranges at once, which then stay in the cache.
-const NARROWED_PROBES: usize = 1 << 15;
-/// So many probes go through their rounds together. Finding their next candidates cannot pause.
-const ROUND_PROBES: usize = 1 << 12;
+/// A top-k join narrows the ranges of this many probes at once, so that the ranges stay in the cache.
+const TOP_K_PROBES: usize = 1 << 15;
+/// A first-match search takes this many probes at once, since it cannot yield while it finds their next candidates.
+const FIRST_MATCH_PROBES: usize = 1 << 12;
 
-/// The rows of one side that are still in the running, and the marks of all its rows.
+/// The batches of one side, and which of their rows take part in the join.
 pub struct SelectedRows<'a> {
     pub batches: &'a [KeyedBatch],
+    /// For each batch, the rows that passed the pre-filter.
     pub selections: &'a [Selection],
+    /// A match flag for every row, selected or not. Empty if none are needed.
     pub marks: &'a mut [bool],
 }
 
-/// An index and some rows that probe it.
-struct Meeting<'a> {
+/// An index and the rows that probe it, each with their match flags.
+struct SearchInputs<'a> {
     indexed: &'a IndexedRows,
     indexed_marks: &'a mut [bool],
     probing: MarkedColumns<'a>,
-    /// The probes' spans, if the index has some for the judge.
+    /// The interval of each residual term on each probe, if the index has a zone map to prune with.
     intervals: Option<Vec<IntervalArray>>,
 }
 
-/// The join of one load, once it is settled which side probes which.
+/// Joins one chunk on one disjunct, once it is settled which side probes.
 pub struct Prober<'a> {
     pub context: &'a Arc<JoinContext>,
     pub disjunct: &'a Arc<Disjunct>,
@@ -70,15 +83,16 @@ impl Prober<'_> {
     pub async fn scan(&mut self, side: Side, scanned: SelectedRows<'_>, probing: SelectedRows<'_>) -> Result<()> {
         let (inequalities, wanted) =
             (self.disjunct.indexing(side), self.context.join.wanted(self.disjunct, side.other()));
-        // A fold is fastest with each probe's matches side by side.
-        let suits_bins = wanted == Wanted::Every && self.context.join.aggregate_of_all_matches().is_none();
+        // A single pass for all probes gives the matches in row order, but an aggregate is fastest with each probe's
+        // matches side by side.
+        let suits_single_pass = wanted == Wanted::Every && self.context.join.aggregate_of_all_matches().is_none();
         for (probes, probe_selection) in probing.batches.iter().zip(probing.selections) {
             let (probe_columns, probe_rows) = (Columns::of(&probes.batch), probe_selection.rows());
             for (keyed, selection) in scanned.batches.iter().zip(scanned.selections) {
                 let (columns, scan) = (Columns::of(&keyed.batch), Scan::new(&inequalities, &keyed.keys, selection, 0));
                 let indexed = MarkedColumns { columns: &columns, marks: marks_of(scanned.marks, keyed.rows()) };
                 let probing = MarkedColumns { columns: &probe_columns, marks: marks_of(probing.marks, probes.rows()) };
-                let (mut rows, mut tries_bins) = (probe_rows.iter(), suits_bins);
+                let (mut rows, mut tries_single_pass) = (probe_rows.iter(), suits_single_pass);
                 let measures = self
                     .context
                     .join
@@ -87,7 +101,9 @@ impl Prober<'_> {
                 let measures = measures.transpose()?.unwrap_or_default();
                 let sink = MatchSink::new(self.context, self.disjunct, side, indexed, &measures, probing);
                 let done = sink.run(self.matches, self.sender, |matches, stats| {
-                    if std::mem::take(&mut tries_bins) && scan.probe_bins(&probes.keys, &probe_rows, matches, stats) {
+                    if std::mem::take(&mut tries_single_pass)
+                        && scan.probe_bins(&probes.keys, &probe_rows, matches, stats)
+                    {
                         return false;
                     }
                     while let Some(&row) = if matches.is_full() { None } else { rows.next() } {
@@ -101,6 +117,7 @@ impl Prober<'_> {
         Ok(())
     }
 
+    /// Looks up the selected rows of `probing` in `indexed`: batch by batch, or several batches sorted together.
     pub async fn probe(
         &mut self,
         indexed: &Arc<IndexedRows>,
@@ -109,9 +126,9 @@ impl Prober<'_> {
     ) -> Result<()> {
         let SelectedRows { mut batches, mut selections, marks } = probing;
         while let Some(first) = batches.first() {
-            let ordered_rows = probes_to_order(self.context, &indexed.index, &first.keys);
+            let rows_to_sort = probes_to_sort(self.context, &indexed.index, &first.keys);
             let (mut rows, mut total) = (Vec::new(), 0);
-            while rows.len() < batches.len() && (rows.is_empty() || total < ordered_rows) {
+            while rows.len() < batches.len() && (rows.is_empty() || total < rows_to_sort) {
                 rows.push(selections[rows.len()].rows());
                 total += rows[rows.len() - 1].len();
             }
@@ -123,7 +140,7 @@ impl Prober<'_> {
                     MarkedColumns { columns: &Columns::of(&keyed.batch), marks: marks_of(marks, keyed.rows()) };
                 self.search(indexed, indexed_marks, probing, &keyed.keys, std::mem::take(rows)).await?;
             } else if total > 0 {
-                let (keys, arranged) = self.put_in_order(indexed, now, rows).await?;
+                let (keys, arranged) = self.sort_probes(indexed, now, rows).await?;
                 let mut arranged_marks = arranged.new_marks();
                 let probing = MarkedColumns { columns: &arranged.columns, marks: &mut arranged_marks };
                 self.search(indexed, indexed_marks, probing, &keys, (0..total as u32).collect()).await?;
@@ -133,7 +150,9 @@ impl Prober<'_> {
         Ok(())
     }
 
-    async fn put_in_order(
+    /// Sorts the given `rows` of `batches` by the part of the index that they will visit. Returns their keys and
+    /// columns.
+    async fn sort_probes(
         &self,
         indexed: &Arc<IndexedRows>,
         batches: &[KeyedBatch],
@@ -154,6 +173,7 @@ impl Prober<'_> {
         work.await
     }
 
+    /// Looks up the probes `rows`, by the kind of search that the join needs.
     async fn search(
         &mut self,
         indexed: &Arc<IndexedRows>,
@@ -170,37 +190,39 @@ impl Prober<'_> {
             return sweeps.run(probing, self.sender).await;
         }
         let (side, columns) = (indexed.side.other(), probing.columns);
-        let evaluator = disjunct.evaluator.as_deref().filter(|_| indexed.intervals.is_some());
+        let evaluator = disjunct.evaluator.as_deref().filter(|_| indexed.zone_map.is_some());
         let intervals = evaluator.and_then(|evaluator| {
             evaluator.intervals(side, columns.rows(), |column| columns.get(column).cloned()).ok()
         });
-        let mut meeting = Meeting { indexed, indexed_marks, probing, intervals };
+        let mut inputs = SearchInputs { indexed, indexed_marks, probing, intervals };
         let locate = |rows: &[u32]| context.metrics().search(|stats| Probes::new(index, keys, rows.to_vec(), stats));
 
         if let Some((top_k, ties)) = context.join.mode.top_k().zip(index.ties.as_ref()) {
-            for rows in rows.chunks(NARROWED_PROBES) {
-                let probes = self.narrow(indexed, columns, locate(rows), ties, top_k.count).await?;
-                self.drain(&mut meeting, Search::within(index, keys, probes)).await?;
+            for rows in rows.chunks(TOP_K_PROBES) {
+                let probes = self.narrow_to_top_k(indexed, columns, locate(rows), ties, top_k.count).await?;
+                self.drain(&mut inputs, Search::within(index, keys, probes)).await?;
             }
         } else if context.join.needs_one_match(disjunct, side) && !disjunct.residuals.is_empty() {
-            for rows in rows.chunks(ROUND_PROBES) {
-                let mut rounds = FirstMatchSearch::new(index, locate(rows));
-                while let Some(probes) = context.metrics().search(|stats| rounds.next(meeting.probing.marks, stats)) {
-                    self.drain(&mut meeting, Search::within(index, keys, probes)).await?;
+            for rows in rows.chunks(FIRST_MATCH_PROBES) {
+                let mut first_match = FirstMatchSearch::new(index, locate(rows));
+                while let Some(probes) = context.metrics().search(|stats| first_match.next(inputs.probing.marks, stats))
+                {
+                    self.drain(&mut inputs, Search::within(index, keys, probes)).await?;
                 }
             }
         } else {
-            self.drain(&mut meeting, Search::new(index, keys, &rows, context.join.wanted(disjunct, side))).await?;
+            self.drain(&mut inputs, Search::new(index, keys, &rows, context.join.wanted(disjunct, side))).await?;
         }
         Ok(())
     }
 
-    /// Takes all matches of `search` to a sink.
-    async fn drain(&mut self, meeting: &mut Meeting<'_>, mut search: Search<'_>) -> Result<()> {
-        let Meeting { indexed, indexed_marks, probing, intervals } = meeting;
-        let judged = self.disjunct.evaluator.as_deref().zip(indexed.intervals.as_ref()).zip(intervals.as_deref());
-        let mut pruning =
-            judged.map(|((evaluator, tree), intervals)| Pruning::new(evaluator, tree, indexed.side, intervals));
+    /// Runs `search` to its end, through the zone map if there is one, into a [`MatchSink`].
+    async fn drain(&mut self, inputs: &mut SearchInputs<'_>, mut search: Search<'_>) -> Result<()> {
+        let SearchInputs { indexed, indexed_marks, probing, intervals } = inputs;
+        let prunable = self.disjunct.evaluator.as_deref().zip(indexed.zone_map.as_ref()).zip(intervals.as_deref());
+        let mut pruning = prunable.map(|((evaluator, zone_map), intervals)| {
+            ZoneMapPruning::new(evaluator, zone_map, indexed.side, intervals)
+        });
         let marked = MarkedColumns { columns: &indexed.rows.columns, marks: indexed_marks };
         let probing = MarkedColumns { columns: probing.columns, marks: probing.marks };
         let sink = MatchSink::new(self.context, self.disjunct, indexed.side, marked, &indexed.measures, probing);
@@ -215,8 +237,9 @@ impl Prober<'_> {
         Ok(())
     }
 
-    /// Leaves each probe the range that has its last `count` matches and their ties.
-    async fn narrow(
+    /// Narrows each probe's range to the rows that hold its top `count` matches and their ties. The index is ranked
+    /// from worst to best, so those are its last matches.
+    async fn narrow_to_top_k(
         &mut self,
         indexed: &IndexedRows,
         probing: &Columns,
@@ -232,13 +255,13 @@ impl Prober<'_> {
         let columns = Sides::with(indexed.side, &indexed.rows.columns, probing);
         let sources = Sources { columns, indexed: indexed.side, batch_size };
         let mut residuals = ResidualFilter::new(&self.disjunct.residuals, &sources);
-        let mut countdown = TopKSearch::new(&indexed.index, ties, probes, count);
-        while !countdown.is_done() {
-            let (probing, indexed) = metrics.search(|stats| countdown.list(batch_size, stats));
+        let mut top_k_search = TopKSearch::new(&indexed.index, ties, probes, count);
+        while !top_k_search.is_done() {
+            let (probing, indexed) = metrics.search(|stats| top_k_search.list(batch_size, stats));
             let candidates = MatchBatch::Pairs { probing: probing.into(), indexed: indexed.into() };
-            countdown.settle(metrics.time(Phase::Output, || residuals.apply(candidates))?.parts().0);
+            top_k_search.settle(metrics.time(Phase::Output, || residuals.apply(candidates))?.parts().0);
             self.sender.yield_if_due().await;
         }
-        Ok(countdown.finish())
+        Ok(top_k_search.finish())
     }
 }

@@ -1,4 +1,20 @@
-//! Cuts long runs of candidates down to the buckets that their residual cannot rule out.
+//! Prunes the runs of a search with a zone map, so that the residual is evaluated on fewer pairs.
+//!
+//! Where the keys say little, a probe's candidates are long runs that the residual then rejects pair by pair. The
+//! [`TermZoneMap`] has the min and max of each *term* (a largest subexpression that reads one side only) for each
+//! bucket of indexed rows. Interval arithmetic on those tells whether the residual can hold anywhere in a bucket, much
+//! as DataFusion prunes row groups by their statistics. Undecided buckets are split, from coarse to fine.
+//!
+//! ```text
+//! residual: l.a * r.a + l.b * r.b > 100      probe: r.a = 2, r.b = 1      run: rows 0..192
+//!
+//! rows       l.a        l.b       the sum      result
+//! 0..64      [0, 10]    [0, 20]   [0, 40]      false: dropped
+//! 64..128    [30, 60]   [0, 20]   [60, 140]    unknown: split into four buckets of 16 rows, and tried again
+//! 128..192   [60, 70]   [0, 20]   [120, 160]   true: kept whole
+//! ```
+//!
+//! What is kept still goes through the residual.
 
 use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::probe::matches::{Matches, Run};
@@ -9,38 +25,39 @@ use crate::condition::arithmetic::interval_array::IntervalArray;
 use crate::operators::join::build::zone_map::TermZoneMap;
 use crate::side::Side;
 
-/// The runs that are cut at once, so that each operation of the residual has many rows to work on.
+/// This many runs are split together, so that each operation of the residual has many intervals to work on.
 const RUNS_AT_ONCE: usize = 256;
-/// After this many verdicts on the smallest buckets, they are given up if they rule out too few.
-const TRIAL_VERDICTS: usize = 1 << 12;
+/// After this many evaluations at the finest level in use, that level is given up if it rules out less than an eighth.
+const TRIAL_EVALUATIONS: usize = 1 << 12;
 
-/// A search whose runs are judged.
-pub struct Pruning<'a> {
+/// Sits between a [`Search`] and the buffer of matches, and passes on only the parts of runs that may match.
+pub struct ZoneMapPruning<'a> {
     evaluator: &'a IntervalEvaluator,
-    tree: &'a TermZoneMap,
+    zone_map: &'a TermZoneMap,
     indexed: Side,
-    /// For each term of the probing side, the span of each row.
+    /// For each term of the probing side, its interval on each row.
     probes: &'a [IntervalArray],
+    /// The search's output, before it is pruned.
     found: Matches,
     is_searching: bool,
-    /// Runs that are still to be cut, the next one last.
+    /// A stack of the runs that are still to be split.
     open: Vec<Run>,
-    /// The level of the smallest buckets, the verdicts on them so far, and how many of those were *none*.
+    /// The finest level in use, the evaluations at that level so far, and how many of those ruled their bucket out.
     finest: (usize, usize, usize),
 }
 
-impl<'a> Pruning<'a> {
+impl<'a> ZoneMapPruning<'a> {
     pub fn new(
         evaluator: &'a IntervalEvaluator,
-        tree: &'a TermZoneMap,
+        zone_map: &'a TermZoneMap,
         indexed: Side,
         probes: &'a [IntervalArray],
     ) -> Self {
         let found = Matches::of_any_runs(4 * RUNS_AT_ONCE);
-        Self { evaluator, tree, indexed, probes, found, is_searching: true, open: Vec::new(), finest: (0, 0, 0) }
+        Self { evaluator, zone_map, indexed, probes, found, is_searching: true, open: Vec::new(), finest: (0, 0, 0) }
     }
 
-    /// As `Search::step`.
+    /// Like [`Search::step`]: adds some candidates to `matches`, and returns whether there may be more.
     pub fn step(&mut self, search: &mut Search, matches: &mut Matches, stats: &mut ProbeStats) -> bool {
         let before = matches.len();
         if self.open.is_empty() && self.is_searching {
@@ -53,17 +70,18 @@ impl<'a> Pruning<'a> {
             self.found.clear();
         }
         if !self.open.is_empty() {
-            stats.compared_pairs += self.cut(matches) as u64;
+            stats.compared_pairs += self.split_runs(matches) as u64;
         }
         stats.candidate_pairs += (matches.len() - before) as u64;
         self.is_searching || !self.open.is_empty()
     }
 
-    /// Cuts the next runs into a few buckets each. Returns the number of verdicts.
-    fn cut(&mut self, matches: &mut Matches) -> usize {
+    /// Splits the next runs into a few buckets each, and drops, keeps or requeues each bucket. Returns the number of
+    /// buckets that were evaluated.
+    fn split_runs(&mut self, matches: &mut Matches) -> usize {
         let mut parts: Vec<(usize, Run)> = Vec::with_capacity(5 * RUNS_AT_ONCE);
         for run in self.open.drain(self.open.len().saturating_sub(RUNS_AT_ONCE)..).rev() {
-            let (level, rows) = (self.tree.level_for(run.len as usize), run.rows());
+            let (level, rows) = (self.zone_map.level_for(run.len as usize), run.rows());
             let shift = TermZoneMap::bucket_shift(level);
             parts.extend((rows.start >> shift..((rows.end - 1) >> shift) + 1).map(|bucket| {
                 let (start, end) = (rows.start.max(bucket << shift), rows.end.min((bucket + 1) << shift));
@@ -72,7 +90,7 @@ impl<'a> Pruning<'a> {
         }
         let intervals = self.evaluator.terms.iter().enumerate().map(|(position, term)| {
             let bucket = |&(level, run): &(usize, Run)| {
-                self.tree.interval(level, position, run.start as usize >> TermZoneMap::bucket_shift(level))
+                self.zone_map.interval(level, position, run.start as usize >> TermZoneMap::bucket_shift(level))
             };
             match term.side == self.indexed {
                 true => IntervalArray::gather(parts.iter().map(bucket)),
@@ -81,15 +99,15 @@ impl<'a> Pruning<'a> {
                 }
             }
         });
-        let verdicts = self.evaluator.evaluate(&intervals.collect::<Vec<_>>()).for_rows(parts.len());
+        let results = self.evaluator.evaluate(&intervals.collect::<Vec<_>>()).for_rows(parts.len());
 
-        let (first_open, (finest, judged, ruled_out)) = (self.open.len(), &mut self.finest);
+        let (first_open, (finest, evaluated, ruled_out)) = (self.open.len(), &mut self.finest);
         let mut kept = Run { probe: 0, start: 0, len: 0 };
-        for (&(level, run), verdict) in parts.iter().zip(verdicts.iter()) {
-            *judged += usize::from(level == *finest);
-            if !verdict.may_be_true() {
+        for (&(level, run), result) in parts.iter().zip(results.iter()) {
+            *evaluated += usize::from(level == *finest);
+            if !result.may_be_true() {
                 *ruled_out += usize::from(level == *finest);
-            } else if level > *finest && (verdict.may_be_false() || verdict.may_be(Interval::NULL)) {
+            } else if level > *finest && (result.may_be_false() || result.may_be(Interval::NULL)) {
                 self.open.push(run);
             } else if kept.probe == run.probe && kept.start + kept.len == run.start {
                 kept.len += run.len;
@@ -100,8 +118,8 @@ impl<'a> Pruning<'a> {
         }
         matches.push_run(kept.probe, kept.start..kept.start + kept.len);
         self.open[first_open..].reverse();
-        if *judged >= TRIAL_VERDICTS {
-            self.finest = (*finest + usize::from(*ruled_out * 8 < *judged), 0, 0);
+        if *evaluated >= TRIAL_EVALUATIONS {
+            self.finest = (*finest + usize::from(*ruled_out * 8 < *evaluated), 0, 0);
         }
         parts.len()
     }

@@ -1,4 +1,17 @@
-//! Folds a fused aggregate by sweeps, where a search would take time for each match.
+//! Computes a fused aggregate by sweeps, where a search would spend time on each match.
+//!
+//! Under two unrelated inequalities, a probe's matches are scattered over the index. A sweep-line algorithm
+//! (`crate::algorithm::aggregate::sweep`) aggregates them all the same with one range query on a segment tree for each
+//! probe. This file decides whether that applies and pays, runs it off the async threads, and emits the states.
+//!
+//! If the aggregate also groups by columns of the indexed side, each distinct value of those gets its own sweep:
+//!
+//! ```text
+//! count(*) ON l.x < r.x AND l.y < r.y GROUP BY l.g, r.id         probe: id = 7, x = 4, y = 3
+//!
+//! sweep for l.g = 'a'   indexed (x, y): (1, 5) (3, 2)     emits ('a', 7, count 1)
+//! sweep for l.g = 'b'   indexed (x, y): (2, 1) (2, 2)     emits ('b', 7, count 2)
+//! ```
 
 use std::sync::Arc;
 
@@ -28,18 +41,20 @@ use crate::side::Sides;
 /// A sweep spends as long on a row as other steps do on this many.
 const ROW_WEIGHT: usize = 8;
 
-/// The sweeps of some probes, one for each class of indexed rows.
+/// The sweeps for one set of probes: one for each distinct `GROUP BY` value of the indexed rows.
 pub struct Sweeps {
     context: Arc<JoinContext>,
     indexed: Arc<IndexedRows>,
-    /// The values that the indexed rows are grouped by.
-    groups: Vec<ArrayRef>,
-    tags: Option<NotEqualKeys>,
+    /// The `GROUP BY` expressions that read the indexed side, evaluated on its rows.
+    group_by_values: Vec<ArrayRef>,
+    /// The operands of the residual, if that is a single `<>`.
+    not_equal: Option<NotEqualKeys>,
+    /// The sweeps that have yet to run.
     open: Box<dyn Iterator<Item = Sweep> + Send>,
 }
 
 impl Sweeps {
-    /// `None` if a search is the better way, or the only one.
+    /// Prepares the sweeps for the probes `rows`. `None` if sweeps do not apply, or a search would be faster.
     pub async fn new(
         context: &Arc<JoinContext>,
         disjunct: &Disjunct,
@@ -47,23 +62,26 @@ impl Sweeps {
         probing: &Columns,
         (keys, rows): (&BatchKeys, &[u32]),
     ) -> Result<Option<Self>> {
-        let (side, tags) = (indexed.side, disjunct.not_equal_operands());
+        let (side, not_equal) = (indexed.side, disjunct.not_equal_operands());
         let may_sweep = context.join.may_sweep()
             && context.join.unpaired_rows(side).is_none()
-            && (disjunct.residuals.is_empty() || tags.is_some());
+            && (disjunct.residuals.is_empty() || not_equal.is_some());
         let Some(aggregate) = context.join.mode.aggregate().filter(|_| may_sweep) else { return Ok(None) };
-        let lists_matches = aggregate.groups_by_both_sides || tags.is_some();
-        let most_classes =
+        let lists_matches = aggregate.groups_by_both_sides || not_equal.is_some();
+        let most_sweeps =
             context.metrics().time(Phase::Probe, || affordable_sweeps(&indexed.index, keys, rows, lists_matches));
-        if most_classes == 0 {
+        if most_sweeps == 0 {
             return Ok(None);
         }
-        // These run on all rows here. After an error a search runs them on just the matches.
+        // These expressions run on all rows here. If one fails, a search takes over, and runs them on just the matches.
         let columns = Sides::with(side, &indexed.rows.columns, probing);
-        let operands = tags.map(|tags| {
-            Sides::try_from_fn(|own| evaluate(&tags[own].expression, &columns[own].batch_for(&tags[own].mapping)?))
+        let operands = not_equal.map(|not_equal| {
+            Sides::try_from_fn(|own| {
+                evaluate(&not_equal[own].expression, &columns[own].batch_for(&not_equal[own].mapping)?)
+            })
         });
-        let (Ok(operands), Ok(groups)) = (operands.transpose(), aggregate.groups_of(side, columns[side])) else {
+        let (Ok(operands), Ok(group_by_values)) = (operands.transpose(), aggregate.groups_of(side, columns[side]))
+        else {
             return Ok(None);
         };
 
@@ -71,24 +89,25 @@ impl Sweeps {
         let work =
             offload(ROW_WEIGHT * (indexed.index.rows() + rows.len()), context.budget.threads_for(1), move |threads| {
                 let (index, metrics) = (&indexed.index, context.metrics());
-                let classes =
-                    metrics.time(Phase::Partition, || GroupByIds::new(&groups, index.rows(), most_classes, threads))?;
-                let Some(classes) = classes else { return Ok(None) };
-                let tags =
+                let ids = metrics
+                    .time(Phase::Partition, || GroupByIds::new(&group_by_values, index.rows(), most_sweeps, threads))?;
+                let Some(ids) = ids else { return Ok(None) };
+                let not_equal =
                     operands.map(|operands| NotEqualKeys::new(&operands[side], &operands[side.other()], threads));
                 let sweep =
                     metrics.search(|stats| Sweep::new(index, &Probes::new(index, &keys, rows, stats), threads))?;
                 Ok(Some(Self {
                     context,
                     indexed,
-                    groups,
-                    tags: tags.transpose()?,
-                    open: Box::new(classes.split(sweep)),
+                    group_by_values,
+                    not_equal: not_equal.transpose()?,
+                    open: Box::new(ids.split(sweep)),
                 }))
             });
         work.await
     }
 
+    /// Runs each sweep, emits its aggregate states, and sets the match flags of the probes.
     pub async fn run(mut self, probing: MarkedColumns<'_>, sender: &mut BatchSender) -> Result<()> {
         let (context, side, rows) = (Arc::clone(&self.context), self.indexed.side.other(), probing.columns.rows());
         loop {
@@ -96,27 +115,27 @@ impl Sweeps {
                 ROW_WEIGHT * (self.indexed.index.rows() + rows),
                 context.budget.threads_for(1),
                 move |threads| {
-                    Ok((self.context.metrics().clone().time(Phase::Probe, || self.fold_next(rows, threads))?, self))
+                    Ok((self.context.metrics().clone().time(Phase::Probe, || self.run_next(rows, threads))?, self))
                 },
             );
             let next;
             (next, self) = work.await?;
-            let Some((class, folded)) = next else { return Ok(()) };
+            let Some((group_values, folded)) = next else { return Ok(()) };
             probing.marks.iter_mut().zip(&folded.counts).for_each(|(mark, &count)| *mark |= count > 0);
-            send_aggregates(&context, side, probing.columns, folded, &class, sender).await?;
+            send_aggregates(&context, side, probing.columns, folded, &group_values, sender).await?;
             sender.yield_if_due().await;
         }
     }
 
-    /// The groups of the next class, and what the matches in it come to.
-    fn fold_next(&mut self, probing_rows: usize, threads: &Threads) -> Result<Option<(Vec<ArrayRef>, Folded)>> {
+    /// Runs the next sweep. Returns the `GROUP BY` values of its indexed rows, and each probe's aggregates over them.
+    fn run_next(&mut self, probing_rows: usize, threads: &Threads) -> Result<Option<(Vec<ArrayRef>, Folded)>> {
         let Some(sweep) = self.open.next() else { return Ok(None) };
-        let class = self.groups.iter().map(|values| values.slice(sweep.rows[0] as usize, 1)).collect();
+        let group_values = self.group_by_values.iter().map(|values| values.slice(sweep.rows[0] as usize, 1)).collect();
         let mut totals = self.indexed.measures.totals(probing_rows);
-        match &self.tags {
-            Some(tags) => tags.for_differing(sweep, threads, &mut |part| totals.sweep(part, threads))?,
+        match &self.not_equal {
+            Some(not_equal) => not_equal.for_differing(sweep, threads, &mut |part| totals.sweep(part, threads))?,
             None => totals.sweep(&sweep, threads)?,
         }
-        Ok(Some((class, totals.finish()?)))
+        Ok(Some((group_values, totals.finish()?)))
     }
 }

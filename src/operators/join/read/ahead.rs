@@ -1,4 +1,7 @@
-//! Reads the right side before its partitions ask for it, to see whether all of it is small.
+//! Reads the probe side ahead of its partitions, to find out whether all of it is small.
+//!
+//! Top-k pruning needs every probe row while the build side is still being read. An input can be executed only once, so
+//! the batches that are read here are kept, and each partition later gets them back, followed by its unread rest.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,12 +16,13 @@ use parking_lot::Mutex;
 use crate::operators::batches::source::{boxed, stream_of};
 use crate::operators::resources::memory::Memory;
 
-/// The right partitions that have been started, each from its first batch.
+/// For each right partition that has been read ahead, a stream that replays it from its first batch.
 #[derive(Default)]
 pub struct ReadAhead(Mutex<HashMap<usize, SendableRecordBatchStream>>);
 
 impl ReadAhead {
-    /// All batches of `partitions`, unless they have more than `most_rows` rows or the memory is refused.
+    /// Returns all batches of `partitions`, unless they have more than `most_rows` rows or the memory is refused.
+    /// Either way, [`Self::take`] then has every partition in full.
     pub async fn read(
         &self,
         mut partitions: Vec<SendableRecordBatchStream>,
@@ -51,6 +55,7 @@ impl ReadAhead {
         Ok(all)
     }
 
+    /// The whole stream of `partition`, if it was read ahead.
     pub fn take(&self, partition: usize) -> Option<SendableRecordBatchStream> {
         self.0.lock().remove(&partition)
     }

@@ -1,4 +1,4 @@
-//! A load of left rows with their keys.
+//! Computes the keys of the build rows for one disjunct, and from them the pre-filter for the probe side.
 
 use std::sync::Arc;
 
@@ -15,20 +15,22 @@ use crate::condition::decomposed::Condition;
 use crate::condition::disjunct::Disjunct;
 use crate::side::Side;
 
-/// For one alternative of the condition.
+/// A chunk of the build side, with the keys of one disjunct of the condition.
 pub struct BuildChunk {
-    /// Without the inequalities that these rows always satisfy.
+    /// The disjunct, without the inequalities that all of these rows satisfy whatever the right row.
     pub disjunct: Arc<Disjunct>,
     pub batches: Arc<[KeyedBatch]>,
     pub rows: usize,
+    /// Whether every row has a NULL key or fails a filter, and so cannot match.
     is_all_null: bool,
+    /// Fitted to these rows. The probe side's keys must be encoded by them too.
     pub encoders: Encoders,
-    /// Where the keys of a right row must lie for it to match anything.
+    /// The box that the keys of a right row must lie in for it to match anything.
     pub probe_box: BoundingBox,
 }
 
 impl BuildChunk {
-    /// `None` if the alternative needs tame rows, and these are not.
+    /// `None` if the disjunct needs exact keys, and some row overflows.
     pub fn new(
         condition: &Condition,
         disjunct: &Arc<Disjunct>,
@@ -74,6 +76,7 @@ impl BuildChunk {
         }))
     }
 
+    /// Whether it is certain that no right row can match.
     pub fn matches_nothing(&self) -> bool {
         self.is_all_null || self.probe_box.0.iter().any(|range| range.is_empty())
     }

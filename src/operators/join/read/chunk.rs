@@ -1,4 +1,4 @@
-//! Reads an input into memory, as far as the pool allows.
+//! Collects the batches of an input, for as long as the memory pool has room to index them.
 
 use std::ops::Range;
 
@@ -15,12 +15,12 @@ use crate::operators::join::context::JoinContext;
 use crate::operators::resources::memory::Memory;
 use crate::side::Side;
 
-/// Batches, and the memory to index them.
+/// Batches of one input that are in memory together, and a reservation that also covers indexing them.
 #[derive(Debug)]
 pub struct Chunk {
     pub batches: Vec<RecordBatch>,
     pub rows: usize,
-    /// What stays reserved beside the index.
+    /// The part of the reservation that is for the batches, keys and match flags, and not for an index.
     pub kept_bytes: usize,
     pub memory: Memory,
 }
@@ -30,8 +30,8 @@ impl Chunk {
         Self { batches: Vec::new(), rows: 0, kept_bytes: 0, memory }
     }
 
-    /// Reads until `input` ends or the memory is refused; then the last batch is kept
-    /// all the same, and the rest of `input` is returned.
+    /// Reads until `input` ends or memory is refused. In the second case the last batch is kept all the same, and the
+    /// rest of `input` is returned too.
     pub async fn read(
         context: &JoinContext,
         side: Side,
@@ -41,7 +41,8 @@ impl Chunk {
         Self::empty(memory).read_on(context, side, input, 0..usize::MAX).await
     }
 
-    /// As `read`, after the batches that it has. It takes the least of `rows` however little memory there is.
+    /// Like [`Self::read`], but appends to this chunk. It reads on to `rows.start` rows however little memory there is,
+    /// and stops once it has `rows.end`.
     pub async fn read_on(
         mut self,
         context: &JoinContext,
@@ -69,7 +70,8 @@ impl Chunk {
         Ok((self, None))
     }
 
-    /// The batches and then `rest`. The reservation is given up, to whoever reads them.
+    /// A stream of the left batches in this chunk, followed by `rest`. The reservation is released, so that whoever
+    /// reads the stream can reserve them.
     pub fn replay(self, context: &JoinContext, rest: Option<SendableRecordBatchStream>) -> SendableRecordBatchStream {
         replay(&context.join.inputs.left, self.batches, rest)
     }

@@ -1,4 +1,15 @@
-//! Turns the values of key expressions into keys.
+//! Evaluates the operands of a join condition on a batch, and encodes them as keys.
+//!
+//! A *key* is a 64-bit integer that sorts as its value does, so that one search kernel serves all types. There are two
+//! steps, because the encoding may depend on the data: a string, for one, can become its rank among the build side's
+//! strings.
+//!
+//! ```text
+//! RecordBatch ──KeyValues::new──► Arrow arrays ──Encoders::encode──► BatchKeys
+//! ```
+//!
+//! The equality operands of a row together become one dense group number. A row that has a NULL operand, or fails a
+//! filter on its own side, is NULL in the `BatchKeys` if that keeps it from matching.
 
 use std::sync::Arc;
 
@@ -20,7 +31,7 @@ use crate::condition::key_expr::{KeyColumn, evaluate_keys};
 use crate::expressions::{evaluate_all, where_true};
 use crate::side::Side;
 
-/// The values of a batch's key expressions.
+/// The operands of one disjunct on one batch, evaluated but not yet encoded.
 #[derive(Debug)]
 pub struct KeyValues {
     pub rows: usize,
@@ -44,12 +55,13 @@ impl KeyValues {
         })
     }
 
+    /// Whether some row overflows, so that its keys admit more pairs than the condition does.
     pub fn has_inexact_keys(&self) -> bool {
         self.inequalities.iter().any(|column| column.has_inexact_keys)
     }
 }
 
-/// Gives the values of both sides keys that can be compared with each other.
+/// Encodes the values of both sides, so that a left and a right key compare as their values do.
 #[derive(Debug)]
 pub struct Encoders {
     /// One for each type, so that a key expression has one encoding whatever it is compared with.
@@ -58,6 +70,7 @@ pub struct Encoders {
 }
 
 impl Encoders {
+    /// Fits the encoders to the build side's values, and numbers its equality groups.
     pub fn fit(condition: &Condition, left: &[KeyValues], threads: &Threads) -> Result<Self> {
         let mut encoders = Self::without_groups(left, threads)?;
         if let Some(first) = left.first().filter(|_| condition.has_equalities()) {
@@ -68,6 +81,7 @@ impl Encoders {
         Ok(encoders)
     }
 
+    /// Like [`Self::fit`], for the inequalities only.
     pub fn without_groups(left: &[KeyValues], threads: &Threads) -> Result<Self> {
         let mut by_type: Vec<(DataType, KeyEncoder)> = Vec::new();
         for column in left.first().into_iter().flat_map(|values| &values.inequalities) {
@@ -100,7 +114,7 @@ impl Encoders {
             let (_, encoder) = self.by_type.iter().find(|(known, _)| known == data_type).ok_or_else(|| {
                 internal_datafusion_err!("a join key is {data_type}, but no key of the other side is")
             })?;
-            // Both ends of a band may have the same values, in different tiers.
+            // Both ends of a band may have the same values and differ only in their sentinels. Those are encoded once.
             let known = last.filter(|(values, _)| Arc::ptr_eq(values, &column.values));
             let (own, nulls) = (
                 known.map_or_else(|| encoder.encode(&column.values), |(_, own)| Ok(own))?,
@@ -118,6 +132,7 @@ impl Encoders {
         Ok(keys)
     }
 
+    /// The number of equality groups, if the condition has equalities.
     pub fn groups(&self) -> Option<usize> {
         self.groups.as_ref().map(EqualityGroups::len)
     }

@@ -1,4 +1,12 @@
-//! Estimates how many rows share their equality keys, or what they are grouped by.
+//! Estimates from samples how large the equality groups are, and how many `GROUP BY` values a side has.
+//!
+//! The cost model leaves small equality groups to DataFusion's hash join. Their size is estimated by counting
+//! collisions, as in the birthday problem: the share of sampled pairs with equal keys, times the number of rows.
+//!
+//! ```text
+//! 1,000,000 rows, of which 4,064 are sampled: 8,256,016 pairs
+//! 200 pairs have equal keys:                  200 / 8,256,016 × 1,000,000 ≈ 24 other rows in a row's group
+//! ```
 
 use arrow::array::{Array, RecordBatch};
 use arrow::compute::interleave_record_batch;
@@ -30,7 +38,7 @@ pub fn rows_per_group(join: &JoinDefinition, left: &Chunk) -> Result<f64> {
     Ok(collisions as f64 / sampled_pairs * left.rows as f64)
 }
 
-/// `None` where a NULL keeps a row from matching.
+/// The hash of each row's equality keys, or `None` where a NULL keeps the row from matching.
 fn key_hashes(join: &JoinDefinition, batch: &RecordBatch) -> Result<Vec<Option<u64>>> {
     let keys = evaluate_all(&join.condition.equalities.left, batch)?;
     let mut hashes = vec![0; batch.num_rows()];
@@ -39,8 +47,13 @@ fn key_hashes(join: &JoinDefinition, batch: &RecordBatch) -> Result<Vec<Option<u
     Ok(hashes.into_iter().enumerate().map(|(row, hash)| can_match(row).then_some(hash)).collect())
 }
 
-/// The number of classes among up to `count` rows of one or more `batches`, which are on `side`.
-pub fn sampled_classes(aggregate: &FusedAggregate, side: Side, batches: &[KeyedBatch], count: usize) -> Result<usize> {
+/// The number of distinct `GROUP BY` values of `side` among up to `count` rows of `batches`, which must not be empty.
+pub fn sampled_group_count(
+    aggregate: &FusedAggregate,
+    side: Side,
+    batches: &[KeyedBatch],
+    count: usize,
+) -> Result<usize> {
     let positions = sample_positions(&Vec::from_iter(batches.iter().map(|keyed| keyed.keys.rows)), count);
     let sample = interleave_record_batch(&Vec::from_iter(batches.iter().map(|keyed| &keyed.batch)), &positions)?;
     let mut hashes = vec![0; sample.num_rows()];

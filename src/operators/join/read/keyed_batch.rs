@@ -1,18 +1,20 @@
-//! Input batches with their keys.
+//! An input batch together with its encoded join keys.
 
 use arrow::array::RecordBatch;
 
 use crate::algorithm::keys::batch::BatchKeys;
 
+/// A batch of a chunk, with the keys of one disjunct.
 #[derive(Debug, Clone)]
 pub struct KeyedBatch {
     pub batch: RecordBatch,
     pub keys: BatchKeys,
-    /// The number of its first row among those of its load.
+    /// The position of its first row in its chunk.
     pub first_row: usize,
 }
 
 impl KeyedBatch {
+    /// The positions of its rows in its chunk.
     pub fn rows(&self) -> std::ops::Range<usize> {
         self.first_row..self.first_row + self.keys.rows
     }

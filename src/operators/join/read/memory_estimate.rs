@@ -1,4 +1,7 @@
-//! How much memory to reserve for a batch, before any of it is allocated.
+//! Estimates the memory that a batch will need once it is indexed, so that it can be reserved while reading.
+//!
+//! The join has to choose between memory and disk before it builds an index. So each batch is charged up front for
+//! itself, its keys and match flags, its share of the sort and the index, and the copy of its columns in index order.
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::DataType::{BinaryView, LargeBinary, LargeUtf8, Utf8View};
@@ -16,11 +19,12 @@ use crate::operators::join::context::JoinContext;
 use crate::output::aggregates::measure::Measure;
 use crate::side::Side;
 
-/// Half of what 32-bit positions and offsets reach, which leaves room for one more batch.
+/// The limits of one chunk. They are half of what 32-bit positions and offsets reach, to leave room for one more batch.
 const MAX_ROWS: usize = 1 << 31;
 const MAX_COLUMN_BYTES: usize = 1 << 30;
 
-/// For each row: the ties, and one key of an order as it comes, in index order, and sorted with its rows.
+/// What a top-k ranking takes for each row: the ties, and one sort key in input order, in index order, and sorted with
+/// its row numbers.
 const RANKING_BYTES: usize = 4 * size_of::<Key>() + size_of::<u32>();
 
 /// Estimates the peak memory of holding and indexing the batches of one side.
@@ -29,10 +33,11 @@ pub struct MemoryEstimate {
     batches: RecordBatchMemoryCounter,
     /// The columns that an index copies, and the bytes so far of those that have 32-bit offsets.
     carried: Vec<(usize, usize)>,
-    /// Per row: keys, marks and sweeps, which are needed as long as the batches.
+    /// The bytes for each row that are needed as long as the batches are: keys, match flags and sweeps.
     kept_bytes: usize,
+    /// The bytes for each row in the indexes of all disjuncts.
     index_bytes: usize,
-    /// The number of alternatives that may have to rank their keys.
+    /// How many times values may have to be sorted to encode them as ranks: for disjuncts, and for a top-k order.
     ranked: usize,
     rows: usize,
 }
@@ -40,7 +45,7 @@ pub struct MemoryEstimate {
 impl MemoryEstimate {
     pub fn new(context: &JoinContext, side: Side) -> Self {
         let (mut own_keys, mut ranked, mut index_bytes, mut carried) = (0, 0, 0, Vec::new());
-        // The checks on wild rows read the most columns.
+        // Of all uses of the keys, rechecking overflowing rows reads the most columns.
         let disjuncts = context.join.condition.disjuncts(KeyUse::Recheck);
         for disjunct in disjuncts {
             let mut is_ranked = false;
@@ -53,10 +58,10 @@ impl MemoryEstimate {
             }
             own_keys += usize::from(context.join.condition.has_equalities());
             ranked += usize::from(is_ranked);
-            // A judged term is a key while the rows are put in order, and then has its spans.
-            let judged =
+            // A term in the zone map is a key while the rows are sorted, and afterwards has its intervals.
+            let terms =
                 disjunct.evaluator.iter().flat_map(|evaluator| &evaluator.terms).filter(|term| term.side == side);
-            index_bytes += RangeIndex::bytes_per_row(&disjunct.indexing(side)) + judged.count() * 10;
+            index_bytes += RangeIndex::bytes_per_row(&disjunct.indexing(side)) + terms.count() * 10;
             carried.extend(context.join.carried_columns(disjunct, side).into_iter().map(|column| (column, 0)));
         }
         if let Some(top_k) = context.join.mode.top_k().filter(|_| side == Side::Left) {
@@ -65,17 +70,18 @@ impl MemoryEstimate {
             ranked += usize::from(!is_join_key && types.into_iter().any(|own| KeyEncoder::may_rank(&own)));
             index_bytes += disjuncts.len() * if is_join_key && !top_k.keeps_ties { 0 } else { RANKING_BYTES };
         }
-        let is_marked = usize::from(context.join.unpaired_rows(side).is_some());
-        let markers = if side == Side::Left { context.budget.sharing } else { 1 };
+        let needs_marks = usize::from(context.join.unpaired_rows(side).is_some());
+        // Each partition that shares the build side has its own match flags and sweeps.
+        let copies = if side == Side::Left { context.budget.sharing } else { 1 };
         // A sweep sorts the rows again and has a tree of its own.
         let measures = context.join.mode.aggregate().into_iter().flat_map(|aggregate| &aggregate.measures);
         let measures: usize = measures.map(Measure::bytes_per_row).sum();
-        let sweeps = if context.join.may_sweep() { (Sweep::BYTES_PER_ROW + 10) * markers } else { 0 };
+        let sweeps = if context.join.may_sweep() { (Sweep::BYTES_PER_ROW + 10) * copies } else { 0 };
         let origins = usize::from(context.join.needs_origins(side)) * size_of::<u32>();
         Self {
             batches: RecordBatchMemoryCounter::new(),
             carried,
-            kept_bytes: own_keys * size_of::<Key>() + is_marked * 2 * markers + sweeps,
+            kept_bytes: own_keys * size_of::<Key>() + needs_marks * 2 * copies + sweeps,
             index_bytes: index_bytes + (origins + measures) * disjuncts.len(),
             ranked,
             rows: 0,

@@ -1,7 +1,10 @@
-//! Gathers the right rows of many partitions into few, where there are more partitions than cores.
+//! Coalesces the probe rows of many partitions into few large chunks, where there are more partitions than cores.
 //!
-//! Probes are only fast if many visit the index together. No partition waits for another:
-//! each adds its batches, and takes all that are there once they are enough, or if it is the last one.
+//! Probing a large index is fast only if many probes are sorted and visit it together, and a chunk of that size in
+//! every partition would take too much memory. So each partition adds its batches to one shared buffer, and takes the
+//! whole buffer if it has become large enough, or if no other partition is left. No partition waits for another.
+//!
+//! Rows change partitions here, so [`crate::operators::join::start`] uses this only if the plan above cannot tell.
 
 use std::sync::Arc;
 
@@ -15,6 +18,7 @@ use crate::operators::batches::source::boxed;
 use crate::operators::join::budget::Budget;
 use crate::operators::resources::memory::Memory;
 
+/// The buffer that the partitions of one execution share.
 #[derive(Default)]
 pub struct ProbeCoalescer(Mutex<State>);
 
@@ -22,12 +26,13 @@ pub struct ProbeCoalescer(Mutex<State>);
 struct State {
     /// The partitions that have started, and will come back for more.
     participants: usize,
+    /// The rows that all partitions have added so far.
     seen_rows: usize,
-    heap: Option<Heap>,
+    buffer: Option<Buffer>,
 }
 
 /// Batches that no partition has taken yet.
-struct Heap {
+struct Buffer {
     batches: Vec<RecordBatch>,
     rows: usize,
     counter: RecordBatchMemoryCounter,
@@ -35,7 +40,7 @@ struct Heap {
 }
 
 impl ProbeCoalescer {
-    /// For a partition that is being polled.
+    /// Registers a partition. It must already be being polled, since the others may leave their rows to it.
     pub fn enter(self: &Arc<Self>) -> CoalescerHandle {
         self.0.lock().participants += 1;
         CoalescerHandle(Some(Arc::clone(self)))
@@ -46,8 +51,9 @@ impl ProbeCoalescer {
 pub struct CoalescerHandle(Option<Arc<ProbeCoalescer>>);
 
 impl CoalescerHandle {
-    /// The batches that this partition takes, up to about `most_rows` rows at a time.
-    pub fn gather(
+    /// Feeds `own` into the shared buffer, and yields the batches that this partition takes out, up to about
+    /// `most_rows` rows at a time. `expected_rows` is an estimate for the whole probe side.
+    pub fn coalesce(
         mut self,
         budget: Budget,
         mut own: SendableRecordBatchStream,
@@ -61,7 +67,7 @@ impl CoalescerHandle {
                     Some(batch) => self.add(&budget, batch, most_rows, expected_rows.unwrap_or(0)),
                     None => self.leave(),
                 };
-                for batch in taken.map(|heap| heap.batches).unwrap_or_default() {
+                for batch in taken.map(|buffer| buffer.batches).unwrap_or_default() {
                     emitter.emit(batch).await;
                 }
             }
@@ -70,28 +76,30 @@ impl CoalescerHandle {
         boxed(schema, batches)
     }
 
-    fn add(&self, budget: &Budget, batch: RecordBatch, most_rows: usize, expected_rows: usize) -> Option<Heap> {
+    /// Adds `batch`, and takes the buffer if that is full or out of memory.
+    fn add(&self, budget: &Budget, batch: RecordBatch, most_rows: usize, expected_rows: usize) -> Option<Buffer> {
         let state = &mut *self.0.as_ref()?.0.lock();
         state.seen_rows += batch.num_rows();
         // Every core gets a share, however few rows there are.
         let enough = most_rows.min(expected_rows.max(state.seen_rows) / (2 * budget.busy));
-        let heap = state.heap.get_or_insert_with(|| Heap {
+        let buffer = state.buffer.get_or_insert_with(|| Buffer {
             batches: Vec::new(),
             rows: 0,
             counter: RecordBatchMemoryCounter::new(),
             memory: budget.probe_memory(),
         });
-        let fits = heap.memory.try_grow(heap.counter.count_batch(&batch));
-        heap.rows += batch.num_rows();
-        heap.batches.push(batch);
-        state.heap.take_if(|heap| !fits || heap.rows >= enough)
+        let fits = buffer.memory.try_grow(buffer.counter.count_batch(&batch));
+        buffer.rows += batch.num_rows();
+        buffer.batches.push(batch);
+        state.buffer.take_if(|buffer| !fits || buffer.rows >= enough)
     }
 
-    fn leave(&mut self) -> Option<Heap> {
+    /// Deregisters the partition. The last one to leave gets what remains in the buffer.
+    fn leave(&mut self) -> Option<Buffer> {
         let coalescer = self.0.take()?;
         let state = &mut *coalescer.0.lock();
         state.participants -= 1;
-        state.heap.take_if(|_| state.participants == 0)
+        state.buffer.take_if(|_| state.participants == 0)
     }
 }
 

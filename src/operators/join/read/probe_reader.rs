@@ -1,4 +1,17 @@
-//! Reads the right side a load at a time, and pre-filters it on the way.
+//! Reads the probe side one chunk at a time, and pre-filters it by the build side's min and max.
+//!
+//! The pre-filter is the first step of Prefap: a row whose keys lie outside the box that the build side allows cannot
+//! match, and is never looked up.
+//!
+//! ```text
+//! ON l.a < r.b     build side: a in [5, 9], so b must be above 5
+//!
+//! r.b        2   8   5   11
+//! selected       x       x
+//! ```
+//!
+//! Usually the other rows stay in their batch, and are just not selected. They are removed if at most an eighth of the
+//! batch survives, and the join type does not emit unpaired right rows.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -24,18 +37,20 @@ use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::Phase;
 use crate::side::Side;
 
+/// A chunk of the probe side, with the keys of one disjunct.
 pub struct ProbeChunk {
     pub batches: Arc<[KeyedBatch]>,
     /// For each batch, the rows that passed the pre-filter.
     pub selections: Vec<Selection>,
     pub rows: usize,
+    /// The number of rows that passed the pre-filter.
     pub survivors: usize,
     /// Whether no rows came before these, and none follow.
     pub is_whole_input: bool,
 }
 
 impl ProbeChunk {
-    /// Where the keys of a left row must lie for it to match anything here.
+    /// The box that the keys of a left row must lie in for it to match anything in this chunk.
     pub fn matching_box(&self, disjunct: &Disjunct) -> BoundingBox {
         let empty = BoundingBox::empty(disjunct.keys.right.len());
         let bounding_box =
@@ -44,20 +59,25 @@ impl ProbeChunk {
     }
 }
 
+/// The outcome of [`ProbeReader::next`]. A batch whose keys fail stays unread, so the caller can try it again with a
+/// weaker `KeyUse`.
 pub enum Next {
-    /// The same rows, for each alternative.
+    /// The next chunk, once for each disjunct.
     Chunk(Vec<ProbeChunk>),
-    /// The next batch has wild rows, and an alternative needs tame ones.
+    /// The next batch has overflowing rows, and a disjunct needs exact keys.
     InexactKeys,
-    /// A key of the next batch raised an error; it needs more care.
+    /// A key of the next batch raised an error.
     KeyError(datafusion::common::DataFusionError),
     End,
 }
 
+/// Cuts one stream of right batches into chunks.
 pub struct ProbeReader {
     input: Option<SendableRecordBatchStream>,
+    /// Slices of an oversized batch, and a batch that was put back because its keys failed.
     unread: VecDeque<RecordBatch>,
     started: bool,
+    /// The reservation for the current chunk.
     pub memory: Memory,
 }
 
@@ -66,7 +86,8 @@ impl ProbeReader {
         Self { input: Some(input), unread: VecDeque::new(), started: false, memory: budget.probe_memory() }
     }
 
-    /// Reads until the load holds `target_rows` rows, or memory is refused.
+    /// Reads until the chunk holds `target_rows` rows, or memory is refused. `left` is the build side for each
+    /// disjunct.
     pub async fn next(
         &mut self,
         context: &JoinContext,
@@ -83,10 +104,10 @@ impl ProbeReader {
             let (batch, keys) = match context.metrics().time(Phase::Prefilter, || prefilter(context, left, &batch)) {
                 Ok((batch, _)) if batch.num_rows() == 0 => continue,
                 Ok(prefiltered) => prefiltered,
-                Err(setback) => {
+                Err(key_failure) => {
                     self.unread.push_front(batch);
                     if rows == 0 {
-                        return Ok(setback);
+                        return Ok(key_failure);
                     }
                     break;
                 }
@@ -130,7 +151,7 @@ impl ProbeReader {
     }
 }
 
-/// The rows of a batch that are still needed, and for each alternative, their keys and the survivors.
+/// The rows of a batch that are still needed, and for each disjunct, their keys and which of them passed.
 type Prefiltered = (RecordBatch, Vec<(BatchKeys, Selection)>);
 
 fn prefilter(context: &JoinContext, left: &[BuildChunk], batch: &RecordBatch) -> Result<Prefiltered, Next> {
@@ -153,7 +174,7 @@ fn prefilter(context: &JoinContext, left: &[BuildChunk], batch: &RecordBatch) ->
     keys.iter().for_each(|(_, own)| survivors.add(own));
     context.metrics().prefiltered_rows.add(rows - survivors.count());
 
-    // Dropping the other rows for good lets one load span a huge input of which little survives.
+    // Removing the other rows lets one chunk cover a huge input of which little survives.
     if context.join.unpaired_rows(Side::Right).is_some() || survivors.count() * 8 > rows {
         return Ok((batch.clone(), keys));
     }

@@ -1,4 +1,6 @@
-//! The values of a residual's terms on the rows of a load.
+//! Evaluates a residual's terms on a chunk, to decide on a zone map and to order the rows for it.
+//!
+//! A *term* is a largest subexpression that reads one side only, such as `l.a + l.b` in `(l.a + l.b) * r.c > 1`.
 
 use arrow::array::ArrayRef;
 use arrow::buffer::ScalarBuffer;
@@ -14,7 +16,7 @@ use crate::condition::arithmetic::interval::Interval;
 use crate::condition::arithmetic::interval_array::IntervalArray;
 use crate::side::Side;
 
-/// The spans of the terms of `side` on some rows of `batches`, of which there is at least one.
+/// The intervals of the terms of `side` on `rows`, which are (batch, row) positions. `batches` must not be empty.
 pub fn sampled_intervals(
     evaluator: &IntervalEvaluator,
     side: Side,
@@ -26,7 +28,7 @@ pub fn sampled_intervals(
     })
 }
 
-/// The keys of a batch, followed by one for each of `terms` by which close values lie together.
+/// The keys of a batch, followed by a column for each of `terms` that sorts the rows by that term's value.
 pub fn with_term_keys(
     evaluator: &IntervalEvaluator,
     terms: &[usize],
@@ -44,7 +46,7 @@ pub fn with_term_keys(
     })
 }
 
-/// The span of all numbers but the outermost few.
+/// The interval that covers the numbers in `intervals`, without the lowest and the highest 1/32 of them.
 pub fn usual_interval(intervals: &IntervalArray) -> Interval {
     let mut numbers: Vec<Interval> = intervals.iter().filter(|interval| interval.has_numbers()).collect();
     numbers.sort_by(|a, b| a.low.total_cmp(&b.low));

@@ -1,4 +1,12 @@
-//! Spilling for a join that keeps an order: input rows are numbered, and the result is sorted by those numbers.
+//! Restores the row order of a spilled join, by numbering the input rows and sorting the result by those numbers.
+//!
+//! Spilling reorders both sides, but the plan may rely on the order of the probe side (see [`KeptOrder`]). So the probe
+//! side is taken in passes of 64, 1,024, 16,384, … rows, and each pass goes through these steps:
+//!
+//! ```text
+//! right rows ──► append row number ──► SpilledJoin ──► external sort by ──► drop the numbers
+//! left rows, spilled with their numbers ───┘           (right, left) number
+//! ```
 
 use std::sync::Arc;
 use std::task::{Poll, ready};
@@ -29,7 +37,8 @@ use crate::side::Sides;
 const FIRST_PASS_ROWS: usize = 64;
 const PASS_GROWTH: usize = 16;
 
-/// The same join of inputs that end in a row number. Its output ends in the right one, and then any left one.
+/// The same join, in any order, over inputs whose last column is a row number. Its output ends in the right row number
+/// and then, for an inner or right join, the left one.
 pub fn numbered_context(context: &JoinContext) -> Arc<JoinContext> {
     let inputs = Sides::from_fn(|side| with_number(&context.join.inputs[side]));
     let number_of = |side, schema: &Schema| ColumnIndex { index: schema.fields().len(), side };
@@ -94,6 +103,7 @@ fn first_rows(
     })
 }
 
+/// Runs one pass: joins `right`, sorts the result by its row numbers, and emits it without them.
 async fn join_and_sort(
     left: &Arc<SpilledJoin>,
     context: &JoinContext,

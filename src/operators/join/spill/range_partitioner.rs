@@ -1,4 +1,14 @@
-//! Gives rows coarse keys, which place them in pieces and tell which pieces can match.
+//! Range-partitions rows for spilling, and tells from the bounding boxes of two spill files whether they can match.
+//!
+//! The boundaries are quantiles of a sample of the build side, as in a sample sort. They are taken on the one key that
+//! gives the most buckets, which may be the hash of the equality keys. Repeated quantiles and those at the minimum are
+//! dropped:
+//!
+//! ```text
+//! sample, sorted     1 1 1 1 2 5 7 9      4 buckets wanted
+//! quantiles              1   2   7
+//! boundaries                 2   7        3 buckets
+//! ```
 
 use std::sync::Arc;
 
@@ -21,12 +31,14 @@ use crate::side::{Side, Sides};
 
 const SAMPLE_ROWS_PER_BUCKET: usize = 256;
 
-/// Its encoders have seen only a sample, so different values may share a key. Every
-/// inequality therefore counts as "or equal" here. The hash of the equality keys is
-/// one more key, which must be both at most and at least the other side's.
+/// Computes approximate keys, which place rows in buckets and make up the bounding boxes of files.
+///
+/// Its encoders have seen only a sample, so different values may share a key. Every inequality therefore counts as "or
+/// equal" here. The hash of the equality keys is one more key, which must be both at most and at least the other
+/// side's.
 pub struct RangePartitioner {
     condition: Arc<Condition>,
-    /// The keys that every match satisfies.
+    /// The inequalities that every match satisfies, whichever disjunct it comes from.
     common: Arc<Disjunct>,
     encoders: Encoders,
     hasher: RandomState,
@@ -36,7 +48,8 @@ pub struct RangePartitioner {
 }
 
 impl RangePartitioner {
-    /// Also returns boundaries that cut rows like those of `first` into even buckets.
+    /// Fits a partitioner to a sample of `first`, the build side's first chunk. Also returns boundaries that split such
+    /// rows evenly into up to `buckets` buckets.
     pub fn fit(join: &JoinDefinition, first: &Chunk, buckets: usize) -> Result<(Self, Vec<Key>)> {
         let empty = || RecordBatch::new_empty(join.inputs.left.clone());
         let sample = first.sample(buckets * SAMPLE_ROWS_PER_BUCKET)?.unwrap_or_else(empty);
@@ -61,7 +74,7 @@ impl RangePartitioner {
 
         let keys = partitioner.encode(&values)?;
         let boundaries = |inequality: &Inequality| quantiles(keys.columns[inequality.indexed].to_vec(), buckets);
-        // The key that gives the most buckets; of equals, one that is limited from both ends.
+        // Take the key that gives the most buckets. In a tie, prefer one that is limited from both ends, as in a band.
         let is_two_sided = |inequality: &Inequality| {
             partitioner
                 .inequalities
@@ -77,7 +90,7 @@ impl RangePartitioner {
         Ok((partitioner, boundaries))
     }
 
-    /// `None` if a key raises an error: such rows may match anything, as far as routing knows.
+    /// The keys of `batch`. `None` if one raises an error: such rows may match anything, as far as partitioning knows.
     pub fn keys(&self, side: Side, batch: &RecordBatch) -> Option<BatchKeys> {
         self.encode(&KeyValues::new(&self.condition, &self.common, side, batch).ok()?).ok()
     }
@@ -95,16 +108,17 @@ impl RangePartitioner {
         self.common.keys[side].len() + 1
     }
 
-    /// The column of `keys` that the boundaries cut.
+    /// The column of [`Self::keys`] that the boundaries apply to.
     pub fn axis(&self, side: Side) -> usize {
         if side == Side::Left { self.axis.indexed } else { self.axis.probing }
     }
 
-    /// Boundaries for up to `buckets` right buckets, where the left pieces start.
+    /// Boundaries for up to `buckets` buckets of the right side, placed where the `left` files start.
     pub fn right_boundaries<'a>(&self, left: impl Iterator<Item = &'a BoundingBox>, buckets: usize) -> Vec<Key> {
         quantiles(left.map(|bounding_box| bounding_box.0[self.axis.indexed].min).collect(), buckets)
     }
 
+    /// Whether any row within the box `left` may match one within `right`.
     pub fn can_match(&self, left: &BoundingBox, right: &BoundingBox) -> bool {
         left.matching_box(&self.inequalities, right.0.len()).intersects(right)
     }
@@ -115,7 +129,8 @@ impl RangePartitioner {
         keys.map_or(1.0, |(left, right)| PairSample::new(&self.inequalities, &[&left], &[&right]).match_rate())
     }
 
-    /// Whether every pair of the same group is sure to match, if its rows can match at all.
+    /// Whether every pair of rows within the two boxes matches, provided that they are in the same equality group and
+    /// can match at all.
     pub fn all_keys_match(&self, left: &BoundingBox, right: &BoundingBox) -> bool {
         let [only] = self.condition.disjuncts(KeyUse::Exact) else { return false };
         let always_holds = |inequality: &Inequality| {
@@ -129,7 +144,7 @@ impl RangePartitioner {
     }
 }
 
-/// The distinct keys that cut `keys` into `parts` of equal size.
+/// The distinct keys that split `keys` into `parts` of equal size.
 fn quantiles(mut keys: Vec<Key>, parts: usize) -> Vec<Key> {
     keys.sort_unstable();
     let mut boundaries: Vec<Key> = (1..parts).filter_map(|part| keys.get(part * keys.len() / parts).copied()).collect();

@@ -1,4 +1,4 @@
-//! Gives rows a last column with their number, by which they are known after spilling has reordered them.
+//! Appends a row number column, which identifies rows after spilling has reordered them.
 
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ use futures::StreamExt;
 
 use crate::operators::batches::source::boxed;
 
+/// `batches` with a last column that counts their rows from 0.
 pub fn numbered(batches: SendableRecordBatchStream) -> SendableRecordBatchStream {
     let (schema, mut next) = (with_number(&batches.schema()), 0);
     let number = {
@@ -24,6 +25,7 @@ pub fn numbered(batches: SendableRecordBatchStream) -> SendableRecordBatchStream
     boxed(schema, batches.map(number))
 }
 
+/// `schema` with the column that [`numbered`] appends.
 pub fn with_number(schema: &Schema) -> SchemaRef {
     let number = Arc::new(Field::new(format!("row_number_{}", schema.fields().len()), DataType::UInt64, true));
     Arc::new(Schema::new([&schema.fields()[..], &[number]].concat()))

@@ -1,8 +1,19 @@
-//! Joins inputs that do not fit in memory: Prefap's steps again, with files for buckets.
+//! Joins a spilled build side with the probe side, one pair of spill files at a time.
 //!
-//! Both sides are cut on shared boundaries and written in pieces, each with its min and
-//! max. Every left piece is then loaded and joined with the right pieces that can match it.
-//! Where those are too many, a fused aggregate goes by a [grid](super::grid) instead.
+//! These are Prefap's steps again, with files for buckets. Both sides are range-partitioned into files, each with the
+//! bounding box (the min and max) of its keys. Every left file is then read back, and joined with the right files whose
+//! box allows a match.
+//!
+//! ```text
+//! ON l.x < r.x         right files
+//!                      [0, 9]   [10, 19]   [20, 29]
+//! left    [0, 9]       join     join       join
+//! files   [10, 19]     skip     join       join
+//!         [20, 29]     skip     skip       join
+//! ```
+//!
+//! The build side is written once, and each output partition writes its own part of the probe side. Where too few pairs
+//! of files can be skipped, a fused aggregate is computed by a [grid](super::grid) instead.
 
 use std::sync::Arc;
 
@@ -22,7 +33,7 @@ use crate::condition::disjunct::Disjunct;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::stream_of;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::emit::marks::{MatchedRows, SharedMatches};
+use crate::operators::join::emit::marks::{MatchedRows, SharedMatchedRows};
 use crate::operators::join::emit::per_row::send_all_unpaired;
 use crate::operators::join::probe::driver::{MatchFlags, join_in_chunks};
 use crate::operators::join::read::chunk::Chunk;
@@ -30,16 +41,17 @@ use crate::operators::partitions::handoff::Handoff;
 use crate::output::kernels::batches_always_merge;
 use crate::side::{Side, Sides};
 
-/// For an input of unknown size.
+/// The number of buckets for a build side of unknown size.
 const USUAL_BUCKETS: usize = 32;
-/// Writing fewer rows at once would cost more than finer pieces save.
+/// The least rows that a chunk should give each bucket. Smaller writes would cost more than finer files save.
 const MIN_WRITE_ROWS: usize = 16;
 
-/// A left side on disk.
+/// A build side on disk, and the state that the partitions which probe it share.
 pub struct SpilledJoin {
     partitioner: RangePartitioner,
     left: SpilledSide,
-    matches: Option<SharedMatches>,
+    /// The build rows that have matched, if the join type emits unpaired left rows.
+    matched_left: Option<SharedMatchedRows>,
     top_k: Option<SpilledTopK>,
     /// The left rows that a partition can index at a time.
     chunk_rows: usize,
@@ -48,6 +60,7 @@ pub struct SpilledJoin {
 }
 
 impl SpilledJoin {
+    /// Writes all of `left` to disk. The boundaries come from its first chunk, and their number from `expected_rows`.
     pub async fn new(
         context: &JoinContext,
         left: SendableRecordBatchStream,
@@ -55,20 +68,20 @@ impl SpilledJoin {
     ) -> Result<Self> {
         let (first, rest) =
             Chunk::read(context, Side::Left, left, context.budget.build_memory(context.budget.sharing)).await?;
-        // Each partition that shares this side will load its pieces into its own part of the memory.
+        // Each partition that shares this side will read its files into its own part of the memory.
         let file_rows = (first.rows / context.budget.sharing * 7 / 8).max(1);
         let buckets = expected_rows.map_or(USUAL_BUCKETS, |rows| rows.max(first.rows).div_ceil(file_rows) * 9 / 8 + 1);
         let buckets = buckets.min(first.rows / MIN_WRITE_ROWS).clamp(2, max_buckets(&context.budget, Side::Left));
 
         let (partitioner, boundaries) = RangePartitioner::fit(&context.join, &first, buckets)?;
         let left = SpilledSide::write(context, Side::Left, &partitioner, &boundaries, (first, rest), file_rows).await?;
-        let matches =
-            context.join.unpaired_rows(Side::Left).map(|_| SharedMatches::new(left.rows(), context.budget.sharing));
+        let matched_left =
+            context.join.unpaired_rows(Side::Left).map(|_| SharedMatchedRows::new(left.rows(), context.budget.sharing));
         let top_k = SpilledTopK::new(context, &left);
-        Ok(Self { partitioner, left, matches, top_k, chunk_rows: file_rows, for_grid: Handoff::default() })
+        Ok(Self { partitioner, left, matched_left, top_k, chunk_rows: file_rows, for_grid: Handoff::default() })
     }
 
-    /// Joins one partition of the right side.
+    /// Joins one partition of the probe side. The last partition to finish also emits the unpaired build rows.
     pub async fn join(
         &self,
         context: &Arc<JoinContext>,
@@ -83,12 +96,13 @@ impl SpilledJoin {
         } else {
             self.join_bounded(context, right, sender).await?;
         }
-        match self.matches.as_ref().and_then(SharedMatches::finish_partition) {
+        match self.matched_left.as_ref().and_then(SharedMatchedRows::finish_partition) {
             Some(matched) => send_all_unpaired(context, Side::Left, self.left.read_all(), &matched, sender).await,
             None => Ok(()),
         }
     }
 
+    /// Spills all of `right`, which must end, and joins it.
     async fn join_bounded(
         &self,
         context: &Arc<JoinContext>,
@@ -96,7 +110,8 @@ impl SpilledJoin {
         sender: &mut BatchSender,
     ) -> Result<()> {
         let participant = self.for_grid.enter();
-        // The left pieces' own boundaries fit them also if the left side came sorted, unlike its first rows.
+        // The right side is partitioned where the left files start. That also suits a left side that came sorted, whose
+        // first chunk gave poor boundaries.
         let boundaries = self.partitioner.right_boundaries(
             self.left.files.iter().map(|file| &file.bounding_box),
             max_buckets(&context.budget, Side::Right),
@@ -122,7 +137,7 @@ impl SpilledJoin {
         self.join_spilled_side(context, &right, grid, sender).await
     }
 
-    /// `None` unless this is a fused aggregate that a grid can compute, and faster than piece by piece.
+    /// `None` unless this is a fused aggregate that a grid can compute, and faster than a join file by file.
     async fn plan_grid(&self, context: &JoinContext, right: &SpilledSide) -> Result<Option<AggregatedSide>> {
         let Some(aggregate) = context.join.mode.aggregate() else { return Ok(None) };
         if !self.grid_pays(context.join.condition.disjuncts(KeyUse::Exact), context.budget.sharing, right) {
@@ -139,17 +154,20 @@ impl SpilledJoin {
         .await
     }
 
-    /// Compares the rows that either way reads. A grid reads both sides for each dimension and once for its cells.
-    fn grid_pays(&self, searches: &[Arc<Disjunct>], sharing: usize, right: &SpilledSide) -> bool {
+    /// Whether a grid reads fewer rows than a join file by file. A grid reads both sides once for each dimension, and
+    /// once for its cells.
+    fn grid_pays(&self, disjuncts: &[Arc<Disjunct>], sharing: usize, right: &SpilledSide) -> bool {
         let joined_rows = |file: &SpilledFile| {
             let partners: usize = self.partners(file, right).map(|partner| partner.rows.len()).sum();
             partners * file.rows.len().div_ceil(self.chunk_rows * 5 / 4)
         };
-        let by_files = searches.len() * self.left.files.iter().map(joined_rows).sum::<usize>();
-        let passes: usize = searches.iter().map(|search| search.inequalities.len() + search.residuals.len() + 1).sum();
+        let by_files = disjuncts.len() * self.left.files.iter().map(joined_rows).sum::<usize>();
+        let passes: usize =
+            disjuncts.iter().map(|disjunct| disjunct.inequalities.len() + disjunct.residuals.len() + 1).sum();
         by_files > passes * (self.left.rows() / sharing + right.rows())
     }
 
+    /// Joins `right` by a grid if one is planned, and otherwise file by file.
     async fn join_spilled_side(
         &self,
         context: &Arc<JoinContext>,
@@ -160,26 +178,27 @@ impl SpilledJoin {
         let (Some(aggregate), Some(aggregated)) = (context.join.mode.aggregate(), grid) else {
             return self.join_files(context, right, sender).await;
         };
-        let stores = Sides { left: &self.left, right };
+        let spilled = Sides { left: &self.left, right };
         let inputs = Sides::from_fn(|side| {
-            let input = GridInput::from(stores[side].all_files());
+            let input = GridInput::from(spilled[side].all_files());
             if context.join.unpaired_rows(side).is_some() { input.map(numbered) } else { input }
         });
         let Some(matched) = aggregate_by_grid(context, aggregate, aggregated, &inputs, sender).await? else {
             return Ok(());
         };
-        match &self.matches {
-            Some(matches) => matches.add_rows(matched.set_indices()),
+        match &self.matched_left {
+            Some(matched_left) => matched_left.add_rows(matched.set_indices()),
             None => send_all_unpaired(context, Side::Right, right.read_all(), &matched, sender).await?,
         }
         Ok(())
     }
 
-    /// The pieces of `right` that can match a left `file`.
+    /// The files of `right` that can match a left `file`.
     fn partners<'a>(&self, file: &SpilledFile, right: &'a SpilledSide) -> impl Iterator<Item = &'a SpilledFile> {
         right.files.iter().filter(|other| self.partitioner.can_match(&file.bounding_box, &other.bounding_box))
     }
 
+    /// Joins each left file with its partners, and then emits the unpaired right rows.
     async fn join_files(
         &self,
         context: &Arc<JoinContext>,
@@ -196,7 +215,10 @@ impl SpilledJoin {
                 continue;
             }
             let report = |MatchFlags { side, first_row, marks, .. }: MatchFlags| match side {
-                Side::Left => self.matches.iter().for_each(|matches| matches.add(file.rows.start + first_row, marks)),
+                Side::Left => self
+                    .matched_left
+                    .iter()
+                    .for_each(|matched_left| matched_left.add(file.rows.start + first_row, marks)),
                 Side::Right => matched.iter_mut().for_each(|matched| add_marks(matched, &partners, first_row, marks)),
             };
             // A file of one repeated key, or of wide rows, may take several chunks.

@@ -1,4 +1,9 @@
-//! One side of the join on disk, in pieces.
+//! Writes one side of a join to range-partitioned spill files, and reads them back.
+//!
+//! The input is taken one chunk at a time. Its rows are scattered into buckets by the `RangePartitioner`'s key, and
+//! each bucket is appended to its open file. A file that has grown large is closed, so a bucket may have several. Each
+//! file records the bounding box of its keys, so whether it can be skipped never depends on how good the boundaries
+//! were.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -26,26 +31,28 @@ use crate::operators::resources::spill_files::{SpillFiles, no_space, spill_manag
 use crate::output::kernels::detach_all;
 use crate::side::Side;
 
-/// Every piece keeps a file open, so the partitions that write one side share a budget of them.
+/// The most buckets that one writer of `side` may use. Each keeps a file open, so the writers share a budget of files.
 pub fn max_buckets(budget: &Budget, side: Side) -> usize {
     let writers = if side == Side::Left { budget.partitions / budget.sharing } else { budget.partitions };
     (256 / writers).clamp(4, 128)
 }
 
+/// A finished spill file, and what is known of its rows without reading it.
 pub struct SpilledFile {
     file: Arc<dyn SpillFile>,
-    /// The numbers of its rows, counting through all pieces in order.
+    /// The positions of its rows, counting through all files of the side in order.
     pub rows: Range<usize>,
-    /// Of the router's keys.
+    /// The min and max of each of the `RangePartitioner`'s keys.
     pub bounding_box: BoundingBox,
 }
 
+/// All spill files of one input, or of one partition of it.
 pub struct SpilledSide {
     manager: SpillManager,
     pub files: Vec<SpilledFile>,
 }
 
-/// The rows of one load that fall between two boundaries.
+/// The rows of one chunk that fall between two boundaries.
 #[derive(Clone)]
 struct BucketRows {
     slices: Vec<RecordBatch>,
@@ -53,8 +60,8 @@ struct BucketRows {
 }
 
 impl SpilledSide {
-    /// Writes a load of rows and the rest of their input, one memory load at a time.
-    /// No file is ended for its size before it has `file_rows` rows.
+    /// Writes `chunk` and then the `rest` of its input, one chunk at a time. No file is closed for its size before it
+    /// has `file_rows` rows.
     pub async fn write(
         context: &JoinContext,
         side: Side,
@@ -81,8 +88,8 @@ impl SpilledSide {
                     .time(Phase::Partition, || route(partitioner, side, &directory, batch, &mut buckets))?;
                 timer.yield_if_due().await;
             }
-            // A file ends at a share of all rows so far. Sorted input, which all goes to one
-            // bucket, so gets narrow pieces, and their number grows only with the logarithm.
+            // A file is closed at a share of all rows so far. Sorted input, which all goes to one bucket, thus still
+            // gets files with narrow key ranges, and their number grows only with the logarithm of the rows.
             total += chunk.rows;
             let full_rows = file_rows.max(total * 4 / max_buckets(&context.budget, side));
 
@@ -114,12 +121,12 @@ impl SpilledSide {
         self.files.last().map_or(0, |file| file.rows.end)
     }
 
-    /// The rows of the largest piece.
+    /// The number of rows in the largest file.
     pub fn most_rows(&self) -> usize {
         self.files.iter().map(|file| file.rows.len()).max().unwrap_or(1)
     }
 
-    /// The same with the pieces of `other` after its own.
+    /// Appends the files of `other`, and renumbers their rows.
     pub fn chain(mut self, other: Self) -> Self {
         for file in other.files {
             self.files.push(SpilledFile { rows: self.rows()..self.rows() + file.rows.len(), ..file });
@@ -150,6 +157,8 @@ impl SpilledSide {
 }
 
 /// Puts the rows of `batch` in bucket order while it is in the cache, and gives each bucket its slice.
+///
+/// If a key raises an error, the batch goes to the first bucket, whose file may then match any other.
 fn route(
     partitioner: &RangePartitioner,
     side: Side,
@@ -178,7 +187,7 @@ fn route(
     Ok(())
 }
 
-/// One or more slices as a batch that shares little with them.
+/// Copies one or more slices into a batch that does not keep their large buffers alive.
 fn concatenate(slices: &[RecordBatch]) -> Result<RecordBatch> {
     Ok(detach_all(concat_batches(slices[0].schema_ref(), slices)?)?)
 }

@@ -1,4 +1,20 @@
-//! Best matches among spilled rows: each load of right rows gets a shortlist from the left pieces.
+//! Runs a top-k join whose two sides have both spilled.
+//!
+//! A probe's top k may lie in any left file, so the loops are the other way round than in [`super::spilled`]. For each
+//! chunk of a right file, the left files that can match are streamed through top-k pruning, and what remains is joined.
+//!
+//! That alone would be quadratic for an as-of join, where a right file matches all earlier left files. But if every
+//! pair of keys in two files matches, only the left file's own top k of each equality group can matter. Those rows are
+//! its *summary*, which is computed once and kept in memory.
+//!
+//! ```text
+//! ON l.t <= r.t, top 1 by l.t DESC, for a right file with t in [20, 29]
+//!
+//! left file [0, 9]      all keys match    its summary: the row with t = 9
+//! left file [10, 19]    all keys match    its summary: the row with t = 19
+//! left file [20, 29]    some match        read in full
+//! left file [30, 39]    none match        skipped
+//! ```
 
 use std::sync::{Arc, OnceLock};
 
@@ -30,25 +46,27 @@ use crate::operators::resources::offload::offload;
 use crate::output::kernels::detach_all;
 use crate::side::Side;
 
-/// The best rows of each group of a piece, unless they are too many to hold.
+/// The top k rows of each equality group of a left file. `None` if they are too many to hold.
 type Summary = Option<Vec<RecordBatch>>;
 
+/// The state of a spilled top-k join that its partitions share.
 pub struct SpilledTopK {
     top_k: Arc<TopK>,
-    /// Beside the left pieces. A summary stands in for a piece whose keys all match. Without
-    /// them, each right piece would read all the left pieces before it.
+    /// The summary of each left file, computed when it is first needed.
     summaries: Vec<OnceLock<SharedWork<Summary>>>,
+    /// The reservation for the summaries.
     memory: Arc<Memory>,
 }
 
 impl SpilledTopK {
-    /// `None` unless the best matches are all that the join needs.
+    /// `None` unless this is a top-k join that emits no other left rows.
     pub fn new(context: &JoinContext, left: &SpilledSide) -> Option<Self> {
         let top_k = context.join.mode.top_k().cloned().filter(|_| context.join.needs_only_top_k_rows())?;
         let summaries = left.files.iter().map(|_| OnceLock::new()).collect();
         Some(Self { top_k, summaries, memory: Arc::new(context.budget.top_k_memory()) })
     }
 
+    /// Joins one partition's spilled `right` side with `left`.
     pub async fn join(
         &self,
         context: &JoinContext,
@@ -57,7 +75,7 @@ impl SpilledTopK {
         sender: &mut BatchSender,
     ) -> Result<()> {
         let context = Arc::new(context.with_budget(context.budget.alone()));
-        // Their best matches take at most half of a load.
+        // The top k of this many probes fill at most half of a left chunk.
         let most_probes = left.most_rows() / (2 * self.top_k.count as usize);
         for file in &right.files {
             let mut unread = Some(right.read(&[file]));
@@ -74,7 +92,7 @@ impl SpilledTopK {
         Ok(())
     }
 
-    /// The left rows among which the best matches of a `right` piece are.
+    /// A stream of left rows that includes the top k of every row in the file `right`.
     async fn candidates(
         &self,
         context: &Arc<JoinContext>,
@@ -103,6 +121,7 @@ impl SpilledTopK {
     }
 }
 
+/// Prunes `candidates` to the top k of `probes`, joins the two, and emits the unpaired probes.
 async fn join_probes(
     context: &Arc<JoinContext>,
     candidates: SendableRecordBatchStream,
@@ -121,6 +140,7 @@ async fn join_probes(
     send_all_unpaired(context, Side::Right, probe_rows(), &matched.finish(), sender).await
 }
 
+/// Computes the summary of the left file whose batches are `rows`.
 async fn summarize(
     context: Arc<JoinContext>,
     top_k: Arc<TopK>,
@@ -133,7 +153,7 @@ async fn summarize(
         if chunk.rows > 0 {
             let (own, top_k) = (Arc::clone(&context), Arc::clone(&top_k));
             let work = offload(chunk.rows, 1, move |threads| top_k_of_each_group(&own.join, &top_k, &chunk, threads));
-            // An error comes again, if it matters, when the whole piece is read.
+            // After an error the whole file is read instead, which raises it again if it matters.
             match work.await.ok().flatten() {
                 Some(batch) if memory.try_grow(batch.get_array_memory_size()) => summary.push(batch),
                 _ => return Ok(None),
@@ -144,6 +164,7 @@ async fn summarize(
     Ok(Some(summary))
 }
 
+/// The top k rows of each equality group of `chunk`. `None` if they are more than half of it, or a row overflows.
 fn top_k_of_each_group(
     join: &JoinDefinition,
     top_k: &TopK,

@@ -23,17 +23,18 @@ use crate::side::{Side, Sides};
 
 const SAMPLE_ROWS: usize = 1024;
 
-/// The side that is pre-aggregated, and how many distinct `GROUP BY` values it has.
+/// The side that is pre-aggregated into cells.
 #[derive(Debug, Clone, Copy)]
 pub struct AggregatedSide {
     pub side: Side,
-    pub classes: usize,
+    /// The number of distinct `GROUP BY` values on that side, or 1 if it is not grouped by.
+    pub group_count: usize,
 }
 
-/// `None` if the files have to be joined pair by pair.
+/// The side to pre-aggregate, or `None` if no grid can run and the files have to be joined pair by pair.
 ///
-/// A grid evaluates keys and arguments on all rows, also on those that have no match, and relies on the keys alone.
-/// It cannot turn back once it has emitted a state, so this reads both inputs to see that nothing will go wrong.
+/// A grid evaluates keys and arguments on all rows, also on those that have no match, and relies on the keys alone. It
+/// cannot turn back once it has emitted a state, so this reads both inputs to see that nothing will go wrong.
 pub async fn side_to_aggregate(
     join: &JoinDefinition,
     aggregate: &FusedAggregate,
@@ -41,11 +42,11 @@ pub async fn side_to_aggregate(
     inputs: &Sides<GridInput>,
     chunk_rows: usize,
 ) -> Result<Option<AggregatedSide>> {
-    let searches = join.condition.disjuncts(KeyUse::Exact).iter();
-    let searches = searches.map(|search| dimensions_of(search, &join.inputs)).collect::<Result<Vec<_>>>()?;
+    let disjuncts = join.condition.disjuncts(KeyUse::Exact).iter();
+    let disjuncts = disjuncts.map(|disjunct| dimensions_of(disjunct, &join.inputs)).collect::<Result<Vec<_>>>()?;
     // A lambda's variables are numbered on from the input's columns, to which the grid adds some.
     if join.condition.expressions().any(has_lambda)
-        || searches.iter().any(|search| search.only_marks || search.inequalities.len() > MAX_DIMENSIONS)
+        || disjuncts.iter().any(|disjunct| disjunct.only_marks || disjunct.inequalities.len() > MAX_DIMENSIONS)
     {
         return Ok(None);
     }
@@ -53,39 +54,40 @@ pub async fn side_to_aggregate(
     let mut candidates = Vec::new();
     for side in Side::BOTH {
         let may_aggregate = aggregate.probing != Some(side) && join.unpaired_rows(side).is_none();
-        let (mut batches, mut classes) = (inputs[side].read(), may_aggregate.then(HashSet::new));
+        let (mut batches, mut groups) = (inputs[side].read(), may_aggregate.then(HashSet::new));
         while let Some(batch) = batches.try_next().await? {
-            if !searches.iter().all(|search| keys_are_exact(join, search, side, &batch)) {
+            if !disjuncts.iter().all(|disjunct| keys_are_exact(join, disjunct, side, &batch)) {
                 return Ok(None);
             }
-            classes = classes.and_then(|known| with_classes_of(known, aggregate, side, &batch));
+            groups = groups.and_then(|known| with_groups_of(known, aggregate, side, &batch));
         }
-        candidates.extend(classes.map(|known| AggregatedSide { side, classes: known.len().max(1) }));
+        candidates.extend(groups.map(|known| AggregatedSide { side, group_count: known.len().max(1) }));
     }
-    let Some(fewest) = candidates.into_iter().min_by_key(|own| own.classes) else { return Ok(None) };
-    if fewest.classes > 1 {
-        // Each class has cells of its own, and even those of the coarsest grid may be too many for a load.
-        let dimensions = searches.iter().map(|search| search.inequalities.len()).max().unwrap_or(1);
-        if (MIN_GAPS_PER_DIMENSION * dimensions).saturating_pow(dimensions as u32) > chunk_rows / fewest.classes {
+    let Some(fewest) = candidates.into_iter().min_by_key(|own| own.group_count) else { return Ok(None) };
+    if fewest.group_count > 1 {
+        // Each `GROUP BY` value has cells of its own, and even those of the coarsest grid may be too many for a chunk.
+        let dimensions = disjuncts.iter().map(|disjunct| disjunct.inequalities.len()).max().unwrap_or(1);
+        if (MIN_GAPS_PER_DIMENSION * dimensions).saturating_pow(dimensions as u32) > chunk_rows / fewest.group_count {
             return Ok(None);
         }
-        // Each row of the other side probes once for each class, which only pays if it has more matches than that.
+        // Each row of the other side probes once for each value, which only pays if it has more matches than that.
         let samples =
             Sides { left: inputs.left.sample(SAMPLE_ROWS).await?, right: inputs.right.sample(SAMPLE_ROWS).await? };
-        if partitioner.match_rate(&samples) * (inputs[fewest.side].rows as f64) < fewest.classes as f64 {
+        if partitioner.match_rate(&samples) * (inputs[fewest.side].rows as f64) < fewest.group_count as f64 {
             return Ok(None);
         }
     }
     Ok(Some(fewest))
 }
 
-fn keys_are_exact(join: &JoinDefinition, search: &Disjunct, side: Side, batch: &RecordBatch) -> bool {
-    KeyValues::new(&join.condition, search, side, batch)
-        .is_ok_and(|values| !search.needs_exact_keys || !values.has_inexact_keys())
+/// Whether the keys of `batch` can be computed without an error, and without an overflow that matters.
+fn keys_are_exact(join: &JoinDefinition, disjunct: &Disjunct, side: Side, batch: &RecordBatch) -> bool {
+    KeyValues::new(&join.condition, disjunct, side, batch)
+        .is_ok_and(|values| !disjunct.needs_exact_keys || !values.has_inexact_keys())
 }
 
 /// Adds the hashes of the `GROUP BY` values of `batch`. `None` if they are too many, or a row raises an error.
-fn with_classes_of(
+fn with_groups_of(
     mut known: HashSet<u64>,
     aggregate: &FusedAggregate,
     side: Side,

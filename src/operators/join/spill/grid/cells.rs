@@ -1,4 +1,14 @@
 //! Pre-aggregates the rows of one side to one row for each cell of the grid.
+//!
+//! All rows of a cell match the same rows of the other side in the grid's last pass. So the aggregate can be pushed
+//! below that join (eager aggregation), which then merges the cells' partial states.
+//!
+//! ```text
+//! sum(l.v)     range of x   range of y   v            range of x   range of y   sum
+//!              0            2            5            0            2            12
+//!              0            2            7     ──►    2            2            1
+//!              2            2            1
+//! ```
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,18 +28,21 @@ use crate::output::aggregates::preaggregation::Preaggregation;
 use crate::output::columns::Columns;
 use crate::side::Side;
 
-/// A row's ranges in all dimensions are packed into one number.
+/// The most dimensions of a grid, since a row's ranges are packed into a `u64` at one byte each.
 pub const MAX_DIMENSIONS: usize = size_of::<u64>();
 
-/// Rows share a cell if they have the same ranges, equality keys and `GROUP BY` values.
+/// The cells of the rows added so far. Rows share a cell if they have the same ranges, equality keys and `GROUP BY`
+/// values.
 pub struct Cells<'a> {
     aggregate: &'a FusedAggregate,
     side: Side,
     equalities: &'a [PhysicalExprRef],
     range_columns: Range<usize>,
+    /// Aggregates input rows into cells.
     from_rows: Preaggregation,
+    /// Merges rows that are already aggregated.
     from_cells: Preaggregation,
-    /// A cell may have a row in each of these.
+    /// The aggregated batches. Until they are compacted, a cell may have a row in each.
     batches: Vec<RecordBatch>,
     pub rows: usize,
 }
@@ -62,7 +75,7 @@ impl<'a> Cells<'a> {
         Ok(())
     }
 
-    /// Leaves one row for each cell.
+    /// Merges the batches, which leaves one row for each cell.
     pub fn compact(&mut self) -> Result<()> {
         if self.batches.len() > 1 {
             let batches = std::mem::take(&mut self.batches);
@@ -80,9 +93,9 @@ impl<'a> Cells<'a> {
         self.rows = 0;
         let Some(cells) = self.batches.pop() else { return Ok(Vec::new()) };
         let values = self.aggregate.groups_of(self.side, &Columns::of(&cells))?;
-        let classes = GroupByIds::of_all(&values, cells.num_rows(), &Threads::new(1))?;
-        let mut parts = vec![Vec::new(); classes.count];
-        classes.numbers.iter().zip(0u32..).for_each(|(&class, row)| parts[class as usize].push(row));
+        let ids = GroupByIds::of_all(&values, cells.num_rows(), &Threads::new(1))?;
+        let mut parts = vec![Vec::new(); ids.count];
+        ids.numbers.iter().zip(0u32..).for_each(|(&id, row)| parts[id as usize].push(row));
         let part = |rows: Vec<u32>| {
             let aggregate = self.aggregate_for(&values, rows[0] as usize)?;
             Ok((aggregate, take_record_batch(&cells, &UInt32Array::from(rows))?))
@@ -90,6 +103,7 @@ impl<'a> Cells<'a> {
         parts.into_iter().map(part).collect()
     }
 
+    /// The aggregate that merges cells, with this side's `GROUP BY` expressions replaced by their `values` at `row`.
     fn aggregate_for(&self, values: &[ArrayRef], row: usize) -> Result<FusedAggregate> {
         let mut groups = self.aggregate.groups.clone();
         for (group, values) in groups.iter_mut().filter(|group| group.reads(self.side)).zip(values) {
@@ -104,6 +118,7 @@ impl<'a> Cells<'a> {
         })
     }
 
+    /// The columns that identify each row's cell.
     fn keys(&self, batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
         let mut packed = vec![0u64; batch.num_rows()];
         for ranges in &batch.columns()[self.range_columns.clone()] {

@@ -1,4 +1,4 @@
-//! One side of a join on disk, as the grid reads it in each of its passes.
+//! One spilled side of a join, which the grid reads again in each of its passes.
 
 use std::sync::Arc;
 
@@ -13,6 +13,7 @@ use crate::algorithm::sort::sample::sample_positions;
 use crate::operators::resources::spill_files::SpillFiles;
 use crate::output::kernels::detach_all;
 
+/// A source of rows that can be read any number of times, always in the same order.
 pub struct GridInput {
     pub rows: usize,
     pub schema: SchemaRef,

@@ -1,4 +1,9 @@
 //! Runs the passes of a grid: one for each dimension, and one for the cells.
+//!
+//! See [the parent module](super) for a picture. Pass `d` finds the matches whose ranges differ in the dimensions
+//! before `d`, and which share a gap (the range between two boundaries) in `d`. It partitions both sides on disk by
+//! that gap, and runs the ordinary join on each partition. The last pass joins one side's pre-aggregated cells with the
+//! other side.
 
 use std::sync::Arc;
 
@@ -35,9 +40,10 @@ use crate::output::aggregates::fused::FusedAggregate;
 use crate::side::{Side, Sides};
 
 const SAMPLE_ROWS_PER_GAP: usize = 64;
-/// A partition gets a grid of its own if its smaller side takes more loads than this for each pass of that grid.
+/// A partition gets a grid of its own if its smaller side takes more chunks than this for each pass of that grid.
 const MAX_CHUNKS_PER_PASS: usize = 2;
 
+/// The state that all passes share, including those of nested grids.
 pub struct GridJoin<'a> {
     aggregate: &'a FusedAggregate,
     aggregated: AggregatedSide,
@@ -47,15 +53,15 @@ pub struct GridJoin<'a> {
     sender: &'a mut BatchSender,
 }
 
-/// The side of an outer join whose unmatched rows count.
+/// The side of an outer join whose unmatched rows are aggregated too, and which of its rows have matched so far.
 struct PreservedSide {
     side: Side,
     row_number_column: usize,
     matched: MatchedRows,
 }
 
-/// Emits the state of all matches. For an outer join, the preserved input must end in a row number, and
-/// the result tells which of its rows have a match.
+/// Emits the partial aggregate states of all matches. For an outer join, the preserved input's last column must be a
+/// row number, and the result tells which of its rows have a match.
 pub async fn aggregate_by_grid(
     context: &JoinContext,
     aggregate: &FusedAggregate,
@@ -63,7 +69,8 @@ pub async fn aggregate_by_grid(
     inputs: &Sides<GridInput>,
     sender: &mut BatchSender,
 ) -> Result<Option<BooleanBuffer>> {
-    // It holds one reservation throughout. Between two loads, the final aggregate would take the whole pool.
+    // The grid holds one reservation throughout, and uses it as a private pool. If it released its memory between two
+    // chunks, the final aggregate would take the whole pool.
     let reservation = context.budget.build_memory(context.budget.sharing);
     let joins = context.budget.partitions / context.budget.sharing;
     let task = match reservation.ceiling() {
@@ -86,19 +93,19 @@ pub async fn aggregate_by_grid(
         });
     let chunk_rows = read_chunk(&context, inputs.left.read()).await?.0.rows;
     let mut join = GridJoin { aggregate, aggregated, chunk_rows, preserved, sender };
-    for search in context.join.condition.disjuncts(KeyUse::Exact) {
-        join.by_grid(&with_search(&context, Disjunct::clone(search), context.join.inputs.clone()), inputs).await?;
+    for disjunct in context.join.condition.disjuncts(KeyUse::Exact) {
+        join.by_grid(&with_disjunct(&context, Disjunct::clone(disjunct), context.join.inputs.clone()), inputs).await?;
     }
     Ok(join.preserved.map(|mut preserved| preserved.matched.finish()))
 }
 
 impl GridJoin<'_> {
-    /// The condition of `context` has a single search.
+    /// Fits a grid to `inputs`, and runs all its passes. The condition of `context` must have a single disjunct.
     async fn by_grid(&mut self, context: &JoinContext, inputs: &Sides<GridInput>) -> Result<()> {
-        let search = &context.join.condition.common;
+        let disjunct = &context.join.condition.common;
         let gaps = self.gaps(context, inputs.left.rows);
         let sample = inputs.left.sample(gaps * SAMPLE_ROWS_PER_GAP).await?;
-        let ranges = Arc::new(Ranges::fit(&context.join, search, &sample, gaps)?);
+        let ranges = Arc::new(Ranges::fit(&context.join, disjunct, &sample, gaps)?);
         let most_rows = MAX_CHUNKS_PER_PASS * (ranges.dimensions() + 1) * self.chunk_rows;
         for dimension in 0..ranges.dimensions() {
             let left = partition(context, &ranges, Side::Left, &inputs.left, dimension).await?;
@@ -107,7 +114,7 @@ impl GridJoin<'_> {
             }
             let right = partition(context, &ranges, Side::Right, &inputs.right, dimension).await?;
             let schemas = Sides::from_fn(|side| ranges.schema(side, dimension));
-            let context = Arc::new(with_search(context, ranges.search(dimension), schemas));
+            let context = Arc::new(with_disjunct(context, ranges.disjunct_for_pass(dimension), schemas));
             for (left, right) in left.into_iter().zip(right) {
                 let inputs = Sides { left: GridInput::from(left), right: GridInput::from(right) };
                 match inputs.left.rows.min(inputs.right.rows) {
@@ -120,6 +127,7 @@ impl GridJoin<'_> {
         self.by_cells(context, &ranges, inputs).await
     }
 
+    /// [`Self::by_grid`] in a box, which async recursion needs.
     fn by_inner_grid<'a>(
         &'a mut self,
         context: &'a JoinContext,
@@ -128,18 +136,19 @@ impl GridJoin<'_> {
         self.by_grid(context, inputs).boxed()
     }
 
-    /// Enough for each gap to fit in a load, unless the cells or the open files would be too many.
+    /// The number of gaps in each dimension: enough for each to fit in a chunk, unless the cells or the open files
+    /// would be too many.
     fn gaps(&self, context: &JoinContext, left_rows: usize) -> usize {
-        let search = &context.join.condition.common;
-        let axes = search.keys[self.aggregated.side].len() + search.residuals.len();
-        let cells = self.chunk_rows / (4 * self.aggregated.classes);
+        let disjunct = &context.join.condition.common;
+        let axes = disjunct.keys[self.aggregated.side].len() + disjunct.residuals.len();
+        let cells = self.chunk_rows / (4 * self.aggregated.group_count);
         let for_cells = (cells as f64).powf(1.0 / axes.max(1) as f64) as usize;
         let wanted = left_rows.div_ceil(self.chunk_rows) * 3 / 2;
-        let least = MIN_GAPS_PER_DIMENSION * (search.inequalities.len() + search.residuals.len()).max(1);
+        let least = MIN_GAPS_PER_DIMENSION * (disjunct.inequalities.len() + disjunct.residuals.len()).max(1);
         wanted.min(for_cells).min(max_buckets(&context.budget, Side::Left) / 2).max(least).min(MAX_GAPS)
     }
 
-    /// Emits the matches that the ranges decide in every dimension.
+    /// Aggregates the matches that the ranges decide in every dimension, by joining the cells with the other side.
     async fn by_cells(&mut self, context: &JoinContext, ranges: &Arc<Ranges>, inputs: &Sides<GridInput>) -> Result<()> {
         let (side, dimensions) = (self.aggregated.side, ranges.dimensions());
         let with_ranges = |side: Side| rows_with_ranges(context, ranges, side, &inputs[side]);
@@ -147,7 +156,7 @@ impl GridJoin<'_> {
         let equalities = &context.join.condition.equalities[side];
         let mut cells = Cells::new(self.aggregate, side, equalities, &rows.schema(), dimensions)?;
         let schemas = Sides::with(side, Arc::clone(cells.schema()), ranges.schema(side.other(), dimensions));
-        let cell_context = with_search(context, ranges.search(dimensions), schemas);
+        let cell_context = with_disjunct(context, ranges.disjunct_for_pass(dimensions), schemas);
 
         let mut has_more = true;
         while has_more {
@@ -179,7 +188,7 @@ impl GridJoin<'_> {
         Ok(())
     }
 
-    /// Joins each load of `left` rows with all `right` rows.
+    /// Joins each chunk of `left` rows with all `right` rows.
     async fn by_chunks(
         &mut self,
         context: &Arc<JoinContext>,
@@ -201,12 +210,14 @@ impl PreservedSide {
     }
 }
 
-fn with_search(context: &JoinContext, search: Disjunct, inputs: Sides<SchemaRef>) -> JoinContext {
-    let condition = Arc::new(context.join.condition.with_only(Arc::new(search)));
+/// The same join with `disjunct` as its only one, over inputs with the given schemas.
+fn with_disjunct(context: &JoinContext, disjunct: Disjunct, inputs: Sides<SchemaRef>) -> JoinContext {
+    let condition = Arc::new(context.join.condition.with_only(Arc::new(disjunct)));
     context.with_join(JoinDefinition { condition, inputs, ..context.join.clone() })
 }
 
-/// Spilled batches may be tiny, so a load has a full batch's rows however little memory there is.
+/// Reads a chunk of left rows. Spilled batches may be tiny, so it takes a full batch's rows however little memory there
+/// is.
 async fn read_chunk(
     context: &JoinContext,
     left: SendableRecordBatchStream,
@@ -216,7 +227,7 @@ async fn read_chunk(
         .await
 }
 
-/// The rows of `side` in each gap of `dimension`.
+/// Writes the rows of `side` to spill files, one set for each gap of `dimension`.
 async fn partition(
     context: &JoinContext,
     ranges: &Ranges,

@@ -1,8 +1,8 @@
-//! A fused aggregate over spilled inputs, in near-linear time however many pairs match.
+//! Computes a fused aggregate over spilled inputs, in near-linear time however many pairs match.
 //!
-//! Joining every left file with every right file that can match it is quadratic where most can, as with `l.x < r.x`.
-//! So the left keys of each inequality are cut into ranges, which make a grid. For `l.x < r.x AND l.y < r.y`, these
-//! are the left rows that match one right row `r`:
+//! Joining every left file with every right file that can match it is quadratic where most can, as with `l.x < r.x`. So
+//! the left keys of each inequality are split into ranges, which make a grid. For `l.x < r.x AND l.y < r.y`, these are
+//! the left rows that match one right row `r`:
 //!
 //! ```text
 //!   y ▲     │     │     │
@@ -16,7 +16,11 @@
 //! ```
 //!
 //! The parts are disjoint, and the final aggregate merges their states. So it takes one pass for each inequality and
-//! one for the cells. A partition that is still far larger than memory gets a grid of its own.
+//! one for the cells. A partition that is still far larger than memory gets a grid of its own. This is the divide and
+//! conquer of dominance counting, with many parts at each level.
+//!
+//! [`applicability`] decides whether a grid can run. Start at [`grid_join`], which runs the passes. It reads each side
+//! as a [`grid_input`], places rows by [`ranges`], and pre-aggregates them in [`cells`].
 
 pub mod applicability;
 pub mod cells;

@@ -1,14 +1,16 @@
-//! Cuts the keys of each inequality into ranges, whose numbers decide it for most pairs of rows.
+//! Splits each dimension of the grid into numbered ranges, which decide its inequality for most pairs of rows.
 //!
-//! Each boundary is a range of its own, so that a much repeated key needs no join:
+//! Each boundary is a range of its own, so that a much repeated key needs no join. With the boundaries 10 and 20:
 //!
 //! ```text
 //! keys      …9   10   11…19   20   21…
 //! range      0    1     2      3    4
+//! gap        0          1           2
 //! ```
 //!
-//! Only rows in the same even range, a *gap*, have to be compared. With equality keys, rows are ordered by the
-//! hash of those first. A small group then lies within one gap, and only large groups are cut.
+//! An even range, which lies between boundaries, is called a *gap*. Only rows in the same gap have to be compared; for
+//! all others the range numbers *decide* the dimension. With equality keys, rows are ordered by the hash of those
+//! first. A small group then lies within one gap, and only large groups are split.
 
 use std::sync::Arc;
 
@@ -32,47 +34,49 @@ use crate::operators::join::read::encoders::{Encoders, KeyValues};
 use crate::operators::resources::spill_files::RoutedBatch;
 use crate::side::{Side, Sides};
 
-/// The number of a range fits in a byte.
+/// The most gaps in a dimension. With this many, the number of a range fits in a byte.
 pub const MAX_GAPS: usize = 64;
 /// Each dimension passes over all rows again, so a grid gains nothing unless it has several times as many gaps.
 pub const MIN_GAPS_PER_DIMENSION: usize = 4;
 
-/// The hash of a row's equality keys, and then its key, as one number.
+/// A row's place along a dimension: the hash of its equality keys in the high half, and its key in the low half.
 type Position = i128;
 
+/// The boundaries of a grid for one disjunct.
 pub struct Ranges {
     condition: Arc<Condition>,
-    search: Arc<Disjunct>,
-    /// Its inequalities are the dimensions of the grid.
+    disjunct: Arc<Disjunct>,
+    /// The disjunct with one inequality for each dimension; see [`dimensions_of`].
     dimensions: Disjunct,
     encoders: Encoders,
-    /// For each dimension, in ascending order.
+    /// The boundaries of each dimension, in ascending order.
     boundaries: Vec<Vec<Position>>,
     inputs: Sides<SchemaRef>,
 }
 
-/// `search` with an inequality for each dimension of its grid.
+/// `disjunct` with an inequality for each dimension of its grid.
 ///
-/// Those are its own, and last its `<>`. A search that has neither gets one that always holds.
-pub fn dimensions_of(search: &Disjunct, inputs: &Sides<SchemaRef>) -> Result<Disjunct> {
-    let mut dimensions = search.clone();
-    if let Some(tags) = search.not_equal_operands() {
-        let operand = |side: Side| through_join(&tags[side].expression, &tags[side].mapping.columns, &inputs[side]);
+/// Those are its own inequalities, and last one for its `<>`. A disjunct that has neither gets one that always holds.
+pub fn dimensions_of(disjunct: &Disjunct, inputs: &Sides<SchemaRef>) -> Result<Disjunct> {
+    let mut dimensions = disjunct.clone();
+    if let Some(operands) = disjunct.not_equal_operands() {
+        let operand =
+            |side: Side| through_join(&operands[side].expression, &operands[side].mapping.columns, &inputs[side]);
         dimensions.add_ascending(&Sides::try_from_fn(operand)?, true);
-    } else if search.inequalities.is_empty() {
+    } else if disjunct.inequalities.is_empty() {
         dimensions.add_ascending(&Sides::from_fn(|_| lit(0)), false);
     }
     Ok(dimensions)
 }
 
 impl Ranges {
-    /// Cuts each dimension into up to `gaps` that share out a `sample` of the left rows evenly.
-    pub fn fit(join: &JoinDefinition, search: &Arc<Disjunct>, sample: &RecordBatch, gaps: usize) -> Result<Self> {
-        let dimensions = dimensions_of(search, &join.inputs)?;
+    /// Splits each dimension into up to `gaps` gaps, with equal shares of a `sample` of the left rows.
+    pub fn fit(join: &JoinDefinition, disjunct: &Arc<Disjunct>, sample: &RecordBatch, gaps: usize) -> Result<Self> {
+        let dimensions = dimensions_of(disjunct, &join.inputs)?;
         let values = KeyValues::new(&join.condition, &dimensions, Side::Left, sample)?;
         let mut ranges = Self {
             condition: Arc::clone(&join.condition),
-            search: Arc::clone(search),
+            disjunct: Arc::clone(disjunct),
             dimensions,
             // Keys are exact when compared with the rows that an encoder was fitted to, which the boundaries are.
             encoders: Encoders::without_groups(&[values], &Threads::new(1))?,
@@ -108,15 +112,17 @@ impl Ranges {
         Arc::new(Schema::new(Vec::from_iter(fields.iter().cloned().chain(ranges))))
     }
 
-    /// The search for those matches whose ranges decide the first `decided` dimensions.
-    pub fn search(&self, decided: usize) -> Disjunct {
-        let own = &self.search.inequalities;
-        let mut search = self.search.retaining(|inequality| own.iter().skip(decided).any(|&open| open == inequality));
+    /// The disjunct for the matches whose ranges decide the first `decided` dimensions. For those dimensions it
+    /// compares the range columns of [`Self::schema`] in place of the keys.
+    pub fn disjunct_for_pass(&self, decided: usize) -> Disjunct {
+        let own = &self.disjunct.inequalities;
+        let mut disjunct =
+            self.disjunct.retaining(|inequality| own.iter().skip(decided).any(|&open| open == inequality));
         let schemas = Sides::from_fn(|side| self.schema(side, decided));
         for dimension in 0..decided {
             let columns = Sides::from_fn(|side| self.inputs[side].fields().len() + dimension);
-            if dimension < own.len() || search.residuals.is_empty() {
-                search.add_ascending(&Sides::from_fn(|side| column_at(&schemas[side], columns[side])), true);
+            if dimension < own.len() || disjunct.residuals.is_empty() {
+                disjunct.add_ascending(&Sides::from_fn(|side| column_at(&schemas[side], columns[side])), true);
                 continue;
             }
             let fields = Side::BOTH.map(|side| schemas[side].field(columns[side]).clone());
@@ -125,14 +131,14 @@ impl Ranges {
             let columns = [(columns.left, JoinSide::Left), (columns.right, JoinSide::Right)];
             let mapping =
                 ColumnMapping { schema, columns: columns.map(|(index, side)| ColumnIndex { index, side }).to_vec() };
-            (search.residuals, search.evaluator) = (Residual::plain(&[RowExpr { expression, mapping }]), None);
+            (disjunct.residuals, disjunct.evaluator) = (Residual::plain(&[RowExpr { expression, mapping }]), None);
         }
-        search
+        disjunct
     }
 
-    /// `batch` in the `schema` for `decided` dimensions, and each row's gap in the next one.
+    /// Appends to `batch` its ranges in the first `decided` dimensions, and returns each row's gap in the next one.
     ///
-    /// A row that has no match in that pass gets none. After the last dimension, all others get 0.
+    /// A row that can have no match in that pass gets no gap. After the last dimension, all other rows get gap 0.
     pub fn route(&self, side: Side, batch: &RecordBatch, decided: usize) -> Result<RoutedBatch> {
         let (keys, hashes) = self.keys(side, batch)?;
         let ranges_in = |dimension: usize| {
@@ -155,14 +161,15 @@ impl Ranges {
             false => vec![Some(0); keys.rows],
         };
         // The first pass finds all matches of a group that lies within one gap.
-        let is_cut = |hash: Key| self.boundaries[0].binary_search_by_key(&hash, |own| (own >> 64) as Key).is_ok();
+        let is_split = |hash: Key| self.boundaries[0].binary_search_by_key(&hash, |own| (own >> 64) as Key).is_ok();
         let drops_groups = decided > 0 && self.condition.has_equalities();
         for (row, gap) in gaps.iter_mut().enumerate() {
-            *gap = gap.filter(|_| can_match(&keys, row) && (!drops_groups || is_cut(hashes[row] as Key)));
+            *gap = gap.filter(|_| can_match(&keys, row) && (!drops_groups || is_split(hashes[row] as Key)));
         }
         Ok((RecordBatch::try_new(self.schema(side, decided), columns)?, gaps))
     }
 
+    /// The keys of `batch`, and the hash of each row's equality keys.
     fn keys(&self, side: Side, batch: &RecordBatch) -> Result<(BatchKeys, Vec<u64>)> {
         let values = KeyValues::new(&self.condition, &self.dimensions, side, batch)?;
         let mut hashes = vec![0; values.rows];
@@ -170,7 +177,7 @@ impl Ranges {
         Ok((self.encoders.encode(&values)?, hashes))
     }
 
-    /// Turned so that the inequality holds where the left position is the lower one.
+    /// Each row's position along `dimension`, oriented so that the inequality holds where the left one is lower.
     fn positions(
         &self,
         dimension: usize,
