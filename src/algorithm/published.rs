@@ -22,7 +22,7 @@ use super::keys::range::KeyRange;
 use super::parallel::threads::Threads;
 use super::prefilter::{BoundingBox, Selection};
 use super::sort::radix_sort::{equal_key_ranges, sort, sort_segments};
-use super::sort::sample::scatter_over;
+use super::sort::sample::pseudo_random_below;
 use super::{Key, Result};
 
 /// A published theta-join algorithm.
@@ -75,7 +75,12 @@ pub struct PartitionedSide {
 
 impl Parameters {
     /// Divides both inputs into buckets. The indexed side comes first, in `inputs` and in the result.
-    pub fn cut(&self, inequality: Inequality, inputs: [Input; 2], threads: &Threads) -> Result<[PartitionedSide; 2]> {
+    pub fn partition(
+        &self,
+        inequality: Inequality,
+        inputs: [Input; 2],
+        threads: &Threads,
+    ) -> Result<[PartitionedSide; 2]> {
         let bounding_boxes = inputs.map(|input| BoundingBox::of(input.keys));
         let matching_boxes = [
             bounding_boxes[1].matching_box(&[inequality.mirrored()], 1),
@@ -115,7 +120,7 @@ impl Parameters {
     }
 
     /// The pairs of buckets that survive the filter and are assigned to `worker`, one of `workers`.
-    pub fn share<'a>(
+    pub fn bucket_pairs_of<'a>(
         &self,
         inequality: Inequality,
         [indexed, probing]: [&'a [Bucket]; 2],
@@ -128,7 +133,7 @@ impl Parameters {
             _ => true,
         });
         let owner = move |turn: usize| match algorithm {
-            Algorithm::OneBucketTheta => scatter_over(turn, workers),
+            Algorithm::OneBucketTheta => pseudo_random_below(turn, workers),
             _ => turn % workers,
         };
         survivors.enumerate().filter(move |&(turn, _)| owner(turn) == worker).map(|(_, pair)| pair)

@@ -37,7 +37,7 @@ use super::join_condition::{Comparison, JoinCondition};
 use super::picker::RowPicker;
 use super::results::{JoinBatches, JoinIndices};
 use crate::operators::batches::source::{boxed, plan_of, slices};
-use crate::optimizer::top_k_join::{Finality, Firsts, narrow};
+use crate::optimizer::top_k_join::{Finality, TopKRequest, push_down_top_k};
 use crate::plan::Plan;
 use crate::side::Sides;
 
@@ -226,14 +226,14 @@ impl AsOfJoin {
 
         let options = SortOptions { descending: direction == Direction::Backward, nulls_first: false };
         let order = [&keys.right, &numbers[1]].map(|key| PhysicalSortExpr::new(Arc::clone(key), options)).into();
-        let firsts = Firsts {
+        let request = TopKRequest {
             groups: vec![Arc::clone(&numbers[0])],
             order,
             count: 1,
             keeps_ties: false,
-            finality: Finality::EvenIfRaising,
+            finality: Finality::EvenIfFallible,
         };
-        let top_k = narrow(&pairs, &firsts, self.config.options())?.filter(|top_k| top_k.is_final);
+        let top_k = push_down_top_k(&pairs, &request, self.config.options())?.filter(|top_k| top_k.is_final);
         let key_type = keys.left.data_type(&schema)?;
         let top_k = top_k.ok_or_else(|| plan_datafusion_err!("an as-of join cannot be by columns of these types"))?;
         let unit = (self.direction == Direction::Nearest || self.tolerance.is_some()).then(|| Unit::of(&key_type));

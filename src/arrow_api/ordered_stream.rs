@@ -11,8 +11,8 @@ use datafusion::physical_plan::metrics::Count;
 use super::distance::Tolerance;
 use super::results::run_in_place;
 use crate::expressions::{column_at, find_column};
-use crate::operators::batches::source::{boxed, endless_plan_of};
-use crate::operators::streams::reorder::Watermark;
+use crate::operators::batches::source::{boxed, unbounded_plan_of};
+use crate::operators::streams::reorder::WatermarkSpec;
 use crate::operators::streams::watermark_exec::WatermarkExec;
 use crate::plan::Plan;
 
@@ -88,7 +88,7 @@ impl OrderedStream {
         }
         let schema = self.batches.schema();
         let column = column_at(&schema, find_column(&schema, &self.column, side)?);
-        endless_plan_of(self.batches, Some(PhysicalSortExpr::new(column, SortOptions::default())))
+        unbounded_plan_of(self.batches, Some(PhysicalSortExpr::new(column, SortOptions::default())))
     }
 
     fn with_watermark(self, side: &str) -> Result<Plan> {
@@ -96,12 +96,12 @@ impl OrderedStream {
         let column = find_column(&schema, &self.column, side)?;
         let data_type = schema.field(column).data_type();
         let none = if data_type.is_temporal() { std::time::Duration::ZERO.into() } else { 0.into() };
-        let watermark = Watermark {
+        let watermark = WatermarkSpec {
             column,
             delay: self.delay.unwrap_or(none).as_value(data_type)?,
             drops_late_rows: self.drops_late_rows,
         };
-        Ok(Arc::new(WatermarkExec::new(endless_plan_of(self.batches, None)?, watermark, self.late_rows)?))
+        Ok(Arc::new(WatermarkExec::new(unbounded_plan_of(self.batches, None)?, watermark, self.late_rows)?))
     }
 }
 

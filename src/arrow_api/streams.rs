@@ -12,7 +12,7 @@ use super::input::source;
 use super::join_condition::Comparison;
 use super::ordered_stream::OrderedStream;
 use super::results::run_in_place;
-use crate::operators::batches::source::{boxed, endless_plan_of};
+use crate::operators::batches::source::{boxed, unbounded_plan_of};
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::windows::count::CountWindowExec;
@@ -52,7 +52,7 @@ impl ArrowJoin {
         rows: NonZeroU64,
     ) -> Result<SendableRecordBatchStream> {
         let numbered =
-            |batches| -> Result<Plan> { Ok(Arc::new(CountWindowExec::new(endless_plan_of(batches, None)?, rows)?)) };
+            |batches| -> Result<Plan> { Ok(Arc::new(CountWindowExec::new(unbounded_plan_of(batches, None)?, rows)?)) };
         self.windows(numbered(left)?, CountWindowExec::COLUMN, numbered(right)?, CountWindowExec::COLUMN)
     }
 
@@ -95,7 +95,7 @@ impl ArrowJoin {
         left: SendableRecordBatchStream,
         right: &[RecordBatch],
     ) -> Result<SendableRecordBatchStream> {
-        self.run_as_stream(self.join(endless_plan_of(left, None)?, source(right, "right")?, self.join_type)?)
+        self.run_as_stream(self.join(unbounded_plan_of(left, None)?, source(right, "right")?, self.join_type)?)
     }
 
     /// Adds an equality of the two window columns. As both inputs are ordered by it, the optimizer plans a window join.

@@ -50,7 +50,7 @@
 //! - `LogicalPlan::max_rows` is 0 for a `SELECT` without `FROM`, and can overflow: `decorrelator.rs`.
 //! - Two equal windows in a row cannot be planned: `functions/tagged_row_number.rs`.
 //! - `PREPARE` optimizes without running the analyzer: `statement_planning.rs`, `sql/logical_rules.rs`.
-//! - Dynamic filters are pushed past limits and computed columns: `optimizer/bound_paths.rs`.
+//! - Dynamic filters are pushed past limits and computed columns: `optimizer/dynamic_filter_pushdown.rs`.
 //! - A dynamic filter is remapped wrongly if one operand contains another: `operators/join/plan/bounds.rs`.
 //! - The seconds of a duration lose their fraction: `times/comparisons.rs`, and `bisection.rs` and `translation.rs` in
 //!   `condition/arithmetic/`.

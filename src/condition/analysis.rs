@@ -36,7 +36,7 @@ pub struct Needs {
     pub existence: bool,
     /// The join has equality keys, which already narrow the pairs down. One-sided flags alone are then not worth a
     /// search, unless it can stop at the first match.
-    pub comparison: bool,
+    pub has_equalities: bool,
 }
 
 /// Decomposes the filter of `join`. Returns `None` if the min and max of some rows can never rule out their pairs.
@@ -60,7 +60,7 @@ pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result
             .collect::<Result<Vec<_>>>()
     };
     let exact = disjuncts_for(KeyUse::Exact)?;
-    let compares = |key: &KeyExpr| !needs.comparison || needs.existence || key.value != Value::Absent;
+    let compares = |key: &KeyExpr| !needs.has_equalities || needs.existence || key.value != Value::Absent;
     if !exact.iter().any(|disjunct| disjunct.evaluator.is_some() || disjunct.keys.left.iter().any(compares)) {
         return Ok(None);
     }

@@ -103,9 +103,9 @@ impl Condition {
             flagged
         };
         let by_key_use = self.by_key_use.each_ref().map(|all| {
-            let marking = all.iter().map(|own| Disjunct { only_marks: true, ..Disjunct::clone(own) });
+            let marking = all.iter().map(|own| Disjunct { only_sets_marks: true, ..Disjunct::clone(own) });
             marking.chain(all.iter().map(flagged)).map(Arc::new).collect()
         });
-        (!self.by_key_use[0].iter().any(|own| own.only_marks)).then(|| Self { by_key_use, ..self.clone() })
+        (!self.by_key_use[0].iter().any(|own| own.only_sets_marks)).then(|| Self { by_key_use, ..self.clone() })
     }
 }

@@ -43,7 +43,7 @@ pub struct Disjunct {
     /// must switch to `KeyUse::Recheck`.
     pub needs_exact_keys: bool,
     /// Whether this disjunct only sets an outer join's match flags, while other disjuncts emit the pairs.
-    pub only_marks: bool,
+    pub only_sets_marks: bool,
 }
 
 /// A predicate that is evaluated on candidate pairs.

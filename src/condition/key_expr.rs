@@ -119,7 +119,7 @@ impl KeyExpr {
 
     /// The expression whose value alone decides whether a row can satisfy the inequality, if there is one. A dynamic
     /// filter can be put on it.
-    pub fn own_values(&self) -> Option<&PhysicalExprRef> {
+    pub fn filterable_expression(&self) -> Option<&PhysicalExprRef> {
         match &self.value {
             _ if self.always.is_some() => None,
             Value::Plain(expression) => Some(expression),

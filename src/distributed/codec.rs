@@ -46,7 +46,7 @@ use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::join::plan::top_k::TopK;
-use crate::operators::ranks::first_rows::FirstRows;
+use crate::operators::ranks::first_rows::TopKPerGroup;
 use crate::operators::ranks::rank_exec::RankExec;
 use crate::operators::spread::SpreadExec;
 use crate::optimizer::count_distinct::distinct_counts_of;
@@ -191,7 +191,7 @@ impl Reader<'_> {
                 Arc::new(DistinctExec::new(both(), Arc::new(spec)))
             }
             (Node::Rank(rank), [input]) => {
-                let spec = FirstRows {
+                let spec = TopKPerGroup {
                     groups: self.expressions(&rank.groups, &input.schema())?,
                     order: self.order(&rank.top_k, &input.schema())?,
                     count: rank.top_k.count,

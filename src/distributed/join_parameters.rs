@@ -41,7 +41,7 @@ pub struct JoinParameters {
 impl JoinParameters {
     pub fn of(spec: &JoinSpec) -> Self {
         let searches = spec.condition.disjuncts(KeyUse::Exact);
-        let flagged = searches.last().filter(|_| searches.iter().any(|search| search.only_marks));
+        let flagged = searches.last().filter(|_| searches.iter().any(|search| search.only_sets_marks));
         Self {
             stock: spec.stock.clone(),
             fetch: spec.fetch,

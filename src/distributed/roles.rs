@@ -18,7 +18,7 @@ use super::own_functions::with_own_functions;
 use super::planner::CoordinatorPlanner;
 use super::settings::apply_settings;
 use super::tasks::{assign_files, place_tasks, task_count};
-use crate::optimizer::bound_paths::attach_bounds;
+use crate::optimizer::dynamic_filter_pushdown::push_down_dynamic_filters;
 use crate::optimizer::rewrite::replace_finished_join;
 use crate::options::PrefapOptions;
 use crate::plan::Plan;
@@ -63,7 +63,7 @@ fn finish_task(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
         let is_new = !Arc::ptr_eq(&replaced, &node);
         Ok(Transformed::new_transformed(replaced, is_new))
     };
-    attach_bounds(plan.transform_down(replace)?.data, config)
+    push_down_dynamic_filters(plan.transform_down(replace)?.data, config)
 }
 
 /// A list of workers that never changes.

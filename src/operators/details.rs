@@ -96,7 +96,7 @@ impl Details {
                 .flat_map(|evaluator| &evaluator.terms)
                 .map(|term| self.expression(&term.over_input))
                 .collect();
-            self.add_list(&name(if disjunct.only_marks { "anti_on" } else { "on" }), on);
+            self.add_list(&name(if disjunct.only_sets_marks { "anti_on" } else { "on" }), on);
             self.add_list(&name("residual"), residuals);
             self.add_list(&name("pruned_by"), pruning_terms);
         }

@@ -18,7 +18,7 @@ use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::Published;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::options::PrefapOptions;
-use crate::output::unpaired_rows::{UnpairedRows, asks_existence};
+use crate::output::unpaired_rows::{UnpairedRows, is_existence_join};
 use crate::plan::Plan;
 use crate::side::Side;
 
@@ -34,11 +34,11 @@ pub fn replaceable_join(plan: &Plan, config: &ConfigOptions) -> Option<StockJoin
 ///
 /// Returns `None` if min and max cannot rule out any pairs, so that Prefap has nothing to gain.
 pub fn condition_of(plan: &Plan, stock: &StockJoin, kept_order: KeptOrder) -> Result<Option<Condition>> {
-    let existence = asks_existence(stock.join_type());
+    let existence = is_existence_join(stock.join_type());
     let needs = Needs {
         order: kept_order != KeptOrder::None && !existence,
         existence,
-        comparison: matches!(stock, StockJoin::Hash(_)),
+        has_equalities: matches!(stock, StockJoin::Hash(_)),
     };
     let mut condition = analyze(stock.filter(), plan, needs)?;
     // DataFusion's hash join holds results back until they fill a batch. With an unbounded probe side it is therefore
@@ -58,7 +58,7 @@ pub fn condition_of(plan: &Plan, stock: &StockJoin, kept_order: KeptOrder) -> Re
 /// Whether min and max can rule out any pairs under `filter`, which belongs to `join`.
 pub fn has_usable_filter(filter: Option<&JoinFilter>, join: &Plan) -> Result<bool> {
     let comparison = !join.is::<NestedLoopJoinExec>();
-    Ok(analyze(filter, join, Needs { comparison, ..Needs::default() })?.is_some())
+    Ok(analyze(filter, join, Needs { has_equalities, ..Needs::default() })?.is_some())
 }
 
 /// Returns the published algorithm that `prefap.strategy` asks for, and the condition in the form that it takes.

@@ -42,7 +42,7 @@ use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::resources::offload::cores;
 use crate::operators::spread::SpreadExec;
-use crate::output::kernels::batches_always_merge;
+use crate::output::kernels::can_always_concat;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
@@ -90,7 +90,7 @@ pub fn spread_probe_side(stock: StockJoin, config: &ConfigOptions) -> Result<(St
     let may_spread = matches!(stock, StockJoin::NestedLoop(_))
         && join_below(right).is_none()
         && partitions > 1
-        && (right.output_partitioning().partition_count() == 1 || batches_always_merge(&right.schema()))
+        && (right.output_partitioning().partition_count() == 1 || can_always_concat(&right.schema()))
         && config.optimizer.enable_round_robin_repartition
         && !right.boundedness().is_unbounded();
     let few_batches = |&rows: &usize| {

@@ -22,7 +22,7 @@
 //! | [`eligibility`] | Which joins can be replaced, and their analysed condition. |
 //! | [`row_order`] | Whether a replacement has to keep the output order of a hash join. |
 //! | [`inputs`] | Swaps a join's sides, and spreads a small probe side over all partitions. |
-//! | [`bound_paths`] | Pushes dynamic filters from the build side's min and max down the probe side. |
+//! | [`dynamic_filter_pushdown`] | Pushes dynamic filters from the build side's min and max down the probe side. |
 //! | [`anti`] | Runs `LEFT JOIN … WHERE s.id IS NULL` as an anti join. |
 //! | [`fuse`], [`count_distinct`] | Compute an aggregate inside the join below it, without producing the pairs. |
 //! | [`measures`] | Translates DataFusion's aggregate functions for those two. |
@@ -30,26 +30,26 @@
 //! | [`top_k_join`] | Pushes that limit into the join below them. |
 //! | [`unbounded`] | Plans a join of two unbounded inputs, as a window join or an interval join. |
 //! | [`stream_intervals`] | Finds the inequalities that let an interval join drop old rows. |
-//! | [`window_totals`] | Runs an aggregate over a window join one window at a time. |
-//! | [`prompt`] | Removes the buffering that would delay results on unbounded inputs. |
+//! | [`window_aggregate`] | Runs an aggregate over a window join one window at a time. |
+//! | [`stream_latency`] | Removes the buffering that would delay results on unbounded inputs. |
 //!
 //! The plans in these files are shortened from `EXPLAIN`. They join tables `r(id, k, a)`, `s(id, k, b)` and `t(c)`, and
 //! a bare table name stands for its scan. A join's first input is its build side, and the second its probe side.
 
 pub mod anti;
-pub mod bound_paths;
 pub mod count_distinct;
+pub mod dynamic_filter_pushdown;
 pub mod eligibility;
 pub mod fuse;
 pub mod inputs;
 pub mod measures;
 pub mod place;
-pub mod prompt;
 pub mod rewrite;
 pub mod row_order;
 pub mod rule;
 pub mod stream_intervals;
+pub mod stream_latency;
 pub mod top_k_join;
 pub mod top_k_per_group;
 pub mod unbounded;
-pub mod window_totals;
+pub mod window_aggregate;

@@ -33,7 +33,7 @@ use super::place::Place;
 use super::row_order::OrderUse;
 use super::top_k_per_group::with_top_k;
 use super::unbounded::{stream_join, with_shared_table};
-use super::window_totals::window_totals;
+use super::window_aggregate::window_aggregate;
 use crate::compat::repeated_names::with_distinct_names;
 use crate::condition::analysis::why_quadratic;
 use crate::operators::join::exec::PrefapJoinExec;
@@ -63,7 +63,7 @@ pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOpt
     }
     let rewrite_bounded = |plan, config: &ConfigOptions| rewrite(plan, OrderUse::Ignored, place, config);
     if place == Place::Early
-        && let Some(totals) = window_totals(&plan, config, rewrite_bounded)?
+        && let Some(totals) = window_aggregate(&plan, config, rewrite_bounded)?
     {
         return Ok(totals);
     }

@@ -8,11 +8,11 @@ use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::output_requirements::OutputRequirementExec;
 
-use super::bound_paths::attach_bounds;
+use super::dynamic_filter_pushdown::push_down_dynamic_filters;
 use super::place::Place;
-use super::prompt::make_prompt;
 use super::rewrite::rewrite;
 use super::row_order::OrderUse;
+use super::stream_latency::remove_stream_buffering;
 use crate::compat::lost_orders::restore_lost_orders;
 use crate::compat::offset_barrier::WithOffsetBarriers;
 use crate::compat::version::{ENFORCEMENT_RULE, JOIN_SELECTION_RULE, SANITY_CHECK_RULE};
@@ -106,7 +106,7 @@ impl PhysicalOptimizerRule for PrefapRule {
         };
         let order_use = OrderUse::of_result(&plan, place);
         let plan = rewrite(plan, order_use, place, config)?;
-        if self.early { Ok(plan) } else { attach_bounds(plan, config) }
+        if self.early { Ok(plan) } else { push_down_dynamic_filters(plan, config) }
     }
 
     fn name(&self) -> &str {
@@ -128,7 +128,7 @@ struct FinishingRule;
 impl PhysicalOptimizerRule for FinishingRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
         let plan = if PrefapOptions::of(config).enabled { restore_lost_orders(plan)? } else { plan };
-        make_prompt(PrefapRule::new().optimize(plan, config)?)
+        remove_stream_buffering(PrefapRule::new().optimize(plan, config)?)
     }
 
     fn name(&self) -> &str {

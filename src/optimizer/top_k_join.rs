@@ -49,7 +49,7 @@ use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::join::plan::top_k::TopK;
-use crate::output::unpaired_rows::{UnpairedRows, asks_existence};
+use crate::output::unpaired_rows::{UnpairedRows, is_existence_join};
 use crate::plan::Plan;
 use crate::side::Side;
 
@@ -59,7 +59,7 @@ const MAX_FINAL_COUNT: u32 = 16;
 
 /// A top-k per group that a node needs of its input: the first `count` rows of each group, in `order`.
 #[derive(Debug, Clone)]
-pub struct Firsts {
+pub struct TopKRequest {
     pub groups: Vec<PhysicalExprRef>,
     pub order: Vec<PhysicalSortExpr>,
     pub count: u32,
@@ -79,7 +79,7 @@ pub enum Finality {
     /// Only if the sort keys cannot raise an error. The group has to be a generated row id, which is then removed.
     IfInfallible,
     /// Also if a sort key can raise an error. An error on any row then fails the whole join.
-    EvenIfRaising,
+    EvenIfFallible,
 }
 
 /// A plan whose output includes the first k rows of each group.
@@ -89,32 +89,35 @@ pub struct TopKPlan {
     pub is_final: bool,
 }
 
-/// Pushes `firsts` into the join that `plan` is, possibly under projections.
+/// Pushes `request` into the join that `plan` is, possibly under projections.
 ///
 /// Returns `None` if there is no join that Prefap can run, if the groups read both of its sides, or if the order gives
 /// it nothing to rank the build side by.
-pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Option<TopKPlan>> {
-    if firsts.expressions().any(|expression| is_volatile(expression) || has_lambda(expression)) {
+pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOptions) -> Result<Option<TopKPlan>> {
+    if request.expressions().any(|expression| is_volatile(expression) || has_lambda(expression)) {
         return Ok(None);
     }
     if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
-        let Some(firsts) = firsts.try_map(|expression| through_projection(expression, projection)) else {
+        let Some(request) = request.try_map(|expression| through_projection(expression, projection)) else {
             return Ok(None);
         };
-        let Some(below) = narrow(projection.input(), &firsts, config)? else { return Ok(None) };
+        let Some(below) = push_down_top_k(projection.input(), &request, config)? else { return Ok(None) };
         return Ok(Some(TopKPlan {
             plan: replace_children_if_necessary(Arc::clone(plan), vec![below.plan])?,
             ..below
         }));
     }
     let Some(plan) = with_shared_build_side(plan)? else { return Ok(None) };
-    let Some(stock) = StockJoin::of(&plan).filter(|stock| !asks_existence(stock.join_type())) else { return Ok(None) };
+    let Some(stock) = StockJoin::of(&plan).filter(|stock| !is_existence_join(stock.join_type())) else {
+        return Ok(None);
+    };
     let mapping = stock.mapping();
     let reads =
         |expression: &PhysicalExprRef, side| RowExpr::new(expression, &mapping).is_ok_and(|row| row.reads(side));
-    let first_side = || firsts.order.iter().find_map(|key| Side::BOTH.into_iter().find(|&side| reads(&key.expr, side)));
+    let first_side =
+        || request.order.iter().find_map(|key| Side::BOTH.into_iter().find(|&side| reads(&key.expr, side)));
     // The grouped side has to be the probe side. Without one, take the side that the order does not start with.
-    let grouped_side = match Side::BOTH.map(|side| firsts.groups.iter().any(|group| reads(group, side))) {
+    let grouped_side = match Side::BOTH.map(|side| request.groups.iter().any(|group| reads(group, side))) {
         [true, true] => return Ok(None),
         [false, false] => first_side().map_or(Side::Right, Side::other),
         [is_left, _] => {
@@ -126,15 +129,15 @@ pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Op
         }
     };
     if grouped_side == Side::Left {
-        return narrow(&stock.swapped()?, firsts, config);
+        return push_down_top_k(&stock.swapped()?, request, config);
     }
 
     let Some(stock) = replaceable_join(&plan, config).filter(|_| plan.fetch().is_none()) else { return Ok(None) };
     let Some(condition) = condition_of(&plan, &stock, KeptOrder::None)? else { return Ok(None) };
-    let (left, mut order, mut keeps_ties) = (stock.input(Side::Left).schema(), Vec::new(), firsts.keeps_ties);
+    let (left, mut order, mut keeps_ties) = (stock.input(Side::Left).schema(), Vec::new(), request.keeps_ties);
     // A sort key that reads only the probe side is the same for all matches of a row, and is skipped. At the first key
     // that the join cannot sort by, the order is cut short, and the join keeps ties for the node above to break.
-    for key in firsts.order.iter().filter(|key| reads(&key.expr, Side::Left)) {
+    for key in request.order.iter().filter(|key| reads(&key.expr, Side::Left)) {
         if reads(&key.expr, Side::Right) || !is_key_type(&key.expr.data_type(&mapping.schema)?) {
             keeps_ties = true;
             break;
@@ -147,16 +150,16 @@ pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Op
     if order.is_empty() || stock.filter().is_some_and(|filter| is_volatile(filter.expression())) {
         return Ok(None);
     }
-    let mut top_k = TopK { order, count: firsts.count, keeps_ties, is_final: false };
-    let may_be_final = match firsts.finality {
+    let mut top_k = TopK { order, count: request.count, keeps_ties, is_final: false };
+    let may_be_final = match request.finality {
         Finality::Never => false,
         Finality::IfInfallible => top_k.order.iter().all(|key| is_infallible(&key.expr, &left)),
-        Finality::EvenIfRaising => true,
+        Finality::EvenIfFallible => true,
     };
     top_k.is_final = may_be_final && can_be_final(&top_k, &condition, stock.join_type());
     let mut inputs = stock.inputs();
-    if top_k.is_final && firsts.finality == Finality::IfInfallible {
-        let [id] = &firsts.groups[..] else { return Ok(None) };
+    if top_k.is_final && request.finality == Finality::IfInfallible {
+        let [id] = &request.groups[..] else { return Ok(None) };
         match without_row_ids(&inputs.right, &through_join(id, &mapping.columns, &inputs.right.schema())?)? {
             Some(right) => inputs.right = right,
             None => top_k.is_final = false,
@@ -171,7 +174,7 @@ pub fn narrow(plan: &Plan, firsts: &Firsts, config: &ConfigOptions) -> Result<Op
     Ok(Some(TopKPlan { plan: Arc::new(PrefapJoinExec::new(spec)), is_final }))
 }
 
-impl Firsts {
+impl TopKRequest {
     fn expressions(&self) -> impl Iterator<Item = &PhysicalExprRef> {
         self.groups.iter().chain(self.order.iter().map(|key| &key.expr))
     }

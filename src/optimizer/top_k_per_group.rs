@@ -53,11 +53,11 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::windows::BoundedWindowAggExec;
 
 use super::measures::{as_first_value, partial_of};
-use super::top_k_join::{Finality, Firsts, TopKPlan, narrow, with_constant_result};
+use super::top_k_join::{Finality, TopKPlan, TopKRequest, push_down_top_k, with_constant_result};
 use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::expressions::{column_at, has_lambda};
 use crate::functions::tagged_row_number::{Numbering, window_function_of};
-use crate::operators::ranks::first_rows::FirstRows;
+use crate::operators::ranks::first_rows::TopKPerGroup;
 use crate::operators::ranks::rank_exec::RankExec;
 use crate::options::PrefapOptions;
 use crate::plan::Plan;
@@ -92,19 +92,19 @@ fn rewrite_rank_filter(filter: &FilterExec, config: &ConfigOptions) -> Result<Op
         return Ok(None);
     }
     let (groups, order) = (function.partition_by().to_vec(), function.order_by().to_vec());
-    let firsts = Firsts {
+    let request = TopKRequest {
         groups,
         order,
         count,
         keeps_ties,
         finality: if may_be_final { Finality::IfInfallible } else { Finality::Never },
     };
-    let Some(TopKPlan { plan, is_final }) = narrow(window.input(), &firsts, config)? else { return Ok(None) };
+    let Some(TopKPlan { plan, is_final }) = push_down_top_k(window.input(), &request, config)? else { return Ok(None) };
 
     let columns = (0..width).map(|column| column_at(&window.schema(), column)).collect();
     let ranked = match is_final {
         true => with_constant_result(window, plan)?,
-        false => rank_node(&plan, firsts, columns, window.schema())
+        false => rank_node(&plan, request, columns, window.schema())
             .map_or_else(|| replace_children_if_necessary(Arc::clone(below), vec![plan]), Ok)?,
     };
     let mut nodes = projections.nodes.iter().rev().cloned();
@@ -181,9 +181,9 @@ fn rewrite_first_values(final_phase: &AggregateExec, config: &ConfigOptions) -> 
     };
     let groups: Vec<_> = partial.group_expr().expr().iter().map(|(group, _)| Arc::clone(group)).collect();
     let columns = groups.iter().cloned().chain(picks.into_iter().map(|(argument, _)| argument)).collect();
-    let firsts = Firsts { groups, order, count: 1, keeps_ties: false, finality: Finality::Never };
-    let Some(TopKPlan { plan, .. }) = narrow(partial.input(), &firsts, config)? else { return Ok(None) };
-    if let Some(node) = rank_node(&plan, firsts, columns, final_phase.schema()) {
+    let request = TopKRequest { groups, order, count: 1, keeps_ties: false, finality: Finality::Never };
+    let Some(TopKPlan { plan, .. }) = push_down_top_k(partial.input(), &request, config)? else { return Ok(None) };
+    if let Some(node) = rank_node(&plan, request, columns, final_phase.schema()) {
         return Ok(Some(node));
     }
     let partial = replace_children_if_necessary(Arc::clone(final_phase.input()), vec![plan])?;
@@ -193,8 +193,8 @@ fn rewrite_first_values(final_phase: &AggregateExec, config: &ConfigOptions) -> 
 /// Builds a [`RankExec`] that outputs `columns` for the first rows of each group of `input`.
 ///
 /// Returns `None` if there are no groups, or if that node does not support one of the types or expressions.
-fn rank_node(input: &Plan, firsts: Firsts, columns: Vec<PhysicalExprRef>, schema: SchemaRef) -> Option<Plan> {
-    let Firsts { groups, mut order, count, keeps_ties: ties_share_ranks, .. } = firsts;
+fn rank_node(input: &Plan, request: TopKRequest, columns: Vec<PhysicalExprRef>, schema: SchemaRef) -> Option<Plan> {
+    let TopKRequest { groups, mut order, count, keeps_ties: ties_share_ranks, .. } = request;
     order.extend(groups.first().filter(|_| order.is_empty()).cloned().map(PhysicalSortExpr::new_default));
     let type_of = |expression: &PhysicalExprRef| expression.data_type(&input.schema()).unwrap_or(DataType::Null);
     let is_supported = !groups.is_empty()
@@ -204,6 +204,6 @@ fn rank_node(input: &Plan, firsts: Firsts, columns: Vec<PhysicalExprRef>, schema
             .iter()
             .zip(schema.fields())
             .all(|(own, field)| type_of(own) == *field.data_type() && !has_lambda(own));
-    let spec = FirstRows { groups, order, count, ties_share_ranks, columns, schema };
+    let spec = TopKPerGroup { groups, order, count, ties_share_ranks, columns, schema };
     is_supported.then(|| Arc::new(RankExec::new(Arc::clone(input), Arc::new(spec))) as Plan)
 }

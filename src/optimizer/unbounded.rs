@@ -43,7 +43,7 @@ use crate::operators::progress_reporters::progress_report;
 use crate::operators::streams::order_check::order_of;
 use crate::operators::windows::key::WindowKey;
 use crate::operators::windows::window_join::{WindowJoin, WindowJoinExec};
-use crate::output::unpaired_rows::asks_existence;
+use crate::output::unpaired_rows::is_existence_join;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
@@ -81,7 +81,7 @@ pub fn as_window_join(plan: &Plan) -> Result<Option<Plan>> {
 fn replace_symmetric_hash_join(plan: &Plan, takes_any_filter: bool) -> Result<Option<Plan>> {
     let join = plan.downcast_ref::<SymmetricHashJoinExec>().filter(|join| equalities_compare_alike(join.on(), *join));
     let Some(join) = join else { return Ok(None) };
-    let needs = Needs { existence: asks_existence(*join.join_type()), comparison: true, order: false };
+    let needs = Needs { existence: is_existence_join(*join.join_type()), has_equalities: true, order: false };
     let mut condition = match analyze(join.filter(), plan, needs)? {
         Some(condition) => condition,
         None if takes_any_filter => as_residuals(join.filter(), plan)?,

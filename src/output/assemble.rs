@@ -74,8 +74,8 @@ impl<'a> Assembler<'a> {
             }
         }
         Ok(match (batch, side == self.sources.indexed) {
-            (MatchBatch::Pairs { indexed, .. }, true) => kernels::pick(column, indexed)?,
-            (MatchBatch::Pairs { probing, .. }, false) => kernels::pick(column, probing)?,
+            (MatchBatch::Pairs { indexed, .. }, true) => kernels::take_detached(column, indexed)?,
+            (MatchBatch::Pairs { probing, .. }, false) => kernels::take_detached(column, probing)?,
             (MatchBatch::Runs { runs, .. }, true) => kernels::copy_runs(column, runs, len)?,
             (MatchBatch::Runs { runs, .. }, false) => kernels::repeat_probes(column, runs, len)?,
             (MatchBatch::Slice(run), true) => columns.slice(index, *run, self.sources.batch_size)?,

@@ -17,7 +17,7 @@ use arrow::buffer::BooleanBuffer;
 
 use crate::algorithm::probe::matches::{Matches, Run};
 
-/// Once one call of [`Batcher::cut`] has this many batches, it leaves the remaining runs for the next.
+/// Once one call of [`Batcher::take_batches`] has this many batches, it leaves the remaining runs for the next.
 const MAX_BATCHES_PER_CALL: usize = 256;
 
 /// The matches for one record batch, as positions of probes and indexed rows.
@@ -92,7 +92,7 @@ impl Batcher {
 
     /// Takes the matches that fill batches out of the buffer, or with `last`, all of them. The caller must call again
     /// while `matches` still has runs.
-    pub fn cut(&mut self, matches: &mut Matches, last: bool) -> Vec<MatchBatch> {
+    pub fn take_batches(&mut self, matches: &mut Matches, last: bool) -> Vec<MatchBatch> {
         let (probing, indexed) = matches.pairs();
         let keep = if last { 0 } else { probing.len() % self.batch_size };
         let pairs = probing[..probing.len() - keep].chunks(self.batch_size).zip(indexed.chunks(self.batch_size));

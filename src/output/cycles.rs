@@ -49,7 +49,7 @@ impl<'a> Cycles<'a> {
             let column = sources.columns[side].get(index)?;
             Ok(match side == sources.indexed {
                 true => Cycle::Indexed(Arc::clone(column)),
-                false => Cycle::Probing(kernels::pick(column, &rows)?),
+                false => Cycle::Probing(kernels::take_detached(column, &rows)?),
             })
         };
         Ok(Self { mapping, batch_size, probes, columns: (0..mapping.columns.len()).map(cycle).collect::<Result<_>>()? })

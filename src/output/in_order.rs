@@ -33,7 +33,7 @@ impl<'a> OrderedBatcher<'a> {
 
     /// Empties the buffer, and returns the batches that are complete. Unless these are the `last` matches, the last
     /// probe may get more, so its pairs are held back.
-    pub fn cut(&mut self, matches: &mut Matches, last: bool) -> Vec<MatchBatch> {
+    pub fn take_batches(&mut self, matches: &mut Matches, last: bool) -> Vec<MatchBatch> {
         self.merge(matches);
         matches.clear();
         let open_probe = self.probing.last().filter(|_| !last);

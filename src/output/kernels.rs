@@ -53,7 +53,7 @@ macro_rules! by_width {
 }
 
 /// Arrow's `take`, followed by [`detach`].
-pub fn pick(column: &ArrayRef, rows: &UInt32Array) -> Result<ArrayRef> {
+pub fn take_detached(column: &ArrayRef, rows: &UInt32Array) -> Result<ArrayRef> {
     take(column, rows, None).map(detach)
 }
 
@@ -76,7 +76,7 @@ pub fn copy_runs(column: &ArrayRef, runs: &[Run], len: usize) -> Result<ArrayRef
 pub fn repeat_probes(column: &ArrayRef, runs: &[Run], len: usize) -> Result<ArrayRef> {
     let Some(values) = by_width!(column.data_type(), repeat_values(column, runs, len)) else {
         // Detaching before repeating copies each long string once.
-        let probes = pick(column, &runs.iter().map(|run| run.probe).collect::<Vec<_>>().into())?;
+        let probes = take_detached(column, &runs.iter().map(|run| run.probe).collect::<Vec<_>>().into())?;
         let mut rows = Vec::with_capacity(len);
         (0..).zip(runs).for_each(|(row, run)| rows.resize(rows.len() + run.len as usize, row));
         return take(&probes, &UInt32Array::from(rows), None);
@@ -237,7 +237,7 @@ fn arrange_values<T: ArrowNativeType>(
 
 /// Whether any batches of this schema can be concatenated. With dictionary keys of 8 or 16 bits, the merged dictionary
 /// may have more values than the keys can address.
-pub fn batches_always_merge(schema: &Schema) -> bool {
+pub fn can_always_concat(schema: &Schema) -> bool {
     let has_narrow_keys =
         |field: &&Field| matches!(field.data_type(), DataType::Dictionary(keys, _) if keys.primitive_width() < Some(4));
     !schema.flattened_fields().iter().any(has_narrow_keys)

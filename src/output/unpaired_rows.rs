@@ -67,6 +67,6 @@ impl UnpairedRows {
 }
 
 /// Whether this is a semi, anti or mark join, to which it only matters whether a row has a match.
-pub fn asks_existence(join_type: JoinType) -> bool {
+pub fn is_existence_join(join_type: JoinType) -> bool {
     !matches!(join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full)
 }

@@ -40,7 +40,7 @@ use datafusion::sql::sqlparser::ast::{
 use futures::FutureExt;
 
 use crate::expressions::column_at;
-use crate::optimizer::prompt::unbuffer;
+use crate::optimizer::stream_latency::unbuffer;
 use crate::plan::Plan;
 
 /// What differs between the functions that take a table.

@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::ast;
 
 use super::table_call::TableCall;
 use crate::expressions::find_column;
-use crate::operators::streams::reorder::Watermark;
+use crate::operators::streams::reorder::WatermarkSpec;
 use crate::operators::streams::watermark_exec::WatermarkExec;
 use crate::plan::Plan;
 
@@ -51,7 +51,7 @@ impl TableCall for WatermarkCall {
         let column = find_column(&input.schema(), &column.to_string(), "watermark's")?;
         Ok(Arc::new(WatermarkExec::new(
             input,
-            Watermark { column, delay: delay.clone(), drops_late_rows },
+            WatermarkSpec { column, delay: delay.clone(), drops_late_rows },
             Count::new(),
         )?))
     }

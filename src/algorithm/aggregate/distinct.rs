@@ -30,7 +30,7 @@ pub const BYTES_PER_ROW: usize = Sweep::BYTES_PER_ROW + size_of::<u32>() + size_
 /// The union of the runs of all `probes` with the same group-by id. In the result, the runs of one id are adjacent,
 /// ascend, do not touch, and all name the same one of its probes.
 pub fn unite(mut runs: Vec<Run>, probes: &GroupByIds, threads: &Threads) -> Result<Vec<Run>> {
-    let group_id = |run: &Run| probes.numbers[run.probe as usize];
+    let group_id = |run: &Run| probes.ids[run.probe as usize];
     let mut keys: Vec<_> = runs.iter().map(|run| Key::from(group_id(run)) << 32 | Key::from(run.start)).collect();
     let mut order = Vec::from_iter(0..runs.len() as u32);
     sort(&mut keys, &mut order, threads)?;
@@ -71,13 +71,13 @@ pub fn count_distinct(
         // The previous row may lie in a gap between the runs, so the sweep does not apply. Visit every row instead.
         threads.check()?;
         let rows = runs.iter().flat_map(|run| run.rows()).filter(|&row| counted.value(row));
-        let is_new = |&row: &usize| std::mem::replace(&mut last_seen_by[values.numbers[row] as usize], probe) != probe;
+        let is_new = |&row: &usize| std::mem::replace(&mut last_seen_by[values.ids[row] as usize], probe) != probe;
         counts[probe as usize] = rows.filter(is_new).count() as u64;
     }
 
-    let (mut sort_keys, mut last_rows) = (vec![Key::from(u32::MAX); values.numbers.len()], vec![-1; values.count]);
+    let (mut sort_keys, mut last_rows) = (vec![Key::from(u32::MAX); values.ids.len()], vec![-1; values.count]);
     for row in counted.set_indices() {
-        sort_keys[row] = std::mem::replace(&mut last_rows[values.numbers[row] as usize], row as Key);
+        sort_keys[row] = std::mem::replace(&mut last_rows[values.ids[row] as usize], row as Key);
     }
     Sweep::of_sort_keys(&sort_keys, &probes, threads)?.fold(|_| 1, &mut counts, threads)?;
     Ok(counts)

@@ -23,7 +23,7 @@ use crate::algorithm::parallel::threads::Threads;
 #[derive(Debug)]
 pub struct GroupByIds {
     /// The id of each row.
-    pub numbers: Vec<u32>,
+    pub ids: Vec<u32>,
     /// The number of distinct ids. All ids are below it.
     pub count: usize,
 }
@@ -32,7 +32,7 @@ impl GroupByIds {
     /// Numbers the `rows` rows of `columns`. `None` if there are more than `limit` distinct ids.
     pub fn new(columns: &[ArrayRef], rows: usize, limit: usize, threads: &Threads) -> Result<Option<Self>> {
         if columns.is_empty() {
-            return Ok(Some(Self { numbers: vec![0; rows], count: 1 }));
+            return Ok(Some(Self { ids: vec![0; rows], count: 1 }));
         }
         let part = |start| columns.iter().map(|column| column.slice(start, JOB_ROWS.min(rows - start))).collect();
         let parts: Vec<Vec<ArrayRef>> = (0..rows).step_by(JOB_ROWS).map(part).collect();
@@ -49,13 +49,13 @@ impl GroupByIds {
         }
         let Some(known) = number(&parts)? else { return Ok(None) };
         let encode = |part: &Vec<ArrayRef>| Ok(Vec::from_iter(known.encode(part)?.0.iter().map(|&own| own as u32)));
-        Ok(Some(Self { numbers: threads.try_map(&parts, encode)?.concat(), count: known.len() }))
+        Ok(Some(Self { ids: threads.try_map(&parts, encode)?.concat(), count: known.len() }))
     }
 
     /// Like `new`, without a limit.
     pub fn of_all(columns: &[ArrayRef], rows: usize, threads: &Threads) -> Result<Self> {
         let ids = Self::new(columns, rows, usize::MAX, threads)?;
-        Ok(ids.unwrap_or_else(|| Self { numbers: (0..rows as u32).collect(), count: rows }))
+        Ok(ids.unwrap_or_else(|| Self { ids: (0..rows as u32).collect(), count: rows }))
     }
 
     /// Splits `sweep` into one sweep for each id of the indexed rows that may have matches. Halving the range of ids
@@ -70,7 +70,7 @@ impl GroupByIds {
                     (sweep, Range { start, end }) => {
                         let halves = [start..start.midpoint(end), start.midpoint(end)..end];
                         open.extend(
-                            halves.map(|half| (sweep.select(|row| half.contains(&self.numbers[row]), |_| true), half)),
+                            halves.map(|half| (sweep.select(|row| half.contains(&self.ids[row]), |_| true), half)),
                         );
                     }
                 }

@@ -34,7 +34,7 @@ impl Run {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum RunUse {
     /// They are aggregated or only set match flags, which takes no longer for a long run than for a short one.
-    Folded,
+    Aggregated,
     /// They are copied to the output, which pays even for short runs. Many long runs over the same rows make a cross
     /// product, which `output::rectangles` emits as slices.
     Copied,
@@ -85,7 +85,7 @@ impl Matches {
 
     /// Adapts the buffer's limits to what its next consumer does with runs.
     pub fn prepare_for(&mut self, runs: RunUse) {
-        let takes_any_runs = runs == RunUse::Folded || (runs == RunUse::Copied && self.has_given_runs);
+        let takes_any_runs = runs == RunUse::Aggregated || (runs == RunUse::Copied && self.has_given_runs);
         self.run_rows_capacity = if takes_any_runs { usize::MAX } else { 16 * self.capacity };
         self.takes_short_runs = runs == RunUse::Copied;
     }

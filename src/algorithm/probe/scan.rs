@@ -62,7 +62,7 @@ impl<'a> Scan<'a> {
 
     /// Adds every match of all `probes` in one pass, in the order of the batch, if `DisjointRanges` applies to them.
     /// Otherwise adds nothing and returns false.
-    pub fn probe_bins(
+    pub fn probe_disjoint_ranges(
         &self,
         probing: &BatchKeys,
         probes: &[u32],

@@ -23,7 +23,7 @@ use crate::algorithm::sort::ranking::Ties;
 
 const ROUND_GROWTH: u32 = 4;
 
-/// The state of that search. Call `list` and `settle` in turn until it `is_done`, and then `finish`.
+/// The state of that search. Call `list` and `accept` in turn until it `is_done`, and then `finish`.
 pub struct TopKSearch<'a> {
     index: &'a RangeIndex,
     ties: &'a Ties,
@@ -80,7 +80,7 @@ impl<'a> TopKSearch<'a> {
     }
 
     /// Takes those of the listed candidates that passed the residual, in the order in which they were listed.
-    pub fn settle(&mut self, (mut probing, mut indexed): (&[u32], &[u32])) {
+    pub fn accept(&mut self, (mut probing, mut indexed): (&[u32], &[u32])) {
         for cursor in self.listed.drain(..) {
             let (row, range) =
                 (self.probes.rows[cursor.probe as usize], &mut self.probes.ranges[cursor.probe as usize]);

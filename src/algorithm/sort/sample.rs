@@ -1,7 +1,7 @@
 //! Deterministic pseudo-random sampling, so that a join makes the same choices in every run.
 
 /// Hashes `index` to a pseudo-random number below `limit`.
-pub fn scatter_over(index: usize, limit: usize) -> usize {
+pub fn pseudo_random_below(index: usize, limit: usize) -> usize {
     let mixed = (index as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     let mixed = (mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9);
     ((u128::from(mixed) * limit as u128) >> 64) as usize
@@ -15,7 +15,7 @@ pub fn sample_positions(sizes: &[usize], count: usize) -> Vec<(usize, usize)> {
     let mut positions: Vec<usize> = if total <= count {
         (0..total).collect()
     } else {
-        (0..count).map(|index| scatter_over(index, total)).collect()
+        (0..count).map(|index| pseudo_random_below(index, total)).collect()
     };
     positions.sort_unstable();
     positions.dedup();

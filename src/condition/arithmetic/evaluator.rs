@@ -25,7 +25,7 @@ use super::interval::{Interval, Kind};
 use super::interval_array::IntervalArray;
 use super::translation::Translator;
 use crate::algorithm::sort::outliers::Pair;
-use crate::algorithm::sort::sample::scatter_over;
+use crate::algorithm::sort::sample::pseudo_random_below;
 use crate::condition::scope::Scope;
 use crate::expressions::{RowExpr, evaluate};
 use crate::side::Side;
@@ -74,10 +74,11 @@ impl IntervalEvaluator {
     fn can_rule_out(&self) -> bool {
         let has_numbers = |side| self.terms.iter().any(|term| term.side == side && term.kind != Kind::Boolean);
         let draws = self.terms.iter().enumerate().map(|(position, term)| {
-            let draw = |trial: usize| match (term.kind, scatter_over(position * TRIALS + trial, TRIAL_VALUES.len())) {
-                (Kind::Boolean, drawn) => Interval::of_float((drawn % 2) as f64),
-                (_, drawn) => Interval::of_float(TRIAL_VALUES[drawn]),
-            };
+            let draw =
+                |trial: usize| match (term.kind, pseudo_random_below(position * TRIALS + trial, TRIAL_VALUES.len())) {
+                    (Kind::Boolean, drawn) => Interval::of_float((drawn % 2) as f64),
+                    (_, drawn) => Interval::of_float(TRIAL_VALUES[drawn]),
+                };
             (0..TRIALS).map(draw).collect()
         });
         Side::BOTH.into_iter().all(has_numbers)

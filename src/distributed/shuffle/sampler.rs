@@ -20,7 +20,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::map_partitions::{Batches, PartitionContext, PartitionMapper};
-use crate::algorithm::sort::sample::scatter_over;
+use crate::algorithm::sort::sample::pseudo_random_below;
 use crate::output::kernels::detach_all;
 
 /// Emits the sampled rows with one more column, the weight: how many input rows each stands for.
@@ -70,7 +70,7 @@ impl Random {
     /// Keeps each row of `batch` with probability `1 / 2^halvings`.
     fn draw(&mut self, batch: &RecordBatch, halvings: u32) -> Result<RecordBatch> {
         let is_kept =
-            BooleanBuffer::collect_bool(batch.num_rows(), |row| scatter_over(self.0 + row, 1 << halvings) == 0);
+            BooleanBuffer::collect_bool(batch.num_rows(), |row| pseudo_random_below(self.0 + row, 1 << halvings) == 0);
         self.0 += batch.num_rows();
         Ok(detach_all(filter_record_batch(batch, &BooleanArray::new(is_kept, None))?)?)
     }

@@ -55,7 +55,7 @@ impl BatchSender {
         boxed(schema, batches)
     }
 
-    /// Like `stream`, but the batches pass through the operators that `nodes` adds, unless sent with `send_past`.
+    /// Like `stream`, but the batches pass through the operators that `nodes` adds, unless sent with `send_bypassing`.
     ///
     /// A fused aggregate uses this to emit pairs, which still need aggregating, beside finished aggregate state.
     pub fn stream_through<F: Future<Output = Result<()>> + Send + 'static>(
@@ -75,7 +75,7 @@ impl BatchSender {
     }
 
     /// Sends a batch around the nodes of `stream_through`. If there are none, it is the same as `send`.
-    pub async fn send_past(&mut self, batch: RecordBatch) -> Result<()> {
+    pub async fn send_bypassing(&mut self, batch: RecordBatch) -> Result<()> {
         let Some(bypass) = &self.bypass else { return self.send(batch).await };
         for slice in slices(batch, self.batch_size) {
             bypass.send(slice).await.map_err(|_| internal_datafusion_err!("a join has outlived its output"))?;

@@ -13,7 +13,7 @@ use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext
 use futures::{Stream, StreamExt, stream};
 use parking_lot::Mutex;
 
-use crate::output::kernels::batches_always_merge;
+use crate::output::kernels::can_always_concat;
 
 pub fn boxed(
     schema: SchemaRef,
@@ -49,7 +49,7 @@ pub fn ordered_plan_of(
 }
 
 /// Like [`plan_of`], for an unbounded stream.
-pub fn endless_plan_of(
+pub fn unbounded_plan_of(
     batches: SendableRecordBatchStream,
     order: Option<PhysicalSortExpr>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
@@ -107,7 +107,7 @@ pub fn estimated_rows(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
 /// ones of at least half its size, so each row is copied just a few times.
 pub fn should_merge(earlier: &RecordBatch, later: &[RecordBatch]) -> bool {
     let rows: usize = later.iter().map(RecordBatch::num_rows).sum();
-    earlier.num_rows() <= 2 * rows && earlier.num_rows() + rows <= 4096 && batches_always_merge(earlier.schema_ref())
+    earlier.num_rows() <= 2 * rows && earlier.num_rows() + rows <= 4096 && can_always_concat(earlier.schema_ref())
 }
 
 /// The size of these rows in bytes, without the rest of the buffers that they are a slice of.

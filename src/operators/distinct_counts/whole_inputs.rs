@@ -40,7 +40,7 @@ use crate::operators::join::read::keyed_batch::KeyedBatch;
 use crate::operators::resources::metrics::Phase;
 use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::aggregates::measure::Function;
-use crate::output::aggregates::totals::Part;
+use crate::output::aggregates::totals::ColumnRole;
 use crate::output::columns::Columns;
 use crate::side::{Side, Sides};
 
@@ -81,7 +81,7 @@ pub fn aggregate_whole_inputs(
                 let nulls = values.first().and_then(|values| values.logical_nulls());
                 let valid = nulls.map_or_else(|| BooleanBuffer::new_set(other.rows()), |nulls| nulls.into_inner());
                 let counts = count_distinct(&value_ids, &valid, &united, own.rows(), threads)?;
-                folded.columns.push((position, Part::State, Arc::new(UInt64Array::from(counts))));
+                folded.columns.push((position, ColumnRole::State, Arc::new(UInt64Array::from(counts))));
             }
         }
         let matched = BooleanBuffer::collect_bool(own.rows(), |row| folded.counts[row] > 0);

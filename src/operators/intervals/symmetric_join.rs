@@ -35,7 +35,7 @@ use crate::operators::join::probe::driver::{MatchFlags, join_in_chunks};
 use crate::operators::join::read::chunk::Chunk;
 use crate::operators::resources::metrics::Phase;
 use crate::operators::streams::progress::Progress;
-use crate::output::unpaired_rows::asks_existence;
+use crate::output::unpaired_rows::is_existence_join;
 use crate::side::{Side, Sides};
 
 /// A step reads up to this many new rows of a side, or half as many as the state holds if that is more. Each step
@@ -111,7 +111,7 @@ impl SymmetricJoin {
     /// Removes the rows of `side` that have expired, and returns them with their match flags. A semi, anti or mark join
     /// is also done with a row as soon as it has matched.
     fn evict(&mut self, side: Side) -> Result<Vec<(RecordBatch, BooleanBuffer)>> {
-        let (other, needs_one_match) = (&self.readers[side.other()], asks_existence(self.context.join.join_type));
+        let (other, needs_one_match) = (&self.readers[side.other()], is_existence_join(self.context.join.join_type));
         self.state[side].remove(|batch, match_flags| {
             if other.has_ended() {
                 return Ok(BooleanBuffer::new_set(batch.num_rows()));

@@ -65,7 +65,7 @@ impl Budget {
 
     /// Rows that are held for the hash join may fill most of the pool, as they would without Prefap.
     pub fn hash_join_memory(&self) -> Memory {
-        self.share_for_build(0.9, self.sharing).insisting()
+        self.share_for_build(0.9, self.sharing).without_headroom()
     }
 
     pub fn top_k_memory(&self) -> Memory {

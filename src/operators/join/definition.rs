@@ -17,7 +17,7 @@ use crate::condition::disjunct::Disjunct;
 use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::aggregates::totals::IndexedMeasures;
 use crate::output::columns::Columns;
-use crate::output::unpaired_rows::{UnpairedRows, asks_existence};
+use crate::output::unpaired_rows::{UnpairedRows, is_existence_join};
 use crate::side::{Side, Sides};
 
 /// Unlike a [`JoinSpec`], it holds no input plans. So spilling and the joins of streams can define joins of their own
@@ -81,12 +81,12 @@ impl JoinDefinition {
             JoinMode::Existence => false,
             JoinMode::Aggregates(fusion) => fusion.aggregate.groups_by_both_sides,
             // Top-k pruning runs a semi join, for the left rows that are in any right row's top k.
-            JoinMode::TopK(_) => !asks_existence(self.join_type),
+            JoinMode::TopK(_) => !is_existence_join(self.join_type),
         }
     }
 
     pub fn emits_pairs_of(&self, disjunct: &Disjunct) -> bool {
-        self.emits_pairs() && !disjunct.only_marks
+        self.emits_pairs() && !disjunct.only_sets_marks
     }
 
     /// Whether the right rows have to probe in their input order. Unpaired rows are emitted in that order anyway.
@@ -113,7 +113,7 @@ impl JoinDefinition {
     pub fn needs_one_match(&self, disjunct: &Disjunct, probing: Side) -> bool {
         let only_flags_rows = match self.mode {
             JoinMode::Existence => true,
-            JoinMode::Pairs | JoinMode::Aggregates(_) => disjunct.only_marks,
+            JoinMode::Pairs | JoinMode::Aggregates(_) => disjunct.only_sets_marks,
             JoinMode::TopK(_) => false,
         };
         only_flags_rows && self.unpaired_rows(probing).is_some()

@@ -50,7 +50,7 @@ use crate::operators::partitions::shared::{PerExecution, SharedWork};
 use crate::operators::partitions::stragglers::Stragglers;
 use crate::operators::resources::metrics::{JoinMetrics, Phase};
 use crate::operators::resources::offload::cores;
-use crate::output::kernels::batches_always_merge;
+use crate::output::kernels::can_always_concat;
 use crate::side::{Side, Sides};
 
 /// Starts the output partitions of a node, and gives those of one execution the same shared state.
@@ -134,7 +134,7 @@ impl Starter {
             }
             None => BatchSender::stream(Arc::clone(properties.eq_properties.schema()), batch_size, produce),
         };
-        Ok(finish(stragglers.attend(batches), spec.fetch, baseline))
+        Ok(finish(stragglers.watch_output(batches), spec.fetch, baseline))
     }
 }
 
@@ -145,7 +145,7 @@ fn may_move_rows(spec: &JoinSpec, properties: &PlanProperties) -> bool {
         && !has_partition_constants(properties)
         && spec.kept_order == KeptOrder::None
         && spec.fetch.is_none()
-        && batches_always_merge(&spec.input(Side::Right).schema())
+        && can_always_concat(&spec.input(Side::Right).schema())
         && !properties.boundedness.is_unbounded()
 }
 

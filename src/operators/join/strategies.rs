@@ -62,7 +62,7 @@ impl PartitionedInputs {
             context,
             side,
             input,
-            context.budget.build_memory(context.budget.sharing).insisting(),
+            context.budget.build_memory(context.budget.sharing).without_headroom(),
         )
         .await?
         {
@@ -88,7 +88,7 @@ impl PartitionedInputs {
         let Some(Sides { left, right }) = &self.sides else { return Ok(()) };
         let disjunct = &context.join.condition.disjuncts(KeyUse::Exact)[0];
         let inequalities = &disjunct.inequalities;
-        let pairs = self.parameters.share(
+        let pairs = self.parameters.bucket_pairs_of(
             inequalities[0],
             [&left.buckets, &right.buckets],
             (worker, context.budget.partitions),
@@ -133,7 +133,7 @@ fn partition_inputs(
     let numbers = Sides::try_from_fn(|side| as_numbers(&values[side], &keys[side]))?;
 
     let inputs = Side::BOTH.map(|side| Input { keys: &keys[side], values: &numbers[side] });
-    let [left, right] = parameters.cut(disjunct.inequalities[0], inputs, threads)?;
+    let [left, right] = parameters.partition(disjunct.inequalities[0], inputs, threads)?;
     let partitioned = Sides { left, right };
     Sides::try_from_fn(|side| {
         let PartitionedSide { rows, buckets } = &partitioned[side];

@@ -29,7 +29,7 @@ impl Stragglers {
     }
 
     /// Like `watch`, for an output partition. The returned stream also keeps all stragglers running while it lives.
-    pub fn attend(self: Arc<Self>, batches: SendableRecordBatchStream) -> SendableRecordBatchStream {
+    pub fn watch_output(self: Arc<Self>, batches: SendableRecordBatchStream) -> SendableRecordBatchStream {
         let (schema, mut batches) = (batches.schema(), Self::watch(Arc::downgrade(&self), batches));
         boxed(
             schema,

@@ -30,7 +30,7 @@ use crate::expressions::{evaluate, evaluate_all};
 
 /// Which rows of each group to keep, and what to emit for them. All expressions are over the input.
 #[derive(Debug, Clone)]
-pub struct FirstRows {
+pub struct TopKPerGroup {
     /// The `PARTITION BY` or `GROUP BY` expressions. Not empty, and without floats, which DataFusion's windows and
     /// aggregates group differently.
     pub groups: Vec<PhysicalExprRef>,
@@ -55,7 +55,7 @@ pub struct SortKeys {
 
 /// Gives ranks to rows that come sorted by group and order.
 pub struct Ranker<'a> {
-    spec: &'a FirstRows,
+    spec: &'a TopKPerGroup,
     /// One for the groups, and one for the order.
     converters: [RowConverter; 2],
     last_group: Vec<u8>,
@@ -65,7 +65,7 @@ pub struct Ranker<'a> {
     rank: u64,
 }
 
-impl FirstRows {
+impl TopKPerGroup {
     /// The memory that ranking needs for each row, beside its batch: a hash, a position and a rank, and a copy of the
     /// first two while they are sorted.
     pub const BYTES_PER_ROW: usize = 2 * (size_of::<Key>() + size_of::<(u32, u32)>()) + size_of::<u32>();
@@ -136,7 +136,7 @@ impl SortKeys {
 }
 
 impl<'a> Ranker<'a> {
-    pub fn new(spec: &'a FirstRows, input: &Schema) -> Result<Self> {
+    pub fn new(spec: &'a TopKPerGroup, input: &Schema) -> Result<Self> {
         let groups = spec.groups.iter().map(|group| Ok(SortField::new(group.data_type(input)?)));
         let order =
             spec.order.iter().map(|key| Ok(SortField::new_with_options(key.expr.data_type(input)?, key.options)));

@@ -16,7 +16,7 @@ use datafusion::physical_plan::{
     PlanProperties, apply_expression_roots,
 };
 
-use super::first_rows::FirstRows;
+use super::first_rows::TopKPerGroup;
 use super::rank_partition::RankPartition;
 use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::details::Details;
@@ -31,13 +31,13 @@ const MAX_OPEN_FILES: usize = 128;
 #[derive(Debug)]
 pub struct RankExec {
     input: Plan,
-    spec: Arc<FirstRows>,
+    spec: Arc<TopKPerGroup>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
 
 impl RankExec {
-    pub fn new(input: Plan, spec: Arc<FirstRows>) -> Self {
+    pub fn new(input: Plan, spec: Arc<TopKPerGroup>) -> Self {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(Arc::clone(&spec.schema)),
             Partitioning::UnknownPartitioning(input.output_partitioning().partition_count()),
@@ -48,7 +48,7 @@ impl RankExec {
     }
 
     #[cfg(feature = "distributed")]
-    pub fn spec(&self) -> &FirstRows {
+    pub fn spec(&self) -> &TopKPerGroup {
         &self.spec
     }
 }
@@ -83,7 +83,7 @@ impl ExecutionPlan for RankExec {
         &self,
         visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        let FirstRows { groups, order, columns, .. } = self.spec.as_ref();
+        let TopKPerGroup { groups, order, columns, .. } = self.spec.as_ref();
         apply_expression_roots(groups.iter().chain(order.iter().map(|key| &key.expr)).chain(columns), visit)
     }
 
@@ -103,7 +103,7 @@ impl ExecutionPlan for RankExec {
             (BaselineMetrics::new(&self.metrics, partition), task.session_config().batch_size());
         let ranking = RankPartition {
             spec: Arc::clone(&self.spec),
-            memory: if has_disk { memory(0.5) } else { memory(1.0).insisting() },
+            memory: if has_disk { memory(0.5) } else { memory(1.0).without_headroom() },
             fan_out: (MAX_OPEN_FILES / partitions).clamp(4, 32),
             baseline: baseline.clone(),
             spill_metrics: SpillMetrics::new(&self.metrics, partition),

@@ -16,8 +16,8 @@ use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use datafusion::physical_plan::metrics::{BaselineMetrics, SpillMetrics};
 use futures::{StreamExt, TryStreamExt};
 
-use super::first_rows::{FirstRows, Ranker, kept_rows};
-use crate::algorithm::sort::sample::scatter_over;
+use super::first_rows::{Ranker, TopKPerGroup, kept_rows};
+use crate::algorithm::sort::sample::pseudo_random_below;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::replay;
 use crate::operators::resources::external_sort::sorted;
@@ -31,7 +31,7 @@ const MAX_BUFFERED_ROWS: usize = 1 << 31;
 
 /// The execution of one partition of a `RankExec`.
 pub struct RankPartition {
-    pub spec: Arc<FirstRows>,
+    pub spec: Arc<TopKPerGroup>,
     pub task: Arc<TaskContext>,
     pub memory: Memory,
     /// The number of files that rows are split into at a time.
@@ -98,7 +98,7 @@ impl RankPartition {
 
     fn reserve(&self, batch: &RecordBatch, counter: &mut RecordBatchMemoryCounter) -> bool {
         // The sort keys may be another copy of a batch.
-        self.memory.try_grow(2 * counter.count_batch(batch) + batch.num_rows() * FirstRows::BYTES_PER_ROW)
+        self.memory.try_grow(2 * counter.count_batch(batch) + batch.num_rows() * TopKPerGroup::BYTES_PER_ROW)
     }
 
     async fn with_ranks(
@@ -135,7 +135,7 @@ impl RankPartition {
         let manager = spill_manager(&self.task, &self.spill_metrics, input.schema());
         let route = |batch: Result<RecordBatch>| -> Result<RoutedBatch> {
             let batch = batch?;
-            let file_of = |hash: u64| Some(scatter_over((hash >> 1) as usize ^ depth, self.fan_out) as u8);
+            let file_of = |hash: u64| Some(pseudo_random_below((hash >> 1) as usize ^ depth, self.fan_out) as u8);
             let files = self.spec.group_hashes(&batch)?.into_iter().map(file_of).collect();
             Ok((batch, files))
         };
@@ -147,7 +147,7 @@ impl RankPartition {
     }
 
     async fn send_by_sorting(&self, input: SendableRecordBatchStream, sender: &mut BatchSender) -> Result<()> {
-        let FirstRows { groups, order, .. } = self.spec.as_ref();
+        let TopKPerGroup { groups, order, .. } = self.spec.as_ref();
         let keys = groups.iter().cloned().map(PhysicalSortExpr::new_default).chain(order.iter().cloned());
         let Some(ordering) = LexOrdering::new(keys) else { return internal_err!("ranks need groups") };
         let mut ranker = Ranker::new(&self.spec, &input.schema())?;

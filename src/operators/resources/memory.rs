@@ -45,7 +45,7 @@ impl Memory {
     }
 
     /// Lets the reservation use the last quarter of the pool too. For work that cannot do with less memory.
-    pub fn insisting(self) -> Self {
+    pub fn without_headroom(self) -> Self {
         Self { pool_ceiling: usize::MAX, ..self }
     }
 

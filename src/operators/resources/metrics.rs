@@ -42,7 +42,7 @@ pub struct JoinMetrics {
     pub probe_memory: Gauge,
     pub spill: SpillMetrics,
     /// Pairs of spill files that their min and max ruled out, or for which one file's top-k rows were enough.
-    pub skipped_piece_pairs: Count,
+    pub skipped_file_pairs: Count,
     candidate_pairs: Count,
     compared_pairs: Count,
     phases: [Time; 4],
@@ -63,7 +63,7 @@ impl JoinMetrics {
             build_memory: metric().peak_memory_usage("build_mem_used", partition),
             probe_memory: metric().peak_memory_usage("probe_mem_used", partition),
             spill: SpillMetrics::new(set, partition),
-            skipped_piece_pairs: metric().counter("skipped_piece_pairs", partition),
+            skipped_file_pairs: metric().counter("skipped_piece_pairs", partition),
             phases: phases.map(|name| metric().subset_time(name, partition)),
         }
     }

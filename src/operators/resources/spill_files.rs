@@ -75,10 +75,10 @@ impl SpillFiles {
                 for positions in positions.chunks(batch_size) {
                     let writer = match writer {
                         Some(writer) => writer,
-                        None => writer.insert(manager.create_in_progress_file("Prefap").map_err(no_space)?),
+                        None => writer.insert(manager.create_in_progress_file("Prefap").map_err(spill_error)?),
                     };
                     let batch = detach_all(interleave_record_batch(&batches, positions)?)?;
-                    writer.append_batch(&batch).map_err(no_space)?;
+                    writer.append_batch(&batch).map_err(spill_error)?;
                     *rows += positions.len();
                     timer.yield_if_due().await;
                 }
@@ -88,7 +88,7 @@ impl SpillFiles {
 
         let mut partitions = Vec::with_capacity(count);
         for (writer, rows) in writers {
-            let file = writer.map(|mut writer| writer.finish().map_err(no_space)).transpose()?.flatten();
+            let file = writer.map(|mut writer| writer.finish().map_err(spill_error)).transpose()?.flatten();
             partitions.push(Self { manager: manager.clone(), files: Vec::from_iter(file), rows });
         }
         Ok(partitions)
@@ -110,6 +110,6 @@ pub fn spill_manager(task: &TaskContext, metrics: &SpillMetrics, schema: SchemaR
 
 /// Turns a failure to spill into `ResourcesExhausted`. A disk that is full, over its limit or missing is a lack of
 /// resources, however it was reported.
-pub fn no_space(error: DataFusionError) -> DataFusionError {
+pub fn spill_error(error: DataFusionError) -> DataFusionError {
     resources_datafusion_err!("a join is out of memory and cannot spill to disk: {}", error.find_root().message())
 }

@@ -1,7 +1,7 @@
 //! Traces an expression down through projections and filters, to the node that produces its columns.
 //!
 //! The nodes in between hand on each batch as it comes, so the progress that this *origin* reports also holds above
-//! them. (`optimizer/prompt.rs` turns off the buffering of a filter on a stream.)
+//! them. (`optimizer/stream_latency.rs` turns off the buffering of a filter on a stream.)
 //!
 //! ```text
 //! ProjectionExec: expr=[ts@1 - 5 as start]     start@0

@@ -31,7 +31,7 @@ use crate::operators::batches::source::should_merge;
 
 /// The declaration of a watermark: no row lies more than `delay` behind the greatest earlier value of `column`.
 #[derive(Debug, Clone)]
-pub struct Watermark {
+pub struct WatermarkSpec {
     pub column: usize,
     /// Of a type that can be subtracted from the column.
     pub delay: ScalarValue,
@@ -41,13 +41,13 @@ pub struct Watermark {
 
 /// Advances the watermark row by row, so that lateness does not depend on where batches end.
 pub struct WatermarkGenerator {
-    spec: Watermark,
+    spec: WatermarkSpec,
     /// The greatest value so far.
     latest: Option<ArrayRef>,
 }
 
 impl WatermarkGenerator {
-    pub fn new(spec: Watermark) -> Self {
+    pub fn new(spec: WatermarkSpec) -> Self {
         Self { spec, latest: None }
     }
 
@@ -55,7 +55,7 @@ impl WatermarkGenerator {
     ///
     /// Unless late rows are dropped, the result ends before the first late row, and comes with the error for it.
     pub fn remove_late_rows(&mut self, batch: &RecordBatch) -> Result<(RecordBatch, Option<DataFusionError>)> {
-        let Watermark { column, delay, drops_late_rows } = &self.spec;
+        let WatermarkSpec { column, delay, drops_late_rows } = &self.spec;
         let own = normalize_float_zero(batch.column(*column));
         let values = concat(&Vec::from_iter(self.latest.iter().chain([&own]).map(AsRef::as_ref)))?;
         let (first, watermarks) = (values.len() - own.len(), minus_delay(&values, delay)?);

@@ -23,7 +23,7 @@ use futures::TryStreamExt;
 use super::arrival_order::{ArrivalOrderInput, LATE_ROWS};
 use super::order_check::show;
 use super::progress::{ColumnWatermark, Progress, ProgressReport};
-use super::reorder::{ReorderBuffer, Watermark, WatermarkGenerator};
+use super::reorder::{ReorderBuffer, WatermarkGenerator, WatermarkSpec};
 use crate::expressions::column_at;
 use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::details::Details;
@@ -35,7 +35,7 @@ const DAY_NANOSECONDS: i64 = 86_400_000_000_000;
 #[derive(Debug)]
 pub struct WatermarkExec {
     input: ArrivalOrderInput,
-    watermark: Watermark,
+    watermark: WatermarkSpec,
     /// False below an interval join, which needs only the watermark, and so gets each row at once.
     sorts: bool,
     late_rows: Count,
@@ -47,12 +47,12 @@ pub struct WatermarkExec {
 impl WatermarkExec {
     /// The delay must be an interval for a column of dates or timestamps, and otherwise a number. `late_rows` counts
     /// the rows that are dropped.
-    pub fn new(input: Plan, watermark: Watermark, late_rows: Count) -> Result<Self> {
+    pub fn new(input: Plan, watermark: WatermarkSpec, late_rows: Count) -> Result<Self> {
         let delay = checked_delay(input.schema().field(watermark.column), &watermark.delay)?;
-        Ok(Self::with(ArrivalOrderInput(input), Watermark { delay, ..watermark }, true, late_rows))
+        Ok(Self::with(ArrivalOrderInput(input), WatermarkSpec { delay, ..watermark }, true, late_rows))
     }
 
-    fn with(input: ArrivalOrderInput, watermark: Watermark, sorts: bool, late_rows: Count) -> Self {
+    fn with(input: ArrivalOrderInput, watermark: WatermarkSpec, sorts: bool, late_rows: Count) -> Self {
         let (plan, options) = (&input.0, SortOptions { descending: false, nulls_first: false });
         let order = sorts.then(|| [PhysicalSortExpr::new(column_at(&plan.schema(), watermark.column), options)]);
         let equivalences = EquivalenceProperties::new_with_orderings(plan.schema(), order);
@@ -102,7 +102,7 @@ fn checked_delay(field: &Field, delay: &ScalarValue) -> Result<ScalarValue> {
 
 impl DisplayAs for WatermarkExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut Formatter) -> std::fmt::Result {
-        let (mut details, Watermark { column, delay, drops_late_rows }) = (Details::new(format), &self.watermark);
+        let (mut details, WatermarkSpec { column, delay, drops_late_rows }) = (Details::new(format), &self.watermark);
         details.add("column", self.schema().field(*column).name());
         details.add("delay", delay.to_array().and_then(|delay| show(&delay, 0)).unwrap_or_default());
         details.add("late", if *drops_late_rows { "drop" } else { "error" });

@@ -1,7 +1,7 @@
 //! The plan node that reports the watermark of an ordered stream from below a filter.
 //!
 //! While a filter drops every row, the join above it cannot see that the stream advances, and so can neither evict
-//! state nor close a window. `optimizer/prompt.rs` puts this node below the filter, where it sees all rows.
+//! state nor close a window. `optimizer/stream_latency.rs` puts this node below the filter, where it sees all rows.
 
 use std::fmt::Formatter;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! A bounded plan of a join and an aggregate, which runs once for each window.
 //!
-//! `optimizer/window_totals.rs` builds it.
+//! `optimizer/window_aggregate.rs` builds it.
 
 use std::sync::Arc;
 

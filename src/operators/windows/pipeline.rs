@@ -29,7 +29,7 @@ use crate::operators::join::probe::in_memory::InMemoryJoin;
 use crate::operators::join::read::chunk::Chunk;
 use crate::operators::partitions::shared::SharedWork;
 use crate::operators::streams::progress::Progress;
-use crate::output::kernels::batches_always_merge;
+use crate::output::kernels::can_always_concat;
 use crate::output::unpaired_rows::UnpairedRows;
 use crate::side::{Side, Sides};
 
@@ -199,7 +199,7 @@ struct PreparedWindow {
 /// Concatenates the batches if they are small on average. A live source may send a row at a time.
 fn merge_small_batches(batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
     let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
-    let is_ragged = batches.len() > 1 && rows <= 1024 * batches.len() && batches_always_merge(batches[0].schema_ref());
+    let is_ragged = batches.len() > 1 && rows <= 1024 * batches.len() && can_always_concat(batches[0].schema_ref());
     Ok(if is_ragged { vec![concat_batches(batches[0].schema_ref(), &batches)?] } else { batches })
 }
 
@@ -210,7 +210,7 @@ async fn prepare(
     let left =
         stream_of(&context.join.inputs.left, merge_small_batches(left.map(|rows| rows.batches).unwrap_or_default())?);
     let (chunk, rest) =
-        Chunk::read(&context, Side::Left, left, context.budget.build_memory(context.budget.sharing).insisting())
+        Chunk::read(&context, Side::Left, left, context.budget.build_memory(context.budget.sharing).without_headroom())
             .await?;
     if rest.is_some() {
         return resources_err!("a stream's window does not fit in memory; use smaller windows or a higher limit");

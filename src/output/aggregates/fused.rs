@@ -24,7 +24,7 @@ use arrow::datatypes::{SchemaRef, UInt64Type};
 use datafusion::common::{DataFusionError, Result};
 
 use super::measure::Measure;
-use super::totals::{Folded, Part};
+use super::totals::{ColumnRole, ProbeResults};
 use crate::expressions::{RowExpr, evaluate, evaluate_where, only_where, where_true};
 use crate::output::columns::Columns;
 use crate::output::kernels::detach;
@@ -72,7 +72,7 @@ impl FusedAggregate {
         &self,
         side: Side,
         columns: &Columns,
-        folded: Folded,
+        folded: ProbeResults,
         indexed_group: &[ArrayRef],
     ) -> Result<RecordBatch> {
         let rows = Rows::new(side, columns, BooleanBuffer::collect_bool(columns.rows(), |row| folded.counts[row] > 0));
@@ -83,12 +83,14 @@ impl FusedAggregate {
             for (_, part, column) in folded.columns.iter().filter(|(own, ..)| *own == position) {
                 let column = only_where(&rows.filter.filter(column)?, passing.as_ref())?;
                 match part {
-                    Part::State => state = Some(column),
-                    Part::Count => counts = column,
-                    Part::Failures(error) if column.as_primitive::<UInt64Type>().iter().any(|own| own > Some(0)) => {
+                    ColumnRole::State => state = Some(column),
+                    ColumnRole::Count => counts = column,
+                    ColumnRole::Failures(error)
+                        if column.as_primitive::<UInt64Type>().iter().any(|own| own > Some(0)) =>
+                    {
                         return Err(DataFusionError::Shared(Arc::clone(error)));
                     }
-                    Part::Failures(_) => {}
+                    ColumnRole::Failures(_) => {}
                 }
             }
             if measure.argument.reads(side.other()) {

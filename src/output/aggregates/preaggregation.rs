@@ -89,16 +89,16 @@ impl Preaggregation {
     /// Reduces `batch` to one row for each distinct value of `keys`. No measure may raise an error on any of its rows.
     pub fn apply(&self, batch: &RecordBatch, keys: &[ArrayRef]) -> Result<RecordBatch> {
         let threads = Threads::new(1);
-        let GroupByIds { numbers, count } = GroupByIds::of_all(keys, batch.num_rows(), &threads)?;
+        let GroupByIds { ids, count } = GroupByIds::of_all(keys, batch.num_rows(), &threads)?;
         let rows = Vec::from_iter(0..batch.num_rows() as u32);
         let measures = IndexedMeasures::new(&self.states, self.side, &Columns::of(batch), &threads)?;
         // Each group acts as a probe that matches just its own rows.
         let mut totals = measures.totals(count);
-        totals.add((&numbers, &rows), &[]);
+        totals.add((&ids, &rows), &[]);
         let folded = totals.finish()?;
 
         let mut representatives = vec![0; count];
-        numbers.iter().zip(rows).for_each(|(&number, row)| representatives[number as usize] = row);
+        ids.iter().zip(rows).for_each(|(&id, row)| representatives[id as usize] = row);
         let (representatives, width) =
             (UInt32Array::from(representatives), self.schema.fields().len() - self.states.len());
         let columns = batch.columns()[..width].iter().map(|column| take(column, &representatives, None));

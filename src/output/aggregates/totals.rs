@@ -1,7 +1,7 @@
 //! Accumulates all measures of an aggregate over the matches of a batch of probes.
 //!
 //! [`IndexedMeasures`] is built once for the indexed rows. Each batch of probes gets [`Totals`] from it, adds its
-//! matches as the search finds them, and finishes with [`Folded`].
+//! matches as the search finds them, and finishes with [`ProbeResults`].
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ use crate::side::Side;
 
 /// What an accumulated column means to its measure, which may have several.
 #[derive(Debug, Clone)]
-pub enum Part {
+pub enum ColumnRole {
     /// The measure's state.
     State,
     /// The number of matches that count for the measure.
@@ -33,21 +33,21 @@ pub enum Part {
 #[derive(Default)]
 pub struct IndexedMeasures {
     /// Each entry starts with the index of its measure.
-    values: Vec<(usize, Part, Box<dyn Values>)>,
+    values: Vec<(usize, ColumnRole, Box<dyn Values>)>,
 }
 
 /// The running results for each probe of a batch.
 pub struct Totals<'a> {
     counts: Vec<u64>,
-    accumulators: Vec<(usize, Part, Box<dyn Accumulator + 'a>)>,
+    accumulators: Vec<(usize, ColumnRole, Box<dyn Accumulator + 'a>)>,
 }
 
 /// The final results for each probe of a batch.
-pub struct Folded {
+pub struct ProbeResults {
     /// The number of matches of each probe.
     pub counts: Vec<u64>,
     /// The accumulated columns, each with the index of its measure and what it means to that.
-    pub columns: Vec<(usize, Part, ArrayRef)>,
+    pub columns: Vec<(usize, ColumnRole, ArrayRef)>,
 }
 
 impl IndexedMeasures {
@@ -58,13 +58,13 @@ impl IndexedMeasures {
             let inputs = measure.inputs(side, columns, threads)?;
             match measure.reducible(&inputs, side, columns, threads)? {
                 Reducible::Nothing => {}
-                Reducible::Counts(own) => values.push((position, Part::Count, own)),
-                Reducible::States(own) => values.push((position, Part::State, own)),
+                Reducible::Counts(own) => values.push((position, ColumnRole::Count, own)),
+                Reducible::States(own) => values.push((position, ColumnRole::State, own)),
             }
             for failure in inputs.failures {
                 let mut fails = vec![false; columns.rows()];
                 failure.rows.iter().for_each(|&row| fails[row] = true);
-                values.push((position, Part::Failures(failure.error), counts(fails)));
+                values.push((position, ColumnRole::Failures(failure.error), counts(fails)));
             }
         }
         Ok(Self { values })
@@ -96,11 +96,11 @@ impl Totals<'_> {
         self.accumulators.iter_mut().try_for_each(|(.., accumulator)| accumulator.sweep(sweep, threads))
     }
 
-    pub fn finish(self) -> Result<Folded> {
+    pub fn finish(self) -> Result<ProbeResults> {
         let columns = self
             .accumulators
             .into_iter()
             .map(|(measure, part, accumulator)| Ok((measure, part, accumulator.finish()?)));
-        Ok(Folded { columns: columns.collect::<Result<_>>()?, counts: self.counts })
+        Ok(ProbeResults { columns: columns.collect::<Result<_>>()?, counts: self.counts })
     }
 }

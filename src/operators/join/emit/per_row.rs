@@ -9,7 +9,7 @@ use futures::TryStreamExt;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::join::context::JoinContext;
 use crate::operators::resources::metrics::Phase;
-use crate::output::aggregates::totals::Folded;
+use crate::output::aggregates::totals::ProbeResults;
 use crate::output::columns::Columns;
 use crate::side::Side;
 
@@ -20,13 +20,15 @@ pub async fn send_aggregates(
     context: &JoinContext,
     side: Side,
     columns: &Columns,
-    folded: Folded,
+    folded: ProbeResults,
     group_values: &[ArrayRef],
     sender: &mut BatchSender,
 ) -> Result<()> {
     let Some(aggregate) = context.join.mode.aggregate() else { return Ok(()) };
     sender
-        .send_past(context.metrics().time(Phase::Output, || aggregate.matched(side, columns, folded, group_values))?)
+        .send_bypassing(
+            context.metrics().time(Phase::Output, || aggregate.matched(side, columns, folded, group_values))?,
+        )
         .await
 }
 

@@ -116,7 +116,7 @@ impl<'a> MatchSink<'a> {
         mut step: impl FnMut(&mut Matches, &mut ProbeStats) -> bool,
     ) -> Result<usize> {
         let runs = match &self.pipeline {
-            None if self.accumulators.indexed.is_empty() => RunUse::Folded,
+            None if self.accumulators.indexed.is_empty() => RunUse::Aggregated,
             Some(_) if self.plain_output.is_some() => RunUse::Copied,
             _ => RunUse::Other,
         };
@@ -174,8 +174,8 @@ impl<'a> MatchSink<'a> {
             return Ok(());
         };
         let batches = match ordered {
-            Some(ordered) => self.context.metrics().time(Phase::Output, || ordered.cut(matches, last)),
-            None => batcher.cut(matches, last),
+            Some(ordered) => self.context.metrics().time(Phase::Output, || ordered.take_batches(matches, last)),
+            None => batcher.take_batches(matches, last),
         };
         for candidates in batches {
             self.found += candidates.len();

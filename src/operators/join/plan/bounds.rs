@@ -85,8 +85,8 @@ impl Bound {
         let equalities = equalities
             .flat_map(|(left, right)| [Operator::LtEq, Operator::GtEq].map(|op| (KeyExpr::plain(left), op, right)));
         let inequalities = condition.common.comparisons().filter(|(left, ..)| left.always.is_none());
-        let inequalities =
-            inequalities.filter_map(|(left, operator, right)| Some((left.clone(), operator, right.own_values()?)));
+        let inequalities = inequalities
+            .filter_map(|(left, operator, right)| Some((left.clone(), operator, right.filterable_expression()?)));
         let mut bounds: Vec<Self> = Vec::new();
         for (left, operator, right) in inequalities.chain(equalities) {
             let Ok(data_type) = left.data_type(&schemas.left) else { continue };

@@ -7,7 +7,7 @@ use datafusion::common::JoinType;
 use super::fusion::Fusion;
 use super::top_k::TopK;
 use crate::output::aggregates::fused::FusedAggregate;
-use crate::output::unpaired_rows::asks_existence;
+use crate::output::unpaired_rows::is_existence_join;
 
 /// The optimizer picks the mode. In each, the join type still says what becomes of the rows without a match.
 #[derive(Debug, Clone)]
@@ -25,7 +25,7 @@ pub enum JoinMode {
 impl JoinMode {
     /// The mode of a join that does no more than DataFusion's join of this type.
     pub fn plain(join_type: JoinType) -> Self {
-        if asks_existence(join_type) { Self::Existence } else { Self::Pairs }
+        if is_existence_join(join_type) { Self::Existence } else { Self::Pairs }
     }
 
     pub fn fusion(&self) -> Option<&Fusion> {

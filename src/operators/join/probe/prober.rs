@@ -102,7 +102,7 @@ impl Prober<'_> {
                 let sink = MatchSink::new(self.context, self.disjunct, side, indexed, &measures, probing);
                 let done = sink.run(self.matches, self.sender, |matches, stats| {
                     if std::mem::take(&mut tries_single_pass)
-                        && scan.probe_bins(&probes.keys, &probe_rows, matches, stats)
+                        && scan.probe_disjoint_ranges(&probes.keys, &probe_rows, matches, stats)
                     {
                         return false;
                     }
@@ -259,7 +259,7 @@ impl Prober<'_> {
         while !top_k_search.is_done() {
             let (probing, indexed) = metrics.search(|stats| top_k_search.list(batch_size, stats));
             let candidates = MatchBatch::Pairs { probing: probing.into(), indexed: indexed.into() };
-            top_k_search.settle(metrics.time(Phase::Output, || residuals.apply(candidates))?.parts().0);
+            top_k_search.accept(metrics.time(Phase::Output, || residuals.apply(candidates))?.parts().0);
             self.sender.yield_if_due().await;
         }
         Ok(top_k_search.finish())

@@ -34,7 +34,7 @@ use crate::operators::join::emit::per_row::send_aggregates;
 use crate::operators::join::emit::sink::MarkedColumns;
 use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::offload::offload;
-use crate::output::aggregates::totals::Folded;
+use crate::output::aggregates::totals::ProbeResults;
 use crate::output::columns::Columns;
 use crate::side::Sides;
 
@@ -128,7 +128,7 @@ impl Sweeps {
     }
 
     /// Runs the next sweep. Returns the `GROUP BY` values of its indexed rows, and each probe's aggregates over them.
-    fn run_next(&mut self, probing_rows: usize, threads: &Threads) -> Result<Option<(Vec<ArrayRef>, Folded)>> {
+    fn run_next(&mut self, probing_rows: usize, threads: &Threads) -> Result<Option<(Vec<ArrayRef>, ProbeResults)>> {
         let Some(sweep) = self.open.next() else { return Ok(None) };
         let group_values = self.group_by_values.iter().map(|values| values.slice(sweep.rows[0] as usize, 1)).collect();
         let mut totals = self.indexed.measures.totals(probing_rows);

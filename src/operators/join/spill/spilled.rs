@@ -38,7 +38,7 @@ use crate::operators::join::emit::per_row::send_all_unpaired;
 use crate::operators::join::probe::driver::{MatchFlags, join_in_chunks};
 use crate::operators::join::read::chunk::Chunk;
 use crate::operators::partitions::handoff::Handoff;
-use crate::output::kernels::batches_always_merge;
+use crate::output::kernels::can_always_concat;
 use crate::side::{Side, Sides};
 
 /// The number of buckets for a build side of unknown size.
@@ -125,7 +125,7 @@ impl SpilledJoin {
         }
 
         let grid = self.plan_grid(context, &right).await?;
-        let handed_off = if grid.is_some() && batches_always_merge(&context.join.inputs.right) {
+        let handed_off = if grid.is_some() && can_always_concat(&context.join.inputs.right) {
             participant.leave(Some(right))
         } else {
             let handed_off = participant.leave(None);
@@ -210,7 +210,7 @@ impl SpilledJoin {
         memory.try_grow(matched.as_ref().map_or(0, |_| right.rows() / 8));
         for file in &self.left.files {
             let partners = Vec::from_iter(self.partners(file, right));
-            context.metrics().skipped_piece_pairs.add(right.files.len() - partners.len());
+            context.metrics().skipped_file_pairs.add(right.files.len() - partners.len());
             if partners.is_empty() {
                 continue;
             }

@@ -27,7 +27,7 @@ use crate::operators::join::budget::Budget;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::read::chunk::Chunk;
 use crate::operators::resources::metrics::Phase;
-use crate::operators::resources::spill_files::{SpillFiles, no_space, spill_manager};
+use crate::operators::resources::spill_files::{SpillFiles, spill_error, spill_manager};
 use crate::output::kernels::detach_all;
 use crate::side::Side;
 
@@ -97,17 +97,19 @@ impl SpilledSide {
                 let (mut file, mut rows, bounding_box) = match slot.take() {
                     Some((file, rows, earlier)) => (file, rows, bounding_box.union(&earlier)),
                     None if slices.is_empty() => continue,
-                    None => (spilled.manager.create_in_progress_file("PrefapJoin").map_err(no_space)?, 0, bounding_box),
+                    None => {
+                        (spilled.manager.create_in_progress_file("PrefapJoin").map_err(spill_error)?, 0, bounding_box)
+                    }
                 };
                 for slices in into_jobs(slices, RecordBatch::num_rows, context.budget.batch_size()) {
                     let batch = context.metrics().time(Phase::Partition, || concatenate(&slices))?;
-                    file.append_batch(&batch).map_err(no_space)?;
+                    file.append_batch(&batch).map_err(spill_error)?;
                     rows += batch.num_rows();
                     timer.yield_if_due().await;
                 }
                 if rest.is_some() && rows < full_rows {
                     *slot = Some((file, rows, bounding_box));
-                } else if let Some(file) = file.finish().map_err(no_space)? {
+                } else if let Some(file) = file.finish().map_err(spill_error)? {
                     spilled.files.push(SpilledFile { file, rows: spilled.rows()..spilled.rows() + rows, bounding_box });
                 }
             }

@@ -103,7 +103,7 @@ impl SpilledTopK {
         let (mut summarized, mut whole) = (Vec::new(), Vec::new());
         for (file, summary) in left.files.iter().zip(&self.summaries) {
             if !partitioner.can_match(&file.bounding_box, &right.bounding_box) {
-                context.metrics().skipped_piece_pairs.add(1);
+                context.metrics().skipped_file_pairs.add(1);
                 continue;
             }
             let summarize = || {
@@ -114,7 +114,7 @@ impl SpilledTopK {
                 true => Option::clone(&*summary.get_or_init(summarize).result().await?),
                 false => None,
             };
-            context.metrics().skipped_piece_pairs.add(usize::from(summary.is_some()));
+            context.metrics().skipped_file_pairs.add(usize::from(summary.is_some()));
             summary.map_or_else(|| whole.push(file), |batches| summarized.extend(batches));
         }
         Ok(replay(&context.join.inputs.left, summarized, Some(left.read(&whole))))

@@ -46,7 +46,7 @@ pub async fn side_to_aggregate(
     let disjuncts = disjuncts.map(|disjunct| dimensions_of(disjunct, &join.inputs)).collect::<Result<Vec<_>>>()?;
     // A lambda's variables are numbered on from the input's columns, to which the grid adds some.
     if join.condition.expressions().any(has_lambda)
-        || disjuncts.iter().any(|disjunct| disjunct.only_marks || disjunct.inequalities.len() > MAX_DIMENSIONS)
+        || disjuncts.iter().any(|disjunct| disjunct.only_sets_marks || disjunct.inequalities.len() > MAX_DIMENSIONS)
     {
         return Ok(None);
     }

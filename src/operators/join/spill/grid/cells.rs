@@ -95,7 +95,7 @@ impl<'a> Cells<'a> {
         let values = self.aggregate.groups_of(self.side, &Columns::of(&cells))?;
         let ids = GroupByIds::of_all(&values, cells.num_rows(), &Threads::new(1))?;
         let mut parts = vec![Vec::new(); ids.count];
-        ids.numbers.iter().zip(0u32..).for_each(|(&id, row)| parts[id as usize].push(row));
+        ids.ids.iter().zip(0u32..).for_each(|(&id, row)| parts[id as usize].push(row));
         let part = |rows: Vec<u32>| {
             let aggregate = self.aggregate_for(&values, rows[0] as usize)?;
             Ok((aggregate, take_record_batch(&cells, &UInt32Array::from(rows))?))

@@ -38,7 +38,7 @@ use crate::side::Sides;
 
 /// The window join that replaces `plan`, if `plan` is the final stage of such an aggregate. `optimize` applies Prefap's
 /// rule to the bounded plan.
-pub fn window_totals(
+pub fn window_aggregate(
     plan: &Plan,
     config: &ConfigOptions,
     optimize: impl Fn(Plan, &ConfigOptions) -> Result<Plan>,

@@ -55,7 +55,7 @@ use crate::plan::Plan;
 use crate::side::Side;
 
 /// Gives each Prefap join in `plan` those of its possible dynamic filters that some node below it can use.
-pub fn attach_bounds(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+pub fn push_down_dynamic_filters(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
     let attach = |node: Plan| {
         let Some(join) = PrefapJoinExec::spec_of(&node) else { return Ok(Transformed::no(node)) };
         let (mut right, mut used) = (Arc::clone(join.input(Side::Right)), Vec::new());

@@ -42,7 +42,7 @@ use crate::plan::Plan;
 use crate::side::Side;
 
 /// Applies the three rewrites, but only to a plan in which one of Prefap's nodes reads a stream.
-pub fn make_prompt(plan: Plan) -> Result<Plan> {
+pub fn remove_stream_buffering(plan: Plan) -> Result<Plan> {
     let reads_stream = |node: &Plan| {
         let is_ours = node.is::<PrefapJoinExec>() || progress_report(node).is_some();
         Ok(is_ours && node.boundedness().is_unbounded())
