@@ -34,8 +34,8 @@ pub struct Needs {
     pub order: bool,
     /// It only matters whether a row has a match, so a pair may be found twice.
     pub existence: bool,
-    /// The join has equality keys, which already narrow the pairs down. One-sided flags alone are then not worth a
-    /// search, unless it can stop at the first match.
+    /// The join has equality keys, which already narrow the pairs down. Flags (one-sided predicates) alone are then not
+    /// worth a search, unless it can stop at the first match.
     pub has_equalities: bool,
 }
 
@@ -47,6 +47,7 @@ pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result
     let mut disjuncts = disjuncts_of(&scope, filter.expression());
     let common = common_clauses(&disjuncts);
     if disjuncts.len() != 1 && (needs.order || !is_worth_splitting(&scope, &disjuncts, &common)) {
+        // Undo the split: every conjunct becomes a residual, and the first one carries the common clauses.
         let atom = |(position, conjunct)| {
             Atom::new(conjunct, if position == 0 { common.clone() } else { Vec::new() }, Exactness::Inexact)
         };
@@ -83,7 +84,7 @@ pub fn as_residuals(filter: Option<&JoinFilter>, join: &Plan) -> Result<Conditio
         let scope = scope_of(filter, join);
         conjuncts = split_conjunction(filter.expression())
             .into_iter()
-            .map(|own| scope.over_pairs(own))
+            .map(|conjunct| scope.over_pairs(conjunct))
             .collect::<Result<_>>()?;
     }
     let only = Arc::new(Disjunct { residuals: Residual::plain(&conjuncts), ..Disjunct::default() });
@@ -114,18 +115,22 @@ fn is_worth_splitting(scope: &Scope, disjuncts: &Disjuncts, common: &[Clause]) -
     // Two inequalities in opposite directions make a range: a band, a `BETWEEN` or an overlap.
     let count_ranges = |clauses: &[Clause]| {
         let with_low = |side| {
-            clauses.iter().filter_map(|clause| clause.compared.as_ref()).filter(|own| own.low_side() == side).count()
+            clauses
+                .iter()
+                .filter_map(|clause| clause.compared.as_ref())
+                .filter(|compared| compared.low_side() == side)
+                .count()
         };
         with_low(Side::Left).min(with_low(Side::Right))
     };
     let narrows = |atoms: &Vec<Atom>| {
-        let own = clauses_of(atoms.iter().filter(|atom| !atom.is_exclusion));
+        let clauses = clauses_of(atoms.iter().filter(|atom| !atom.is_exclusion));
         match count_ranges(common) {
             0 => {
-                own.iter().any(|clause| !common.contains(clause))
+                clauses.iter().any(|clause| !common.contains(clause))
                     || evaluator(scope, atoms.iter().filter(|atom| atom.exactness == Exactness::Inexact)).is_some()
             }
-            shared => count_ranges(&own) > shared,
+            shared => count_ranges(&clauses) > shared,
         }
     };
     !disjuncts.is_empty() && disjuncts.iter().all(narrows)

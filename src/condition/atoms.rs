@@ -55,17 +55,17 @@ fn of_each_side(
 /// The clauses for a comparison whose operands read one side each, and have the same sortable type.
 pub fn plain_clauses(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Vec<Clause>> {
     let (first, operator, second) = as_comparison(predicate)?;
-    let (side, [own, other]) = of_each_side(scope, first, second)?;
-    let (own_type, other_type) = (scope.type_of(first), scope.type_of(second));
+    let (side, [first_value, second_value]) = of_each_side(scope, first, second)?;
+    let (first_type, second_type) = (scope.type_of(first), scope.type_of(second));
     let clause = |operator| {
         Clause::comparing(KeyComparison::new(
             side,
-            Value::Plain(Arc::clone(&own)),
+            Value::Plain(Arc::clone(&first_value)),
             operator,
-            Value::Plain(Arc::clone(&other)),
+            Value::Plain(Arc::clone(&second_value)),
         ))
     };
-    (is_ordered_type(&own_type) && value_type(&own_type) == value_type(&other_type))
+    (is_ordered_type(&first_type) && value_type(&first_type) == value_type(&second_type))
         .then(|| inequalities_in(operator).map(clause).collect())
 }
 
@@ -112,7 +112,7 @@ pub fn solve_comparisons(scope: &Scope, atoms: &mut [Atom]) {
             .filter(|expression| scope.reads(expression) == Reads::Both);
         let solved = mixed.map(|expression| {
             let limit_on = |orientations: &[(PhysicalExprRef, _); 2]| {
-                orientations.iter().find(|(own, _)| own == expression).map(|(_, limit)| Clone::clone(limit))
+                orientations.iter().find(|(operand, _)| operand == expression).map(|(_, limit)| Clone::clone(limit))
             };
             let (positions, limits): (Vec<usize>, Vec<_>) = pending
                 .iter()

@@ -58,10 +58,10 @@ pub struct Atom {
 }
 
 impl KeyComparison {
-    /// `own <operator> other`, where `own` is of `side`.
-    pub fn new(side: Side, own: Value, operator: Operator, other: Value) -> Self {
+    /// `value <operator> other`, where `value` is of `side`.
+    pub fn new(side: Side, value: Value, operator: Operator, other: Value) -> Self {
         let operator = if side == Side::Left { operator } else { operator.swap().unwrap_or(operator) };
-        Self { values: Sides::with(side, own, other), operator }
+        Self { values: Sides::with(side, value, other), operator }
     }
 
     /// The side whose value must be the smaller one.
@@ -115,8 +115,8 @@ impl Clause {
     /// Whether `other` holds wherever this clause does, as far as their form shows.
     pub fn implies(&self, other: &Self) -> bool {
         let compares_alike = match (&self.compared, &other.compared) {
-            (Some(own), Some(other)) => own == other || own.or_equal() == *other,
-            (own, _) => own.is_none(),
+            (Some(compared), Some(other)) => compared == other || compared.or_equal() == *other,
+            (compared, _) => compared.is_none(),
         };
         compares_alike
             && Side::BOTH.into_iter().all(|side| self.flags[side].is_none() || self.flags[side] == other.flags[side])
@@ -168,13 +168,13 @@ pub fn clauses_of<'a>(atoms: impl IntoIterator<Item = &'a Atom>) -> Vec<Clause> 
 /// Whether the clauses alone show that no pair satisfies both conjunctions.
 pub fn are_disjoint(a: &[Atom], b: &[Atom]) -> bool {
     let others = clauses_of(b);
-    clauses_of(a).iter().any(|own| others.iter().any(|other| own.contradicts(other)))
+    clauses_of(a).iter().any(|clause| others.iter().any(|other| clause.contradicts(other)))
 }
 
 /// The clauses that every one of `disjuncts` implies. `a < b` in one and `a <= b` in another give `a <= b`.
 pub fn common_clauses(disjuncts: &[Vec<Atom>]) -> Vec<Clause> {
     let all: Vec<_> = disjuncts.iter().map(clauses_of).collect();
-    let is_common = |clause: &Clause| all.iter().all(|own| own.iter().any(|own| own.implies(clause)));
+    let is_common = |clause: &Clause| all.iter().all(|clauses| clauses.iter().any(|known| known.implies(clause)));
     let weakest = |clause: &Clause| {
         let weaker = Clause { compared: clause.compared.as_ref().map(KeyComparison::or_equal), ..clause.clone() };
         [clause.clone(), weaker].into_iter().find(is_common)

@@ -49,7 +49,7 @@ impl Condition {
     ///
     /// `None` unless exactly one inequality between plain values is common to all matches.
     pub fn with_one_plain_inequality(&self) -> Option<Self> {
-        let plain = self.common.retaining(|own| self.common.keys.left[own.indexed].as_plain().is_some());
+        let plain = self.common.retaining(|inequality| self.common.keys.left[inequality.indexed].as_plain().is_some());
         let only = match self.disjuncts(KeyUse::Exact) {
             _ if plain.inequalities.len() != 1 => return None,
             [only] if only.inequalities.len() == 1 && only.filters == Sides::default() => Arc::clone(only),
@@ -80,14 +80,15 @@ impl Condition {
 
     /// Whether an aggregate can be computed without listing the pairs: no disjunct has a residual other than one `<>`.
     pub fn suits_fused_aggregates(&self) -> bool {
-        let suits = |own: &Arc<Disjunct>| own.residuals.is_empty() || own.not_equal_operands().is_some();
+        let suits = |disjunct: &Arc<Disjunct>| disjunct.residuals.is_empty() || disjunct.not_equal_operands().is_some();
         self.disjuncts(KeyUse::Exact).iter().all(suits)
     }
 
-    /// An equivalent condition for a fused aggregate's sweep, by [`Disjunct::with_flags_apart`] wherever that applies.
+    /// An equivalent condition for a fused aggregate's sweep, which is one pass over both sides in key order. It uses
+    /// [`Disjunct::with_flags_apart`] wherever that applies.
     pub fn for_sweeps(&self) -> Self {
-        let apart = |own: &Arc<Disjunct>| {
-            own.with_flags_apart().map_or_else(|| vec![Arc::clone(own)], |two| two.map(Arc::new).to_vec())
+        let apart = |disjunct: &Arc<Disjunct>| {
+            disjunct.with_flags_apart().map_or_else(|| vec![Arc::clone(disjunct)], |two| two.map(Arc::new).to_vec())
         };
         Self { by_key_use: self.by_key_use.each_ref().map(|all| all.iter().flat_map(apart).collect()), ..self.clone() }
     }
@@ -97,15 +98,16 @@ impl Condition {
     /// This serves `LEFT JOIN s … WHERE s.id IS NULL`. Each disjunct becomes two: one that only sets match flags, and
     /// one that emits pairs and has `flag` as a further filter. `None` if the condition is already restricted.
     pub fn with_pairs_only_where(&self, side: Side, flag: &PhysicalExprRef) -> Option<Self> {
-        let flagged = |own: &Arc<Disjunct>| {
-            let mut flagged = Disjunct::clone(own);
+        let flagged = |disjunct: &Arc<Disjunct>| {
+            let mut flagged = Disjunct::clone(disjunct);
             flagged.filters[side].push(Arc::clone(flag));
             flagged
         };
         let by_key_use = self.by_key_use.each_ref().map(|all| {
-            let marking = all.iter().map(|own| Disjunct { only_sets_marks: true, ..Disjunct::clone(own) });
+            let marking = all.iter().map(|disjunct| Disjunct { only_sets_marks: true, ..Disjunct::clone(disjunct) });
             marking.chain(all.iter().map(flagged)).map(Arc::new).collect()
         });
-        (!self.by_key_use[0].iter().any(|own| own.only_sets_marks)).then(|| Self { by_key_use, ..self.clone() })
+        (!self.by_key_use[0].iter().any(|disjunct| disjunct.only_sets_marks))
+            .then(|| Self { by_key_use, ..self.clone() })
     }
 }

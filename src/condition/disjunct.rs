@@ -107,7 +107,7 @@ impl Disjunct {
     pub fn retaining(&self, is_kept: impl Fn(Inequality) -> bool) -> Self {
         let mut kept = Self { keys: Sides::default(), inequalities: Vec::new(), ..self.clone() };
         for &Inequality { indexed, probing, descending, strict } in
-            self.inequalities.iter().filter(|&&own| is_kept(own))
+            self.inequalities.iter().filter(|&&inequality| is_kept(inequality))
         {
             kept.add(
                 Sides { left: self.keys.left[indexed].clone(), right: self.keys.right[probing].clone() },
@@ -127,11 +127,14 @@ impl Disjunct {
     /// second   right flag IS NOT TRUE AND left flag
     /// ```
     pub fn with_flags_apart(&self) -> Option<[Self; 2]> {
-        let keys_of =
-            |own: Inequality| Sides { left: &self.keys.left[own.indexed], right: &self.keys.right[own.probing] };
-        let either = self.inequalities.iter().copied().find(|&own| keys_of(own).left.value == Value::Absent)?;
+        let keys_of = |inequality: Inequality| Sides {
+            left: &self.keys.left[inequality.indexed],
+            right: &self.keys.right[inequality.probing],
+        };
+        let either =
+            self.inequalities.iter().copied().find(|&inequality| keys_of(inequality).left.value == Value::Absent)?;
         let flags = Sides { left: keys_of(either).left.always.clone()?, right: keys_of(either).right.always.clone()? };
-        let mut first = self.retaining(|own| own != either);
+        let mut first = self.retaining(|inequality| inequality != either);
         if !matches!(first.inequalities[..], [a, b] if !a.opposes(b)) {
             return None;
         }
@@ -145,11 +148,12 @@ impl Disjunct {
     /// The operand of each side, if the only residual is a `<>` that keys can decide.
     pub fn not_equal_operands(&self) -> Option<Sides<RowExpr>> {
         let [Residual { row, .. }] = &self.residuals[..] else { return None };
-        let differs = row.expression.downcast_ref::<BinaryExpr>().filter(|own| *own.op() == Operator::NotEq)?;
+        let differs =
+            row.expression.downcast_ref::<BinaryExpr>().filter(|comparison| *comparison.op() == Operator::NotEq)?;
         let operand = |side: Side| {
             let operands =
-                [differs.left(), differs.right()].into_iter().flat_map(|own| RowExpr::new(own, &row.mapping));
-            operands.into_iter().find(|own| own.reads(side) && !own.reads(side.other()))
+                [differs.left(), differs.right()].into_iter().flat_map(|operand| RowExpr::new(operand, &row.mapping));
+            operands.into_iter().find(|operand| operand.reads(side) && !operand.reads(side.other()))
         };
         let operands = Sides { left: operand(Side::Left)?, right: operand(Side::Right)? };
         let types =

@@ -19,7 +19,7 @@ use crate::times::conversions::{Conversion, is_interval, resolution};
 pub fn is_infallible(expression: &PhysicalExprRef, schema: &Schema) -> bool {
     let type_of = |expression: &PhysicalExprRef| expression.data_type(schema).unwrap_or(DataType::Null);
     let is_plain_number = |data_type: DataType| data_type.is_integer() || data_type.is_floating();
-    let own_step_is_infallible = if let Some(cast) = expression.downcast_ref::<CastExpr>() {
+    let root_is_infallible = if let Some(cast) = expression.downcast_ref::<CastExpr>() {
         let source = type_of(cast.expr());
         cast.is_bigger_cast(&source) || (*cast.cast_type() == DataType::Float64 && is_plain_number(source))
     } else if let Some(binary) = expression.downcast_ref::<BinaryExpr>() {
@@ -44,5 +44,5 @@ pub fn is_infallible(expression: &PhysicalExprRef, schema: &Schema) -> bool {
             || expression.is::<IsNullExpr>()
             || expression.is::<IsNotNullExpr>()
     };
-    own_step_is_infallible && expression.children().into_iter().all(|child| is_infallible(child, schema))
+    root_is_infallible && expression.children().into_iter().all(|child| is_infallible(child, schema))
 }

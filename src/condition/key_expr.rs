@@ -150,7 +150,7 @@ pub fn evaluate_keys(keys: &[KeyExpr], side: Side, batch: &RecordBatch) -> Resul
             Value::Text(expression, text_key) => text_key.of(&evaluate(expression, batch)?)?,
             Value::Solved(solution, role) => {
                 let earlier =
-                    known.iter().find(|(own, _)| Arc::ptr_eq(own, solution)).map(|(_, solved)| solved.clone());
+                    known.iter().find(|(cached, _)| Arc::ptr_eq(cached, solution)).map(|(_, solved)| solved.clone());
                 let solved = earlier.map_or_else(|| solution.solve(side, batch), Ok)?;
                 known.push((solution, solved.clone()));
                 let Solved { ends, overflowing } = solved;

@@ -151,6 +151,7 @@ impl Splitter<'_> {
         }
         match chain {
             Some((_, operands)) if needs_all => self.all(&operands),
+            // An `OR` may have more operands than `MAX_DISJUNCTS`, since its flags can merge into one atom.
             Some((_, operands)) if operands.len() <= 2 * MAX_DISJUNCTS => self.any(&predicate, &operands),
             Some(_) => vec![vec![Atom::opaque(&predicate)]],
             None => self.leaf(test).unwrap_or_else(|| vec![vec![Atom::opaque(&predicate)]]),
@@ -200,13 +201,13 @@ impl Splitter<'_> {
     /// The conjunction of `tests`: the cross product of their disjuncts, without contradictory combinations.
     fn all(&self, tests: &[TruthTest]) -> Disjuncts {
         tests.iter().fold(vec![Vec::new()], |so_far: Disjuncts, test| {
-            let mut own = self.split(test);
-            if so_far.len() * own.len() > MAX_DISJUNCTS {
-                own = vec![vec![Atom::new(&test.predicate(), common_clauses(&own), Exactness::Inexact)]];
+            let mut factor = self.split(test);
+            if so_far.len() * factor.len() > MAX_DISJUNCTS {
+                factor = vec![vec![Atom::new(&test.predicate(), common_clauses(&factor), Exactness::Inexact)]];
             }
-            let pairs = so_far.iter().flat_map(|first| own.iter().map(move |second| (first, second)));
+            let pairs = so_far.iter().flat_map(|first| factor.iter().map(move |second| (first, second)));
             pairs
-                .filter(|(first, second)| own.len() == 1 || !are_contrary(first, second))
+                .filter(|(first, second)| factor.len() == 1 || !are_contrary(first, second))
                 .map(|(first, second)| [&first[..], second].concat())
                 .collect()
         })
@@ -223,8 +224,8 @@ impl Splitter<'_> {
             return vec![vec![Atom::new(predicate, common_clauses(&each.concat()), Exactness::Inexact)]];
         }
         let mut disjuncts = Vec::new();
-        for (position, own) in each.iter().enumerate() {
-            for atoms in own {
+        for (position, operand) in each.iter().enumerate() {
+            for atoms in operand {
                 let is_apart = |other: &Vec<Atom>| are_disjoint(other, atoms) || are_contrary(other, atoms);
                 let overlapping = (0..position).filter(|&earlier| !each[earlier].iter().all(is_apart));
                 disjuncts.push(
@@ -250,8 +251,9 @@ impl Splitter<'_> {
     ///
     /// That is so if all operands are flags, apart from one conjunction or from two ranges that meet.
     fn as_single_atom(&self, predicate: &PhysicalExprRef, each: &[Disjuncts]) -> Option<Atom> {
-        let atoms =
-            each.iter().map(|own| if let [atoms] = &own[..] { Some(Atom::of_all(predicate, atoms)) } else { None });
+        let atoms = each
+            .iter()
+            .map(|operand| if let [atoms] = &operand[..] { Some(Atom::of_all(predicate, atoms)) } else { None });
         let only_flags = |atom: &Atom| {
             atom.exactness == Exactness::Exact && atom.clauses.iter().all(|clause| clause.compared.is_none())
         };
@@ -303,10 +305,9 @@ impl Splitter<'_> {
             .find(|side| a.values[side.other()] == b.values[side.other()] && a.low_side() == b.low_side())?;
         let (Value::Plain(first), Value::Plain(second)) = (&a.values[side], &b.values[side]) else { return None };
         let input: &Schema = &self.scope.inputs[side];
-        let data_type = first
-            .data_type(input)
-            .ok()
-            .filter(|own| own.is_primitive() && second.data_type(input).ok().as_ref() == Some(own))?;
+        let data_type = first.data_type(input).ok().filter(|first_type| {
+            first_type.is_primitive() && second.data_type(input).ok().as_ref() == Some(first_type)
+        })?;
         let function = if a.low_side() == side { least() } else { greatest() };
         let loosest =
             ScalarFunctionExpr::try_new(function, vec![Arc::clone(first), Arc::clone(second)], input, Arc::default())
@@ -324,8 +325,8 @@ fn are_contrary(a: &[Atom], b: &[Atom]) -> bool {
     let negates = |a: &[Atom], b: &[Atom]| {
         let negations = a
             .iter()
-            .filter(|own| !is_volatile(&own.predicate))
-            .map(|own| TruthTest::is_true(&own.predicate).negated().predicate());
+            .filter(|atom| !is_volatile(&atom.predicate))
+            .map(|atom| TruthTest::is_true(&atom.predicate).negated().predicate());
         negations.into_iter().any(|negation| b.iter().any(|other| other.predicate.eq(&negation)))
     };
     negates(a, b) || negates(b, a)

@@ -45,23 +45,23 @@ type Heartbeat = Shared<BoxFuture<'static, String>>;
 
 /// Wraps the session's channel resolver, so that all its channels are `MonitoredChannel`s.
 pub fn with_monitored_channels(mut builder: SessionStateBuilder) -> SessionStateBuilder {
-    let task = TaskContext::default().with_session_config(builder.config().get_or_insert_default().clone());
+    let task_ctx = TaskContext::default().with_session_config(builder.config().get_or_insert_default().clone());
     // `datafusion-distributed` keeps one set of connections for each `RuntimeEnv`.
-    let task = builder.runtime_env().iter().cloned().fold(task, TaskContext::with_runtime);
-    builder.with_distributed_channel_resolver(MonitoringResolver(get_distributed_channel_resolver(&task)))
+    let task_ctx = builder.runtime_env().iter().cloned().fold(task_ctx, TaskContext::with_runtime);
+    builder.with_distributed_channel_resolver(MonitoringResolver(get_distributed_channel_resolver(&task_ctx)))
 }
 
 /// Fails unless each of `workers` answers.
-pub async fn check_workers_answer(workers: &[Url], task: &TaskContext) -> Result<()> {
-    let resolver = get_distributed_channel_resolver(task);
+pub async fn check_workers_answer(workers: &[Url], task_ctx: &TaskContext) -> Result<()> {
+    let resolver = get_distributed_channel_resolver(task_ctx);
     let failures = join_all(workers.iter().map(|url| ping(&resolver, url, ANSWER_TIMEOUT))).await;
     let failures = Vec::from_iter(failures.into_iter().flatten());
     if failures.is_empty() { Ok(()) } else { exec_err!("{}", failures.join("\n")) }
 }
 
 /// Whether every worker can decode `plan`. It is sent to each as a task that is never started.
-pub async fn all_workers_decode(plan: &Plan, task: &Arc<TaskContext>) -> bool {
-    let resolver = &get_distributed_channel_resolver(task);
+pub async fn all_workers_decode(plan: &Plan, task_ctx: &Arc<TaskContext>) -> bool {
+    let resolver = &get_distributed_channel_resolver(task_ctx);
     let send = |url: Url| async move {
         // A worker accepts each task key only once, so the key is random.
         let stage_id = RandomState::new().hash_one(&url) as usize;
@@ -75,9 +75,11 @@ pub async fn all_workers_decode(plan: &Plan, task: &Arc<TaskContext>) -> bool {
             query_start_time_ns: 0,
         };
         let (messages, metrics) = (stream::empty().boxed(), ExecutionPlanMetricsSet::new());
-        channel.coordinator_channel(HeaderMap::new(), request, messages, metrics, task).await.map(drop)
+        channel.coordinator_channel(HeaderMap::new(), request, messages, metrics, task_ctx).await.map(drop)
     };
-    let Ok(workers) = task.session_config().get_distributed_worker_resolver().and_then(|own| own.get_urls()) else {
+    let Ok(workers) =
+        task_ctx.session_config().get_distributed_worker_resolver().and_then(|cluster| cluster.get_urls())
+    else {
         return false;
     };
     matches!(tokio::time::timeout(ANSWER_TIMEOUT, try_join_all(workers.into_iter().map(send))).await, Ok(Ok(_)))
@@ -155,13 +157,13 @@ impl WorkerChannel for MonitoredChannel {
         request: SetPlanRequest,
         messages: BoxStream<'static, CoordinatorToWorkerMsg>,
         metrics: ExecutionPlanMetricsSet,
-        task: &Arc<TaskContext>,
+        task_ctx: &Arc<TaskContext>,
     ) -> Result<BoxStream<'static, Result<WorkerToCoordinatorMsg>>> {
-        add_changed_settings(&mut headers, task.session_config().options())?;
+        add_changed_settings(&mut headers, task_ctx.session_config().options())?;
         let (idle, heartbeat) =
             (idle_metrics(&request)?, start_heartbeat(Arc::clone(&self.resolver), self.url.clone()));
         let answers =
-            with_heartbeat(self.channel.coordinator_channel(headers, request, messages, metrics, task), &heartbeat)
+            with_heartbeat(self.channel.coordinator_channel(headers, request, messages, metrics, task_ctx), &heartbeat)
                 .await;
         let answers = stream_with_heartbeat(answers.map_err(name_worker(&self.url))?, &heartbeat);
         Ok(with_fallback_metrics(answers, idle).map_err(name_worker(&self.url)).boxed())
@@ -172,10 +174,11 @@ impl WorkerChannel for MonitoredChannel {
         headers: HeaderMap,
         request: ExecuteTaskRequest,
         metrics: ExecutionPlanMetricsSet,
-        task: &Arc<TaskContext>,
+        task_ctx: &Arc<TaskContext>,
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
         let heartbeat = start_heartbeat(Arc::clone(&self.resolver), self.url.clone());
-        let partitions = with_heartbeat(self.channel.execute_task(headers, request, metrics, task), &heartbeat).await;
+        let partitions =
+            with_heartbeat(self.channel.execute_task(headers, request, metrics, task_ctx), &heartbeat).await;
         let named = |batches| stream_with_heartbeat(batches, &heartbeat).map_err(name_worker(&self.url)).boxed();
         Ok(partitions.map_err(name_worker(&self.url))?.into_iter().map(named).collect())
     }
@@ -206,8 +209,10 @@ fn with_fallback_metrics(
     idle: TaskMetrics,
 ) -> BoxStream<'static, Result<WorkerToCoordinatorMsg>> {
     let next = async |(mut answers, mut idle): (BoxStream<'static, _>, Option<TaskMetrics>)| {
-        let answer =
-            answers.next().await.or_else(|| idle.take().map(|own| Ok(WorkerToCoordinatorMsg::TaskMetrics(own))))?;
+        let answer = answers
+            .next()
+            .await
+            .or_else(|| idle.take().map(|metrics| Ok(WorkerToCoordinatorMsg::TaskMetrics(metrics))))?;
         let idle = idle.filter(|_| !matches!(answer, Ok(WorkerToCoordinatorMsg::TaskMetrics(_))));
         Some((answer, (answers, idle)))
     };

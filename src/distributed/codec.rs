@@ -72,11 +72,11 @@ impl PhysicalExtensionCodec for PrefapCodec {
         &self,
         bytes: &[u8],
         inputs: &[Plan],
-        task: &TaskContext,
+        task_ctx: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Plan> {
         let node = Envelope::decode(bytes).ok().and_then(|envelope| envelope.node).ok_or_else(mismatch)?;
-        Reader { converter, context: PhysicalPlanDecodeContext::new(task, &DistributedCodec) }.node(node, inputs)
+        Reader { converter, context: PhysicalPlanDecodeContext::new(task_ctx, &DistributedCodec) }.node(node, inputs)
     }
 }
 
@@ -140,13 +140,13 @@ impl Writer<'_> {
 
     fn route(&self, route: &Route) -> Result<messages::Route> {
         let Routing { intervals, split_points, ranges } = route.routing.as_ref();
-        let encode_intervals = |own: &IntervalKeys| {
-            self.plan(&own.join.to_plan()).map(|join| messages::IntervalKeys { join, position: own.position as u64 })
+        let encode_intervals = |keys: &IntervalKeys| {
+            self.plan(&keys.join.to_plan()).map(|join| messages::IntervalKeys { join, position: keys.position as u64 })
         };
-        let range = |own: &RangePartition| messages::RangePartition {
-            first_cell: own.first_cell,
-            shares: own.shares.clone(),
-            fragments_right: own.fragmented == Side::Right,
+        let range = |range: &RangePartition| messages::RangePartition {
+            first_cell: range.first_cell,
+            shares: range.shares.clone(),
+            fragments_right: range.fragmented == Side::Right,
         };
         Ok(messages::Route {
             is_right: route.side == Side::Right,
@@ -209,7 +209,9 @@ impl Reader<'_> {
                 MapPartitionsExec::plan(Sampler { most_rows: most_rows as usize, seed }, Arc::clone(input))?
             }
             (Node::Deduplicate(()), [input]) => MapPartitionsExec::plan(Deduplicate, Arc::clone(input))?,
-            (Node::Scan(own), []) => own.options.applied_to(file_scan(&self.plan(&own.scan)?).ok_or_else(mismatch)?)?,
+            (Node::Scan(message), []) => {
+                message.options.applied_to(file_scan(&self.plan(&message.scan)?).ok_or_else(mismatch)?)?
+            }
             _ => return Err(mismatch()),
         })
     }
@@ -240,14 +242,14 @@ impl Reader<'_> {
 
     fn route(&self, route: messages::Route) -> Result<Route> {
         let side = |is_right| if is_right { Side::Right } else { Side::Left };
-        let intervals = |own: messages::IntervalKeys| {
-            let all = IntervalKeys::all_of(&StockJoin::expect(&self.plan(&own.join)?)?)?;
-            all.into_iter().nth(own.position as usize).ok_or_else(mismatch)
+        let intervals = |keys: messages::IntervalKeys| {
+            let all = IntervalKeys::all_of(&StockJoin::expect(&self.plan(&keys.join)?)?)?;
+            all.into_iter().nth(keys.position as usize).ok_or_else(mismatch)
         };
-        let range = |own: messages::RangePartition| RangePartition {
-            first_cell: own.first_cell,
-            shares: own.shares,
-            fragmented: side(own.fragments_right),
+        let range = |range: messages::RangePartition| RangePartition {
+            first_cell: range.first_cell,
+            shares: range.shares,
+            fragmented: side(range.fragments_right),
         };
         let routing = Routing {
             intervals: route.intervals.map(intervals).transpose()?,
@@ -267,6 +269,9 @@ impl Reader<'_> {
     }
 
     fn expressions(&self, expressions: &[PhysicalExprNode], input: &Schema) -> Result<Vec<PhysicalExprRef>> {
-        expressions.iter().map(|own| self.converter.proto_to_physical_expr(own, input, &self.context)).collect()
+        expressions
+            .iter()
+            .map(|expression| self.converter.proto_to_physical_expr(expression, input, &self.context))
+            .collect()
     }
 }

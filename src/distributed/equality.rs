@@ -56,8 +56,8 @@ pub fn is_same_node(node: &Plan, copy: &Plan, codec: &dyn PhysicalExtensionCodec
     if outline(node) != outline(copy) {
         return Ok(false);
     }
-    if let (Some(own), Some(copied)) = (Encoded::of(node, codec), Encoded::of(copy, codec)) {
-        return own.is_same(&copied, codec);
+    if let (Some(encoded), Some(copied)) = (Encoded::of(node, codec), Encoded::of(copy, codec)) {
+        return encoded.is_same(&copied, codec);
     }
     let is_same = match (file_scan(node), file_scan(copy)) {
         (Some(scan), Some(copied)) => have_same_fields(&scan_fields(scan), &scan_fields(copied)),

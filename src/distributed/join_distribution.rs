@@ -172,7 +172,7 @@ impl<'a> JoinDistributor<'a> {
     async fn range_routing(&self, join: &JoinSpec, cluster: Cluster) -> Result<Option<Routing>> {
         let mut candidates = IntervalKeys::all_of(&join.stock)?;
         // A top-k join needs all matches of a probe row in one task, so such a row must not span a split point.
-        candidates.retain(|own| join.mode.top_k().is_none() || own.is_point[Side::Right]);
+        candidates.retain(|keys| join.mode.top_k().is_none() || keys.is_point[Side::Right]);
         if candidates.is_empty() || self.purpose == Purpose::Explain {
             let first = candidates.into_iter().next().filter(|_| !join.condition.has_equalities());
             return Ok(first.map(Routing::without_split_points));
@@ -212,17 +212,20 @@ impl<'a> JoinDistributor<'a> {
 /// The side that every task gets in full, in a fragment-and-replicate join. Each row of the other goes to one task.
 fn side_to_replicate(join: &JoinSpec, rows: &Sides<usize>) -> Side {
     let needs_deduplication = |side| UnpairedRows::of(join.join_type(), side).is_some();
-    let usual =
+    let preferred =
         if needs_deduplication(Side::Left) && !needs_deduplication(Side::Right) { Side::Right } else { Side::Left };
-    // Replicating the other side would make each of its rows a group of its own, for the sake of duplicate
-    // elimination, and that once for each group of the side opposite.
-    let must_keep_usual = join.mode.fusion().is_some_and(|fusion| fusion.aggregate.groups_by_both_sides)
-        && needs_deduplication(usual.other());
+    // Duplicate elimination makes each replicated row a group of its own. In an aggregate that groups by both sides,
+    // replicating the other side would thus give a state for each of its rows and each group of the preferred side.
+    let must_keep_preferred = join.mode.fusion().is_some_and(|fusion| fusion.aggregate.groups_by_both_sides)
+        && needs_deduplication(preferred.other());
     match join.mode.top_k() {
         // The top k matches of a probe row are known only to a task that has the whole build side.
         Some(_) => Side::Left,
-        None if !must_keep_usual && rows[usual] > rows[usual.other()].saturating_mul(2) => usual.other(),
-        None => usual,
+        // The preferred side gives way only to one with fewer than half as many rows.
+        None if !must_keep_preferred && rows[preferred] > rows[preferred.other()].saturating_mul(2) => {
+            preferred.other()
+        }
+        None => preferred,
     }
 }
 

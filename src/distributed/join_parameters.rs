@@ -60,8 +60,10 @@ impl JoinParameters {
         let Some(mut condition) = condition_of(&stock.to_plan(), &stock, kept_order)? else { return Ok(None) };
         let mut published = None;
         if let Some(workers) = published_partitions {
-            let Some((own, plain)) = published_algorithm(&stock, &condition, true, config) else { return Ok(None) };
-            (published, condition) = (Some(Published { workers, ..own }), plain);
+            let Some((algorithm, plain)) = published_algorithm(&stock, &condition, true, config) else {
+                return Ok(None);
+            };
+            (published, condition) = (Some(Published { workers, ..algorithm }), plain);
         }
         let flagged = pair_flag.and_then(|flag| condition.with_pairs_only_where(padded_side(&stock), &flag));
         let spec = JoinSpec::new(stock, flagged.unwrap_or(condition));

@@ -60,8 +60,8 @@ impl ExecutionPlan for OpaqueExec {
         Ok(self)
     }
 
-    fn execute(&self, partition: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        self.0.execute(partition, task)
+    fn execute(&self, partition: usize, task_ctx: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        self.0.execute(partition, task_ctx)
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -32,8 +32,10 @@ pub fn with_registered_names(plan: LogicalPlan) -> Result<LogicalPlan> {
     let rename = |mut part: Expr| {
         match (Numbering::of(&part), &mut part) {
             (Some(numbering), Expr::WindowFunction(call)) => call.fun = numbering.for_workers().into(),
-            (_, Expr::AggregateFunction(call)) if let Some(own) = call.func.inner().downcast_ref::<AnyValue>() => {
-                call.func = AnyValue::for_workers(own.is_constant_in_group());
+            (_, Expr::AggregateFunction(call))
+                if let Some(any_value) = call.func.inner().downcast_ref::<AnyValue>() =>
+            {
+                call.func = AnyValue::for_workers(any_value.is_constant_in_group());
             }
             (_, Expr::ScalarFunction(call)) if call.func.inner().is::<OpaqueZero>() => {
                 call.func = OpaqueZero::for_workers()
@@ -42,5 +44,5 @@ pub fn with_registered_names(plan: LogicalPlan) -> Result<LogicalPlan> {
         }
         Ok(Transformed::yes(part))
     };
-    plan.transform_up_with_subqueries(|node| node.map_expressions(|own| own.transform_up(rename))).data()
+    plan.transform_up_with_subqueries(|node| node.map_expressions(|expression| expression.transform_up(rename))).data()
 }

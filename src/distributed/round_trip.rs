@@ -39,8 +39,11 @@ pub struct RoundTrip {
 
 impl RoundTrip {
     pub fn new(session: &dyn Session) -> Self {
-        fn merged<F>(own: &HashMap<String, Arc<F>>, built_in: &HashMap<String, Arc<F>>) -> HashMap<String, Arc<F>> {
-            own.clone().into_iter().chain(built_in.clone()).collect()
+        fn merged<F>(
+            registered: &HashMap<String, Arc<F>>,
+            built_in: &HashMap<String, Arc<F>>,
+        ) -> HashMap<String, Arc<F>> {
+            registered.clone().into_iter().chain(built_in.clone()).collect()
         }
         let (config, runtime) = (session.config(), session.runtime_env());
         let worker = SessionStateBuilder::new().with_default_features().with_config(config.clone());
@@ -62,11 +65,11 @@ impl RoundTrip {
     ///
     /// Only the workers can tell whether they have a function that is not built in, so then they are asked.
     pub async fn node_survives(&self, plan: &Plan) -> bool {
-        let survives_in = |task: &TaskContext| {
+        let survives_in = |task_ctx: &TaskContext| {
             let node = with_options_kept(with_opaque_inputs(plan)?);
             let inputs = Arc::new(InputCodec(node.children().into_iter().cloned().collect()));
             let codec = ComposedPhysicalExtensionCodec::new(vec![inputs, Arc::clone(&self.codec)]);
-            is_same_node(plan, &through_bytes(node, task, &codec)?, self.codec.as_ref())
+            is_same_node(plan, &through_bytes(node, task_ctx, &codec)?, self.codec.as_ref())
         };
         if survives_in(&self.built_in).unwrap_or(false) {
             return true;
@@ -102,14 +105,14 @@ pub fn lacks_its_order(node: &Plan) -> bool {
 }
 
 /// The plan as another process would get it. It shares no state with `plan`.
-pub fn copy_of(plan: &Plan, task: &TaskContext) -> Result<Plan> {
-    through_bytes(as_sent(plan)?, task, &DistributedCodec::new_combined_with_user(task.session_config()))
+pub fn copy_of(plan: &Plan, task_ctx: &TaskContext) -> Result<Plan> {
+    through_bytes(as_sent(plan)?, task_ctx, &DistributedCodec::new_combined_with_user(task_ctx.session_config()))
 }
 
-fn through_bytes(plan: Plan, task: &TaskContext, codec: &dyn PhysicalExtensionCodec) -> Result<Plan> {
+fn through_bytes(plan: Plan, task_ctx: &TaskContext, codec: &dyn PhysicalExtensionCodec) -> Result<Plan> {
     let converter = DeduplicatingProtoConverter {};
     let bytes = physical_plan_to_bytes_with_proto_converter(plan, codec, &converter)?;
-    physical_plan_from_bytes_with_proto_converter(&bytes, task, codec, &converter)
+    physical_plan_from_bytes_with_proto_converter(&bytes, task_ctx, codec, &converter)
 }
 
 /// The plan of a stage's first task, without the stages below it. The other tasks differ only in their files.

@@ -15,7 +15,7 @@ const HEADER: &str = "x-prefap-setting-";
 pub fn add_changed_settings(headers: &mut HeaderMap, config: &ConfigOptions) -> Result<()> {
     let defaults = ConfigOptions::new().entries();
     for entry in config.entries().into_iter().filter(|entry| entry.key.starts_with("datafusion.execution.")) {
-        let is_default = defaults.iter().any(|own| own.key == entry.key && own.value == entry.value);
+        let is_default = defaults.iter().any(|default| default.key == entry.key && default.value == entry.value);
         let Some(value) = entry.value.filter(|_| !is_default) else { continue };
         let header =
             HeaderName::try_from(format!("{HEADER}{}", entry.key)).ok().zip(HeaderValue::try_from(&value).ok());

@@ -73,9 +73,9 @@ pub fn assign_files(event: ScaleUpLeafNodeEvent) -> Option<Result<ScaleUpLeafNod
     };
     let of_task = |task: usize| {
         let share = |partition: usize| shares.get(partition * tasks + task).cloned().unwrap_or_default();
-        let mut own = scan.clone();
-        own.file_groups = (0..partitions).map(share).collect();
-        with_options_kept(DataSourceExec::from_data_source(own))
+        let mut task_scan = scan.clone();
+        task_scan.file_groups = (0..partitions).map(share).collect();
+        with_options_kept(DataSourceExec::from_data_source(task_scan))
     };
     let leaf = DistributedLeafExec::try_new(Arc::clone(event.plan), (0..tasks).map(of_task));
     Some(leaf.map(|leaf| ScaleUpLeafNodeEventResponse::new(Arc::new(leaf))))

@@ -122,7 +122,8 @@ fn merge_nested_aggregates(
     groups: &[RowExpr],
     measures: &[Vec<Measure>],
 ) -> Option<(Vec<RowExpr>, Vec<Measure>)> {
-    let position = |own: &PhysicalExprRef| Some(outer.projections.inline(own)?.downcast_ref::<Column>()?.index());
+    let position =
+        |expression: &PhysicalExprRef| Some(outer.projections.inline(expression)?.downcast_ref::<Column>()?.index());
     let kept =
         outer.partial.group_expr().expr().iter().map(|(group, _)| position(group)).collect::<Option<Vec<_>>>()?;
     let [counted] = (0..groups.len()).filter(|group| !kept.contains(group)).collect::<Vec<_>>()[..] else {
@@ -146,10 +147,11 @@ fn merge_nested_aggregates(
                 state_type,
             });
         }
+        // The inner aggregate's output has its groups first, and then one column for each function.
         let below = argument.checked_sub(groups.len()).filter(|&below| inner[below].fun() == function.fun())?;
-        let [own] = &measures[below][..] else { return None };
-        matches!(own.function, Function::Sum | Function::Min | Function::Max)
-            .then(|| Measure { state_type, ..own.clone() })
+        let [inner_measure] = &measures[below][..] else { return None };
+        matches!(inner_measure.function, Function::Sum | Function::Min | Function::Max)
+            .then(|| Measure { state_type, ..inner_measure.clone() })
     };
     let measures = outer.partial.aggr_expr().iter().map(measure).collect::<Option<_>>()?;
     let groups = kept.iter().map(|&group| groups.get(group).cloned()).collect::<Option<_>>()?;
@@ -171,7 +173,8 @@ fn counted_side(join: &JoinSpec, groups: &[RowExpr], measures: &[Measure]) -> Op
     };
     let [only] = join.condition.disjuncts(KeyUse::Exact) else { return None };
     let mut sources = only.keys[side].iter().flat_map(|key| key.value.inputs(side)).flat_map(collect_columns);
-    let is_band = only.keys[side].len() == 1 || sources.next().is_some_and(|first| sources.all(|own| own == first));
+    let is_band =
+        only.keys[side].len() == 1 || sources.next().is_some_and(|first| sources.all(|column| column == first));
     (is_band
         && only.residuals.is_empty()
         && can_skip_pairs(join)

@@ -57,7 +57,7 @@ pub fn condition_of(plan: &Plan, stock: &StockJoin, kept_order: KeptOrder) -> Re
 
 /// Whether min and max can rule out any pairs under `filter`, which belongs to `join`.
 pub fn has_usable_filter(filter: Option<&JoinFilter>, join: &Plan) -> Result<bool> {
-    let comparison = !join.is::<NestedLoopJoinExec>();
+    let has_equalities = !join.is::<NestedLoopJoinExec>();
     Ok(analyze(filter, join, Needs { has_equalities, ..Needs::default() })?.is_some())
 }
 

@@ -83,14 +83,14 @@ pub fn with_fusion(join: &JoinSpec, plan: &Plan) -> Option<JoinSpec> {
 
     // The join computes a state for each probe, and none for an indexed row. So a side has to supply the probes if its
     // unmatched rows are kept, or if it is grouped by. If that holds for both, the indexed rows get group-by ids.
-    let needs_own_states = |side: &Side| is_preserved(join, *side) || groups.iter().any(|group| group.reads(*side));
-    let groups_by_both_sides = Side::BOTH.iter().all(needs_own_states);
+    let needs_state_per_row = |side: &Side| is_preserved(join, *side) || groups.iter().any(|group| group.reads(*side));
+    let groups_by_both_sides = Side::BOTH.iter().all(needs_state_per_row);
     if measures.iter().any(|measure| measure.function == Function::Distinct)
         || (groups_by_both_sides && !groups.iter().all(RowExpr::has_key_type))
     {
         return None;
     }
-    let probing = Side::BOTH.into_iter().find(needs_own_states).filter(|_| !groups_by_both_sides);
+    let probing = Side::BOTH.into_iter().find(needs_state_per_row).filter(|_| !groups_by_both_sides);
     let fused = FusedAggregate { schema: plan.schema(), groups, measures, probing, groups_by_both_sides };
     let replaced = [Arc::clone(plan)].into_iter().chain(projections.nodes).collect();
     Some(JoinSpec {

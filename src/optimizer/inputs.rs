@@ -54,6 +54,7 @@ const EVEN_BATCHES: usize = 4;
 const UNEVEN_ROWS: usize = 1 << 18;
 /// A spread input is cut into about this many slices for each core.
 const SLICES_PER_CORE: usize = 32;
+const MIN_SLICE_ROWS: usize = 64;
 
 /// Returns the join with its sides swapped, if its build side is unbounded or the output of another inequality join.
 ///
@@ -101,7 +102,7 @@ pub fn spread_probe_side(stock: StockJoin, config: &ConfigOptions) -> Result<(St
     let Some(rows) = may_spread.then(|| estimated_rows(right)).flatten().filter(few_batches) else {
         return Ok((stock, usize::MAX));
     };
-    let slice_rows = (rows / (busy_cores() * SLICES_PER_CORE)).max(64);
+    let slice_rows = (rows / (busy_cores() * SLICES_PER_CORE)).max(MIN_SLICE_ROWS);
     let right = Arc::new(SpreadExec::new(Arc::clone(right), partitions, slice_rows));
     Ok((stock.with_inputs(Sides { left: Arc::clone(left), right })?, rows.div_ceil(partitions)))
 }

@@ -1,7 +1,8 @@
 //! Plans an interval join, if the condition bounds each stream's event time by the other's.
 //!
 //! Each side needs a column that has a watermark, and an inequality by which that watermark expires the other side's
-//! rows. Otherwise the join's state would grow without limit.
+//! rows. Otherwise the join's state would grow without limit. A *watermark* is a value that the stream has passed: no
+//! later row is before it.
 //!
 //! ```text
 //! NestedLoopJoinExec: filter=s.ts >= r.ts - 5 AND s.ts <= r.ts
@@ -68,7 +69,7 @@ fn event_time_of(input: &Plan, side: Side, condition: &Condition) -> Option<Even
         let is_strict = matches!(operator, Operator::Lt | Operator::Gt);
         let expiry_rules =
             vec![ExpiryRule { own_key: own_key.clone(), slack, other_key: other_key.clone(), is_strict }];
-        // On an ascending stream, the own key must be the lower operand: only then does advancing end matches.
+        // On an ascending stream, this side's key must be the lower operand: only then does advancing end matches.
         (is_low != descending && can_expire_rows(own_key) && can_expire_rows(other_key)).then_some(EventTime {
             side,
             column,

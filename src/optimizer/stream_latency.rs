@@ -63,17 +63,18 @@ fn report_below_filters(node: Plan) -> Result<Transformed<Plan>> {
     };
     let with_reporter = |(input, key): (&Plan, PhysicalExprRef)| {
         let reporter = origin_of(input, &key).and_then(|(origin, formula)| {
-            let mut above = std::iter::successors(Some(input), |own| own.children().first().copied())
-                .take_while(|own| !Arc::ptr_eq(own, origin));
+            let mut above = std::iter::successors(Some(input), |plan| plan.children().first().copied())
+                .take_while(|plan| !Arc::ptr_eq(plan, origin));
             let reports = match progress_report(origin) {
                 Some(ProgressReport::Watermarks(_)) => true,
                 // An interval join has no use for completed windows.
                 Some(ProgressReport::CompletedWindow { .. }) => node.is::<WindowJoinExec>(),
                 None => false,
             };
-            let is_needed = !reports && above.any(|own| own.is::<FilterExec>());
-            let column =
-                monotone_column(&formula, &origin.schema()).filter(|own| is_needed && own.slack.is_zero())?.column;
+            let is_needed = !reports && above.any(|plan| plan.is::<FilterExec>());
+            let column = monotone_column(&formula, &origin.schema())
+                .filter(|monotone| is_needed && monotone.slack.is_zero())?
+                .column;
             Some((origin, WatermarkReportExec::new(Arc::clone(origin), order_of(origin, Arc::new(column))?)))
         });
         reporter.map_or(Ok(Arc::clone(input)), |(origin, reporter)| with_origin(input, origin, Arc::new(reporter)))
@@ -117,16 +118,17 @@ fn keep_in_one_partition(node: &Plan, above: Requirements) -> Result<Plan> {
     let needs_order =
         above.needs_order || merges || joins_streams(node) || repartition.is_some_and(RepartitionExec::preserve_order);
     let regroups = merges || repartition.is_some() || node.is::<CoalescePartitionsExec>();
-    let is_by_key =
-        |own: &Distribution| !matches!(own, Distribution::SinglePartition | Distribution::UnspecifiedDistribution);
+    let is_by_key = |required: &Distribution| {
+        !matches!(required, Distribution::SinglePartition | Distribution::UnspecifiedDistribution)
+    };
     let pairs_partitions = node.is::<InterleaveExec>()
         || (node.children().len() > 1
             && node.input_distribution_requirements().per_child_distributions().any(is_by_key));
     let below = Requirements { needs_order, needs_hashes: pairs_partitions || (above.needs_hashes && !regroups) };
     let inputs =
         node.children().into_iter().map(|input| keep_in_one_partition(input, below)).collect::<Result<Vec<_>>>()?;
-    let is_needed =
-        above.needs_hashes && repartition.is_some_and(|own| matches!(own.partitioning(), Partitioning::Hash(..)));
+    let is_needed = above.needs_hashes
+        && repartition.is_some_and(|repartition| matches!(repartition.partitioning(), Partitioning::Hash(..)));
     match &inputs[..] {
         [input]
             if needs_order

@@ -134,7 +134,7 @@ pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOption
 
     let Some(stock) = replaceable_join(&plan, config).filter(|_| plan.fetch().is_none()) else { return Ok(None) };
     let Some(condition) = condition_of(&plan, &stock, KeptOrder::None)? else { return Ok(None) };
-    let (left, mut order, mut keeps_ties) = (stock.input(Side::Left).schema(), Vec::new(), request.keeps_ties);
+    let (build_schema, mut order, mut keeps_ties) = (stock.input(Side::Left).schema(), Vec::new(), request.keeps_ties);
     // A sort key that reads only the probe side is the same for all matches of a row, and is skipped. At the first key
     // that the join cannot sort by, the order is cut short, and the join keeps ties for the node above to break.
     for key in request.order.iter().filter(|key| reads(&key.expr, Side::Left)) {
@@ -142,7 +142,7 @@ pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOption
             keeps_ties = true;
             break;
         }
-        order.push(PhysicalSortExpr::new(through_join(&key.expr, &mapping.columns, &left)?, key.options));
+        order.push(PhysicalSortExpr::new(through_join(&key.expr, &mapping.columns, &build_schema)?, key.options));
     }
     if order.is_empty() && !keeps_ties {
         order.extend(any_order(&condition));
@@ -153,7 +153,7 @@ pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOption
     let mut top_k = TopK { order, count: request.count, keeps_ties, is_final: false };
     let may_be_final = match request.finality {
         Finality::Never => false,
-        Finality::IfInfallible => top_k.order.iter().all(|key| is_infallible(&key.expr, &left)),
+        Finality::IfInfallible => top_k.order.iter().all(|key| is_infallible(&key.expr, &build_schema)),
         Finality::EvenIfFallible => true,
     };
     top_k.is_final = may_be_final && can_be_final(&top_k, &condition, stock.join_type());
@@ -229,7 +229,7 @@ fn without_row_ids(plan: &Plan, id: &PhysicalExprRef) -> Result<Option<Plan>> {
     let Some(column) = id.downcast_ref::<Column>() else { return Ok(None) };
     if let Some(window) = plan.downcast_ref::<BoundedWindowAggExec>() {
         let [function] = window.window_expr() else { return Ok(None) };
-        let numbering = window_function_of(function.as_ref()).and_then(|own| Numbering::of_function(own));
+        let numbering = window_function_of(function.as_ref()).and_then(|udf| Numbering::of_function(udf));
         let is_row_id = numbering == Some(Numbering::RowId) && column.index() == window.input().schema().fields().len();
         return is_row_id.then(|| with_constant_result(window, Arc::clone(window.input()))).transpose();
     }

@@ -134,6 +134,7 @@ fn with_predicate(filter: &FilterExec, predicate: Option<PhysicalExprRef>, input
 /// For example, `n <= 3` gives 3, `n < 3` gives 2, `n IN (1, 4)` gives 4, and `n > 3` gives `None`.
 fn max_rank(predicate: &PhysicalExprRef, position: usize) -> Option<u32> {
     let is_rank = |expression: &PhysicalExprRef| {
+        // A rank is a `UInt64`, which has up to 20 digits. These casts keep its value.
         let is_wide = |cast: &&CastExpr| matches!(cast.cast_type(), DataType::Int64 | DataType::Decimal128(20.., 0));
         let column = expression.downcast_ref::<CastExpr>().filter(is_wide).map_or(expression, CastExpr::expr);
         column.downcast_ref::<Column>().is_some_and(|column| column.index() == position)
@@ -154,7 +155,7 @@ fn max_rank(predicate: &PhysicalExprRef, position: usize) -> Option<u32> {
     let operands = || [binary.left(), binary.right()].map(|operand| max_rank(operand, position));
     let (operator, limit) = match *binary.op() {
         Operator::And => return operands().into_iter().flatten().min(),
-        Operator::Or => return operands().into_iter().try_fold(1, |highest, own| Some(own?.max(highest))),
+        Operator::Or => return operands().into_iter().try_fold(1, |highest, rank| Some(rank?.max(highest))),
         operator if is_rank(binary.left()) => (operator, number(binary.right())?),
         operator if is_rank(binary.right()) => (operator.swap()?, number(binary.left())?),
         _ => return None,
@@ -176,7 +177,7 @@ fn rewrite_first_values(final_phase: &AggregateExec, config: &ConfigOptions) -> 
     };
     // If every order is a prefix of the longest one, the first row in that order is a first row in all of them.
     let order = picks.iter().map(|(_, order)| order).max_by_key(|order| order.len());
-    let Some(order) = order.filter(|order| picks.iter().all(|(_, own)| order.starts_with(own))).cloned() else {
+    let Some(order) = order.filter(|order| picks.iter().all(|(_, prefix)| order.starts_with(prefix))).cloned() else {
         return Ok(None);
     };
     let groups: Vec<_> = partial.group_expr().expr().iter().map(|(group, _)| Arc::clone(group)).collect();
@@ -195,15 +196,16 @@ fn rewrite_first_values(final_phase: &AggregateExec, config: &ConfigOptions) -> 
 /// Returns `None` if there are no groups, or if that node does not support one of the types or expressions.
 fn rank_node(input: &Plan, request: TopKRequest, columns: Vec<PhysicalExprRef>, schema: SchemaRef) -> Option<Plan> {
     let TopKRequest { groups, mut order, count, keeps_ties: ties_share_ranks, .. } = request;
+    // Without an order any row may come first, so a grouping key stands in as the sort key.
     order.extend(groups.first().filter(|_| order.is_empty()).cloned().map(PhysicalSortExpr::new_default));
     let type_of = |expression: &PhysicalExprRef| expression.data_type(&input.schema()).unwrap_or(DataType::Null);
     let is_supported = !groups.is_empty()
-        && groups.iter().map(type_of).all(|own| is_key_type(&own) && !value_type(&own).is_floating())
+        && groups.iter().map(type_of).all(|data_type| is_key_type(&data_type) && !value_type(&data_type).is_floating())
         && order.iter().all(|key| is_key_type(&type_of(&key.expr)))
         && columns
             .iter()
             .zip(schema.fields())
-            .all(|(own, field)| type_of(own) == *field.data_type() && !has_lambda(own));
+            .all(|(column, field)| type_of(column) == *field.data_type() && !has_lambda(column));
     let spec = TopKPerGroup { groups, order, count, ties_share_ranks, columns, schema };
     is_supported.then(|| Arc::new(RankExec::new(Arc::clone(input), Arc::new(spec))) as Plan)
 }

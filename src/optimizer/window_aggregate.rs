@@ -54,7 +54,8 @@ pub fn window_aggregate(
     };
     let is_group = |expression: PhysicalExprRef| groups.contains(&expression);
     let follows_from_groups = |key: &PhysicalSortExpr| {
-        is_group(Arc::clone(&key.expr)) || collect_columns(&key.expr).into_iter().all(|own| is_group(Arc::new(own)))
+        is_group(Arc::clone(&key.expr))
+            || collect_columns(&key.expr).into_iter().all(|column| is_group(Arc::new(column)))
     };
     if !join.output_keys().iter().any(follows_from_groups) {
         return Ok(None);

@@ -56,16 +56,16 @@ pub fn move_limits_inward(constraint: &Constraint) -> Option<(&Formula, Ends<i12
     let is_defined = |value| run(&outer, value).is_some();
     let defined =
         is_defined(0).then(|| Ends { low: last_where(0, min, is_defined), high: last_where(0, max, is_defined) })?;
-    let mut ends = defined;
+    let mut passing = defined;
     for (operator, limit) in &constraint.limits {
         for operator in inequalities_in(*operator) {
             let test = binary(&outer, operator, &limit.source);
             let holds = |value| run(&test, value).is_some_and(|result| result.as_boolean().value(0));
             match (holds(defined.low), holds(defined.high)) {
                 (true, true) => {}
-                (true, false) => ends.high = ends.high.min(last_where(defined.low, defined.high, holds)),
-                (false, true) => ends.low = ends.low.max(last_where(defined.high, defined.low, holds)),
-                (false, false) => return Some((inner, Ends { low: 1, high: 0 })),
+                (true, false) => passing.high = passing.high.min(last_where(defined.low, defined.high, holds)),
+                (false, true) => passing.low = passing.low.max(last_where(defined.high, defined.low, holds)),
+                (false, false) => return Some((inner, Ends::EMPTY)),
             }
         }
     }
@@ -77,7 +77,7 @@ pub fn move_limits_inward(constraint: &Constraint) -> Option<(&Formula, Ends<i12
         }
         _ => true,
     };
-    (is_monotone_at(ends.low) && is_monotone_at(ends.high)).then_some((inner, ends))
+    (is_monotone_at(passing.low) && is_monotone_at(passing.high)).then_some((inner, passing))
 }
 
 /// The one operand that is not constant, if the formula is monotone in it.
@@ -93,8 +93,9 @@ fn monotone_operand(formula: &Formula) -> Option<&Formula> {
         Operation::Constant(value) => value.others == 0 && value.low.is_finite() && !value.has_zero(),
         _ => false,
     };
-    let is_operand = |own: &&Formula| &own.source == operand;
-    let others_are_plain = formula.operands.iter().all(|own| is_operand(&own) || is_plain_constant(own));
+    let is_operand = |candidate: &&Formula| &candidate.source == operand;
+    let others_are_plain =
+        formula.operands.iter().all(|candidate| is_operand(&candidate) || is_plain_constant(candidate));
     formula.operands.iter().find(is_operand).filter(|_| is_monotone_in_its_type && others_are_plain)
 }
 

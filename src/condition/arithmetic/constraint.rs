@@ -47,6 +47,10 @@ pub struct Ends<T> {
     pub high: T,
 }
 
+impl Ends<i128> {
+    pub const EMPTY: Self = Self { low: 1, high: 0 };
+}
+
 /// A solution, evaluated on one batch.
 #[derive(Debug, Clone)]
 pub struct Solved {

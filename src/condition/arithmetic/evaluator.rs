@@ -112,10 +112,16 @@ impl IntervalEvaluator {
             .unwrap_or_else(|| IntervalArray::one(Interval::ANY_BOOLEAN))
     }
 
-    /// Whether each of `pairs` may match. A pair is a row of `own`, the intervals of `side`, and a row of `other`.
-    pub fn may_match(&self, side: Side, own: &[IntervalArray], other: &[IntervalArray], pairs: &[Pair]) -> Vec<bool> {
+    /// Whether each of `pairs` may match. A pair is a row of `intervals`, which are of `side`, and a row of `other`.
+    pub fn may_match(
+        &self,
+        side: Side,
+        intervals: &[IntervalArray],
+        other: &[IntervalArray],
+        pairs: &[Pair],
+    ) -> Vec<bool> {
         let gather = |(position, term): (usize, &Term)| match term.side == side {
-            true => pairs.iter().map(|&(row, _)| own[position].get(row)).collect(),
+            true => pairs.iter().map(|&(row, _)| intervals[position].get(row)).collect(),
             false => pairs.iter().map(|&(_, row)| other[position].get(row)).collect(),
         };
         let truths = self.evaluate(&self.terms.iter().enumerate().map(gather).collect::<Vec<_>>());
@@ -123,7 +129,7 @@ impl IntervalEvaluator {
     }
 
     /// The number of `pairs` that [`Self::may_match`] does not rule out.
-    pub fn survivors(&self, side: Side, own: &[IntervalArray], other: &[IntervalArray], pairs: &[Pair]) -> usize {
-        self.may_match(side, own, other, pairs).into_iter().filter(|&may| may).count()
+    pub fn survivors(&self, side: Side, intervals: &[IntervalArray], other: &[IntervalArray], pairs: &[Pair]) -> usize {
+        self.may_match(side, intervals, other, pairs).into_iter().filter(|&may| may).count()
     }
 }

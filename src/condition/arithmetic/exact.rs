@@ -64,9 +64,9 @@ enum Step {
     UndoAbs,
     /// Undoes a change of unit or of decimal scale, rounding both ends inward.
     Divide(i128),
-    /// Reduces the range modulo the type whose values are `ends`, and intersects it with `within`.
+    /// Reduces the range modulo the type whose values are `type_range`, and intersects it with `within`.
     Unwrap {
-        ends: Ends<i128>,
+        type_range: Ends<i128>,
         within: Ends<i128>,
     },
     /// Intersects it with the values of the operand's type.
@@ -118,7 +118,7 @@ impl ExactSolution {
         let mut in_range = range_of(&term.data_type).filter(|_| !matches!(term.data_type, DataType::Interval(_)))?;
         let (path, mut has_no_gap, mut needs_both_ends) = (formula.path_to(target), true, false);
         for (depth, &(formula, position)) in path.iter().enumerate() {
-            let (operand, own_range) = (&formula.operands[position], range_of(&formula.data_type)?);
+            let (operand, result_range) = (&formula.operands[position], range_of(&formula.data_type)?);
             let mut operand_range = range_of(&operand.data_type)?;
             let factor = |operand: &Formula| {
                 10i128.checked_pow((scale_of(&formula.data_type) - scale_of(&operand.data_type)).try_into().ok()?)
@@ -132,7 +132,8 @@ impl ExactSolution {
                 (Operation::Subtract, 0) => steps.push(Step::Add(other(1)?)),
                 (Operation::Subtract, _) => steps.extend([Step::Add(other(-1)?), Step::Negate]),
                 (Operation::Negate, _) => steps.push(Step::Negate),
-                (Operation::Abs, _) if own_range.low == 0 => {}
+                // An unsigned value is its own absolute value.
+                (Operation::Abs, _) if result_range.low == 0 => {}
                 (Operation::Abs, _) if ends.high => {
                     (has_no_gap, ends.low) = (has_no_gap && !ends.low, true);
                     steps.push(Step::UndoAbs);
@@ -151,13 +152,13 @@ impl ExactSolution {
             }
             if !path.get(depth + 1).is_some_and(|(next, _)| wraps(next)) {
                 // With one limit, the arc is half the circle. That would cross the ends of the type for half of all
-                // rows, unless the values near those ends are taken out of the target's range.
-                let is_half_a_circle = !(ends.low && ends.high) && own_range.low < 0;
+                // rows, unless the outer sixteenth of the values is taken out of the target's range.
+                let is_half_a_circle = !(ends.low && ends.high) && result_range.low < 0;
                 if is_half_a_circle && depth + 1 == path.len() {
                     in_range = Ends { low: in_range.low - in_range.low / 16, high: in_range.high - in_range.high / 16 };
                     operand_range = in_range;
                 }
-                steps.push(Step::Unwrap { ends: own_range, within: operand_range });
+                steps.push(Step::Unwrap { type_range: result_range, within: operand_range });
                 needs_both_ends = true;
             }
         }
@@ -242,12 +243,15 @@ impl ExactSolution {
                 Step::Divide(1) => {}
                 Step::Divide(by) => change_each(&mut ranges, |range| {
                     Some(Ends {
+                        // Negating before and after makes the division round up.
                         low: range.low.saturating_neg().div_euclid(*by).saturating_neg(),
                         high: range.high.div_euclid(*by),
                     })
                 }),
-                Step::Unwrap { ends, within } => change_each(&mut ranges, |arc| unwrapped(arc, *ends, *within)),
-                Step::Clip(ends) => change_each(&mut ranges, |range| Some(clipped(range, *ends))),
+                Step::Unwrap { type_range, within } => {
+                    change_each(&mut ranges, |arc| unwrapped(arc, *type_range, *within))
+                }
+                Step::Clip(within) => change_each(&mut ranges, |range| Some(clipped(range, *within))),
             }
         }
         let rows = batch.num_rows();
@@ -296,8 +300,6 @@ fn wraps(formula: &Formula) -> bool {
         && formula.operands[0].data_type.is_integer()
 }
 
-const EMPTY: Ends<i128> = Ends { low: 1, high: 0 };
-
 /// Applies `change` to each row's range and number, skipping the ranges that are empty or `None`.
 #[inline(always)]
 fn with_each(
@@ -306,14 +308,14 @@ fn with_each(
     change: impl Fn(Ends<i128>, i128) -> Ends<i128>,
 ) -> Vec<Option<Ends<i128>>> {
     each_row(ranges, numbers, |range, number| {
-        range.map(|range| if range.low > range.high { EMPTY } else { change(range, number) })
+        range.map(|range| if range.low > range.high { Ends::EMPTY } else { change(range, number) })
     })
 }
 
 #[inline(always)]
 fn change_each(ranges: &mut [Option<Ends<i128>>], change: impl Fn(Ends<i128>) -> Option<Ends<i128>>) {
     for range in ranges {
-        *range = range.and_then(|range| if range.low > range.high { Some(EMPTY) } else { change(range) });
+        *range = range.and_then(|range| if range.low > range.high { Some(Ends::EMPTY) } else { change(range) });
     }
 }
 
@@ -325,25 +327,26 @@ fn limited_to(range: Ends<i128>, operator: Operator, limit: i128) -> Ends<i128> 
 }
 
 #[inline(always)]
-fn clipped(range: Ends<i128>, ends: Ends<i128>) -> Ends<i128> {
-    Some(Ends { low: range.low.max(ends.low), high: range.high.min(ends.high) })
+fn clipped(range: Ends<i128>, within: Ends<i128>) -> Ends<i128> {
+    Some(Ends { low: range.low.max(within.low), high: range.high.min(within.high) })
         .filter(|range| range.low <= range.high)
-        .unwrap_or(EMPTY)
+        .unwrap_or(Ends::EMPTY)
 }
 
-/// The values of `arc`, modulo the type whose values are `ends`, that are `within` a range. `None` if they form two
-/// separate ranges.
+/// The values of `arc`, modulo the type whose values are `type_range`, that are `within` a range. `None` if they
+/// form two separate ranges.
 #[inline(always)]
-fn unwrapped(arc: Ends<i128>, ends: Ends<i128>, within: Ends<i128>) -> Option<Ends<i128>> {
-    // The number of values is a power of two.
-    let last = ends.high - ends.low;
-    if arc.high - arc.low >= last {
+fn unwrapped(arc: Ends<i128>, type_range: Ends<i128>, within: Ends<i128>) -> Option<Ends<i128>> {
+    // The number of values is a power of two, so `& mask` reduces modulo that number.
+    let mask = type_range.high - type_range.low;
+    if arc.high - arc.low >= mask {
         return Some(within);
     }
-    let low = ends.low + ((arc.low - ends.low) & last);
+    let low = type_range.low + ((arc.low - type_range.low) & mask);
     let high = low + (arc.high - arc.low);
-    match [Ends { low, high }, Ends { low: ends.low, high: high - last - 1 }].map(|part| clipped(part, within)) {
-        [only, EMPTY] | [EMPTY, only] => Some(only),
+    // The second part is what runs past the type's maximum, and so continues from its minimum.
+    match [Ends { low, high }, Ends { low: type_range.low, high: high - mask - 1 }].map(|part| clipped(part, within)) {
+        [only, Ends::EMPTY] | [Ends::EMPTY, only] => Some(only),
         _ => None,
     }
 }

@@ -274,7 +274,7 @@ fn absolute(interval: Interval, precision: Precision) -> Interval {
 /// Evaluates an [`Operation::Scale`].
 fn scaled(intervals: IntervalArray, factor: f64, slack: f64, scaling: Scaling, precision: Precision) -> IntervalArray {
     // To round to some digits, DataFusion multiplies first, which may overflow.
-    let safe = if scaling == Scaling::Rounding { 1e20 } else { f64::INFINITY };
+    let max_safe_magnitude = if scaling == Scaling::Rounding { 1e20 } else { f64::INFINITY };
     let error = if slack > 0.0 { precision.function_error } else { ROUNDING };
     let null = if matches!(scaling, Scaling::TryCast | Scaling::Epoch) { Interval::NULL } else { 0 };
     let results = unary(
@@ -284,7 +284,7 @@ fn scaled(intervals: IntervalArray, factor: f64, slack: f64, scaling: Scaling, p
         move |interval| {
             let result =
                 rounded(Interval::between(interval.low * factor, interval.high * factor).widened(error, 0.0), slack);
-            Interval::select(interval.magnitudes().high > safe, Interval::ANYTHING, result)
+            Interval::select(interval.magnitudes().high > max_safe_magnitude, Interval::ANYTHING, result)
         },
     );
     results.map(move |result| result.or(null))

@@ -162,6 +162,7 @@ impl Interval {
 
     #[inline(always)]
     pub fn negated(self) -> Self {
+        // Negation flips the sign of a NaN, so the two NaN bits trade places.
         let nans = (self.others & Self::HIGH_NAN) << 1 | (self.others & Self::LOW_NAN) >> 1;
         Self { low: -self.high, high: -self.low, others: self.others & Self::NULL | nans }
     }
@@ -187,19 +188,20 @@ impl Interval {
     #[inline(always)]
     pub fn combine(self, other: Self, precision: Precision, numbers: impl Fn(Self, Self) -> Self) -> Self {
         let others = self.others | other.others;
+        // A negative NaN may come out positive, so `LOW_NAN` also sets `HIGH_NAN`.
         let others = others | (others & Self::LOW_NAN) >> 1;
         let result =
             numbers(Self { others: 0, ..self }, Self { others: 0, ..other }).or(others).widened(precision.error, 0.0);
         let single = Self { low: (result.low as f32).into(), high: (result.high as f32).into(), ..result };
         let result = Self::select(precision.is_single, single, result);
-        let is_open = (fast_min(self.low, other.low) == f64::NEG_INFINITY)
+        let is_unbounded = (fast_min(self.low, other.low) == f64::NEG_INFINITY)
             | (fast_max(self.high, other.high) == f64::INFINITY)
             | (result.low < precision.min)
             | (result.high > precision.max);
         let without_numbers = Self::only(if self.is_null() | other.is_null() { Self::NULL } else { others });
         Self::select(
             self.has_numbers() & other.has_numbers(),
-            Self::select(is_open, Self::ANYTHING, result),
+            Self::select(is_unbounded, Self::ANYTHING, result),
             without_numbers,
         )
     }
@@ -217,13 +219,14 @@ impl Interval {
     /// SQL's `greatest`, which ignores NULLs.
     #[inline(always)]
     pub fn greatest(self, other: Self) -> Self {
+        // The result may be a NaN if either operand may, but NULL only if both may.
         let mut result = Self::only((self.others | other.others) & Self::NAN | self.others & other.others);
         if self.has_numbers() & other.has_numbers() {
             result = result.union(Self::between(fast_max(self.low, other.low), fast_max(self.high, other.high)));
         }
-        for (own, rival) in [(self, other), (other, self)] {
+        for (operand, rival) in [(self, other), (other, self)] {
             if rival.may_be(Self::NULL | Self::LOW_NAN) {
-                result = result.union(Self { others: 0, ..own });
+                result = result.union(Self { others: 0, ..operand });
             }
         }
         result
@@ -232,10 +235,10 @@ impl Interval {
     /// The possible truth values of `self <= other`, and also of `self < other`: equal ends count as true or false.
     #[inline(always)]
     pub fn less_than(self, other: Self) -> Self {
-        let (own, other) = (self.with_nans_as_infinities(), other.with_nans_as_infinities());
-        let has_values = own.has_numbers() & other.has_numbers();
-        let may_be_null = own.may_be(Self::NULL) | other.may_be(Self::NULL);
-        Self::truth(has_values & (own.high >= other.low), has_values & (own.low <= other.high), may_be_null)
+        let (this, other) = (self.with_nans_as_infinities(), other.with_nans_as_infinities());
+        let has_values = this.has_numbers() & other.has_numbers();
+        let may_be_null = this.may_be(Self::NULL) | other.may_be(Self::NULL);
+        Self::truth(has_values & (this.high >= other.low), has_values & (this.low <= other.high), may_be_null)
     }
 
     #[inline(always)]

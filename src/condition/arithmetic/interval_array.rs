@@ -71,7 +71,7 @@ impl IntervalArray {
             let other = other.get(0);
             return self.map(
                 #[inline(always)]
-                move |own| operation(own, other),
+                move |first| operation(first, other),
             );
         }
         self = self.for_rows(other.len());
@@ -103,8 +103,9 @@ vectorized! {
         let (highs, others) = (&mut highs[..rows], &mut others[..rows]);
         let (second_lows, second_highs, second_others) = (&second.lows[..rows], &second.highs[..rows], &second.others[..rows]);
         for row in 0..rows {
-            let own = Interval { low: lows[row], high: highs[row], others: others[row] };
-            let interval = operation(own, Interval { low: second_lows[row], high: second_highs[row], others: second_others[row] });
+            let first = Interval { low: lows[row], high: highs[row], others: others[row] };
+            let second = Interval { low: second_lows[row], high: second_highs[row], others: second_others[row] };
+            let interval = operation(first, second);
             (lows[row], highs[row], others[row]) = (interval.low, interval.high, interval.others);
         }
     }

@@ -71,16 +71,17 @@ impl Inversion {
         };
         let narrowest = at(0).trial();
         // An end is useful if it is finite, does not move with the level, and differs between the trial rows.
-        let holds = |wider: &IntervalArray, end: fn(Interval) -> f64| {
+        let is_useful = |wider: &IntervalArray, end: fn(Interval) -> f64| {
             let ends = narrowest.iter().zip(wider.iter()).map(|(a, b)| (end(a), end(b)));
             let stable: Vec<f64> = ends.filter(|(a, b)| a.is_finite() && a == b).map(|(end, _)| end).collect();
             stable.iter().any(|&end| end != stable[0])
         };
         let ends_at = |level: i32| {
             let wider = at(level).trial();
-            Ends { low: holds(&wider, |interval| interval.low), high: holds(&wider, |interval| interval.high) }
+            Ends { low: is_useful(&wider, |interval| interval.low), high: is_useful(&wider, |interval| interval.high) }
         };
         let ends = Some(ends_at(1)).filter(|ends| ends.low || ends.high)?;
+        // Level 1 keeps the ends, so the widest level is 1 plus the number of further levels that do.
         let widest = Vec::from_iter(2..=MAX_LEVEL).partition_point(|&level| ends_at(level) == ends) as i32 + 1;
         // One level less leaves room for the other side's rows, which are larger than those of the trial.
         let mut inversion = at(widest - 1);
@@ -104,12 +105,12 @@ impl Inversion {
         for (first, statuses) in (0..).step_by(CACHED_ROWS).zip(statuses.chunks_mut(CACHED_ROWS)) {
             let mut intervals = Vec::new();
             for (term, values) in values.iter().enumerate() {
-                let own = values
+                let term_intervals = values
                     .as_ref()
                     .map(|values| terms[term].intervals(&values.slice(first, statuses.len())))
                     .transpose()?;
-                own.iter().for_each(|own| self.add_statuses(term, own, statuses));
-                intervals.push(own.unwrap_or_else(|| IntervalArray::one(self.in_range[term])));
+                term_intervals.iter().for_each(|array| self.add_statuses(term, array, statuses));
+                intervals.push(term_intervals.unwrap_or_else(|| IntervalArray::one(self.in_range[term])));
             }
             if is_target {
                 // The target's interval is wider than a point by a rounding error, which the other side's ends allow
@@ -183,13 +184,13 @@ impl Inversion {
         let rules_out = |term: usize, value: SpecialValues, other: &dyn Fn(usize) -> Interval| {
             let intervals: Vec<_> = terms
                 .clone()
-                .map(|own| IntervalArray::one(if own == term { Interval::only(value) } else { other(own) }))
+                .map(|index| IntervalArray::one(if index == term { Interval::only(value) } else { other(index) }))
                 .collect();
-            let own = formula.evaluate(&intervals).get(0);
+            let result = formula.evaluate(&intervals).get(0);
             limits.iter().any(|(operator, limit)| {
                 let limit = limit.evaluate(&intervals).get(0);
-                (limits_from_above(*operator) && !own.less_than(limit).may_be_true())
-                    || (limits_from_below(*operator) && !limit.less_than(own).may_be_true())
+                (limits_from_above(*operator) && !result.less_than(limit).may_be_true())
+                    || (limits_from_below(*operator) && !limit.less_than(result).may_be_true())
             })
         };
         let in_range = |term: usize| self.in_range[term].or(Interval::NULL);
@@ -211,12 +212,13 @@ impl Inversion {
         // Forward pass: evaluate the path from the target up, and keep the other operand of each operation.
         let (mut steps, mut value) = (Vec::new(), terms[self.target].clone());
         for (formula, position) in self.constraint.formula.path_to(self.target).into_iter().rev() {
-            let others = formula.operands.iter().enumerate().filter(|(own, _)| *own != position);
+            let others = formula.operands.iter().enumerate().filter(|(index, _)| *index != position);
             let mut operands: Vec<_> = others.map(|(_, operand)| operand.evaluate(terms)).collect();
             let mut other = operands.last().cloned().unwrap_or_default();
             if matches!(formula.operation, Operation::Greatest | Operation::Least) {
                 // These ignore a NULL operand, so the other operand's NULL is not passed on.
-                other = other.zip(&value, |other, own| Interval { others: own.others & Interval::NULL, ..other });
+                other =
+                    other.zip(&value, |other, operand| Interval { others: operand.others & Interval::NULL, ..other });
             }
             steps.push((formula, position, other));
             operands.insert(position, value);
@@ -260,6 +262,7 @@ fn in_range_interval(term: &Term, level: i32) -> Interval {
         |bits: i32, max: f64| Interval::between(-fast_min(2f64.powi(bits), max), fast_min(2f64.powi(bits), max));
     match term.kind {
         Kind::Boolean => Interval::ANY_BOOLEAN,
+        // Level 0 reaches 2³, which covers `TRIAL_VALUES`. A level adds three bits, half a bit or one bit, by type.
         Kind::Double => up_to(3 + 3 * level, f64::MAX),
         Kind::Single => up_to(3 + (level + 1) / 2, f32::MAX.into()),
         Kind::Fixed { min, max, .. } => {

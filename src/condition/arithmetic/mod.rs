@@ -19,11 +19,13 @@
 //! | [`translation`], [`formula`] | Build a formula from a physical expression, and evaluate it on intervals. |
 //! | [`solver`], [`constraint`] | Choose the term to solve for and the method; the input and output of the methods. |
 //! | [`exact`] | The exact method, for sums and differences of integers, decimals and times. |
-//! | [`bisection`] | Strips monotone functions off a formula, so that the exact method applies. |
+//! | [`bisection`] | Strips casts, roundings and arithmetic with constants, so that the exact method applies. |
 //! | [`inversion`] | The approximate method, for all else. |
 //! | [`evaluator`] | Interval evaluation of residuals. |
 //! | [`interval`], [`interval_array`] | Interval arithmetic, on one value and on a column. |
 //! | [`numbers`] | Reads Arrow arrays as integers or intervals. |
+//!
+//! To support another function that never decreases, such as `exp`, add it to the table in `src/monotonicity.rs`.
 
 pub mod bisection;
 pub mod constraint;

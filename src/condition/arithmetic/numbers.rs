@@ -130,12 +130,13 @@ pub fn intervals_of(array: &dyn Array) -> Result<IntervalArray> {
 
 /// How far each of `sql_intervals` may move a date or a timestamp of type `added_to`, in that type's unit.
 pub fn lengths_of(sql_intervals: &dyn Array, added_to: &DataType) -> IntervalArray {
-    const DAY: f64 = 86_400e9;
+    const DAY: f64 = 86_400e9; // In nanoseconds.
     let unit = if let DataType::Timestamp(unit, _) = added_to { nanoseconds_in(*unit).into() } else { DAY };
     let length = |sql_interval: IntervalMonthDayNano| {
         let [months, days] = [sql_interval.months, sql_interval.days].map(f64::from);
         let middle = (months * 29.5 + days) * DAY + sql_interval.nanoseconds as f64;
-        // A month has 28 to 31 days, and may end before the day to go to. A time zone may skip a day.
+        // A month has 29.5 ± 1.5 days, and the last one may end up to 3 days before the day to go to. A time zone may
+        // skip a day.
         let month_slack = if months == 0.0 { 0.0 } else { 1.5 * months.abs() + 3.0 };
         let zone_slack =
             if matches!(added_to, DataType::Timestamp(_, Some(_))) && (months, days) != (0.0, 0.0) { 2.0 } else { 0.0 };

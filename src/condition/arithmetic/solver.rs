@@ -111,7 +111,7 @@ pub fn solutions(scope: &Scope, expression: &PhysicalExprRef, limits: &[(Operato
         };
         let targets = (0..constraint.terms.len())
             .filter(is_target)
-            .filter(|&term| constraint.formula.terms().any(|own| own == term));
+            .filter(|&term| constraint.formula.terms().any(|used| used == term));
         let solution = |(inversion, ends)| Solution {
             method: Method::Inversion(inversion),
             ends,
@@ -120,10 +120,10 @@ pub fn solutions(scope: &Scope, expression: &PhysicalExprRef, limits: &[(Operato
         };
         targets.filter_map(|target| Inversion::new(&constraint, target)).map(solution).collect()
     });
-    let ends = |solutions: &[Solution]| {
-        solutions.iter().map(|own| usize::from(own.ends.low) + usize::from(own.ends.high)).sum::<usize>()
+    let count_ends = |solutions: &[Solution]| {
+        solutions.iter().map(|solution| usize::from(solution.ends.low) + usize::from(solution.ends.high)).sum::<usize>()
     };
-    if ends(&left) > ends(&right) { left } else { right }
+    if count_ends(&left) > count_ends(&right) { left } else { right }
 }
 
 fn translate_limits(

@@ -205,6 +205,7 @@ impl<'a> Translator<'a> {
             [operand] if is(math::sqrt()) => self.of(Operation::Sqrt, [operand]),
             [operand] if is(math::abs()) => self.of(Operation::Abs, [operand]),
             [base, operand] if is(math::log()) && self.scope.type_of(operand).is_floating() => {
+                // `log(base, x)` is `ln(x) / ln(base)`. The limits on the base keep that factor positive and moderate.
                 let factor = constant_number(base).filter(|base| (1.5..1e300).contains(base))?.ln().recip();
                 let (operation, operands) = self.of(Operation::Rising(LN), [operand])?;
                 let natural = Formula {
@@ -250,7 +251,7 @@ impl<'a> Translator<'a> {
         let null = || formula(Operation::Constant(Interval::only(Interval::NULL)), Vec::new());
         let value = |translator: &mut Self, value: &PhysicalExprRef| match translator.scope.type_of(value) {
             DataType::Null if value.is::<Literal>() => Some(null()),
-            own => translator.translate(value).filter(|_| own == *data_type),
+            value_type => translator.translate(value).filter(|_| value_type == *data_type),
         };
         let mut result = case.else_expr().map_or_else(|| Some(null()), |otherwise| value(self, otherwise))?;
         let branches = Some(branches_of(case)).filter(|branches| branches.len() < MAX_CHAIN)?;

@@ -69,10 +69,11 @@ pub struct Votes {
 /// ```
 pub fn deduplicated(input: Plan, columns: Vec<usize>, votes: &[Votes], buckets: &[PhysicalExprRef]) -> Result<Plan> {
     let (schema, partitions) = (input.schema(), input.output_partitioning().partition_count());
-    let case = |branches: Vec<_>| CaseExpr::try_new(None, branches, None).map(|own| Arc::new(own) as PhysicalExprRef);
+    let case = |branches: Vec<_>| CaseExpr::try_new(None, branches, None).map(|case| Arc::new(case) as PhysicalExprRef);
     let if_given = |value: &PhysicalExprRef| (Arc::new(IsNotNullExpr::new(Arc::clone(value))) as _, Arc::clone(value));
-    let ticket = case(votes.iter().map(|own| (Arc::clone(&own.applies), Arc::clone(&own.ticket))).collect())?;
-    let quorum = case(votes.iter().map(|own| (Arc::clone(&own.applies), Arc::clone(&own.quorum))).collect())?;
+    let ticket = case(votes.iter().map(|vote| (Arc::clone(&vote.applies), Arc::clone(&vote.ticket))).collect())?;
+    let quorum = case(votes.iter().map(|vote| (Arc::clone(&vote.applies), Arc::clone(&vote.quorum))).collect())?;
+    // The destination is a `UInt32`, as buckets are. Ids step by 4, so a prime modulus keeps them spread out.
     let scattered: PhysicalExprRef =
         Arc::new(CastExpr::new(binary(&ticket, Operator::Modulo, &lit(65_521u64)), DataType::UInt32, None));
     let destination = case([&scattered].into_iter().chain(buckets).map(if_given).collect())?;
@@ -80,8 +81,10 @@ pub fn deduplicated(input: Plan, columns: Vec<usize>, votes: &[Votes], buckets: 
     let helpers: [_; HELPER_COLUMNS] =
         [(ticket, "__prefap_ticket"), (quorum, "__prefap_quorum"), (destination, DESTINATION)];
     let kept = columns.iter().map(|&column| (column_at(&schema, column), schema.field(column).name().as_str()));
-    let with_helpers: Plan =
-        Arc::new(ProjectionExec::try_new(kept.chain(helpers).map(|(own, name)| (own, name.to_owned())), input)?);
+    let with_helpers: Plan = Arc::new(ProjectionExec::try_new(
+        kept.chain(helpers).map(|(expression, name)| (expression, name.to_owned())),
+        input,
+    )?);
     let destination = column_at(&with_helpers.schema(), columns.len() + HELPER_COLUMNS - 1);
     round_robin(
         MapPartitionsExec::plan(Deduplicate, shuffle(with_helpers, vec![destination], partitions)?)?,
@@ -104,10 +107,10 @@ impl PartitionMapper for Deduplicate {
     fn run(
         &self,
         input: SendableRecordBatchStream,
-        PartitionContext { output, task, .. }: PartitionContext,
+        PartitionContext { output, task_ctx, .. }: PartitionContext,
     ) -> Result<Batches> {
         let (mut seen, memory) =
-            (HashMap::<u64, u32>::new(), MemoryConsumer::new("PrefapSettle").register(task.memory_pool()));
+            (HashMap::<u64, u32>::new(), MemoryConsumer::new("PrefapSettle").register(task_ctx.memory_pool()));
         let mut deduplicate = move |batch: RecordBatch| {
             let (columns, helpers) = batch.columns().split_at(output.fields().len());
             let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));

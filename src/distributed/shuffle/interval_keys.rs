@@ -53,11 +53,13 @@ impl IntervalKeys {
         let (keys, schemas) = (&condition.common.keys, Sides::from_fn(|side| join.input(side).schema()));
         let with_direction = |descending: bool| {
             let all = condition.common.inequalities.iter();
-            all.filter(move |own| own.descending == descending && keys.left[own.indexed].value != Value::Absent)
+            all.filter(move |inequality| {
+                inequality.descending == descending && keys.left[inequality.indexed].value != Value::Absent
+            })
         };
         let mut all = Vec::new();
         for (rising, falling) in
-            with_direction(false).flat_map(|own| with_direction(true).map(move |other| (own, other)))
+            with_direction(false).flat_map(|rising| with_direction(true).map(move |falling| (rising, falling)))
         {
             let ends = Sides {
                 left: [rising.indexed, falling.indexed].map(|key| keys.left[key].clone()),
@@ -67,7 +69,8 @@ impl IntervalKeys {
             let data_type = value_type(&low?).clone();
             let is_point = Sides::from_fn(|side| {
                 let [low, high] = &ends[side];
-                let is_sure = matches!(&low.value, Value::Plain(own) if is_infallible(own, &schemas[side]));
+                let is_sure =
+                    matches!(&low.value, Value::Plain(expression) if is_infallible(expression, &schemas[side]));
                 is_sure && low.value == high.value && low.always.is_none() && high.always.is_none()
             });
             if data_type == *value_type(&high?) {
@@ -86,7 +89,7 @@ impl IntervalKeys {
 /// Divides the values into numbered *cells*: one for each split point, and one for each gap around them.
 ///
 /// These are the elementary intervals of a segment tree. A split point has a cell of its own so that a single skewed
-/// value can be a range partition. One last cell lies beyond all values.
+/// value can be a range partition. Split point `p` is cell `2p + 1`. One last cell lies beyond all values.
 ///
 /// ```text
 /// values   < 10   10   10 < v < 20   20   > 20   beyond

@@ -41,7 +41,7 @@ pub trait PartitionMapper: Debug + Clone + Send + Sync + 'static {
 /// What a mapper knows about the partition that it runs on.
 pub struct PartitionContext {
     pub output: SchemaRef,
-    pub task: Arc<TaskContext>,
+    pub task_ctx: Arc<TaskContext>,
     /// A number that is unique among all partitions of all tasks of the stage.
     pub number: u64,
 }
@@ -107,13 +107,14 @@ impl<M: PartitionMapper> ExecutionPlan for MapPartitionsExec<M> {
         Self::plan(self.mapper.clone(), input)
     }
 
-    fn execute(&self, partition: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let earlier =
-            DistributedTaskContext::from_ctx(&task).task_index * self.properties.partitioning.partition_count();
-        let input = self.input.execute(partition, Arc::clone(&task))?;
-        let batches = self
-            .mapper
-            .run(input, PartitionContext { output: self.schema(), task, number: (earlier + partition) as u64 })?;
+    fn execute(&self, partition: usize, task_ctx: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let earlier_partitions =
+            DistributedTaskContext::from_ctx(&task_ctx).task_index * self.properties.partitioning.partition_count();
+        let input = self.input.execute(partition, Arc::clone(&task_ctx))?;
+        let batches = self.mapper.run(
+            input,
+            PartitionContext { output: self.schema(), task_ctx, number: (earlier_partitions + partition) as u64 },
+        )?;
         Ok(finish(boxed(self.schema(), batches), None, BaselineMetrics::new(&self.metrics, partition)))
     }
 

@@ -170,6 +170,7 @@ impl Router {
             }
             if let copies @ 2.. = (all.len() - start) as u32 {
                 all[start..].iter_mut().for_each(|copy| (copy.id, copy.copies) = (self.next_id, copies));
+                // Count in the bits above the mark bit and the side bit.
                 self.next_id += 4;
             }
         }

@@ -36,6 +36,7 @@ pub struct Cluster {
 impl Cluster {
     /// The task to which a hash shuffle on `keys` sends each row. This mirrors `datafusion-distributed`.
     pub fn tasks_of(self, keys: &[ArrayRef], rows: usize) -> Result<Vec<usize>> {
+        // The hash picks one of the partitions of all tasks, and each task has a consecutive run of those.
         let mut hashes = vec![0; rows];
         create_hashes(keys, REPARTITION_RANDOM_STATE.random_state(), &mut hashes)?;
         Ok(hashes
@@ -113,7 +114,7 @@ impl Routing {
 
     /// Whether a row of `side` may go to several buckets, because of its interval or because of skew.
     pub fn may_replicate(&self, side: Side) -> bool {
-        self.may_span(side) || self.ranges.iter().any(|own| own.fragmented != side && own.buckets().count() > 1)
+        self.may_span(side) || self.ranges.iter().any(|range| range.fragmented != side && range.buckets().count() > 1)
     }
 }
 

@@ -41,13 +41,14 @@ impl PartitionMapper for Sampler {
     }
 
     fn run(&self, mut input: SendableRecordBatchStream, context: PartitionContext) -> Result<Batches> {
+        // Each partition and side counts from a multiple of 2⁴⁴ of its own, so their draws do not overlap.
         let (most_rows, mut random) = (self.most_rows, Random(((context.number << 1 | self.seed) << 44) as usize));
         let sample = async move {
             let (mut drawn, mut rows, mut halvings) = (Vec::new(), 0, 0);
             while let Some(batch) = input.try_next().await? {
-                let own = random.draw(&batch, halvings)?;
-                rows += own.num_rows();
-                drawn.extend((own.num_rows() > 0).then_some(own));
+                let kept = random.draw(&batch, halvings)?;
+                rows += kept.num_rows();
+                drawn.extend((kept.num_rows() > 0).then_some(kept));
                 while rows > most_rows {
                     let half = random.draw(&concat_batches(&input.schema(), &drawn)?, 1)?;
                     (rows, drawn, halvings) = (half.num_rows(), vec![half], halvings + 1);

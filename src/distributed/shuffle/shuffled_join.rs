@@ -120,7 +120,9 @@ pub fn routed_join(
 pub fn with_merged_states(join: JoinSpec) -> Result<Plan> {
     let replaced = join.mode.fusion().and_then(|fusion| fusion.replaced.first().cloned());
     let node = Arc::new(PrefapJoinExec::new(join));
-    let Some(partial) = replaced.as_ref().and_then(|own| own.downcast_ref::<AggregateExec>()) else { return Ok(node) };
+    let Some(partial) = replaced.as_ref().and_then(|plan| plan.downcast_ref::<AggregateExec>()) else {
+        return Ok(node);
+    };
     let (groups, functions) = (partial.group_expr().as_final(), partial.aggr_expr().to_vec());
     let filters = vec![None; functions.len()];
     Ok(Arc::new(AggregateExec::try_new(
@@ -152,8 +154,8 @@ impl RoutedJoin {
     fn new(join: &JoinSpec, routes: Sides<Route>, cluster: Cluster) -> Result<Self> {
         let (schemas, join_type) = (join.input_schemas(), join.join_type());
         let source = |side: Side, kind: RouteColumn| {
-            let index =
-                schemas[side].fields().len() + routes[side].route_columns().iter().position(|&own| own == kind)?;
+            let index = schemas[side].fields().len()
+                + routes[side].route_columns().iter().position(|&column| column == kind)?;
             Some(ColumnIndex { index, side: if side == Side::Left { JoinSide::Left } else { JoinSide::Right } })
         };
         let inputs = Sides::try_from_fn(|side| {
@@ -161,7 +163,7 @@ impl RoutedJoin {
         })?;
         let buckets = Sides::from_fn(|side| column_at(&inputs[side].schema(), schemas[side].fields().len()));
         let all = ColumnMapping::of_join(&inputs.left.schema(), &inputs.right.schema(), join_type);
-        let position = |source: &ColumnIndex| all.columns.iter().position(|own| own == source);
+        let position = |source: &ColumnIndex| all.columns.iter().position(|column| column == source);
 
         let mut projection: Vec<usize> = join.stock.mapping().columns.iter().filter_map(position).collect();
         let (width, mut kept_columns) = (projection.len(), Vec::new());
@@ -177,16 +179,19 @@ impl RoutedJoin {
 
         // Two replicas have met in an earlier range partition, so a pair needs at least one primary copy.
         let mut filter = join.stock.filter().cloned();
-        if let (Some(own), Some(left), Some(right)) =
+        if let (Some(original), Some(left), Some(right)) =
             (&filter, source(Side::Left, RouteColumn::IsPrimary), source(Side::Right, RouteColumn::IsPrimary))
         {
             let fields =
                 [inputs.left.schema().field(left.index).clone(), inputs.right.schema().field(right.index).clone()];
-            let schema = Schema::new([own.schema().fields().to_vec(), fields.map(Arc::new).to_vec()].concat());
-            let [first, second] = [0, 1].map(|added| column_at(&schema, own.column_indices().len() + added));
-            let expression = binary(own.expression(), Operator::And, &binary(&first, Operator::Or, &second));
-            filter =
-                Some(JoinFilter::new(expression, [own.column_indices(), &[left, right]].concat(), Arc::new(schema)));
+            let schema = Schema::new([original.schema().fields().to_vec(), fields.map(Arc::new).to_vec()].concat());
+            let [first, second] = [0, 1].map(|added| column_at(&schema, original.column_indices().len() + added));
+            let expression = binary(original.expression(), Operator::And, &binary(&first, Operator::Or, &second));
+            filter = Some(JoinFilter::new(
+                expression,
+                [original.column_indices(), &[left, right]].concat(),
+                Arc::new(schema),
+            ));
         }
 
         let equalities = &join.condition.equalities;
@@ -205,7 +210,7 @@ impl RoutedJoin {
 
     /// The index of a routing column among `kept_columns`.
     fn position(&self, side: Side, kind: RouteColumn) -> Option<usize> {
-        self.kept_columns.iter().position(|&own| own == (side, kind))
+        self.kept_columns.iter().position(|&column| column == (side, kind))
     }
 
     /// Puts duplicate elimination on top of `plan`, which is this join without a fused aggregate.
@@ -284,6 +289,7 @@ impl RoutedJoin {
 fn deduplicated_states(plan: Plan, groups: usize, width: usize) -> Result<Plan> {
     let (schema, added) = (plan.schema(), DEDUPLICATION_COLUMNS.len());
     let [bucket, ticket, quorum] = std::array::from_fn(|offset| column_at(&schema, groups + offset));
+    // The last column is the count of matches.
     let applies = binary(&column_at(&schema, width + added), Operator::Eq, &lit(0i64));
     let columns = (0..groups).chain(groups + added..width + added).collect();
     deduplicated(plan, columns, &[Votes { applies, ticket, quorum }], &[bucket])

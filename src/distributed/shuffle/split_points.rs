@@ -1,9 +1,12 @@
 //! Chooses split points that give each task the same amount of work, from samples of both sides.
 //!
-//! This is an equi-depth histogram, as in a sample sort, with one addition for skew: a value that is too common for one
-//! task is shared among several. `join_distribution.rs` calls it while planning.
+//! This is an equi-depth histogram, as in a sample sort, with one addition for skew: a common value whose work
+//! straddles the boundary between tasks is shared among them. `join_distribution.rs` calls it while planning.
 //!
-//! 1. Each distinct low end in the samples is a candidate split point, which gives many small cells (see `Cells`).
+//! The condition gives each row an interval of the values that it can match (see `interval_keys.rs`).
+//!
+//! 1. Each distinct low end of a sampled interval is a candidate split point. The candidates divide the values into
+//!    many small *cells*: one for each candidate, and one for each gap around them (see `Cells`).
 //! 2. The work in a cell is estimated from the rows that start there and the pairs that it would emit.
 //! 3. The cells are laid end to end, and each task gets an equal length.
 //! 4. Only the candidates at which the assignment changes remain split points.
@@ -57,7 +60,7 @@ const MAX_JOINED_ROWS: usize = 1 << 20;
 const SAMPLE_PAIRS_PER_TASK: f64 = 256.0;
 /// The cost of emitting a pair, where sending and indexing a row costs 1.
 const PAIR_COST: f64 = 1.0 / 16.0;
-/// A task's work counts as this many shares. A skewed cell, with several shares of work, may be split between tasks.
+/// A task's work counts as this many shares. A cell with two or more is split if they fall to different tasks.
 const SHARES_PER_TASK: f64 = 16.0;
 /// The factor by which a range shuffle must beat the alternative, in rows on the busiest task. The margin is for the
 /// sampling error.
@@ -85,6 +88,7 @@ pub async fn balanced_routing(
     let (left, right) = futures::try_join!(sample(Side::Left), sample(Side::Right))?;
     let samples = Sides { left, right };
     let limit = busiest_without_ranges(join, &samples, cluster)? / MIN_GAIN;
+    // A candidate whose intervals fail to evaluate on the samples is skipped, and its error is dropped.
     let routings = candidates.into_iter().flat_map(|intervals| routing_by(intervals, join, &samples, cluster));
     let cheapest = routings.min_by(|(_, a), (_, b)| a.total_cmp(b));
     Ok(cheapest.filter(|(_, sent)| sent / (cluster.tasks as f64) < limit).map(|(routing, _)| routing))
@@ -93,7 +97,8 @@ pub async fn balanced_routing(
 impl Sample {
     /// Runs a copy of one input, reduced to the condition's columns, under a `Sampler`.
     async fn take(join: &JoinSpec, side: Side, cluster: Cluster, session: &dyn Session) -> Result<Self> {
-        let (input, task) = (copy_of(&without_exchanges(join.input(side)), &session.task_ctx())?, session.task_ctx());
+        let task_ctx = session.task_ctx();
+        let input = copy_of(&without_exchanges(join.input(side)), &task_ctx)?;
         let (schema, condition) = (input.schema(), &join.condition);
         let compared = condition.conjuncts.iter().flat_map(|conjunct| conjunct.mapping.columns_of(side));
         let equated = condition.equalities[side].iter().flat_map(collect_columns).map(|column| column.index());
@@ -107,11 +112,11 @@ impl Sample {
         let most_rows = MAX_SAMPLE_ROWS_PER_PARTITION.min(SAMPLE_ROWS_PER_TASK * cluster.tasks);
         let plan = MapPartitionsExec::plan(Sampler { most_rows, seed: side as u64 }, plan)?;
         let plan = in_stages(Arc::clone(&plan), session).await?.unwrap_or(plan);
-        let drawn = concat_batches(&plan.schema(), &collect(Arc::clone(&plan), task).await?)?;
+        let drawn = concat_batches(&plan.schema(), &collect(Arc::clone(&plan), task_ctx).await?)?;
 
         let fields = Vec::from_iter(schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true)));
         let column = |position: usize| match read.binary_search(&position) {
-            Ok(own) => Arc::clone(drawn.column(own)),
+            Ok(index) => Arc::clone(drawn.column(index)),
             Err(_) => new_null_array(fields[position].data_type(), drawn.num_rows()),
         };
         let columns = (0..fields.len()).map(column).collect();
@@ -155,7 +160,8 @@ fn routing_by(
     let histograms =
         Sides::from_fn(|side| Histogram::of(&cell_ranges[side], &samples[side].weights, cells.last_cell()));
 
-    // Under skew, the side with fewer rows in the cell is replicated. A top-k join always replicates its build side.
+    // In a cell that is split, the side with more rows is fragmented among the tasks, and the other is replicated.
+    // A top-k join always fragments its probe side, since each probe needs all its matches in one task.
     let fragmented = |cell: usize| match join.mode.top_k().is_none()
         && histograms.left.present[cell] > histograms.right.present[cell]
     {
@@ -166,12 +172,17 @@ fn routing_by(
     let sent = Side::BOTH.map(|side| sent_rows(&ranges, side, &cell_ranges[side], &samples[side].weights));
 
     // Keep only the split points at which a range partition starts or ends, and renumber the cells to match.
-    let split_point_at =
-        |range: &RangePartition| (1..cells.last_cell()).contains(&range.first_cell).then(|| (range.first_cell - 1) / 2);
+    // Cell `2p + 1` is split point `p` and cell `2p + 2` is the gap above it, so both start at `p`.
+    let point_starting = |cell: u32| (cell - 1) / 2;
+    let split_point_at = |range: &RangePartition| {
+        (1..cells.last_cell()).contains(&range.first_cell).then(|| point_starting(range.first_cell))
+    };
     let kept = Vec::from_iter(BTreeSet::from_iter(ranges.iter().filter_map(split_point_at)));
     for range in &mut ranges[1..] {
-        let point = (range.first_cell - 1) / 2;
-        range.first_cell -= 2 * (point - kept.partition_point(|&other| other < point) as u32);
+        let point = point_starting(range.first_cell);
+        let dropped_below = point - kept.partition_point(|&other| other < point) as u32;
+        // Each dropped split point takes two cells with it: its own and a gap.
+        range.first_cell -= 2 * dropped_below;
     }
     let split_points =
         kept.iter().map(|&point| ScalarValue::try_from_array(&values, point as usize)).collect::<Result<_>>()?;
@@ -219,26 +230,33 @@ fn work_by_cell(
     cluster: Cluster,
 ) -> Vec<f64> {
     let pairs = |cell: usize| {
+        // The second product leaves out the pairs in which both rows start here, since the first has them.
         left.starting[cell] * right.present[cell] + right.starting[cell] * (left.present[cell] - left.starting[cell])
     };
     // The last cell has the rows with a NULL low end, which hardly ever match.
     let cells = 0..left.starting.len();
     let pairs = |cell: usize| if cell + 1 == cells.end { 0.0 } else { pairs(cell) };
-    let scale: f64 =
+    let pair_weight: f64 =
         Side::BOTH.iter().map(|&side| samples[side].total() / samples[side].weights.len() as f64).product();
-    let is_known = cells.clone().map(pairs).sum::<f64>() / scale >= SAMPLE_PAIRS_PER_TASK * cluster.tasks as f64;
+    let enough_sampled_pairs =
+        cells.clone().map(pairs).sum::<f64>() / pair_weight >= SAMPLE_PAIRS_PER_TASK * cluster.tasks as f64;
     let emits_pairs = matches!(join.mode, JoinMode::Pairs);
-    let pair_cost = if is_known && emits_pairs && !join.condition.has_equalities() { PAIR_COST } else { 0.0 };
+    // The histograms ignore equality keys, so with those they would count many pairs that do not match.
+    let pair_cost =
+        if enough_sampled_pairs && emits_pairs && !join.condition.has_equalities() { PAIR_COST } else { 0.0 };
     cells.clone().map(|cell| left.starting[cell] + right.starting[cell] + pair_cost * pairs(cell)).collect()
 }
 
-/// Lays the cells end to end, and gives each task an equal length. The result's `shares` are tasks, not yet buckets.
+/// Lays the cells end to end, and gives each task an equal length.
+///
+/// The result's `shares` hold task numbers. `Routing::new` replaces each with a bucket number that hashes to that task.
 fn even_ranges(work: &[f64], fragmented: impl Fn(usize) -> Side, cluster: Cluster) -> Vec<RangePartition> {
     let task_work = work.iter().sum::<f64>().max(1.0) / cluster.tasks as f64;
     let (mut ranges, mut done) = (Vec::<RangePartition>::new(), 0.0);
-    for (cell, &own) in work.iter().enumerate() {
-        let count = ((own / task_work * SHARES_PER_TASK) as usize).max(1);
-        let task = |share: usize| ((done + own * (share as f64 + 0.5) / count as f64) / task_work) as u32;
+    for (cell, &cell_work) in work.iter().enumerate() {
+        let count = ((cell_work / task_work * SHARES_PER_TASK) as usize).max(1);
+        // A share goes to the task whose stretch of the total work contains the share's midpoint.
+        let task = |share: usize| ((done + cell_work * (share as f64 + 0.5) / count as f64) / task_work) as u32;
         let mut shares = Vec::from_iter((0..count).map(|share| task(share).min(cluster.tasks as u32 - 1)));
         if shares.first() == shares.last() {
             shares.truncate(1);
@@ -246,7 +264,7 @@ fn even_ranges(work: &[f64], fragmented: impl Fn(usize) -> Side, cluster: Cluste
         if shares.len() > 1 || ranges.last().is_none_or(|last| last.shares != shares) {
             ranges.push(RangePartition { first_cell: cell as u32, shares, fragmented: fragmented(cell) });
         }
-        done += own;
+        done += cell_work;
     }
     ranges
 }
@@ -255,7 +273,7 @@ fn even_ranges(work: &[f64], fragmented: impl Fn(usize) -> Side, cluster: Cluste
 fn sent_rows(ranges: &[RangePartition], side: Side, cell_ranges: &[CellRange], weights: &[f64]) -> f64 {
     let copies = |&(first, last): &CellRange| -> usize {
         let overlapped = &ranges[range_of(ranges, first)..=range_of(ranges, last)];
-        overlapped.iter().map(|own| if own.fragmented == side { 1 } else { own.buckets().count() }).sum()
+        overlapped.iter().map(|range| if range.fragmented == side { 1 } else { range.buckets().count() }).sum()
     };
     cell_ranges.iter().zip(weights).map(|(cells, weight)| copies(cells) as f64 * weight).sum()
 }
