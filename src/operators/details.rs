@@ -113,9 +113,13 @@ impl Details {
     pub fn value(&self, value: &Value) -> String {
         match value {
             Value::Absent => "NULL".to_owned(),
-            Value::Plain(own) | Value::Text(own, TextKey::Whole) => self.expression(own),
-            Value::Text(own, TextKey::Prefix { is_last, .. }) => {
-                format!("{}({})", if *is_last { "last_with_prefix" } else { "first_with_prefix" }, self.expression(own))
+            Value::Plain(operand) | Value::Text(operand, TextKey::Whole) => self.expression(operand),
+            Value::Text(operand, TextKey::Prefix { is_last, .. }) => {
+                format!(
+                    "{}({})",
+                    if *is_last { "last_with_prefix" } else { "first_with_prefix" },
+                    self.expression(operand)
+                )
             }
             Value::Solved(solution, role) => {
                 let (target, source) =

@@ -65,7 +65,8 @@ impl BatchSender {
         produce: impl FnOnce(Self) -> F + Send + 'static,
     ) -> Result<SendableRecordBatchStream> {
         let (bypass, mut bypassed) = mpsc::channel(1);
-        let results = nodes(Self::stream(schema, batch_size, |own| produce(Self { bypass: Some(bypass), ..own })))?;
+        let results =
+            nodes(Self::stream(schema, batch_size, |sender| produce(Self { bypass: Some(bypass), ..sender })))?;
         let (schema, mut results) = (results.schema(), results.fuse());
         let both = stream::poll_fn(move |context| match bypassed.poll_recv(context) {
             Poll::Ready(Some(batch)) => Poll::Ready(Some(Ok(batch))),

@@ -15,6 +15,9 @@ use parking_lot::Mutex;
 
 use crate::output::kernels::can_always_concat;
 
+/// The most rows in a batch that is merged from small buffered ones.
+const MAX_MERGED_ROWS: usize = 4096;
+
 pub fn boxed(
     schema: SchemaRef,
     batches: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
@@ -59,11 +62,11 @@ pub fn unbounded_plan_of(
 fn one_shot(
     batches: SendableRecordBatchStream,
     order: Option<LexOrdering>,
-    endless: bool,
+    is_unbounded: bool,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let schema = batches.schema();
     let partition = Arc::new(OneShot { schema: Arc::clone(&schema), batches: Mutex::new(Some(batches)) });
-    Ok(Arc::new(StreamingTableExec::try_new(schema, vec![partition], None, order, endless, None)?))
+    Ok(Arc::new(StreamingTableExec::try_new(schema, vec![partition], None, order, is_unbounded, None)?))
 }
 
 /// A partition that gives its stream away on the first execution, and fails on any other.
@@ -107,15 +110,18 @@ pub fn estimated_rows(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
 /// ones of at least half its size, so each row is copied just a few times.
 pub fn should_merge(earlier: &RecordBatch, later: &[RecordBatch]) -> bool {
     let rows: usize = later.iter().map(RecordBatch::num_rows).sum();
-    earlier.num_rows() <= 2 * rows && earlier.num_rows() + rows <= 4096 && can_always_concat(earlier.schema_ref())
+    earlier.num_rows() <= 2 * rows
+        && earlier.num_rows() + rows <= MAX_MERGED_ROWS
+        && can_always_concat(earlier.schema_ref())
 }
 
 /// The size of these rows in bytes, without the rest of the buffers that they are a slice of.
 pub fn sliced_size(batch: &RecordBatch) -> usize {
     let size = |column: &ArrayRef| {
-        let text = column.as_string_view_opt().map(|own| own.total_buffer_bytes_used());
-        let viewed = text.or_else(|| column.as_binary_view_opt().map(|own| own.total_buffer_bytes_used()));
+        let text = column.as_string_view_opt().map(|views| views.total_buffer_bytes_used());
+        let viewed = text.or_else(|| column.as_binary_view_opt().map(|views| views.total_buffer_bytes_used()));
         match viewed {
+            // Each row also has a view of 16 bytes.
             Some(bytes) => bytes + column.len() * size_of::<u128>(),
             None => column.to_data().get_slice_memory_size().unwrap_or_else(|_| column.get_array_memory_size()),
         }

@@ -33,6 +33,9 @@ use crate::operators::resources::offload::offload;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
 
+/// When `offload` judges how long the work is, each input row counts as this many.
+const ROW_WEIGHT: usize = 4;
+
 /// What a [`DistinctExec`] computes. The plan nodes in it are templates, whose inputs are replaced when it runs.
 #[derive(Debug)]
 pub struct DistinctCounts {
@@ -96,8 +99,9 @@ impl ExecutionPlan for DistinctExec {
         &self,
         visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        let own = apply_expression_roots(self.spec.fusion.aggregate.expressions().map(|row| &row.expression), visit)?;
-        own.visit_sibling(|| self.spec.join.stock.plan().apply_expressions(visit))
+        let recursion =
+            apply_expression_roots(self.spec.fusion.aggregate.expressions().map(|row| &row.expression), visit)?;
+        recursion.visit_sibling(|| self.spec.join.stock.plan().apply_expressions(visit))
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
@@ -131,10 +135,17 @@ async fn plan_for_rows(spec: Arc<DistinctCounts>, inputs: Sides<Plan>, context: 
     let ((left, left_rest), (right, right_rest)) = (read(Side::Left).await?, read(Side::Right).await?);
     let batches = Sides { left: left.batches, right: right.batches };
     if left_rest.is_none() && right_rest.is_none() {
-        let (own, shared, batches, cache) =
+        let (moved_spec, moved_context, batches, cache) =
             (Arc::clone(&spec), Arc::clone(context), batches.clone(), left.memory.sibling());
-        let work = offload(4 * (left.rows + right.rows), context.budget.threads_for(1), move |threads| {
-            aggregate_whole_inputs(&shared, &own.fusion.aggregate, own.counted, batches, cache, threads)
+        let work = offload(ROW_WEIGHT * (left.rows + right.rows), context.budget.threads_for(1), move |threads| {
+            aggregate_whole_inputs(
+                &moved_context,
+                &moved_spec.fusion.aggregate,
+                moved_spec.counted,
+                batches,
+                cache,
+                threads,
+            )
         });
         if let Ok(Some(states)) = work.await {
             context.metrics().input_rows.add(left.rows + right.rows);

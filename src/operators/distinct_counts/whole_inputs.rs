@@ -68,26 +68,27 @@ pub fn aggregate_whole_inputs(
     let runs = metrics.search(|stats| Probes::new(&indexed.index, &keys, rows, stats).into_runs(&indexed.index));
 
     metrics.time(Phase::Probe, || {
-        let (own, other) = (Columns::of(&batch), &indexed.rows.columns);
-        let groups = ids_of(&aggregate.groups_of(probing, &own)?, own.rows(), threads)?;
+        let (probe_columns, counted_columns) = (Columns::of(&batch), &indexed.rows.columns);
+        let groups = ids_of(&aggregate.groups_of(probing, &probe_columns)?, probe_columns.rows(), threads)?;
         let Some((runs, groups)) = runs.zip(groups) else { return Ok(None) };
-        let mut totals = indexed.measures.totals(own.rows());
+        let mut totals = indexed.measures.totals(probe_columns.rows());
         totals.add((&[], &[]), &runs);
         let (mut folded, united) = (totals.finish()?, unite(runs, &groups, threads)?);
         for (position, measure) in aggregate.measures.iter().enumerate() {
             if measure.function == Function::Distinct {
-                let values = Vec::from_iter(measure.inputs(counted, other, threads)?.argument);
-                let Some(value_ids) = ids_of(&values, other.rows(), threads)? else { return Ok(None) };
+                let values = Vec::from_iter(measure.inputs(counted, counted_columns, threads)?.argument);
+                let Some(value_ids) = ids_of(&values, counted_columns.rows(), threads)? else { return Ok(None) };
                 let nulls = values.first().and_then(|values| values.logical_nulls());
-                let valid = nulls.map_or_else(|| BooleanBuffer::new_set(other.rows()), |nulls| nulls.into_inner());
-                let counts = count_distinct(&value_ids, &valid, &united, own.rows(), threads)?;
+                let valid =
+                    nulls.map_or_else(|| BooleanBuffer::new_set(counted_columns.rows()), |nulls| nulls.into_inner());
+                let counts = count_distinct(&value_ids, &valid, &united, probe_columns.rows(), threads)?;
                 folded.columns.push((position, ColumnRole::State, Arc::new(UInt64Array::from(counts))));
             }
         }
-        let matched = BooleanBuffer::collect_bool(own.rows(), |row| folded.counts[row] > 0);
+        let matched = BooleanBuffer::collect_bool(probe_columns.rows(), |row| folded.counts[row] > 0);
         let padded =
             context.join.unpaired_rows(probing).map(|_| aggregate.unmatched(probing, &batch, &matched)).transpose()?;
-        Ok(Some([aggregate.matched(probing, &own, folded, &[])?].into_iter().chain(padded).collect()))
+        Ok(Some([aggregate.matched(probing, &probe_columns, folded, &[])?].into_iter().chain(padded).collect()))
     })
 }
 

@@ -101,10 +101,11 @@ impl EventTime {
         for (rule, key_watermark) in self.expiry_rules.iter().zip(key_watermarks) {
             let Some(key_watermark) = key_watermark else { continue };
             let KeyColumn { values, always, .. } = key_of(&rule.other_key, self.side.other(), batch)?;
-            let mut own = true_rows(&self.is_before(&values, key_watermark, rule.is_strict)?);
-            // A NULL key matches nothing, except in a row for which the inequality `always` holds.
-            own = values.logical_nulls().iter().fold(own, |own, nulls| &own | &!nulls.inner());
-            expired = &expired | &always.iter().fold(own, |own, always| &own & &!always);
+            let mut by_rule = true_rows(&self.is_before(&values, key_watermark, rule.is_strict)?);
+            // A row with a NULL key matches nothing, so it expires at once. But a row for which the inequality `always`
+            // holds never expires by this rule.
+            by_rule = values.logical_nulls().iter().fold(by_rule, |rows, nulls| &rows | &!nulls.inner());
+            expired = &expired | &always.iter().fold(by_rule, |rows, always| &rows & &!always);
         }
         Ok(expired)
     }

@@ -54,10 +54,10 @@ impl JoinState {
         let (Self { batches, match_flags }, mut removed) = (std::mem::take(self), Vec::new());
         let mut match_flags = &match_flags[..];
         for batch in batches {
-            let own = match_flags.split_off(..batch.num_rows()).unwrap_or_default();
-            let done = is_done(&batch, &to_bits(own))?;
+            let batch_flags = match_flags.split_off(..batch.num_rows()).unwrap_or_default();
+            let done = is_done(&batch, &to_bits(batch_flags))?;
             let part = |rows: BooleanBuffer| -> Result<_> {
-                let match_flags: Vec<_> = rows.set_indices().map(|row| own[row]).collect();
+                let match_flags: Vec<_> = rows.set_indices().map(|row| batch_flags[row]).collect();
                 Ok((filter_record_batch(&batch, &BooleanArray::new(rows, None))?, match_flags))
             };
             let (kept, kept_flags) = part(!&done)?;

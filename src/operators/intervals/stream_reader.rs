@@ -32,18 +32,18 @@ pub enum WatermarkSource {
 
 impl WatermarkSource {
     /// The source for `column` of `plan`, and whether the stream descends in it. `None` if it has no watermark.
-    pub fn of(plan: &Plan, column: &PhysicalExprRef, progress_report: ProgressLookup) -> Option<(Self, bool)> {
+    pub fn of(plan: &Plan, column: &PhysicalExprRef, progress_lookup: ProgressLookup) -> Option<(Self, bool)> {
         let ordered = |PhysicalSortExpr { options, .. }| {
             (Self::Ordered(OrderCheck::new(PhysicalSortExpr::new(Arc::clone(column), options))), options.descending)
         };
         let from_origin = || {
             let (origin, formula) = origin_of(plan, column)?;
             let schema = origin.schema();
-            if let Some(watermark) = progress_report(origin).and_then(|report| report.watermark_of(&formula, &schema)) {
+            if let Some(watermark) = progress_lookup(origin).and_then(|report| report.watermark_of(&formula, &schema)) {
                 let descending = watermark.descending;
                 return Some((Self::Reported(watermark), descending));
             }
-            let source = monotone_column(&formula, &schema).filter(|own| own.slack.is_zero())?.column;
+            let source = monotone_column(&formula, &schema).filter(|monotone| monotone.slack.is_zero())?.column;
             // Several partitions can be merged only by an order that DataFusion knows of.
             order_of(origin, Arc::new(source))
                 .filter(|_| origin.output_partitioning().partition_count() == 1)
@@ -96,7 +96,7 @@ impl StreamReader {
     /// Returns the rows that have arrived. It is also ready, with no rows, if the watermark has advanced or the stream
     /// has ended or failed.
     pub fn poll_rows(&mut self, context: &mut Context, mut limit: ReadLimit) -> Poll<Vec<RecordBatch>> {
-        let (mut rows, watermark) = (Vec::new(), self.watermark.clone());
+        let (mut rows, old_watermark) = (Vec::new(), self.watermark.clone());
         let mut read = || {
             while limit.rows > 0 && limit.bytes > 0 {
                 let Poll::Ready(Some(batch)) = self.poll_batch(context)? else { break };
@@ -113,7 +113,7 @@ impl StreamReader {
             self.advance()
         };
         self.error = read().err();
-        let has_news = !rows.is_empty() || self.watermark != watermark || self.error.is_some() || self.has_ended();
+        let has_news = !rows.is_empty() || self.watermark != old_watermark || self.error.is_some() || self.has_ended();
         if has_news { Poll::Ready(rows) } else { Poll::Pending }
     }
 

@@ -56,9 +56,10 @@ impl SymmetricJoin {
     pub async fn run(mut self, mut sender: BatchSender) -> Result<()> {
         let context = Arc::clone(&self.context);
         let reservation = MemoryConsumer::new("PrefapJoinInterval").register(context.budget.task.memory_pool());
+        // A step reads both sides, and each may take half of the memory for probe rows.
         let max_bytes = context.budget.probe_memory().ceiling().unwrap_or(usize::MAX) / 2;
         while Side::BOTH.into_iter().any(|side| !self.readers[side].has_ended()) {
-            let mut arrived = poll_fn(|waker| self.poll_rows(waker, max_bytes)).await;
+            let mut arrived = poll_fn(|cx| self.poll_rows(cx, max_bytes)).await;
             for side in Side::BOTH {
                 let mut new = JoinState::of(std::mem::take(&mut arrived[side]))?;
                 join(&context, Sides::with(side, &mut new, &mut self.state[side.other()]), &mut sender).await?;
@@ -88,7 +89,7 @@ impl SymmetricJoin {
 
     /// Reads both sides, with backpressure: a side that has state while the other has none is ahead, and is not read
     /// until the other catches up.
-    fn poll_rows(&mut self, waker: &mut Context, bytes: usize) -> Poll<Sides<Vec<RecordBatch>>> {
+    fn poll_rows(&mut self, cx: &mut Context, bytes: usize) -> Poll<Sides<Vec<RecordBatch>>> {
         let limit = ReadLimit {
             rows: STEP_ROWS.max((self.state.left.rows() + self.state.right.rows()) / 2),
             bytes: bytes.max(1),
@@ -98,7 +99,7 @@ impl SymmetricJoin {
             if is_ahead || self.readers[side].has_ended() {
                 Poll::Pending
             } else {
-                self.readers[side].poll_rows(waker, limit)
+                self.readers[side].poll_rows(cx, limit)
             }
         });
         let rows = |arrived| if let Poll::Ready(rows) = arrived { rows } else { Vec::new() };

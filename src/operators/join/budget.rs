@@ -14,6 +14,9 @@ use datafusion::execution::TaskContext;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::JoinMetrics;
 
+/// Input batches are not cut smaller than DataFusion's default batch size, however small the session's is.
+const MIN_INPUT_BATCH_ROWS: usize = 8192;
+
 /// The resources of one output partition. It holds no memory itself, but hands out reservations.
 #[derive(Debug, Clone)]
 pub struct Budget {
@@ -46,7 +49,7 @@ impl Budget {
 
     /// Input batches are cut to this size, which bounds the work between two chances to yield.
     pub fn input_batch_rows(&self) -> usize {
-        self.batch_size().max(8192)
+        self.batch_size().max(MIN_INPUT_BATCH_ROWS)
     }
 
     /// The threads for work that `partitions` output partitions are waiting for.

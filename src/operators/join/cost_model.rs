@@ -29,7 +29,7 @@ use super::read::chunk::Chunk;
 use super::read::group_sizes::{rows_per_group, sampled_group_count};
 use super::read::keyed_batch::{KeyedBatch, keys_of_all};
 use super::read::probe_reader::ProbeChunk;
-use super::read::terms::{sampled_intervals, usual_interval};
+use super::read::terms::{sampled_intervals, trimmed_interval};
 use crate::algorithm::aggregate::sweep::Sweep;
 use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::index::range_index::RangeIndex;
@@ -130,7 +130,7 @@ impl MethodChooser<'_> {
             Some(Side::Left) => rows_per_pass(&context.budget, left_rows),
             _ if left_rows >= CHUNK_ROWS || context.join.may_sweep() => probes_at_once(context, left_rows),
             _ if self.is_dense(|| self.density.unwrap_or(0.0)) => CHUNK_ROWS,
-            // Enough to notice that the whole input is tiny.
+            // Just over an eighth of a batch is enough to notice that the whole input is tiny.
             _ => context.budget.batch_size() / 8 + 1,
         };
         rows.min(context.budget.chunk_limit.saturating_mul(context.budget.sharing / context.budget.busy))
@@ -183,15 +183,17 @@ impl MethodChooser<'_> {
             return side;
         }
         let right_is_longer = chunk.survivors >= 2 * left.rows;
+        // All partitions together have at most a quarter of the left side's rows, if the others are like this one.
         let right_is_small = chunk.is_whole_input && chunk.survivors * 4 * self.sharing <= left.rows;
         let surviving_share = |bounding_box: BoundingBox| {
+            // The share is estimated from up to four evenly spaced batches.
             let step = left.batches.len().div_ceil(4);
             let batches = || left.batches.iter().step_by(step).map(|keyed| &keyed.keys);
             let survivors: usize = batches().map(|keys| Selection::within(keys, &bounding_box).count()).sum();
             survivors as f64 / batches().map(|keys| keys.rows).sum::<usize>() as f64
         };
         // With right indexes, each partition passes over the whole left side, whereas a left index is sorted once for
-        // all. So little of the left side may survive the pre-filter.
+        // all. So the rows that survive the pre-filter in all those passes may add up to at most twice the left side.
         if right_is_small && surviving_share(chunk.matching_box(disjunct)) * self.sharing as f64 <= 2.0 {
             return Side::Right;
         }
@@ -234,14 +236,16 @@ pub fn rows_to_coalesce(context: &JoinContext, left_rows: usize) -> Option<usize
         .then(|| probes_at_once(context, left_rows))
 }
 
-/// How many probes to sort or sweep together, for an index of `indexed_rows`.
+/// How many probes to sort or sweep together, for an index of `indexed_rows`. A sweep passes over the whole index, and
+/// takes enough probes to repay that. A sort takes half as many, within fixed limits.
 fn probes_at_once(context: &JoinContext, indexed_rows: usize) -> usize {
     let rows = rows_per_pass(&context.budget, indexed_rows);
     if context.join.may_sweep() { rows } else { (rows / 2).clamp(4 * CHUNK_ROWS, 128 * CHUNK_ROWS) }
 }
 
 /// The chunk size that repays one pass over `other_rows` rows of the other side. With fewer rows the join would be
-/// quadratic; with more, the partitions together would hold far more than that side.
+/// quadratic; with more, the partitions together would hold far more than that side. This size lets them hold about
+/// twice as much.
 fn rows_per_pass(budget: &Budget, other_rows: usize) -> usize {
     (other_rows / budget.busy.div_ceil(2)).max(CHUNK_ROWS)
 }
@@ -255,16 +259,17 @@ pub fn affordable_sweeps(index: &RangeIndex, keys: &BatchKeys, probes: &[u32], l
     }
     let step = probes.len().div_ceil(TRIAL_PROBES).min(TRIAL_STEP);
     let trial: Vec<u32> = probes.iter().copied().step_by(step).collect();
+    // This is the part of one sweep's cost that falls on the trial's probes.
     let sweep_cost = ((SWEEP_ROW_COST * index.rows() / probes.len() + SWEEP_PROBE_COST) * trial.len()) as u64;
-    let (match_cost, most) = if lists_matches { (LISTED_MATCH_COST, MAX_INDEXED_GROUPS) } else { (0, 1) };
+    let (match_cost, max_sweeps) = if lists_matches { (LISTED_MATCH_COST, MAX_INDEXED_GROUPS) } else { (0, 1) };
     let sweeps =
         |stats: &ProbeStats| ((stats.compared_pairs + match_cost * stats.candidate_pairs) / sweep_cost) as usize;
     let mut search = Search::new(index, keys, &trial, Wanted::Every);
     let (mut matches, mut stats) = (Matches::new(1024), ProbeStats::default());
-    while search.step(&mut matches, &mut stats) && sweeps(&stats) < most {
+    while search.step(&mut matches, &mut stats) && sweeps(&stats) < max_sweeps {
         matches.clear();
     }
-    sweeps(&stats).min(most)
+    sweeps(&stats).min(max_sweeps)
 }
 
 /// The residual's terms on the indexed `side` by which to cluster its rows into tiles, so that a zone map can prune
@@ -283,23 +288,25 @@ pub fn terms_to_tile(
     if is_cheap(candidates.len()) {
         return Ok(None);
     }
-    let mut own = sampled_intervals(evaluator, side, indexed, &sample.indexed)?;
-    let other = sampled_intervals(evaluator, side.other(), probing, &sample.probing)?;
-    let (candidates, fewest) = without_outliers(&candidates, &evaluator.may_match(side, &own, &other, &candidates));
-    if is_cheap(candidates.len()) || 2 * fewest > candidates.len() {
+    let mut indexed_terms = sampled_intervals(evaluator, side, indexed, &sample.indexed)?;
+    let probing_terms = sampled_intervals(evaluator, side.other(), probing, &sample.probing)?;
+    let (candidates, best_remaining) =
+        without_outliers(&candidates, &evaluator.may_match(side, &indexed_terms, &probing_terms, &candidates));
+    if is_cheap(candidates.len()) || 2 * best_remaining > candidates.len() {
         return Ok(None);
     }
-    // Each axis makes the tiles wider along the others. So a term is left out if pruning works about as well with its
-    // usual interval in place of its values.
+    // Each axis makes the tiles wider along the others. So a term is left out if pruning works about as well with one
+    // interval for all its values, outliers aside. That is so if the remaining candidates are cheap, or are at most
+    // half of all and at most three times as many as with every term.
     let mut terms: Vec<usize> = (0..evaluator.terms.len()).filter(|&term| evaluator.terms[term].side == side).collect();
     for term in terms.clone().into_iter().rev() {
-        let vague = IntervalArray::one(usual_interval(&own[term]));
-        let known = std::mem::replace(&mut own[term], vague);
-        let remaining = evaluator.survivors(side, &own, &other, &candidates);
-        if terms.len() > 1 && (is_cheap(remaining) || remaining <= (3 * fewest).min(candidates.len() / 2)) {
+        let trimmed = IntervalArray::one(trimmed_interval(&indexed_terms[term]));
+        let exact = std::mem::replace(&mut indexed_terms[term], trimmed);
+        let remaining = evaluator.survivors(side, &indexed_terms, &probing_terms, &candidates);
+        if terms.len() > 1 && (is_cheap(remaining) || remaining <= (3 * best_remaining).min(candidates.len() / 2)) {
             terms.retain(|&other| other != term);
         } else {
-            own[term] = known;
+            indexed_terms[term] = exact;
         }
     }
     Ok(Some(terms))
@@ -322,15 +329,16 @@ pub fn ranking_pays(
     let sample = PairSample::of_distinct_rows(&disjunct.inequalities, &keys_of_all(left), &keys_of_all(right));
     let candidates = sample.matches();
     let survivors = disjunct.evaluator.as_deref().and_then(|evaluator| {
-        let own = sampled_intervals(evaluator, Side::Left, left, &sample.indexed).ok()?;
-        let other = sampled_intervals(evaluator, Side::Right, right, &sample.probing).ok()?;
-        Some(evaluator.survivors(Side::Left, &own, &other, &candidates))
+        let left_terms = sampled_intervals(evaluator, Side::Left, left, &sample.indexed).ok()?;
+        let right_terms = sampled_intervals(evaluator, Side::Right, right, &sample.probing).ok()?;
+        Some(evaluator.survivors(Side::Left, &left_terms, &right_terms, &candidates))
     });
     let matches = (survivors.unwrap_or(candidates.len()) * rows_per_group) as f64 / sample.pairs.max(1) as f64;
     matches * matches * LANES as f64 > rows_per_group as f64
 }
 
-/// How many build rows a top-k join reads before it tries top-k pruning, given an estimate of its output rows.
+/// How many build rows a top-k join reads before it tries top-k pruning, given an estimate of its output rows. It reads
+/// eight times as many, so that pruning drops most of them, and at least eight chunks.
 pub fn rows_before_top_k_pruning(top_k_rows: Option<usize>) -> usize {
     top_k_rows.map_or(usize::MAX, |rows| rows.saturating_mul(8).max(8 * CHUNK_ROWS))
 }
@@ -341,7 +349,7 @@ pub fn rows_before_top_k_pruning(top_k_rows: Option<usize>) -> usize {
 /// Not under a memory limit, because a slice reports the memory of its whole array. Nor with nested or run-end encoded
 /// columns: a cycle is longer than a batch, and Arrow panics where their offsets or run ends overflow.
 pub fn may_slice_cycles(context: &JoinContext) -> bool {
-    let may_panic = |own: &DataType| own.is_nested() || matches!(own, DataType::RunEndEncoded(..));
+    let may_panic = |data_type: &DataType| data_type.is_nested() || matches!(data_type, DataType::RunEndEncoded(..));
     !matches!(context.budget.task.memory_pool().memory_limit(), MemoryLimit::Finite(_))
         && !context.join.output.schema.fields().iter().any(|field| may_panic(field.data_type()))
 }

@@ -139,7 +139,8 @@ impl JoinDefinition {
 
     /// Whether a fused aggregate may have to sweep, which costs a pass over the index for each chunk of probes.
     pub fn may_sweep(&self) -> bool {
-        let is_scattered = |own: &Arc<Disjunct>| own.inequalities.len() > 1 || !own.residuals.is_empty();
+        // Under one inequality alone, a probe's matches are a single run, which needs no sweep.
+        let is_scattered = |disjunct: &Arc<Disjunct>| disjunct.inequalities.len() > 1 || !disjunct.residuals.is_empty();
         self.mode.aggregate().is_some_and(|aggregate| {
             aggregate.groups_by_both_sides || self.condition.disjuncts(KeyUse::Exact).iter().any(is_scattered)
         })

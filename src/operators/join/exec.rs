@@ -157,8 +157,8 @@ impl ExecutionPlan for PrefapJoinExec {
             .map(|row| &row.expression);
         let order = self.spec.mode.top_k().into_iter().flat_map(|top_k| &top_k.order).map(|key| &key.expr);
         let bounds: Vec<_> = self.spec.bounds.iter().map(Bound::expression).collect();
-        let own = apply_expression_roots(bounds.iter().chain(filters).chain(fused).chain(order), visit)?;
-        own.visit_sibling(|| self.spec.stock.plan().apply_expressions(visit))
+        let recursion = apply_expression_roots(bounds.iter().chain(filters).chain(fused).chain(order), visit)?;
+        recursion.visit_sibling(|| self.spec.stock.plan().apply_expressions(visit))
     }
 
     fn dynamic_expressions_produced(&self) -> Vec<PhysicalExprRef> {
@@ -212,9 +212,9 @@ impl ExecutionPlan for PrefapJoinExec {
         match (args.partition(), self.statistics.get()) {
             (Some(_), _) => self.estimate_statistics(inputs, args),
             (None, Some(known)) => Ok(Arc::clone(known)),
-            (None, None) => {
-                self.estimate_statistics(inputs, args).map(|own| Arc::clone(self.statistics.get_or_init(|| own)))
-            }
+            (None, None) => self
+                .estimate_statistics(inputs, args)
+                .map(|estimate| Arc::clone(self.statistics.get_or_init(|| estimate))),
         }
     }
 

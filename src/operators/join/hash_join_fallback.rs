@@ -20,6 +20,9 @@ use crate::algorithm::keys::range::KeyRange;
 use crate::expressions::evaluate;
 use crate::operators::batches::source::boxed;
 
+/// An allowance for the part of a hash table that does not grow with its rows.
+const TABLE_FIXED_BYTES: usize = 64;
+
 /// Reads `rest` into `left`, for as long as the hash join could hold the rows and would be faster than a spill.
 ///
 /// Returns `None` if the hash join is to run on `left`. Otherwise the join has to spill, and this returns the unread
@@ -58,7 +61,7 @@ fn table_bytes(context: &JoinContext, left: &Chunk) -> Result<usize> {
     };
     let table = match integer_key_width(&context.join, left)?.filter(is_dense) {
         Some(width) => width.saturating_add(left.rows).saturating_mul(size_of::<u32>()),
-        None => estimate_memory_size::<(u32, u64)>(left.rows, 64)?,
+        None => estimate_memory_size::<(u32, u64)>(left.rows, TABLE_FIXED_BYTES)?,
     };
     Ok(table.saturating_add(left.rows.div_ceil(8)))
 }

@@ -90,13 +90,13 @@ impl Starter {
         task: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         let partitions = properties.partitioning.partition_count();
-        let left_parts = if spec.stock.is_partitioned() { partitions } else { 1 };
+        let left_partitions = if spec.stock.is_partitioned() { partitions } else { 1 };
         let given = spec.input(Side::Left).output_partitioning().partition_count();
-        if given != left_parts {
-            return internal_err!("PrefapJoinExec needs {left_parts} left partitions, but has {given}");
+        if given != left_partitions {
+            return internal_err!("PrefapJoinExec needs {left_partitions} left partitions, but has {given}");
         }
         let execution = self.execution.claim(partition, partitions, || {
-            let shared_bounds = Arc::new(SharedBounds::new(spec.bounds.clone(), left_parts)?);
+            let shared_bounds = Arc::new(SharedBounds::new(spec.bounds.clone(), left_partitions)?);
             Ok(Execution {
                 shared_bounds,
                 build: OnceLock::new(),
@@ -104,7 +104,7 @@ impl Starter {
                 read_ahead: Arc::default(),
             })
         })?;
-        let sharing = partitions / left_parts;
+        let sharing = partitions / left_partitions;
         let budget = Budget {
             task: Arc::clone(&task),
             metrics: JoinMetrics::new(metrics, partition),
@@ -117,7 +117,7 @@ impl Starter {
         let baseline = context.metrics().baseline.clone();
         let batch_size = context.budget.batch_size().min(spec.fetch.unwrap_or(usize::MAX));
         let stragglers = self.stragglers.claim(partition, partitions, || Ok(Stragglers::default()))?;
-        let own = OutputPartition {
+        let output_partition = OutputPartition {
             spec: Arc::clone(spec),
             context,
             partition,
@@ -125,7 +125,7 @@ impl Starter {
             read_ahead: Arc::clone(&execution.read_ahead),
             stragglers: Arc::downgrade(&stragglers),
         };
-        let produce = |sender| own.produce(execution, sender);
+        let produce = |sender| output_partition.produce(execution, sender);
         // An aggregate that groups by both sides may get some matches as pairs, so the replaced nodes run on those.
         let batches = match spec.mode.fusion().filter(|fusion| fusion.aggregate.groups_by_both_sides) {
             Some(fusion) => {
@@ -151,7 +151,11 @@ fn may_move_rows(spec: &JoinSpec, properties: &PlanProperties) -> bool {
 
 /// Whether some column is known to have one value in each partition, but not the same in all.
 pub fn has_partition_constants(properties: &PlanProperties) -> bool {
-    properties.eq_properties.constants().iter().any(|own| own.across_partitions == AcrossPartitions::Heterogeneous)
+    properties
+        .eq_properties
+        .constants()
+        .iter()
+        .any(|constant| constant.across_partitions == AcrossPartitions::Heterogeneous)
 }
 
 /// What the task behind one output stream works with.
@@ -282,6 +286,7 @@ impl OutputPartition {
         let mut read = chunk.read_on(context, Side::Left, input, 0..chunk_rows).await?;
         if read.1.is_some() {
             let right = (0..context.budget.partitions).map(|partition| self.open_partition(Side::Right, partition));
+            // Pruning is tried only if the top k of all probes would be at most half of the rows read so far.
             let (most_rows, memory) = (read.0.rows / (2 * top_k.count as usize), context.budget.top_k_memory());
             if let Some(probes) = self.read_ahead.read(right.collect::<Result<_>>()?, most_rows, memory).await? {
                 read = prune_to_top_k(context, read, &probes, chunk_rows).await?;

@@ -72,12 +72,12 @@ impl PartitionedInputs {
             }
         };
         let (left, right) = (read(Side::Left, inputs.left).await?, read(Side::Right, inputs.right).await?);
-        let (owner, batches) = (Arc::clone(context), Sides { left: left.batches, right: right.batches });
+        let (moved_context, batches) = (Arc::clone(context), Sides { left: left.batches, right: right.batches });
         let sides =
             offload(left.rows + right.rows, context.budget.threads_for(context.budget.sharing), move |threads| {
                 let has_pairs = !batches.left.is_empty() && !batches.right.is_empty();
-                owner.metrics().time(Phase::Partition, || {
-                    has_pairs.then(|| partition_inputs(&owner, parameters, &batches, threads)).transpose()
+                moved_context.metrics().time(Phase::Partition, || {
+                    has_pairs.then(|| partition_inputs(&moved_context, parameters, &batches, threads)).transpose()
                 })
             });
         Ok(Self { parameters, sides: sides.await?, _memory: [left.memory, right.memory] })

@@ -49,13 +49,14 @@ pub async fn prune_to_top_k(
     let (context, is_final) =
         (Arc::new(semi_join(context)), context.join.mode.top_k().is_some_and(|top_k| top_k.is_final));
     while let Some(rest) = unread {
-        let read = chunk.rows;
+        let rows_before = chunk.rows;
         let batches = matched_rows(&context, chunk, probes).await?;
         let rows = batches.iter().map(RecordBatch::num_rows).sum();
         chunk = Chunk { batches, rows, kept_bytes: 0, memory: context.budget.build_memory(1) };
-        if 2 * rows > read && !is_final {
+        if 2 * rows > rows_before && !is_final {
             return Ok((chunk, Some(rest)));
         }
+        // Each step reads at least as many new rows as were kept, so that the total work stays linear.
         (chunk, unread) = chunk.read_on(&context, Side::Left, rest, 2 * rows..chunk_rows).await?;
     }
     Ok((chunk, None))
@@ -74,12 +75,12 @@ fn semi_join(context: &JoinContext) -> JoinContext {
 /// The rows of `left` that the semi join keeps, detached from the buffers of the dropped rows.
 async fn matched_rows(context: &Arc<JoinContext>, left: Chunk, probes: &[RecordBatch]) -> Result<Vec<RecordBatch>> {
     let join = InMemoryJoin::new(context, BuildSide::new(context, left, 1).await?);
-    let (own, probes) = (Arc::clone(context), stream_of(&context.join.inputs.right, probes.to_vec()));
+    let (moved_context, probes) = (Arc::clone(context), stream_of(&context.join.inputs.right, probes.to_vec()));
     let rows = BatchSender::stream(
         Arc::clone(&context.join.inputs.left),
         context.budget.input_batch_rows(),
         |mut sender| async move {
-            join.join(&own, probes, &mut sender).await?;
+            join.join(&moved_context, probes, &mut sender).await?;
             sender.flush().await
         },
     );

@@ -67,14 +67,14 @@ impl RankPartition {
     /// little.
     async fn buffer(&self, mut input: SendableRecordBatchStream) -> Result<Buffered> {
         // As everywhere in DataFusion, a batch or two need no reservation.
-        let free_rows = 2 * self.task.session_config().batch_size();
+        let unreserved_rows = 2 * self.task.session_config().batch_size();
         let (mut batches, mut rows, mut counter) = (Vec::new(), 0, RecordBatchMemoryCounter::new());
         self.memory.shrink_to(0);
         while let Some(batch) = input.try_next().await? {
             let fits = self.reserve(&batch, &mut counter);
             rows += batch.num_rows();
             batches.push(batch);
-            if (fits || rows <= free_rows) && rows < MAX_BUFFERED_ROWS {
+            if (fits || rows <= unreserved_rows) && rows < MAX_BUFFERED_ROWS {
                 continue;
             }
             let kept =
@@ -83,7 +83,7 @@ impl RankPartition {
             batches.retain(|batch| batch.num_rows() > 0);
             let kept = batches.iter().map(RecordBatch::num_rows).sum();
             self.memory.shrink_to(0);
-            // Without a disk, any room that was gained is worth going on for.
+            // Going on needs half of the rows to have been dropped, or just an eighth if there is no disk to spill to.
             let has_disk = self.task.runtime_env().disk_manager.tmp_files_enabled();
             if kept > if has_disk { rows / 2 } else { rows - rows / 8 } {
                 return Ok(Buffered::TooMany(replay(&input.schema(), batches, Some(input))));
@@ -135,6 +135,7 @@ impl RankPartition {
         let manager = spill_manager(&self.task, &self.spill_metrics, input.schema());
         let route = |batch: Result<RecordBatch>| -> Result<RoutedBatch> {
             let batch = batch?;
+            // `pseudo_random_below` adds one to its argument, and the shift keeps that from overflowing.
             let file_of = |hash: u64| Some(pseudo_random_below((hash >> 1) as usize ^ depth, self.fan_out) as u8);
             let files = self.spec.group_hashes(&batch)?.into_iter().map(file_of).collect();
             Ok((batch, files))

@@ -31,6 +31,7 @@ pub async fn sorted(
     let share = memory.ceiling().map_or(0, |bytes| bytes / 2);
     let bytes = share.max(MIN_SORT_BYTES).max(MIN_SORT_BATCHES * get_record_batch_memory_size(&first));
     memory.try_grow(bytes);
+    // A quarter of the pool is set aside for merging the sorted runs.
     let config = task.session_config().clone().with_sort_spill_reservation_bytes(bytes / 4);
     let task = with_own_pool(task, bytes)?.with_session_config(config);
     SortExec::new(ordering, plan_of(replay(&schema, vec![first], Some(input)))?).execute(0, task.into())

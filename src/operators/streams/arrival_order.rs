@@ -45,10 +45,11 @@ impl ArrivalOrderInput {
     /// Adds to `metrics` the counts of late rows inside the hidden plan, which nobody could see otherwise.
     pub fn with_late_rows(&self, mut metrics: MetricsSet) -> MetricsSet {
         let _ = self.0.apply(|node| {
-            let own = node.metrics().unwrap_or_default();
-            own.iter()
+            let node_metrics = node.metrics().unwrap_or_default();
+            node_metrics
+                .iter()
                 .filter(|metric| metric.value().name() == LATE_ROWS)
-                .for_each(|own| metrics.push(Arc::clone(own)));
+                .for_each(|metric| metrics.push(Arc::clone(metric)));
             Ok(TreeNodeRecursion::Continue)
         });
         metrics

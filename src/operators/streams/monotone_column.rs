@@ -46,8 +46,10 @@ pub fn monotone_column(expression: &PhysicalExprRef, schema: &SchemaRef) -> Opti
     if expression.is::<Column>() {
         return Some(MonotoneColumn { column, slack: Duration::ZERO });
     }
-    let is_number_or_time = |own: &PhysicalExprRef| {
-        own.data_type(schema).is_ok_and(|own| value_type(&own).is_numeric() || value_type(&own).is_temporal())
+    let is_number_or_time = |value: &PhysicalExprRef| {
+        value
+            .data_type(schema)
+            .is_ok_and(|data_type| value_type(&data_type).is_numeric() || value_type(&data_type).is_temporal())
     };
     match monotone_step(expression) {
         Some(MonotoneStep { step: Step::Cast, operand, .. }) => {
@@ -55,9 +57,8 @@ pub fn monotone_column(expression: &PhysicalExprRef, schema: &SchemaRef) -> Opti
             monotone_column(operand, schema)
                 .filter(|_| is_number_or_time(expression) && is_number_or_time(operand) && !is_time_of_day)
         }
-        Some(MonotoneStep { step: Step::TimeConversion, operand, .. }) => {
-            monotone_column(operand, schema).filter(|_| operand.data_type(schema).is_ok_and(|own| !is_interval(&own)))
-        }
+        Some(MonotoneStep { step: Step::TimeConversion, operand, .. }) => monotone_column(operand, schema)
+            .filter(|_| operand.data_type(schema).is_ok_and(|data_type| !is_interval(&data_type))),
         Some(MonotoneStep { step: Step::Shift(constant), operand, falls: false }) => {
             let below = monotone_column(operand, schema)?;
             let slack = below.slack + calendar_slack(&operand.data_type(schema).ok()?, constant);

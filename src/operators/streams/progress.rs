@@ -57,8 +57,8 @@ impl ProgressReport {
     /// The watermark of `expression` over the node's `schema`, if it is non-decreasing in a reported column.
     pub fn watermark_of(&self, expression: &PhysicalExprRef, schema: &SchemaRef) -> Option<ReportedWatermark> {
         let Self::Watermarks(columns) = self else { return None };
-        let source = monotone_column(expression, schema).filter(|own| own.slack.is_zero())?.column;
-        let reported = columns.iter().find(|own| own.column == source.index())?;
+        let source = monotone_column(expression, schema).filter(|monotone| monotone.slack.is_zero())?.column;
+        let reported = columns.iter().find(|watermark| watermark.column == source.index())?;
         Some(ReportedWatermark {
             descending: reported.descending,
             column: reported.progress.clone(),
@@ -69,10 +69,11 @@ impl ProgressReport {
     /// The last completed window, if the node reports one and `key` is its window key.
     pub fn completed_window_of(&self, key: &PhysicalExprRef) -> Option<Progress> {
         let Self::CompletedWindow { keys, progress } = self else { return None };
-        let is_key = |own: &PhysicalExprRef| match (own.downcast_ref::<Column>(), key.downcast_ref::<Column>()) {
-            (Some(own), Some(key)) => own.index() == key.index(),
-            _ => own.eq(key),
-        };
+        let is_key =
+            |window_key: &PhysicalExprRef| match (window_key.downcast_ref::<Column>(), key.downcast_ref::<Column>()) {
+                (Some(window_key), Some(key)) => window_key.index() == key.index(),
+                _ => window_key.eq(key),
+            };
         keys.iter().any(is_key).then(|| progress.clone())
     }
 }

@@ -56,19 +56,21 @@ impl WatermarkGenerator {
     /// Unless late rows are dropped, the result ends before the first late row, and comes with the error for it.
     pub fn remove_late_rows(&mut self, batch: &RecordBatch) -> Result<(RecordBatch, Option<DataFusionError>)> {
         let WatermarkSpec { column, delay, drops_late_rows } = &self.spec;
-        let own = normalize_float_zero(batch.column(*column));
-        let values = concat(&Vec::from_iter(self.latest.iter().chain([&own]).map(AsRef::as_ref)))?;
-        let (first, watermarks) = (values.len() - own.len(), minus_delay(&values, delay)?);
+        let arrived = normalize_float_zero(batch.column(*column));
+        // The greatest value of earlier batches goes in front, so that one comparator covers it and the new rows.
+        let values = concat(&Vec::from_iter(self.latest.iter().chain([&arrived]).map(AsRef::as_ref)))?;
+        let (first_new, watermarks) = (values.len() - arrived.len(), minus_delay(&values, delay)?);
         let [by_value, by_watermark] =
             [&values, &watermarks].map(|other| make_comparator(&values, other, SortOptions::default()));
         let (by_value, by_watermark) = (by_value?, by_watermark?);
         let floats = values.data_type().is_floating().then(|| cast(&values, &DataType::Float64)).transpose()?;
-        let is_nan = |row| floats.as_ref().is_some_and(|own| own.as_primitive::<Float64Type>().value(row).is_nan());
+        let is_nan =
+            |row| floats.as_ref().is_some_and(|floats| floats.as_primitive::<Float64Type>().value(row).is_nan());
 
-        let (mut latest, mut on_time, mut error) = ((first > 0).then_some(0), vec![false; own.len()], None);
-        for row in first..values.len() {
+        let (mut latest, mut on_time, mut error) = ((first_new > 0).then_some(0), vec![false; arrived.len()], None);
+        for row in first_new..values.len() {
             if values.is_valid(row) && !is_nan(row) && latest.is_none_or(|latest| by_watermark(row, latest).is_ge()) {
-                on_time[row - first] = true;
+                on_time[row - first_new] = true;
                 latest = latest.filter(|&latest| by_value(latest, row).is_ge()).or(Some(row));
             } else if !drops_late_rows {
                 let (name, value) = (batch.schema_ref().field(*column).name(), show(&values, row)?);
@@ -134,6 +136,7 @@ impl ReorderBuffer {
                     lt_eq(&batch.column(self.column).slice(0, rows), watermark).map(|due| due.true_count())
                 })
             };
+            // The batch is sorted, so no row is due unless its first one is.
             if due(1)? > 0 {
                 let rows = due(batch.num_rows())?;
                 parts.push(batch.slice(0, rows));

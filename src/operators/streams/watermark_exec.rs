@@ -78,12 +78,12 @@ impl WatermarkExec {
 
 /// Validates the delay, and converts it to a type that can be subtracted from the values of `field`.
 fn checked_delay(field: &Field, delay: &ScalarValue) -> Result<ScalarValue> {
-    let (name, own) = (field.name(), field.data_type());
-    let is_time = matches!(own, DataType::Timestamp(..) | DataType::Date32 | DataType::Date64);
-    let wrong = |wanted: &str| plan_datafusion_err!("the delay of {name}, which is {own}, must be {wanted}");
+    let (name, data_type) = (field.name(), field.data_type());
+    let is_time = matches!(data_type, DataType::Timestamp(..) | DataType::Date32 | DataType::Date64);
+    let wrong = |wanted: &str| plan_datafusion_err!("the delay of {name}, which is {data_type}, must be {wanted}");
     match delay {
-        _ if !is_time && !own.is_numeric() => {
-            plan_err!("a delay needs a column of numbers, dates or timestamps, and {name} is {own}")
+        _ if !is_time && !data_type.is_numeric() => {
+            plan_err!("a delay needs a column of numbers, dates or timestamps, and {name} is {data_type}")
         }
         // A day is 24 hours here, so that the delay is the same for every row.
         ScalarValue::IntervalMonthDayNano(Some(IntervalMonthDayNano { months: 0, days, nanoseconds })) if is_time => {
@@ -93,8 +93,8 @@ fn checked_delay(field: &Field, delay: &ScalarValue) -> Result<ScalarValue> {
         }
         _ if is_time => Err(wrong("an interval without months, such as INTERVAL '5 seconds'")),
         _ => {
-            let number = delay.cast_to(own).ok().filter(|_| delay.data_type().is_numeric());
-            let zero = ScalarValue::new_zero(own)?;
+            let number = delay.cast_to(data_type).ok().filter(|_| delay.data_type().is_numeric());
+            let zero = ScalarValue::new_zero(data_type)?;
             number.filter(|number| *number >= zero).ok_or_else(|| wrong("a number of that type, and 0 or more"))
         }
     }

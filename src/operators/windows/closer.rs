@@ -1,12 +1,17 @@
 //! Splits two ordered streams into tumbling windows, and pairs the windows that have the same key.
 //!
-//! This is the merge step of a sort-merge join, on window keys. A side has closed a window when it has a row of a later
-//! one, has ended, or a node below reports that it is past it. A window leaves when both sides have closed it:
+//! This is the merge step of a sort-merge join, on window keys. A side has *closed* a window when it can have no more
+//! rows in it: a row of a later window has arrived, or the input has ended. A node below the join can also say so
+//! sooner, by reporting a watermark beyond the window, or that it has emitted the whole window (see
+//! `streams/progress.rs`).
+//!
+//! A window is emitted when both sides have closed it. Each line is one moment, with the keys that have arrived so far:
 //!
 //! ```text
-//! left keys    1 1 3        window 1 leaves, with two left rows and one right row
-//! right keys   1 2 2        window 2 is closed on the left only, so only the right side is read
-//! right keys   1 2 2 3      window 2 leaves, with two right rows and no left row
+//! left     right
+//! 1 1 3    1          only the left side has closed window 1, so only the right side is read
+//! 1 1 3    1 2 2      window 1 is emitted, with two left rows and one right row
+//! 1 1 3    1 2 2 3    window 2 is emitted, with no left row and two right rows
 //! ```
 
 use std::cmp::Ordering;
@@ -87,13 +92,13 @@ impl WindowCloser {
     /// The key of the first window that has rows. If none has, that of an empty window that both sides report complete,
     /// so that a join above this one learns of it.
     fn next_key(&self) -> Option<ScalarValue> {
-        let earlier = |a: &&ScalarValue, b: &&ScalarValue| self.compare(a, b);
+        let by_key_order = |a: &&ScalarValue, b: &&ScalarValue| self.compare(a, b);
         let Sides { left, right } = &self.sides;
         let with_rows = [left, right].into_iter().filter_map(|side| side.windows.front()).map(|rows| &rows.key);
         let is_new = |key: &&ScalarValue| self.last_key.as_ref().is_none_or(|last| self.compare(key, last).is_gt());
         let empty =
-            || Some(std::cmp::min_by(left.complete.as_ref()?, right.complete.as_ref()?, earlier)).filter(is_new);
-        with_rows.min_by(earlier).or_else(empty).cloned()
+            || Some(std::cmp::min_by(left.complete.as_ref()?, right.complete.as_ref()?, by_key_order)).filter(is_new);
+        with_rows.min_by(by_key_order).or_else(empty).cloned()
     }
 
     /// Whether `side` can have no more rows in the window `key`. Without a key, whether it has ended.
@@ -110,7 +115,7 @@ impl WindowCloser {
     fn take(&mut self, key: ScalarValue) -> ClosedWindow {
         let mut rows = Sides { left: None, right: None };
         for side in Side::BOTH {
-            // NULL keys match nothing, so each side's are a window of their own.
+            // Unless `nulls_match`, a NULL key matches nothing, so each side's NULL rows get a separate window.
             let stays_apart = key.is_null() && !self.nulls_match && rows.left.is_some();
             let is_in_window =
                 self.sides[side].windows.front().is_some_and(|first| self.compare(&first.key, &key).is_eq());
@@ -133,9 +138,9 @@ enum WindowProgress {
 
 impl WindowProgress {
     /// What the node that the window `key` of `plan` comes from reports about it, if anything.
-    fn of(plan: &Arc<dyn ExecutionPlan>, key: &PhysicalExprRef, progress_report: ProgressLookup) -> Option<Self> {
+    fn of(plan: &Arc<dyn ExecutionPlan>, key: &PhysicalExprRef, progress_lookup: ProgressLookup) -> Option<Self> {
         let (origin, key) = origin_of(plan, key)?;
-        let report = progress_report(origin)?;
+        let report = progress_lookup(origin)?;
         let watermark = || report.watermark_of(&key, &origin.schema()).map(Self::Watermark);
         report.completed_window_of(&key).map(Self::Complete).or_else(watermark)
     }
@@ -184,6 +189,8 @@ impl WindowInput {
             Some(Poll::Ready(Some(batch))) => self.add(batch?)?,
             Some(Poll::Ready(None)) | None => self.batches = None,
             Some(Poll::Pending) => {
+                // A node may report progress before the rows that it covers have been read here. Only a pending input
+                // is sure to have delivered them all, so reading the report sooner could close a window too early.
                 match &self.progress {
                     Some(WindowProgress::Complete(window)) => self.complete = window.get(),
                     Some(WindowProgress::Watermark(watermark)) => self.watermark = watermark.get()?,

@@ -106,22 +106,22 @@ impl ExecutionPlan for CountWindowExec {
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        Some(self.input.with_late_rows(MetricsSet::new())).filter(|own| own.iter().next().is_some())
+        Some(self.input.with_late_rows(MetricsSet::new())).filter(|metrics| metrics.iter().next().is_some())
     }
 
     fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (schema, size, progress) = (self.schema(), self.rows.get(), self.progress.clone());
+        let (schema, window_rows, progress) = (self.schema(), self.rows.get(), self.progress.clone());
         progress.set(None);
         let mut seen = 0;
         let number = move |batch: Result<RecordBatch>| {
             let (_, mut columns, rows) = batch?.into_parts();
             let mut window_ids = Vec::with_capacity(rows);
             while window_ids.len() < rows {
-                let in_window = ((rows - window_ids.len()) as u64).min(size - seen % size);
-                window_ids.resize(window_ids.len() + in_window as usize, (seen / size) as i64);
+                let in_window = ((rows - window_ids.len()) as u64).min(window_rows - seen % window_rows);
+                window_ids.resize(window_ids.len() + in_window as usize, (seen / window_rows) as i64);
                 seen += in_window;
             }
-            progress.set((seen / size).checked_sub(1).map(|full| ScalarValue::Int64(Some(full as i64))));
+            progress.set((seen / window_rows).checked_sub(1).map(|full| ScalarValue::Int64(Some(full as i64))));
             columns.push(Arc::new(Int64Array::from(window_ids)));
             Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
         };

@@ -33,6 +33,9 @@ use crate::output::kernels::can_always_concat;
 use crate::output::unpaired_rows::UnpairedRows;
 use crate::side::{Side, Sides};
 
+/// The batches of a window are concatenated if they have at most this many rows on average.
+const SMALL_BATCH_ROWS: usize = 1024;
+
 /// The batches that a window's own task may produce ahead of its turn. Any more would
 /// have left the cache before they are read, so the reader produces the rest itself.
 const BATCHES_AHEAD: usize = 8;
@@ -42,7 +45,7 @@ const WINDOWS_AT_ONCE: usize = 2;
 const LARGE_PAIRS: usize = 1 << 24;
 
 /// The output of a window join. `serial` is the context for a window that one thread joins. `progress` is set to the
-/// key of each window once all its rows have left.
+/// key of each window once all its rows have been emitted.
 pub fn join_windows(
     closer: WindowCloser,
     serial: JoinContext,
@@ -63,7 +66,7 @@ pub fn join_windows(
         aggregate,
         progress,
     };
-    finish(boxed(schema, stream::poll_fn(move |waker| pipeline.poll_next(waker))), None, baseline)
+    finish(boxed(schema, stream::poll_fn(move |cx| pipeline.poll_next(cx))), None, baseline)
 }
 
 /// The windows in flight, and the source of further ones.
@@ -81,13 +84,13 @@ struct Pipeline {
 }
 
 impl Pipeline {
-    fn poll_next(&mut self, waker: &mut Context) -> Poll<Option<Result<RecordBatch>>> {
+    fn poll_next(&mut self, cx: &mut Context) -> Poll<Option<Result<RecordBatch>>> {
         loop {
-            self.start_windows(waker);
+            self.start_windows(cx);
             let Some((key, batches)) = self.running.front_mut() else {
                 return if self.closer.is_some() { Poll::Pending } else { Poll::Ready(None) };
             };
-            if let Some(batch) = ready!(batches.poll_next_unpin(waker)) {
+            if let Some(batch) = ready!(batches.poll_next_unpin(cx)) {
                 return Poll::Ready(Some(batch));
             }
             self.progress.set(key.take().filter(|key| !key.is_null()));
@@ -95,9 +98,9 @@ impl Pipeline {
         }
     }
 
-    fn start_windows(&mut self, waker: &mut Context) {
+    fn start_windows(&mut self, cx: &mut Context) {
         while self.running.len() < WINDOWS_AT_ONCE * self.serial.budget.partitions
-            && let Some(Poll::Ready(window)) = self.closer.as_mut().map(|closer| closer.poll_window(waker))
+            && let Some(Poll::Ready(window)) = self.closer.as_mut().map(|closer| closer.poll_window(cx))
         {
             match window {
                 Ok(Some(window)) => self.running.push_back((Some(window.key.clone()), self.join(window))),
@@ -146,8 +149,8 @@ impl Pipeline {
             let (context, window) = (Arc::clone(context), window.result());
             BatchSender::stream(schema(), context.budget.batch_size(), move |mut sender| async move {
                 let PreparedWindow { left, right, .. } = &*window.await?;
-                let own: Vec<_> = right.iter().skip(part).step_by(context.budget.sharing).cloned().collect();
-                left.join(&context, stream_of(&context.join.inputs.right, own), &mut sender).await?;
+                let probes: Vec<_> = right.iter().skip(part).step_by(context.budget.sharing).cloned().collect();
+                left.join(&context, stream_of(&context.join.inputs.right, probes), &mut sender).await?;
                 sender.flush().await
             })
         };
@@ -199,8 +202,9 @@ struct PreparedWindow {
 /// Concatenates the batches if they are small on average. A live source may send a row at a time.
 fn merge_small_batches(batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
     let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
-    let is_ragged = batches.len() > 1 && rows <= 1024 * batches.len() && can_always_concat(batches[0].schema_ref());
-    Ok(if is_ragged { vec![concat_batches(batches[0].schema_ref(), &batches)?] } else { batches })
+    let should_concat =
+        batches.len() > 1 && rows <= SMALL_BATCH_ROWS * batches.len() && can_always_concat(batches[0].schema_ref());
+    Ok(if should_concat { vec![concat_batches(batches[0].schema_ref(), &batches)?] } else { batches })
 }
 
 async fn prepare(

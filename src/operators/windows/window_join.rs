@@ -77,10 +77,12 @@ impl WindowJoin {
         let mapping = ColumnMapping::of_join(&join.left().schema(), &join.right().schema(), join_type);
         let mut output_keys = Vec::new();
         for side in Side::BOTH.into_iter().filter(|side| !side.is_optional_in(join_type)) {
-            let first = mapping.columns.iter().position(|column| Side::of(column.side) == Some(side)).unwrap_or(0);
+            let first_column =
+                mapping.columns.iter().position(|column| Side::of(column.side) == Some(side)).unwrap_or(0);
             let WindowKey { order, formula } = &window_keys[side];
             for key in [&order.expr, formula] {
-                let key = map_columns(key, |column| Arc::new(Column::new(column.name(), first + column.index())))?;
+                let key =
+                    map_columns(key, |column| Arc::new(Column::new(column.name(), first_column + column.index())))?;
                 output_keys.push(PhysicalSortExpr::new(key, order.options));
             }
         }

@@ -3,8 +3,8 @@
 //! Keys are computed at once, since the probe side is pre-filtered by their min and max. An index is built only when a
 //! chunk first asks for it, because the cost model may choose a nested loop or [`index_right`] instead.
 //!
-//! Keys are first taken to decide the inequalities exactly ([`KeyUse::Exact`]). If a row of either side overflows, or a
-//! key raises an error, the same rows are keyed again under a weaker [`KeyUse`].
+//! Keys are at first assumed to decide the inequalities exactly ([`KeyUse::Exact`]). If a row of either side overflows,
+//! or a key raises an error, the same rows are keyed again under a weaker [`KeyUse`].
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -63,6 +63,7 @@ impl BuildSide {
         if rows <= MERGED_ROWS && batches.len() > 1 {
             batches = vec![concat_batches(&context.join.inputs.left, &batches)?];
         }
+        // Computing keys is lighter than indexing, so a row counts as a quarter when `offload` judges the work.
         let work = offload(rows / 4, context.budget.threads_for(sharing), move |threads| {
             loop {
                 let disjuncts = context.join.condition.disjuncts(key_use).iter();

@@ -8,8 +8,9 @@
 //! | in tiles over a residual's terms, with a zone map | The keys leave many candidates that intervals can rule out. |
 //! | by one key, or in tiles over several | Otherwise; `Layout::choose` decides by a sample of pairs. |
 //!
-//! A *term* is a largest subexpression of a residual that reads one side only. *Tiles* cluster rows along several
-//! columns at once, so that each bucket has a narrow min and max in all of them.
+//! A *residual* is a part of the condition that the keys do not decide, and a *term* is a largest subexpression of it
+//! that reads one side only. *Tiles* cluster rows along several columns at once, so that each bucket has a narrow min
+//! and max in all of them.
 
 use std::sync::Arc;
 
@@ -111,7 +112,10 @@ impl IndexRequest {
     fn index(&self, keys: &[&BatchKeys], rows: Vec<Vec<u32>>, threads: &Threads) -> Result<Indexing> {
         let Self { disjunct, batches, probing, groups, .. } = self;
         // Two key columns that are equal on these batches count as one, so that their inequalities still make a band.
-        let merge = |own: Inequality| Inequality { indexed: BatchKeys::first_equal_column(keys, own.indexed), ..own };
+        let merge = |inequality: Inequality| Inequality {
+            indexed: BatchKeys::first_equal_column(keys, inequality.indexed),
+            ..inequality
+        };
         let inequalities: Vec<_> = disjunct.indexing(self.side).into_iter().map(merge).collect();
         let rows_per_group = rows.iter().map(Vec::len).sum::<usize>() / groups.unwrap_or(1).max(1);
 

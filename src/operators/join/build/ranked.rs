@@ -40,23 +40,23 @@ pub fn rank(
     let numbers = BatchKeys::groups_of(&keys);
     let groups = groups.map(|count| Groups { numbers: &numbers, count });
     let axis = join_key(&top_k.order[0], disjunct, batches);
-    let (mut ranking, mut unused) = match axis {
+    let (mut ranking, mut tie_breakers) = match axis {
         Some(axis) => (Ranking::new(rows, groups, &sort_keys_of(&keys, axis), threads)?, Vec::new()),
         None => {
-            let mut own = order_keys(&top_k.order[0], batches, threads)?;
-            (Ranking::new(rows, groups, &own.remove(0), threads)?, own)
+            let mut columns = order_keys(&top_k.order[0], batches, threads)?;
+            (Ranking::new(rows, groups, &columns.remove(0), threads)?, columns)
         }
     };
-    if top_k.keeps_ties || top_k.order.len() > 1 || !unused.is_empty() {
+    if top_k.keeps_ties || top_k.order.len() > 1 || !tie_breakers.is_empty() {
         ranking.find_ties();
     }
     let mut later = top_k.order[1..].iter();
     while !ranking.ties.is_empty() {
-        for keys in unused {
+        for keys in tie_breakers {
             ranking.break_ties(&keys, threads)?;
         }
         let Some(order) = later.next() else { break };
-        unused = order_keys(order, batches, threads)?;
+        tie_breakers = order_keys(order, batches, threads)?;
     }
     if !top_k.keeps_ties {
         ranking.ties = Ties::default();

@@ -33,22 +33,22 @@ pub struct TermZoneMap {
 impl TermZoneMap {
     /// Evaluates the terms of `side` on `columns`, which are in index order.
     pub fn new(evaluator: &IntervalEvaluator, side: Side, columns: &Columns, threads: &Threads) -> Result<Self> {
-        let merge = |terms: &[Vec<Interval>], size: usize| -> Vec<Vec<Interval>> {
+        let merge_buckets = |terms: &[Vec<Interval>], size: usize| -> Vec<Vec<Interval>> {
             let union = |intervals: &[Interval]| intervals.iter().copied().fold(Interval::only(0), Interval::union);
             terms.iter().map(|intervals| intervals.chunks(size).map(union).collect()).collect()
         };
         let jobs = threads.map((0..columns.rows()).step_by(JOB_ROWS), |first| {
             let rows = JOB_ROWS.min(columns.rows() - first);
-            evaluator
-                .intervals(side, rows, |column| Ok(columns.get(column)?.slice(first, rows)))
-                .map(|terms| merge(&Vec::from_iter(terms.iter().map(|intervals| intervals.iter().collect())), LANES))
+            evaluator.intervals(side, rows, |column| Ok(columns.get(column)?.slice(first, rows))).map(|terms| {
+                merge_buckets(&Vec::from_iter(terms.iter().map(|intervals| intervals.iter().collect())), LANES)
+            })
         })?;
         let mut leaves = vec![Vec::new(); evaluator.terms.len()];
         for job in jobs {
-            leaves.iter_mut().zip(job?).for_each(|(all, own)| all.extend(own));
+            leaves.iter_mut().zip(job?).for_each(|(all, of_job)| all.extend(of_job));
         }
         let parents = |level: &Vec<Vec<Interval>>| {
-            level.iter().any(|intervals| intervals.len() > 1).then(|| merge(level, FAN_OUT))
+            level.iter().any(|intervals| intervals.len() > 1).then(|| merge_buckets(level, FAN_OUT))
         };
         Ok(Self { levels: std::iter::successors(Some(leaves), parents).collect() })
     }

@@ -81,12 +81,15 @@ fn decide_by_intervals(
         let count = CACHED_ROWS.min(rows.num_rows() - first);
         let [left, right] = Side::BOTH.map(|side| {
             evaluator.intervals(side, count, |index| {
-                let position =
-                    mapping.columns.iter().position(|own| own.index == index && Side::of(own.side) == Some(side));
+                let position = mapping
+                    .columns
+                    .iter()
+                    .position(|column| column.index == index && Side::of(column.side) == Some(side));
                 let position = position.ok_or_else(|| internal_datafusion_err!("a residual lacks column {index}"))?;
                 Ok(rows.column(position).slice(first, count))
             })
         });
+        // Each term reads one side, and has no intervals on the other.
         let terms: Vec<_> =
             left?.into_iter().zip(right?).map(|(left, right)| if left.len() > 0 { left } else { right }).collect();
         let truths = evaluator.evaluate(&terms).for_rows(count);

@@ -115,13 +115,13 @@ impl<'a> MatchSink<'a> {
         sender: &mut BatchSender,
         mut step: impl FnMut(&mut Matches, &mut ProbeStats) -> bool,
     ) -> Result<usize> {
-        let runs = match &self.pipeline {
+        let run_use = match &self.pipeline {
             None if self.accumulators.indexed.is_empty() => RunUse::Aggregated,
             Some(_) if self.plain_output.is_some() => RunUse::Copied,
             _ => RunUse::Other,
         };
         loop {
-            matches.prepare_for(runs);
+            matches.prepare_for(run_use);
             let more = self.context.metrics().search(|stats| step(matches, stats));
             self.send_rectangles(matches, sender).await?;
             self.consume(matches, !more, sender).await?;

@@ -31,9 +31,9 @@ pub fn route_filters(
         return spec.stock.plan().gather_filters_for_pushdown(phase, parent_filters, config);
     }
     // Only the hash join's own dynamic filter goes down, in case the join falls back to it.
-    let own = spec.stock.plan().gather_filters_for_pushdown(phase, Vec::new(), config)?.self_filters();
+    let self_filters = spec.stock.plan().gather_filters_for_pushdown(phase, Vec::new(), config)?.self_filters();
     let stopped = |side: Side| {
-        ChildFilterDescription::all_unsupported(&parent_filters).with_self_filters(own[side as usize].clone())
+        ChildFilterDescription::all_unsupported(&parent_filters).with_self_filters(self_filters[side as usize].clone())
     };
     Ok(FilterDescription::new().with_child(stopped(Side::Left)).with_child(stopped(Side::Right)))
 }

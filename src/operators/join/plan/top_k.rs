@@ -34,7 +34,8 @@ impl TopK {
 
     /// The number of inequalities whose left operand does not follow the top-k order.
     fn other_inequalities(&self, disjunct: &Disjunct) -> usize {
-        let follows = |inputs: Vec<&PhysicalExprRef>| !inputs.is_empty() && inputs.iter().all(|own| self.follows(own));
+        let follows =
+            |inputs: Vec<&PhysicalExprRef>| !inputs.is_empty() && inputs.iter().all(|input| self.follows(input));
         disjunct.comparisons().filter(|(key, ..)| !follows(key.value.inputs(Side::Left))).count()
     }
 

@@ -1,6 +1,6 @@
 //! Joins each chunk of the probe side with the build side, by the method that the cost model picks for it.
 //!
-//! For each disjunct of the condition, a chunk is joined in one of these ways:
+//! For each disjunct (branch of an `OR`) of the condition, a chunk is joined in one of these ways:
 //!
 //! | Method | What happens |
 //! |---|---|
@@ -115,7 +115,7 @@ impl ChunkJoiner {
         for (position, chunk) in chunks.iter().enumerate() {
             if self.chooser(position).prefilter_decides() {
                 for (keyed, selection) in chunk.batches.iter().zip(&chunk.selections) {
-                    selection.write_flags(&mut marks[keyed.rows()]);
+                    selection.write_flags(&mut marks[keyed.row_range()]);
                 }
             } else if chunk.survivors > 0 {
                 self.context.metrics().input_rows.add(chunk.survivors);
@@ -220,7 +220,7 @@ impl ChunkJoiner {
         for keyed in left.batches.iter() {
             let mut selection = context.metrics().time(Phase::Prefilter, || Selection::within(&keyed.keys, &matching));
             dropped += keyed.keys.rows - selection.count();
-            selection.remove(marks_of(answered, keyed.rows()));
+            selection.remove(marks_of(answered, keyed.row_range()));
             selections.push(selection);
             sender.yield_if_due().await;
         }

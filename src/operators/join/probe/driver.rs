@@ -59,7 +59,8 @@ pub async fn probe_all(
             _ if marks.is_empty() => {}
             UnpairedProbeRows::Emit => {
                 for keyed in batches.iter() {
-                    send_unpaired(context, Side::Right, &keyed.batch, &to_bits(&marks[keyed.rows()]), sender).await?;
+                    send_unpaired(context, Side::Right, &keyed.batch, &to_bits(&marks[keyed.row_range()]), sender)
+                        .await?;
                 }
             }
             UnpairedProbeRows::Report(report) => {

@@ -90,8 +90,9 @@ impl Prober<'_> {
             let (probe_columns, probe_rows) = (Columns::of(&probes.batch), probe_selection.rows());
             for (keyed, selection) in scanned.batches.iter().zip(scanned.selections) {
                 let (columns, scan) = (Columns::of(&keyed.batch), Scan::new(&inequalities, &keyed.keys, selection, 0));
-                let indexed = MarkedColumns { columns: &columns, marks: marks_of(scanned.marks, keyed.rows()) };
-                let probing = MarkedColumns { columns: &probe_columns, marks: marks_of(probing.marks, probes.rows()) };
+                let indexed = MarkedColumns { columns: &columns, marks: marks_of(scanned.marks, keyed.row_range()) };
+                let probing =
+                    MarkedColumns { columns: &probe_columns, marks: marks_of(probing.marks, probes.row_range()) };
                 let (mut rows, mut tries_single_pass) = (probe_rows.iter(), suits_single_pass);
                 let measures = self
                     .context
@@ -132,15 +133,15 @@ impl Prober<'_> {
                 rows.push(selections[rows.len()].rows());
                 total += rows[rows.len() - 1].len();
             }
-            let (now, count) = (&batches[..rows.len()], rows.len());
+            let (taken, count) = (&batches[..rows.len()], rows.len());
             (batches, selections) = (&batches[count..], &selections[count..]);
 
-            if let ([keyed], Some(rows)) = (now, rows.first_mut()) {
+            if let ([keyed], Some(rows)) = (taken, rows.first_mut()) {
                 let probing =
-                    MarkedColumns { columns: &Columns::of(&keyed.batch), marks: marks_of(marks, keyed.rows()) };
+                    MarkedColumns { columns: &Columns::of(&keyed.batch), marks: marks_of(marks, keyed.row_range()) };
                 self.search(indexed, indexed_marks, probing, &keyed.keys, std::mem::take(rows)).await?;
             } else if total > 0 {
-                let (keys, arranged) = self.sort_probes(indexed, now, rows).await?;
+                let (keys, arranged) = self.sort_probes(indexed, taken, rows).await?;
                 let mut arranged_marks = arranged.new_marks();
                 let probing = MarkedColumns { columns: &arranged.columns, marks: &mut arranged_marks };
                 self.search(indexed, indexed_marks, probing, &keys, (0..total as u32).collect()).await?;

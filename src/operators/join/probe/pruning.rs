@@ -61,9 +61,9 @@ impl<'a> ZoneMapPruning<'a> {
     pub fn step(&mut self, search: &mut Search, matches: &mut Matches, stats: &mut ProbeStats) -> bool {
         let before = matches.len();
         if self.open.is_empty() && self.is_searching {
-            let mut own = ProbeStats::default();
-            self.is_searching = search.step(&mut self.found, &mut own);
-            stats.compared_pairs += own.compared_pairs;
+            let mut search_stats = ProbeStats::default();
+            self.is_searching = search.step(&mut self.found, &mut search_stats);
+            stats.compared_pairs += search_stats.compared_pairs;
             let (probing, indexed) = self.found.pairs();
             probing.iter().zip(indexed).for_each(|(&probe, &row)| matches.push_run(probe, row..row + 1));
             self.open.extend(self.found.runs().iter().rev());
@@ -79,10 +79,12 @@ impl<'a> ZoneMapPruning<'a> {
     /// Splits the next runs into a few buckets each, and drops, keeps or requeues each bucket. Returns the number of
     /// buckets that were evaluated.
     fn split_runs(&mut self, matches: &mut Matches) -> usize {
+        // A run is about four buckets long at most, and touches a fifth if it is not aligned with them.
         let mut parts: Vec<(usize, Run)> = Vec::with_capacity(5 * RUNS_AT_ONCE);
         for run in self.open.drain(self.open.len().saturating_sub(RUNS_AT_ONCE)..).rev() {
             let (level, rows) = (self.zone_map.level_for(run.len as usize), run.rows());
             let shift = TermZoneMap::bucket_shift(level);
+            // Each bucket that the run touches gives one part, clipped to the run.
             parts.extend((rows.start >> shift..((rows.end - 1) >> shift) + 1).map(|bucket| {
                 let (start, end) = (rows.start.max(bucket << shift), rows.end.min((bucket + 1) << shift));
                 (level, Run { probe: run.probe, start: start as u32, len: (end - start) as u32 })
@@ -119,6 +121,7 @@ impl<'a> ZoneMapPruning<'a> {
         matches.push_run(kept.probe, kept.start..kept.start + kept.len);
         self.open[first_open..].reverse();
         if *evaluated >= TRIAL_EVALUATIONS {
+            // If less than an eighth was ruled out, splitting stops one level higher from now on.
             self.finest = (*finest + usize::from(*ruled_out * 8 < *evaluated), 0, 0);
         }
         parts.len()

@@ -76,8 +76,11 @@ impl Sweeps {
         // These expressions run on all rows here. If one fails, a search takes over, and runs them on just the matches.
         let columns = Sides::with(side, &indexed.rows.columns, probing);
         let operands = not_equal.map(|not_equal| {
-            Sides::try_from_fn(|own| {
-                evaluate(&not_equal[own].expression, &columns[own].batch_for(&not_equal[own].mapping)?)
+            Sides::try_from_fn(|operand_side| {
+                evaluate(
+                    &not_equal[operand_side].expression,
+                    &columns[operand_side].batch_for(&not_equal[operand_side].mapping)?,
+                )
             })
         });
         let (Ok(operands), Ok(group_by_values)) = (operands.transpose(), aggregate.groups_of(side, columns[side]))

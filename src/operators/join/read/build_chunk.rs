@@ -1,4 +1,6 @@
 //! Computes the keys of the build rows for one disjunct, and from them the pre-filter for the probe side.
+//!
+//! A *disjunct* is one branch of an `OR` in the join condition. [`super::probe_reader`] shows the pre-filter at work.
 
 use std::sync::Arc;
 
@@ -49,26 +51,32 @@ impl BuildChunk {
             !values.is_empty() && values.iter().all(|values| always(values) == Some(values.rows))
         };
         if disjunct.inequalities.iter().copied().any(always_holds) {
-            return Self::new(condition, &Arc::new(disjunct.retaining(|own| !always_holds(own))), batches, threads);
+            return Self::new(
+                condition,
+                &Arc::new(disjunct.retaining(|inequality| !always_holds(inequality))),
+                batches,
+                threads,
+            );
         }
         let encoders = Encoders::fit(condition, &values, threads)?;
         let encoded =
             threads.map(values, |values| encoders.encode(&values).map(|keys| (BoundingBox::of(&keys), keys)))?;
 
-        let (mut keyed, mut first_row) = (Vec::new(), 0);
+        let (mut keyed_batches, mut first_row) = (Vec::new(), 0);
         let mut bounding_box = BoundingBox::empty(disjunct.keys.left.len());
         for (batch, encoded) in batches.iter().zip(encoded) {
-            let (own_box, keys) = encoded?;
-            bounding_box = bounding_box.union(&own_box);
-            keyed.push(KeyedBatch { batch: batch.clone(), keys, first_row });
+            let (batch_box, keys) = encoded?;
+            bounding_box = bounding_box.union(&batch_box);
+            keyed_batches.push(KeyedBatch { batch: batch.clone(), keys, first_row });
             first_row += batch.num_rows();
         }
-        let is_all_null =
-            keyed.iter().all(|own| own.keys.nulls.as_ref().is_some_and(|nulls| nulls.null_count() == nulls.len()));
+        let is_all_null = keyed_batches
+            .iter()
+            .all(|keyed| keyed.keys.nulls.as_ref().is_some_and(|nulls| nulls.null_count() == nulls.len()));
         let probe_box = bounding_box.matching_box(&disjunct.inequalities, disjunct.keys.right.len());
         Ok(Some(Self {
             disjunct: Arc::clone(disjunct),
-            batches: keyed.into(),
+            batches: keyed_batches.into(),
             rows: first_row,
             is_all_null,
             encoders,

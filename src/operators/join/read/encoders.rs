@@ -114,18 +114,19 @@ impl Encoders {
             let (_, encoder) = self.by_type.iter().find(|(known, _)| known == data_type).ok_or_else(|| {
                 internal_datafusion_err!("a join key is {data_type}, but no key of the other side is")
             })?;
-            // Both ends of a band may have the same values and differ only in their sentinels. Those are encoded once.
-            let known = last.filter(|(values, _)| Arc::ptr_eq(values, &column.values));
-            let (own, nulls) = (
-                known.map_or_else(|| encoder.encode(&column.values), |(_, own)| Ok(own))?,
+            // Both ends of a band may have the same values and differ only in their sentinels, the extreme keys that
+            // some rows get in place of a value. Such values are encoded once.
+            let reusable = last.filter(|(values, _)| Arc::ptr_eq(values, &column.values));
+            let (encoded, nulls) = (
+                reusable.map_or_else(|| encoder.encode(&column.values), |(_, encoded)| Ok(encoded))?,
                 column.values.logical_nulls(),
             );
-            last = Some((&column.values, own.clone()));
-            let (own, nulls) = match column.sentinels {
-                Some(sentinels) => sentinels.apply(own, nulls, column.always.as_ref()),
-                None => (own, nulls),
+            last = Some((&column.values, encoded.clone()));
+            let (encoded, nulls) = match column.sentinels {
+                Some(sentinels) => sentinels.apply(encoded, nulls, column.always.as_ref()),
+                None => (encoded, nulls),
             };
-            keys.columns.push(own);
+            keys.columns.push(encoded);
             keys.nulls = NullBuffer::union(keys.nulls.as_ref(), nulls.as_ref());
         }
         keys.nulls = keys.nulls.filter(|nulls| nulls.null_count() > 0);

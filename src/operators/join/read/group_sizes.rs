@@ -28,9 +28,10 @@ pub fn rows_per_group(join: &JoinDefinition, left: &Chunk) -> Result<f64> {
     if !join.condition.has_equalities() || left.rows == 0 {
         return Ok(f64::INFINITY);
     }
-    // Among 4√n rows, 8 pairs collide for each other row in a typical row's group.
+    // Among 4√n rows, 8 pairs collide for each other row in a typical row's group. The 64 more are for small inputs.
     let Some(sample) = left.sample(4 * left.rows.isqrt() + 64)? else { return Ok(f64::INFINITY) };
     let mut hashes = key_hashes(join, &sample)?;
+    // Both this and `collisions` count ordered pairs, so the factor of two cancels out.
     let sampled_pairs = (hashes.len() * hashes.len().saturating_sub(1)).max(1) as f64;
     hashes.sort_unstable();
     let groups = hashes.chunk_by(|a, b| a.is_some() && a == b);

@@ -4,7 +4,8 @@ use arrow::array::RecordBatch;
 
 use crate::algorithm::keys::batch::BatchKeys;
 
-/// A batch of a chunk, with the keys of one disjunct.
+/// One batch of a *chunk*, the batches of an input that are in memory together. Each *disjunct* (branch of an `OR`) of
+/// the condition has different keys, so there is a `KeyedBatch` for each.
 #[derive(Debug, Clone)]
 pub struct KeyedBatch {
     pub batch: RecordBatch,
@@ -15,7 +16,7 @@ pub struct KeyedBatch {
 
 impl KeyedBatch {
     /// The positions of its rows in its chunk.
-    pub fn rows(&self) -> std::ops::Range<usize> {
+    pub fn row_range(&self) -> std::ops::Range<usize> {
         self.first_row..self.first_row + self.keys.rows
     }
 }

@@ -19,6 +19,13 @@ use crate::operators::join::context::JoinContext;
 use crate::output::aggregates::measure::Measure;
 use crate::side::Side;
 
+/// An allowance for each row and each term in a zone map. The term is a key while the rows are sorted, and afterwards
+/// has its intervals.
+const TERM_BYTES: usize = 10;
+
+/// An allowance for each row in the segment tree of a sweep.
+const SWEEP_TREE_BYTES: usize = 10;
+
 /// The limits of one chunk. They are half of what 32-bit positions and offsets reach, to leave room for one more batch.
 const MAX_ROWS: usize = 1 << 31;
 const MAX_COLUMN_BYTES: usize = 1 << 30;
@@ -44,30 +51,29 @@ pub struct MemoryEstimate {
 
 impl MemoryEstimate {
     pub fn new(context: &JoinContext, side: Side) -> Self {
-        let (mut own_keys, mut ranked, mut index_bytes, mut carried) = (0, 0, 0, Vec::new());
+        let (mut copied_keys, mut ranked, mut index_bytes, mut carried) = (0, 0, 0, Vec::new());
         // Of all uses of the keys, rechecking overflowing rows reads the most columns.
         let disjuncts = context.join.condition.disjuncts(KeyUse::Recheck);
         for disjunct in disjuncts {
             let mut is_ranked = false;
             for key in &disjunct.keys[side] {
                 let Ok(data_type) = key.data_type(&context.join.inputs[side]) else { continue };
-                own_keys += usize::from(
+                copied_keys += usize::from(
                     !(key.as_plain().is_some_and(|key| key.is::<Column>()) && KeyEncoder::borrows(&data_type)),
                 );
                 is_ranked |= side == Side::Left && KeyEncoder::may_rank(&data_type);
             }
-            own_keys += usize::from(context.join.condition.has_equalities());
+            copied_keys += usize::from(context.join.condition.has_equalities());
             ranked += usize::from(is_ranked);
-            // A term in the zone map is a key while the rows are sorted, and afterwards has its intervals.
             let terms =
                 disjunct.evaluator.iter().flat_map(|evaluator| &evaluator.terms).filter(|term| term.side == side);
-            index_bytes += RangeIndex::bytes_per_row(&disjunct.indexing(side)) + terms.count() * 10;
+            index_bytes += RangeIndex::bytes_per_row(&disjunct.indexing(side)) + terms.count() * TERM_BYTES;
             carried.extend(context.join.carried_columns(disjunct, side).into_iter().map(|column| (column, 0)));
         }
         if let Some(top_k) = context.join.mode.top_k().filter(|_| side == Side::Left) {
             let types = top_k.order.iter().filter_map(|key| key.expr.data_type(&context.join.inputs.left).ok());
             let is_join_key = matches!(&top_k.order[..], [only] if context.join.condition.common.keys.left.iter().any(|key| key.as_plain() == Some(&only.expr)));
-            ranked += usize::from(!is_join_key && types.into_iter().any(|own| KeyEncoder::may_rank(&own)));
+            ranked += usize::from(!is_join_key && types.into_iter().any(|data_type| KeyEncoder::may_rank(&data_type)));
             index_bytes += disjuncts.len() * if is_join_key && !top_k.keeps_ties { 0 } else { RANKING_BYTES };
         }
         let needs_marks = usize::from(context.join.unpaired_rows(side).is_some());
@@ -76,12 +82,13 @@ impl MemoryEstimate {
         // A sweep sorts the rows again and has a tree of its own.
         let measures = context.join.mode.aggregate().into_iter().flat_map(|aggregate| &aggregate.measures);
         let measures: usize = measures.map(Measure::bytes_per_row).sum();
-        let sweeps = if context.join.may_sweep() { (Sweep::BYTES_PER_ROW + 10) * copies } else { 0 };
+        let sweeps = if context.join.may_sweep() { (Sweep::BYTES_PER_ROW + SWEEP_TREE_BYTES) * copies } else { 0 };
         let origins = usize::from(context.join.needs_origins(side)) * size_of::<u32>();
         Self {
             batches: RecordBatchMemoryCounter::new(),
             carried,
-            kept_bytes: own_keys * size_of::<Key>() + needs_marks * 2 * copies + sweeps,
+            // A row has two match flags: one in input order, and one in index order.
+            kept_bytes: copied_keys * size_of::<Key>() + needs_marks * 2 * copies + sweeps,
             index_bytes: index_bytes + (origins + measures) * disjuncts.len(),
             ranked,
             rows: 0,

@@ -51,19 +51,19 @@ impl ProbeCoalescer {
 pub struct CoalescerHandle(Option<Arc<ProbeCoalescer>>);
 
 impl CoalescerHandle {
-    /// Feeds `own` into the shared buffer, and yields the batches that this partition takes out, up to about
-    /// `most_rows` rows at a time. `expected_rows` is an estimate for the whole probe side.
+    /// Feeds this partition's `input` into the shared buffer, and yields the batches that this partition takes out, up
+    /// to about `most_rows` rows at a time. `expected_rows` is an estimate for the whole probe side.
     pub fn coalesce(
         mut self,
         budget: Budget,
-        mut own: SendableRecordBatchStream,
+        mut input: SendableRecordBatchStream,
         most_rows: usize,
         expected_rows: Option<usize>,
     ) -> SendableRecordBatchStream {
-        let schema = own.schema();
+        let schema = input.schema();
         let batches = async_try_stream(move |mut emitter| async move {
             while self.0.is_some() {
-                let taken = match own.try_next().await? {
+                let taken = match input.try_next().await? {
                     Some(batch) => self.add(&budget, batch, most_rows, expected_rows.unwrap_or(0)),
                     None => self.leave(),
                 };
@@ -80,7 +80,7 @@ impl CoalescerHandle {
     fn add(&self, budget: &Budget, batch: RecordBatch, most_rows: usize, expected_rows: usize) -> Option<Buffer> {
         let state = &mut *self.0.as_ref()?.0.lock();
         state.seen_rows += batch.num_rows();
-        // Every core gets a share, however few rows there are.
+        // A chunk is at most half of one core's share of the rows, so that every core gets some however few there are.
         let enough = most_rows.min(expected_rows.max(state.seen_rows) / (2 * budget.busy));
         let buffer = state.buffer.get_or_insert_with(|| Buffer {
             batches: Vec::new(),

@@ -171,7 +171,7 @@ fn prefilter(context: &JoinContext, left: &[BuildChunk], batch: &RecordBatch) ->
     };
     let keys = left.iter().map(select).collect::<Result<Vec<_>, _>>()?;
     let mut survivors = Selection::none(rows);
-    keys.iter().for_each(|(_, own)| survivors.add(own));
+    keys.iter().for_each(|(_, selection)| survivors.add(selection));
     context.metrics().prefiltered_rows.add(rows - survivors.count());
 
     // Removing the other rows lets one chunk cover a huge input of which little survives.
@@ -182,6 +182,6 @@ fn prefilter(context: &JoinContext, left: &[BuildChunk], batch: &RecordBatch) ->
         return Ok((batch.slice(0, 0), Vec::new()));
     }
     let kept = UInt32Array::from(survivors.rows());
-    let keys = keys.iter().map(|(keys, own)| (keys.take(kept.values()), own.take(kept.values()))).collect();
+    let keys = keys.iter().map(|(keys, selection)| (keys.take(kept.values()), selection.take(kept.values()))).collect();
     Ok((take_record_batch(batch, &kept).map_err(|error| Next::KeyError(error.into()))?, keys))
 }

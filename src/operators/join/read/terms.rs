@@ -1,6 +1,7 @@
 //! Evaluates a residual's terms on a chunk, to decide on a zone map and to order the rows for it.
 //!
-//! A *term* is a largest subexpression that reads one side only, such as `l.a + l.b` in `(l.a + l.b) * r.c > 1`.
+//! A *residual* is a part of the condition that the keys do not decide. A *term* is a largest subexpression of it that
+//! reads one side only, such as `l.a + l.b` in `(l.a + l.b) * r.c > 1`.
 
 use arrow::array::ArrayRef;
 use arrow::buffer::ScalarBuffer;
@@ -47,7 +48,7 @@ pub fn with_term_keys(
 }
 
 /// The interval that covers the numbers in `intervals`, without the lowest and the highest 1/32 of them.
-pub fn usual_interval(intervals: &IntervalArray) -> Interval {
+pub fn trimmed_interval(intervals: &IntervalArray) -> Interval {
     let mut numbers: Vec<Interval> = intervals.iter().filter(|interval| interval.has_numbers()).collect();
     numbers.sort_by(|a, b| a.low.total_cmp(&b.low));
     let outliers = numbers.len() / 32;

@@ -60,6 +60,7 @@ impl RangePartitioner {
         let (common, values) =
             evaluate(&condition.common).or_else(|_| evaluate(&condition.disjuncts(KeyUse::FilterOnly)[0]))?;
 
+        // The hash is the column after each side's keys. Equal hashes are expressed as a pair of `<=` and `>=`.
         let (indexed, probing) = (common.keys.left.len(), common.keys.right.len());
         let by_hash = [false, true].map(|descending| Inequality { indexed, probing, descending, strict: false });
         let or_equal = common.inequalities.iter().map(|&inequality| Inequality { strict: false, ..inequality });
@@ -81,11 +82,11 @@ impl RangePartitioner {
                 .iter()
                 .any(|other| other.opposes(*inequality) || other.mirrored().opposes(inequality.mirrored()))
         };
-        let most_selective = partitioner
+        let best_axis = partitioner
             .inequalities
             .iter()
             .max_by_key(|inequality| (boundaries(inequality).len(), is_two_sided(inequality)));
-        partitioner.axis = most_selective.copied().unwrap_or(partitioner.axis);
+        partitioner.axis = best_axis.copied().unwrap_or(partitioner.axis);
         let boundaries = boundaries(&partitioner.axis);
         Ok((partitioner, boundaries))
     }

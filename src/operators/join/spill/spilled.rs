@@ -42,7 +42,7 @@ use crate::output::kernels::can_always_concat;
 use crate::side::{Side, Sides};
 
 /// The number of buckets for a build side of unknown size.
-const USUAL_BUCKETS: usize = 32;
+const DEFAULT_BUCKETS: usize = 32;
 /// The least rows that a chunk should give each bucket. Smaller writes would cost more than finer files save.
 const MIN_WRITE_ROWS: usize = 16;
 
@@ -53,7 +53,7 @@ pub struct SpilledJoin {
     /// The build rows that have matched, if the join type emits unpaired left rows.
     matched_left: Option<SharedMatchedRows>,
     top_k: Option<SpilledTopK>,
-    /// The left rows that a partition can index at a time.
+    /// The left rows that a partition can index at a time, which is also the size that left files aim for.
     chunk_rows: usize,
     /// A grid partitions the left side again, so one partition runs it for the right rows of all.
     for_grid: Handoff<SpilledSide>,
@@ -68,17 +68,21 @@ impl SpilledJoin {
     ) -> Result<Self> {
         let (first, rest) =
             Chunk::read(context, Side::Left, left, context.budget.build_memory(context.budget.sharing)).await?;
-        // Each partition that shares this side will read its files into its own part of the memory.
-        let file_rows = (first.rows / context.budget.sharing * 7 / 8).max(1);
-        let buckets = expected_rows.map_or(USUAL_BUCKETS, |rows| rows.max(first.rows).div_ceil(file_rows) * 9 / 8 + 1);
+        // `first` shows how many rows fit in memory. Each partition that shares this side gets an equal part of that,
+        // less an eighth as a margin. A file should be read back as one chunk, so this is the file size too.
+        let chunk_rows = (first.rows / context.budget.sharing * 7 / 8).max(1);
+        // There is a bucket for each file's worth of rows, and an eighth more since the buckets will be uneven.
+        let buckets =
+            expected_rows.map_or(DEFAULT_BUCKETS, |rows| rows.max(first.rows).div_ceil(chunk_rows) * 9 / 8 + 1);
         let buckets = buckets.min(first.rows / MIN_WRITE_ROWS).clamp(2, max_buckets(&context.budget, Side::Left));
 
         let (partitioner, boundaries) = RangePartitioner::fit(&context.join, &first, buckets)?;
-        let left = SpilledSide::write(context, Side::Left, &partitioner, &boundaries, (first, rest), file_rows).await?;
+        let left =
+            SpilledSide::write(context, Side::Left, &partitioner, &boundaries, (first, rest), chunk_rows).await?;
         let matched_left =
             context.join.unpaired_rows(Side::Left).map(|_| SharedMatchedRows::new(left.rows(), context.budget.sharing));
         let top_k = SpilledTopK::new(context, &left);
-        Ok(Self { partitioner, left, matched_left, top_k, chunk_rows: file_rows, for_grid: Handoff::default() })
+        Ok(Self { partitioner, left, matched_left, top_k, chunk_rows, for_grid: Handoff::default() })
     }
 
     /// Joins one partition of the probe side. The last partition to finish also emits the unpaired build rows.
@@ -159,6 +163,8 @@ impl SpilledJoin {
     fn grid_pays(&self, disjuncts: &[Arc<Disjunct>], sharing: usize, right: &SpilledSide) -> bool {
         let joined_rows = |file: &SpilledFile| {
             let partners: usize = self.partners(file, right).map(|partner| partner.rows.len()).sum();
+            // The partners are read once for each chunk of the file. `chunk_rows` includes a margin, so a file that is
+            // up to a quarter larger counts as one chunk.
             partners * file.rows.len().div_ceil(self.chunk_rows * 5 / 4)
         };
         let by_files = disjuncts.len() * self.left.files.iter().map(joined_rows).sum::<usize>();
@@ -207,7 +213,7 @@ impl SpilledJoin {
     ) -> Result<()> {
         let memory = context.budget.probe_memory();
         let mut matched = context.join.unpaired_rows(Side::Right).map(|_| MatchedRows::new(right.rows()));
-        memory.try_grow(matched.as_ref().map_or(0, |_| right.rows() / 8));
+        memory.try_grow(matched.as_ref().map_or(0, |_| right.rows() / u8::BITS as usize));
         for file in &self.left.files {
             let partners = Vec::from_iter(self.partners(file, right));
             context.metrics().skipped_file_pairs.add(right.files.len() - partners.len());

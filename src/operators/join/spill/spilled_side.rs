@@ -31,10 +31,23 @@ use crate::operators::resources::spill_files::{SpillFiles, spill_error, spill_ma
 use crate::output::kernels::detach_all;
 use crate::side::Side;
 
+/// The number of files that the writers of one side together aim to keep open.
+const OPEN_FILES: usize = 256;
+
+/// A writer may use this many buckets however many other writers there are.
+const MIN_WRITER_BUCKETS: usize = 4;
+
+/// No writer uses more buckets than this, even if it is the only one.
+const MAX_WRITER_BUCKETS: usize = 128;
+
+/// A file that has `file_rows` rows stays open until it also has this many times one bucket's even share of all rows so
+/// far.
+const BUCKET_SHARES_PER_FILE: usize = 4;
+
 /// The most buckets that one writer of `side` may use. Each keeps a file open, so the writers share a budget of files.
 pub fn max_buckets(budget: &Budget, side: Side) -> usize {
     let writers = if side == Side::Left { budget.partitions / budget.sharing } else { budget.partitions };
-    (256 / writers).clamp(4, 128)
+    (OPEN_FILES / writers).clamp(MIN_WRITER_BUCKETS, MAX_WRITER_BUCKETS)
 }
 
 /// A finished spill file, and what is known of its rows without reading it.
@@ -75,7 +88,7 @@ impl SpilledSide {
         let mut spilled = Self { manager, files: Vec::new() };
         let mut open: Vec<_> = (0..=boundaries.len()).map(|_| None).collect();
         let directory = BucketDirectory::new(boundaries.to_vec(), &[0, boundaries.len() as u32], &Threads::new(1))?;
-        let (mut timer, mut total) = (YieldTimer::default(), 0);
+        let (mut timer, mut rows_so_far) = (YieldTimer::default(), 0);
         loop {
             let mut buckets =
                 vec![
@@ -88,10 +101,12 @@ impl SpilledSide {
                     .time(Phase::Partition, || route(partitioner, side, &directory, batch, &mut buckets))?;
                 timer.yield_if_due().await;
             }
-            // A file is closed at a share of all rows so far. Sorted input, which all goes to one bucket, thus still
-            // gets files with narrow key ranges, and their number grows only with the logarithm of the rows.
-            total += chunk.rows;
-            let full_rows = file_rows.max(total * 4 / max_buckets(&context.budget, side));
+            // A file is closed at `file_rows`, or at a fixed share of all rows so far once that is more. Sorted input,
+            // which all goes to one bucket, thus still gets files with narrow key ranges, and their number grows only
+            // with the logarithm of the rows.
+            rows_so_far += chunk.rows;
+            let rows_to_close =
+                file_rows.max(rows_so_far * BUCKET_SHARES_PER_FILE / max_buckets(&context.budget, side));
 
             for (slot, BucketRows { slices, bounding_box }) in open.iter_mut().zip(buckets) {
                 let (mut file, mut rows, bounding_box) = match slot.take() {
@@ -107,7 +122,7 @@ impl SpilledSide {
                     rows += batch.num_rows();
                     timer.yield_if_due().await;
                 }
-                if rest.is_some() && rows < full_rows {
+                if rest.is_some() && rows < rows_to_close {
                     *slot = Some((file, rows, bounding_box));
                 } else if let Some(file) = file.finish().map_err(spill_error)? {
                     spilled.files.push(SpilledFile { file, rows: spilled.rows()..spilled.rows() + rows, bounding_box });
@@ -174,13 +189,13 @@ fn route(
         return Ok(());
     };
     for first in (0..keys.rows).step_by(HISTOGRAM_ROWS) {
-        let own = first..keys.rows.min(first + HISTOGRAM_ROWS);
-        let lookups = keys.columns[partitioner.axis(side)][own.clone()].chunks(LOOKUPS);
+        let block = first..keys.rows.min(first + HISTOGRAM_ROWS);
+        let lookups = keys.columns[partitioner.axis(side)][block.clone()].chunks(LOOKUPS);
         let found = lookups.flat_map(|keys| boundaries.locate_all(None, keys, &mut ProbeStats::default()));
         let order = Histogram::new(found.map(|bucket| bucket as u16).collect(), buckets.len());
         let rows = UInt32Array::from(order.rows());
-        let batch = take_record_batch(&batch.slice(first, own.len()), &rows)?;
-        let keys = keys.slice(own).take(rows.values());
+        let batch = take_record_batch(&batch.slice(first, block.len()), &rows)?;
+        let keys = keys.slice(block).take(rows.values());
         for (bucket, rows) in buckets.iter_mut().zip(order.buckets()).filter(|(_, rows)| !rows.is_empty()) {
             bucket.slices.push(batch.slice(rows.start, rows.len()));
             bucket.bounding_box = BoundingBox::of(&keys.slice(rows)).union(&bucket.bounding_box);

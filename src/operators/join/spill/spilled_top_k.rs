@@ -151,8 +151,10 @@ async fn summarize(
     while let Some(rows) = unread {
         let (chunk, rest) = Chunk::read(&context, Side::Left, rows, context.budget.build_memory(1)).await?;
         if chunk.rows > 0 {
-            let (own, top_k) = (Arc::clone(&context), Arc::clone(&top_k));
-            let work = offload(chunk.rows, 1, move |threads| top_k_of_each_group(&own.join, &top_k, &chunk, threads));
+            let (moved_context, top_k) = (Arc::clone(&context), Arc::clone(&top_k));
+            let work = offload(chunk.rows, 1, move |threads| {
+                top_k_of_each_group(&moved_context.join, &top_k, &chunk, threads)
+            });
             // After an error the whole file is read instead, which raises it again if it matters.
             match work.await.ok().flatten() {
                 Some(batch) if memory.try_grow(batch.get_array_memory_size()) => summary.push(batch),
@@ -177,7 +179,8 @@ fn top_k_of_each_group(
     let rows = left.batches.iter().map(|keyed| Selection::within(&keyed.keys, &everywhere).rows()).collect();
     let (ranking, _) = rank(top_k, &left.disjunct, &left.batches, rows, left.encoders.groups(), threads)?;
     let origins = ranking.order.arrange(&|batch| move |row| (batch, row), threads)?;
-    let kept = ranking.group_starts.windows(2).flat_map(|ends| ranking.ties.last_of(ends[0]..ends[1], top_k.count));
+    let kept =
+        ranking.group_starts.windows(2).flat_map(|starts| ranking.ties.last_of(starts[0]..starts[1], top_k.count));
     let kept: Vec<_> = kept.map(|row| origins[row as usize]).collect();
     let batch = (2 * kept.len() <= chunk.rows).then(|| interleave_record_batch(&Vec::from_iter(&chunk.batches), &kept));
     Ok(batch.transpose()?.map(detach_all).transpose()?)

@@ -63,7 +63,7 @@ pub async fn side_to_aggregate(
         }
         candidates.extend(groups.map(|known| AggregatedSide { side, group_count: known.len().max(1) }));
     }
-    let Some(fewest) = candidates.into_iter().min_by_key(|own| own.group_count) else { return Ok(None) };
+    let Some(fewest) = candidates.into_iter().min_by_key(|candidate| candidate.group_count) else { return Ok(None) };
     if fewest.group_count > 1 {
         // Each `GROUP BY` value has cells of its own, and even those of the coarsest grid may be too many for a chunk.
         let dimensions = disjuncts.iter().map(|disjunct| disjunct.inequalities.len()).max().unwrap_or(1);

@@ -73,6 +73,8 @@ pub async fn aggregate_by_grid(
     // chunks, the final aggregate would take the whole pool.
     let reservation = context.budget.build_memory(context.budget.sharing);
     let joins = context.budget.partitions / context.budget.sharing;
+    // Each of the `joins` takes its part of a half of the pool for the build side and a quarter for the probe side. So
+    // the private pool is sized for those three quarters, divided by `joins`, to equal the reservation.
     let task = match reservation.ceiling() {
         Some(_) => {
             Arc::new(with_own_pool(&context.budget.task, reservation.grow_as_far_as_possible() / 3 * 4 * joins)?)
@@ -141,8 +143,11 @@ impl GridJoin<'_> {
     fn gaps(&self, context: &JoinContext, left_rows: usize) -> usize {
         let disjunct = &context.join.condition.common;
         let axes = disjunct.keys[self.aggregated.side].len() + disjunct.residuals.len();
+        // There are about `gaps ^ axes` cells for each `GROUP BY` value, and all of them should fit in a quarter of a
+        // chunk.
         let cells = self.chunk_rows / (4 * self.aggregated.group_count);
         let for_cells = (cells as f64).powf(1.0 / axes.max(1) as f64) as usize;
+        // A gap should fill two thirds of a chunk on average, since gaps from a sample are uneven.
         let wanted = left_rows.div_ceil(self.chunk_rows) * 3 / 2;
         let least = MIN_GAPS_PER_DIMENSION * (disjunct.inequalities.len() + disjunct.residuals.len()).max(1);
         wanted.min(for_cells).min(max_buckets(&context.budget, Side::Left) / 2).max(least).min(MAX_GAPS)
@@ -176,11 +181,11 @@ impl GridJoin<'_> {
             for (aggregate, batch) in cells.take()? {
                 let mode = JoinMode::Aggregates(Fusion { aggregate: Arc::new(aggregate), replaced: Vec::new() });
                 let context = Arc::new(context.with_join(JoinDefinition { mode, ..cell_context.join.clone() }));
-                let read = |own: Side| match own == side {
+                let read = |input_side: Side| match input_side == side {
                     true => {
                         stream_of(&batch.schema(), slices(batch.clone(), context.budget.input_batch_rows()).collect())
                     }
-                    false => with_ranges(own),
+                    false => with_ranges(input_side),
                 };
                 self.by_chunks(&context, read(Side::Left), &|| read(Side::Right)).await?;
             }
@@ -204,7 +209,7 @@ impl PreservedSide {
     fn record(&mut self, MatchFlags { side, batches, marks, .. }: &MatchFlags) {
         for keyed in batches.iter().filter(|_| *side == self.side) {
             let numbers = keyed.batch.column(self.row_number_column).as_primitive::<UInt64Type>().values();
-            let matched = numbers.iter().zip(&marks[keyed.rows()]).filter(|(_, is_matched)| **is_matched);
+            let matched = numbers.iter().zip(&marks[keyed.row_range()]).filter(|(_, is_matched)| **is_matched);
             self.matched.add_rows(matched.map(|(&number, _)| number as usize));
         }
     }

@@ -86,7 +86,8 @@ impl Ranges {
         let (keys, hashes) = ranges.keys(Side::Left, sample)?;
         for dimension in 0..ranges.dimensions() {
             let positions = ranges.positions(dimension, Side::Left, &keys, &hashes).enumerate();
-            let mut sorted = Vec::from_iter(positions.filter(|&(row, _)| can_match(&keys, row)).map(|(_, own)| own));
+            let mut sorted =
+                Vec::from_iter(positions.filter(|&(row, _)| can_match(&keys, row)).map(|(_, position)| position));
             sorted.sort_unstable();
             let mut boundaries =
                 Vec::from_iter((1..gaps).filter_map(|gap| sorted.get(gap * sorted.len() / gaps).copied()));
@@ -115,13 +116,14 @@ impl Ranges {
     /// The disjunct for the matches whose ranges decide the first `decided` dimensions. For those dimensions it
     /// compares the range columns of [`Self::schema`] in place of the keys.
     pub fn disjunct_for_pass(&self, decided: usize) -> Disjunct {
-        let own = &self.disjunct.inequalities;
-        let mut disjunct =
-            self.disjunct.retaining(|inequality| own.iter().skip(decided).any(|&open| open == inequality));
+        let inequalities = &self.disjunct.inequalities;
+        let mut disjunct = self
+            .disjunct
+            .retaining(|inequality| inequalities.iter().skip(decided).any(|&undecided| undecided == inequality));
         let schemas = Sides::from_fn(|side| self.schema(side, decided));
         for dimension in 0..decided {
             let columns = Sides::from_fn(|side| self.inputs[side].fields().len() + dimension);
-            if dimension < own.len() || disjunct.residuals.is_empty() {
+            if dimension < inequalities.len() || disjunct.residuals.is_empty() {
                 disjunct.add_ascending(&Sides::from_fn(|side| column_at(&schemas[side], columns[side])), true);
                 continue;
             }
@@ -145,12 +147,14 @@ impl Ranges {
             let boundaries = &self.boundaries[dimension];
             self.positions(dimension, side, &keys, &hashes).map(move |position| {
                 let below = boundaries.partition_point(|&boundary| boundary < position);
+                // Range `2 * i` is the gap below boundary `i`, and range `2 * i + 1` is that boundary itself.
                 2 * below as u8 + u8::from(boundaries.get(below) == Some(&position))
             })
         };
         let mut columns = batch.columns().to_vec();
         for (dimension, inequality) in self.dimensions.inequalities[..decided].iter().enumerate() {
-            // Ranges are compared by `<`. For `<=`, a right key on a boundary counts as just above it.
+            // Ranges are compared by `<`. For `<=`, a right key on a boundary counts as just above it. Boundaries have
+            // the odd numbers, so `range & step` adds one to just those.
             let step = u8::from(side == Side::Right && !inequality.strict);
             let ranges = UInt8Array::from_iter_values(ranges_in(dimension).map(|range| range + (range & step)));
             columns.push(Arc::new(ranges) as ArrayRef);
@@ -161,7 +165,8 @@ impl Ranges {
             false => vec![Some(0); keys.rows],
         };
         // The first pass finds all matches of a group that lies within one gap.
-        let is_split = |hash: Key| self.boundaries[0].binary_search_by_key(&hash, |own| (own >> 64) as Key).is_ok();
+        let is_split =
+            |hash: Key| self.boundaries[0].binary_search_by_key(&hash, |boundary| (boundary >> 64) as Key).is_ok();
         let drops_groups = decided > 0 && self.condition.has_equalities();
         for (row, gap) in gaps.iter_mut().enumerate() {
             *gap = gap.filter(|_| can_match(&keys, row) && (!drops_groups || is_split(hashes[row] as Key)));
@@ -188,6 +193,7 @@ impl Ranges {
         let inequality = self.dimensions.inequalities[dimension];
         let column = if side == Side::Left { inequality.indexed } else { inequality.probing };
         keys.columns[column].iter().zip(hashes).map(move |(&key, &hash)| {
+            // The distance from `Key::MIN` sorts as the key does, and has no sign to spill into the hash's half.
             Position::from(hash as Key) << 64 | Position::from(inequality.sort_key(key).abs_diff(Key::MIN))
         })
     }
