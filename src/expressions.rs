@@ -62,7 +62,7 @@ impl RowExpr {
 
     /// Whether the result has a type that can be encoded as a key.
     pub fn has_key_type(&self) -> bool {
-        self.expression.data_type(&self.mapping.schema).is_ok_and(|own| is_key_type(&own))
+        self.expression.data_type(&self.mapping.schema).is_ok_and(|data_type| is_key_type(&data_type))
     }
 }
 

@@ -59,11 +59,11 @@ impl<T> Sides<T> {
         Ok(Self { left: value(Side::Left)?, right: value(Side::Right)? })
     }
 
-    /// Puts `own` on `side`, and `other` on the other side.
-    pub fn with(side: Side, own: T, other: T) -> Self {
+    /// Puts `value` on `side`, and `other` on the other side.
+    pub fn with(side: Side, value: T, other: T) -> Self {
         match side {
-            Side::Left => Self { left: own, right: other },
-            Side::Right => Self { left: other, right: own },
+            Side::Left => Self { left: value, right: other },
+            Side::Right => Self { left: other, right: value },
         }
     }
 }

@@ -106,9 +106,9 @@ impl Parameters {
                 }
                 _ => self.cut_by_width(&mut rows, values, &[value_ranges[side]], threads)?,
             };
-            let describe = |own: Range<usize>| Bucket {
-                range: KeyRange::of(rows[own.clone()].iter().copied().map(key_of)),
-                rows: own,
+            let describe = |positions: Range<usize>| Bucket {
+                range: KeyRange::of(rows[positions.clone()].iter().copied().map(key_of)),
+                rows: positions,
             };
             let mut buckets: Vec<_> = ranges.into_iter().filter(|rows| !rows.is_empty()).map(describe).collect();
             if self.algorithm == Algorithm::CrossFilter {
@@ -170,9 +170,15 @@ impl Parameters {
     ) -> Result<Vec<Range<usize>>> {
         let value_of = |row: u32| values[row as usize];
         let mut keys = vec![0; rows.len()];
-        let mut regroup = |rows: &mut [u32], own: Range<usize>, bucket_of: &(dyn Fn(f64) -> usize + Sync)| {
-            sort_segments(&mut keys, rows, std::slice::from_ref(&own), |row| bucket_of(value_of(row)) as Key, threads)
-                .map(|()| equal_key_ranges(&keys, own).collect::<Vec<_>>())
+        let mut regroup = |rows: &mut [u32], positions: Range<usize>, bucket_of: &(dyn Fn(f64) -> usize + Sync)| {
+            sort_segments(
+                &mut keys,
+                rows,
+                std::slice::from_ref(&positions),
+                |row| bucket_of(value_of(row)) as Key,
+                threads,
+            )
+            .map(|()| equal_key_ranges(&keys, positions).collect::<Vec<_>>())
         };
 
         let boundaries = value_ranges.iter().flat_map(|range| range.boundaries(self.p));
@@ -186,14 +192,16 @@ impl Parameters {
 
         let average = self.w.unwrap_or(rows.len()) as f64 / ranges.len() as f64;
         let mut refined = Vec::new();
-        for own in ranges {
-            let parts = (own.len() as f64 / average).ceil();
-            let range = ValueRange::of(rows[own.clone()].iter().copied().map(value_of));
+        for positions in ranges {
+            let parts = (positions.len() as f64 / average).ceil();
+            let range = ValueRange::of(rows[positions.clone()].iter().copied().map(value_of));
             let width = ((range.max - range.min) / parts).ceil();
             if parts > 1.0 && width > 0.0 {
-                refined.extend(regroup(rows, own, &|value| ((value - range.min) / width).min(parts - 1.0) as usize)?);
+                refined.extend(regroup(rows, positions, &|value| {
+                    ((value - range.min) / width).min(parts - 1.0) as usize
+                })?);
             } else {
-                refined.push(own);
+                refined.push(positions);
             }
         }
         Ok(refined)

@@ -100,6 +100,7 @@ impl Batcher {
 
         let mut runs = matches.runs().iter();
         for &run in runs.by_ref() {
+            // A run needs no splitting if it neither fills the batch that is held back nor is long enough to slice.
             if (run.len as usize) < (self.batch_size - self.run_rows).min(self.batch_size / 2) {
                 self.runs.push(run);
                 self.run_rows += run.len as usize;

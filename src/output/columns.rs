@@ -114,10 +114,10 @@ impl Columns {
 
     /// The size in bytes, without the string buffers that view arrays share with the input.
     pub fn memory_size(&self) -> usize {
-        let own_size = |array: &ArrayRef| match array.data_type() {
-            DataType::Utf8View | DataType::BinaryView => 16 * array.len(),
+        let unshared_size = |array: &ArrayRef| match array.data_type() {
+            DataType::Utf8View | DataType::BinaryView => size_of::<u128>() * array.len(),
             _ => array.get_array_memory_size(),
         };
-        self.columns.iter().flatten().map(own_size).sum()
+        self.columns.iter().flatten().map(unshared_size).sum()
     }
 }

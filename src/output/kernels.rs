@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! column                           a b c d e
-//! pick            rows 3, 0        d a
+//! take_detached   rows 3, 0        d a
 //! copy_runs       1..3, 2..5       b c c d e
 //! repeat_probes   0 twice, 4 once  a a e
 //! ```
@@ -132,7 +132,7 @@ pub fn detach(array: ArrayRef) -> ArrayRef {
     match array.data_type() {
         DataType::Utf8View => compacted(array.as_string_view()).unwrap_or(array),
         DataType::BinaryView => compacted(array.as_binary_view()).unwrap_or(array),
-        DataType::Dictionary(..) => with_own_values(&array).unwrap_or(array),
+        DataType::Dictionary(..) => with_compact_dictionary(&array).unwrap_or(array),
         _ => array,
     }
 }
@@ -145,16 +145,16 @@ pub fn detach_all(batch: RecordBatch) -> Result<RecordBatch> {
 }
 
 /// Rebuilds a dictionary array with one value for each row, if its dictionary has far more values than that.
-fn with_own_values(array: &ArrayRef) -> Option<ArrayRef> {
+fn with_compact_dictionary(array: &ArrayRef) -> Option<ArrayRef> {
     let (keys, values) = (array.as_any_dictionary().keys(), array.as_any_dictionary().values());
     if values.len() <= SHARED_FACTOR * keys.len() || values.get_buffer_memory_size() <= SHARED_BYTES {
         return None;
     }
-    let own_keys =
+    let new_keys =
         cast(&UInt32Array::new((0..keys.len() as u32).collect(), keys.nulls().cloned()), keys.data_type()).ok()?;
-    let own_values = detach(take(values, keys, None).ok()?).to_data();
+    let new_values = detach(take(values, keys, None).ok()?).to_data();
     let dictionary =
-        own_keys.to_data().into_builder().data_type(array.data_type().clone()).child_data(vec![own_values]);
+        new_keys.to_data().into_builder().data_type(array.data_type().clone()).child_data(vec![new_values]);
     dictionary.build().ok().map(make_array)
 }
 

@@ -1,8 +1,9 @@
 //! Finds *rectangles*: sets of probes that all match the same range of indexed rows.
 //!
 //! Where each probe has many matches, the runs of different probes overlap heavily. What they share is a cross product,
-//! which `cycles.rs` emits without copying each pair. The search is greedy: sort the runs by their midpoints, and
-//! intersect neighbours until too much would be left outside. In miniature:
+//! which `cycles.rs` emits without copying each pair, as slices of periodic arrays called *cycles*. The search is
+//! greedy: sort the runs by their midpoints, and intersect neighbours until too much would be left outside. In
+//! miniature:
 //!
 //! ```text
 //!           run      in the rectangle   left as runs
@@ -19,6 +20,8 @@ use crate::algorithm::probe::matches::{Matches, Run};
 const MIN_STRIP_BATCHES: usize = 4;
 /// A run is considered for a rectangle only if this many runs of its length fill a batch.
 const MAX_RUNS_PER_BATCH: usize = 32;
+/// Starting another rectangle is taken to cost as much as copying this many cycles, each a batch and a period long.
+const RECTANGLE_COST_IN_CYCLES: usize = 3;
 
 /// Each of `probes` matches each of the indexed `rows`.
 #[derive(Debug)]
@@ -81,7 +84,8 @@ fn shared_rows(runs: &[Run], batch_size: usize) -> (usize, Range<u32>) {
     for run in runs.iter().take(longest_cycle(batch_size)) {
         let narrowed = shared.start.max(run.start)..shared.end.min(run.start + run.len);
         pairs += run.len as usize;
-        if pairs - (count + 1) * narrowed.len() > 3 * (batch_size + narrowed.len()) {
+        let pairs_outside = pairs - (count + 1) * narrowed.len();
+        if pairs_outside > RECTANGLE_COST_IN_CYCLES * (batch_size + narrowed.len()) {
             break;
         }
         (count, shared) = (count + 1, narrowed);

@@ -12,7 +12,8 @@
 //! rows 1..5: previous row <= 0 holds for rows 1, 2 and 3, so there are 3 distinct values
 //! ```
 //!
-//! Distinct counts cannot be added up, so the runs of all probes of one `GROUP BY` group are united first.
+//! Distinct counts cannot be added up, so the runs (ranges of matching rows) of all probes of one `GROUP BY` group are
+//! united first.
 
 use arrow::buffer::BooleanBuffer;
 
@@ -75,6 +76,7 @@ pub fn count_distinct(
         counts[probe as usize] = rows.filter(is_new).count() as u64;
     }
 
+    // A row's sort key is the previous row with its value, or -1. Rows that are not counted keep one above all bounds.
     let (mut sort_keys, mut last_rows) = (vec![Key::from(u32::MAX); values.ids.len()], vec![-1; values.count]);
     for row in counted.set_indices() {
         sort_keys[row] = std::mem::replace(&mut last_rows[values.ids[row] as usize], row as Key);

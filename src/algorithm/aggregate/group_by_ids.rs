@@ -48,7 +48,7 @@ impl GroupByIds {
             return Ok(None);
         }
         let Some(known) = number(&parts)? else { return Ok(None) };
-        let encode = |part: &Vec<ArrayRef>| Ok(Vec::from_iter(known.encode(part)?.0.iter().map(|&own| own as u32)));
+        let encode = |part: &Vec<ArrayRef>| Ok(Vec::from_iter(known.encode(part)?.0.iter().map(|&id| id as u32)));
         Ok(Some(Self { ids: threads.try_map(&parts, encode)?.concat(), count: known.len() }))
     }
 

@@ -67,13 +67,15 @@ impl NotEqualKeys {
             equal[query as usize] = rows.start as u32..rows.end as u32;
         }
 
-        let (mut with_common_operands, most_queries) = (Vec::new(), 2 * (queries.len() + slots.len()));
+        // Splitting multiplies the queries. To bound their memory, they are run whenever there are more than
+        // `max_queries`.
+        let (mut with_common_operands, max_queries) = (Vec::new(), 2 * (queries.len() + slots.len()));
         for (query, equal) in queries.into_iter().zip(equal) {
             match &slots[equal.start as usize..equal.end as usize] {
                 equal if equal.len() > MAX_RARE_ROWS => with_common_operands.push(query),
                 equal => step_around(query, equal, &mut sweep.queries),
             }
-            if sweep.queries.len() > most_queries {
+            if sweep.queries.len() > max_queries {
                 visit(&sweep)?;
                 sweep.queries.clear();
             }

@@ -1,9 +1,10 @@
 //! Aggregates the matches of many probes by a sweep line, when they are too scattered to come out as runs.
 //!
 //! With two inequalities, a probe matches the rows of its range whose second sort key is at most its upper bound. Long
-//! overlapping intervals scatter those rows over many leaves, which a search would have to compare. This is the offline
-//! algorithm for dominance sums instead. It takes the probes in order of their upper bound, and inserts each row into a
-//! segment tree once the bound has reached its sort key. A probe's answer is then one range query on the tree.
+//! overlapping intervals scatter those rows over many leaves of the index's min/max tree, which a search would have to
+//! compare. This is the offline algorithm for dominance sums instead. It takes the probes in order of their upper
+//! bound, and inserts each row into a segment tree once the bound has reached its sort key. A probe's answer is then
+//! one range query on the tree.
 //!
 //! ```text
 //! slot        0    1    2    3
@@ -49,7 +50,7 @@ impl Sweep {
 
     /// Whether a sweep can stand in for a search of `index`, which it can for at most one inequality in the tree.
     pub fn serves(index: &RangeIndex) -> bool {
-        index.checked.len() <= 1
+        index.tree_inequalities.len() <= 1
     }
 
     /// The sweep for `probes` over an index that it `serves`. If the index has no tree, all rows are inserted at once.
@@ -86,6 +87,7 @@ impl Sweep {
             return Self::default();
         }
         let (rows, slots) = keep(self.rows.iter().map(|&row| (row, has_row(row as usize))));
+        // `slots` maps each old slot to its new one, and rises after exactly those that are kept.
         let moved = |&slot: &u32| (slots[slot as usize], slots[slot as usize] < slots[slot as usize + 1]);
         let (insertions, inserted) = keep(self.insertions.iter().map(moved));
         queries.retain_mut(|query| {

@@ -56,6 +56,7 @@ impl Alphabet {
         let radix = 1 + Key::from(digit);
         let mut weights =
             Vec::from_iter(successors(Some(1), |power| radix.checked_mul(*power)).take(MAX_HEAD_BYTES + 1));
+        // The greatest power only proves that every head fits in a key, and is the weight of no place.
         weights.pop();
         weights.reverse();
         Self { digits, weights, table: OnceLock::new() }

@@ -22,6 +22,8 @@ use crate::algorithm::{Key, Result};
 
 /// The group number of a key that the build side does not have.
 const ABSENT: Key = -1;
+/// New keys are collected from only this many batches at a time, as they may all be distinct and are held twice.
+const BATCHES_PER_ROUND: usize = 32;
 
 /// The distinct equality keys of the build side. It holds the keys themselves, so keys with the same hash stay apart.
 #[derive(Debug)]
@@ -103,8 +105,7 @@ fn number_all<K: Hash + Eq + Send + Sync>(
     new_keys: impl Fn(&[ArrayRef], &HashMap<K, u32>) -> Result<Vec<K>> + Sync,
 ) -> Result<HashMap<K, u32>> {
     let mut numbers = HashMap::new();
-    // A few batches at a time, as their keys may all be distinct and are held twice.
-    for batches in reference.chunks(32) {
+    for batches in reference.chunks(BATCHES_PER_ROUND) {
         for key in threads.try_map(batches, |columns| new_keys(columns, &numbers))?.into_iter().flatten() {
             let number = numbers.len() as u32;
             numbers.entry(key).or_insert(number);

@@ -54,6 +54,7 @@ pub fn encode(array: &dyn Array, merge_zeros: bool) -> Result<ScalarBuffer<Key>>
         Float32 => map(array, |bits: i32| float_key(Key::from(bits) << 32, merge_zeros)),
         Float16 => map(array, |bits: i16| float_key(Key::from(bits) << 48, merge_zeros)),
         Decimal128(..) => map(array, |value: i128| value.clamp(Key::MIN.into(), Key::MAX.into()) as Key),
+        // The days fill the high half, and the milliseconds, shifted to be non-negative, the low half.
         Interval(IntervalUnit::DayTime) => map(array, |value: IntervalDayTime| {
             (Key::from(value.days) << 32) + (Key::from(value.milliseconds) - Key::from(i32::MIN))
         }),

@@ -138,16 +138,17 @@ impl Ranks {
             if tied.is_empty() {
                 break;
             }
-            let ties = Vec::from_iter(tied.iter().map(|own| layer.by_last_rank[&own.rank]));
-            let words = self.with_reference_values(&tied).zip(&ties).map(|((own, reference), &tie)| {
-                let prefix = &reference[own.shared..layer.ties[tie as usize].shared];
-                key_after(prefix, &values.value(first + own.row)[own.shared..], word)
+            let ties = Vec::from_iter(tied.iter().map(|lookup| layer.by_last_rank[&lookup.rank]));
+            let words = self.with_reference_values(&tied).zip(&ties).map(|((lookup, reference), &tie)| {
+                let prefix = &reference[lookup.shared..layer.ties[tie as usize].shared];
+                key_after(prefix, &values.value(first + lookup.row)[lookup.shared..], word)
             });
             let words = Vec::from_iter(words);
-            tied = layer.resolve(tied.iter().map(|own| own.row), Some(&ties), &words, keys, &mut to_compare);
+            tied = layer.resolve(tied.iter().map(|lookup| lookup.row), Some(&ties), &words, keys, &mut to_compare);
         }
-        for (own, reference) in self.with_reference_values(&to_compare) {
-            keys[own.row] = 2 * Key::from(own.rank) + 1 + values.value(first + own.row).cmp(reference) as Key;
+        for (lookup, reference) in self.with_reference_values(&to_compare) {
+            // `cmp` gives -1, 0 or 1, which picks the gap below the reference value, its own key or the gap above.
+            keys[lookup.row] = 2 * Key::from(lookup.rank) + 1 + values.value(first + lookup.row).cmp(reference) as Key;
         }
     }
 
@@ -156,7 +157,7 @@ impl Ranks {
         &'a self,
         unresolved: &'a [Unresolved],
     ) -> impl Iterator<Item = (&'a Unresolved, &'a [u8])> {
-        unresolved.iter().zip(self.values.gather(unresolved.iter().map(|own| self.distinct[own.rank as usize])))
+        unresolved.iter().zip(self.values.gather(unresolved.iter().map(|lookup| self.distinct[lookup.rank as usize])))
     }
 }
 
@@ -191,13 +192,15 @@ impl LayerIndex {
         let (known, mut tied) = (self.directory.keys(), Vec::new());
         for (probe, ((row, &layer_key), end)) in rows.zip(layer_keys).zip(ends).enumerate() {
             let RankedTie { first_rank, first_key, shared } = self.ties[ties.map_or(0, |ties| ties[probe] as usize)];
-            let lesser = first_rank + (end - first_key);
+            let ranks_up_to_key = first_rank + (end - first_key);
             match known[first_key as usize..end as usize] {
                 [.., other, last] if last == layer_key && other == layer_key => {
-                    tied.push(Unresolved { row, rank: lesser - 1, shared })
+                    tied.push(Unresolved { row, rank: ranks_up_to_key - 1, shared })
                 }
-                [.., last] if last == layer_key => to_compare.push(Unresolved { row, rank: lesser - 1, shared }),
-                _ => keys[row] = 2 * Key::from(lesser),
+                [.., last] if last == layer_key => {
+                    to_compare.push(Unresolved { row, rank: ranks_up_to_key - 1, shared })
+                }
+                _ => keys[row] = 2 * Key::from(ranks_up_to_key),
             }
         }
         tied
@@ -226,7 +229,7 @@ fn keys_by_array(
             keys[batch as usize][row as usize].store(2 * Key::from(count) - 1, Relaxed);
         }
     })?;
-    let keys = keys.into_iter().map(|own| Vec::from_iter(own.into_iter().map(AtomicI64::into_inner)).into());
+    let keys = keys.into_iter().map(|keys| Vec::from_iter(keys.into_iter().map(AtomicI64::into_inner)).into());
     Ok(reference.iter().zip(keys).map(|(array, keys)| (address(array), (Arc::clone(array), keys))).collect())
 }
 
@@ -258,13 +261,13 @@ mod tests {
     fn keys_compare_as_bytes_do_whatever_they_share() {
         let mut rng = StdRng::seed_from_u64(1);
         let sizes = [(0, 0), (0, 3), (5, 0), (5, 9), (0, 40), (20, 30)];
-        for (usual, (prefix, longest)) in [0, 9, 200].into_iter().flat_map(|usual| sizes.map(|size| (usual, size))) {
+        for (filler, (prefix, longest)) in [0, 9, 200].into_iter().flat_map(|filler| sizes.map(|size| (filler, size))) {
             let mut column = |prefix: usize, longest: usize, rare: &[u8]| {
                 let mut value = |_| {
                     let byte =
-                        |rng: &mut StdRng| if rng.random_ratio(1, 12) { *rare.choose(rng).unwrap() } else { usual };
+                        |rng: &mut StdRng| if rng.random_ratio(1, 12) { *rare.choose(rng).unwrap() } else { filler };
                     let rest = (0..rng.random_range(0..=longest)).map(|_| byte(&mut rng));
-                    Vec::from_iter(std::iter::repeat_n(usual, prefix).chain(rest))
+                    Vec::from_iter(std::iter::repeat_n(filler, prefix).chain(rest))
                 };
                 Vec::from_iter((0..200).map(&mut value))
             };
@@ -273,10 +276,10 @@ mod tests {
             let array = |values: &[Vec<u8>]| Arc::new(BinaryArray::from_iter_values(values)) as ArrayRef;
             let fitted = array(&reference);
             let ranks = Ranks::new(std::slice::from_ref(&fitted), &Threads::new(1)).unwrap();
-            let own = ranks.encode(&fitted).unwrap();
-            assert_eq!(own, ranks.encode(&array(&reference)).unwrap());
+            let fitted_keys = ranks.encode(&fitted).unwrap();
+            assert_eq!(fitted_keys, ranks.encode(&array(&reference)).unwrap());
             for (other, other_key) in others.iter().zip(&ranks.encode(&array(&others)).unwrap()) {
-                assert!(reference.iter().zip(&own).all(|(value, key)| value.cmp(other) == key.cmp(other_key)));
+                assert!(reference.iter().zip(&fitted_keys).all(|(value, key)| value.cmp(other) == key.cmp(other_key)));
             }
         }
     }

@@ -26,7 +26,7 @@ pub fn is_key_type(data_type: &DataType) -> bool {
 pub fn is_ordered_type(data_type: &DataType) -> bool {
     match data_type {
         DataType::Struct(fields) => {
-            let is_plain = |own: &DataType| own == value_type(own) && is_ordered_type(own);
+            let is_plain = |field_type: &DataType| field_type == value_type(field_type) && is_ordered_type(field_type);
             !fields.is_empty() && fields.iter().all(|field| is_plain(field.data_type()))
         }
         other => is_key_type(other),

@@ -77,9 +77,9 @@ impl WideOrder {
     /// other ties, clears `is_new` for all values but the first.
     fn unresolved_ties(&mut self, values: &WideValues, ties: Vec<Tie>, threads: &Threads) -> Result<Vec<Tie>> {
         // A large tie is examined in parts. They overlap by one value, so that all neighbours are compared.
-        let parts = ties.iter().enumerate().flat_map(|(tie, Tie { positions: own, .. })| {
-            let starts = (own.start..own.end - 1).step_by(GATHERED_VALUES);
-            starts.map(move |start| (tie, start..own.end.min(start + GATHERED_VALUES + 1)))
+        let parts = ties.iter().enumerate().flat_map(|(tie, Tie { positions, .. })| {
+            let starts = (positions.start..positions.end - 1).step_by(GATHERED_VALUES);
+            starts.map(move |start| (tie, start..positions.end.min(start + GATHERED_VALUES + 1)))
         });
         let jobs = into_jobs(parts.collect(), |(_, part)| part.len(), GATHERED_VALUES);
         let measured = threads.map(jobs, |parts| {
@@ -87,9 +87,9 @@ impl WideOrder {
             let mut rest = &gathered[..];
             Vec::from_iter(parts.into_iter().map(|(tie, part)| {
                 let known = ties[tie].shared;
-                let own = rest.split_off(..part.len()).unwrap_or_default().iter().map(|value| &value[known..]);
-                let more = own.clone().reduce(common_prefix).map_or(0, <[u8]>::len);
-                (tie, known + more, own.clone().all(|value| value.len() == more))
+                let suffixes = rest.split_off(..part.len()).unwrap_or_default().iter().map(|value| &value[known..]);
+                let more = suffixes.clone().reduce(common_prefix).map_or(0, <[u8]>::len);
+                (tie, known + more, suffixes.clone().all(|value| value.len() == more))
             }))
         })?;
 

@@ -97,6 +97,7 @@ pub fn key_after(prefix: &[u8], value: &[u8], key_of: impl Fn(&[u8]) -> Key) -> 
 #[inline]
 pub fn word(text: &[u8]) -> Key {
     let bytes = text.first_chunk().copied().unwrap_or_else(|| std::array::from_fn(|at| *text.get(at).unwrap_or(&0)));
+    // The shifts drop the eighth byte and leave four bits for the length, so that a word is never negative.
     (u64::from_be_bytes(bytes) >> 8 << 4) as Key | text.len().min(8) as Key
 }
 

@@ -32,8 +32,8 @@ const BUCKET_ROWS: usize = 8;
 /// The number of upper bounds that are tried to see whether most lookups of a call go on to a child node.
 const TRIAL_UPPER_BOUNDS: usize = 8;
 
-/// The number of lookups that are made together. Probes that are ordered by `Probes::in_visiting_order` need only a
-/// small part of the index for this many.
+/// The most upper bounds that one call of `locate_all` looks up. Probes that are ordered by `Probes::in_visiting_order`
+/// need only a small part of the index for this many.
 pub const LOOKUPS: usize = 1024;
 
 /// Sorted keys, with a table from bucket to first row for each equality group.
@@ -80,6 +80,7 @@ impl BucketDirectory {
         for rows in ranges {
             let keys = &self.keys[rows.start..];
             let range = central_range(rows.len().max(1), |row| keys[row]);
+            // At most two buckets for every three rows keep the table small, and most buckets within `BUCKET_ROWS`.
             let boundaries = Boundaries::new(range, rows.len() * 2 / 3);
             self.nodes.push(Node { boundaries, first_start: end });
             end += boundaries.buckets() + 1;
@@ -97,10 +98,10 @@ impl BucketDirectory {
             for (node, rows) in nodes.iter().zip(ranges).skip(first) {
                 let bucket = slot - node.first_start;
                 let count = starts.len().min(node.boundaries.buckets() + 1 - bucket);
-                let (own, rest) = starts.split_at_mut(count);
-                let end = find_starts(keys, rows.clone(), node.boundaries, bucket, own);
-                let ends = own.iter().skip(1).copied().chain([end]);
-                for (offset, (&start, end)) in own.iter().zip(ends).enumerate() {
+                let (node_starts, rest) = starts.split_at_mut(count);
+                let end = find_starts(keys, rows.clone(), node.boundaries, bucket, node_starts);
+                let ends = node_starts.iter().skip(1).copied().chain([end]);
+                for (offset, (&start, end)) in node_starts.iter().zip(ends).enumerate() {
                     let (start, end) = (start as usize, end as usize);
                     if end - start > BUCKET_ROWS && keys[start] != keys[end - 1] {
                         oversized.push((slot + offset, start..end));
@@ -182,7 +183,10 @@ impl BucketDirectory {
     }
 
     pub fn memory_size(&self) -> usize {
-        size_of_val(&self.keys[..]) + size_of_val(&self.nodes[..]) + 2 * size_of_val(&self.starts[..])
+        size_of_val(&self.keys[..])
+            + size_of_val(&self.nodes[..])
+            + size_of_val(&self.starts[..])
+            + size_of_val(&self.children[..])
     }
 }
 
@@ -218,6 +222,7 @@ vectorized! {
 
         let (mut positions, mut compared, mut rejected) = (vec![0; upper_bounds.len()], 0, 0);
         for ((position, &upper_bound), slots) in positions.iter_mut().zip(upper_bounds).zip(slots.array_windows::<{ 2 * AHEAD }>()) {
+            // Prefetch in two stages: a bucket's start far ahead, and its keys once that start has arrived.
             if !is_warm {
                 prefetch(starts, slots[2 * AHEAD - 1] as usize);
                 let later = starts[slots[AHEAD] as usize] as usize;

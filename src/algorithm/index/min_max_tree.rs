@@ -71,9 +71,9 @@ impl MinMaxTree {
         let columns = columns.collect::<Result<Vec<_>>>()?;
         let least = columns[0].levels.first().map_or(&[][..], |level| &level.min[..columns[0].least_before.len()]);
         let mut lower_ends: Vec<u32> = Vec::with_capacity(least.len());
-        for (leaf, &own) in least.iter().enumerate() {
+        for (leaf, &leaf_min) in least.iter().enumerate() {
             let mut end = leaf;
-            while end > 0 && least[end - 1] >= own {
+            while end > 0 && least[end - 1] >= leaf_min {
                 end = lower_ends[end - 1] as usize;
             }
             lower_ends.push(end as u32);

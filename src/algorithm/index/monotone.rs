@@ -117,6 +117,7 @@ pub fn sort_ties_to_fall(
         return Ok(None);
     }
     let (mut sorted, mut rows) = (vec![0; sort_keys.len()], Vec::from_iter(0..sort_keys.len() as u32));
+    // Sorting by the bitwise NOT puts the sort keys in falling order, and a second NOT restores them.
     sort_segments(&mut sorted, &mut rows, &ties, |row| !sort_keys[row as usize], threads)?;
     ties.into_iter().flatten().for_each(|row| sort_keys[row] = !sorted[row]);
     Ok(Some(rows))
@@ -128,6 +129,7 @@ vectorized! {
     fn raise_starts(sort_keys: &[Key], ranges: &mut [Range<u32>], upper_bounds: &[Key]) {
         let count = |(rows, &upper_bound): (&Range<u32>, &Key)| gallop(&sort_keys[rows.start as usize..rows.end as usize], upper_bound);
         match ranges.iter().zip(upper_bounds).take(TRIAL_PROBES).map(count).max().unwrap_or(0) {
+            // The arms differ only in speed, since `raise_each` finds any matches that its kernel does not reach.
             0..=1 => raise_each(sort_keys, ranges, upper_bounds, 2, bisect::<2>),
             2..=17 => raise_each(sort_keys, ranges, upper_bounds, LANES, compare_lanes),
             18..=24 => raise_each(sort_keys, ranges, upper_bounds, LANES, bisect::<32>),

@@ -39,8 +39,8 @@ pub struct RangeIndex {
     /// The inequalities whose sort keys only rise or only fall in index order. Empty without a primary inequality.
     pub monotones: Vec<MonotoneInequality>,
     /// All other inequalities, which the tree decides, in the order of its columns.
-    pub checked: Vec<Inequality>,
-    /// `None` if `checked` is empty. Every row of a probe's range then matches.
+    pub tree_inequalities: Vec<Inequality>,
+    /// `None` if `tree_inequalities` is empty. Every row of a probe's range then matches.
     pub tree: Option<MinMaxTree>,
     /// The inequalities along whose keys the rows are tiled, if they are.
     pub tiled_by: Vec<Inequality>,
@@ -77,21 +77,24 @@ impl RangeIndex {
         threads: &Threads,
     ) -> Result<(Self, Permutation)> {
         let sort_key_of = |axis: Axis| sort_keys_of(batches, axis);
-        let numbers = BatchKeys::groups_of(batches);
-        let grouping = groups.map(|count| Groups { numbers: &numbers, count });
+        let group_ids = BatchKeys::groups_of(batches);
+        let grouping = groups.map(|count| Groups { numbers: &group_ids, count });
         let (primary, opposite, Sorted { mut order, keys, groups: sorted_groups }) = match *layout {
             Layout::Sorted { primary, opposite } => (
                 Some(primary),
                 opposite,
                 Permutation::sort(rows, grouping, &sort_key_of(inequalities[primary].axis()), threads)?,
             ),
+            // Every row gets the key 0, so this sorts only by group. `tile` then orders each group.
             Layout::Tiled { .. } => (None, None, Permutation::sort(rows, grouping, &|_| |_| 0, threads)?),
         };
         let group_starts = group_starts(sorted_groups, groups.unwrap_or(1), order.len());
         let mut tiled_by = Vec::new();
         if let Layout::Tiled { axes } = layout {
             order.refine(&tile(&sort_keys(batches, &order, axes, threads)?, &group_starts, threads)?);
-            tiled_by.extend(axes.iter().filter_map(|&axis| inequalities.iter().find(|own| own.axis() == axis)));
+            tiled_by.extend(
+                axes.iter().filter_map(|&axis| inequalities.iter().find(|inequality| inequality.axis() == axis)),
+            );
         }
         let primary = primary.map(|position| SortedKeys { position, opposite, keys });
         let mut others = other_sort_keys(batches, &order, inequalities, primary.as_ref(), threads)?;
@@ -137,7 +140,7 @@ impl RangeIndex {
         others: Vec<(Inequality, Vec<Key>)>,
         threads: &Threads,
     ) -> Result<Self> {
-        let (mut monotones, mut checked, mut columns) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut monotones, mut tree_inequalities, mut columns) = (Vec::new(), Vec::new(), Vec::new());
         for (inequality, sort_keys) in others {
             match if primary.is_some() {
                 MonotoneInequality::new(inequality, sort_keys, &group_starts)
@@ -146,12 +149,13 @@ impl RangeIndex {
             } {
                 Ok(monotone) => monotones.push(monotone),
                 Err(sort_keys) => {
-                    checked.push(inequality);
+                    tree_inequalities.push(inequality);
                     columns.push(sort_keys);
                 }
             }
         }
-        let tree = (!checked.is_empty()).then(|| MinMaxTree::new(columns, &group_starts, threads)).transpose()?;
+        let tree =
+            (!tree_inequalities.is_empty()).then(|| MinMaxTree::new(columns, &group_starts, threads)).transpose()?;
         let primary = primary.map(|SortedKeys { position, opposite, keys }| {
             let (inequality, opposite) = (inequalities[position], opposite.map(|opposite| inequalities[opposite]));
             BucketDirectory::new(keys, &group_starts, threads).map(|directory| PrimaryInequality {
@@ -164,7 +168,7 @@ impl RangeIndex {
             primary: primary.transpose()?,
             monotones,
             tree,
-            checked,
+            tree_inequalities,
             tiled_by: Vec::new(),
             ties: None,
             group_starts,
@@ -195,6 +199,8 @@ impl RangeIndex {
     /// An estimate of `memory_size` for each indexed row.
     pub fn bytes_per_row(inequalities: &[Inequality]) -> usize {
         let is_band = matches!(inequalities, [a, b] if a.opposes(*b));
+        // The directory takes 8 bytes for a key and about 5 for its table, and decides both ends of a band. Any other
+        // inequality takes 8 for a sort key and about 2 for the tree above it.
         13 + if is_band { 0 } else { 10 * inequalities.len().saturating_sub(1) }
     }
 }
@@ -207,9 +213,13 @@ fn other_sort_keys(
     primary: Option<&SortedKeys>,
     threads: &Threads,
 ) -> Result<Vec<(Inequality, Vec<Key>)>> {
-    let is_located = |own| primary.is_some_and(|primary| primary.position == own || primary.opposite == Some(own));
-    let others = (0..inequalities.len()).filter(|&own| !is_located(own)).map(|own| inequalities[own]);
-    others.map(|own| Ok((own, order.arrange(&sort_keys_of(batches, own.axis()), threads)?))).collect()
+    let is_located =
+        |position| primary.is_some_and(|primary| primary.position == position || primary.opposite == Some(position));
+    let others =
+        (0..inequalities.len()).filter(|&position| !is_located(position)).map(|position| inequalities[position]);
+    others
+        .map(|inequality| Ok((inequality, order.arrange(&sort_keys_of(batches, inequality.axis()), threads)?)))
+        .collect()
 }
 
 fn sort_keys(batches: &[&BatchKeys], order: &Permutation, axes: &[Axis], threads: &Threads) -> Result<Vec<Vec<Key>>> {
@@ -221,14 +231,14 @@ fn sort_keys(batches: &[&BatchKeys], order: &Permutation, axes: &[Axis], threads
 /// It splits each group in four along one axis, each quarter along the next axis, and so on down to the leaves. The
 /// splits fall on the edges of the min/max tree's nodes, so that each node covers a small box. For example, 256 rows
 /// are sorted by x into 4 slabs of 64, and each slab by y into 4 leaves of 16.
-fn tile(axes: &[Vec<Key>], group_starts: &[u32], threads: &Threads) -> Result<Vec<u32>> {
+fn tile(keys_by_axis: &[Vec<Key>], group_starts: &[u32], threads: &Threads) -> Result<Vec<u32>> {
     let mut segments: Vec<_> = group_starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize).collect();
     let mut rows = Vec::from_iter(0..group_starts[segments.len()]);
     let mut keys = vec![0; rows.len()];
     let largest = segments.iter().map(Range::len).max().unwrap_or(0);
     let sizes = std::iter::successors(Some(LANES), |size| Some(size * 4)).take_while(|&size| size < largest);
-    for (size, axis) in sizes.collect::<Vec<_>>().into_iter().rev().zip(axes.iter().cycle()) {
-        sort_segments(&mut keys, &mut rows, &segments, |row| axis[row as usize], threads)?;
+    for (size, axis_keys) in sizes.collect::<Vec<_>>().into_iter().rev().zip(keys_by_axis.iter().cycle()) {
+        sort_segments(&mut keys, &mut rows, &segments, |row| axis_keys[row as usize], threads)?;
         let split_into_tiles = |rows: Range<usize>| {
             let tiles = rows.start / size..rows.end.div_ceil(size);
             tiles.map(move |tile| rows.start.max(tile * size)..rows.end.min((tile + 1) * size))

@@ -1,8 +1,8 @@
 //! An inequality between a key column of each side, normalised to `sort_key <= upper_bound`.
 //!
 //! The kernels know only that one comparison. An indexed row has a *sort key*, a probe has an *upper bound*, and they
-//! match if the first is at most the second. A bitwise NOT reverses the order of keys without overflow, and subtracting
-//! one makes a comparison strict:
+//! match if the first is at most the second. A bitwise NOT, written `!`, reverses the order of keys without overflow,
+//! and subtracting one makes a comparison strict:
 //!
 //! ```text
 //! condition           sort key     upper bound     with indexed = 7, probing = 5
@@ -39,6 +39,7 @@ impl Axis {
     /// The key, or its bitwise NOT if the axis descends. Sort keys always ascend.
     #[inline(always)]
     pub fn sort_key(self, key: Key) -> Key {
+        // XOR with -1 flips every bit, and XOR with 0 flips none.
         key ^ -Key::from(self.descending)
     }
 }

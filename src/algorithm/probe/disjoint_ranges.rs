@@ -47,6 +47,7 @@ impl<'a> DisjointRanges<'a> {
             return None;
         }
         let sample = || keys.iter().copied().step_by(keys.len().div_ceil(SAMPLE_ROWS));
+        // The table has at most one bucket for every two rows, and stops growing at `8 * MIN_ROWS` rows.
         let boundaries = Boundaries::new(KeyRange::of(sample()), keys.len().min(8 * MIN_ROWS) / 2);
         let (bucket, mut probes) = (|key| boundaries.bucket_of(key), vec![NONE; boundaries.buckets()]);
         for &(KeyRange { min, max }, probe) in &ranges {
@@ -60,7 +61,8 @@ impl<'a> DisjointRanges<'a> {
 
         let sampled = Vec::from_iter(sample().map(|key| probes[bucket(key)]));
         let mixed = sampled.iter().filter(|&&probe| probe == MIXED).count();
-        // Where neighbours match alike, as in sorted rows, a comparison finds whole runs.
+        // Where neighbours match alike, as in sorted rows, a comparison finds whole runs. So the table is used only if
+        // the sample changes probe about every fourth row or more often, and at most an eighth needs a binary search.
         let is_scattered = sampled.chunk_by(|a, b| a == b).count() >= SAMPLE_ROWS / 4;
         (is_scattered && mixed <= SAMPLE_ROWS / 8).then_some(Self { keys, ranges, boundaries, probes })
     }

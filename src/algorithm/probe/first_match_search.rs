@@ -1,8 +1,9 @@
 //! Hands out each probe's candidates in growing rounds, until the probe has a match.
 //!
-//! A semi, anti or mark join needs only one match for each probe. If it has a residual, the index cannot tell which
-//! candidate that is, and listing them all would waste most of the work. So the caller evaluates the residual on a few
-//! rows, sets the match flags and asks again. The rounds grow geometrically, as in exponential search:
+//! A semi, anti or mark join needs only one match for each probe. If it has a residual, a part of the condition that is
+//! not indexed, the index cannot tell which candidate that is, and listing them all would waste most of the work. So
+//! the caller evaluates the residual on a few rows, sets the match flags and asks again. The rounds grow geometrically,
+//! as in exponential search:
 //!
 //! ```text
 //! a probe with the range 0..100, in which every row is a candidate

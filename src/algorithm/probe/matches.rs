@@ -14,7 +14,9 @@ use std::ops::Range;
 use crate::algorithm::parallel::simd::{LANES, Mask, spread};
 
 /// Runs up to this length are listed pair by pair, which is cheaper than a copy for each.
-const SHORTEST_RUN: usize = 2 * LANES;
+const MAX_ROWS_AS_PAIRS: usize = 2 * LANES;
+/// A buffer takes this many rows in runs for each pair of its capacity.
+const RUN_ROWS_PER_PAIR: usize = 16;
 
 /// One probing row that matches consecutive indexed rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -63,7 +65,7 @@ pub struct Matches {
 }
 
 impl Matches {
-    /// A buffer that counts as full at `capacity` pairs or runs, or 16 times as many rows in runs.
+    /// A buffer that counts as full at `capacity` pairs or runs, or `RUN_ROWS_PER_PAIR` times as many rows in runs.
     pub fn new(capacity: usize) -> Self {
         Self {
             probing: Vec::new(),
@@ -72,7 +74,7 @@ impl Matches {
             runs: Vec::new(),
             run_rows: 0,
             capacity,
-            run_rows_capacity: 16 * capacity,
+            run_rows_capacity: RUN_ROWS_PER_PAIR * capacity,
             takes_short_runs: false,
             has_given_runs: false,
         }
@@ -86,7 +88,7 @@ impl Matches {
     /// Adapts the buffer's limits to what its next consumer does with runs.
     pub fn prepare_for(&mut self, runs: RunUse) {
         let takes_any_runs = runs == RunUse::Aggregated || (runs == RunUse::Copied && self.has_given_runs);
-        self.run_rows_capacity = if takes_any_runs { usize::MAX } else { 16 * self.capacity };
+        self.run_rows_capacity = if takes_any_runs { usize::MAX } else { RUN_ROWS_PER_PAIR * self.capacity };
         self.takes_short_runs = runs == RunUse::Copied;
     }
 
@@ -127,8 +129,8 @@ impl Matches {
         let len = rows.end - rows.start;
         if len as usize <= LANES {
             self.push_pairs::<LANES>(probe, rows);
-        } else if len as usize <= SHORTEST_RUN {
-            self.push_pairs::<SHORTEST_RUN>(probe, rows);
+        } else if len as usize <= MAX_ROWS_AS_PAIRS {
+            self.push_pairs::<MAX_ROWS_AS_PAIRS>(probe, rows);
         } else {
             self.push_as_run(probe, rows);
         }
@@ -178,7 +180,7 @@ impl Matches {
 
     #[cold]
     fn grow(&mut self) {
-        let len = 2 * self.probing.len() + 4 * SHORTEST_RUN;
+        let len = 2 * self.probing.len() + 4 * MAX_ROWS_AS_PAIRS;
         self.probing.resize(len, 0);
         self.indexed.resize(len, 0);
     }

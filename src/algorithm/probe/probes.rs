@@ -1,8 +1,12 @@
 //! Gives each probe its range of indexed rows, and orders probes so that their lookups hit the cache.
 //!
+//! Every inequality has the form `sort_key <= upper_bound`, where the indexed row has the sort key and the probe has
+//! the bound (see `keys::inequality`).
+//!
 //! The range starts as the probe's equality group. The primary inequality, which the rows are sorted by, sets its end.
-//! An opposite inequality on the same key sets its start, and monotone inequalities narrow it further. If the index has
-//! no tree, the range is exactly the probe's matches, as in a sort-based band join.
+//! An opposite inequality on the same key sets its start. *Monotone* inequalities, whose sort keys only rise or only
+//! fall in that order, narrow it further. All others are left to the *tree* (`index::min_max_tree`). If there are none,
+//! the range is exactly the probe's matches, as in a sort-based band join.
 //!
 //! ```text
 //! position    0  1  2  3   4
@@ -10,6 +14,10 @@
 //! end         4 keys are <= 10
 //! start       1 key is <= 3        the range is 1..4
 //! ```
+//!
+//! To order probes, it is mostly enough to scatter them into *coarse buckets*: wide ranges of keys, within which they
+//! stay unsorted. An index without a primary inequality may be divided into *tiles*, small boxes along several keys
+//! (see `sort::layout`). Its probes are ordered along two of those keys.
 
 use std::ops::Range;
 
@@ -55,21 +63,21 @@ impl Probes {
         let ranges = match &index.primary {
             Some(primary) => locate(index, primary, batch, &rows, stats),
             None => {
-                let ends = |group: usize| index.group_starts[group]..index.group_starts[group + 1];
+                let group_range = |group: usize| index.group_starts[group]..index.group_starts[group + 1];
                 rows.iter()
-                    .map(|&row| ends(batch.groups.as_ref().map_or(0, |groups| groups[row as usize] as usize)))
+                    .map(|&row| group_range(batch.groups.as_ref().map_or(0, |groups| groups[row as usize] as usize)))
                     .collect()
             }
         };
-        let upper_bounds = match &index.checked[..] {
-            [only] => upper_bounds_of(*only, batch, &rows),
-            checked => {
-                let mut upper_bounds = vec![0; rows.len() * checked.len()];
-                for (offset, inequality) in checked.iter().enumerate() {
+        let upper_bounds = match &index.tree_inequalities[..] {
+            [only] => gather_upper_bounds(*only, batch, &rows),
+            tree_inequalities => {
+                let mut upper_bounds = vec![0; rows.len() * tree_inequalities.len()];
+                for (offset, inequality) in tree_inequalities.iter().enumerate() {
                     upper_bounds
-                        .chunks_exact_mut(checked.len())
-                        .zip(upper_bounds_of(*inequality, batch, &rows))
-                        .for_each(|(own, upper_bound)| own[offset] = upper_bound);
+                        .chunks_exact_mut(tree_inequalities.len())
+                        .zip(gather_upper_bounds(*inequality, batch, &rows))
+                        .for_each(|(of_probe, upper_bound)| of_probe[offset] = upper_bound);
                 }
                 upper_bounds
             }
@@ -98,6 +106,7 @@ impl Probes {
         };
         let keys =
             || batch.columns[primary.inequality.probing].iter().step_by(batch.rows.div_ceil(ORDER_SAMPLE_ROWS).max(1));
+        // A batch that does not fill one call of `BucketDirectory::locate_all` never counts as ordered.
         batch.rows >= LOOKUPS && (keys().is_sorted() || keys().is_sorted_by(|a, b| a >= b))
     }
 
@@ -109,19 +118,21 @@ impl Probes {
         rows: Vec<Vec<u32>>,
         threads: &Threads,
     ) -> Result<(Permutation, BatchKeys)> {
-        let (numbers, count) = (BatchKeys::groups_of(batches), index.group_starts.len() - 1);
-        let groups = (!numbers.is_empty()).then_some(Groups { numbers: &numbers, count });
+        let (group_ids, group_count) = (BatchKeys::groups_of(batches), index.group_starts.len() - 1);
+        let groups = (!group_ids.is_empty()).then_some(Groups { numbers: &group_ids, count: group_count });
         // Without a primary inequality, ordering by any other still confines a bucket's probes to a stripe of the
         // index.
-        let primary = index.primary.as_ref().map(|primary| primary.inequality).or(index.checked.first().copied());
+        let ordered_by =
+            index.primary.as_ref().map(|primary| primary.inequality).or(index.tree_inequalities.first().copied());
         let keys_for = |inequality: Inequality| sort_keys_of(batches, inequality.mirrored().axis());
-        let order = match (primary.map(keys_for), &index.tiled_by[..]) {
+        let order = match (ordered_by.map(keys_for), &index.tiled_by[..]) {
             (_, &[first, second, ..]) => {
-                let keys = along_stripes(&rows, keys_for(first), keys_for(second), index.rows() / count.max(1));
+                let keys = along_stripes(&rows, keys_for(first), keys_for(second), index.rows() / group_count.max(1));
                 Permutation::sort(rows, groups, &keys, threads)?.order
             }
             (Some(keys), _) if index.rows() > MAX_COARSE_ROWS => Permutation::sort(rows, groups, &keys, threads)?.order,
             (Some(keys), _) => Permutation::coarse(rows, groups, &keys, BUCKET_PROBES, threads)?,
+            // There is no inequality, so every row of every batch gets the key 0, and only the groups order them.
             (None, _) => Permutation::coarse(rows, groups, &|_| |_| 0, BUCKET_PROBES, threads)?,
         };
         let keys = order.arrange_keys(batches, threads)?;
@@ -137,6 +148,7 @@ fn along_stripes<S: ValueSource<Key>>(
     second: S,
     tiled_rows: usize,
 ) -> impl ValueSource<Key> + use<S> {
+    // A square of n tiles is the square root of n tiles wide.
     let stripes = sampled_boundaries(rows, &first, (tiled_rows / STRIPE_TILE_ROWS).isqrt());
     Stripes { steps: sampled_boundaries(rows, &second, 1 << STEP_BITS), stripes, first, second }
 }
@@ -158,7 +170,7 @@ impl<S: ValueSource<Key>> ValueSource<Key> for Stripes<S> {
 
 vectorized! {
     // The upper bound of each of `rows`, which must ascend. Consecutive rows are read without a gather.
-    fn upper_bounds_of(inequality: Inequality, batch: &BatchKeys, rows: &[u32]) -> Vec<Key> {
+    fn gather_upper_bounds(inequality: Inequality, batch: &BatchKeys, rows: &[u32]) -> Vec<Key> {
         let (keys, mut upper_bounds) = (&batch.columns[inequality.probing][..], vec![0; rows.len()]);
         match rows {
             &[first, .., last] if (last - first) as usize == rows.len() - 1 => {
@@ -179,21 +191,23 @@ fn locate(
     stats: &mut ProbeStats,
 ) -> Vec<Range<u32>> {
     let mut ranges = Vec::with_capacity(rows.len());
+    // `LOOKUPS` is the most probes that the directory takes in one call.
     for rows in rows.chunks(LOOKUPS) {
         let groups: Option<Vec<u32>> =
             batch.groups.as_ref().map(|groups| rows.iter().map(|&row| groups[row as usize] as u32).collect());
-        let upper_bounds = |inequality: Inequality| upper_bounds_of(inequality, batch, rows);
+        let upper_bounds = |inequality: Inequality| gather_upper_bounds(inequality, batch, rows);
         let mut positions = |upper_bounds: &[Key]| primary.directory.locate_all(groups.as_deref(), upper_bounds, stats);
         let (first, ends) = (ranges.len(), positions(&upper_bounds(primary.inequality)));
         let group_start = |probe: usize| groups.as_ref().map_or(0, |groups| index.group_starts[groups[probe] as usize]);
         if let Some(opposite) = primary.opposite {
-            // The opposite inequality is `!key <= bound`, or `key >= !bound`. So the range starts after the keys up to
-            // `!bound - 1`.
+            // The opposite inequality's sort key is the bitwise NOT of the directory's key, which reverses the order.
+            // It thus holds for the keys from NOT(bound) up, and the range starts after those up to NOT(bound) - 1.
             let opposite_bounds = upper_bounds(opposite);
             let starts =
                 positions(&Vec::from_iter(opposite_bounds.iter().map(|upper_bound| (!upper_bound).saturating_sub(1))));
             ranges.extend(starts.into_iter().zip(ends).zip(opposite_bounds).enumerate().map(
                 |(probe, ((start, end), upper_bound))| {
+                    // Every key satisfies this bound, but NOT(bound) - 1 has saturated, and would skip `Key::MIN`.
                     let start = if upper_bound == Key::MAX { group_start(probe) } else { start };
                     start..end.max(start)
                 },

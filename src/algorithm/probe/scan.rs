@@ -96,9 +96,9 @@ vectorized! {
         while !rest.is_empty() {
             let is_run = rest.chunks(4).next().is_some_and(|masks| are_full(&masks));
             let count = 4 * rest.chunks(4).take_while(|masks| are_full(masks) == is_run).count();
-            let own = rest.split_off(..count.min(rest.len())).unwrap_or_default();
-            let end = first + (own.len() * LANES) as u32;
-            if is_run { matches.push_run(probe, first..end) } else { matches.push_masks(probe, first, own) }
+            let stretch = rest.split_off(..count.min(rest.len())).unwrap_or_default();
+            let end = first + (stretch.len() * LANES) as u32;
+            if is_run { matches.push_run(probe, first..end) } else { matches.push_masks(probe, first, stretch) }
             first = end;
         }
     }

@@ -23,7 +23,8 @@
 //! leaf 0            not visited, as the least key before leaf 1 is 50
 //! ```
 //!
-//! Tiled rows may match anywhere in the range, so they are searched from the top down.
+//! Tiled rows, which are ordered along several keys (see `sort::layout`), may match anywhere in the range, so they are
+//! searched from the top down.
 
 use std::ops::Range;
 
@@ -92,7 +93,7 @@ impl<'a> Search<'a> {
         let before = matches.len();
         let Self { probes, next, wanted, .. } = self;
         let mut leaves = LeafStats::default();
-        *next = match (&self.index.tree, self.index.checked.len()) {
+        *next = match (&self.index.tree, self.index.tree_inequalities.len()) {
             (None, _) => emit_ranges(probes, *next, matches),
             (Some(tree), _) if self.index.primary.is_none() => {
                 walk_probes::<false, true>(tree, probes, *next, *wanted, matches, &mut leaves)
@@ -178,8 +179,8 @@ vectorized! {
     fn emit_ranges(probes: &Probes, first: usize, matches: &mut Matches) -> usize {
         let mut next = first;
         while next < probes.rows.len() && !matches.is_full() {
-            let some = next..probes.rows.len().min(next + LOOKUPS);
-            let (rows, ranges) = (&probes.rows[some.clone()], &probes.ranges[some]);
+            let chunk = next..probes.rows.len().min(next + LOOKUPS);
+            let (rows, ranges) = (&probes.rows[chunk.clone()], &probes.ranges[chunk]);
             let lengths = ranges.iter().map(|range| range.end - range.start);
             let (total, longest) = lengths.fold((0, 0), |(total, longest), len| (total + len as usize, len.max(longest)));
             if longest <= 1 {
@@ -219,14 +220,14 @@ vectorized! {
             if next.is_multiple_of(LOOKUPS) {
                 tree.warm(&probes.ranges[next..probes.rows.len().min(next + LOOKUPS)]);
             }
-            let some = next..probes.rows.len().min((next + 1).next_multiple_of(OVERLAPPED_PROBES));
+            let chunk = next..probes.rows.len().min((next + 1).next_multiple_of(OVERLAPPED_PROBES));
             let (upper_bounds, mut last_leaves_of_each) = (probes.upper_bounds[next * stride..].chunks_exact(stride), [0; OVERLAPPED_PROBES]);
             if !TILED {
-                for ((own, range), upper_bounds) in last_leaves_of_each.iter_mut().zip(&probes.ranges[some.clone()]).zip(upper_bounds.clone()) {
-                    *own = compare_last_leaves(tree, range.end, upper_bounds);
+                for ((last_leaves, range), upper_bounds) in last_leaves_of_each.iter_mut().zip(&probes.ranges[chunk.clone()]).zip(upper_bounds.clone()) {
+                    *last_leaves = compare_last_leaves(tree, range.end, upper_bounds);
                 }
             }
-            let ranges = probes.rows[some.clone()].iter().zip(&mut probes.ranges[some]);
+            let ranges = probes.rows[chunk.clone()].iter().zip(&mut probes.ranges[chunk]);
             for (((&probe, range), upper_bounds), last_leaves) in ranges.zip(upper_bounds).zip(last_leaves_of_each) {
                 (walk.probe, walk.start, walk.upper_bounds) = (probe, range.start as usize, upper_bounds);
                 let outcome = walk.search(range.end as usize, last_leaves);
@@ -288,10 +289,12 @@ impl<const TILED: bool> Walk<'_, TILED> {
         }
         let leaf = ((end - 1) / LANES).saturating_sub(1);
         let first_row = leaf * LANES;
+        // Of the 32 rows of the last two leaves, keep those before `end` and from `self.start` on.
         let lanes = (u32::MAX >> (first_row + 2 * LANES - end)) & (u32::MAX << self.start.saturating_sub(first_row));
         let matching = last_leaves & lanes;
         self.count(lanes, matching);
 
+        // Starting at the first match, one push mostly takes them all. The `%` makes the shift 0 if there is none.
         let skipped = matching.trailing_zeros() % u32::BITS;
         let (first_match, rest) = (first_row as u32 + skipped, matching >> skipped);
         self.matches.push_lanes(self.probe, first_match, rest as Mask);
@@ -333,6 +336,7 @@ impl<const TILED: bool> Walk<'_, TILED> {
     #[inline(always)]
     fn search_tiles(&mut self, end: usize) -> Result<(), EarlyExit> {
         self.end = end;
+        // The highest bit in which the first and the last row differ gives the level at which their paths part.
         let level = (self.start ^ (end - 1)).checked_ilog2().map_or(0, |bit| bit / LANES.ilog2()) as usize;
         let node = self.start >> lane_shift(level + 1);
         let outcome = if level == 0 { self.compare_leaf(node) } else { self.descend(level, node, Mask::MAX) };

@@ -1,9 +1,9 @@
 //! Narrows each probe's range to the rows that hold its top k matches.
 //!
 //! The indexed rows are sorted from worst to best, so this is a backward index scan with a limit. Candidates are listed
-//! from the end of the range in rounds of growing size, and the caller says which of them pass the residual. A probe
-//! that is soon satisfied costs little, however many candidates it has. An ordinary `Search` then runs on the narrowed
-//! ranges.
+//! from the end of the range in rounds of growing size, and the caller says which of them pass the residual, the rest
+//! of the join condition. A probe that is soon satisfied costs little, however many candidates it has. An ordinary
+//! `Search` then runs on the narrowed ranges.
 //!
 //! ```text
 //! k = 2, and a probe with the range 0..100, in which every row is a candidate
@@ -84,16 +84,17 @@ impl<'a> TopKSearch<'a> {
         for cursor in self.listed.drain(..) {
             let (row, range) =
                 (self.probes.rows[cursor.probe as usize], &mut self.probes.ranges[cursor.probe as usize]);
-            let own = probing.iter().take_while(|&&other| other == row).count();
-            let matches = &indexed[..own];
-            (probing, indexed) = (&probing[own..], &indexed[own..]);
+            let passed = probing.iter().take_while(|&&other| other == row).count();
+            let matches = &indexed[..passed];
+            (probing, indexed) = (&probing[passed..], &indexed[passed..]);
+            // Until a probe has its first match, the rows that it has seen are cut off the end of its range.
             if cursor.missing == self.count {
                 range.end = matches.first().map_or(cursor.unseen_end, |first| first + 1);
             }
             if let Some(&last) = matches.get(cursor.missing as usize - 1) {
                 range.start = range.start.max(self.ties.first_of(last));
             } else if cursor.unseen_end > range.start {
-                let (missing, round) = (cursor.missing - own as u32, cursor.round.saturating_mul(ROUND_GROWTH));
+                let (missing, round) = (cursor.missing - passed as u32, cursor.round.saturating_mul(ROUND_GROWTH));
                 self.open.push_back(Cursor { missing, round, ..cursor });
             }
         }

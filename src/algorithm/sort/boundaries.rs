@@ -27,6 +27,7 @@ impl Boundaries {
     /// Divides `range` into at most `limit` buckets, and at least about half as many if it has that many keys.
     pub fn new(range: KeyRange, limit: usize) -> Self {
         let width = range.max.abs_diff(range.min);
+        // This is the least shift for which `width >> shift` is below the limit.
         let shift = u64::BITS - (width / limit.max(2) as u64).leading_zeros();
         Self { min: range.min, shift, last: (width >> shift) as u32 }
     }

@@ -4,6 +4,9 @@
 //! probe a range, and the min/max tree prunes that range by the second. If further inequalities would rule out most of
 //! what those two leave, the rows are tiled along several keys instead, as when an R-tree is bulk-loaded.
 //!
+//! [`Layout::choose`] takes the selectivities from a [`PairSample`], which tests each inequality on every pair of a
+//! sampled indexed row and a sampled probe.
+//!
 //! ```text
 //! condition (i is indexed, p probes)     layout
 //! i.a < p.x                              sorted by a
@@ -22,6 +25,8 @@ use crate::algorithm::parallel::simd::{LANES, Mask, lanes_where, vectorized};
 const SAMPLE_ROWS: usize = 128;
 /// A probe checks this many candidate rows in less time than a search through tiles takes.
 pub const CHEAP_CANDIDATES: f64 = 96.0;
+/// Another axis is added only if its inequalities leave fewer than one in this many candidates.
+const MIN_REDUCTION: usize = 3;
 
 /// The order of the indexed rows within each equality group.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -29,7 +34,8 @@ pub enum Layout {
     /// Sorted by the sort keys of the `primary` inequality, so that its matches are one range. `opposite` is an
     /// inequality that limits the same key from the other end, as in a band. Both are positions among the inequalities.
     Sorted { primary: usize, opposite: Option<usize> },
-    /// Divided along each of `axes` in turn, for conditions that no one sort order serves.
+    /// Divided along each of `axes` in turn, for conditions that no one sort order serves. A join without inequalities
+    /// has no axes, and its rows are ordered only by group.
     Tiled { axes: Vec<Axis> },
 }
 
@@ -55,6 +61,8 @@ impl PairSample {
     /// Like `new`, but samples different positions on the two sides. In a self-join no row is then paired with itself,
     /// which would overstate rare matches.
     pub fn of_distinct_rows(inequalities: &[Inequality], indexed: &[&BatchKeys], probing: &[&BatchKeys]) -> Self {
+        // `sample_rows` may return fewer rows than asked for. The `LANES` spare ones keep a small shortfall from
+        // costing a whole vector when `of_rows` rounds down.
         let half =
             |batches, first| sample_rows(batches, 2 * SAMPLE_ROWS + LANES).into_iter().skip(first).step_by(2).collect();
         Self::of_rows(inequalities, [indexed, probing], [half(indexed, 0), half(probing, 1)])
@@ -63,19 +71,21 @@ impl PairSample {
     fn of_rows(
         inequalities: &[Inequality],
         [indexed, probing]: [&[&BatchKeys]; 2],
-        [mut own, other]: [Vec<(usize, usize)>; 2],
+        [mut indexed_rows, probing_rows]: [Vec<(usize, usize)>; 2],
     ) -> Self {
-        own.truncate(own.len() / LANES * LANES);
+        // With whole vectors of indexed rows, each probe's bits fill whole masks of `passes`.
+        indexed_rows.truncate(indexed_rows.len() / LANES * LANES);
         let passes = |inequality: &Inequality| {
-            let sort_keys =
-                own.iter().map(|&(batch, row)| inequality.sort_key(indexed[batch].columns[inequality.indexed][row]));
-            let upper_bounds = other
+            let sort_keys = indexed_rows
+                .iter()
+                .map(|&(batch, row)| inequality.sort_key(indexed[batch].columns[inequality.indexed][row]));
+            let upper_bounds = probing_rows
                 .iter()
                 .map(|&(batch, row)| inequality.upper_bound(probing[batch].columns[inequality.probing][row]));
             compare_all(&sort_keys.collect::<Vec<_>>(), &upper_bounds.collect::<Vec<_>>())
         };
         let passes = inequalities.iter().map(passes).collect();
-        Self { pairs: own.len() * other.len(), passes, indexed: own, probing: other }
+        Self { pairs: indexed_rows.len() * probing_rows.len(), passes, indexed: indexed_rows, probing: probing_rows }
     }
 
     /// The pairs that satisfy all the inequalities.
@@ -94,10 +104,10 @@ impl PairSample {
 
     /// Whether `further` inequalities rule out most of the pairs that the `served` ones leave.
     fn would_gain_from(&self, further: &[usize], served: &[usize]) -> bool {
-        let left = Vec::from_iter(self.every_pair().filter(|&pair| self.satisfies(pair, served.iter().copied())));
-        let passed = Vec::from_iter(left.iter().map(|&pair| self.satisfies(pair, further.iter().copied())));
-        let (usual, matches) = without_outliers(&left, &passed);
-        usual.len() > 3 * matches
+        let candidates = Vec::from_iter(self.every_pair().filter(|&pair| self.satisfies(pair, served.iter().copied())));
+        let passed = Vec::from_iter(candidates.iter().map(|&pair| self.satisfies(pair, further.iter().copied())));
+        let (typical, matches) = without_outliers(&candidates, &passed);
+        typical.len() > MIN_REDUCTION * matches
     }
 
     /// The share of the pairs that satisfy all the inequalities.
@@ -114,10 +124,11 @@ impl PairSample {
 
     /// The two of `candidates` that, with `chosen`, let the fewest pairs pass, the more selective one first. They may
     /// be the same one.
-    fn strongest_pair(&self, candidates: &[usize], chosen: &[usize]) -> Option<[usize; 2]> {
+    fn most_selective_two(&self, candidates: &[usize], chosen: &[usize]) -> Option<[usize; 2]> {
         let rate = |more: &[usize]| self.rate(&[chosen, more].concat());
-        let pairs = candidates.iter().flat_map(|&a| candidates.iter().filter(move |&&b| b >= a).map(move |&b| [a, b]));
-        let (_, [a, b]) = pairs.map(|pair| (rate(&pair), pair)).min_by(|a, b| a.0.total_cmp(&b.0))?;
+        let choices =
+            candidates.iter().flat_map(|&a| candidates.iter().filter(move |&&b| b >= a).map(move |&b| [a, b]));
+        let (_, [a, b]) = choices.map(|two| (rate(&two), two)).min_by(|x, y| x.0.total_cmp(&y.0))?;
         Some(if rate(&[b]) < rate(&[a]) { [b, a] } else { [a, b] })
     }
 }
@@ -145,22 +156,25 @@ impl Layout {
             _ => {}
         }
 
-        // Each axis serves two inequalities. Greedily add the most selective two, until more would gain little.
+        // Each axis serves two inequalities, and is the key of the more selective one. Greedily add the most selective
+        // two, until more would gain little.
         let sample = sample();
         let mut remaining: Vec<usize> = (0..inequalities.len()).collect();
-        let (mut axes, mut served) = (Vec::new(), Vec::new());
-        while let Some(pair) = sample.strongest_pair(&remaining, &served) {
-            axes.push(pair[0]);
-            served.extend(pair);
-            remaining.retain(|inequality| !pair.contains(inequality));
+        let (mut axis_inequalities, mut served) = (Vec::new(), Vec::new());
+        while let Some(two) = sample.most_selective_two(&remaining, &served) {
+            axis_inequalities.push(two[0]);
+            served.extend(two);
+            remaining.retain(|inequality| !two.contains(inequality));
             let is_cheap = sample.rate(&served) * rows_per_group as f64 <= CHEAP_CANDIDATES;
             if remaining.is_empty() || is_cheap || !sample.would_gain_from(&remaining, &served) {
                 break;
             }
         }
-        match axes[..] {
+        match axis_inequalities[..] {
             [primary] => sorted(primary),
-            _ => Self::Tiled { axes: axes.into_iter().map(|axis| inequalities[axis].axis()).collect() },
+            _ => {
+                Self::Tiled { axes: axis_inequalities.iter().map(|&position| inequalities[position].axis()).collect() }
+            }
         }
     }
 }

@@ -31,8 +31,8 @@ pub fn without_outliers(pairs: &[Pair], passed: &[bool]) -> (Vec<Pair>, usize) {
         tallies.iter().map(|tally| are_rare && is_outlier(tally)).collect()
     };
     let (indexed, probing) = (outliers(|pair| pair.0), outliers(|pair| pair.1));
-    let usual = || pairs.iter().zip(passed).filter(|(pair, _)| !indexed[pair.0] && !probing[pair.1]);
-    (usual().map(|(&pair, _)| pair).collect(), usual().filter(|&(_, &passed)| passed).count())
+    let typical = || pairs.iter().zip(passed).filter(|(pair, _)| !indexed[pair.0] && !probing[pair.1]);
+    (typical().map(|(&pair, _)| pair).collect(), typical().filter(|&(_, &passed)| passed).count())
 }
 
 #[cfg(test)]
@@ -43,8 +43,8 @@ mod tests {
     fn rows_that_pass_beside_all_others_are_left_out_only_if_they_are_few() {
         let pairs = Vec::from_iter((0..32 * 32).map(|pair| (pair % 32, pair / 32)));
         let counts = |passes: fn(&Pair) -> bool| {
-            let (usual, passed) = without_outliers(&pairs, &Vec::from_iter(pairs.iter().map(passes)));
-            (usual.len(), passed)
+            let (typical, passed) = without_outliers(&pairs, &Vec::from_iter(pairs.iter().map(passes)));
+            (typical.len(), passed)
         };
         assert_eq!(counts(|&(row, probe)| row == probe || row == 3 || probe == 5), (31 * 31, 30));
         assert_eq!(counts(|&(row, _)| row < 16), (32 * 32, 16 * 32));

@@ -29,6 +29,8 @@ use crate::algorithm::{Key, Result};
 const SCATTERED_ROWS: usize = 1 << 14;
 /// A bucket of this many rows is sorted within the fastest caches.
 const SORTED_BUCKET_ROWS: usize = 1 << 13;
+/// Rows that are scattered at all get up to this many buckets, even if that makes them smaller than asked for.
+const MIN_BUCKET_LIMIT: usize = 16;
 const SAMPLE_ROWS: usize = 512;
 
 /// An order of some rows of some batches, which `arrange` applies to a column.
@@ -78,7 +80,7 @@ impl Permutation {
         }
         // If groups are many, several share a bucket. If they are few, each is divided further by key.
         let (limit, group_count) =
-            ((len / bucket_rows).clamp(16, MAX_BUCKETS), groups.map_or(1, |groups| groups.count));
+            ((len / bucket_rows).clamp(MIN_BUCKET_LIMIT, MAX_BUCKETS), groups.map_or(1, |groups| groups.count));
         let by_group = Boundaries::new(KeyRange { min: 0, max: group_count as Key - 1 }, limit);
         let by_key = match limit / group_count {
             0 | 1 => Boundaries::new(KeyRange { min: 0, max: 0 }, 1),
@@ -119,10 +121,10 @@ impl Permutation {
         let mut groups = groups.map(|groups| scatter.apply(&values_of(groups.numbers), threads)).transpose()?;
 
         let mut sources = vec![0; scatter.len()];
-        let mut own_groups = groups.as_mut().map(|groups| split(groups, scatter.sizes()));
+        let mut groups_by_bucket = groups.as_mut().map(|groups| split(groups, scatter.sizes()));
         let buckets = split(&mut keys, scatter.sizes()).zip(split(&mut sources, scatter.sizes()));
         threads.for_each_by_size(
-            buckets.map(move |(keys, sources)| (keys, own_groups.as_mut().and_then(Iterator::next), sources)),
+            buckets.map(move |(keys, sources)| (keys, groups_by_bucket.as_mut().and_then(Iterator::next), sources)),
             |(keys, ..)| keys.len(),
             |(keys, groups, sources), threads| sort_bucket(keys, groups, sources, threads),
         )?;

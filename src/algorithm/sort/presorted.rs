@@ -23,18 +23,19 @@ pub struct BatchOrder {
 impl BatchOrder {
     /// Finds such an order for the given rows of each batch, if there is one.
     pub fn find(rows: &[Vec<u32>], key_of: &impl ValueSource<Key>, threads: &Threads) -> Result<Option<Self>> {
-        let ends = |batch: usize| {
+        let first_and_last = |batch: usize| {
             let key = |row: &u32| key_of.batch(batch)(*row as usize);
             Some((batch, key(rows[batch].first()?), key(rows[batch].last()?)))
         };
-        let ends = Vec::from_iter((0..rows.len()).filter_map(ends));
-        let is_backwards = ends.iter().any(|(_, first, last)| first > last);
+        let end_keys = Vec::from_iter((0..rows.len()).filter_map(first_and_last));
+        let is_backwards = end_keys.iter().any(|(_, first, last)| first > last);
         let range = |&(batch, first, last): &(usize, Key, Key)| {
             (batch, KeyRange { min: first.min(last), max: first.max(last) })
         };
-        let mut ranges = Vec::from_iter(ends.iter().map(range));
+        let mut ranges = Vec::from_iter(end_keys.iter().map(range));
         ranges.sort_by_key(|(_, range)| range.min);
-        if !ranges.is_sorted_by(|(batch, own), (next, other)| (own.max, batch) < (other.min, next)) {
+        // Two batches may share a key only if they are in their input order, which keeps the sort stable.
+        if !ranges.is_sorted_by(|(batch, range), (next, next_range)| (range.max, batch) < (next_range.min, next)) {
             return Ok(None);
         }
         let is_sorted = |&(batch, _): &(usize, KeyRange)| {

@@ -25,6 +25,11 @@ use crate::algorithm::{Key, Result};
 
 /// Buckets up to this size are ordered by insertion.
 const SMALL: usize = 24;
+/// The most keys that are sampled to find the range of a scatter's buckets.
+const SAMPLE_ROWS: usize = 509;
+/// A scatter asks for a bucket for every this many rows, and for at least `MIN_BUCKETS`.
+const BUCKET_ROWS: usize = 1 << 12;
+const MIN_BUCKETS: usize = 32;
 
 /// The payload that moves along with a key, and tells which row it belongs to.
 pub trait Row: Copy + Default + Send + Sync {}
@@ -41,11 +46,13 @@ pub fn sort<R: Row>(keys: &mut [Key], rows: &mut [R], threads: &Threads) -> Resu
         order_small_buckets(keys, rows);
         return Ok(());
     }
-    let mut sample: Vec<Key> = keys.iter().copied().step_by(keys.len() / 509 + 1).collect();
+    let mut sample: Vec<Key> = keys.iter().copied().step_by(keys.len() / SAMPLE_ROWS + 1).collect();
     sample.sort_unstable();
     let range = Some(central_range(sample.len(), |index| sample[index])).filter(|range| range.min < range.max);
-    let boundaries =
-        Boundaries::new(range.unwrap_or_else(|| KeyRange::of_all(keys)), (keys.len() >> 12).clamp(32, MAX_BUCKETS));
+    let boundaries = Boundaries::new(
+        range.unwrap_or_else(|| KeyRange::of_all(keys)),
+        (keys.len() / BUCKET_ROWS).clamp(MIN_BUCKETS, MAX_BUCKETS),
+    );
     let find_buckets = |_, listed: &[u32]| boundaries.buckets_of(&keys[listed[0] as usize..][..listed.len()]);
     let scatter =
         RadixScatter::new(vec![(0..keys.len() as u32).collect()], boundaries.buckets(), find_buckets, threads)?;
@@ -75,6 +82,7 @@ pub fn sort_segments<R: Row>(
     key_of: impl Fn(R) -> Key + Sync,
     threads: &Threads,
 ) -> Result<()> {
+    // The lengths of gaps and segments alternate, so every second part is a segment.
     let with_gaps = || {
         let ends = std::iter::once(0).chain(segments.iter().map(|segment| segment.end));
         segments.iter().zip(ends).flat_map(|(segment, end)| [segment.start - end, segment.len()])
@@ -111,6 +119,7 @@ fn partition_until_small<R: Row>(keys: &mut [Key], rows: &mut [R]) {
     if keys.len() <= SMALL {
         return;
     }
+    // With up to two buckets for each key, evenly spread keys mostly get a bucket to themselves.
     let boundaries = Boundaries::new(KeyRange::of_all(keys), 2 * keys.len());
     if boundaries.buckets() == 1 {
         return;

@@ -4,6 +4,7 @@
 pub fn pseudo_random_below(index: usize, limit: usize) -> usize {
     let mixed = (index as u64 + 1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     let mixed = (mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+    // The high half of the product scales the hash to `0..limit` without a division.
     ((u128::from(mixed) * limit as u128) >> 64) as usize
 }
 

@@ -109,6 +109,7 @@ impl RadixScatter {
         threads: &Threads,
     ) -> Result<Self> {
         let blocks = portions_of_each_block(&rows);
+        // Aim at 16 jobs or more to share among the threads, with at most 16 blocks in each.
         let blocks_per_job = (blocks.len() / 16).clamp(1, 16);
         let jobs = threads.map(blocks.chunks(blocks_per_job), |blocks| {
             let mut job = Job { blocks: Vec::new(), sizes: vec![0; count] };
@@ -177,8 +178,9 @@ impl RadixScatter {
             for (portions, histogram) in &job.blocks {
                 let (mut places, cached) = (histogram.places(), &mut cached[..]);
                 for Portion { batch, listed } in portions {
-                    let (value_of, own) = (source.batch(*batch), places.split_off(..listed.len()).unwrap_or_default());
-                    for (&row, &place) in self.rows[*batch][listed.clone()].iter().zip(own) {
+                    let (value_of, portion_places) =
+                        (source.batch(*batch), places.split_off(..listed.len()).unwrap_or_default());
+                    for (&row, &place) in self.rows[*batch][listed.clone()].iter().zip(portion_places) {
                         cached[place as usize] = value_of(row as usize);
                     }
                 }

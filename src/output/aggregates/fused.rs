@@ -61,8 +61,8 @@ impl FusedAggregate {
 
     /// Evaluates the `GROUP BY` expressions that read `side` on `columns`, which are of that side.
     pub fn groups_of(&self, side: Side, columns: &Columns) -> Result<Vec<ArrayRef>> {
-        let own = self.groups.iter().filter(|group| group.reads(side));
-        own.map(|group| evaluate(&group.expression, &columns.batch_for(&group.mapping)?)).collect()
+        let of_side = self.groups.iter().filter(|group| group.reads(side));
+        of_side.map(|group| evaluate(&group.expression, &columns.batch_for(&group.mapping)?)).collect()
     }
 
     /// The partial state of each probe that has a match. `columns` are the probes, which are of `side`.
@@ -72,21 +72,21 @@ impl FusedAggregate {
         &self,
         side: Side,
         columns: &Columns,
-        folded: ProbeResults,
+        results: ProbeResults,
         indexed_group: &[ArrayRef],
     ) -> Result<RecordBatch> {
-        let rows = Rows::new(side, columns, BooleanBuffer::collect_bool(columns.rows(), |row| folded.counts[row] > 0));
-        let matches = rows.filter.filter(&UInt64Array::from(folded.counts))?;
+        let rows = Rows::new(side, columns, BooleanBuffer::collect_bool(columns.rows(), |row| results.counts[row] > 0));
+        let matches = rows.filter.filter(&UInt64Array::from(results.counts))?;
         self.states(&rows, indexed_group, |position, measure| {
             let passing = rows.passing(measure, &[side])?;
             let (mut counts, mut state) = (only_where(&matches, passing.as_ref())?, None);
-            for (_, part, column) in folded.columns.iter().filter(|(own, ..)| *own == position) {
+            for (_, role, column) in results.columns.iter().filter(|(owner, ..)| *owner == position) {
                 let column = only_where(&rows.filter.filter(column)?, passing.as_ref())?;
-                match part {
+                match role {
                     ColumnRole::State => state = Some(column),
                     ColumnRole::Count => counts = column,
                     ColumnRole::Failures(error)
-                        if column.as_primitive::<UInt64Type>().iter().any(|own| own > Some(0)) =>
+                        if column.as_primitive::<UInt64Type>().iter().any(|failures| failures > Some(0)) =>
                     {
                         return Err(DataFusionError::Shared(Arc::clone(error)));
                     }
@@ -98,7 +98,7 @@ impl FusedAggregate {
             }
             rows.repeated(
                 measure,
-                &Vec::from_iter(counts.as_primitive::<UInt64Type>().iter().map(|own| own.unwrap_or(0))),
+                &Vec::from_iter(counts.as_primitive::<UInt64Type>().iter().map(|count| count.unwrap_or(0))),
             )
         })
     }
@@ -155,8 +155,8 @@ impl<'a> Rows<'a> {
     /// The rows that pass the measure's filters of `sides`, if it has any.
     fn passing(&self, measure: &Measure, sides: &[Side]) -> Result<Option<BooleanBuffer>> {
         sides.iter().flat_map(|&side| &measure.filters[side]).try_fold(None, |earlier, filter| {
-            let own = where_true(&filter.expression, &self.batch_for(filter)?)?;
-            Ok(Some(earlier.map_or(own.clone(), |earlier: BooleanBuffer| &earlier & &own)))
+            let passing = where_true(&filter.expression, &self.batch_for(filter)?)?;
+            Ok(Some(earlier.map_or(passing.clone(), |earlier: BooleanBuffer| &earlier & &passing)))
         })
     }
 

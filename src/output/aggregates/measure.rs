@@ -92,10 +92,11 @@ impl Measure {
         [&self.argument].into_iter().chain(filters).chain(&self.weight).chain(self.order.iter().map(|(key, _)| key))
     }
 
-    /// An upper bound on the memory that the measure takes for each indexed row.
+    /// An estimate of the memory that the measure takes for each indexed row.
     pub fn bytes_per_row(&self) -> usize {
         match self.function {
             Function::Distinct => distinct::BYTES_PER_ROW,
+            // A state of 24 bytes, or otherwise of 16, and about a seventh more for the segment tree's upper levels.
             Function::Moments => 28,
             _ => 18,
         }
@@ -147,6 +148,7 @@ impl Measure {
                 }
                 let keys = OrderKeys::combine(&keys, values.len(), threads)?;
                 let passes = |row| inputs.passing.as_ref().is_none_or(|passing| passing.value(row));
+                // The first row has the greatest key, which a bitwise NOT makes the least.
                 least(Arc::clone(values), keys.iter().enumerate().map(|(row, key)| passes(row).then_some(!key)))
             }
         }))
@@ -165,7 +167,7 @@ impl Measure {
                 let values = values.as_primitive::<Float64Type>().iter().zip(counts);
                 moments_array(
                     values
-                        .map(|(value, &count)| value.map_or(Moments::IDENTITY, |own| Moments::of(own, count)))
+                        .map(|(value, &count)| value.map_or(Moments::IDENTITY, |value| Moments::of(value, count)))
                         .collect(),
                 )
             }

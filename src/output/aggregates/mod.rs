@@ -5,9 +5,9 @@
 //! consecutive indexed rows is reduced by one range query on a segment tree, whatever its length.
 //!
 //! ```text
-//! once for each index        indexed rows ── IndexedMeasures      a segment tree for each measure
-//! for each batch of probes   matches ─────── Totals ── Folded     a result for each probe and measure
-//!                            Folded ──────── FusedAggregate ── RecordBatch of partial state
+//! once for each index        indexed rows ── IndexedMeasures           a segment tree for each measure
+//! for each batch of probes   matches ─────── Totals ── ProbeResults    a result for each probe and measure
+//!                            ProbeResults ── FusedAggregate ── RecordBatch of partial state
 //! ```
 //!
 //! Start reading at [`fused`], which has an example.

@@ -72,9 +72,9 @@ pub fn merged_moments(states: &StructArray) -> Box<dyn Values> {
 /// A struct array with a field for each column of a variance's state.
 pub fn moments_array(moments: Vec<Moments>) -> Result<ArrayRef> {
     let floats = |field: fn(&Moments) -> f64| Arc::new(Float64Array::from_iter_values(moments.iter().map(field))) as _;
-    let counts = Arc::new(UInt64Array::from_iter_values(moments.iter().map(|own| own.count))) as ArrayRef;
+    let counts = Arc::new(UInt64Array::from_iter_values(moments.iter().map(|state| state.count))) as ArrayRef;
     let fields =
-        vec![("count", counts), ("mean", floats(|own| own.mean)), ("m2", floats(|own| own.squared_deviations))];
+        vec![("count", counts), ("mean", floats(|state| state.mean)), ("m2", floats(|state| state.squared_deviations))];
     Ok(Arc::new(StructArray::try_from(fields)?))
 }
 
@@ -131,6 +131,7 @@ impl Monoid for Least {
 /// Values that reduce to their `min`, or with `greatest`, to their `max`.
 pub fn extremes(values: ArrayRef, greatest: bool, threads: &Threads) -> Result<Box<dyn Values>> {
     let keys = KeyEncoder::fit(&[&values], threads)?.encode_with_signed_zeros(&values)?;
+    // A bitwise NOT reverses the order of keys, so the greatest becomes the least.
     let key = |(row, &key): (usize, &Key)| values.is_valid(row).then_some(if greatest { !key } else { key });
     Ok(least(Arc::clone(&values), keys.iter().enumerate().map(key)))
 }

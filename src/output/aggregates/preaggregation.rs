@@ -95,7 +95,7 @@ impl Preaggregation {
         // Each group acts as a probe that matches just its own rows.
         let mut totals = measures.totals(count);
         totals.add((&ids, &rows), &[]);
-        let folded = totals.finish()?;
+        let results = totals.finish()?;
 
         let mut representatives = vec![0; count];
         ids.iter().zip(rows).for_each(|(&id, row)| representatives[id as usize] = row);
@@ -104,8 +104,8 @@ impl Preaggregation {
         let columns = batch.columns()[..width].iter().map(|column| take(column, &representatives, None));
         let mut columns = columns.collect::<Result<Vec<_>, _>>()?;
         // A count of all rows has no column of its own.
-        columns.resize(self.schema.fields().len(), Arc::new(UInt64Array::from(folded.counts)));
-        folded.columns.into_iter().for_each(|(position, _, state)| columns[width + position] = state);
+        columns.resize(self.schema.fields().len(), Arc::new(UInt64Array::from(results.counts)));
+        results.columns.into_iter().for_each(|(position, _, state)| columns[width + position] = state);
         Ok(detach_all(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)?)
     }
 }

@@ -58,8 +58,8 @@ impl IndexedMeasures {
             let inputs = measure.inputs(side, columns, threads)?;
             match measure.reducible(&inputs, side, columns, threads)? {
                 Reducible::Nothing => {}
-                Reducible::Counts(own) => values.push((position, ColumnRole::Count, own)),
-                Reducible::States(own) => values.push((position, ColumnRole::State, own)),
+                Reducible::Counts(row_values) => values.push((position, ColumnRole::Count, row_values)),
+                Reducible::States(row_values) => values.push((position, ColumnRole::State, row_values)),
             }
             for failure in inputs.failures {
                 let mut fails = vec![false; columns.rows()];
@@ -72,8 +72,10 @@ impl IndexedMeasures {
 
     /// Empty totals for a batch of `probing_rows` probes.
     pub fn totals(&self, probing_rows: usize) -> Totals<'_> {
-        let accumulators =
-            self.values.iter().map(|(measure, part, own)| (*measure, part.clone(), own.start(probing_rows)));
+        let accumulators = self
+            .values
+            .iter()
+            .map(|(measure, role, row_values)| (*measure, role.clone(), row_values.start(probing_rows)));
         Totals { counts: vec![0; probing_rows], accumulators: accumulators.collect() }
     }
 
@@ -100,7 +102,7 @@ impl Totals<'_> {
         let columns = self
             .accumulators
             .into_iter()
-            .map(|(measure, part, accumulator)| Ok((measure, part, accumulator.finish()?)));
+            .map(|(measure, role, accumulator)| Ok((measure, role, accumulator.finish()?)));
         Ok(ProbeResults { columns: columns.collect::<Result<_>>()?, counts: self.counts })
     }
 }
