@@ -3,8 +3,8 @@
 //!
 //! DataFusion runs `r.a <= s.b`, bands, ranges and overlaps as a nested loop over all
 //! pairs of rows. This crate's optimizer rule swaps in an operator whose time follows the
-//! size of the inputs and the result. It is built on the Prefap algorithm: pre-filter by
-//! min and max, cut both sides on shared boundaries, and skip what cannot match.
+//! size of the inputs and the result. It is built on the Prefap algorithm: pre-filter both sides
+//! by min and max, sort one into buckets, and compare each row of the other only with the buckets that can match it.
 //!
 //! # Getting started
 //!
@@ -46,14 +46,27 @@
 //! # What it covers
 //!
 //! Any condition that min and max can prune: inequalities, `OR`, open ends, tolerances, distances,
-//! tuples and prefixes, with or without equalities, and in any join type. The usual aggregates
-//! over such a join skip the pairs, also in a correlated subquery, and so does the best match of each row.
+//! row comparisons and string prefixes, with or without equalities, and in any join type. The usual aggregates over
+//! such a join, also in a correlated subquery, and as-of and top-k joins run without producing the pairs.
 //! Inputs that do not fit the memory pool spill to disk, and endless streams are joined within a sliding
 //! interval or window by window. The `docs` folder of the repository has the details.
 
 #![warn(missing_docs)]
 #![warn(clippy::undocumented_unsafe_blocks)]
 
+// From a query to its rows:
+//
+// session, arrow_api, files    the ways in; `statement_planning` plans a SQL statement for them
+// sql, times                   logical plans: ASOF JOIN, subqueries, table functions, `prefap.sql_times`
+// functions                    the SQL functions that those put into plans
+// optimizer                    the physical rule, which swaps in the operators
+// condition, monotonicity      split a join's filter into keys that can be searched, and a residual
+// distributed                  spreads the operators over a cluster
+// operators                    the `ExecutionPlan`s; start at `operators::join`
+// algorithm                    the sorting and searching kernels, on integer keys and without DataFusion
+// output                       turns their matches into batches, or into the states of aggregate functions
+//
+// `compat` works around DataFusion's faults, and `options` has the settings. The rest are small shared types.
 mod algorithm;
 mod arrow_api;
 mod column_mapping;

@@ -56,7 +56,8 @@ pub enum Step<'a> {
 #[derive(Debug, Clone, Copy)]
 pub struct RisingFunction {
     pub function: fn(f64) -> f64,
-    /// Defined for all numbers.
+    /// It must never fall, and must take any number. Beyond the values that `function` gives, it returns the nearer
+    /// end of the domain, as the inverse of `exp` gives minus infinity for a negative number.
     pub inverse: fn(f64) -> f64,
     pub takes_negatives: bool,
 }
@@ -125,7 +126,7 @@ fn function_step(call: &ScalarFunctionExpr) -> Option<(Step<'_>, &PhysicalExprRe
             Some((Step::Round { max_error: 1.0 }, operand))
         }
         [operand] => {
-            let (_, function) = rising_functions().into_iter().find(|(own, _)| is(Arc::clone(own)))?;
+            let (_, function) = rising_functions().into_iter().find(|(udf, _)| is(Arc::clone(udf)))?;
             Some((Step::Function(function), operand))
         }
         [operand, digits] if is(math::round()) || is(math::trunc()) => {

@@ -30,7 +30,7 @@ use crate::compat::cte_scopes::CteCheck;
 use crate::compat::sort_key_names::SortKeyNames;
 use crate::compat::subquery_names::{SubqueryNames, is_name_clash};
 use crate::options::PrefapOptions;
-use crate::sql::logical_rules::unnest_prepared;
+use crate::sql::logical_rules::decorrelate_prepared;
 use crate::sql::statement::visit_statement;
 use crate::times::duration_syntax::{DurationPlanner, Negations, make_durations_comparable, refuses_negated_duration};
 use crate::times::plan_nodes::{compared_operands, has_expression, rewrite_expressions};
@@ -58,7 +58,7 @@ pub async fn plan_statement(state: &SessionState, mut statement: Statement) -> R
         visit_statement(&mut statement, &mut names);
         plan = plan_with_names(&state, statement).await?;
     }
-    unnest_prepared(plan, state.config_options())
+    decorrelate_prepared(plan, state.config_options())
 }
 
 fn has_outer_references(plan: &LogicalPlan) -> bool {

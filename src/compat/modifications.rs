@@ -9,8 +9,8 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, not_impl_err};
 use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 
-/// Fails if `plan`, which must not be optimized yet, has such a statement.
-pub fn check_modification(plan: &LogicalPlan) -> Result<()> {
+/// Fails if `plan`, which must not be optimized yet, has an `UPDATE` or a `DELETE` with a subquery.
+pub fn reject_dml_subqueries(plan: &LogicalPlan) -> Result<()> {
     let refuse =
         |_: &LogicalPlan| not_impl_err!("a subquery in UPDATE or DELETE; use CREATE OR REPLACE TABLE … AS SELECT");
     let check = |node: &LogicalPlan| match node {

@@ -14,7 +14,7 @@ use super::capitals::{count_suspect_bindings, without_capitals};
 use super::factory::FileFactory;
 use super::locate::{check_is_local, forget_listings, is_path, missing};
 use super::text_comparisons::check_text_comparisons;
-use crate::compat::modifications::check_modification;
+use crate::compat::modifications::reject_dml_subqueries;
 use crate::sql::statement::parse_statement;
 use crate::statement_planning::plan_statement;
 
@@ -97,7 +97,7 @@ impl FileSession {
             check_is_local(&state, &copy.output_url)?;
         }
         check_text_comparisons(&plan)?;
-        check_modification(&plan)?;
+        reject_dml_subqueries(&plan)?;
         self.context.execute_logical_plan(plan).await
     }
 }

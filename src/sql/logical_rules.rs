@@ -4,6 +4,9 @@
 //! analyzer     …, type_coercion, …, prefap_subqueries
 //! optimizer    prefap_subqueries, …, push_down_filter, prefap_row_filters, …
 //! ```
+//!
+//! `prefap_subqueries` turns correlated subqueries into joins. `prefap_row_filters` is [`OuterRowFilterPushdown`], which
+//! moves a filter on the outer query's columns below those joins. It is left out if `push_down_filter` is.
 
 use std::sync::Arc;
 
@@ -16,8 +19,8 @@ use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::optimizer::{AnalyzerRule, OptimizerConfig, OptimizerRule};
 
 use super::row_filters::OuterRowFilterPushdown;
+use super::subqueries::decorrelation::decorrelate_subqueries;
 use super::subqueries::outer_aggregates::OuterAggregatePlanner;
-use super::subqueries::unnesting::unnest_subqueries;
 use crate::compat::lateral_planner::LateralPlanner;
 use crate::functions::require::require_udf;
 use crate::options::PrefapOptions;
@@ -30,6 +33,7 @@ pub fn install_logical_rules(builder: &mut SessionStateBuilder) {
         rules.push(Arc::new(DecorrelateSubqueries));
         builder.relation_planners().get_or_insert_default().push(Arc::new(LateralPlanner));
         builder.expr_planners().get_or_insert_default().push(Arc::new(OuterAggregatePlanner));
+        // Decorrelated plans call this function to raise errors, such as that a scalar subquery has two rows.
         builder.scalar_functions().get_or_insert_default().push(require_udf());
     }
     let rules = &mut builder.optimizer().get_or_insert_default().rules;
@@ -42,9 +46,9 @@ pub fn install_logical_rules(builder: &mut SessionStateBuilder) {
 }
 
 /// Rewrites the subqueries of a `PREPARE` statement, which DataFusion checks and optimizes without the analyzer.
-pub fn unnest_prepared(plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+pub fn decorrelate_prepared(plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
     match plan {
-        LogicalPlan::Statement(Statement::Prepare(_)) => plan.map_children(|query| unnest(query, config)).data(),
+        LogicalPlan::Statement(Statement::Prepare(_)) => plan.map_children(|query| decorrelate(query, config)).data(),
         other => Ok(other),
     }
 }
@@ -55,8 +59,8 @@ const NAME: &str = "prefap_subqueries";
 #[derive(Debug)]
 struct DecorrelateSubqueries;
 
-fn unnest(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
-    if PrefapOptions::of(config).enabled { unnest_subqueries(plan, config) } else { Ok(Transformed::no(plan)) }
+fn decorrelate(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
+    if PrefapOptions::of(config).enabled { decorrelate_subqueries(plan, config) } else { Ok(Transformed::no(plan)) }
 }
 
 impl AnalyzerRule for DecorrelateSubqueries {
@@ -65,7 +69,7 @@ impl AnalyzerRule for DecorrelateSubqueries {
     }
 
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
-        let plan = unnest(plan, config)?;
+        let plan = decorrelate(plan, config)?;
         if plan.transformed { TypeCoercion::new().analyze(plan.data, config) } else { Ok(plan.data) }
     }
 }
@@ -76,6 +80,6 @@ impl OptimizerRule for DecorrelateSubqueries {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        unnest(plan, &config.options())
+        decorrelate(plan, &config.options())
     }
 }

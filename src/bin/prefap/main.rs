@@ -78,7 +78,7 @@ async fn run(args: Args, spill_folders: &SpillFolders, interrupts: &Interrupts) 
         runtime = runtime.with_memory_limit(limit, 1.0);
     }
     let runtime = runtime.build_arc()?;
-    spill_folders.watch(&runtime);
+    spill_folders.register(&runtime);
     #[cfg(feature = "distributed")]
     if let Some(args::Role::Worker { listen }) = args.role {
         return worker::serve(listen, runtime).await;

@@ -84,7 +84,7 @@ impl<'a> Shell<'a> {
     pub async fn run_statement(&self, sql: &str) -> Result<()> {
         let (start, status) = (Instant::now(), Status::start());
         // A `SET` may have chosen another folder for spill files.
-        self.spill_folders.watch(&self.session.context().runtime_env());
+        self.spill_folders.register(&self.session.context().runtime_env());
         let frame = self.session.sql(sql).await?;
         let (schema, task) = (frame.schema().clone(), frame.task_ctx());
         let plan = frame.create_physical_plan().await?;

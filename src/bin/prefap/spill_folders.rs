@@ -1,4 +1,4 @@
-//! Removes the folders of spill files when the command ends, however it ends.
+//! Removes the folders of spill files when the command ends: normally, by an error, or by a signal that it handles.
 //!
 //! DataFusion removes them when their last user is dropped, and the process does not wait for that.
 
@@ -21,7 +21,7 @@ impl SpillFolders {
         move || remove(&managers)
     }
 
-    pub fn watch(&self, runtime: &RuntimeEnv) {
+    pub fn register(&self, runtime: &RuntimeEnv) {
         let mut managers = self.0.lock();
         if !managers.iter().any(|known| Arc::ptr_eq(known, &runtime.disk_manager)) {
             managers.push(Arc::clone(&runtime.disk_manager));
@@ -42,7 +42,11 @@ fn remove(managers: &Managers) {
         drop(manager.create_tmp_file("ending the command"));
         for folder in manager.temp_dir_paths() {
             // Running tasks may add files until the folder is gone, so removal can fail and is retried.
-            (0..ATTEMPTS).any(|_| std::fs::remove_dir_all(&folder).is_ok() || !folder.exists());
+            for _ in 0..ATTEMPTS {
+                if std::fs::remove_dir_all(&folder).is_ok() || !folder.exists() {
+                    break;
+                }
+            }
         }
     }
 }

@@ -24,7 +24,7 @@
 //!
 //! # The files
 //!
-//! Start at [`unnesting`], which finds the nodes to rewrite. It skips what [`left_to_datafusion`] recognizes, and takes
+//! Start at [`decorrelation`], which finds the nodes to rewrite. It skips what [`left_to_datafusion`] recognizes, and takes
 //! the rest through two steps:
 //!
 //! 1. [`translation_rules`] restates a plan as a [`query::Query`], in which each column has a unique name, so that an
@@ -40,6 +40,7 @@
 //! [`outer_aggregates`] runs before both steps, and [`failures`] tells which expressions need a guard.
 
 pub mod aggregate_rule;
+pub mod decorrelation;
 pub mod decorrelator;
 pub mod dependent_join;
 pub mod equalities;
@@ -54,5 +55,4 @@ pub mod subquery_expressions;
 pub mod translation_rules;
 pub mod union_rule;
 pub mod unnest_rule;
-pub mod unnesting;
 pub mod window_rule;

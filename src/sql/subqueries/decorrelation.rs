@@ -30,7 +30,7 @@ use crate::compat::sort_columns::expose_sort_columns;
 use crate::compat::union_schema::with_current_schema;
 
 /// `plan` without the subqueries and `LATERAL` joins that DataFusion would refuse or get wrong.
-pub fn unnest_subqueries(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
+pub fn decorrelate_subqueries(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
     let is_relevant =
         |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::Subquery(_)) || any_expression(node, has_subquery));
     // DataFusion reads an `UPDATE` or a `DELETE` off the filters in its plan, and would overlook a join.
