@@ -10,6 +10,7 @@
 //! month moves several days onto one. So each caller accepts only the [`Step`]s that are safe for its purpose.
 
 use std::cmp::Ordering;
+use std::iter::successors;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
@@ -94,9 +95,17 @@ pub fn monotone_step(expression: &PhysicalExprRef) -> Option<MonotoneStep<'_>> {
     }
 }
 
-/// The innermost expression of which `expression` is a monotone function, such as `a + b` in `sqrt(a + b) * 2`.
-pub fn without_monotone_steps(expression: &PhysicalExprRef) -> &PhysicalExprRef {
-    monotone_step(expression).map_or(expression, |outermost| without_monotone_steps(outermost.operand))
+/// Whether rows that are sorted by `order` are also sorted by `expression`, in either direction.
+///
+/// The order of `2 * a` is that of `a`, and so sorts `floor(a)`. The order of `floor(a)` does not sort `a`, because
+/// the rows that tie in it may come in any order. Casts and divisions are taken to make no ties.
+pub fn is_sorted_by(expression: &PhysicalExprRef, order: &PhysicalExprRef) -> bool {
+    let makes_no_ties =
+        |outer: &MonotoneStep| !matches!(outer.step, Step::Round { .. } | Step::Epoch | Step::Function(_));
+    match monotone_step(order).filter(makes_no_ties) {
+        Some(outer) => is_sorted_by(expression, outer.operand),
+        None => successors(Some(expression), |outer| Some(monotone_step(outer)?.operand)).any(|inner| inner == order),
+    }
 }
 
 fn arithmetic_step(binary: &BinaryExpr) -> Option<MonotoneStep<'_>> {
@@ -180,6 +189,13 @@ mod tests {
             assert!(values.is_sorted_by(|a, b| if falls { a >= b } else { a <= b }), "{sql}");
             assert_ne!(values.first(), values.last(), "{sql}");
         }
+    }
+
+    #[test]
+    fn an_order_with_ties_does_not_sort_its_operand() {
+        let sorts = |order, expression| is_sorted_by(&run(expression).0, &run(order).0);
+        assert!(sorts("2.0 * x", "floor(x)") && sorts("floor(x)", "1.0 - floor(x)"));
+        assert!(!sorts("floor(x)", "x") && !sorts("round(x, 1) * 2.0", "x + 1.0") && !sorts("x", "abs(x)"));
     }
 
     #[test]

@@ -61,16 +61,16 @@ pub fn interval_join(
 fn event_time_of(input: &Plan, side: Side, condition: &Condition) -> Option<EventTime> {
     let candidates = condition.common.comparisons().filter_map(|(left, operator, right)| {
         let keys = Sides { left, right };
-        let (own_key, other_key) = (keys[side], keys[side.other()]);
-        let MonotoneColumn { column, slack } = monotone_column_of_key(own_key, side, input)?;
+        let (stream_key, other_key) = (keys[side], keys[side.other()]);
+        let MonotoneColumn { column, slack } = monotone_column_of_key(stream_key, side, input)?;
         let (_, descending) =
             WatermarkSource::of(input, &(Arc::new(column.clone()) as PhysicalExprRef), progress_report)?;
         let is_low = matches!(operator, Operator::Lt | Operator::LtEq) == (side == Side::Left);
         let is_strict = matches!(operator, Operator::Lt | Operator::Gt);
         let expiry_rules =
-            vec![ExpiryRule { own_key: own_key.clone(), slack, other_key: other_key.clone(), is_strict }];
+            vec![ExpiryRule { stream_key: stream_key.clone(), slack, other_key: other_key.clone(), is_strict }];
         // On an ascending stream, this side's key must be the lower operand: only then does advancing end matches.
-        (is_low != descending && can_expire_rows(own_key) && can_expire_rows(other_key)).then_some(EventTime {
+        (is_low != descending && can_expire_rows(stream_key) && can_expire_rows(other_key)).then_some(EventTime {
             side,
             column,
             descending,

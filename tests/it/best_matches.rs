@@ -244,6 +244,10 @@ async fn the_work_follows_the_rows_and_not_the_pairs() {
         ),
         "SELECT DISTINCT ON (s.id) s.id, r.id FROM r JOIN s ON s.a < r.a ORDER BY s.id, r.a DESC".to_owned(),
         "SELECT r.id, q.id FROM r, LATERAL (SELECT id FROM s WHERE s.a <= r.a LIMIT 2) q".to_owned(),
+        // All rows tie in the rounded key, so its order is of no use to the band.
+        "SELECT r.id, q.id FROM r, LATERAL (SELECT id FROM (SELECT id, a % 30011 / 30011.0 AS x FROM s) s \
+         WHERE s.x BETWEEN r.id / 30011.0 AND (r.id + 3) / 30011.0 ORDER BY floor(x) DESC LIMIT 1) q"
+            .to_owned(),
     ] {
         let outcome = Setup::default().run(&tables, &sql).await;
         let (best, compared) = (outcome.has("best="), outcome.metric("compared_pairs"));

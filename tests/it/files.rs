@@ -526,6 +526,18 @@ async fn json_keys_that_are_not_declared_are_skipped_without_parsing() {
 }
 
 #[tokio::test]
+async fn malformed_json_under_a_key_that_is_not_declared_is_an_error_with_its_line() {
+    let usual = "{\"x\": {\"y\": [1, \"]\"]}, \"d\": \"13/02/2024\"}\n".repeat(25_000);
+    let sql = "CREATE EXTERNAL TABLE t (d DATE) STORED AS JSON LOCATION @ OPTIONS ('format.null_value' '-9'); \
+               SELECT count(d) FROM t";
+    for bad in ["[1,,2],", "01,", "\"a\tb\",", "1", r#"{"a":1],"#, "{1 2},", r#""\q","#, r#""\ud800","#] {
+        let text = format!("{usual}{{\"x\": {bad} \"d\": \"13/02/2024\"}}\n");
+        let error = Folder::new().save("a.json", text).error(sql).await;
+        assert!(error.contains("line 25001 of"), "{bad}: {error}");
+    }
+}
+
+#[tokio::test]
 async fn options_and_declared_columns_win() {
     for (text, columns, options, expected) in [
         (&b"a;b\n1;2\n"[..], "", "'format.delimiter' ','", "1;2"),

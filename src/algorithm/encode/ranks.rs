@@ -24,7 +24,7 @@ use hashbrown::HashMap;
 
 use super::wide_order::{Layer, WideOrder};
 use super::wide_values::{Place, WideValues, as_bytes, key_after, word};
-use crate::algorithm::index::directory::{BucketDirectory, LOOKUPS};
+use crate::algorithm::index::directory::{BucketDirectory, MAX_LOOKUPS};
 use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
@@ -117,7 +117,7 @@ impl Ranks {
             return Ok(keys.clone());
         }
         let (bytes, mut keys) = (as_bytes(array)?, vec![0; array.len()]);
-        for (first, keys) in (0..).step_by(LOOKUPS).zip(keys.chunks_mut(LOOKUPS)) {
+        for (first, keys) in (0..).step_by(MAX_LOOKUPS).zip(keys.chunks_mut(MAX_LOOKUPS)) {
             self.look_up(&bytes, first, keys);
         }
         Ok(keys.into())

@@ -34,7 +34,7 @@ const TRIAL_UPPER_BOUNDS: usize = 8;
 
 /// The most upper bounds that one call of `locate_all` looks up. Probes that are ordered by `Probes::in_visiting_order`
 /// need only a small part of the index for this many.
-pub const LOOKUPS: usize = 1024;
+pub const MAX_LOOKUPS: usize = 1024;
 
 /// Sorted keys, with a table from bucket to first row for each equality group.
 #[derive(Debug)]
@@ -134,7 +134,7 @@ impl BucketDirectory {
         )
     }
 
-    /// Does `locate` for 1 to `LOOKUPS` upper bounds, with prefetching or by a merge. Without `groups`, all are in
+    /// Does `locate` for 1 to `MAX_LOOKUPS` upper bounds, with prefetching or by a merge. Without `groups`, all are in
     /// group 0.
     pub fn locate_all(&self, groups: Option<&[u32]>, upper_bounds: &[Key], stats: &mut ProbeStats) -> Vec<u32> {
         let merge = |upper_bounds: OrderedUpperBounds| {
@@ -282,9 +282,9 @@ mod tests {
         let directory = BucketDirectory::new(keys.clone(), &group_starts, &Threads::new(2)).unwrap();
 
         for (group, rows) in groups().enumerate() {
-            let upper_bounds = Vec::from_iter((0..LOOKUPS).map(|_| key()));
+            let upper_bounds = Vec::from_iter((0..MAX_LOOKUPS).map(|_| key()));
             let together =
-                directory.locate_all(Some(&[group as u32; LOOKUPS]), &upper_bounds, &mut ProbeStats::default());
+                directory.locate_all(Some(&[group as u32; MAX_LOOKUPS]), &upper_bounds, &mut ProbeStats::default());
             assert_eq!(
                 together,
                 Vec::from_iter(upper_bounds.iter().map(|&upper_bound| directory.locate(group, upper_bound)))

@@ -22,7 +22,7 @@
 use std::ops::Range;
 
 use super::matches::Run;
-use crate::algorithm::index::directory::LOOKUPS;
+use crate::algorithm::index::directory::MAX_LOOKUPS;
 use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::index::range_index::{PrimaryInequality, RangeIndex};
 use crate::algorithm::keys::batch::BatchKeys;
@@ -107,7 +107,7 @@ impl Probes {
         let keys =
             || batch.columns[primary.inequality.probing].iter().step_by(batch.rows.div_ceil(ORDER_SAMPLE_ROWS).max(1));
         // A batch that does not fill one call of `BucketDirectory::locate_all` never counts as ordered.
-        batch.rows >= LOOKUPS && (keys().is_sorted() || keys().is_sorted_by(|a, b| a >= b))
+        batch.rows >= MAX_LOOKUPS && (keys().is_sorted() || keys().is_sorted_by(|a, b| a >= b))
     }
 
     /// Orders the given rows of each batch by the part of the index that they will visit, so that each part of an index
@@ -191,8 +191,7 @@ fn locate(
     stats: &mut ProbeStats,
 ) -> Vec<Range<u32>> {
     let mut ranges = Vec::with_capacity(rows.len());
-    // `LOOKUPS` is the most probes that the directory takes in one call.
-    for rows in rows.chunks(LOOKUPS) {
+    for rows in rows.chunks(MAX_LOOKUPS) {
         let groups: Option<Vec<u32>> =
             batch.groups.as_ref().map(|groups| rows.iter().map(|&row| groups[row as usize] as u32).collect());
         let upper_bounds = |inequality: Inequality| gather_upper_bounds(inequality, batch, rows);

@@ -31,7 +31,7 @@ use std::ops::Range;
 use super::matches::Matches;
 use super::probes::Probes;
 use crate::algorithm::Key;
-use crate::algorithm::index::directory::LOOKUPS;
+use crate::algorithm::index::directory::MAX_LOOKUPS;
 use crate::algorithm::index::min_max_tree::{MAX_LEVELS, MinMaxTree, NodeMatches, lane_shift};
 use crate::algorithm::index::probe_stats::{PAIRS_PER_STEP, ProbeStats};
 use crate::algorithm::index::range_index::RangeIndex;
@@ -39,7 +39,7 @@ use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::simd::{LANES, Mask, first_lanes, vectorized};
 
 /// Probes are located this many at a time, so that their ranges stay in the cache.
-const LOCATED_PROBES: usize = 8 * LOOKUPS;
+const LOCATED_PROBES: usize = 8 * MAX_LOOKUPS;
 
 /// This many probes have their last leaves compared before any goes on, which lets the processor overlap them.
 const OVERLAPPED_PROBES: usize = 32;
@@ -179,7 +179,7 @@ vectorized! {
     fn emit_ranges(probes: &Probes, first: usize, matches: &mut Matches) -> usize {
         let mut next = first;
         while next < probes.rows.len() && !matches.is_full() {
-            let chunk = next..probes.rows.len().min(next + LOOKUPS);
+            let chunk = next..probes.rows.len().min(next + MAX_LOOKUPS);
             let (rows, ranges) = (&probes.rows[chunk.clone()], &probes.ranges[chunk]);
             let lengths = ranges.iter().map(|range| range.end - range.start);
             let (total, longest) = lengths.fold((0, 0), |(total, longest), len| (total + len as usize, len.max(longest)));
@@ -217,8 +217,8 @@ vectorized! {
         let mut walk = Walk::<TILED> { tree, wanted, matches, stats: LeafStats::default(), probe: 0, start: 0, end: 0, upper_bounds: &[], run: 0..0 };
         let mut next = first;
         while next < probes.rows.len() && !walk.matches.is_full() && walk.stats.compared < PAIRS_PER_STEP {
-            if next.is_multiple_of(LOOKUPS) {
-                tree.warm(&probes.ranges[next..probes.rows.len().min(next + LOOKUPS)]);
+            if next.is_multiple_of(MAX_LOOKUPS) {
+                tree.warm(&probes.ranges[next..probes.rows.len().min(next + MAX_LOOKUPS)]);
             }
             let chunk = next..probes.rows.len().min((next + 1).next_multiple_of(OVERLAPPED_PROBES));
             let (upper_bounds, mut last_leaves_of_each) = (probes.upper_bounds[next * stride..].chunks_exact(stride), [0; OVERLAPPED_PROBES]);

@@ -25,7 +25,7 @@ use crate::files::text::text_file::{Block, TextFile};
 const MAX_EXAMPLES: usize = 2000;
 /// The fast pattern passes over this many ignored keys, and over values nested this deep. Other rows are parsed.
 const MAX_IGNORED_KEYS: usize = 1000;
-const MAX_IGNORED_DEPTH: usize = 8;
+const MAX_IGNORED_DEPTH: usize = 3;
 const SPACE: &str = r"[ \t\r\n]*";
 const STRING: &str = r#""(?:[^"\\]|\\.)*""#;
 
@@ -207,10 +207,20 @@ fn value_pattern(data_type: &DataType) -> String {
     }
 }
 
-/// Matches any value that is nested up to `depth` deep. Within brackets it checks little more than that they close.
+/// Matches valid JSON values that are nested up to `depth` deep, and no invalid one, whose error only the parser can
+/// describe. Strings with an escaped surrogate are left to the parser too.
 fn any_value_pattern(depth: usize) -> String {
-    let scalar = format!("{STRING}|{PLAIN}|true|false|null");
-    (0..depth).fold(scalar.clone(), |inner, _| format!(r"{scalar}|[\[{{](?:{inner}|[ \t\r\n,:])*[\]}}]"))
+    let string = r#""(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u(?:[0-9a-cefA-CEF][[:xdigit:]]|[dD][0-7])[[:xdigit:]]{2})*""#;
+    let scalar = format!(r"{string}|-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?|true|false|null");
+    (0..depth).fold(scalar.clone(), |inner, _| {
+        let member = format!("{string}{SPACE}:{SPACE}(?:{inner})");
+        format!(r"{scalar}|\[{}\]|\{{{}\}}", comma_separated(&inner), comma_separated(&member))
+    })
+}
+
+/// Matches any number of `item`, with exactly one comma between two.
+fn comma_separated(item: &str) -> String {
+    format!("{SPACE}(?:(?:{item}){SPACE}(?:,{SPACE}(?:{item}){SPACE})*)?")
 }
 
 /// Matches `"key": value` for any of `keys`. The value may also be null.
@@ -219,7 +229,8 @@ fn member_pattern<'a>(keys: impl IntoIterator<Item = &'a String>, value: &str) -
     format!("(?:{}){SPACE}:{SPACE}(?:null|{value})", Vec::from_iter(keys).join("|"))
 }
 
-/// Matches an object that has any of `members`, in any order.
+/// Matches an object that has any of `members`, in any order. It does not insist on the commas, which would double
+/// the pattern at each level of nesting.
 fn object_pattern(members: impl Iterator<Item = String>) -> String {
     format!(r"\{{{SPACE}(?:(?:{}){SPACE},?{SPACE})*\}}", Vec::from_iter(members).join("|"))
 }
@@ -234,9 +245,12 @@ impl RowObserver for JsonObserver<'_> {
             _ => value_pattern(field.data_type()),
         };
         let known = self.schema.fields().iter().map(|field| member_pattern([field.name()], &value(field)));
-        let ignored = (!self.ignored_keys.is_empty())
-            .then(|| member_pattern(&self.ignored_keys, &any_value_pattern(MAX_IGNORED_DEPTH)));
-        Some(format!("{SPACE}{}{SPACE}", object_pattern(known.chain(ignored))))
+        if self.ignored_keys.is_empty() {
+            return Some(format!("{SPACE}{}{SPACE}", object_pattern(known)));
+        }
+        let ignored = member_pattern(&self.ignored_keys, &any_value_pattern(MAX_IGNORED_DEPTH));
+        let member = Vec::from_iter(known.chain([ignored])).join("|");
+        Some(format!(r"{SPACE}\{{{}\}}{SPACE}", comma_separated(&member)))
     }
 
     fn observe(&mut self, file: &TextFile, block: &Block, from: usize, rows: usize) -> Result<(usize, usize)> {

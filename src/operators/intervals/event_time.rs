@@ -37,11 +37,11 @@ pub struct EventTime {
     pub expiry_rules: Vec<ExpiryRule>,
 }
 
-/// An inequality by which a row of the other side can match only until `own_key` is past that row's `other_key`.
+/// An inequality by which a row of the other side can match only until `stream_key` is past that row's `other_key`.
 #[derive(Debug, Clone)]
 pub struct ExpiryRule {
     /// The operand over this stream. It is non-decreasing in event time, up to `slack`.
-    pub own_key: KeyExpr,
+    pub stream_key: KeyExpr,
     /// See [`MonotoneColumn`](crate::operators::streams::monotone_column::MonotoneColumn).
     pub slack: Duration,
     /// The operand over the other stream.
@@ -49,7 +49,7 @@ pub struct ExpiryRule {
     pub is_strict: bool,
 }
 
-/// For each expiry rule, the watermark of its `own_key`, once one is known.
+/// For each expiry rule, the watermark of its `stream_key`, once one is known.
 pub type KeyWatermarks = Vec<Option<Scalar<ArrayRef>>>;
 
 impl EventTime {
@@ -72,7 +72,7 @@ impl EventTime {
                 _ => watermark.sub(ScalarValue::new_interval_mdn(0, 0, slack))?.to_array()?,
             };
             // The watermark need not be the value of any row, so the key may overflow. It then keeps its old watermark.
-            let key = key_of(&rule.own_key, self.side, &RecordBatch::try_new(Arc::clone(&schema), columns)?).ok();
+            let key = key_of(&rule.stream_key, self.side, &RecordBatch::try_new(Arc::clone(&schema), columns)?).ok();
             if let Some(key) = key.filter(|key| key.always.is_none() && key.values.logical_null_count() == 0) {
                 *key_watermark = Some(Scalar::new(key.values));
             }
@@ -84,7 +84,7 @@ impl EventTime {
     pub fn check(&self, key_watermarks: &KeyWatermarks, batch: &RecordBatch) -> Result<()> {
         for (rule, key_watermark) in self.expiry_rules.iter().zip(key_watermarks) {
             let Some(key_watermark) = key_watermark else { continue };
-            let key = key_of(&rule.own_key, self.side, batch)?;
+            let key = key_of(&rule.stream_key, self.side, batch)?;
             if key.always.is_some() || self.is_before(&key.values, key_watermark, false)?.true_count() > 0 {
                 let name = self.column.name();
                 return exec_err!(

@@ -5,7 +5,7 @@
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
 use crate::condition::disjunct::Disjunct;
-use crate::monotonicity::without_monotone_steps;
+use crate::monotonicity::is_sorted_by;
 use crate::side::Side;
 
 /// The `ORDER BY … LIMIT` that applies to the matches of each right row.
@@ -42,6 +42,6 @@ impl TopK {
     /// Whether `expression` looks monotone in the first sort expression. This is a guess on which only speed depends:
     /// the index checks which keys are in order.
     fn follows(&self, expression: &PhysicalExprRef) -> bool {
-        without_monotone_steps(expression) == without_monotone_steps(&self.order[0].expr)
+        is_sorted_by(expression, &self.order[0].expr)
     }
 }

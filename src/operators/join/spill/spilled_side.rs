@@ -16,7 +16,7 @@ use datafusion::physical_plan::SpillManager;
 
 use super::range_partitioner::RangePartitioner;
 use crate::algorithm::Key;
-use crate::algorithm::index::directory::{BucketDirectory, LOOKUPS};
+use crate::algorithm::index::directory::{BucketDirectory, MAX_LOOKUPS};
 use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::parallel::jobs::into_jobs;
 use crate::algorithm::parallel::threads::Threads;
@@ -190,7 +190,7 @@ fn route(
     };
     for first in (0..keys.rows).step_by(HISTOGRAM_ROWS) {
         let block = first..keys.rows.min(first + HISTOGRAM_ROWS);
-        let lookups = keys.columns[partitioner.axis(side)][block.clone()].chunks(LOOKUPS);
+        let lookups = keys.columns[partitioner.axis(side)][block.clone()].chunks(MAX_LOOKUPS);
         let found = lookups.flat_map(|keys| boundaries.locate_all(None, keys, &mut ProbeStats::default()));
         let order = Histogram::new(found.map(|bucket| bucket as u16).collect(), buckets.len());
         let rows = UInt32Array::from(order.rows());
