@@ -12,7 +12,7 @@ use super::distance::Tolerance;
 use super::results::run_in_place;
 use crate::expressions::{column_at, find_column};
 use crate::operators::batches::source::{boxed, unbounded_plan_of};
-use crate::operators::streams::reorder::WatermarkSpec;
+use crate::operators::streams::late_rows::WatermarkSpec;
 use crate::operators::streams::watermark_exec::WatermarkExec;
 use crate::plan::Plan;
 

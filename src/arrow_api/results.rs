@@ -1,4 +1,4 @@
-//! The lazy results of a join, computed on background threads.
+//! The lazy results of a join, computed on background threads or on the thread that polls them.
 
 use std::sync::{Arc, OnceLock};
 
@@ -19,16 +19,16 @@ fn runtime() -> Result<&'static Runtime> {
     runtime.as_ref().map_err(|error| exec_datafusion_err!("cannot start the join's threads: {error}"))
 }
 
-/// Runs `plan` as it is polled, on any executor. Its tasks go to the background threads.
+/// Runs `plan` as it is polled, on any executor. Only the tasks that it spawns go to the background threads.
 pub fn run_in_place(
     plan: Arc<dyn ExecutionPlan>,
     context: Arc<TaskContext>,
 ) -> Result<impl Stream<Item = Result<RecordBatch>> + Send + 'static> {
     let runtime = runtime()?;
     let mut batches = stream::once(async { execute_stream(plan, context) }).try_flatten().boxed();
-    Ok(stream::poll_fn(move |context| {
+    Ok(stream::poll_fn(move |cx| {
         let _runtime = runtime.enter();
-        batches.poll_next_unpin(context)
+        batches.poll_next_unpin(cx)
     }))
 }
 
@@ -53,7 +53,7 @@ fn run_in_background(
         while let Some(batch) = receiver.next().await {
             emitter.emit(batch).await;
         }
-        // Unconstrained, since a caller that blocks inside an async task never refills that task's budget.
+        // Unconstrained, since a caller that blocks inside an async task never refills Tokio's cooperative budget.
         let outcome = tokio::task::unconstrained(task.join_unwind()).await;
         outcome.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
     })

@@ -1,4 +1,10 @@
 //! The parts of DataFusion 55's API that its next release renames, deprecates or removes.
+//!
+//! | Here | In DataFusion 56 |
+//! |---|---|
+//! | `normalize_float_zero`, `with_dynamic_filter_expr` | deprecated |
+//! | `input_order_mode` | changed |
+//! | `SanityCheckPlan` | no longer a rule in the list |
 
 use std::sync::Arc;
 
@@ -16,7 +22,7 @@ pub const ENFORCEMENT_RULE: &str = "EnsureRequirements";
 /// The rule that refuses a plan whose requirements are not met.
 pub const SANITY_CHECK_RULE: &str = "SanityCheckPlan";
 
-/// Makes `join` fill in a dynamic filter that the plan below it already has.
+/// Makes `join` publish its build side's keys to `filter`, which a node below it already holds.
 pub fn with_dynamic_filter(join: HashJoinExec, filter: Arc<DynamicFilterPhysicalExpr>) -> Result<HashJoinExec> {
     join.with_dynamic_filter_expr(filter)
 }

@@ -12,6 +12,8 @@
 //! | There are equality keys | Hash shuffle |
 //! | Anything else | Broadcast, or fragment and replicate: all tasks get one side, and a share of the other |
 //!
+//! No build side is broadcast that has more rows than the probe side times the number of tasks.
+//!
 //! A small join, or one whose output partitioning must not change, can only have its build side broadcast:
 //!
 //! ```text
@@ -55,6 +57,9 @@ use crate::operators::join::start::has_partition_constants;
 use crate::output::unpaired_rows::UnpairedRows;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
+
+/// What a copy of a build row costs, in shuffled probe rows: it is both sent and indexed.
+const BROADCAST_ROW_COST: usize = 2;
 
 /// The assumed size of a row: the least that one counts as, and the guess for files without a row count.
 const ROW_BYTES: usize = 8;
@@ -129,8 +134,8 @@ impl<'a> JoinDistributor<'a> {
             && join.kept_order == KeptOrder::None
             && join.published.is_none()
             && !has_partition_constants(&properties);
-        // A broadcast makes `tasks - 1` more copies of each build row, and each is both sent and indexed.
-        let is_build_small = rows.left.saturating_mul(2 * (self.tasks - 1)) < rows.right;
+        // A broadcast makes `tasks - 1` more copies of each build row.
+        let is_build_small = rows.left.saturating_mul(BROADCAST_ROW_COST * (self.tasks - 1)) < rows.right;
         let with_broadcast = self.with_broadcast(join)?;
         let config = self.session.config_options();
 

@@ -5,8 +5,8 @@
 //! optimizer    prefap_subqueries, …, push_down_filter, prefap_row_filters, …
 //! ```
 //!
-//! `prefap_subqueries` turns correlated subqueries into joins. `prefap_row_filters` is [`OuterRowFilterPushdown`], which
-//! moves a filter on the outer query's columns below those joins. It is left out if `push_down_filter` is.
+//! `prefap_subqueries` turns correlated subqueries into joins. `prefap_row_filters` is [`OuterRowFilterPushdown`],
+//! which moves a filter on the outer query's columns below those joins. It is left out if `push_down_filter` is.
 
 use std::sync::Arc;
 

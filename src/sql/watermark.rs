@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::ast;
 
 use super::table_call::TableCall;
 use crate::expressions::find_column;
-use crate::operators::streams::reorder::WatermarkSpec;
+use crate::operators::streams::late_rows::WatermarkSpec;
 use crate::operators::streams::watermark_exec::WatermarkExec;
 use crate::plan::Plan;
 

@@ -1,5 +1,7 @@
-//! Makes everything that compares times compare their nanoseconds: operators, functions, join keys and sort keys.
+//! Makes operators, functions, join keys and sort keys compare times by their nanoseconds.
 //!
+//! A *time* is a date, a timestamp, a duration or an interval. DataFusion compares intervals field by field, and its
+//! casts between units can overflow. `ns(x)` below is `x` as a 128-bit number of nanoseconds, which has neither fault.
 //! With intervals `i` and `j`:
 //!
 //! ```text
@@ -8,6 +10,9 @@
 //! max(i)            first_value(i ORDER BY ns(i) DESC NULLS LAST)
 //! greatest(i, j)    CASE greatest(ns(i), ns(j)) WHEN ns(j) THEN j ELSE i END
 //! ```
+//!
+//! Sort keys that must keep their type stay as they are: those of `DISTINCT ON`, of `DISTINCT` and `WITHIN GROUP`
+//! aggregates, and of some windows.
 //!
 //! It also corrects `extract(epoch FROM …)` of a duration or an interval.
 
@@ -33,7 +38,7 @@ pub fn compare_nanoseconds(mut node: LogicalPlan) -> Result<Transformed<LogicalP
     if !has_expression(&node, may_compare)? {
         return Ok(Transformed::new_transformed(node, has_new_keys));
     }
-    let may_reorder_windows = may_reorder_windows(&node);
+    let may_convert_window_order = may_convert_window_order(&node);
     let rewritten = rewrite_expressions(node, |expression, schema| {
         let converter = Converter::new(schema);
         Ok(match expression {
@@ -41,10 +46,11 @@ pub fn compare_nanoseconds(mut node: LogicalPlan) -> Result<Transformed<LogicalP
             | Expr::SetComparison(SetComparison { expr, subquery, .. }) => convert_set(expr, subquery, converter),
             Expr::AggregateFunction(aggregate) => convert_aggregate(aggregate, converter),
             Expr::WindowFunction(window) => {
-                may_reorder_windows && convert_order(&mut window.params.order_by, converter)
+                may_convert_window_order && convert_order(&mut window.params.order_by, converter)
             }
             Expr::ScalarFunction(_) => {
-                let replacement = convert_selection(expression, converter)?.or_else(|| epoch(expression, converter));
+                let replacement =
+                    greatest_least_or_nullif(expression, converter)?.or_else(|| epoch(expression, converter));
                 replacement.map(|replacement| *expression = replacement).is_some()
             }
             _ => convert_operands(compared_operands(expression), converter),
@@ -104,7 +110,7 @@ fn convert_set(time: &mut Expr, set: &mut Subquery, converter: Converter) -> boo
 
 /// Whether `node` is a window whose `ORDER BY` keys may be converted. Its functions have to share one order, and none
 /// may have a `RANGE` offset, since that is in the type of the original key.
-fn may_reorder_windows(node: &LogicalPlan) -> bool {
+fn may_convert_window_order(node: &LogicalPlan) -> bool {
     fn parameters(function: &Expr) -> Option<&WindowFunctionParams> {
         match function {
             Expr::Alias(alias) => parameters(&alias.expr),
@@ -137,31 +143,32 @@ fn convert_aggregate(AggregateFunction { func, params }: &mut AggregateFunction,
 }
 
 /// Rewrites a `greatest`, `least` or `nullif` to compare nanoseconds, and still return a time of its original type.
-fn convert_selection(call: &Expr, converter: Converter) -> Result<Option<Expr>> {
+fn greatest_least_or_nullif(call: &Expr, converter: Converter) -> Result<Option<Expr>> {
     let Some(function) = [greatest(), least(), nullif()].into_iter().find(|udf| calls(call, udf)) else {
         return Ok(None);
     };
     let (values, data_type) = (choices(call), converter.type_of(call));
-    let Some(lengths) = converter.convert_all_if_needed(&values) else { return Ok(None) };
+    let Some(nanoseconds) = converter.convert_all_if_needed(&values) else { return Ok(None) };
     if !is_interval(&data_type) {
-        return from_nanoseconds(function.call(lengths), &data_type).map(Some);
+        return from_nanoseconds(function.call(nanoseconds), &data_type).map(Some);
     }
     // An interval cannot be made from its length, so the length only says which operand to return.
     let branch = |when: &Expr, then: &Expr| (Box::new(when.clone()), Box::new(then.clone()));
-    let (base, branches) = match &lengths[..] {
+    let (base, branches) = match &nanoseconds[..] {
         [first, other] if function == nullif() => {
             (first.clone(), vec![branch(other, &lit(ScalarValue::try_from(&data_type)?))])
         }
         [_, others @ ..] if !others.is_empty() => {
             let branches = others.iter().zip(&values[1..]).map(|(length, value)| branch(length, value)).collect();
-            (function.call(lengths.clone()), branches)
+            (function.call(nanoseconds.clone()), branches)
         }
         _ => return Ok(None),
     };
     Ok(Some(Expr::Case(Case::new(Some(Box::new(base)), branches, Some(Box::new(values[0].clone()))))))
 }
 
-/// Rewrites the `epoch` of a duration, whose fraction DataFusion drops, or of an interval, whose years it cuts short.
+/// Rewrites the `epoch` of a duration, whose fraction DataFusion drops, or of an interval, whose years it counts as 360
+/// days.
 fn epoch(call: &Expr, converter: Converter) -> Option<Expr> {
     /// Here alone, SQL gives a year 365.25 days and not 360.
     const FURTHER_SECONDS_OF_A_YEAR: f64 = 5.25 * 86_400.0;

@@ -1,5 +1,6 @@
-//! Makes a comparison of nanoseconds sargable, by rounding one operand to a limit in the type of the other.
+//! Makes a comparison of nanoseconds sargable, by rounding one operand to a bound in the type of the other.
 //!
+//! `ns(x)` is a date, timestamp or duration `x` as a 128-bit number of nanoseconds, as `comparisons.rs` has left it.
 //! The other operand then needs no conversion. A scan can skip row groups by it, and a join can encode it in 64 bits.
 //! With `t` in seconds:
 //!
@@ -9,8 +10,8 @@
 //! ns(t) =  ns(10:00:00.5)   becomes  t =  NULL
 //! ```
 //!
-//! A limit beyond the type's range is the type's last value, or NULL if no value satisfies it. NULL then stands for
-//! false, so this is only for the conditions of filters and joins.
+//! A bound beyond the type's range becomes the type's min or max, or NULL if no value satisfies it. NULL then stands
+//! for false, so this is only for the conditions of filters and joins.
 
 use std::collections::{HashMap, HashSet};
 
@@ -59,7 +60,7 @@ fn map_conditions(predicate: Expr, change: impl Fn(Expr) -> Result<Expr>) -> Res
     Ok(mapped?.data)
 }
 
-/// Splits a `BETWEEN` with a converted operand into two comparisons, so that each can get its own limit.
+/// Splits a `BETWEEN` with a converted operand into two comparisons, so that each can get its own bound.
 fn without_between(test: Expr) -> Expr {
     let is_converted = |operand: &Expr| Conversion::ToNanoseconds.operand(operand).is_some();
     match test {
@@ -78,7 +79,7 @@ fn without_between(test: Expr) -> Expr {
 /// Rewrites the comparisons of one predicate.
 struct TypeRestorer<'a> {
     schema: &'a DFSchema,
-    /// How often the predicate converts each time.
+    /// For each time expression, the number of `ns(…)` calls on it in the predicate.
     uses: HashMap<Expr, usize>,
 }
 
@@ -98,17 +99,17 @@ impl TypeRestorer<'_> {
         }
     }
 
-    /// Chooses which operand gets its type back, and makes the other a limit.
+    /// Chooses which operand gets its type back, and makes the other a bound.
     fn comparison(&self, left: &Expr, operator: Operator, right: &Expr) -> Result<Option<Expr>> {
-        // A limit hides its operand from the analysis of a join condition, so that operand may read only one table. It
-        // also hides the ordering of equijoin keys from DataFusion, so in an equality it may read only constants and
-        // outer columns. The latter are allowed because DataFusion decorrelates an aggregate only if the equality with
-        // the outer row has a plain column.
-        let may_be_limit =
+        // The bound is a function call around its operand, which restricts what that may read:
+        // - At most one table. In `t <= bound(r.a + s.b)`, the analysis of a join condition cannot see the sum.
+        // - In an equality, no column of the input. DataFusion does not know that `bound(s.t)` has the order of `s.t`.
+        //   Outer columns are allowed: DataFusion decorrelates an aggregate only if the other operand is a bare column.
+        let may_be_bound =
             |operand: &Expr| tables_read(operand) <= 1 && (operator != Operator::Eq || !operand.any_column_refs());
-        let turns = [(right, operator.swap(), left), (left, Some(operator), right)];
-        let candidates = turns.into_iter().filter_map(|(operand, operator, other)| {
-            may_be_limit(other).then_some((self.time_in(operand)?, operator?, other))
+        let orientations = [(right, operator.swap(), left), (left, Some(operator), right)];
+        let candidates = orientations.into_iter().filter_map(|(operand, operator, other)| {
+            may_be_bound(other).then_some((self.time_in(operand)?, operator?, other))
         });
         // Prefers the time that is compared most often, so that both ends of a band are on one join key, and then the
         // finer unit.
@@ -123,7 +124,7 @@ impl TypeRestorer<'_> {
         Ok(Some(binary_expr(time.clone(), inclusive, limit(other.clone(), &data_type, operator)?)))
     }
 
-    /// The time that `nanoseconds` is converted from, and its type, if it is not constant and a limit can have that
+    /// The time that `nanoseconds` is converted from, and its type, if it is not constant and a bound can have that
     /// type.
     fn time_in<'e>(&self, nanoseconds: &'e Expr) -> Option<(&'e Expr, DataType)> {
         let time = Conversion::ToNanoseconds.operand(nanoseconds).filter(|time| tables_read(time) > 0)?;

@@ -220,7 +220,7 @@ async fn either_side_may_be_huge_and_both_spill() {
             (SELECT r.a, max(s.a) AS b FROM r LEFT JOIN s ON r.a >= s.a AND r.g = s.g GROUP BY r.id, r.a)";
         assert_eq!(limited.rows(), Setup::default().run(&tables, folded).await.rows());
         assert_eq!(limited.metric("spill_count") > 0, spills, "{r} and {s} rows");
-        // The right rows do not meet every left piece before them.
+        // The right rows do not meet every left file before them.
         assert!(!spills || limited.metric("input_rows") < 8 * r as usize, "{}", limited.metric("input_rows"));
     }
     let disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);

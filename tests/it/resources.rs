@@ -157,7 +157,7 @@ async fn an_aggregate_of_two_spilled_sides_joins_each_row_just_a_few_times() {
         let (limited, free) = (limited.run(&tables, &sql).await, Setup::default().run(&tables, &sql).await);
         assert_same_rows(&limited.batches, &free.batches, &sql);
         assert!(limited.has("PrefapAggregateExec") && limited.metric("spill_count") > 0, "{sql}");
-        // Piece by piece, each right row would be joined at least twenty times. In a grid the count varies with its
+        // File by file, each right row would be joined at least twenty times. In a grid the count varies with its
         // sample, up to six times for each of two inequalities and twice for the cells.
         let (joined, spilled) = (limited.metric("input_rows") / ROWS, limited.metric("spilled_rows") / (2 * ROWS));
         assert!(joined <= 14 && spilled <= 8, "joined {joined} and spilled {spilled} times: {sql}");
@@ -235,7 +235,7 @@ async fn pieces_that_cannot_match_are_skipped_and_inputs_are_read_once() {
         let outcome = run(&ctx, "SELECT r.a, s.a FROM r FULL JOIN s ON s.a BETWEEN r.a + 1 AND r.a + 2").await.unwrap();
 
         assert_eq!(outcome.metric("output_rows") as i64, 2 * ROWS - 3 + 2);
-        // Without skipping, each of some twenty left pieces would pre-filter every right row.
+        // Without skipping, each of some twenty left files would pre-filter every right row.
         assert!(outcome.metric("skipped_piece_pairs") > 100);
         assert!(
             outcome.metric("prefiltered_rows") < 5 * ROWS as usize,

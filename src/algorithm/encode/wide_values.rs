@@ -1,8 +1,10 @@
 //! Holds values wider than 64 bits as byte strings that compare as the values do.
 //!
-//! Strings and binaries are used as they are, and other types go through Arrow's row format. The two kinds of
-//! abbreviated key that `wide_order` and `ranks` work with are made here. A *head* packs the first bytes after the
-//! prefix that all reference values share, and a *word* is seven raw bytes and a length.
+//! Strings and binaries are used as they are, and other types go through Arrow's row format. Sorting and searching
+//! compare 64-bit *abbreviated keys* as far as they can, as in PostgreSQL. Two kinds are made here:
+//!
+//! - A *head* is the first key of a value. It packs as many bytes as fit, after the prefix that all values share.
+//! - A *word* breaks a tie between heads. It is seven raw bytes and a length, from where the tied values differ.
 
 use std::ops::Range;
 
@@ -25,7 +27,7 @@ pub struct WideValues {
     batches: Vec<BinaryViewArray>,
     /// The bytes that all values start with. Heads skip them, since they tell no values apart.
     common_prefix: Vec<u8>,
-    /// The alphabet of the bytes right after the common prefix.
+    /// The byte values that occur right after the common prefix, renumbered so that more of them fit in a head.
     alphabet: Alphabet,
 }
 
@@ -55,6 +57,7 @@ impl WideValues {
         let prefixes = summaries().map(|summary| summary.common_prefix);
         let common_prefix = prefixes.reduce(common_prefix).unwrap_or_default().to_vec();
         let mut seen = std::array::from_fn(|byte| summaries().any(|summary| summary.seen[byte]));
+        // Where a batch has a longer common prefix than all together, the rest of that prefix goes into heads too.
         summaries().for_each(|summary| Alphabet::note(&mut seen, &summary.common_prefix[common_prefix.len()..]));
         Ok(Self { batches, common_prefix, alphabet: Alphabet::new(&seen) })
     }

@@ -25,20 +25,22 @@ pub struct Histogram {
 }
 
 impl Histogram {
-    /// `buckets` has the bucket of each of up to `HISTOGRAM_ROWS` rows, all below `count`. The sort is stable.
-    pub fn new(mut buckets: Vec<u16>, count: usize) -> Self {
+    /// Sorts up to `HISTOGRAM_ROWS` rows, whose buckets are all below `bucket_count`. The sort is stable.
+    pub fn new(mut bucket_of_row: Vec<u16>, bucket_count: usize) -> Self {
         // Counting gives each row its rank within its bucket, so that moving values updates no counter.
-        let (mut starts, mut ranks) = (vec![0u16; count + 1], vec![0; buckets.len()]);
-        for (&bucket, rank) in buckets.iter().zip(&mut ranks) {
+        let (mut starts, mut ranks) = (vec![0u16; bucket_count + 1], vec![0; bucket_of_row.len()]);
+        for (&bucket, rank) in bucket_of_row.iter().zip(&mut ranks) {
             let size = &mut starts[bucket as usize];
             *rank = *size;
             *size += 1;
         }
         let largest = starts.iter().fold(0, |largest, &size| largest.max(size)).into();
+        // A prefix sum turns the sizes of the buckets into their starts.
         let mut end = 0;
         starts.iter_mut().for_each(|start| end += std::mem::replace(start, end));
-        buckets.iter_mut().zip(ranks).for_each(|(place, rank)| *place = starts[*place as usize] + rank);
-        Self { places: buckets, starts, largest }
+        // Each row's bucket is overwritten with its place.
+        bucket_of_row.iter_mut().zip(ranks).for_each(|(place, rank)| *place = starts[*place as usize] + rank);
+        Self { places: bucket_of_row, starts, largest }
     }
 
     /// The new place of each row.

@@ -27,7 +27,7 @@ pub struct Budget {
     /// How many partitions share one build side: all of them, or 1 if each has its own.
     pub sharing: usize,
     /// How many of the sharing partitions hold a probe chunk at a time: all, unless their rows are coalesced.
-    pub busy: usize,
+    pub active: usize,
     /// The most probe rows in a chunk.
     pub chunk_limit: usize,
 }
@@ -35,12 +35,12 @@ pub struct Budget {
 impl Budget {
     /// For a join that has one partition.
     pub fn new(task: Arc<TaskContext>, metrics: JoinMetrics) -> Self {
-        Self { task, metrics, partitions: 1, sharing: 1, busy: 1, chunk_limit: usize::MAX }
+        Self { task, metrics, partitions: 1, sharing: 1, active: 1, chunk_limit: usize::MAX }
     }
 
     /// For a partition that has a part of the build side to itself.
     pub fn alone(&self) -> Self {
-        Self { sharing: 1, busy: 1, ..self.clone() }
+        Self { sharing: 1, active: 1, ..self.clone() }
     }
 
     pub fn batch_size(&self) -> usize {

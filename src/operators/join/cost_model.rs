@@ -48,29 +48,44 @@ use crate::side::{Side, Sides};
 
 /// Up to this many probes are compared with every row, and nothing is indexed.
 ///
-/// 4M points in 8, 32 and 128 ranges: a scan takes 16, 33 and 127, a search 59, 47 and 61.
+/// | 4M points in this many ranges | 8 | 32 | 128 |
+/// |---|---|---|---|
+/// | scan, ms | 16 | 33 | 127 |
+/// | index, ms | 59 | 47 | 61 |
 pub const MAX_SCAN_PROBES: usize = 32;
-/// From this many matches for each right row, indexing the right side pays, because it gives longer runs.
+/// From this many matches for each right row, the right side is indexed, because that gives longer runs. The gain is
+/// small with fewer matches, and about 40% from here on.
 ///
-/// A band of 2k × 1M with 6, 24 and 96 matches: a right index takes 22, 36 and 91, a left one 28, 61 and 155.
+/// | Matches for each row, in a band of 2k × 1M | 6 | 24 | 96 |
+/// |---|---|---|---|
+/// | right index, ms | 22 | 36 | 91 |
+/// | left index, ms | 28 | 61 | 155 |
 const DENSE_MATCHES: f64 = 24.0;
-/// An index of this many rows has outgrown the cache, so its probes are sorted first.
+/// The probes of an index of this many rows are sorted first. From here on sorting costs about nothing, and it wins
+/// clearly once the index has outgrown the cache.
 ///
-/// 2M probes of 16k, 64k, 256k and 1M rows: sorted they take 53, 46, 69 and 80, unsorted 44, 47, 65 and 200.
+/// | Indexed rows, for 2M probes | 16k | 64k | 256k | 1M |
+/// |---|---|---|---|---|
+/// | sorted probes, ms | 53 | 46 | 69 | 80 |
+/// | unsorted probes, ms | 44 | 47 | 65 | 200 |
 const UNCACHED_ROWS: usize = 1 << 16;
 /// The threshold in place of [`UNCACHED_ROWS`] for an index that needs no min/max tree.
 ///
-/// 5M probes of 200k ranges that do not nest: sorted they take 82, unsorted 70.
+/// 5M probes of 200k ranges that do not nest: sorted they take 82 ms, unsorted 70 ms.
 const UNCACHED_ROWS_WITHOUT_TREE: usize = 1 << 18;
-/// The least rows in a chunk that is indexed or sorted.
+/// The size to aim for in a chunk that is indexed or sorted.
 ///
-/// The densest band of [`DENSE_MATCHES`] takes 86 to 92 with chunks of 4k to 256k rows.
+/// The densest band of [`DENSE_MATCHES`] takes 86 to 92 ms with chunks of 4k to 256k rows.
 const CHUNK_ROWS: usize = 1 << 16;
 
-/// What a sweep spends on each indexed row and each probe, in compared pairs of a search.
+/// What a sweep spends on each indexed row and each probe, in compared pairs of a search. A sweep aggregates the
+/// matches of many probes in one pass over the index (`algorithm::aggregate::sweep`).
 ///
-/// A sum over overlaps of 300k × 300k with 16, 64, 256 and 1,024 matches for each row: a sweep takes
-/// 37, 38, 36 and 44, a search 18, 35, 67 and 193, and the choice by these costs 22, 36, 41 and 39.
+/// | Matches for each row, in a sum over overlaps of 300k × 300k | 16 | 64 | 256 | 1,024 |
+/// |---|---|---|---|---|
+/// | sweep, ms | 37 | 38 | 36 | 44 |
+/// | search, ms | 18 | 35 | 67 | 193 |
+/// | the choice by these costs, ms | 22 | 36 | 41 | 39 |
 const SWEEP_ROW_COST: usize = 24;
 const SWEEP_PROBE_COST: usize = 96;
 /// What a search spends on a match that it has to list, for a residual or as a pair, in compared pairs.
@@ -85,12 +100,16 @@ pub const MAX_INDEXED_GROUPS: usize = 1024;
 
 /// The hash join takes over if a typical equality group has fewer rows. This includes a margin for sampling error.
 ///
-/// 500k × 500k in groups of 6, 24 and 96: the hash join takes 55, 177 and 637, an index 66, 57 and 56. Under a limit of
-/// 50 MB, in groups of 24 and 96: the hash join takes 222 and 665, a spill 131 and 87.
+/// | Rows in a group, of 500k × 500k | 6 | 24 | 96 |
+/// |---|---|---|---|
+/// | hash join, ms | 55 | 177 | 637 |
+/// | index, ms | 66 | 57 | 56 |
+/// | hash join under a limit of 50 MB, ms |  | 222 | 665 |
+/// | spill under that limit, ms |  | 131 | 87 |
 const MIN_GROUP_ROWS: f64 = 24.0;
 /// The threshold in place of [`MIN_GROUP_ROWS`] where Prefap would spill, and then sort its result to keep an order.
 ///
-/// 200k × 200k in groups of 384, under a limit of 20 MB: the hash join takes 1,888, a spill 1,274.
+/// 200k × 200k in groups of 384, under a limit of 20 MB: the hash join takes 1,888 ms, a spill 1,274 ms.
 const MIN_SORTED_GROUP_ROWS: f64 = 384.0;
 /// The least build rows that are held for the hash join rather than spilled. Fewer spill within milliseconds, and a
 /// pool that cannot index them is better left to the other operators.
@@ -119,10 +138,10 @@ impl MethodChooser<'_> {
     /// How many rows the next chunk of the probe side should hold. One means a single batch.
     pub fn chunk_rows(&self) -> usize {
         let (context, left_rows) = (self.context, self.left.rows);
-        let rows = match context.join.asking_side(&self.left.disjunct) {
+        let rows = match context.join.side_needing_one_answer(&self.left.disjunct) {
             _ if context.join.probe_is_unbounded
                 || context.join.emits_pairs_in_order()
-                || self.scans(left_rows)
+                || self.uses_nested_loop(left_rows)
                 || self.prefilter_decides() =>
             {
                 1
@@ -133,7 +152,7 @@ impl MethodChooser<'_> {
             // Just over an eighth of a batch is enough to notice that the whole input is tiny.
             _ => context.budget.batch_size() / 8 + 1,
         };
-        rows.min(context.budget.chunk_limit.saturating_mul(context.budget.sharing / context.budget.busy))
+        rows.min(context.budget.chunk_limit.saturating_mul(context.budget.sharing / context.budget.active))
     }
 
     /// Whether a right row needs only one match, and is sure to have one if it passes the pre-filter.
@@ -148,7 +167,7 @@ impl MethodChooser<'_> {
     }
 
     /// Whether this many probes are joined by a nested loop, without an index.
-    pub fn scans(&self, probes: usize) -> bool {
+    pub fn uses_nested_loop(&self, probes: usize) -> bool {
         probes <= MAX_SCAN_PROBES && !self.context.join.condition.has_equalities()
     }
 
@@ -164,9 +183,9 @@ impl MethodChooser<'_> {
         if self.context.join.emits_pairs_in_order() || self.context.join.mode.top_k().is_some() {
             return JoinMethod::RangeIndex(Side::Left);
         }
-        let scanned = match self.scans(self.left.rows) {
+        let scanned = match self.uses_nested_loop(self.left.rows) {
             true => Some(Side::Right),
-            false => (chunk.is_whole_input && self.scans(chunk.survivors)).then_some(Side::Left),
+            false => (chunk.is_whole_input && self.uses_nested_loop(chunk.survivors)).then_some(Side::Left),
         };
         let must_probe = self.context.join.aggregate_of_all_matches().and_then(|aggregate| aggregate.probing);
         scanned
@@ -176,7 +195,7 @@ impl MethodChooser<'_> {
 
     fn side_to_index(&self, chunk: &ProbeChunk) -> Side {
         let (left, disjunct) = (self.left, &self.left.disjunct);
-        if let Some(side) = self.context.join.asking_side(disjunct) {
+        if let Some(side) = self.context.join.side_needing_one_answer(disjunct) {
             return side.other();
         }
         if let Some(side) = self.side_with_few_groups(chunk) {
@@ -232,7 +251,7 @@ pub fn probes_to_sort(context: &JoinContext, index: &RangeIndex, next: &BatchKey
 
 /// How many probe rows the `ProbeCoalescer` collects for one partition. `None` if each partition keeps its own rows.
 pub fn rows_to_coalesce(context: &JoinContext, left_rows: usize) -> Option<usize> {
-    (context.budget.busy < context.budget.sharing && left_rows >= UNCACHED_ROWS)
+    (context.budget.active < context.budget.sharing && left_rows >= UNCACHED_ROWS)
         .then(|| probes_at_once(context, left_rows))
 }
 
@@ -247,7 +266,7 @@ fn probes_at_once(context: &JoinContext, indexed_rows: usize) -> usize {
 /// quadratic; with more, the partitions together would hold far more than that side. This size lets them hold about
 /// twice as much.
 fn rows_per_pass(budget: &Budget, other_rows: usize) -> usize {
-    (other_rows / budget.busy.div_ceil(2)).max(CHUNK_ROWS)
+    (other_rows / budget.active.div_ceil(2)).max(CHUNK_ROWS)
 }
 
 /// How many sweeps would together take less time than a search for `probes`, which must not be empty.
@@ -272,8 +291,8 @@ pub fn affordable_sweeps(index: &RangeIndex, keys: &BatchKeys, probes: &[u32], l
     sweeps(&stats).min(max_sweeps)
 }
 
-/// The residual's terms on the indexed `side` by which to cluster its rows into tiles, so that a zone map can prune
-/// them.
+/// The residual's terms (its subexpressions that read one side) by which to cluster the rows of the indexed `side` into
+/// tiles, as in a k-d tree, so that a zone map can prune them.
 ///
 /// `None` unless the keys leave many candidates in `sample`, and interval evaluation rules out at least half of those.
 pub fn terms_to_tile(
@@ -295,9 +314,9 @@ pub fn terms_to_tile(
     if is_cheap(candidates.len()) || 2 * best_remaining > candidates.len() {
         return Ok(None);
     }
-    // Each axis makes the tiles wider along the others. So a term is left out if pruning works about as well with one
-    // interval for all its values, outliers aside. That is so if the remaining candidates are cheap, or are at most
-    // half of all and at most three times as many as with every term.
+    // Drop a term if pruning is nearly as good without it, since each further axis makes the tiles wider along the
+    // others. The test gives the term one interval for all its values, outliers aside. The candidates that then remain
+    // must be cheap, or at most half of all and at most three times as many as with every term.
     let mut terms: Vec<usize> = (0..evaluator.terms.len()).filter(|&term| evaluator.terms[term].side == side).collect();
     for term in terms.clone().into_iter().rev() {
         let trimmed = IntervalArray::one(trimmed_interval(&indexed_terms[term]));

@@ -101,7 +101,7 @@ impl JoinDefinition {
 
     /// The side whose rows each get a single answer, such as a sum or a yes or no. It is best to let that side probe,
     /// since only a probe's matches are found together.
-    pub fn asking_side(&self, disjunct: &Disjunct) -> Option<Side> {
+    pub fn side_needing_one_answer(&self, disjunct: &Disjunct) -> Option<Side> {
         match (&self.mode, self.aggregate_of_all_matches()) {
             (JoinMode::TopK(_), _) => Some(Side::Right),
             (_, Some(aggregate)) => aggregate.probing,

@@ -110,7 +110,7 @@ impl Starter {
             metrics: JoinMetrics::new(metrics, partition),
             partitions,
             sharing,
-            busy: if may_move_rows(spec, properties) { sharing.min(cores()) } else { sharing },
+            active: if may_move_rows(spec, properties) { sharing.min(cores()) } else { sharing },
             chunk_limit: spec.chunk_limit,
         };
         let context = Arc::new(JoinContext { join: JoinDefinition::of(spec), budget });

@@ -16,7 +16,7 @@ use crate::algorithm::index::probe_stats::ProbeStats;
 pub enum Phase {
     /// Encoding the keys, finding their min and max, and dropping the rows that cannot match.
     Prefilter,
-    /// Building the index: sorting its rows, or scattering them into buckets.
+    /// Putting rows in key order: for an index, for the probes of one, or for spill files.
     Partition,
     /// Finding matches.
     Probe,
@@ -63,6 +63,7 @@ impl JoinMetrics {
             build_memory: metric().peak_memory_usage("build_mem_used", partition),
             probe_memory: metric().peak_memory_usage("probe_mem_used", partition),
             spill: SpillMetrics::new(set, partition),
+            // Programs read the metric by this name.
             skipped_file_pairs: metric().counter("skipped_piece_pairs", partition),
             phases: phases.map(|name| metric().subset_time(name, partition)),
         }

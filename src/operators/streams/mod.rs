@@ -20,15 +20,15 @@
 //! | `origin.rs` | Finds the node that reports, below projections and filters. |
 //! | `monotone_column.rs` | Tells whether a column's watermark carries over to an expression. |
 //! | `order_check.rs` | Checks the declared order of a stream. |
-//! | `watermark_exec.rs`, `reorder.rs` | The SQL function `watermark`: a bounded delay, late rows, and sorting. |
+//! | `watermark_exec.rs`, `late_rows.rs` | The table function `watermark`: a bounded delay, late rows, and sorting. |
 //! | `watermark_report_exec.rs` | Reports the watermark of an ordered stream from below a filter. |
 //! | `arrival_order.rs` | Hides an input from the optimizer, so that its rows keep their arrival order. |
 
 pub mod arrival_order;
+pub mod late_rows;
 pub mod monotone_column;
 pub mod order_check;
 pub mod origin;
 pub mod progress;
-pub mod reorder;
 pub mod watermark_exec;
 pub mod watermark_report_exec;

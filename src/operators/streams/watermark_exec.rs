@@ -1,6 +1,6 @@
 //! The plan node for `watermark(input, column, delay)`, a stream whose rows may be out of order by up to a delay.
 //!
-//! `reorder.rs` has the algorithm and an example.
+//! `late_rows.rs` has the algorithm and an example.
 
 use std::fmt::Formatter;
 use std::sync::Arc;
@@ -21,9 +21,9 @@ use datafusion::physical_plan::{
 use futures::TryStreamExt;
 
 use super::arrival_order::{ArrivalOrderInput, LATE_ROWS};
+use super::late_rows::{ReorderBuffer, WatermarkGenerator, WatermarkSpec};
 use super::order_check::show;
 use super::progress::{ColumnWatermark, Progress, ProgressReport};
-use super::reorder::{ReorderBuffer, WatermarkGenerator, WatermarkSpec};
 use crate::expressions::column_at;
 use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::details::Details;

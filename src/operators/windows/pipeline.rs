@@ -57,7 +57,7 @@ pub fn join_windows(
     let baseline = serial.metrics().baseline.clone();
     let partitions = serial.budget.partitions;
     let parallel =
-        Arc::new(serial.with_budget(Budget { sharing: partitions, busy: partitions, ..serial.budget.clone() }));
+        Arc::new(serial.with_budget(Budget { sharing: partitions, active: partitions, ..serial.budget.clone() }));
     let mut pipeline = Pipeline {
         closer: Some(closer),
         running: VecDeque::new(),

@@ -24,8 +24,8 @@
 //!
 //! # The files
 //!
-//! Start at [`decorrelation`], which finds the nodes to rewrite. It skips what [`left_to_datafusion`] recognizes, and takes
-//! the rest through two steps:
+//! Start at [`decorrelation`], which finds the nodes to rewrite. It skips what [`left_to_datafusion`] recognizes, and
+//! takes the rest through two steps:
 //!
 //! 1. [`translation_rules`] restates a plan as a [`query::Query`], in which each column has a unique name, so that an
 //!    outer reference is just another column. [`scopes`] resolves the references, and [`subquery_expressions`] makes

@@ -209,7 +209,7 @@ impl ChunkJoiner {
         let (context, build, left) = (&self.context, &self.build, &self.build.by_disjunct[position]);
         let disjunct = &left.disjunct;
         // Comparing a few left rows costs less than computing the chunk's min and max.
-        let matching = if self.chooser(position).scans(left.rows) {
+        let matching = if self.chooser(position).uses_nested_loop(left.rows) {
             BoundingBox::full(disjunct.keys.left.len())
         } else {
             chunk.matching_box(disjunct)

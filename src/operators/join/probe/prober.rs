@@ -1,8 +1,8 @@
 //! Looks up the rows of one side in the other, and passes the matches to a `MatchSink`.
 //!
 //! The `ChunkJoiner` has chosen which side probes, and whether there is an index. Without one, [`Prober::scan`] runs a
-//! vectorized nested loop. With one, [`Prober::probe`] first sorts the probes if they would otherwise miss the cache,
-//! and then takes the first of these that applies:
+//! vectorized nested loop. With one, [`Prober::probe`] first sorts several batches of probes together, if they would
+//! otherwise miss the cache or may be swept. It then takes the first of these that applies:
 //!
 //! | The join needs | How the index is searched |
 //! |---|---|
@@ -74,7 +74,7 @@ pub struct Prober<'a> {
     pub disjunct: &'a Arc<Disjunct>,
     pub matches: &'a mut Matches,
     pub sender: &'a mut BatchSender,
-    /// The number of matches so far, where they are counted.
+    /// The number of matches so far. Those that an aggregate takes in without listing them are not counted.
     pub found: usize,
 }
 
@@ -101,6 +101,7 @@ impl Prober<'_> {
                     .map(|_| self.context.join.measures(side, &columns, &Threads::new(1)));
                 let measures = measures.transpose()?.unwrap_or_default();
                 let sink = MatchSink::new(self.context, self.disjunct, side, indexed, &measures, probing);
+                // Each call fills `matches`, and returns whether any probes remain.
                 let done = sink.run(self.matches, self.sender, |matches, stats| {
                     if std::mem::take(&mut tries_single_pass)
                         && scan.probe_disjoint_ranges(&probes.keys, &probe_rows, matches, stats)
@@ -128,20 +129,20 @@ impl Prober<'_> {
         let SelectedRows { mut batches, mut selections, marks } = probing;
         while let Some(first) = batches.first() {
             let rows_to_sort = probes_to_sort(self.context, &indexed.index, &first.keys);
-            let (mut rows, mut total) = (Vec::new(), 0);
-            while rows.len() < batches.len() && (rows.is_empty() || total < rows_to_sort) {
-                rows.push(selections[rows.len()].rows());
-                total += rows[rows.len() - 1].len();
+            let (mut rows_by_batch, mut total) = (Vec::new(), 0);
+            while rows_by_batch.len() < batches.len() && (rows_by_batch.is_empty() || total < rows_to_sort) {
+                rows_by_batch.push(selections[rows_by_batch.len()].rows());
+                total += rows_by_batch[rows_by_batch.len() - 1].len();
             }
-            let (taken, count) = (&batches[..rows.len()], rows.len());
+            let (taken, count) = (&batches[..rows_by_batch.len()], rows_by_batch.len());
             (batches, selections) = (&batches[count..], &selections[count..]);
 
-            if let ([keyed], Some(rows)) = (taken, rows.first_mut()) {
+            if let ([keyed], Some(rows)) = (taken, rows_by_batch.first_mut()) {
                 let probing =
                     MarkedColumns { columns: &Columns::of(&keyed.batch), marks: marks_of(marks, keyed.row_range()) };
                 self.search(indexed, indexed_marks, probing, &keyed.keys, std::mem::take(rows)).await?;
             } else if total > 0 {
-                let (keys, arranged) = self.sort_probes(indexed, taken, rows).await?;
+                let (keys, arranged) = self.sort_probes(indexed, taken, rows_by_batch).await?;
                 let mut arranged_marks = arranged.new_marks();
                 let probing = MarkedColumns { columns: &arranged.columns, marks: &mut arranged_marks };
                 self.search(indexed, indexed_marks, probing, &keys, (0..total as u32).collect()).await?;
@@ -258,9 +259,11 @@ impl Prober<'_> {
         let mut residuals = ResidualFilter::new(&self.disjunct.residuals, &sources);
         let mut top_k_search = TopKSearch::new(&indexed.index, ties, probes, count);
         while !top_k_search.is_done() {
-            let (probing, indexed) = metrics.search(|stats| top_k_search.list(batch_size, stats));
-            let candidates = MatchBatch::Pairs { probing: probing.into(), indexed: indexed.into() };
-            top_k_search.accept(metrics.time(Phase::Output, || residuals.apply(candidates))?.parts().0);
+            let (probe_rows, indexed_rows) = metrics.search(|stats| top_k_search.list(batch_size, stats));
+            let candidates = MatchBatch::Pairs { probing: probe_rows.into(), indexed: indexed_rows.into() };
+            let kept = metrics.time(Phase::Output, || residuals.apply(candidates))?;
+            let (pairs, _runs) = kept.parts();
+            top_k_search.accept(pairs);
             self.sender.yield_if_due().await;
         }
         Ok(top_k_search.finish())

@@ -81,7 +81,7 @@ impl CoalescerHandle {
         let state = &mut *self.0.as_ref()?.0.lock();
         state.seen_rows += batch.num_rows();
         // A chunk is at most half of one core's share of the rows, so that every core gets some however few there are.
-        let enough = most_rows.min(expected_rows.max(state.seen_rows) / (2 * budget.busy));
+        let enough = most_rows.min(expected_rows.max(state.seen_rows) / (2 * budget.active));
         let buffer = state.buffer.get_or_insert_with(|| Buffer {
             batches: Vec::new(),
             rows: 0,

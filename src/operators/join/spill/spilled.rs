@@ -1,8 +1,8 @@
 //! Joins a spilled build side with the probe side, one pair of spill files at a time.
 //!
-//! These are Prefap's steps again, with files for buckets. Both sides are range-partitioned into files, each with the
-//! bounding box (the min and max) of its keys. Every left file is then read back, and joined with the right files whose
-//! box allows a match.
+//! This is a Grace join with range partitioning in place of hashing. Both sides are partitioned into files, each with
+//! the bounding box (the min and max) of its keys. Every left file is then read back, and joined with the right files
+//! whose box allows a match.
 //!
 //! ```text
 //! ON l.x < r.x         right files
@@ -120,14 +120,23 @@ impl SpilledJoin {
             self.left.files.iter().map(|file| &file.bounding_box),
             max_buckets(&context.budget, Side::Right),
         );
-        let first = Chunk::read(context, Side::Right, right, context.budget.build_memory(1)).await?;
-        let right =
-            SpilledSide::write(context, Side::Right, &self.partitioner, &boundaries, first, self.left.most_rows())
-                .await?;
+        let first_and_rest = Chunk::read(context, Side::Right, right, context.budget.build_memory(1)).await?;
+        let right = SpilledSide::write(
+            context,
+            Side::Right,
+            &self.partitioner,
+            &boundaries,
+            first_and_rest,
+            self.left.most_rows(),
+        )
+        .await?;
         if let Some(top_k) = &self.top_k {
             return top_k.join(context, &self.partitioner, [&self.left, &right], sender).await;
         }
 
+        // A grid partitions the whole left side again, so it should run once and not in each partition. A partition
+        // that wants one hands off its right rows, and the last partition to leave gets them all. Rows whose batches
+        // might not concatenate with another partition's are joined where they are.
         let grid = self.plan_grid(context, &right).await?;
         let handed_off = if grid.is_some() && can_always_concat(&context.join.inputs.right) {
             participant.leave(Some(right))
@@ -136,6 +145,7 @@ impl SpilledJoin {
             self.join_spilled_side(context, &right, grid, sender).await?;
             handed_off
         };
+        // This is empty except in the last partition, which plans again for all the rows together.
         let Some(right) = handed_off.into_iter().reduce(SpilledSide::chain) else { return Ok(()) };
         let grid = self.plan_grid(context, &right).await?;
         self.join_spilled_side(context, &right, grid, sender).await
@@ -192,6 +202,7 @@ impl SpilledJoin {
         let Some(matched) = aggregate_by_grid(context, aggregate, aggregated, &inputs, sender).await? else {
             return Ok(());
         };
+        // A fused aggregate is never over a full join, so `matched` is about the one side that is preserved.
         match &self.matched_left {
             Some(matched_left) => matched_left.add_rows(matched.set_indices()),
             None => send_all_unpaired(context, Side::Right, right.read_all(), &matched, sender).await?,

@@ -9,6 +9,9 @@
 //!              0            2            7     ──►    2            2            1
 //!              2            2            1
 //! ```
+//!
+//! A *range* here is the one-byte number of a row's range in one dimension. A cell's row also keeps the input
+//! columns of one of its rows, so that the keys can be evaluated on it again.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -44,6 +47,7 @@ pub struct Cells<'a> {
     from_cells: Preaggregation,
     /// The aggregated batches. Until they are compacted, a cell may have a row in each.
     batches: Vec<RecordBatch>,
+    /// The number of rows in `batches`.
     pub rows: usize,
 }
 

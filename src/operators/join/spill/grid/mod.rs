@@ -15,9 +15,9 @@
 //!     └─────┴─────┴─────┴─► x
 //! ```
 //!
-//! The parts are disjoint, and the final aggregate merges their states. So it takes one pass for each inequality and
-//! one for the cells. A partition that is still far larger than memory gets a grid of its own. This is the divide and
-//! conquer of dominance counting, with many parts at each level.
+//! The parts are disjoint, and the final aggregate merges their states. So it takes one pass for each dimension (an
+//! inequality, or a `<>` residual) and one for the cells. A partition that is still far larger than memory gets a grid
+//! of its own. This is the divide and conquer of dominance counting, with many parts at each level.
 //!
 //! [`applicability`] decides whether a grid can run. Start at [`grid_join`], which runs the passes. It reads each side
 //! as a [`grid_input`], places rows by [`ranges`], and pre-aggregates them in [`cells`].
