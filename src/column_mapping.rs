@@ -24,6 +24,26 @@ impl ColumnMapping {
         Self { schema: Arc::new(schema), columns }
     }
 
+    /// All columns of the `input` on one `side`.
+    pub fn of_side(side: Side, input: &SchemaRef) -> Self {
+        let columns = (0..input.fields().len()).map(|index| ColumnIndex { index, side: side.into() });
+        Self { schema: Arc::clone(input), columns: columns.collect() }
+    }
+
+    /// The columns of all `mappings`, one after another.
+    pub fn concat<'a>(mappings: impl Iterator<Item = &'a Self>) -> Self {
+        let (fields, columns): (Vec<_>, _) = mappings
+            .flat_map(|mapping| mapping.schema.fields().iter().cloned().zip(mapping.columns.iter().cloned()))
+            .unzip();
+        Self { schema: Arc::new(Schema::new(fields)), columns }
+    }
+
+    /// The same columns, of a join whose inputs are exchanged.
+    pub fn swapped(&self) -> Self {
+        let columns = self.columns.iter().map(|column| ColumnIndex { index: column.index, side: column.side.negate() });
+        Self { schema: Arc::clone(&self.schema), columns: columns.collect() }
+    }
+
     /// The indices of the input columns that come from `side`.
     pub fn columns_of(&self, side: Side) -> impl Iterator<Item = usize> {
         self.columns.iter().filter(move |column| Side::of(column.side) == Some(side)).map(|column| column.index)

@@ -45,15 +45,42 @@ pub struct RowExpr {
 impl RowExpr {
     /// Narrows `expression`, which is over the schema of `whole`, to the columns that it reads.
     pub fn new(expression: &PhysicalExprRef, whole: &ColumnMapping) -> Result<Self> {
-        let used: BTreeSet<usize> = collect_columns(expression).iter().map(Column::index).collect();
+        let (mut narrowed, mapping) = Self::together(std::slice::from_ref(expression), whole)?;
+        Ok(Self { expression: narrowed.remove(0), mapping })
+    }
+
+    /// Like [`Self::new`], for several expressions that share one mapping.
+    pub fn together(
+        expressions: &[PhysicalExprRef],
+        whole: &ColumnMapping,
+    ) -> Result<(Vec<PhysicalExprRef>, ColumnMapping)> {
+        let used: BTreeSet<usize> = expressions.iter().flat_map(collect_columns).map(|column| column.index()).collect();
         let used: Vec<usize> = used.into_iter().collect();
         let mapping = ColumnMapping {
             schema: Arc::new(whole.schema.project(&used)?),
             columns: used.iter().map(|&column| whole.columns[column].clone()).collect(),
         };
         let position = |column: &Column| used.partition_point(|&other| other < column.index());
-        let expression = map_columns(expression, |column| Arc::new(Column::new(column.name(), position(column))))?;
-        Ok(Self { expression, mapping })
+        let narrow =
+            |expression| map_columns(expression, |column| Arc::new(Column::new(column.name(), position(column))));
+        Ok((expressions.iter().map(narrow).collect::<Result<_>>()?, mapping))
+    }
+
+    /// The expression with each column's position in its own input, for display.
+    pub fn over_inputs(&self) -> PhysicalExprRef {
+        let moved =
+            |column: &Column| Arc::new(Column::new(column.name(), self.mapping.columns[column.index()].index)) as _;
+        map_columns(&self.expression, moved).unwrap_or_else(|_| Arc::clone(&self.expression))
+    }
+
+    /// The inverse of [`Self::new`]: the expression over `whole`, which has all its columns.
+    #[cfg(feature = "distributed")]
+    pub fn over(&self, whole: &ColumnMapping) -> Result<PhysicalExprRef> {
+        let position =
+            |column: &Column| whole.columns.iter().position(|other| *other == self.mapping.columns[column.index()]);
+        map_columns(&self.expression, |column| {
+            Arc::new(Column::new(column.name(), position(column).unwrap_or(usize::MAX)))
+        })
     }
 
     pub fn reads(&self, side: Side) -> bool {

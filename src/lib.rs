@@ -46,8 +46,8 @@
 //! # What it covers
 //!
 //! Any condition that min and max can prune: inequalities, `OR`, open ends, tolerances, distances,
-//! row comparisons and string prefixes, with or without equalities, and in any join type. The usual aggregates over
-//! such a join, also in a correlated subquery, and as-of and top-k joins run without producing the pairs.
+//! row comparisons and string prefixes, with or without equalities, and in any join type. Sums, medians and most other
+//! aggregates of each row's matches, also in a subquery, and as-of and top-k joins run without producing the pairs.
 //! Inputs that do not fit the memory pool spill to disk, and endless streams are joined within a sliding
 //! interval or window by window. The `docs` folder of the repository has the details.
 

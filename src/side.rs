@@ -43,6 +43,12 @@ impl Side {
     }
 }
 
+impl From<Side> for JoinSide {
+    fn from(side: Side) -> Self {
+        if side == Side::Left { Self::Left } else { Self::Right }
+    }
+}
+
 /// One value for each input.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Sides<T> {

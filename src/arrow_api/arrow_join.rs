@@ -1,22 +1,17 @@
 //! Joins of Arrow batches, for callers that have no session and no async runtime.
 //!
 //! `batches` plans a `NestedLoopJoinExec`, or a `HashJoinExec` if there are equalities, for the optimizer to replace.
-//! `indices` adds a column of row numbers to each input, and projects only those. `match_counts` puts a partial
-//! `count(*)` by left row number on top, which the optimizer fuses with the join, and adds up the partial counts.
+//! `indices` adds a column of row numbers to each input, and projects only those.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch, UInt64Array};
-use arrow::datatypes::{DataType, Field, Int64Type, Schema, UInt64Type};
+use arrow::array::{RecordBatch, UInt64Array};
+use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{JoinType, Result, plan_err};
 use datafusion::execution::TaskContext;
-use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::aggregate::AggregateExprBuilder;
-use datafusion::physical_expr::expressions::lit;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
-use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode, PhysicalGroupBy};
 use datafusion::physical_plan::joins::{HashJoinExecBuilder, NestedLoopJoinExec, PartitionMode};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::prelude::SessionConfig;
@@ -128,28 +123,6 @@ impl ArrowJoin {
         Ok(JoinIndices { batches: self.run(numbers)?, columns })
     }
 
-    /// For each left row, the number of right rows that it matches, whatever the join type.
-    ///
-    /// No pairs are produced, so the time follows the inputs and not the counts.
-    pub fn match_counts(&self, left: &[RecordBatch], right: &[RecordBatch]) -> Result<UInt64Array> {
-        let pairs = self.join_row_numbers(left, right, JoinType::Inner)?;
-        let schema = pairs.schema();
-        let by_left_row = PhysicalGroupBy::new_single(vec![(column_at(&schema, 0), "row".to_owned())]);
-        let count = AggregateExprBuilder::new(count_udaf(), vec![lit(1)]).schema(Arc::clone(&schema)).alias("matches");
-        let count = vec![Arc::new(count.build()?)];
-        let partial = AggregateExec::try_new(AggregateMode::Partial, by_left_row, count, vec![None], pairs, schema)?;
-
-        let mut counts = vec![0; left.iter().map(RecordBatch::num_rows).sum()];
-        for batch in self.run(Arc::new(partial))? {
-            let batch = batch?;
-            let rows = batch.column(0).as_primitive::<UInt64Type>().values();
-            for (&row, &matches) in rows.iter().zip(batch.column(1).as_primitive::<Int64Type>().values()) {
-                counts[row as usize] += matches as u64;
-            }
-        }
-        Ok(counts.into())
-    }
-
     /// A join whose columns are the row numbers of each side that the join type gives.
     fn join_row_numbers(&self, left: &[RecordBatch], right: &[RecordBatch], join_type: JoinType) -> Result<Plan> {
         let (join, numbers) = self.numbered_join(left, right, join_type)?;
@@ -192,7 +165,7 @@ impl ArrowJoin {
         Ok((plan, Arc::new(TaskContext::default().with_session_config(self.config.clone()))))
     }
 
-    fn run(&self, plan: Plan) -> Result<JoinBatches> {
+    pub(super) fn run(&self, plan: Plan) -> Result<JoinBatches> {
         let (plan, context) = self.optimize(plan)?;
         Ok(JoinBatches::new(plan, context))
     }

@@ -37,7 +37,8 @@ use super::join_condition::{Comparison, JoinCondition};
 use super::picker::RowPicker;
 use super::results::{JoinBatches, JoinIndices};
 use crate::operators::batches::source::{boxed, plan_of, slices};
-use crate::optimizer::top_k_join::{Finality, TopKRequest, push_down_top_k};
+use crate::optimizer::outer_keys::KeyOrigin;
+use crate::optimizer::top_k_join::{TopKRequest, push_down_top_k};
 use crate::plan::Plan;
 use crate::side::Sides;
 
@@ -231,9 +232,10 @@ impl AsOfJoin {
             order,
             count: 1,
             keeps_ties: false,
-            finality: Finality::EvenIfFallible,
+            origin: KeyOrigin::Unique,
+            rank: None,
         };
-        let top_k = push_down_top_k(&pairs, &request, self.config.options())?.filter(|top_k| top_k.is_final);
+        let top_k = push_down_top_k(&pairs, &request, self.config.options())?.filter(|top_k| top_k.is_exact);
         let key_type = keys.left.data_type(&schema)?;
         let top_k = top_k.ok_or_else(|| plan_datafusion_err!("an as-of join cannot be by columns of these types"))?;
         let unit = (self.direction == Direction::Nearest || self.tolerance.is_some()).then(|| Unit::of(&key_type));

@@ -7,9 +7,10 @@
 //! |---|---|
 //! | Inputs become plans | `input` for batches, `ordered_stream` for streams |
 //! | The condition becomes a `JoinFilter` | `join_condition`, with `distance` for bands and tolerances |
-//! | The join is planned | `arrow_join`; `streams` for its stream methods; `asof_join`, with `picker` |
+//! | The join is planned | `arrow_join`, with `aggregates` and `streams` for more of its methods; `asof_join`, with `picker` |
 //! | The plan becomes an iterator or a stream | `results` |
 
+pub mod aggregates;
 pub mod arrow_join;
 pub mod asof_join;
 pub mod distance;

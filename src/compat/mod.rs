@@ -39,7 +39,8 @@
 //! - `INTERSECT ALL` and `EXCEPT ALL` ignore how often a row occurs ([12955], [12956]): `join_rule.rs`.
 //! - `NOT IN` handles NULLs only in a hash join on one key: `left_to_datafusion.rs`.
 //! - `PARTITION BY` tells -0.0 from 0.0, unlike `=` and `GROUP BY`: `equalities.rs`, `window_rule.rs`,
-//!   `operators/ranks/first_rows.rs`. So do some distinct counts: `operators/distinct_counts/whole_inputs.rs`.
+//!   `operators/join/group/first_rows.rs`. So do some distinct counts: `operators/join/group/aggregates/sources.rs`.
+//! - A grouped `min` or `max` replaces a NaN with the next value: `output/aggregates/group_states.rs`.
 //! - A `CASE` of booleans becomes `AND` and `OR`, and stops guarding its branches: `dependent_join.rs`,
 //!   `subquery_expressions.rs`.
 //! - Logical and physical plans disagree on whether `IS TRUE` is nullable: `subquery_expressions.rs`.

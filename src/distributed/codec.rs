@@ -16,7 +16,7 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
+use arrow::datatypes::{Field, Schema};
 use datafusion::common::{DataFusionError, Result, ScalarValue, exec_datafusion_err, not_impl_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
@@ -31,7 +31,7 @@ use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode};
 use prost::Message;
 
 use super::file_scans::{file_scan, hidden_scan};
-use super::join_parameters::{JoinParameters, padded_side, without_inputs};
+use super::join_parameters::{JoinParameters, padded_side};
 use super::messages::{self, Envelope, Node};
 use super::shuffle::deduplicate::Deduplicate;
 use super::shuffle::interval_keys::IntervalKeys;
@@ -40,17 +40,19 @@ use super::shuffle::route::Route;
 use super::shuffle::routing::{RangePartition, Routing};
 use super::shuffle::sampler::Sampler;
 use crate::compat::scan_options::ScanOptions;
-use crate::operators::distinct_counts::distinct_exec::DistinctExec;
+use crate::expressions::RowExpr;
 use crate::operators::join::exec::PrefapJoinExec;
+use crate::operators::join::plan::group::{GroupJoin, GroupTopK, Reducer, Uniqueness};
+use crate::operators::join::plan::group_aggregates::GroupAggregates;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::join::plan::top_k::TopK;
-use crate::operators::ranks::first_rows::TopKPerGroup;
-use crate::operators::ranks::rank_exec::RankExec;
 use crate::operators::spread::SpreadExec;
-use crate::optimizer::count_distinct::distinct_counts_of;
-use crate::plan::Plan;
+use crate::optimizer::group_join::aggregate_rewrite::group_aggregates;
+use crate::optimizer::group_join::shapes::Aggregation;
+use crate::optimizer::rewrite::replan;
+use crate::plan::{Plan, stacked};
 use crate::side::{Side, Sides};
 
 /// The codec for Prefap's nodes, and for the file scans that `datafusion-proto` would encode incompletely.
@@ -95,15 +97,6 @@ impl Writer<'_> {
     fn node(&self, node: &Plan) -> Result<Node> {
         Ok(if let Some(spec) = PrefapJoinExec::spec_of(node) {
             Node::Join(Box::new(self.join(spec)?))
-        } else if let Some(spec) = node.downcast_ref::<DistinctExec>().map(DistinctExec::spec) {
-            Node::Distinct(Box::new(self.plan(&spec.fusion.undo(without_inputs(&spec.join.stock)?.to_plan())?)?))
-        } else if let Some(spec) = node.downcast_ref::<RankExec>().map(RankExec::spec) {
-            Node::Rank(messages::Rank {
-                groups: self.expressions(&spec.groups)?,
-                top_k: self.top_k(&spec.order, spec.count, spec.ties_share_ranks)?,
-                columns: self.expressions(&spec.columns)?,
-                schema: spec.schema.as_ref().try_into()?,
-            })
         } else if let Some(spread) = node.downcast_ref::<SpreadExec>() {
             let partitions = node.output_partitioning().partition_count() as u64;
             Node::Spread(messages::Spread { partitions, slice_rows: spread.slice_rows() as u64 })
@@ -123,7 +116,7 @@ impl Writer<'_> {
     }
 
     fn join(&self, spec: &JoinSpec) -> Result<messages::Join> {
-        let (parameters, join) = (JoinParameters::of(spec), without_inputs(&spec.stock)?.to_plan());
+        let (parameters, join) = (JoinParameters::of(spec), spec.stock.with_placeholders()?.to_plan());
         let top_k = parameters.top_k.as_deref();
         Ok(messages::Join {
             replaced: self.plan(&spec.mode.fusion().into_iter().try_fold(join, |join, fusion| fusion.undo(join))?)?,
@@ -135,7 +128,35 @@ impl Writer<'_> {
             is_final: top_k.is_some_and(|top_k| top_k.is_final),
             pair_flag: self.expressions(parameters.pair_flag.as_slice())?.pop(),
             published_partitions: parameters.published_partitions.map(|partitions| partitions as u64),
+            group: parameters.group.map(|group| self.group(&group, &spec.stock)).transpose()?,
         })
+    }
+
+    fn group(&self, group: &GroupJoin, stock: &StockJoin) -> Result<messages::Group> {
+        let row_ids = if let Uniqueness::Known { row_ids } = &group.uniqueness { Some(row_ids) } else { None };
+        let mut message = messages::Group {
+            outer_is_left: group.outer == Side::Left,
+            keys: self.expressions(&group.keys)?,
+            has_unique_keys: row_ids.is_some(),
+            row_ids: row_ids.into_iter().flatten().map(|&column| column as u64).collect(),
+            ..messages::Group::default()
+        };
+        match &group.reducer {
+            Reducer::TopK(GroupTopK { search, order, ties_share_ranks, rank }) => {
+                let order = order
+                    .iter()
+                    .map(|(key, options)| Ok(PhysicalSortExpr::new(key.over(&stock.all_columns())?, *options)));
+                message.ranking =
+                    Some(self.top_k(&order.collect::<Result<Vec<_>>>()?, search.count, *ties_share_ranks)?);
+                message.rank = rank.as_deref().map(TryInto::try_into).transpose()?;
+            }
+            Reducer::Aggregates(aggregates) => {
+                let (join, above) = aggregates.replaced.split_last().ok_or_else(mismatch)?;
+                message.aggregates = Some(self.plan(&stacked(above, Arc::clone(join))?)?);
+                (message.partitions, message.may_replan) = (aggregates.partitions as u64, aggregates.may_replan);
+            }
+        }
+        Ok(message)
     }
 
     fn route(&self, route: &Route) -> Result<messages::Route> {
@@ -186,21 +207,6 @@ impl Reader<'_> {
             (Node::Join(join), [_, _]) => {
                 Arc::new(PrefapJoinExec::new(self.parameters(&join, both())?.into_spec(config)?.ok_or_else(mismatch)?))
             }
-            (Node::Distinct(replaced), [_, _]) => {
-                let spec = distinct_counts_of(&self.plan(&replaced)?, config)?.ok_or_else(mismatch)?;
-                Arc::new(DistinctExec::new(both(), Arc::new(spec)))
-            }
-            (Node::Rank(rank), [input]) => {
-                let spec = TopKPerGroup {
-                    groups: self.expressions(&rank.groups, &input.schema())?,
-                    order: self.order(&rank.top_k, &input.schema())?,
-                    count: rank.top_k.count,
-                    ties_share_ranks: rank.top_k.keeps_ties,
-                    columns: self.expressions(&rank.columns, &input.schema())?,
-                    schema: Arc::new((&rank.schema).try_into()?),
-                };
-                Arc::new(RankExec::new(Arc::clone(input), Arc::new(spec)))
-            }
             (Node::Spread(spread), [input]) => {
                 Arc::new(SpreadExec::new(Arc::clone(input), spread.partitions as usize, spread.slice_rows as usize))
             }
@@ -224,7 +230,9 @@ impl Reader<'_> {
             let order = self.order(top_k, &stock.input(Side::Left).schema());
             order.map(|order| TopK { order, count: top_k.count, keeps_ties: top_k.keeps_ties, is_final: join.is_final })
         };
+        let top_k = join.top_k.as_ref().map(decode_top_k).transpose()?.map(Arc::new);
         Ok(JoinParameters {
+            group: join.group.as_ref().map(|group| self.group(group, &stock, top_k.clone())).transpose()?.map(Arc::new),
             fetch: join.fetch.map(|rows| rows as usize),
             kept_order: match (join.keeps_right_order, join.keeps_left_order) {
                 (false, _) => KeptOrder::None,
@@ -232,12 +240,47 @@ impl Reader<'_> {
                 (true, true) => KeptOrder::RightThenLeft,
             },
             chunk_limit: usize::try_from(join.chunk_limit).unwrap_or(usize::MAX),
-            top_k: join.top_k.as_ref().map(decode_top_k).transpose()?.map(Arc::new),
+            top_k,
             pair_flag: self.expressions(join.pair_flag.as_slice(), &stock.input(padded_side(&stock)).schema())?.pop(),
             aggregate: StockJoin::of(&replaced).is_none().then_some(replaced),
             published_partitions: join.published_partitions.map(|partitions| partitions as usize),
             stock,
         })
+    }
+
+    /// `search` is that of a group join for the top k.
+    fn group(&self, group: &messages::Group, stock: &StockJoin, search: Option<Arc<TopK>>) -> Result<GroupJoin> {
+        let outer = if group.outer_is_left { Side::Left } else { Side::Right };
+        let reducer = match (&group.ranking, search, &group.aggregates) {
+            (Some(ranking), Some(search), None) => {
+                let columns = stock.all_columns();
+                let order = self
+                    .order(ranking, &columns.schema)?
+                    .into_iter()
+                    .map(|key| Ok((RowExpr::new(&key.expr, &columns)?, key.options)));
+                let rank = group.rank.as_ref().map(Field::try_from).transpose()?.map(Arc::new);
+                Reducer::TopK(GroupTopK {
+                    search,
+                    order: order.collect::<Result<_>>()?,
+                    ties_share_ranks: ranking.keeps_ties,
+                    rank,
+                })
+            }
+            (None, None, Some(replaced)) => {
+                let aggregation = Aggregation::of(&self.plan(replaced)?).ok_or_else(mismatch)?;
+                let config = self.context.task_ctx().session_config().options();
+                let aggregates = group_aggregates(&aggregation, outer, config, replan)?.ok_or_else(mismatch)?;
+                Reducer::Aggregates(Arc::new(GroupAggregates {
+                    partitions: group.partitions as usize,
+                    may_replan: group.may_replan,
+                    ..aggregates
+                }))
+            }
+            _ => return Err(mismatch()),
+        };
+        let row_ids = group.row_ids.iter().map(|&column| column as usize).collect();
+        let uniqueness = if group.has_unique_keys { Uniqueness::Known { row_ids } } else { Uniqueness::Unknown };
+        Ok(GroupJoin { outer, keys: self.expressions(&group.keys, &stock.input(outer).schema())?, uniqueness, reducer })
     }
 
     fn route(&self, route: messages::Route) -> Result<Route> {

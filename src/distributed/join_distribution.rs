@@ -47,10 +47,9 @@ use super::shuffle::routing::{Cluster, Routing};
 use super::shuffle::shuffled_join::{hash_shuffled_join, routed_join, with_merged_states};
 use super::shuffle::split_points::balanced_routing;
 use crate::condition::infallible::is_infallible;
-use crate::expressions::{RowExpr, through_join};
 use crate::operators::batches::source::estimated_rows;
-use crate::operators::distinct_counts::distinct_exec::DistinctExec;
 use crate::operators::join::exec::PrefapJoinExec;
+use crate::operators::join::plan::group::GroupJoin;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::start::has_partition_constants;
@@ -111,14 +110,20 @@ impl<'a> JoinDistributor<'a> {
             }
             let rewritten = replace_children_if_necessary(Arc::clone(&plan), inputs)?;
             let is_large = || scanned_bytes(&plan) > self.task_bytes;
-            let changed = match (PrefapJoinExec::spec_of(&rewritten), rewritten.downcast_ref::<DistinctExec>()) {
-                (Some(join), _) if is_large() => {
+            let changed = match PrefapJoinExec::spec_of(&rewritten) {
+                Some(join) if let Some(group) = join.mode.group().filter(|group| !group.streams_right_input()) => {
+                    if is_large() {
+                        self.by_keys(join, group)?
+                    } else {
+                        None
+                    }
+                }
+                Some(join) if is_large() => {
                     let rows = Sides::from_fn(|side| likely_rows(plan.children()[side as usize]));
                     Some(self.large_join(join, rows, keep_partitioning).await?)
                 }
-                (Some(join), _) => self.with_broadcast(join)?.map(|join| Arc::new(PrefapJoinExec::new(join)) as Plan),
-                (_, Some(node)) if is_large() && self.may_broadcast => self.distinct_counts(node, &rewritten)?,
-                _ => None,
+                Some(join) => self.with_broadcast(join)?.map(|join| Arc::new(PrefapJoinExec::new(join)) as Plan),
+                None => None,
             };
             Ok(changed.unwrap_or(rewritten))
         };
@@ -176,8 +181,9 @@ impl<'a> JoinDistributor<'a> {
     /// The routing of a range shuffle, or `None` if the condition allows none or another distribution is better.
     async fn range_routing(&self, join: &JoinSpec, cluster: Cluster) -> Result<Option<Routing>> {
         let mut candidates = IntervalKeys::all_of(&join.stock)?;
-        // A top-k join needs all matches of a probe row in one task, so such a row must not span a split point.
-        candidates.retain(|keys| join.mode.top_k().is_none() || keys.is_point[Side::Right]);
+        // A top-k or group join needs all matches of a probe row in one task, so such a row must not span a split
+        // point.
+        candidates.retain(|keys| !join.mode.needs_matches_together() || keys.is_point[Side::Right]);
         if candidates.is_empty() || self.purpose == Purpose::Explain {
             let first = candidates.into_iter().next().filter(|_| !join.condition.has_equalities());
             return Ok(first.map(Routing::without_split_points));
@@ -186,31 +192,28 @@ impl<'a> JoinDistributor<'a> {
         Ok(balanced_routing(join, candidates, cluster, self.session).await.ok().flatten())
     }
 
-    /// Distributes a `DistinctExec` by its `GROUP BY` keys, so that each task computes whole groups.
+    /// Distributes a group join whose keys may repeat by those keys, so that each task has whole groups.
     ///
-    /// `None` if there are no such keys, or if evaluating one could fail.
+    /// `None` if there are no keys, or if evaluating one could fail.
     ///
     /// ```text
-    /// DistinctExec: gby=[a.g], count(DISTINCT b.v)        CoalescePartitionsExec
-    ///   b                                                   DistinctExec
-    ///   a                                            =>       broadcast(b)
-    ///                                                         RepartitionExec: Hash(g)
-    ///                                                           a
+    /// PrefapGroupJoinExec: of_each=[r.id]        PrefapGroupJoinExec
+    ///   s                                    =>    broadcast(s)
+    ///   r                                          RepartitionExec: Hash(id)
+    ///                                                r
     /// ```
-    fn distinct_counts(&self, node: &DistinctExec, plan: &Plan) -> Result<Option<Plan>> {
-        let (spec, inputs) = (node.spec(), Sides::from_fn(|side| plan.children()[side as usize]));
-        let probes = without_exchanges(inputs[spec.counted.other()]);
-        let key = |group: &RowExpr| through_join(&group.expression, &group.mapping.columns, &probes.schema());
-        let keys = spec.fusion.aggregate.groups.iter().map(key).collect::<Result<Vec<_>>>()?;
-        if keys.is_empty() || !keys.iter().all(|key| is_infallible(key, &probes.schema())) {
+    fn by_keys(&self, join: &JoinSpec, group: &GroupJoin) -> Result<Option<Plan>> {
+        let outer = join.input(group.outer);
+        let can_shuffle = !group.keys.is_empty() && group.keys.iter().all(|key| is_infallible(key, &outer.schema()));
+        let partitions = outer.properties().partitioning.partition_count();
+        let Some(join) =
+            self.with_broadcast(join)?.filter(|_| can_shuffle && group.outer == Side::Right && partitions > 1)
+        else {
             return Ok(None);
-        }
-        let probes = shuffle(probes, keys, self.session.config().target_partitions())?;
-        let Sides { left, right } = Sides::with(spec.counted, broadcast(inputs[spec.counted]), probes);
-        Ok(Some(Arc::new(CoalescePartitionsExec::new(replace_children_if_necessary(
-            Arc::clone(plan),
-            vec![left, right],
-        )?))))
+        };
+        let right = shuffle(without_exchanges(outer), group.keys.clone(), partitions)?;
+        let stock = join.stock.reset()?.with_inputs(Sides { right, ..join.stock.inputs() })?;
+        Ok(Some(Arc::new(PrefapJoinExec::new(join.with_stock(stock)))))
     }
 }
 
@@ -223,14 +226,14 @@ fn side_to_replicate(join: &JoinSpec, rows: &Sides<usize>) -> Side {
     // replicating the other side would thus give a state for each of its rows and each group of the preferred side.
     let must_keep_preferred = join.mode.fusion().is_some_and(|fusion| fusion.aggregate.groups_by_both_sides)
         && needs_deduplication(preferred.other());
-    match join.mode.top_k() {
-        // The top k matches of a probe row are known only to a task that has the whole build side.
-        Some(_) => Side::Left,
+    match join.mode.needs_matches_together() {
+        // All matches of a probe row are known only to a task that has the whole build side.
+        true => Side::Left,
         // The preferred side gives way only to one with fewer than half as many rows.
-        None if !must_keep_preferred && rows[preferred] > rows[preferred.other()].saturating_mul(2) => {
+        false if !must_keep_preferred && rows[preferred] > rows[preferred.other()].saturating_mul(2) => {
             preferred.other()
         }
-        None => preferred,
+        false => preferred,
     }
 }
 

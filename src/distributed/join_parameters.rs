@@ -8,10 +8,9 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_plan::ExecutionPlanProperties;
-use datafusion::physical_plan::empty::EmptyExec;
 
 use crate::condition::decomposed::KeyUse;
+use crate::operators::join::plan::group::GroupJoin;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::{JoinSpec, Published};
@@ -20,7 +19,7 @@ use crate::operators::join::plan::top_k::TopK;
 use crate::optimizer::eligibility::{condition_of, published_algorithm};
 use crate::optimizer::fuse::with_fusion;
 use crate::plan::Plan;
-use crate::side::{Side, Sides};
+use crate::side::Side;
 
 /// The parts of a `JoinSpec` that cannot be derived. Undocumented fields are as in that type.
 #[derive(Debug, Clone)]
@@ -30,6 +29,7 @@ pub struct JoinParameters {
     pub kept_order: KeptOrder,
     pub chunk_limit: usize,
     pub top_k: Option<Arc<TopK>>,
+    pub group: Option<Arc<GroupJoin>>,
     /// A predicate on the NULL-padded side of an outer join. Pairs are needed only for the rows that satisfy it.
     pub pair_flag: Option<PhysicalExprRef>,
     /// The fused partial aggregate, on top of its projections. What lies below those is ignored.
@@ -48,6 +48,7 @@ impl JoinParameters {
             kept_order: spec.kept_order,
             chunk_limit: spec.chunk_limit,
             top_k: spec.mode.top_k().cloned(),
+            group: spec.mode.group().cloned(),
             pair_flag: flagged.and_then(|search| search.filters[padded_side(&spec.stock)].last().cloned()),
             aggregate: spec.mode.fusion().and_then(|fusion| fusion.replaced.first().cloned()),
             published_partitions: spec.published.map(|published| published.workers),
@@ -56,7 +57,8 @@ impl JoinParameters {
 
     /// Analyzes the join again. `None` if the optimizer rule would not have made such a join.
     pub fn into_spec(self, config: &ConfigOptions) -> Result<Option<JoinSpec>> {
-        let Self { stock, fetch, kept_order, chunk_limit, top_k, pair_flag, aggregate, published_partitions } = self;
+        let Self { stock, fetch, kept_order, chunk_limit, top_k, group, pair_flag, aggregate, published_partitions } =
+            self;
         let Some(mut condition) = condition_of(&stock.to_plan(), &stock, kept_order)? else { return Ok(None) };
         let mut published = None;
         if let Some(workers) = published_partitions {
@@ -67,7 +69,10 @@ impl JoinParameters {
         }
         let flagged = pair_flag.and_then(|flag| condition.with_pairs_only_where(padded_side(&stock), &flag));
         let spec = JoinSpec::new(stock, flagged.unwrap_or(condition));
-        let mode = top_k.map_or(spec.mode.clone(), JoinMode::TopK);
+        let mode = match (group, top_k) {
+            (Some(group), _) => JoinMode::Group(Arc::new(group.with_condition(&spec.condition))),
+            (None, top_k) => top_k.map_or(spec.mode.clone(), JoinMode::TopK),
+        };
         let spec = JoinSpec { mode, fetch, kept_order, chunk_limit, published, ..spec };
         Ok(match aggregate {
             Some(aggregate) => with_fusion(&spec, &aggregate).filter(|_| spec.condition.suits_fused_aggregates()),
@@ -79,14 +84,4 @@ impl JoinParameters {
 /// The side that a left or right outer join pads with NULLs.
 pub fn padded_side(join: &StockJoin) -> Side {
     if Side::Right.is_optional_in(join.join_type()) { Side::Right } else { Side::Left }
-}
-
-/// An empty plan with the schema and partition count of `plan`.
-pub fn placeholder(plan: &Plan) -> Plan {
-    Arc::new(EmptyExec::new(plan.schema()).with_partitions(plan.output_partitioning().partition_count()))
-}
-
-/// `join` with placeholders for its inputs.
-pub fn without_inputs(join: &StockJoin) -> Result<StockJoin> {
-    join.with_inputs(Sides::from_fn(|side| placeholder(join.input(side))))
 }

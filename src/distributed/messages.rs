@@ -3,7 +3,7 @@
 //! A coordinator and its workers run the same version, so the format need not stay compatible. Fields are documented
 //! on the types that they are copied from.
 
-use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode, PhysicalSortExprNode, ScalarValue, Schema};
+use datafusion_proto::protobuf::{Field, PhysicalExprNode, PhysicalPlanNode, PhysicalSortExprNode, ScalarValue};
 use prost::{Message, Oneof};
 
 use crate::compat::scan_options::ScanOptions;
@@ -11,7 +11,7 @@ use crate::compat::scan_options::ScanOptions;
 /// The top-level message: one node, without its inputs.
 #[derive(Clone, PartialEq, Message)]
 pub struct Envelope {
-    #[prost(oneof = "Node", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
+    #[prost(oneof = "Node", tags = "1, 4, 5, 6, 7, 8")]
     pub node: Option<Node>,
 }
 
@@ -20,11 +20,6 @@ pub struct Envelope {
 pub enum Node {
     #[prost(message, tag = "1")]
     Join(Box<Join>),
-    /// The DataFusion nodes that a `DistinctExec` replaces, down to a join with placeholder inputs.
-    #[prost(message, tag = "2")]
-    Distinct(Box<PhysicalPlanNode>),
-    #[prost(message, tag = "3")]
-    Rank(Rank),
     #[prost(message, tag = "4")]
     Spread(Spread),
     #[prost(message, tag = "5")]
@@ -68,9 +63,11 @@ pub struct Join {
     pub pair_flag: Option<PhysicalExprNode>,
     #[prost(uint64, optional, tag = "9")]
     pub published_partitions: Option<u64>,
+    #[prost(message, optional, tag = "10")]
+    pub group: Option<Group>,
 }
 
-/// The first `count` rows in some order, of a top-k join or of a `RankExec`.
+/// The first `count` rows in some order.
 #[derive(Clone, PartialEq, Message)]
 pub struct TopK {
     #[prost(message, repeated, tag = "1")]
@@ -81,17 +78,29 @@ pub struct TopK {
     pub keeps_ties: bool,
 }
 
-/// A `RankExec`.
+/// A `GroupJoin`. It has either `ranking` or `aggregates`.
 #[derive(Clone, PartialEq, Message)]
-pub struct Rank {
-    #[prost(message, repeated, tag = "1")]
-    pub groups: Vec<PhysicalExprNode>,
-    #[prost(message, required, tag = "2")]
-    pub top_k: TopK,
-    #[prost(message, repeated, tag = "3")]
-    pub columns: Vec<PhysicalExprNode>,
-    #[prost(message, required, tag = "4")]
-    pub schema: Schema,
+pub struct Group {
+    #[prost(bool, tag = "1")]
+    pub outer_is_left: bool,
+    #[prost(message, repeated, tag = "2")]
+    pub keys: Vec<PhysicalExprNode>,
+    #[prost(bool, tag = "3")]
+    pub has_unique_keys: bool,
+    #[prost(uint64, repeated, tag = "4")]
+    pub row_ids: Vec<u64>,
+    /// The whole order, over all columns of the join.
+    #[prost(message, optional, tag = "5")]
+    pub ranking: Option<TopK>,
+    #[prost(message, optional, tag = "6")]
+    pub rank: Option<Field>,
+    /// The DataFusion nodes that were replaced, down to a join with placeholder inputs.
+    #[prost(message, optional, tag = "7")]
+    pub aggregates: Option<PhysicalPlanNode>,
+    #[prost(uint64, tag = "8")]
+    pub partitions: u64,
+    #[prost(bool, tag = "9")]
+    pub may_replan: bool,
 }
 
 /// A `SpreadExec`.

@@ -24,8 +24,8 @@ use datafusion_proto::physical_plan::{
 use super::channels::all_workers_decode;
 use super::equality::{is_same_node, is_same_plan};
 use super::file_scans::with_options_kept;
-use super::join_parameters::placeholder;
 use super::opaque::with_opaque_inputs;
+use crate::operators::batches::source::placeholder;
 use crate::plan::Plan;
 
 /// The codec and the function registries with which a worker would decode a plan.

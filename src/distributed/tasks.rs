@@ -19,7 +19,6 @@ use super::file_scans::{file_scan, with_options_kept};
 use super::shuffle::deduplicate::{DESTINATION, Deduplicate};
 use super::shuffle::map_partitions::MapPartitionsExec;
 use crate::compat::scan_options::{is_json_array, loses_options};
-use crate::operators::distinct_counts::distinct_exec::DistinctExec;
 use crate::plan::Plan;
 
 /// Limits a node that needs all rows to one task, and asks for all workers after the shuffles of a Prefap join.
@@ -36,9 +35,6 @@ pub fn task_count(event: DesiredTaskCountEvent) -> Option<Result<DesiredTaskCoun
 /// In a stage of several tasks that is false: each task has such a partition, with a part of the rows.
 fn needs_all_rows(plan: &Plan) -> bool {
     let is_single_partition = |plan: &Plan| plan.output_partitioning().partition_count() == 1;
-    if plan.is::<DistinctExec>() {
-        return !plan.children().into_iter().any(is_broadcast);
-    }
     let requirements = plan.input_distribution_requirements();
     let mut inputs = plan.children().into_iter().zip(requirements.per_child_distributions());
     (plan.fetch().is_some() && is_single_partition(plan))

@@ -5,8 +5,7 @@
 //! | Path | Name in `EXPLAIN` | Job |
 //! |---|---|---|
 //! | `join/` | `PrefapJoinExec`, `PrefapAggregateExec` | The inequality join, alone or fused with a partial aggregate. |
-//! | `distinct_counts/` | `PrefapAggregateExec: mode=Distinct` | A join with a `count(DISTINCT …)` above it. |
-//! | `ranks/` | `PrefapRankExec` | The top-k rows of each group. |
+//! | `join/group/` | `PrefapGroupJoinExec` | The aggregates or the top k of each row's matches. |
 //! | `intervals/` | `PrefapIntervalJoinExec` | Two streams, joined within a band of event time. |
 //! | `windows/` | `PrefapWindowJoinExec`, `CountWindowExec` | Two streams, joined in tumbling windows. |
 //! | `streams/` | `WatermarkExec`, `PrefapFloorExec` | Watermarks and late rows. |
@@ -19,13 +18,11 @@
 
 pub mod batches;
 pub mod details;
-pub mod distinct_counts;
 pub mod intervals;
 pub mod join;
 pub mod partitions;
 pub mod progress_reporters;
 pub mod quadratic;
-pub mod ranks;
 pub mod resources;
 pub mod spread;
 pub mod streams;

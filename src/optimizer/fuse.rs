@@ -1,8 +1,9 @@
 //! Fuses a partial aggregate with the Prefap join below it, so that the pairs are never produced.
 //!
-//! This is a relative of the groupjoin. DataFusion aggregates in two phases, and the fused join replaces only the
-//! first: it emits rows of partial state, which the final aggregate merges as usual. For
-//! `SELECT r.k, count(*), sum(b) FROM r JOIN s ON a <= b GROUP BY r.k`:
+//! This serves the aggregates that [`super::group_join`] does not: totals over all pairs, groups by both sides, and
+//! keys that turn out to repeat. DataFusion aggregates in two phases, and the fused join replaces only the first: it
+//! emits rows of partial state, which the final aggregate merges as usual. For `SELECT r.k, count(*), sum(b) FROM r
+//! JOIN s ON a <= b GROUP BY r.k`, where `r.k` repeats:
 //!
 //! ```text
 //! AggregateExec: mode=FinalPartitioned, gby=[k]
@@ -26,11 +27,12 @@
 use std::sync::Arc;
 
 use datafusion::common::{JoinType, Result};
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
-use super::measures::{AggregateOverJoin, as_first_value};
+use super::measures::{Call, filters_of, measures_of, of_one_side, picks_last};
 use crate::expressions::RowExpr;
 use crate::operators::batches::source::estimated_rows;
 use crate::operators::join::cost_model::MAX_SCAN_PROBES;
@@ -40,7 +42,6 @@ use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::output::aggregates::fused::FusedAggregate;
-use crate::output::aggregates::measure::Function;
 use crate::output::unpaired_rows::UnpairedRows;
 use crate::plan::Plan;
 use crate::projections::Projections;
@@ -78,16 +79,20 @@ pub fn fuse(plan: &Plan, early: bool, replace_join: impl Fn(&Plan) -> Result<Pla
 pub fn with_fusion(join: &JoinSpec, plan: &Plan) -> Option<JoinSpec> {
     let aggregate = plan.downcast_ref::<AggregateExec>()?;
     let projections = Projections::from(aggregate.input());
-    let over_join = AggregateOverJoin { aggregate, projections: &projections, mapping: join.stock.mapping() };
-    let (groups, measures) = (over_join.groups()?, over_join.measures()?.concat());
+    let (mapping, inline) = (join.stock.mapping(), |expression: &PhysicalExprRef| projections.inline(expression));
+    let groups = aggregate.group_expr().expr().iter().map(|(group, _)| of_one_side(&inline(group)?, &mapping));
+    let groups = groups.collect::<Option<Vec<_>>>().filter(|_| !aggregate.group_expr().has_grouping_set())?;
+    let measures = aggregate.aggr_expr().iter().zip(aggregate.filter_expr()).map(|(function, filter)| {
+        let call = Call::new(function, filter.as_ref()).try_map(inline)?;
+        measures_of(&call, filters_of(&call, &mapping)?, &mapping)
+    });
+    let measures = measures.collect::<Option<Vec<_>>>()?.concat();
 
     // The join computes a state for each probe, and none for an indexed row. So a side has to supply the probes if its
     // unmatched rows are kept, or if it is grouped by. If that holds for both, the indexed rows get group-by ids.
     let needs_state_per_row = |side: &Side| is_preserved(join, *side) || groups.iter().any(|group| group.reads(*side));
     let groups_by_both_sides = Side::BOTH.iter().all(needs_state_per_row);
-    if measures.iter().any(|measure| measure.function == Function::Distinct)
-        || (groups_by_both_sides && !groups.iter().all(RowExpr::has_key_type))
-    {
+    if groups_by_both_sides && !groups.iter().all(RowExpr::has_key_type) {
         return None;
     }
     let probing = Side::BOTH.into_iter().find(needs_state_per_row).filter(|_| !groups_by_both_sides);
@@ -102,9 +107,9 @@ pub fn with_fusion(join: &JoinSpec, plan: &Plan) -> Option<JoinSpec> {
 }
 
 /// Whether `plan` is an aggregate with only a few bytes of state for each group, which DataFusion can always spill.
-pub fn has_small_state(plan: &Plan) -> bool {
+pub fn spills_well(plan: &Plan) -> bool {
     let is_small = |function: &Arc<AggregateFunctionExpr>| {
-        as_first_value(function).is_some()
+        picks_last(function).is_some()
             || function.state_fields().is_ok_and(|states| states.iter().all(|state| state.data_type().is_primitive()))
     };
     plan.downcast_ref::<AggregateExec>().is_some_and(|aggregate| aggregate.aggr_expr().iter().all(is_small))
@@ -119,11 +124,11 @@ pub fn can_skip_pairs(join: &JoinSpec) -> bool {
 }
 
 /// Whether fusing can pay off. If one side has only a handful of rows, there are hardly more pairs than rows.
-pub fn has_many_pairs(join: &JoinSpec) -> bool {
+fn has_many_pairs(join: &JoinSpec) -> bool {
     Side::BOTH.into_iter().all(|side| estimated_rows(join.input(side)).is_none_or(|rows| rows > MAX_SCAN_PROBES))
 }
 
 /// Whether the join emits the rows of `side` that have no match.
-pub fn is_preserved(join: &JoinSpec, side: Side) -> bool {
+fn is_preserved(join: &JoinSpec, side: Side) -> bool {
     UnpairedRows::keep_unmatched(join.join_type(), side)
 }

@@ -24,10 +24,12 @@
 //! | [`inputs`] | Swaps a join's sides, and spreads a small probe side over all partitions. |
 //! | [`dynamic_filter_pushdown`] | Pushes dynamic filters from the build side's min and max down the probe side. |
 //! | [`anti`] | Runs `LEFT JOIN … WHERE s.id IS NULL` as an anti join. |
-//! | [`fuse`], [`count_distinct`] | Compute an aggregate inside the join below it, without producing the pairs. |
+//! | [`group_join`] | Computes the aggregates of each row's matches inside the join. |
+//! | [`fuse`] | Computes other partial aggregates inside it. |
 //! | [`measures`] | Translates DataFusion's aggregate functions for those two. |
 //! | [`top_k_per_group`] | Recognizes windows and aggregates that keep only the first k rows of each group. |
-//! | [`top_k_join`] | Pushes that limit into the join below them. |
+//! | [`top_k_join`] | Pushes that limit into the join below them, which makes it a group join. |
+//! | [`outer_keys`] | What is known of a group join's keys. |
 //! | [`unbounded`] | Plans a join of two unbounded inputs, as a window join or an interval join. |
 //! | [`stream_intervals`] | Finds the inequalities that let an interval join drop old rows. |
 //! | [`window_aggregate`] | Runs an aggregate over a window join one window at a time. |
@@ -37,12 +39,13 @@
 //! a bare table name stands for its scan. A join's first input is its build side, and the second its probe side.
 
 pub mod anti;
-pub mod count_distinct;
 pub mod dynamic_filter_pushdown;
 pub mod eligibility;
 pub mod fuse;
+pub mod group_join;
 pub mod inputs;
 pub mod measures;
+pub mod outer_keys;
 pub mod place;
 pub mod rewrite;
 pub mod row_order;

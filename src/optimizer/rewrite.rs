@@ -1,6 +1,6 @@
 //! Walks a physical plan, and tries each rewrite on each node.
 //!
-//! Top-k and distinct counts are tried on the way down, as they match a whole subtree with DataFusion's own join at
+//! Group joins are tried on the way down, as they match a whole subtree with DataFusion's own join at
 //! its bottom. The other rewrites run on the way up, when the joins below a node have been replaced.
 //!
 //! The basic rewrite, [`replace_join`], puts one node in the place of another:
@@ -21,13 +21,18 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::combine_partial_final_agg::CombinePartialFinalAggregate;
+use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
+use datafusion::physical_optimizer::projection_pushdown::ProjectionPushdown;
+use datafusion::physical_optimizer::update_aggr_exprs::OptimizeAggregateOrder;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::anti::as_anti_join;
-use super::count_distinct::with_distinct_counts;
 use super::eligibility::{condition_of, published_algorithm, replaceable_join};
-use super::fuse::{fuse, has_small_state};
+use super::fuse::{fuse, spills_well};
+use super::group_join::aggregate_rewrite::with_group_aggregates;
 use super::inputs::{spread_probe_side, swap_sides};
 use super::place::Place;
 use super::row_order::OrderUse;
@@ -46,10 +51,28 @@ use crate::plan::Plan;
 
 /// Rewrites `plan` and every node below it. `order_use` says how the nodes above depend on its row order.
 pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
-    let plan = match place {
-        Place::Early => with_top_k(&plan, config)?.or(with_distinct_counts(&plan, config)?).unwrap_or(plan),
-        _ => plan,
-    };
+    let mut replaced = None;
+    if place == Place::Early {
+        replaced = with_top_k(&plan, config)?
+            .map_or_else(|| with_group_aggregates(&plan, config, replan), |plan| Ok(Some(plan)))?;
+    }
+    rewrite_bottom_up(replaced.unwrap_or(plan), order_use, place, config)
+}
+
+/// Finishes the plan that a group join runs in its place, if its inputs turn out not to suit it.
+pub fn replan(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+    let plan = rewrite_bottom_up(plan, OrderUse::Ignored, Place::Early, config)?;
+    let rules: [&dyn PhysicalOptimizerRule; 4] = [
+        &EnsureRequirements::new(),
+        &CombinePartialFinalAggregate::new(),
+        &OptimizeAggregateOrder::new(),
+        &ProjectionPushdown::new(),
+    ];
+    rules.into_iter().try_fold(plan, |plan, rule| rule.optimize(plan, config))
+}
+
+/// Rewrites the inputs of `plan`, and then tries the rewrites that need those to be done.
+fn rewrite_bottom_up(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
     let inputs = plan.children().into_iter().enumerate();
     let inputs = inputs
         .map(|(position, input)| rewrite(Arc::clone(input), order_use.of_input(&plan, position, place), place, config));
@@ -71,7 +94,7 @@ pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOpt
     // A hash join that was left in place to keep its order may still be replaced in order to fuse it. That drops the
     // order that the aggregate asked for, and the final aggregate then holds all groups, so their state must be small.
     let join_to_fuse = |join: &Plan| match place {
-        Place::Early if has_small_state(&plan) => replace_join(Arc::clone(join), OrderUse::Ignored, place, config),
+        Place::Early if spills_well(&plan) => replace_join(Arc::clone(join), OrderUse::Ignored, place, config),
         _ => Ok(Arc::clone(join)),
     };
     if PrefapOptions::of(config).fuse_aggregates

@@ -71,7 +71,7 @@ impl PrefapRule {
     /// then also
     ///
     /// - swaps a join's sides, and spreads a small probe side over all cores;
-    /// - pushes a top-k per group, or a `count(DISTINCT …)`, into the join below it;
+    /// - makes a group join of the aggregates or the top k of each row's matches;
     /// - joins two unbounded inputs.
     ///
     /// In that case the list changes in two more ways. A second rule, `prefap_streams`, is inserted before

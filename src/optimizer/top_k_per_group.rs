@@ -1,9 +1,8 @@
 //! Recognizes the windows and aggregates that keep only the first k rows of each group of a join's output.
 //!
 //! This is the "greatest n per group" query. It is written as a filter on `row_number()` or `rank()`, or as an
-//! aggregate of `first_value` and `last_value`, which `DISTINCT ON` also becomes. [`super::top_k_join`] makes the join
-//! emit only the top k matches of each row. A group may consist of several such rows, so the matches are still ranked
-//! afterwards, by a [`RankExec`] if the types allow it:
+//! aggregate of `first_value` and `last_value`, which `DISTINCT ON` also becomes. [`super::top_k_join`] makes a
+//! group join of the join below, which takes the place of the window:
 //!
 //! ```text
 //! FilterExec: row_number() <= 3
@@ -15,36 +14,23 @@
 //!           s
 //!                     │
 //!                     ▼
-//! FilterExec: row_number() <= 3
-//!   PrefapRankExec: first=3, by=[a DESC], of_each=[id]
-//!     RepartitionExec: Hash([id])
-//!       PrefapJoinExec: on=[a <= b], best=3, by=[a DESC]
-//!         r
-//!         s
+//! PrefapGroupJoinExec: on=[a <= b], of_each=[id], best=3, by=[a DESC]
+//!   r
+//!   s
 //! ```
 //!
-//! For `first_value(r.id ORDER BY a DESC) … GROUP BY s.id`, k is 1, and the `RankExec` replaces both phases of the
-//! aggregate:
-//!
-//! ```text
-//! AggregateExec: mode=FinalPartitioned              PrefapRankExec: first=1, by=[a DESC], of_each=[id]
-//!   RepartitionExec: Hash([id])                       RepartitionExec: Hash([id])
-//!     AggregateExec: mode=Partial             ──►       PrefapJoinExec: on=[a <= b], best=1, by=[a DESC]
-//!       NestedLoopJoinExec: filter=a <= b                 r
-//!         r                                               s
-//!         s
-//! ```
+//! For `first_value(r.id ORDER BY a DESC) … GROUP BY s.id`, k is 1, and it replaces both phases of the aggregate.
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, InListExpr, Literal};
-use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr, conjunction_opt, split_conjunction};
+use datafusion::physical_expr::{PhysicalExprRef, conjunction_opt, split_conjunction};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
@@ -52,15 +38,13 @@ use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::windows::BoundedWindowAggExec;
 
-use super::measures::{as_first_value, partial_of};
-use super::top_k_join::{Finality, TopKPlan, TopKRequest, push_down_top_k, with_constant_result};
-use crate::algorithm::encode::types::{is_key_type, value_type};
-use crate::expressions::{column_at, has_lambda};
+use super::measures::{Call, partial_of};
+use super::outer_keys::{KeyOrigin, with_constant_result};
+use super::top_k_join::{TopKPlan, TopKRequest, push_down_top_k};
+use crate::expressions::column_at;
 use crate::functions::tagged_row_number::{Numbering, window_function_of};
-use crate::operators::ranks::first_rows::TopKPerGroup;
-use crate::operators::ranks::rank_exec::RankExec;
 use crate::options::PrefapOptions;
-use crate::plan::Plan;
+use crate::plan::{Plan, stacked};
 use crate::projections::Projections;
 
 /// Returns the replacement for `plan`, if `plan` keeps the top k rows of each group and the join below can use that.
@@ -72,46 +56,67 @@ pub fn with_top_k(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
     }
 }
 
-/// Rewrites a filter that limits the result of a `row_number()` or `rank()` window, or `dense_rank()` to 1.
-fn rewrite_rank_filter(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Plan>> {
-    let projections = Projections::from(filter.input());
-    let below = &projections.input;
-    let Some(window) = below.downcast_ref::<BoundedWindowAggExec>() else { return Ok(None) };
-    let ([function], width) = (window.window_expr(), window.input().schema().fields().len()) else { return Ok(None) };
-    let max_rank = |predicate: &PhysicalExprRef| max_rank(&projections.inline(predicate)?, width);
-    let (Some(udf), Some(count)) = (window_function_of(function.as_ref()), max_rank(filter.predicate())) else {
-        return Ok(None);
-    };
-    let keeps_ties = *udf == rank_udwf() || (*udf == dense_rank_udwf() && count == 1);
-    // The `sql` module plans as-of joins and subqueries with a tagged `row_number()`. Only a rank that the user wrote
-    // depends on `prefap.fuse_aggregates`.
-    let numbering = Numbering::of_function(udf);
-    let may_be_final = numbering == Some(Numbering::TopK);
-    let is_user_rank = (keeps_ties || *udf == row_number_udwf()) && PrefapOptions::of(config).fuse_aggregates;
-    if !is_user_rank && numbering.is_none_or(|numbering| numbering == Numbering::RowId) {
-        return Ok(None);
-    }
-    let (groups, order) = (function.partition_by().to_vec(), function.order_by().to_vec());
-    let request = TopKRequest {
-        groups,
-        order,
-        count,
-        keeps_ties,
-        finality: if may_be_final { Finality::IfInfallible } else { Finality::Never },
-    };
-    let Some(TopKPlan { plan, is_final }) = push_down_top_k(window.input(), &request, config)? else { return Ok(None) };
+/// A filter that limits the result of a `row_number()` or `rank()` window, or `dense_rank()` to 1.
+pub struct RankFilter {
+    /// Those between the filter and the window, which is their input.
+    pub projections: Projections,
+    /// Over the input of the window.
+    pub request: TopKRequest,
+    /// The conjuncts that some of the first k rows may fail.
+    other_tests: Vec<PhysicalExprRef>,
+    /// Whether the window is the user's own. The `sql` module plans as-of joins and subqueries with a tagged one.
+    is_written: bool,
+}
 
-    let columns = (0..width).map(|column| column_at(&window.schema(), column)).collect();
-    let ranked = match is_final {
-        true => with_constant_result(window, plan)?,
-        false => rank_node(&plan, request, columns, window.schema())
-            .map_or_else(|| replace_children_if_necessary(Arc::clone(below), vec![plan]), Ok)?,
+impl RankFilter {
+    pub fn of(filter: &FilterExec) -> Option<Self> {
+        let projections = Projections::from(filter.input());
+        let window = projections.input.downcast_ref::<BoundedWindowAggExec>()?;
+        let ([function], width) = (window.window_expr(), window.input().schema().fields().len()) else { return None };
+        let (udf, count) =
+            (window_function_of(function.as_ref())?, max_rank(&projections.inline(filter.predicate())?, width)?);
+        let keeps_ties = *udf == rank_udwf() || (*udf == dense_rank_udwf() && count == 1);
+        let (is_written, numbering) = (keeps_ties || *udf == row_number_udwf(), Numbering::of_function(udf));
+        if !is_written && numbering.is_none_or(|numbering| numbering == Numbering::RowId) {
+            return None;
+        }
+        let is_implied = |test: &PhysicalExprRef| {
+            projections.inline(test).is_some_and(|test| passes_ranks_up_to(&test, width, count))
+        };
+        let other_tests =
+            Vec::from_iter(split_conjunction(filter.predicate()).into_iter().filter(|test| !is_implied(test)).cloned());
+        let is_only_filtered = numbering == Some(Numbering::TopK);
+        let request = TopKRequest {
+            groups: function.partition_by().to_vec(),
+            origin: if is_only_filtered { KeyOrigin::MayBeRowId } else { KeyOrigin::Unknown },
+            order: function.order_by().to_vec(),
+            count,
+            keeps_ties,
+            rank: (count > 1 && !is_only_filtered).then(|| Arc::clone(&window.schema().fields()[width])),
+        };
+        Some(Self { projections, request, other_tests, is_written })
+    }
+
+    /// Whether the filter keeps just the first k rows of each group, and all of those.
+    pub fn keeps_all_first_rows(&self) -> bool {
+        self.other_tests.is_empty()
+    }
+}
+
+fn rewrite_rank_filter(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Plan>> {
+    let ranked =
+        RankFilter::of(filter).filter(|ranked| !ranked.is_written || PrefapOptions::of(config).fuse_aggregates);
+    let Some(RankFilter { projections, request, other_tests, .. }) = ranked else { return Ok(None) };
+    let Some(window) = projections.input.downcast_ref::<BoundedWindowAggExec>() else { return Ok(None) };
+    let Some(TopKPlan { plan, is_exact }) = push_down_top_k(window.input(), &request, config)? else { return Ok(None) };
+    let ranked = match (is_exact, &request.rank) {
+        (true, Some(_)) => plan,
+        (true, None) => with_constant_result(window, plan)?,
+        (false, _) => replace_children_if_necessary(Arc::clone(&projections.input), vec![plan])?,
     };
-    let mut nodes = projections.nodes.iter().rev().cloned();
-    let input = nodes.try_fold(ranked, |input, node| replace_children_if_necessary(node, vec![input]))?;
-    // A final join has already applied the limit on the rank, so the filter keeps only its other conjuncts.
-    let tests = split_conjunction(filter.predicate()).into_iter().filter(|test| !is_final || max_rank(test).is_none());
-    with_predicate(filter, conjunction_opt(tests.cloned()), input).map(Some)
+    let input = stacked(&projections.nodes, ranked)?;
+    let predicate = if is_exact { conjunction_opt(other_tests) } else { Some(Arc::clone(filter.predicate())) };
+    with_predicate(filter, predicate, input).map(Some)
 }
 
 /// Rebuilds `filter` over `input` with another predicate. Without one, only the filter's projection remains.
@@ -133,79 +138,108 @@ fn with_predicate(filter: &FilterExec, predicate: Option<PhysicalExprRef>, input
 ///
 /// For example, `n <= 3` gives 3, `n < 3` gives 2, `n IN (1, 4)` gives 4, and `n > 3` gives `None`.
 fn max_rank(predicate: &PhysicalExprRef, position: usize) -> Option<u32> {
-    let is_rank = |expression: &PhysicalExprRef| {
-        // A rank is a `UInt64`, which has up to 20 digits. These casts keep its value.
-        let is_wide = |cast: &&CastExpr| matches!(cast.cast_type(), DataType::Int64 | DataType::Decimal128(20.., 0));
-        let column = expression.downcast_ref::<CastExpr>().filter(is_wide).map_or(expression, CastExpr::expr);
-        column.downcast_ref::<Column>().is_some_and(|column| column.index() == position)
-    };
-    let number = |expression: &PhysicalExprRef| match expression
-        .downcast_ref::<Literal>()?
-        .value()
-        .cast_to(&DataType::UInt32)
-        .ok()?
+    if let Some(list) =
+        predicate.downcast_ref::<InListExpr>().filter(|list| !list.negated() && is_rank(list.expr(), position))
     {
-        ScalarValue::UInt32(number) => number,
-        _ => None,
-    };
-    if let Some(list) = predicate.downcast_ref::<InListExpr>().filter(|list| !list.negated() && is_rank(list.expr())) {
         return list.list().iter().try_fold(1, |highest, item| Some(number(item)?.max(highest)));
     }
     let binary = predicate.downcast_ref::<BinaryExpr>()?;
     let operands = || [binary.left(), binary.right()].map(|operand| max_rank(operand, position));
-    let (operator, limit) = match *binary.op() {
-        Operator::And => return operands().into_iter().flatten().min(),
-        Operator::Or => return operands().into_iter().try_fold(1, |highest, rank| Some(rank?.max(highest))),
-        operator if is_rank(binary.left()) => (operator, number(binary.right())?),
-        operator if is_rank(binary.right()) => (operator.swap()?, number(binary.left())?),
-        _ => return None,
-    };
-    match operator {
-        Operator::Eq | Operator::LtEq => Some(limit.max(1)),
-        Operator::Lt => Some(limit.max(2) - 1),
+    match *binary.op() {
+        Operator::And => operands().into_iter().flatten().min(),
+        Operator::Or => operands().into_iter().try_fold(1, |highest, rank| Some(rank?.max(highest))),
+        _ => match compared_rank(predicate, position)? {
+            (Operator::Eq | Operator::LtEq, limit) => Some(limit.max(1)),
+            (Operator::Lt, limit) => Some(limit.max(2) - 1),
+            _ => None,
+        },
+    }
+}
+
+/// Whether `predicate` is sure to be true for all ranks from 1 to `count`.
+fn passes_ranks_up_to(predicate: &PhysicalExprRef, position: usize, count: u32) -> bool {
+    match compared_rank(predicate, position) {
+        Some((Operator::Eq, 1)) => count == 1,
+        Some((Operator::LtEq, limit)) => count <= limit,
+        Some((Operator::Lt, limit)) => count < limit,
+        Some((Operator::GtEq, ..=1) | (Operator::Gt, 0)) => true,
+        _ => false,
+    }
+}
+
+/// Reads `predicate` as `rank <operator> number`.
+fn compared_rank(predicate: &PhysicalExprRef, position: usize) -> Option<(Operator, u32)> {
+    let binary = predicate.downcast_ref::<BinaryExpr>()?;
+    match is_rank(binary.left(), position) {
+        true => Some((*binary.op(), number(binary.right())?)),
+        false => Some((binary.op().swap()?, number(binary.left())?)).filter(|_| is_rank(binary.right(), position)),
+    }
+}
+
+fn is_rank(expression: &PhysicalExprRef, position: usize) -> bool {
+    // A rank is a `UInt64`, which has up to 20 digits. These casts keep its value.
+    let is_wide = |cast: &&CastExpr| matches!(cast.cast_type(), DataType::Int64 | DataType::Decimal128(20.., 0));
+    let column = expression.downcast_ref::<CastExpr>().filter(is_wide).map_or(expression, CastExpr::expr);
+    column.downcast_ref::<Column>().is_some_and(|column| column.index() == position)
+}
+
+fn number(expression: &PhysicalExprRef) -> Option<u32> {
+    match expression.downcast_ref::<Literal>()?.value().cast_to(&DataType::UInt32).ok()? {
+        ScalarValue::UInt32(number) => number,
         _ => None,
     }
 }
 
 /// Rewrites a final aggregate whose functions are all `first_value` or `last_value`, and all pick the same row.
 fn rewrite_first_values(final_phase: &AggregateExec, config: &ConfigOptions) -> Result<Option<Plan>> {
-    let partial = partial_of(final_phase).filter(|partial| partial.filter_expr().iter().all(Option::is_none));
-    let Some(partial) = partial else { return Ok(None) };
-    let Some(picks) = partial.aggr_expr().iter().map(|function| as_first_value(function)).collect::<Option<Vec<_>>>()
-    else {
-        return Ok(None);
-    };
+    let Some(partial) = partial_of(final_phase) else { return Ok(None) };
+    let calls = partial
+        .aggr_expr()
+        .iter()
+        .zip(partial.filter_expr())
+        .map(|(function, filter)| Call::new(function, filter.as_ref()));
+    let calls = Vec::from_iter(calls);
+    let picks = calls.iter().map(|call| call.as_first_value().filter(|_| call.filter.is_none()));
+    let Some(picks) = picks.collect::<Option<Vec<_>>>() else { return Ok(None) };
     // If every order is a prefix of the longest one, the first row in that order is a first row in all of them.
     let order = picks.iter().map(|(_, order)| order).max_by_key(|order| order.len());
     let Some(order) = order.filter(|order| picks.iter().all(|(_, prefix)| order.starts_with(prefix))).cloned() else {
         return Ok(None);
     };
     let groups: Vec<_> = partial.group_expr().expr().iter().map(|(group, _)| Arc::clone(group)).collect();
-    let columns = groups.iter().cloned().chain(picks.into_iter().map(|(argument, _)| argument)).collect();
-    let request = TopKRequest { groups, order, count: 1, keeps_ties: false, finality: Finality::Never };
-    let Some(TopKPlan { plan, .. }) = push_down_top_k(partial.input(), &request, config)? else { return Ok(None) };
-    if let Some(node) = rank_node(&plan, request, columns, final_phase.schema()) {
-        return Ok(Some(node));
+    let columns = Vec::from_iter(groups.iter().chain(picks.into_iter().map(|(argument, _)| argument)).cloned());
+    let (input, schema) = (partial.input().schema(), final_phase.schema());
+    if !columns
+        .iter()
+        .zip(schema.fields())
+        .all(|(column, field)| column.data_type(&input).is_ok_and(|data_type| data_type == *field.data_type()))
+    {
+        return Ok(None);
+    }
+    let request = TopKRequest { groups, origin: KeyOrigin::MayBeRowId, order, count: 1, keeps_ties: false, rank: None };
+    let Some(TopKPlan { plan, is_exact }) = push_down_top_k(partial.input(), &request, config)? else {
+        return Ok(None);
+    };
+    if is_exact {
+        // The cast changes no value, but gives a column the aggregate's nullability.
+        let column = |(column, field): (PhysicalExprRef, &FieldRef)| {
+            let is_same = column
+                .return_field(&input)
+                .is_ok_and(|own| own.is_nullable() == field.is_nullable() && own.metadata() == field.metadata());
+            (
+                if is_same {
+                    column
+                } else {
+                    Arc::new(CastExpr::new_with_target_field(column, Arc::clone(field), None))
+                },
+                field.name().clone(),
+            )
+        };
+        return Ok(Some(Arc::new(ProjectionExec::try_new(
+            columns.into_iter().zip(schema.fields()).map(column),
+            plan,
+        )?)));
     }
     let partial = replace_children_if_necessary(Arc::clone(final_phase.input()), vec![plan])?;
     replace_children_if_necessary(Arc::new(final_phase.clone()), vec![partial]).map(Some)
-}
-
-/// Builds a [`RankExec`] that outputs `columns` for the first rows of each group of `input`.
-///
-/// Returns `None` if there are no groups, or if that node does not support one of the types or expressions.
-fn rank_node(input: &Plan, request: TopKRequest, columns: Vec<PhysicalExprRef>, schema: SchemaRef) -> Option<Plan> {
-    let TopKRequest { groups, mut order, count, keeps_ties: ties_share_ranks, .. } = request;
-    // Without an order any row may come first, so a grouping key stands in as the sort key.
-    order.extend(groups.first().filter(|_| order.is_empty()).cloned().map(PhysicalSortExpr::new_default));
-    let type_of = |expression: &PhysicalExprRef| expression.data_type(&input.schema()).unwrap_or(DataType::Null);
-    let is_supported = !groups.is_empty()
-        && groups.iter().map(type_of).all(|data_type| is_key_type(&data_type) && !value_type(&data_type).is_floating())
-        && order.iter().all(|key| is_key_type(&type_of(&key.expr)))
-        && columns
-            .iter()
-            .zip(schema.fields())
-            .all(|(column, field)| type_of(column) == *field.data_type() && !has_lambda(column));
-    let spec = TopKPerGroup { groups, order, count, ties_share_ranks, columns, schema };
-    is_supported.then(|| Arc::new(RankExec::new(Arc::clone(input), Arc::new(spec))) as Plan)
 }

@@ -6,8 +6,8 @@
 
 use std::sync::{Arc, OnceLock};
 
-use arrow::array::{Array, ArrayRef, RecordBatch};
-use arrow::datatypes::DataType;
+use arrow::array::{Array, ArrayRef, NullArray, RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 
@@ -85,6 +85,16 @@ impl Columns {
     pub fn batch_for(&self, mapping: &ColumnMapping) -> Result<RecordBatch> {
         let columns = mapping.columns.iter().map(|column| self.get(column.index).cloned());
         mapping.batch(columns.collect::<Result<_>>()?, self.rows)
+    }
+
+    /// A batch with all columns at their positions in the input. Those that were left out have no type.
+    pub fn to_batch(&self) -> Result<RecordBatch> {
+        let or_nulls =
+            |column: &Option<ArrayRef>| column.clone().unwrap_or_else(|| Arc::new(NullArray::new(self.rows)));
+        let columns = Vec::from_iter(self.columns.iter().map(or_nulls));
+        let fields = Vec::from_iter(columns.iter().map(|column| Field::new("", column.data_type().clone(), true)));
+        let options = RecordBatchOptions::new().with_row_count(Some(self.rows));
+        Ok(RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &options)?)
     }
 
     /// The indexed rows of a run that lies within one page, without a copy if possible.

@@ -10,8 +10,6 @@ use crate::harness::*;
 use crate::properties::any_condition;
 use crate::tables::*;
 
-const FUSED: &str = "PrefapAggregateExec";
-
 /// Keys `a` and `b`, a group `g`, and values: `i` that wrap, `f` whose sums are exact, decimals `d` and text `t`.
 pub fn measured_table(rng: &mut StdRng, name: &'static str, key_type: &DataType, rows: usize) -> Table {
     let floats: Float64Array =
@@ -95,9 +93,9 @@ async fn fused_aggregates_equal_stock() {
         let sql = fusable_query(&mut rng);
         let outcome = setup.check_prefap(&tables, &sql).await;
 
-        assert!(outcome.has(FUSED) || setup.rule == Rule::Appended, "{sql}\n{}", outcome.explain());
+        assert!(outcome.skips_pairs() || setup.rule == Rule::Appended, "{sql}\n{}", outcome.explain());
         cases += 1;
-        fused += usize::from(outcome.has(FUSED) && setup.rule == Rule::Appended);
+        fused += usize::from(outcome.skips_pairs() && setup.rule == Rule::Appended);
     }
     assert!(fused > cases / 30, "{fused}");
 }
@@ -111,7 +109,7 @@ async fn sides_that_turn_out_tiny_or_empty() {
             format!("{name} AS (SELECT * FROM public.{name} WHERE id * id < {})", pick(&mut rng, &[0, 30, 9000]))
         };
         let sql = format!("WITH {}, {} {}", shrunk("r"), shrunk("s"), fusable_query(&mut rng));
-        assert!(Setup::default().check_prefap(&tables, &sql).await.has(FUSED), "{sql}");
+        assert!(Setup::default().check_prefap(&tables, &sql).await.skips_pairs(), "{sql}");
     }
 }
 
@@ -122,21 +120,17 @@ async fn other_aggregates_take_the_ordinary_path() {
     for sql in [
         "SELECT count(DISTINCT s.i), sum(DISTINCT r.i) FROM r JOIN s ON r.id < s.id",
         "SELECT count(DISTINCT s.i), count(DISTINCT r.i) FROM r JOIN s ON r.id < s.id",
-        "SELECT count(DISTINCT s.i), count(*) FROM r JOIN s ON r.id < s.id AND r.a < s.a GROUP BY r.id",
-        "SELECT count(DISTINCT coalesce(s.g, 1)), count(*) FROM r LEFT JOIN s ON r.id < s.id GROUP BY r.g",
-        "SELECT count(*) FILTER (WHERE s.g = r.g) FROM r JOIN s ON r.id < s.id",
-        "SELECT sum(r.i + s.i) FROM r JOIN s ON r.id < s.id",
-        "SELECT bit_xor(s.i) FROM r JOIN s ON r.id < s.id",
+        "SELECT sum(r.i % (s.id + 1)) FROM r JOIN s ON r.id < s.id",
         "SELECT count(*) FROM r JOIN s ON r.id < s.id AND r.g <> s.g AND r.a <> s.a",
         "SELECT count(*) FROM r JOIN s ON r.id < s.id AND (r.g + s.id) % 2 = 0",
         "SELECT count(*) FROM r FULL JOIN s ON r.id < s.id",
         "SELECT r.g + s.g, count(*) FROM r JOIN s ON r.id < s.id GROUP BY 1",
         "SELECT r.g, count(*) FROM r JOIN s ON r.id < s.id GROUP BY ROLLUP(r.g)",
     ] {
-        assert!(!Setup::default().check_prefap(&tables, sql).await.has(FUSED), "{sql}");
+        assert!(!Setup::default().check_prefap(&tables, sql).await.skips_pairs(), "{sql}");
     }
     let unfused = Setup::default().with("prefap.fuse_aggregates", false);
-    assert!(!unfused.check_prefap(&tables, "SELECT count(*) FROM r JOIN s ON r.id < s.id").await.has(FUSED));
+    assert!(!unfused.check_prefap(&tables, "SELECT count(*) FROM r JOIN s ON r.id < s.id").await.skips_pairs());
 }
 
 fn with_values(values: ArrayRef) -> [Table; 2] {
@@ -155,7 +149,7 @@ async fn huge_and_special_floats_reach_only_the_rows_that_match_them() {
     let sql = "SELECT r.id, sum(s.v) FROM r JOIN s ON s.id BETWEEN r.id AND r.id + 99 GROUP BY r.id ORDER BY r.id";
     let outcome = Setup::default().check_prefap(&tables, sql).await;
     let rows = outcome.rows();
-    assert!(outcome.has(FUSED));
+    assert!(outcome.skips_pairs());
     assert_eq!([1, 300, 301, 600, 601].map(|row| &rows[row]), ["1 25.0", "300 NaN", "301 25.0", "600 inf", "601 25.0"]);
 }
 
@@ -164,7 +158,7 @@ async fn decimal_overflow_is_as_in_stock() {
     let values = Decimal128Array::from_value(10i128.pow(38) - 1, 100).with_precision_and_scale(38, 0).unwrap();
     let tables = with_values(Arc::new(values));
     let query = |function| format!("SELECT r.id, {function}(s.v) FROM r JOIN s ON r.id < s.id GROUP BY r.id");
-    assert!(Setup::default().check_prefap(&tables, &query("sum")).await.has(FUSED));
+    assert!(Setup::default().check_prefap(&tables, &query("sum")).await.skips_pairs());
     let error =
         async |setup: Setup| run(&setup.context(&tables), &query("avg")).await.err().unwrap().find_root().to_string();
     assert_eq!(error(Setup::default()).await, error(Setup::stock()).await);
@@ -178,7 +172,7 @@ async fn an_argument_raises_only_if_its_row_matches() {
             "SELECT r.id, sum(100 / s.v) FROM r JOIN s ON s.id > r.id % 9 * 100 AND s.id < r.id % 9 + {offset} GROUP BY r.id"
         )
     };
-    assert!(Setup::default().check_prefap(&tables, &query(50)).await.has(FUSED));
+    assert!(Setup::default().check_prefap(&tables, &query(50)).await.skips_pairs());
     let error = run(&Setup::default().context(&tables), &query(51)).await.err().unwrap();
     assert!(error.to_string().contains("Divide by zero"), "{error}");
 }
@@ -215,7 +209,7 @@ async fn a_filter_keeps_rows_from_an_argument_that_would_raise() {
         "sum(9 / r.v) FILTER (WHERE s.id > 100)",
     ] {
         let sql = format!("SELECT {function} FROM r JOIN s ON s.id > r.id - 3");
-        assert!(Setup::default().check_prefap(&tables, &sql).await.has(FUSED), "{sql}");
+        assert!(Setup::default().check_prefap(&tables, &sql).await.skips_pairs(), "{sql}");
     }
 }
 
@@ -239,7 +233,7 @@ async fn variances_are_as_accurate_as_stock() {
             group = pick(&mut rng, &["r.id", "r.id % 5"])
         );
         let (ours, stock) = (setup.run(&tables, &sql).await, Setup::stock().run(&tables, &sql).await);
-        assert!(ours.has(FUSED) && ours.rows().len() == stock.rows().len(), "{sql}");
+        assert!(ours.skips_pairs() && ours.rows().len() == stock.rows().len(), "{sql}");
         for (own, expected) in ours.rows().join(" ").split(' ').zip(stock.rows().join(" ").split(' ')) {
             let is_close = |(a, b): (f64, f64)| (a - b).abs() <= if mean > 0.0 { 1e-5 } else { 1e-11 };
             assert!(
@@ -280,9 +274,9 @@ async fn distinct_counts_equal_stock() {
             pick(&mut rng, &others)
         );
         let outcome = setup.check(&tables, &sql).await;
-        assert!(outcome.has("mode=Distinct"), "{sql}\n{}", outcome.explain());
+        assert!(outcome.has("by first_occurrences"), "{sql}\n{}", outcome.explain());
         cases += 1;
-        without_pairs += usize::from(outcome.metric("stock_joins") == 0);
+        without_pairs += usize::from(outcome.metric("sliced_pairs") + outcome.metric("two_phase_plans") == 0);
     }
     assert!(without_pairs > cases * 2 / 3 && without_pairs < cases, "{without_pairs}");
 }
@@ -312,7 +306,8 @@ async fn trimmings_take_linear_effort() {
         ),
     ] {
         let outcome = Setup::default().run(&tables, &sql).await;
-        let effort = outcome.metric("compared_pairs") + outcome.metric("candidate_pairs");
+        let effort: usize =
+            ["compared_pairs", "candidate_pairs", "sliced_pairs"].map(|name| outcome.metric(name)).iter().sum();
         assert!(outcome.has("Prefap") && outcome.metric("stock_joins") == 0, "{sql}");
         assert!(effort < 200 * ROWS as usize, "{effort} for {sql}");
     }

@@ -5,10 +5,13 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{DurationMillisecondArray, Int32Array, RecordBatch, StringArray, Time32SecondArray};
 use datafusion::error::Result;
+use datafusion::functions_aggregate::expr_fn::{count, median, sum};
+use datafusion::prelude::{ExprFunctionExt, col, lit};
 use datafusion_prefap::Comparison::*;
 use datafusion_prefap::{ArrowJoin, JoinCondition, JoinType};
 use rand::prelude::*;
 
+use crate::group_joins::own_function;
 use crate::harness::*;
 use crate::tables::*;
 
@@ -63,6 +66,33 @@ fn match_counts_need_no_pairs() {
     for (left, right) in [(3, 2), (200_000, 150_000), (50_000, 200_000)] {
         let counts = join.match_counts(&counting(left), &counting(right)).unwrap();
         assert!(counts.values().iter().copied().eq((0..left).map(|row| row.min(right) as u64)));
+    }
+}
+
+#[test]
+fn aggregates_are_in_the_order_of_the_left_rows() {
+    let join = ArrowJoin::new(JoinCondition::new("a", Gt, "a"), JoinType::Inner);
+    let left = [batch(vec![("a", integers([4, 0]))]), batch(vec![("a", integers([100_000, 4]))])];
+    let aggregates = [
+        median(col("right.a") * lit(1.0)),
+        sum(col("left.a") - col("right.a")).alias("gaps"),
+        count(lit(1)).filter(col("right.a").gt(lit(1))).build().unwrap(),
+        own_function().call(vec![col("right.id")]),
+    ];
+    let found = join.aggregates(&left, &counting(9), &aggregates).unwrap();
+    assert_eq!(found.schema().field(1).name(), "gaps");
+    assert_eq!(rows(&[found]), ["1.5 10 2 14", "NULL NULL 0 0", "4.0 899964 7 44", "1.5 10 2 14"]);
+    assert_eq!(join.aggregates(&counting(0), &counting(9), &aggregates).unwrap().num_rows(), 0);
+    assert_eq!(rows(&[join.aggregates(&counting(1), &counting(0), &aggregates).unwrap()]), ["NULL NULL 0 0"]);
+
+    for (aggregates, cause) in [
+        (vec![], "at least one aggregate"),
+        (vec![col("left.a")], "left.a is not a call of an aggregate function"),
+        (vec![sum(col("a"))], "Ambiguous reference to unqualified field a"),
+        (vec![sum(col("price"))], "No field named price"),
+    ] {
+        let error = join.aggregates(&left, &counting(9), &aggregates).unwrap_err().to_string();
+        assert!(error.contains(cause) && !error.contains("__prefap"), "{error}");
     }
 }
 

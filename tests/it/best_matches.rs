@@ -164,7 +164,7 @@ async fn first_and_last_values_beside_other_aggregates_equal_stock() {
             pick(&mut rng, &["GROUP BY r.id", "GROUP BY r.g", ""])
         );
         let outcome = setup.check(&tables, &sql).await;
-        assert!(outcome.has("PrefapAggregateExec"), "{sql}\n{}", outcome.explain());
+        assert!(outcome.skips_pairs(), "{sql}\n{}", outcome.explain());
     }
 }
 

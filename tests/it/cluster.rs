@@ -207,7 +207,14 @@ async fn workers_skip_the_pairs_that_one_process_skips() {
         cluster.check_shared(&ctx, &format!("SELECT * FROM ({ranked}) WHERE n <= 2"), "best=").await;
     }
     let distinct = "SELECT r.id, count(DISTINCT s.g) FROM r JOIN s ON s.a BETWEEN r.a AND r.a + 500 GROUP BY r.id";
-    cluster.check_shared(&ctx, distinct, "mode=Distinct").await;
+    cluster.check_shared(&ctx, distinct, "by first_occurrences").await;
+    for (keys, on) in [("r.id", "r.a < s.a"), ("r.g", OVERLAP), ("r.id", "r.g = s.g AND r.a < s.a")] {
+        let calls = "median(s.b), sum((s.b - r.b) * s.g), count(*) FILTER (WHERE s.b > r.b)";
+        let sql = format!("SELECT {keys}, {calls} FROM r LEFT JOIN s ON {on} GROUP BY {keys}");
+        cluster.check_shared(&ctx, &sql, "by wavelet_matrix").await;
+    }
+    let all_pairs = format!("SELECT sum((s.b - r.b) * s.g) FROM r JOIN s ON {BAND}");
+    cluster.check_shared(&ctx, &all_pairs, "by polynomial").await;
     for by in ["", "ON r.g = s.g"] {
         let sql = format!("SELECT r.id, s.a FROM r ASOF JOIN s MATCH_CONDITION (r.a >= s.a) {by}");
         cluster.check_shared(&ctx, &sql, "best=").await;
@@ -233,7 +240,7 @@ async fn settings_reach_the_workers() {
 #[test]
 fn the_command_line_uses_workers_and_explains_it() {
     let cluster = Cluster::start(2, tables());
-    let query = format!("SELECT count(*) AS n, sum(r.id * s.id) AS total FROM r JOIN s ON {BAND}");
+    let query = format!("SELECT count(*) AS n, sum(r.id & s.id) AS total FROM r JOIN s ON {BAND}");
     let on_workers = |sql: &str| cli::stdout(&cluster.command_line(sql).each_ref().map(String::as_str));
 
     assert_eq!(on_workers(&query), cli::csv(&format!("{}; {query}", cluster.declarations().join("; "))));

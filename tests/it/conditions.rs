@@ -143,7 +143,7 @@ async fn exact_keys_leave_no_residual() {
     for condition in EXACT.iter().chain(&dense) {
         let sql = format!("SELECT r.id, count(s.id) FROM r LEFT JOIN s ON {condition} GROUP BY r.id");
         let outcome = Setup::default().check(&tables, &sql).await;
-        assert!(outcome.has("PrefapAggregateExec") && !outcome.has("residual"), "{}", outcome.explain());
+        assert!(outcome.skips_pairs() && !outcome.has("residual"), "{}", outcome.explain());
     }
     // A semi join may find a pair twice, so it needs no residual to keep its searches apart.
     let either = "s.k BETWEEN r.k AND r.hi OR s.other BETWEEN r.other AND r.other + 200";

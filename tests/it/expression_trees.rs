@@ -142,6 +142,26 @@ impl Trees<'_> {
         }
     }
 
+    /// An aggregate that reads both sides, and whose result does not depend on the order of the rows.
+    fn aggregate(&mut self) -> String {
+        let (depth, function) = (self.pick(&[0, 1, 1, 2]), self.pick(&["sum", "sum", "min", "max", "count"]));
+        // A sum of floats rounds by the order of its rows, and DataFusion's extremes treat a NaN by that order too.
+        let function = if self.data_type.is_floating() { "count" } else { function };
+        let is_exact = |argument: &String| {
+            !["2.5", "0.3", "power", "sqrt", "ln", "exp", "cbrt", "floor", "round", "sin", "DOUBLE", "REAL", "epoch"]
+                .iter()
+                .any(|float| argument.contains(float))
+        };
+        let argument =
+            std::iter::repeat_with(|| self.mixed(depth)).find(|argument| function != "sum" || is_exact(argument));
+        let filter = if self.rng.random_bool(0.4) {
+            format!("FILTER (WHERE {})", self.predicate(depth / 2))
+        } else {
+            String::new()
+        };
+        format!("{function}({}) {filter}", argument.unwrap())
+    }
+
     fn predicate(&mut self, depth: usize) -> String {
         if depth > 0 {
             let (deeper, other) = (self.predicate(depth - 1), self.rng.random_range(0..depth));
@@ -204,6 +224,12 @@ async fn random_conditions_agree_with_stock() {
         let tables = ["r", "s"].map(|name| random_rows(&mut rng, name, &data_type, other_nan, unit));
         let sql = match case % 4 {
             0 => format!("SELECT r.id, count(s.id), sum(s.g) FROM r LEFT JOIN s ON {condition} GROUP BY r.id"),
+            1 => {
+                let mut trees = Trees { rng: &mut rng, data_type: &data_type };
+                let (call, on) =
+                    (trees.aggregate(), trees.pick(&["s.id < r.id", "s.a BETWEEN r.a AND r.b", &condition]));
+                format!("SELECT r.id, {call} FROM r LEFT JOIN s ON {on} GROUP BY r.id")
+            }
             _ => join_query(rng.random_range(0..JOIN_KINDS), &condition, &["id"]),
         };
         let Ok(stock) = run(&Setup::stock().context(&tables), &sql).await else { continue };
@@ -231,7 +257,17 @@ async fn random_conditions_agree_with_stock() {
         if setup.runtime.is_none() || ours.has("Prefap") {
             assert_same_rows(&ours.batches, &stock.batches, &format!("{context}\n{}", ours.explain()));
         }
-        for feature in ["Prefap", "PrefapAggregateExec", "lowest(", "on_2=", "pruned_by=", "quadratic="] {
+        for feature in [
+            "Prefap",
+            "by segment_tree",
+            "by polynomial",
+            "by extremes",
+            "by slices",
+            "lowest(",
+            "on_2=",
+            "pruned_by=",
+            "quadratic=",
+        ] {
             *counts.entry(feature).or_insert(0) += usize::from(ours.has(feature));
         }
         *counts.entry("spilled").or_insert(0) += usize::from(ours.metric("spill_count") > 0);

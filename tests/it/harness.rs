@@ -18,6 +18,8 @@ use rand::prelude::*;
 
 pub type Plan = Arc<dyn ExecutionPlan>;
 
+pub const GROUP_JOIN: &str = "PrefapGroupJoinExec";
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Rule {
     Absent,
@@ -119,7 +121,7 @@ impl Setup {
     /// As `check`, and asserts that a Prefap node was in the plan.
     pub async fn check_prefap(&self, tables: &[Table], sql: &str) -> Outcome {
         let outcome = self.check(tables, sql).await;
-        let ran = outcome.has("PrefapJoinExec") || outcome.has("PrefapAggregateExec");
+        let ran = outcome.has("PrefapJoinExec") || outcome.skips_pairs() || outcome.has(GROUP_JOIN);
         assert!(ran, "{sql}\n{self:?}\n{}", outcome.explain());
         outcome
     }
@@ -202,6 +204,12 @@ impl Outcome {
         self.explain().contains(text)
     }
 
+    /// Whether aggregates are computed inside a join, whole or in part.
+    pub fn skips_pairs(&self) -> bool {
+        self.has("PrefapAggregateExec")
+            || self.explain().lines().any(|line| line.contains(GROUP_JOIN) && line.contains("aggr="))
+    }
+
     pub fn rows(&self) -> Vec<String> {
         rows(&self.batches)
     }
@@ -258,6 +266,18 @@ pub fn assert_same_rows(actual: &[RecordBatch], expected: &[RecordBatch], contex
     let (actual, expected) = (sorted_rows(actual), sorted_rows(expected));
     let difference = actual.iter().zip(&expected).find(|(a, b)| a != b);
     assert!(actual == expected, "{} rows for {}, first {difference:?}\n{context}", actual.len(), expected.len());
+}
+
+/// As `assert_same_rows`, but floats may differ by their rounding. The first columns must tell the rows apart.
+pub fn assert_close_rows(actual: &[RecordBatch], expected: &[RecordBatch], context: &str) {
+    let (actual, expected) = (sorted_rows(actual), sorted_rows(expected));
+    let is_close = |(a, b): (&str, &str)| {
+        let floats = a.parse::<f64>().ok().zip(b.parse::<f64>().ok()).filter(|_| b.contains(['.', 'e']));
+        a == b || floats.is_some_and(|(a, b)| b.is_finite() && (a - b).abs() <= 1e-9 * b.abs().max(100.0))
+    };
+    let difference = actual.iter().zip(&expected).find(|(a, b)| !a.split(' ').zip(b.split(' ')).all(is_close));
+    let counts = (actual.len(), expected.len());
+    assert!(counts.0 == counts.1 && difference.is_none(), "{counts:?} rows, first {difference:?}\n{context}");
 }
 
 pub fn pick<T: Clone>(rng: &mut StdRng, choices: &[T]) -> T {

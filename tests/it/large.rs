@@ -147,6 +147,8 @@ async fn narrow_dictionaries_stay_in_their_partitions() {
         "SELECT count(*), sum(length(d) + value) FROM range(70000) JOIN ({right}) ON value >= b AND value < b + 1"
     );
     let setup = Setup { partitions: 200, ..Setup::default() }.with("datafusion.optimizer.join_reordering", false);
+    assert_eq!(setup.run(&[], &sql).await.rows(), ["500 26200"]);
+    let setup = setup.with("prefap.fuse_aggregates", false);
     for round_robin in [false, true] {
         let setup = setup.clone().with("datafusion.optimizer.enable_round_robin_repartition", round_robin);
         let outcome = setup.run(&[], &sql).await;
@@ -248,7 +250,10 @@ async fn check_dense_join_of(values: ArrayRef, batch_size: usize, size: &str) {
     let (probes, rows) = (values.len(), batch_size.min(8192));
     let tables = [table("r", vec![("v", values)]), keyed("s", &vec![99; rows])];
     let sql = format!("SELECT count(*), min({size} * s.k) > 0 FROM r JOIN s ON r.id < s.k");
-    let outcome = Setup { batch_size, partitions: 1, ..Setup::default() }.run(&tables, &sql).await;
+    let outcome = Setup { batch_size, partitions: 1, ..Setup::default() }
+        .with("prefap.fuse_aggregates", false)
+        .run(&tables, &sql)
+        .await;
     assert!(outcome.has("PrefapJoinExec"), "{}", outcome.explain());
     assert_eq!(outcome.rows(), [format!("{} true", probes * rows)]);
 }

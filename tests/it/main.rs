@@ -16,6 +16,7 @@ mod expression_trees;
 mod faults;
 #[cfg(feature = "cli")]
 mod files;
+mod group_joins;
 mod harness;
 mod intervals;
 mod large;

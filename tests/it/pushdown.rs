@@ -95,8 +95,8 @@ async fn no_rewrite_inlines_a_deep_stack_of_projections() {
     for (level, query, rewrite) in [
         (projected, bounded, "PrefapJoinExec"),
         (grouped, bounded, "PrefapJoinExec"),
-        (projected, "SELECT id, sum(x) FILTER (WHERE x > 3) FROM _ GROUP BY id", "PrefapAggregateExec"),
-        (projected, "SELECT id, count(DISTINCT x), count(*) FROM _ GROUP BY id", "PrefapAggregateExec"),
+        (projected, "SELECT id, sum(x) FILTER (WHERE x > 3) FROM _ GROUP BY id", GROUP_JOIN),
+        (projected, "SELECT id, count(DISTINCT x), count(*) FROM _ GROUP BY id", GROUP_JOIN),
         (projected, "SELECT DISTINCT ON (id) id, x FROM _ ORDER BY id, x", "best=1"),
         (projected, "SELECT id, x FROM _ QUALIFY row_number() OVER (PARTITION BY id ORDER BY x) = 1", "best=1"),
     ] {

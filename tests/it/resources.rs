@@ -86,7 +86,7 @@ async fn spilled_aggregates_equal_stock() {
         let tables =
             [("r", 2000), ("s", 40)].map(|(name, rows)| measured_table(&mut rng, name, &DataType::Int64, rows));
         let outcome = setup.check_prefap(&tables, &sql).await;
-        assert!(outcome.has("PrefapAggregateExec") && outcome.metric("spill_count") > 0, "{sql}");
+        assert!(outcome.skips_pairs() && outcome.metric("spill_count") > 0, "{sql}");
     }
 }
 
@@ -156,7 +156,7 @@ async fn an_aggregate_of_two_spilled_sides_joins_each_row_just_a_few_times() {
         let limited = Setup { batch_size: 256, runtime: Some(nominal_limit(400_000)), ..Setup::default() };
         let (limited, free) = (limited.run(&tables, &sql).await, Setup::default().run(&tables, &sql).await);
         assert_same_rows(&limited.batches, &free.batches, &sql);
-        assert!(limited.has("PrefapAggregateExec") && limited.metric("spill_count") > 0, "{sql}");
+        assert!(limited.skips_pairs() && limited.metric("spill_count") > 0, "{sql}");
         // File by file, each right row would be joined at least twenty times. In a grid the count varies with its
         // sample, up to six times for each of two inequalities and twice for the cells.
         let (joined, spilled) = (limited.metric("input_rows") / ROWS, limited.metric("spilled_rows") / (2 * ROWS));
@@ -176,7 +176,7 @@ async fn a_spilled_aggregate_raises_no_error_on_a_row_without_a_match() {
     }
 }
 
-/// The best one or two of four prices for each of `rows` trades, in each spelling that needs a `PrefapRankExec`.
+/// The best one or two of four prices for each of `rows` trades, in each spelling whose keys may repeat.
 fn best_matches(rows: usize, groups: &str) -> [String; 4] {
     let trades = format!("(SELECT value AS id, value * 7919 % {rows} AS t FROM range({rows})) r");
     let prices = format!("(SELECT value * {rows} / 4 AS t FROM range(4)) p");
@@ -203,7 +203,7 @@ async fn best_matches_are_ranked_in_any_memory() {
             let setup = Setup { partitions, batch_size: 256, ..spilling(limit) };
             let outcome = setup.run(&[], &sql).await;
             assert_eq!(outcome.rows(), expected, "{sql}");
-            assert_eq!(metric(&outcome.plan, "PrefapRankExec", "spill_count") > 0, spills, "{limit}: {sql}");
+            assert_eq!(outcome.metric("spill_count") > 0, spills, "{limit}: {sql}");
             drop(outcome);
             assert_nothing_left(setup.runtime.as_ref().unwrap()).await;
         }
@@ -215,7 +215,7 @@ async fn the_best_matches_of_few_groups_need_no_disk() {
     let no_disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
     let setup = Setup { partitions: 1, batch_size: 256, ..limited(200_000, no_disk) };
     for sql in &best_matches(30_000, "r.id % 100")[..3] {
-        assert!(setup.check_prefap(&[], sql).await.has("PrefapRankExec"), "{sql}");
+        assert!(setup.check_prefap(&[], sql).await.has(GROUP_JOIN), "{sql}");
     }
 }
 

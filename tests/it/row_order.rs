@@ -93,7 +93,7 @@ async fn an_order_that_nothing_uses_is_not_kept() {
     let outcome = run(&ctx, &format!("SELECT sum(r.p & s.p) {from}")).await.unwrap();
     assert!(outcome.has("PrefapJoinExec") && !outcome.has("keeps_order"), "{}", outcome.explain());
     let outcome = run(&ctx, &format!("SELECT s.id, count(*) {from} GROUP BY s.id")).await.unwrap();
-    assert!(outcome.has("PrefapAggregateExec"), "{}", outcome.explain());
+    assert!(outcome.skips_pairs(), "{}", outcome.explain());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -110,8 +110,8 @@ async fn a_spilled_join_sorts_little_for_a_limit_and_sorts_wide_rows() {
     assert_eq!(outcome.rows(), [format!("0 {:04000}", 0)]);
     assert!(outcome.metric("spill_count") > 0 && outcome.metric("candidate_pairs") < 20_000);
 
-    // The state of this aggregate is large, so it keeps the order that lets it finish a group at a time.
-    let plan =
-        plan(&ctx, "SELECT s.id, min(s.p) FROM r JOIN s ON r.g = s.g AND r.a < s.a GROUP BY s.id").await.unwrap();
-    assert!(Outcome { plan, batches: Vec::new() }.has("ordering_mode=Sorted"));
+    // The states of all groups do not fit, so they have to be finished a few at a time.
+    let outcome =
+        run(&ctx, "SELECT s.id, min(s.p) FROM r JOIN s ON r.g = s.g AND r.a < s.a GROUP BY s.id").await.unwrap();
+    assert_eq!((outcome.rows().len(), outcome.metric("two_phase_plans")), (700, 0));
 }

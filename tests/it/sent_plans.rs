@@ -66,8 +66,8 @@ impl Sessions {
 async fn subqueries_run_on_the_workers() {
     let sessions = Sessions::start().await;
     for (subquery, shared) in [
-        ("SELECT sum(s.b) FROM s WHERE s.a < r.a", "PrefapAggregateExec"),
-        ("SELECT s.b FROM s WHERE s.id >= r.id AND s.id < r.id + 1", "PrefapAggregateExec"),
+        ("SELECT sum(s.b) FROM s WHERE s.a < r.a", GROUP_JOIN),
+        ("SELECT s.b FROM s WHERE s.id >= r.id AND s.id < r.id + 1", GROUP_JOIN),
         ("SELECT s.id FROM s WHERE s.a < r.a ORDER BY s.a DESC, s.id LIMIT 1", "best="),
         ("SELECT s.id FROM s WHERE s.a < r.a ORDER BY s.a DESC, s.id LIMIT 1 OFFSET 1", SCAN),
     ] {

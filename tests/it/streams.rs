@@ -192,7 +192,7 @@ async fn a_windows_totals_leave_when_it_closes() {
         let ctx = Setup { partitions: 4, ..Setup::default() }.context(&[]);
         ["r", "s"].iter().for_each(|name| register_endless(&ctx, name, open(timed([0, 1, 59, 60]))));
         let outcome = Outcome { plan: plan(&ctx, &sql).await.unwrap(), batches: Vec::new() };
-        assert!(outcome.has("PrefapAggregateExec"), "{}", outcome.explain());
+        assert!(outcome.skips_pairs() || outcome.has(&format!("each=[{GROUP_JOIN}")), "{}", outcome.explain());
         let results = execute_stream(outcome.plan, ctx.task_ctx()).unwrap();
         assert_eq!(first_rows(results, expected.len()).await, expected, "{sql}");
     }

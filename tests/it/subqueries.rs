@@ -56,7 +56,7 @@ async fn correlated_aggregates_equal_brute_force() {
         expected.sort_unstable();
         let outcome = setup.run(&tables, &sql).await;
         assert_eq!(sorted_rows(&outcome.batches), expected, "{sql}\n{setup:?}\n{}", outcome.explain());
-        let skips_pairs = outcome.has("PrefapAggregateExec") || outcome.has("best=");
+        let skips_pairs = outcome.skips_pairs() || outcome.has("best=");
         assert!(skips_pairs || r.len().min(s.len()) < 300, "{sql}\n{}", outcome.explain());
     }
 }

@@ -368,7 +368,7 @@ async fn joins_have_exact_keys() {
         let join = outcome_of(&ctx, &format!("SELECT r.id, s.id FROM r JOIN s ON {condition}")).await;
         assert!(join.has("PrefapJoinExec") && !join.has("residual"), "{condition}\n{}", join.explain());
         let total = outcome_of(&ctx, &format!("SELECT sum(r.id) FROM r, s WHERE {condition}")).await;
-        assert!(total.has("PrefapAggregateExec"), "{condition}\n{}", total.explain());
+        assert!(total.skips_pairs(), "{condition}\n{}", total.explain());
     }
     for condition in ["r.ns >= s.day", "r.day < s.ns", "r.tol <= s.tol"] {
         let best =

@@ -16,28 +16,39 @@ use super::segment_tree::Monoid;
 #[derive(Debug, Clone, Copy)]
 pub struct Moments {
     pub count: u64,
-    pub mean: f64,
+    /// The mean is `pivot + offset`, where the pivot is one of the values. As one float, a mean near 1e9 would be
+    /// rounded by more than the gaps between two means can bear.
+    pivot: f64,
+    offset: f64,
     pub squared_deviations: f64,
 }
 
 impl Moments {
+    pub fn new(count: u64, mean: f64, squared_deviations: f64) -> Self {
+        Self { count, pivot: mean, offset: 0.0, squared_deviations }
+    }
+
     /// The state of `count` copies of `value`.
     pub fn of(value: f64, count: u64) -> Self {
-        Self { count, mean: value, squared_deviations: if value.is_finite() { 0.0 } else { f64::NAN } }
+        Self::new(count, value, if value.is_finite() { 0.0 } else { f64::NAN })
+    }
+
+    pub fn mean(&self) -> f64 {
+        self.pivot + self.offset
     }
 }
 
 impl Monoid for Moments {
-    const IDENTITY: Self = Self { count: 0, mean: 0.0, squared_deviations: 0.0 };
+    const IDENTITY: Self = Self { count: 0, pivot: 0.0, offset: 0.0, squared_deviations: 0.0 };
 
     #[inline(always)]
     fn combine(self, other: Self) -> Self {
         if self.count == 0 || other.count == 0 {
             return if self.count == 0 { other } else { self };
         }
-        let (count, gap) = (self.count + other.count, other.mean - self.mean);
+        let (count, gap) = (self.count + other.count, (other.pivot - self.pivot) + (other.offset - self.offset));
         let shift = gap * (other.count as f64 / count as f64);
         let squared_deviations = self.squared_deviations + other.squared_deviations + gap * shift * self.count as f64;
-        Self { count, mean: self.mean + shift, squared_deviations }
+        Self { count, pivot: self.pivot, offset: self.offset + shift, squared_deviations }
     }
 }

@@ -21,17 +21,18 @@ use super::segment_tree::{Monoid, SegmentTree};
 use crate::algorithm::index::range_index::RangeIndex;
 use crate::algorithm::parallel::jobs::JOB_ROWS;
 use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::probe::matches::Run;
 use crate::algorithm::probe::probes::Probes;
 use crate::algorithm::sort::radix_sort::sort_rows;
 use crate::algorithm::{Key, Result};
 
 /// The schedule of insertions and range queries. It holds no values, so one sweep serves any number of aggregates.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Clone)]
 pub struct Sweep {
     /// The indexed rows that take part, in order. A row's position here is its *slot*.
     pub rows: Vec<u32>,
     /// The slots, in the order in which they are inserted into the tree.
-    insertions: Vec<u32>,
+    pub insertions: Vec<u32>,
     /// The queries, in ascending order of `inserted`. A probe may have several.
     pub queries: Vec<Query>,
 }
@@ -42,6 +43,12 @@ pub struct Query {
     pub probe: u32,
     pub slots: Range<u32>,
     pub inserted: u32,
+}
+
+impl Query {
+    fn new(Run { probe, start, len }: Run, inserted: usize) -> Self {
+        Self { probe, slots: start..start + len, inserted: inserted as u32 }
+    }
 }
 
 impl Sweep {
@@ -55,27 +62,48 @@ impl Sweep {
 
     /// The sweep for `probes` over an index that it `serves`. If the index has no tree, all rows are inserted at once.
     pub fn new(index: &RangeIndex, probes: &Probes, threads: &Threads) -> Result<Self> {
-        let Some(tree) = &index.tree else {
-            let (rows, probes) = (Vec::from_iter(0..index.rows() as u32), probes.rows.iter().zip(&probes.ranges));
-            let queries =
-                probes.map(|(&probe, slots)| Query { probe, slots: slots.clone(), inserted: rows.len() as u32 });
-            return Ok(Self { queries: queries.collect(), insertions: rows.clone(), rows });
-        };
-        Self::of_sort_keys(&tree.sort_keys(0)[..index.rows()], probes, threads)
+        let rows = Vec::from_iter(0..index.rows() as u32);
+        let run = |(&probe, rows): (&u32, &Range<u32>)| Run { probe, start: rows.start, len: rows.end - rows.start };
+        let runs = Vec::from_iter(probes.rows.iter().zip(&probes.ranges).map(run));
+        match &index.tree {
+            Some(tree) => Self::by_bounds(rows, &runs, tree.sort_keys(0), |query| probes.upper_bounds[query], threads),
+            None => Ok(Self::of_ranges(rows, &runs)),
+        }
     }
 
-    /// The sweep in which each probe matches the rows of its range whose sort key is at most its only upper bound.
-    pub fn of_sort_keys(sort_keys: &[Key], probes: &Probes, threads: &Threads) -> Result<Self> {
-        let (sort_keys, insertions) = sort_rows(sort_keys.len(), |row| sort_keys[row], threads)?;
-        let (upper_bounds, order) = sort_rows(probes.rows.len(), |probe| probes.upper_bounds[probe], threads)?;
+    /// The sweep in which each probe matches all of its run, which is a range of positions in `rows`.
+    pub fn of_ranges(rows: Vec<u32>, runs: &[Run]) -> Self {
+        let queries = runs.iter().map(|&run| Query::new(run, rows.len())).collect();
+        Self { queries, insertions: Vec::from_iter(0..rows.len() as u32), rows }
+    }
+
+    /// Like [`Self::of_ranges`], but a row matches only if its sort key is at most the probe's upper bound.
+    pub fn limited(
+        rows: Vec<u32>,
+        runs: &[Run],
+        sort_keys: &[Key],
+        upper_bounds: &[Key],
+        threads: &Threads,
+    ) -> Result<Self> {
+        Self::by_bounds(rows, runs, sort_keys, |query| upper_bounds[runs[query].probe as usize], threads)
+    }
+
+    /// `upper_bound_of` takes a position in `runs`.
+    fn by_bounds(
+        rows: Vec<u32>,
+        runs: &[Run],
+        sort_keys: &[Key],
+        upper_bound_of: impl Fn(usize) -> Key + Sync,
+        threads: &Threads,
+    ) -> Result<Self> {
+        let (sort_keys, insertions) = sort_rows(rows.len(), |slot| sort_keys[rows[slot] as usize], threads)?;
+        let (upper_bounds, order) = sort_rows(runs.len(), upper_bound_of, threads)?;
         let mut inserted = 0;
         let query = |(upper_bound, &position): (&Key, &u32)| {
             inserted += sort_keys[inserted..].iter().take_while(|&sort_key| sort_key <= upper_bound).count();
-            let (probe, slots) = (probes.rows[position as usize], probes.ranges[position as usize].clone());
-            Query { probe, slots, inserted: inserted as u32 }
+            Query::new(runs[position as usize], inserted)
         };
-        let queries = upper_bounds.iter().zip(&order).map(query).collect();
-        Ok(Self { rows: Vec::from_iter(0..sort_keys.len() as u32), insertions, queries })
+        Ok(Self { rows, insertions, queries: upper_bounds.iter().zip(&order).map(query).collect() })
     }
 
     /// A smaller sweep, of the matches between the indexed rows that pass `has_row` and the probes that pass
@@ -125,7 +153,7 @@ impl Sweep {
 }
 
 /// The items that are kept, and how many of them come before each position and before the end.
-fn keep(items: impl ExactSizeIterator<Item = (u32, bool)>) -> (Vec<u32>, Vec<u32>) {
+pub fn keep(items: impl ExactSizeIterator<Item = (u32, bool)>) -> (Vec<u32>, Vec<u32>) {
     let (mut kept, mut before, mut count) = (vec![0; items.len()], vec![0; items.len() + 1], 0);
     for ((item, is_kept), after) in items.zip(&mut before[1..]) {
         kept[count] = item;

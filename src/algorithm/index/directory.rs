@@ -32,7 +32,7 @@ const BUCKET_ROWS: usize = 8;
 /// The number of upper bounds that are tried to see whether most lookups of a call go on to a child node.
 const TRIAL_UPPER_BOUNDS: usize = 8;
 
-/// The most upper bounds that one call of `locate_all` looks up. Probes that are ordered by `Probes::in_visiting_order`
+/// The most upper bounds that one call of `locate_all` looks up. Probes that are ordered by `Probes::visiting_order`
 /// need only a small part of the index for this many.
 pub const MAX_LOOKUPS: usize = 1024;
 

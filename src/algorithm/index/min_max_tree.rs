@@ -106,6 +106,18 @@ impl MinMaxTree {
             .any(|(column, &upper_bound)| column.least_before[leaf] > upper_bound)
     }
 
+    /// Where the matches in `rows` can start at the earliest, by the prefix minima. `rows` lie in one equality group.
+    pub fn earliest_match(&self, rows: Range<u32>, upper_bounds: &[Key]) -> u32 {
+        let leaves = rows.start as usize / LANES + 1..(rows.end as usize).div_ceil(LANES);
+        let ruled_out = |(column, &upper_bound): (&Column, &Key)| {
+            column.least_before.get(leaves.clone()).map_or(0, |least| least.partition_point(|&key| key > upper_bound))
+        };
+        match self.columns.iter().zip(upper_bounds).map(ruled_out).max() {
+            Some(count @ 1..) => ((leaves.start + count - 1) * LANES) as u32,
+            _ => rows.start,
+        }
+    }
+
     /// If the first inequality rules out `leaf`, returns the first of the consecutive leaves up to it whose min is no
     /// smaller, and which are thus ruled out too. The tree must have at least two leaves.
     #[inline(always)]

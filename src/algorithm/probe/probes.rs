@@ -21,7 +21,6 @@
 
 use std::ops::Range;
 
-use super::matches::Run;
 use crate::algorithm::index::directory::MAX_LOOKUPS;
 use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::index::range_index::{PrimaryInequality, RangeIndex};
@@ -47,7 +46,7 @@ const STRIPE_TILE_ROWS: usize = 8;
 const STEP_BITS: usize = 10;
 
 /// Probes, each with the range of indexed rows that is left to search for it.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Clone)]
 pub struct Probes {
     /// The row of each probe in its batch.
     pub rows: Vec<u32>,
@@ -91,11 +90,15 @@ impl Probes {
         &self.upper_bounds[probe * stride..][..stride]
     }
 
-    /// One run for each probe that has matches. `None` if the index has a tree, since ranges then hold other rows too.
-    pub fn into_runs(self, index: &RangeIndex) -> Option<Vec<Run>> {
-        let matched = self.rows.into_iter().zip(self.ranges).filter(|(_, rows)| !rows.is_empty());
-        let runs = matched.map(|(probe, rows)| Run { probe, start: rows.start, len: rows.end - rows.start });
-        index.tree.is_none().then(|| runs.collect())
+    /// The probes at the given positions.
+    pub fn take(&self, positions: impl Iterator<Item = usize>) -> Self {
+        let mut taken = Self::default();
+        for probe in positions {
+            taken.rows.push(self.rows[probe]);
+            taken.ranges.push(self.ranges[probe].clone());
+            taken.upper_bounds.extend(self.upper_bounds_of(probe));
+        }
+        taken
     }
 
     /// Whether a sample of `batch` is sorted by the primary inequality's key, as the rows of a log are. Such probes go
@@ -111,13 +114,16 @@ impl Probes {
     }
 
     /// Orders the given rows of each batch by the part of the index that they will visit, so that each part of an index
-    /// larger than the cache is fetched once. There must be at least one row. Also returns their keys in that order.
-    pub fn in_visiting_order(
+    /// larger than the cache is fetched once. There must be at least one row.
+    ///
+    /// With `is_exact` they are fully sorted, so that their ranges slide through the index.
+    pub fn visiting_order(
         index: &RangeIndex,
         batches: &[&BatchKeys],
         rows: Vec<Vec<u32>>,
+        is_exact: bool,
         threads: &Threads,
-    ) -> Result<(Permutation, BatchKeys)> {
+    ) -> Result<Permutation> {
         let (group_ids, group_count) = (BatchKeys::groups_of(batches), index.group_starts.len() - 1);
         let groups = (!group_ids.is_empty()).then_some(Groups { numbers: &group_ids, count: group_count });
         // Without a primary inequality, ordering by any other still confines a bucket's probes to a stripe of the
@@ -125,18 +131,18 @@ impl Probes {
         let ordered_by =
             index.primary.as_ref().map(|primary| primary.inequality).or(index.tree_inequalities.first().copied());
         let keys_for = |inequality: Inequality| sort_keys_of(batches, inequality.mirrored().axis());
-        let order = match (ordered_by.map(keys_for), &index.tiled_by[..]) {
+        Ok(match (ordered_by.map(keys_for), &index.tiled_by[..]) {
             (_, &[first, second, ..]) => {
                 let keys = along_stripes(&rows, keys_for(first), keys_for(second), index.rows() / group_count.max(1));
                 Permutation::sort(rows, groups, &keys, threads)?.order
             }
-            (Some(keys), _) if index.rows() > MAX_COARSE_ROWS => Permutation::sort(rows, groups, &keys, threads)?.order,
+            (Some(keys), _) if is_exact || index.rows() > MAX_COARSE_ROWS => {
+                Permutation::sort(rows, groups, &keys, threads)?.order
+            }
             (Some(keys), _) => Permutation::coarse(rows, groups, &keys, BUCKET_PROBES, threads)?,
             // There is no inequality, so every row of every batch gets the key 0, and only the groups order them.
             (None, _) => Permutation::coarse(rows, groups, &|_| |_| 0, BUCKET_PROBES, threads)?,
-        };
-        let keys = order.arrange_keys(batches, threads)?;
-        Ok((order, keys))
+        })
     }
 }
 

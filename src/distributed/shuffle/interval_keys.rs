@@ -22,7 +22,6 @@ use crate::algorithm::encode::types::value_type;
 use crate::algorithm::parallel::threads::Threads;
 use crate::condition::infallible::is_infallible;
 use crate::condition::key_expr::{KeyColumn, KeyExpr, Value, evaluate_keys};
-use crate::distributed::join_parameters::without_inputs;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::optimizer::eligibility::condition_of;
@@ -48,7 +47,7 @@ pub struct IntervalKeys {
 impl IntervalKeys {
     /// One candidate for each pair of opposite inequalities over the same type that all matches must satisfy.
     pub fn all_of(join: &StockJoin) -> Result<Vec<Self>> {
-        let join = without_inputs(join)?;
+        let join = join.with_placeholders()?;
         let Some(condition) = condition_of(&join.to_plan(), &join, KeptOrder::None)? else { return Ok(Vec::new()) };
         let (keys, schemas) = (&condition.common.keys, Sides::from_fn(|side| join.input(side).schema()));
         let with_direction = |descending: bool| {

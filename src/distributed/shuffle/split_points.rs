@@ -161,8 +161,8 @@ fn routing_by(
         Sides::from_fn(|side| Histogram::of(&cell_ranges[side], &samples[side].weights, cells.last_cell()));
 
     // In a cell that is split, the side with more rows is fragmented among the tasks, and the other is replicated.
-    // A top-k join always fragments its probe side, since each probe needs all its matches in one task.
-    let fragmented = |cell: usize| match join.mode.top_k().is_none()
+    // A top-k or group join always fragments its probe side, since each probe needs all its matches in one task.
+    let fragmented = |cell: usize| match !join.mode.needs_matches_together()
         && histograms.left.present[cell] > histograms.right.present[cell]
     {
         true => Side::Left,

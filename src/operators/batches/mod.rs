@@ -2,8 +2,10 @@
 //!
 //! Most nodes here are written as an `async` function, not as a hand-written `Stream`. `sender.rs` turns such a
 //! function into the node's output stream, and `yield_timer.rs` keeps its loops cooperative. `source.rs` goes the other
-//! way: it wraps batches as a stream or a plan, so that another operator can read them.
+//! way: it wraps batches as a stream or a plan, so that another operator can read them. `parts.rs` cuts a stream into
+//! shorter ones.
 
+pub mod parts;
 pub mod sender;
 pub mod source;
 pub mod yield_timer;

@@ -7,9 +7,12 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext};
+use datafusion::physical_plan::{Partitioning, execute_stream_partitioned};
 use futures::{Stream, StreamExt, stream};
 use parking_lot::Mutex;
 
@@ -40,7 +43,22 @@ pub fn replay(
 
 /// A plan of one partition that yields `batches`. It can be executed only once.
 pub fn plan_of(batches: SendableRecordBatchStream) -> Result<Arc<dyn ExecutionPlan>> {
-    one_shot(batches, None, false)
+    one_shot(vec![batches], None, false)
+}
+
+/// Like [`plan_of`], with one or more partitions.
+pub fn plan_of_partitions(partitions: Vec<SendableRecordBatchStream>) -> Result<Arc<dyn ExecutionPlan>> {
+    one_shot(partitions, None, false)
+}
+
+/// The rows of one or more `partitions`, in other partitions.
+pub fn repartitioned(
+    partitions: Vec<SendableRecordBatchStream>,
+    partitioning: Partitioning,
+    task: &Arc<TaskContext>,
+) -> Result<Vec<SendableRecordBatchStream>> {
+    let plan = RepartitionExec::try_new(plan_of_partitions(partitions)?, partitioning)?;
+    execute_stream_partitioned(Arc::new(plan), Arc::clone(task))
 }
 
 /// Like [`plan_of`], for batches in a known order.
@@ -48,7 +66,7 @@ pub fn ordered_plan_of(
     batches: SendableRecordBatchStream,
     order: Option<LexOrdering>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    one_shot(batches, order, false)
+    one_shot(vec![batches], order, false)
 }
 
 /// Like [`plan_of`], for an unbounded stream.
@@ -56,17 +74,19 @@ pub fn unbounded_plan_of(
     batches: SendableRecordBatchStream,
     order: Option<PhysicalSortExpr>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    one_shot(batches, LexOrdering::new(order), true)
+    one_shot(vec![batches], LexOrdering::new(order), true)
 }
 
 fn one_shot(
-    batches: SendableRecordBatchStream,
+    partitions: Vec<SendableRecordBatchStream>,
     order: Option<LexOrdering>,
     is_unbounded: bool,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    let schema = batches.schema();
-    let partition = Arc::new(OneShot { schema: Arc::clone(&schema), batches: Mutex::new(Some(batches)) });
-    Ok(Arc::new(StreamingTableExec::try_new(schema, vec![partition], None, order, is_unbounded, None)?))
+    let schema = partitions[0].schema();
+    let partition =
+        |batches| Arc::new(OneShot { schema: Arc::clone(&schema), batches: Mutex::new(Some(batches)) }) as _;
+    let partitions = partitions.into_iter().map(partition).collect();
+    Ok(Arc::new(StreamingTableExec::try_new(schema, partitions, None, order, is_unbounded, None)?))
 }
 
 /// A partition that gives its stream away on the first execution, and fails on any other.
@@ -90,6 +110,11 @@ impl std::fmt::Debug for OneShot {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         f.write_str("OneShot")
     }
+}
+
+/// An empty plan with the schema and partition count of `plan`.
+pub fn placeholder(plan: &Arc<dyn ExecutionPlan>) -> Arc<dyn ExecutionPlan> {
+    Arc::new(EmptyExec::new(plan.schema()).with_partitions(plan.properties().partitioning.partition_count()))
 }
 
 /// Views of `batch` with at most `rows` rows each; none if it is empty.

@@ -4,7 +4,8 @@
 //! |---|---|
 //! | the build side and its index | 1/2 |
 //! | the probe side's chunks | 1/4 |
-//! | top-k: probe rows that are read ahead, and summaries of spill files | 1/8 each |
+//! | outer rows that a group join reads ahead, and the candidates that it ranks | 1/4 each |
+//! | summaries of spill files, for a top-k | 1/8 |
 //! | a build side that is held for DataFusion's hash join | 9/10 |
 
 use std::sync::Arc;
@@ -73,6 +74,18 @@ impl Budget {
 
     pub fn top_k_memory(&self) -> Memory {
         self.share_for_build(0.125, self.sharing)
+    }
+
+    /// For outer rows that all sharing partitions wait for.
+    pub fn outer_memory(&self) -> Memory {
+        Memory::new("PrefapJoinProbe", self.task.memory_pool(), 0.25, self.metrics.probe_memory.clone())
+    }
+
+    /// Without a disk the ranking cannot spill, and so may use the whole pool, like the window that it replaces.
+    pub fn ranking_memory(&self) -> Memory {
+        let share = if self.can_spill() { 0.25 } else { 1.0 } / self.partitions as f64;
+        let memory = Memory::new("PrefapRank", self.task.memory_pool(), share, self.metrics.probe_memory.clone());
+        if self.can_spill() { memory } else { memory.without_headroom() }
     }
 
     pub fn probe_memory(&self) -> Memory {

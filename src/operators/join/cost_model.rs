@@ -9,11 +9,14 @@
 //! | How many probe rows make a chunk? | [`MethodChooser::chunk_rows`], [`rows_to_coalesce`] |
 //! | Are the probes sorted first? | [`probes_to_sort`] |
 //! | Sweep or search, for a fused aggregate? | [`affordable_sweeps`] |
+//! | Range queries or search, and how many rows at once, for a group join? | [`range_queries_pay`], [`rows_per_block`] |
 //! | In which order are the indexed rows put? | [`ranking_pays`], [`terms_to_tile`] |
 //! | Would DataFusion's hash join be faster? | [`hash_join_beats_index`], [`hash_join_beats_spill`] |
 //!
 //! Most thresholds come with the measurement behind them: the milliseconds of one query with either choice forced, on
 //! two cores.
+
+use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
@@ -43,6 +46,7 @@ use crate::algorithm::sort::layout::{CHEAP_CANDIDATES, PairSample};
 use crate::algorithm::sort::outliers::without_outliers;
 use crate::condition::arithmetic::evaluator::IntervalEvaluator;
 use crate::condition::arithmetic::interval_array::IntervalArray;
+use crate::condition::decomposed::KeyUse;
 use crate::condition::disjunct::Disjunct;
 use crate::side::{Side, Sides};
 
@@ -90,6 +94,10 @@ const SWEEP_ROW_COST: usize = 24;
 const SWEEP_PROBE_COST: usize = 96;
 /// What a search spends on a match that it has to list, for a residual or as a pair, in compared pairs.
 const LISTED_MATCH_COST: u64 = 8;
+/// Each inequality beyond those of one sweep makes range queries about this many times as slow.
+const DIVISION_COST: usize = 8;
+/// From this many matches on, an outer row's own `Accumulator` repays the cost of making it.
+pub const LONG_SEGMENT_ROWS: usize = 128;
 /// A trial search estimates the cost of the real one. It takes about this many probes, or one in [`TRIAL_STEP`] if that
 /// is more.
 const TRIAL_PROBES: usize = 32;
@@ -289,6 +297,68 @@ pub fn affordable_sweeps(index: &RangeIndex, keys: &BatchKeys, probes: &[u32], l
         matches.clear();
     }
     sweeps(&stats).min(max_sweeps)
+}
+
+/// Whether range queries would take less time than a search for `probes`, whose cost is measured on a sample.
+pub fn range_queries_pay(index: &RangeIndex, keys: &BatchKeys, probes: &Probes, lists_matches: bool) -> bool {
+    let count = probes.rows.len();
+    let trial = probes.take((0..count).step_by(count.div_ceil(TRIAL_PROBES).clamp(1, TRIAL_STEP)));
+    let rows_in_range = |probe: usize| {
+        let rows = trial.ranges[probe].clone();
+        rows.end
+            - index.tree.as_ref().map_or(rows.start, |tree| tree.earliest_match(rows, trial.upper_bounds_of(probe)))
+    };
+    // The sweeps cover the rows in the probes' ranges, and at most the whole index. This is the trial's share of those.
+    let in_ranges: usize = (0..trial.rows.len()).map(|probe| rows_in_range(probe) as usize).sum();
+    let covered = in_ranges.min(index.rows() * trial.rows.len() / count.max(1));
+    let divisions = index.tree_inequalities.len().saturating_sub(1) as u32;
+    let cost = (SWEEP_ROW_COST * covered + SWEEP_PROBE_COST * trial.rows.len())
+        .saturating_mul(DIVISION_COST.saturating_pow(divisions));
+
+    let match_cost = if lists_matches { LISTED_MATCH_COST } else { 0 };
+    let costs_more = |stats: &ProbeStats| stats.compared_pairs + match_cost * stats.candidate_pairs > cost as u64;
+    let (mut search, mut matches, mut stats) =
+        (Search::within(index, keys, trial), Matches::new(1024), ProbeStats::default());
+    while count > 0 && search.step(&mut matches, &mut stats) && !costs_more(&stats) {
+        matches.clear();
+    }
+    costs_more(&stats)
+}
+
+/// Whether an index of this many rows is large enough that its probes may be worth sorting.
+pub fn may_miss_the_cache(indexed_rows: usize) -> bool {
+    indexed_rows >= UNCACHED_ROWS
+}
+
+/// How many outer rows a group join reduces together. Under two inequalities, or a guard, they may cost a sweep.
+pub fn rows_per_block(context: &JoinContext, inner_rows: usize, has_guards: bool) -> usize {
+    let is_range = |disjunct: &Arc<Disjunct>| match disjunct.inequalities[..] {
+        [a, b] => a.opposes(b),
+        _ => disjunct.inequalities.len() < 2,
+    };
+    let may_sweep = has_guards || !context.join.condition.disjuncts(KeyUse::Exact).iter().all(is_range);
+    let rows = rows_per_pass(&context.budget, inner_rows);
+    (if may_sweep { rows } else { rows.min(4 * CHUNK_ROWS) }).min(context.budget.chunk_limit)
+}
+
+/// The work of reducing a block, as the rows that `offload` judges it by. It may take time for each pair.
+pub fn work_of_block(outer_rows: usize, inner_rows: usize) -> usize {
+    outer_rows.saturating_mul(inner_rows)
+}
+
+/// From this many inner rows on, a group join streams them past its outer rows, and does not index them all at once.
+pub fn inner_rows_to_stream(outer_rows: usize) -> usize {
+    outer_rows.saturating_mul(8).max(16 * CHUNK_ROWS)
+}
+
+/// The size of a chunk of streamed inner rows, which has to repay a lookup of every outer row.
+pub fn inner_rows_per_chunk(outer_rows: usize) -> usize {
+    outer_rows.saturating_mul(2).max(CHUNK_ROWS)
+}
+
+/// The candidates of this many outer rows are ranked together, for a top `count`.
+pub fn rows_to_rank(count: u32) -> usize {
+    (8 * CHUNK_ROWS / count as usize).max(CHUNK_ROWS / 8)
 }
 
 /// The residual's terms (its subexpressions that read one side) by which to cluster the rows of the indexed `side` into

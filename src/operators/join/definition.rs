@@ -33,6 +33,8 @@ pub struct JoinDefinition {
     pub kept_order: KeptOrder,
     /// Whether the probe side never ends, so that no result may be held back.
     pub probe_is_unbounded: bool,
+    /// The memory that a group join needs for each row of either side, beside that of the search.
+    pub reducer_bytes: usize,
 }
 
 impl JoinDefinition {
@@ -44,18 +46,45 @@ impl JoinDefinition {
         output: ColumnMapping,
     ) -> Self {
         let mode = JoinMode::plain(join_type);
-        Self { condition, join_type, mode, inputs, output, kept_order: KeptOrder::None, probe_is_unbounded: false }
+        Self {
+            condition,
+            join_type,
+            mode,
+            inputs,
+            output,
+            kept_order: KeptOrder::None,
+            probe_is_unbounded: false,
+            reducer_bytes: 0,
+        }
     }
 
+    /// The search that finds the matches of `spec`. For a group join, the inner side is on its left.
     pub fn of(spec: &JoinSpec) -> Self {
-        Self {
+        let join = Self {
             condition: Arc::clone(&spec.condition),
             join_type: spec.join_type(),
-            mode: spec.mode.clone(),
+            mode: spec.mode.top_k().cloned().map_or_else(|| spec.mode.clone(), JoinMode::TopK),
             inputs: spec.input_schemas(),
             output: spec.stock.mapping(),
             kept_order: spec.kept_order,
             probe_is_unbounded: spec.input(Side::Right).boundedness().is_unbounded(),
+            reducer_bytes: 0,
+        };
+        let Some((group, aggregates)) = spec.mode.group().and_then(|group| Some((group, group.aggregates()?))) else {
+            return join;
+        };
+        Self {
+            condition: Arc::clone(&aggregates.condition),
+            // The reducer pads the outer rows that have no match.
+            join_type: JoinType::Inner,
+            mode: aggregates.limit.clone().map_or(JoinMode::Pairs, JoinMode::TopK),
+            inputs: Sides {
+                left: Arc::clone(&join.inputs[group.outer.other()]),
+                right: Arc::clone(&join.inputs[group.outer]),
+            },
+            output: ColumnMapping::concat(aggregates.shortcuts.mappings()),
+            reducer_bytes: aggregates.shortcuts.bytes_per_row(),
+            ..join
         }
     }
 
@@ -77,7 +106,7 @@ impl JoinDefinition {
 
     pub fn emits_pairs(&self) -> bool {
         match &self.mode {
-            JoinMode::Pairs => true,
+            JoinMode::Pairs | JoinMode::Group(_) => true,
             JoinMode::Existence => false,
             JoinMode::Aggregates(fusion) => fusion.aggregate.groups_by_both_sides,
             // Top-k pruning runs a semi join, for the left rows that are in any right row's top k.
@@ -114,7 +143,7 @@ impl JoinDefinition {
         let only_flags_rows = match self.mode {
             JoinMode::Existence => true,
             JoinMode::Pairs | JoinMode::Aggregates(_) => disjunct.only_sets_marks,
-            JoinMode::TopK(_) => false,
+            JoinMode::TopK(_) | JoinMode::Group(_) => false,
         };
         only_flags_rows && self.unpaired_rows(probing).is_some()
     }

@@ -23,6 +23,7 @@ use datafusion::physical_plan::{
 use super::plan::bounds::Bound;
 use super::plan::display::describe;
 use super::plan::kept_order::KeptOrder;
+use super::plan::mode::JoinMode;
 use super::plan::pushdown::route_filters;
 use super::plan::spec::JoinSpec;
 use super::plan::stock::StockJoin;
@@ -40,8 +41,8 @@ use crate::side::Side;
 ///
 /// Rows come in no particular order, unless the plan depends on an order that the hash join would have kept.
 ///
-/// With an aggregate fused into it, it is named `PrefapAggregateExec`, and emits that aggregate's partial state instead
-/// of pairs.
+/// It has two other names in `EXPLAIN`. As `PrefapGroupJoinExec`, it gives each row of one input the aggregates or the
+/// top k of its matches. As `PrefapAggregateExec`, it emits the partial state of an aggregate over all pairs.
 #[derive(Debug, Clone)]
 pub struct PrefapJoinExec {
     spec: Arc<JoinSpec>,
@@ -72,11 +73,10 @@ impl PrefapJoinExec {
         if self.spec.mode.fusion().is_some() || (self.spec.published.is_some() && args.partition().is_some()) {
             return Ok(Arc::new(Statistics::new_unknown(&self.schema())));
         }
-        if let Some(top_k) = self.spec.mode.top_k() {
-            let rows = inputs[Side::Right as usize]
-                .num_rows
-                .to_inexact()
-                .map(|rows| rows.saturating_mul(top_k.count as usize));
+        if self.spec.mode.top_k().is_some() || self.spec.mode.group().is_some() {
+            let outer = self.spec.mode.group().map_or(Side::Right, |group| group.outer);
+            let count = self.spec.mode.top_k().map_or(1, |top_k| top_k.count as usize);
+            let rows = inputs[outer as usize].num_rows.to_inexact().map(|rows| rows.saturating_mul(count));
             return Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)));
         }
         let statistics = self.spec.stock.plan().statistics_from_inputs(inputs, args)?;
@@ -116,7 +116,11 @@ impl DisplayAs for PrefapJoinExec {
 
 impl ExecutionPlan for PrefapJoinExec {
     fn name(&self) -> &str {
-        if self.spec.mode.fusion().is_some() { "PrefapAggregateExec" } else { "PrefapJoinExec" }
+        match self.spec.mode {
+            JoinMode::Aggregates(_) => "PrefapAggregateExec",
+            JoinMode::Group(_) => "PrefapGroupJoinExec",
+            _ => "PrefapJoinExec",
+        }
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
@@ -157,7 +161,9 @@ impl ExecutionPlan for PrefapJoinExec {
             .map(|row| &row.expression);
         let order = self.spec.mode.top_k().into_iter().flat_map(|top_k| &top_k.order).map(|key| &key.expr);
         let bounds: Vec<_> = self.spec.bounds.iter().map(Bound::expression).collect();
-        let recursion = apply_expression_roots(bounds.iter().chain(filters).chain(fused).chain(order), visit)?;
+        let grouped = self.spec.mode.group().into_iter().flat_map(|group| group.expressions());
+        let recursion =
+            apply_expression_roots(bounds.iter().chain(filters).chain(fused).chain(order).chain(grouped), visit)?;
         recursion.visit_sibling(|| self.spec.stock.plan().apply_expressions(visit))
     }
 
@@ -205,7 +211,9 @@ impl ExecutionPlan for PrefapJoinExec {
         if self.spec.mode.fusion().is_some() || (partition.is_none() && self.statistics.get().is_some()) {
             return vec![ChildStats::Skip, ChildStats::Skip];
         }
-        self.spec.stock.plan().child_stats_requests(partition.filter(|_| self.spec.published.is_none()))
+        let keeps_partitions =
+            self.spec.published.is_none() && self.spec.mode.group().is_none_or(|group| group.streams_right_input());
+        self.spec.stock.plan().child_stats_requests(partition.filter(|_| keeps_partitions))
     }
 
     fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
@@ -230,7 +238,7 @@ impl ExecutionPlan for PrefapJoinExec {
     }
 
     fn try_swapping_with_projection(&self, projection: &ProjectionExec) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        if self.spec.mode.fusion().is_some() { Ok(None) } else { try_embed_projection(projection, self) }
+        if self.spec.mode.emits_joined_rows() { try_embed_projection(projection, self) } else { Ok(None) }
     }
 
     fn gather_filters_for_pushdown(

@@ -30,6 +30,7 @@
 //!                     ├─► top_k_pruning        shrinks the build side of a top-k join while it is read
 //!                     ├─► spill                the build side does not fit: the same steps, file by file
 //!                     ├─► hash_join_fallback   it does not fit, but DataFusion's hash join can hold it
+//!                     ├─► group                each outer row gets the aggregates or the top k of its matches
 //!                     └─► strategies           a published algorithm runs instead
 //! ```
 //!
@@ -37,6 +38,7 @@
 //! |---|---|
 //! | [`plan`], [`exec`] | What the optimizer decided, and the `ExecutionPlan` that holds it. |
 //! | [`start`] | Runs an output partition: collects the build side, and picks one of the paths above. |
+//! | [`join_inputs`] | Opens the inputs, with their dynamic filters. |
 //! | [`context`] | What the steps are given: the join's [`definition`], and the partition's [`budget`]. |
 //! | [`read`] | Reads both inputs in chunks, computes their keys, and pre-filters the probe side. |
 //! | [`cost_model`] | Chooses the method, the indexed side and the chunk size. |
@@ -56,7 +58,9 @@ pub mod cost_model;
 pub mod definition;
 pub mod emit;
 pub mod exec;
+pub mod group;
 pub mod hash_join_fallback;
+pub mod join_inputs;
 pub mod plan;
 pub mod probe;
 pub mod read;

@@ -13,42 +13,47 @@
 //! | does not fit, and there is no disk | `Stock`, if that can produce the result |
 //! | does not fit | `Spilled` |
 //! | is for a `prefap.strategy` other than `tuned` | `Published` |
+//!
+//! A group join for the top k goes the same way. One with aggregates branches off at once, to an [`Arrangement`].
 
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, OnceLock};
 
-use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::{AcrossPartitions, conjunction_opt};
-use datafusion::physical_plan::filter::batch_filter;
+use datafusion::physical_expr::AcrossPartitions;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, execute_stream};
-use futures::{StreamExt, TryStreamExt};
-use parking_lot::Mutex;
 
 use super::budget::Budget;
 use super::build::build_side::BuildSide;
 use super::context::JoinContext;
 use super::cost_model::{hash_join_beats_index, rows_before_top_k_pruning, rows_to_coalesce};
 use super::definition::JoinDefinition;
+use super::group::aggregates::arrangement::Arrangement;
+use super::group::aggregates::block::Job;
+use super::group::ranked_matches::{CandidateRanking, in_whole_groups};
+use super::group::unique_keys::Keys;
 use super::hash_join_fallback::read_for_hash_join;
+use super::join_inputs::JoinInputs;
 use super::plan::bounds::SharedBounds;
+use super::plan::group::Uniqueness;
 use super::plan::kept_order::KeptOrder;
 use super::plan::spec::JoinSpec;
 use super::probe::in_memory::InMemoryJoin;
-use super::read::ahead::ReadAhead;
+use super::read::ahead::{PartitionStreams, ReadAhead};
 use super::read::chunk::Chunk;
 use super::read::probe_coalescer::ProbeCoalescer;
 use super::spill::numbering::{join_in_order, numbered_context};
 use super::spill::row_numbers::numbered;
 use super::spill::spilled::SpilledJoin;
 use super::strategies::PartitionedInputs;
-use super::top_k_pruning::prune_to_top_k;
+use super::top_k_pruning::prune_to_matches;
 use crate::operators::batches::sender::{BatchSender, finish};
-use crate::operators::batches::source::{boxed, estimated_rows, ordered_plan_of, plan_of};
+use crate::operators::batches::source::{estimated_rows, ordered_plan_of, plan_of};
 use crate::operators::partitions::shared::{PerExecution, SharedWork};
 use crate::operators::partitions::stragglers::Stragglers;
-use crate::operators::resources::metrics::{JoinMetrics, Phase};
+use crate::operators::resources::metrics::{EnclosingMetrics, JoinMetrics};
 use crate::operators::resources::offload::cores;
 use crate::output::kernels::can_always_concat;
 use crate::side::{Side, Sides};
@@ -64,9 +69,19 @@ pub struct Starter {
 struct Execution {
     shared_bounds: Arc<SharedBounds>,
     /// The shared build side. Unused in `Partitioned` mode, where each partition has its own.
-    build: OnceLock<SharedWork<BuildState>>,
+    build: OnceLock<SharedWork<Prepared>>,
+    /// In its place, for a group join with aggregates.
+    arrangement: OnceLock<SharedWork<Arrangement>>,
     coalescer: Arc<ProbeCoalescer>,
-    read_ahead: Arc<ReadAhead>,
+}
+
+/// The outcome of the first phase.
+struct Prepared {
+    build: BuildState,
+    /// The partitions of the probe side, if they have been opened already.
+    right: Option<PartitionStreams>,
+    /// What is known of the keys of a group join.
+    keys: Keys,
 }
 
 /// Where the build side has ended up, which decides how the probe side is joined.
@@ -77,6 +92,25 @@ enum BuildState {
     Published(Box<PartitionedInputs>),
     /// DataFusion's own join runs instead. This is that join, with the build rows as its left input.
     Stock(Arc<dyn ExecutionPlan>),
+}
+
+impl BuildState {
+    /// Joins some `right` rows, unless another join reads the probe side.
+    async fn join(
+        &self,
+        context: &Arc<JoinContext>,
+        right: SendableRecordBatchStream,
+        sender: &mut BatchSender,
+    ) -> Result<()> {
+        match self {
+            Self::InMemory(left) => left.join(context, right, sender).await,
+            Self::Spilled(left) if context.join.kept_order != KeptOrder::None => {
+                join_in_order(left, context, right, sender).await
+            }
+            Self::Spilled(left) => left.join(context, right, sender).await,
+            Self::Published(_) | Self::Stock(_) => internal_err!("this join reads its probe side itself"),
+        }
+    }
 }
 
 impl Starter {
@@ -100,14 +134,14 @@ impl Starter {
             Ok(Execution {
                 shared_bounds,
                 build: OnceLock::new(),
+                arrangement: OnceLock::new(),
                 coalescer: Arc::default(),
-                read_ahead: Arc::default(),
             })
         })?;
         let sharing = partitions / left_partitions;
         let budget = Budget {
             task: Arc::clone(&task),
-            metrics: JoinMetrics::new(metrics, partition),
+            metrics: partition_metrics(spec, metrics, partition, &task),
             partitions,
             sharing,
             active: if may_move_rows(spec, properties) { sharing.min(cores()) } else { sharing },
@@ -117,14 +151,15 @@ impl Starter {
         let baseline = context.metrics().baseline.clone();
         let batch_size = context.budget.batch_size().min(spec.fetch.unwrap_or(usize::MAX));
         let stragglers = self.stragglers.claim(partition, partitions, || Ok(Stragglers::default()))?;
-        let output_partition = OutputPartition {
+        let inputs = JoinInputs {
             spec: Arc::clone(spec),
-            context,
+            budget: context.budget.clone(),
             partition,
             shared_bounds: Arc::clone(&execution.shared_bounds),
-            read_ahead: Arc::clone(&execution.read_ahead),
             stragglers: Arc::downgrade(&stragglers),
         };
+        let output_partition =
+            OutputPartition { inputs, context, schema: Arc::clone(properties.eq_properties.schema()) };
         let produce = |sender| output_partition.produce(execution, sender);
         // An aggregate that groups by both sides may get some matches as pairs, so the replaced nodes run on those.
         let batches = match spec.mode.fusion().filter(|fusion| fusion.aggregate.groups_by_both_sides) {
@@ -135,6 +170,23 @@ impl Starter {
             None => BatchSender::stream(Arc::clone(properties.eq_properties.schema()), batch_size, produce),
         };
         Ok(finish(stragglers.watch_output(batches), spec.fetch, baseline))
+    }
+}
+
+/// A join that runs inside a group join counts its work in that one's metrics, but not its output.
+fn partition_metrics(
+    spec: &JoinSpec,
+    set: &ExecutionPlanMetricsSet,
+    partition: usize,
+    task: &TaskContext,
+) -> JoinMetrics {
+    let metrics = JoinMetrics::new(set, partition);
+    match task.session_config().get_extension::<EnclosingMetrics>() {
+        Some(enclosing) => enclosing.0.with_baseline_of(metrics),
+        None if spec.mode.group().is_some_and(|group| group.aggregates().is_some()) => {
+            metrics.with_aggregates(set, partition)
+        }
+        None => metrics,
     }
 }
 
@@ -161,93 +213,113 @@ pub fn has_partition_constants(properties: &PlanProperties) -> bool {
 /// What the task behind one output stream works with.
 #[derive(Clone)]
 struct OutputPartition {
-    spec: Arc<JoinSpec>,
+    inputs: JoinInputs,
     context: Arc<JoinContext>,
-    partition: usize,
-    shared_bounds: Arc<SharedBounds>,
-    read_ahead: Arc<ReadAhead>,
-    stragglers: Weak<Stragglers>,
+    /// The schema of the output.
+    schema: SchemaRef,
 }
 
 impl OutputPartition {
     /// Waits for the build side, joins this partition of the probe side with it, and sends the result.
     async fn produce(self, execution: Arc<Execution>, mut sender: BatchSender) -> Result<()> {
-        let context = &self.context;
+        let (context, JoinInputs { spec, partition, .. }) = (&self.context, &self.inputs);
+        if let Some((group, plan)) = spec.mode.group().and_then(|group| Some((group, group.aggregates()?))) {
+            let job = Job { context: Arc::clone(context), plan: Arc::clone(plan) };
+            let (moved_job, group, inputs) = (job.clone(), Arc::clone(group), self.inputs.clone());
+            let arrange = || SharedWork::new(async move { Arrangement::new(&moved_job, &group, &inputs).await });
+            execution.arrangement.get_or_init(arrange).result().await?.run(&job, *partition, &mut sender).await?;
+            return sender.flush().await;
+        }
+
         if context.join.kept_order != KeptOrder::None {
             sender.keep_order();
         }
         let handle = execution.coalescer.enter();
-        let prepare = || SharedWork::new(self.clone().prepare_build_side());
-        let left = match self.spec.stock.is_partitioned() {
+        let prepare = || SharedWork::new(self.clone().prepare());
+        let prepared = match spec.stock.is_partitioned() {
             true => prepare().result().await?,
             false => execution.build.get_or_init(prepare).result().await?,
         };
         // The probe side is opened only after the build, so that its scans see the dynamic filters.
-        let right = || self.read_ahead.take(self.partition).map_or_else(|| self.open(Side::Right), Ok);
-        match left.as_ref() {
-            BuildState::InMemory(left) => {
-                let right = match rows_to_coalesce(context, left.rows()) {
-                    Some(rows) => handle.coalesce(
-                        context.budget.clone(),
-                        right()?,
-                        rows,
-                        estimated_rows(self.spec.input(Side::Right)),
-                    ),
-                    None => right()?,
-                };
-                left.join(context, right, &mut sender).await?;
+        let right = match (&prepared.build, &prepared.right) {
+            (BuildState::Published(inputs), _) => {
+                inputs.join(context, *partition, &mut sender).await?;
+                return sender.flush().await;
             }
-            BuildState::Spilled(left) if context.join.kept_order != KeptOrder::None => {
-                join_in_order(left, context, right()?, &mut sender).await?;
+            (BuildState::Stock(join), _) => {
+                let partition = if spec.stock.is_partitioned() { 0 } else { *partition };
+                return sender.forward(join.execute(partition, Arc::clone(&context.budget.task))?).await;
             }
-            BuildState::Spilled(left) => left.join(context, right()?, &mut sender).await?,
-            BuildState::Published(inputs) => inputs.join(context, self.partition, &mut sender).await?,
-            BuildState::Stock(join) => {
-                let partition = if self.spec.stock.is_partitioned() { 0 } else { self.partition };
-                sender.forward(join.execute(partition, Arc::clone(&context.budget.task))?).await?;
-            }
+            (_, Some(opened)) => opened.take(*partition),
+            (_, None) => Some(self.inputs.open_right()?),
+        };
+        let Some(mut right) = right else { return Ok(()) };
+        if let (BuildState::InMemory(left), Keys::Unique) = (&prepared.build, prepared.keys)
+            && let Some(rows) = rows_to_coalesce(context, left.rows())
+        {
+            right = handle.coalesce(context.budget.clone(), right, rows, estimated_rows(spec.input(Side::Right)));
         }
+        self.probe(prepared, right, &mut sender).await?;
         sender.flush().await
     }
 
-    fn open(&self, side: Side) -> Result<SendableRecordBatchStream> {
-        let is_whole = side == Side::Left && !self.spec.stock.is_partitioned();
-        self.open_partition(side, if is_whole { 0 } else { self.partition })
-    }
-
-    /// Executes a partition of an input, and applies the dynamic filters that joins above have put on that input.
-    fn open_partition(&self, side: Side, partition: usize) -> Result<SendableRecordBatchStream> {
-        let input = self.spec.input(side).execute(partition, Arc::clone(&self.context.budget.task))?;
-        let input = Stragglers::watch(Weak::clone(&self.stragglers), input);
-        let Some(bounds) = conjunction_opt(self.spec.input_filters[side].iter().cloned()) else { return Ok(input) };
-        let context = Arc::clone(&self.context);
-        let prefilter = move |batch: RecordBatch| {
-            let kept = context.metrics().time(Phase::Prefilter, || batch_filter(&batch, &bounds))?;
-            context.metrics().prefiltered_rows.add(batch.num_rows() - kept.num_rows());
-            Ok(kept)
+    /// Joins the `right` rows, and ranks the result if a group join needs that.
+    async fn probe(
+        &self,
+        prepared: Arc<Prepared>,
+        right: SendableRecordBatchStream,
+        sender: &mut BatchSender,
+    ) -> Result<()> {
+        let group = self.inputs.spec.mode.group().and_then(|group| Some((group, group.top_k()?)));
+        let ranking = group.map(|(group, top_k)| {
+            CandidateRanking::new(&self.context, group, top_k, prepared.keys, Arc::clone(&self.schema))
+        });
+        let Some(ranking) = ranking.transpose()?.flatten() else {
+            return prepared.build.join(&self.context, right, sender).await;
         };
-        Ok(boxed(input.schema(), input.map(move |batch| batch.and_then(&prefilter))))
+        let candidates_of = |right| {
+            let (prepared, context) = (Arc::clone(&prepared), Arc::clone(&ranking.context));
+            BatchSender::stream(
+                Arc::clone(&context.join.output.schema),
+                context.budget.batch_size(),
+                |mut sender| async move {
+                    prepared.build.join(&context, right, &mut sender).await?;
+                    sender.flush().await
+                },
+            )
+        };
+        let joined_in_parts = prepared.keys == Keys::Unique && matches!(prepared.build, BuildState::InMemory(_));
+        ranking.run(right, joined_in_parts, candidates_of, sender).await
     }
 
-    /// Reads the build side, publishes its dynamic filters, and decides how the join runs.
-    async fn prepare_build_side(self) -> Result<BuildState> {
-        let context = &self.context;
-        if let Some(published) = self.spec.published {
-            let right = execute_stream(Arc::clone(self.spec.input(Side::Right)), Arc::clone(&context.budget.task))?;
-            let inputs =
-                PartitionedInputs::new(context, published.parameters, Sides { left: self.open(Side::Left)?, right });
+    /// Prepares the build side. For a group join, it then checks the keys of the probe side, unless those are known.
+    async fn prepare(self) -> Result<Prepared> {
+        let (mut right, budget) = (None, &self.context.budget);
+        let build = self.prepare_build_side(&mut right).await?;
+        let Some(group) = self.inputs.spec.mode.group().filter(|group| group.uniqueness == Uniqueness::Unknown) else {
+            let right = right.map(|right| PartitionStreams::new(right.into_partitions()));
+            return Ok(Prepared { build, right, keys: Keys::Unique });
+        };
+        let (keys, right) = in_whole_groups(group, right.map_or_else(|| self.read_right_ahead(), Ok)?, budget).await?;
+        Ok(Prepared { build, right: Some(PartitionStreams::new(right)), keys })
+    }
+
+    fn read_right_ahead(&self) -> Result<ReadAhead> {
+        Ok(ReadAhead::new(self.inputs.open_all(Side::Right)?, self.context.budget.outer_memory()))
+    }
+
+    /// Reads the build side, and decides how the join runs. If it has to read the probe side too, it leaves that in
+    /// `right`.
+    async fn prepare_build_side(&self, right: &mut Option<ReadAhead>) -> Result<BuildState> {
+        let (context, left) = (&self.context, self.inputs.open_left()?);
+        if let Some(published) = self.inputs.spec.published {
+            let right =
+                execute_stream(Arc::clone(self.inputs.spec.input(Side::Right)), Arc::clone(&context.budget.task))?;
+            let inputs = PartitionedInputs::new(context, published.parameters, Sides { left, right });
             return Ok(BuildState::Published(Box::new(inputs.await?)));
         }
-        let min_max = Arc::new(Mutex::new(self.shared_bounds.new_accumulator()));
-        let observer = Arc::clone(&min_max);
-        let observed = self.open(Side::Left)?.inspect_ok(move |batch| observer.lock().observe(batch));
-        let input = boxed(Arc::clone(&context.join.inputs.left), observed);
-        let report =
-            || self.shared_bounds.report(std::mem::replace(&mut *min_max.lock(), self.shared_bounds.new_accumulator()));
-
-        let (mut chunk, rest) = self.read_build_side(input).await?;
+        let (mut chunk, rest) = self.read_build_side(left, right).await?;
         let Some(rest) = rest else {
-            report()?;
             if hash_join_beats_index(&context.join, &chunk)? {
                 return self.fall_back_to_stock(chunk.replay(context, None));
             }
@@ -257,12 +329,10 @@ impl OutputPartition {
         if self.falls_back_for_lack_of_disk() {
             return self.fall_back_to_stock(chunk.replay(context, Some(rest)));
         }
-        let left = match read_for_hash_join(context, &mut chunk, rest).await? {
-            Some(rest) => self.spill(chunk.replay(context, Some(rest))).await?,
-            None => self.fall_back_to_stock(chunk.replay(context, None))?,
-        };
-        report()?;
-        Ok(left)
+        match read_for_hash_join(context, &mut chunk, rest).await? {
+            Some(rest) => self.spill(chunk.replay(context, Some(rest))).await,
+            None => self.fall_back_to_stock(chunk.replay(context, None)),
+        }
     }
 
     /// Reads as much of the build side as can be indexed in memory, and also returns the unread rest, if any.
@@ -271,6 +341,7 @@ impl OutputPartition {
     async fn read_build_side(
         &self,
         input: SendableRecordBatchStream,
+        right: &mut Option<ReadAhead>,
     ) -> Result<(Chunk, Option<SendableRecordBatchStream>)> {
         let context = &self.context;
         let chunk = Chunk::empty(context.budget.build_memory(context.budget.sharing));
@@ -281,15 +352,15 @@ impl OutputPartition {
             return chunk.read_on(context, Side::Left, input, 0..usize::MAX).await;
         };
         let top_k_rows =
-            estimated_rows(self.spec.input(Side::Right)).map(|rows| rows.saturating_mul(top_k.count as usize));
+            estimated_rows(self.inputs.spec.input(Side::Right)).map(|rows| rows.saturating_mul(top_k.count as usize));
         let chunk_rows = rows_before_top_k_pruning(top_k_rows);
         let mut read = chunk.read_on(context, Side::Left, input, 0..chunk_rows).await?;
         if read.1.is_some() {
-            let right = (0..context.budget.partitions).map(|partition| self.open_partition(Side::Right, partition));
             // Pruning is tried only if the top k of all probes would be at most half of the rows read so far.
-            let (most_rows, memory) = (read.0.rows / (2 * top_k.count as usize), context.budget.top_k_memory());
-            if let Some(probes) = self.read_ahead.read(right.collect::<Result<_>>()?, most_rows, memory).await? {
-                read = prune_to_top_k(context, read, &probes, chunk_rows).await?;
+            let (probes, most_rows) =
+                (right.insert(self.read_right_ahead()?), read.0.rows / (2 * top_k.count as usize));
+            if probes.read_up_to(most_rows).await? {
+                read = prune_to_matches(context, read, &probes.batches(), chunk_rows).await?;
             }
         }
         match read {
@@ -304,28 +375,28 @@ impl OutputPartition {
             KeptOrder::None => (Arc::clone(&self.context), left),
             _ => (numbered_context(&self.context), numbered(left)),
         };
-        let expected_rows = estimated_rows(self.spec.input(Side::Left))
+        let expected_rows = estimated_rows(self.inputs.spec.input(Side::Left))
             .map(|rows| rows / (context.budget.partitions / context.budget.sharing));
         Ok(BuildState::Spilled(Arc::new(SpilledJoin::new(&context, left, expected_rows).await?)))
     }
 
     /// Whether a build side that does not fit goes to DataFusion's join, which needs less memory and so may still
-    /// succeed. That join emits every match, so it cannot stand in for a top-k join with no ranking node above it.
+    /// succeed. That join emits every match, so it cannot stand in for a group join.
     fn falls_back_for_lack_of_disk(&self) -> bool {
-        !self.context.budget.can_spill() && self.spec.mode.top_k().is_none_or(|top_k| !top_k.is_final)
+        !self.context.budget.can_spill() && self.inputs.spec.mode.group().is_none()
     }
 
     /// Sets up DataFusion's own join on the build rows in `left`.
     fn fall_back_to_stock(&self, left: SendableRecordBatchStream) -> Result<BuildState> {
         self.context.metrics().stock_joins.add(1);
-        let right = self.spec.input(Side::Right);
-        let right = match self.spec.stock.is_partitioned() {
+        let right = self.inputs.spec.input(Side::Right);
+        let right = match self.inputs.spec.stock.is_partitioned() {
             // A hash join keeps its unmatched rows in order only if its input declares one.
-            true => ordered_plan_of(self.open(Side::Right)?, right.output_ordering().cloned())?,
+            true => ordered_plan_of(self.inputs.open_right()?, right.output_ordering().cloned())?,
             false => Arc::clone(right),
         };
-        let join = self.spec.stock.runnable(Sides { left: plan_of(left)?, right })?;
-        Ok(BuildState::Stock(match self.spec.mode.fusion() {
+        let join = self.inputs.spec.stock.runnable(Sides { left: plan_of(left)?, right })?;
+        Ok(BuildState::Stock(match self.inputs.spec.mode.fusion() {
             Some(fusion) if !self.context.join.emits_pairs() => fusion.undo(join)?,
             _ => join,
         }))

@@ -14,20 +14,21 @@
 //! 9 15          18 22            9 15 18 22     the last chunk is left to the real join
 //! ```
 //!
-//! [`super::start`] uses this to avoid a spill, and `spill::spilled_top_k` on the rows that it reads back.
+//! [`super::start`] uses this to avoid a spill, and `spill::spilled_top_k` on the rows that it reads back. A spilled
+//! group join also uses it without a top-k, and then keeps the rows that have any match.
 
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use datafusion::common::{JoinSide, JoinType, Result};
+use datafusion::common::{JoinType, Result};
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::physical_plan::joins::utils::ColumnIndex;
 use futures::TryStreamExt;
 
 use super::budget::Budget;
 use super::build::build_side::BuildSide;
 use super::context::JoinContext;
 use super::definition::JoinDefinition;
+use super::plan::mode::JoinMode;
 use super::probe::in_memory::InMemoryJoin;
 use super::read::chunk::Chunk;
 use crate::column_mapping::ColumnMapping;
@@ -40,7 +41,7 @@ use crate::side::Side;
 ///
 /// Returns a chunk that has every row in the top k of some probe, and perhaps others. If a step keeps more than half of
 /// its rows and the top-k is not final, it gives up, and also returns the unread rows.
-pub async fn prune_to_top_k(
+pub async fn prune_to_matches(
     context: &JoinContext,
     (mut chunk, mut unread): (Chunk, Option<SendableRecordBatchStream>),
     probes: &[RecordBatch],
@@ -62,12 +63,12 @@ pub async fn prune_to_top_k(
     Ok((chunk, None))
 }
 
-/// The same top-k join as a left semi join, with the threads and the memory of all the partitions that wait for it.
+/// The same join as a left semi join, with the threads and the memory of all the partitions that wait for it.
 fn semi_join(context: &JoinContext) -> JoinContext {
-    let columns = (0..context.join.inputs.left.fields().len()).map(|index| ColumnIndex { index, side: JoinSide::Left });
-    let output = ColumnMapping { schema: Arc::clone(&context.join.inputs.left), columns: columns.collect() };
+    let output = ColumnMapping::of_side(Side::Left, &context.join.inputs.left);
+    let mode = context.join.mode.top_k().cloned().map_or(JoinMode::Existence, JoinMode::TopK);
     JoinContext {
-        join: JoinDefinition { join_type: JoinType::LeftSemi, output, ..context.join.clone() },
+        join: JoinDefinition { join_type: JoinType::LeftSemi, mode, output, ..context.join.clone() },
         budget: Budget { partitions: context.budget.partitions / context.budget.sharing, ..context.budget.alone() },
     }
 }

@@ -43,10 +43,17 @@ pub struct JoinMetrics {
     pub spill: SpillMetrics,
     /// Pairs of spill files that their min and max ruled out, or for which one file's top-k rows were enough.
     pub skipped_file_pairs: Count,
+    /// The matches that a group join has handed to accumulators one by one.
+    pub sliced_pairs: Count,
+    /// How often a group join has run as a partial and a final aggregate instead.
+    pub two_phase_plans: Count,
     candidate_pairs: Count,
     compared_pairs: Count,
     phases: [Time; 4],
 }
+
+/// A session extension for a plan that runs inside a join. The joins of that plan count their work here.
+pub struct EnclosingMetrics(pub JoinMetrics);
 
 impl JoinMetrics {
     pub fn new(set: &ExecutionPlanMetricsSet, partition: usize) -> Self {
@@ -65,8 +72,21 @@ impl JoinMetrics {
             spill: SpillMetrics::new(set, partition),
             // Programs read the metric by this name.
             skipped_file_pairs: metric().counter("skipped_piece_pairs", partition),
+            sliced_pairs: Count::new(),
+            two_phase_plans: Count::new(),
             phases: phases.map(|name| metric().subset_time(name, partition)),
         }
+    }
+
+    pub fn with_baseline_of(&self, other: Self) -> Self {
+        Self { baseline: other.baseline, ..self.clone() }
+    }
+
+    /// Also registers the metrics that only a group join with aggregates has.
+    pub fn with_aggregates(self, set: &ExecutionPlanMetricsSet, partition: usize) -> Self {
+        let counter =
+            |name: &'static str| MetricBuilder::new(set).with_type(MetricType::Summary).counter(name, partition);
+        Self { sliced_pairs: counter("sliced_pairs"), two_phase_plans: counter("two_phase_plans"), ..self }
     }
 
     /// Runs `work`, and adds its time to `phase` and to `elapsed_compute`.

@@ -19,12 +19,13 @@ use arrow::compute::kernels::zip::zip;
 use arrow::compute::{CastOptions, SortOptions, cast_with_options, is_null, nullif};
 use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::cast::{as_boolean_array, as_uint64_array};
-use datafusion::common::{Result, ScalarValue};
+use datafusion::common::{Result, ScalarValue, internal_err};
 
 use super::deferred_errors::{Failure, evaluate_deferring_errors};
-use super::monoids::{counts, extremes, least, merged_moments, moments, moments_array, multiples, sums};
+use super::monoids::{
+    Bitwise, bits, by_key, comoments, counts, extremes, merged_moments, moments, moments_array, multiples, sums,
+};
 use super::values::Values;
-use crate::algorithm::aggregate::distinct;
 use crate::algorithm::aggregate::moments::Moments;
 use crate::algorithm::aggregate::segment_tree::Monoid;
 use crate::algorithm::encode::order::OrderKeys;
@@ -39,11 +40,12 @@ pub enum Function {
     Count,
     /// The count in an average, which DataFusion wants NULL rather than zero.
     Divisor,
-    /// `count(DISTINCT …)`. It is not a monoid, so only a node that holds all rows of both sides computes it.
-    Distinct,
     Sum,
     /// The state of a variance, in three columns: count, mean and sum of squared deviations.
     Moments,
+    /// The state of a covariance. Its argument is a struct of two floats, and must read the indexed side.
+    CoMoments,
+    Bitwise(Bitwise),
     Min,
     Max,
     /// The argument of the row that comes first in the measure's order.
@@ -60,6 +62,8 @@ pub struct Measure {
     pub filters: Sides<Option<RowExpr>>,
     /// The `ORDER BY` of `First`. Each expression reads one side, and is infallible.
     pub order: Vec<(RowExpr, SortOptions)>,
+    /// Whether `First` takes the last of the indexed rows instead, as for a `last_value` without an order.
+    pub takes_last_row: bool,
     /// How many matches an indexed row counts as, if it is pre-aggregated and the measure only needs their number.
     pub weight: Option<RowExpr>,
     /// The type of the state column, or for `Moments`, of the argument.
@@ -87,6 +91,10 @@ pub enum Reducible {
 }
 
 impl Measure {
+    pub fn new(function: Function, argument: RowExpr, filters: Sides<Option<RowExpr>>, state_type: DataType) -> Self {
+        Self { function, argument, filters, order: Vec::new(), takes_last_row: false, weight: None, state_type }
+    }
+
     pub fn expressions(&self) -> impl Iterator<Item = &RowExpr> {
         let filters = self.filters.left.iter().chain(&self.filters.right);
         [&self.argument].into_iter().chain(filters).chain(&self.weight).chain(self.order.iter().map(|(key, _)| key))
@@ -95,10 +103,11 @@ impl Measure {
     /// An estimate of the memory that the measure takes for each indexed row.
     pub fn bytes_per_row(&self) -> usize {
         match self.function {
-            Function::Distinct => distinct::BYTES_PER_ROW,
-            // A state of 24 bytes, or otherwise of 16, and about a seventh more for the segment tree's upper levels.
-            Function::Moments => 28,
-            _ => 18,
+            // The argument, and a state for about every seventh row in the segment tree.
+            Function::CoMoments => 28,
+            // A prefix sum and a count of values, with padding.
+            Function::Sum => 2 + 2 * self.state_type.primitive_width().unwrap_or(size_of::<u128>()),
+            _ => 10 + self.state_type.primitive_width().unwrap_or(size_of::<u128>()),
         }
     }
 
@@ -123,21 +132,25 @@ impl Measure {
     pub fn reducible(&self, inputs: &Inputs, side: Side, columns: &Columns, threads: &Threads) -> Result<Reducible> {
         if let Some(weight) = &self.weight {
             let weights = evaluate(&weight.expression, &columns.batch_for(&weight.mapping)?)?;
-            return Ok(Reducible::Counts(counts(as_uint64_array(&weights)?.values().iter().copied())));
+            let weights = as_uint64_array(&weights)?.values().clone();
+            return counts(weights.len(), move |row| weights[row], threads).map(Reducible::Counts);
         }
-        let counted =
-            |rows: Option<&BooleanBuffer>| rows.map_or(Reducible::Nothing, |rows| Reducible::Counts(counts(rows)));
-        let Some(values) = &inputs.argument else { return Ok(counted(inputs.passing.as_ref())) };
+        let counted = |rows: Option<&BooleanBuffer>| match rows.cloned() {
+            Some(rows) => counts(rows.len(), move |row| rows.value(row).into(), threads).map(Reducible::Counts),
+            None => Ok(Reducible::Nothing),
+        };
+        let Some(values) = &inputs.argument else { return counted(inputs.passing.as_ref()) };
         Ok(Reducible::States(match self.function {
-            Function::Distinct => return Ok(Reducible::Nothing),
             Function::Count | Function::Divisor => {
                 let nulls = values.logical_nulls().filter(|nulls| nulls.null_count() > 0);
-                return Ok(counted(nulls.as_ref().map(|nulls| nulls.inner())));
+                return counted(nulls.as_ref().map(|nulls| nulls.inner()));
             }
-            Function::Sum => sums(&self.cast(values)?)?,
+            Function::Sum => sums(&self.cast(values)?, threads)?,
+            Function::Bitwise(operation) => bits(values, operation, threads)?,
+            Function::CoMoments => comoments(values.as_struct(), threads)?,
             Function::Moments => match values.as_struct_opt() {
-                Some(states) => merged_moments(states),
-                None => moments(self.cast(values)?.as_primitive()),
+                Some(states) => merged_moments(states, threads)?,
+                None => moments(self.cast(values)?.as_primitive().clone(), threads)?,
             },
             Function::Min | Function::Max => extremes(self.cast(values)?, self.function == Function::Max, threads)?,
             Function::First => {
@@ -146,10 +159,12 @@ impl Measure {
                     let values = evaluate(&key.expression, &columns.batch_for(&key.mapping)?)?;
                     keys.extend(OrderKeys::of(&[values], *options, threads)?);
                 }
-                let keys = OrderKeys::combine(&keys, values.len(), threads)?;
-                let passes = |row| inputs.passing.as_ref().is_none_or(|passing| passing.value(row));
-                // The first row has the greatest key, which a bitwise NOT makes the least.
-                least(Arc::clone(values), keys.iter().enumerate().map(|(row, key)| passes(row).then_some(!key)))
+                let keys = match self.takes_last_row {
+                    true => (0..values.len() as i64).collect(),
+                    false => OrderKeys::combine(&keys, values.len(), threads)?,
+                };
+                // The first row has the greatest key.
+                by_key(Arc::clone(values), (keys, inputs.passing.clone().map(Into::into)), true, threads)?
             }
         }))
     }
@@ -158,7 +173,7 @@ impl Measure {
     /// is 0.
     pub fn repeated(&self, values: &ArrayRef, counts: &[u64]) -> Result<ArrayRef> {
         match self.function {
-            Function::Count | Function::Divisor | Function::Distinct => {
+            Function::Count | Function::Divisor => {
                 Ok(Arc::new(UInt64Array::new(counts.to_vec().into(), values.logical_nulls())))
             }
             Function::Sum => multiples(&self.cast(values)?, counts),
@@ -171,7 +186,9 @@ impl Measure {
                         .collect(),
                 )
             }
-            Function::Min | Function::Max | Function::First => Ok(Arc::clone(values)),
+            Function::Bitwise(Bitwise::Xor) => multiples(values, &Vec::from_iter(counts.iter().map(|count| count % 2))),
+            Function::Bitwise(_) | Function::Min | Function::Max | Function::First => Ok(Arc::clone(values)),
+            Function::CoMoments => internal_err!("co-moments are only taken of indexed rows"),
         }
     }
 
@@ -183,9 +200,9 @@ impl Measure {
         };
         Ok(vec![match self.function {
             Function::Moments => return results.as_struct().columns().iter().map(or_zero).collect(),
-            Function::Count | Function::Distinct => self.cast(&or_zero(results)?)?,
+            Function::Count => self.cast(&or_zero(results)?)?,
             Function::Divisor => nullif(results, &eq(results, &UInt64Array::new_scalar(0))?)?,
-            Function::Sum | Function::Min | Function::Max | Function::First => self.cast(results)?,
+            _ => self.cast(results)?,
         }])
     }
 

@@ -20,11 +20,26 @@
 //! | [`values`], [`monoids`] | Accumulate one measure: the type-erased interface, and the monoid of each function. |
 //! | [`deferred_errors`] | Holds back an argument's error until the failing row has a match. |
 //! | [`preaggregation`] | Shrinks one side before the join, by eager aggregation. |
+//!
+//! The group join finishes each outer row's aggregates itself, and has more ways to get at them:
+//!
+//! | File | Job |
+//! |---|---|
+//! | [`group_states`] | Runs any function's own accumulators, on pairs or on a [`contribution`] from a shortcut. |
+//! | [`polynomial`], [`extreme`] | Shortcuts for arguments that read both sides. |
+//! | [`quantile`] | The shortcut for medians and quantiles. |
+//! | [`covariance`] | The formulas of covariances and regressions. |
 
+pub mod contribution;
+pub mod covariance;
 pub mod deferred_errors;
+pub mod extreme;
 pub mod fused;
+pub mod group_states;
 pub mod measure;
 pub mod monoids;
+pub mod polynomial;
 pub mod preaggregation;
+pub mod quantile;
 pub mod totals;
 pub mod values;

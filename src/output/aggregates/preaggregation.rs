@@ -16,7 +16,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, RecordBatch, UInt32Array, UInt64Array};
 use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion::common::{JoinSide, Result};
+use datafusion::common::Result;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::lit;
 use datafusion::physical_plan::joins::utils::ColumnIndex;
@@ -25,6 +25,7 @@ use super::measure::{Function, Measure};
 use super::monoids::moments_array;
 use super::totals::IndexedMeasures;
 use crate::algorithm::aggregate::group_by_ids::GroupByIds;
+use crate::algorithm::aggregate::range_queries::MatchSet;
 use crate::algorithm::parallel::threads::Threads;
 use crate::column_mapping::ColumnMapping;
 use crate::expressions::{RowExpr, binary, column_at};
@@ -51,8 +52,7 @@ impl Preaggregation {
         let (mut states, mut fields, mut merging) = (Vec::new(), input.fields().to_vec(), Vec::new());
         let mut add_state = |state: Measure| -> Result<RowExpr> {
             let field = Arc::new(Field::new(format!("state_{}", fields.len()), state_type(&state)?, true));
-            let join_side = if side == Side::Left { JoinSide::Left } else { JoinSide::Right };
-            let columns = vec![ColumnIndex { index: fields.len(), side: join_side }];
+            let columns = vec![ColumnIndex { index: fields.len(), side: side.into() }];
             let schema = Arc::new(Schema::new([Arc::clone(&field)]));
             states.push(state);
             fields.push(field);
@@ -94,7 +94,7 @@ impl Preaggregation {
         let measures = IndexedMeasures::new(&self.states, self.side, &Columns::of(batch), &threads)?;
         // Each group acts as a probe that matches just its own rows.
         let mut totals = measures.totals(count);
-        totals.add((&ids, &rows), &[]);
+        totals.add(MatchSet::Listed((&ids, &rows), &[]), &threads)?;
         let results = totals.finish()?;
 
         let mut representatives = vec![0; count];
@@ -112,8 +112,10 @@ impl Preaggregation {
 
 fn state_type(measure: &Measure) -> Result<DataType> {
     Ok(match measure.function {
-        Function::Count | Function::Divisor | Function::Distinct => DataType::UInt64,
-        Function::Sum | Function::Min | Function::Max => measure.state_type.clone(),
+        Function::Count | Function::Divisor => DataType::UInt64,
+        Function::Sum | Function::CoMoments | Function::Bitwise(_) | Function::Min | Function::Max => {
+            measure.state_type.clone()
+        }
         Function::Moments => moments_array(Vec::new())?.data_type().clone(),
         Function::First => measure.argument.expression.data_type(&measure.argument.mapping.schema)?,
     })

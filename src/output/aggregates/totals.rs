@@ -12,9 +12,8 @@ use super::measure::{Measure, Reducible};
 use super::monoids::counts;
 use super::values::{Accumulator, Values};
 use crate::algorithm;
-use crate::algorithm::aggregate::sweep::Sweep;
+use crate::algorithm::aggregate::range_queries::MatchSet;
 use crate::algorithm::parallel::threads::Threads;
-use crate::algorithm::probe::matches::Run;
 use crate::output::columns::Columns;
 use crate::side::Side;
 
@@ -43,6 +42,7 @@ pub struct Totals<'a> {
 }
 
 /// The final results for each probe of a batch.
+#[derive(Clone)]
 pub struct ProbeResults {
     /// The number of matches of each probe.
     pub counts: Vec<u64>,
@@ -64,10 +64,16 @@ impl IndexedMeasures {
             for failure in inputs.failures {
                 let mut fails = vec![false; columns.rows()];
                 failure.rows.iter().for_each(|&row| fails[row] = true);
-                values.push((position, ColumnRole::Failures(failure.error), counts(fails)));
+                let failures = counts(columns.rows(), move |row| fails[row].into(), threads)?;
+                values.push((position, ColumnRole::Failures(failure.error), failures));
             }
         }
         Ok(Self { values })
+    }
+
+    /// The given values as states, each with the position of its measure.
+    pub fn of_states(states: Vec<(usize, Box<dyn Values>)>) -> Self {
+        Self { values: states.into_iter().map(|(position, values)| (position, ColumnRole::State, values)).collect() }
     }
 
     /// Empty totals for a batch of `probing_rows` probes.
@@ -84,18 +90,25 @@ impl IndexedMeasures {
     }
 }
 
+impl ProbeResults {
+    /// The state column of the measure at `position`.
+    pub fn state(&self, position: usize) -> Option<&ArrayRef> {
+        let mut states = self.columns.iter().filter(|(_, role, _)| matches!(role, ColumnRole::State));
+        states.find(|(measure, ..)| *measure == position).map(|(.., column)| column)
+    }
+}
+
 impl Totals<'_> {
-    /// Adds matches, given as scattered pairs (probes, indexed rows) and as runs.
-    pub fn add(&mut self, pairs: (&[u32], &[u32]), runs: &[Run]) {
-        pairs.0.chunk_by(|a, b| a == b).for_each(|same| self.counts[same[0] as usize] += same.len() as u64);
-        runs.iter().for_each(|run| self.counts[run.probe as usize] += u64::from(run.len));
-        self.accumulators.iter_mut().for_each(|(.., accumulator)| accumulator.add(pairs, runs));
+    /// Leaves the counting of matches to the caller, who may need it for other totals too.
+    pub fn without_counts(self) -> Self {
+        Self { counts: Vec::new(), ..self }
     }
 
-    /// Adds the matches of a sweep, which aggregates them for many probes in one pass over the indexed rows.
-    pub fn sweep(&mut self, sweep: &Sweep, threads: &Threads) -> algorithm::Result<()> {
-        sweep.fold(|_| 1, &mut self.counts, threads)?;
-        self.accumulators.iter_mut().try_for_each(|(.., accumulator)| accumulator.sweep(sweep, threads))
+    pub fn add(&mut self, matches: MatchSet, threads: &Threads) -> algorithm::Result<()> {
+        if !self.counts.is_empty() {
+            matches.count_into(&mut self.counts, threads)?;
+        }
+        self.accumulators.iter_mut().try_for_each(|(.., accumulator)| accumulator.add(matches, threads))
     }
 
     pub fn finish(self) -> Result<ProbeResults> {

@@ -14,10 +14,10 @@ use arrow::array::ArrayRef;
 use datafusion::common::Result;
 
 use crate::algorithm;
-use crate::algorithm::aggregate::segment_tree::{Monoid, SegmentTree};
-use crate::algorithm::aggregate::sweep::Sweep;
+use crate::algorithm::aggregate::prefix_sums::PrefixSums;
+use crate::algorithm::aggregate::range_queries::MatchSet;
+use crate::algorithm::aggregate::segment_tree::{LeaflessTree, Monoid};
 use crate::algorithm::parallel::threads::Threads;
-use crate::algorithm::probe::matches::Run;
 
 /// A measure's value for each indexed row. It is built once, and shared by all batches of probes.
 pub trait Values: Send + Sync {
@@ -28,54 +28,80 @@ pub trait Values: Send + Sync {
 
 /// The running result of one measure for each probe of a batch.
 pub trait Accumulator: Send {
-    /// Adds matches, given as scattered pairs (probes, indexed rows) and as runs.
-    fn add(&mut self, pairs: (&[u32], &[u32]), runs: &[Run]);
-    /// Adds the matches of a sweep, which aggregates them for many probes in one pass over the indexed rows.
-    fn sweep(&mut self, sweep: &Sweep, threads: &Threads) -> algorithm::Result<()>;
+    fn add(&mut self, matches: MatchSet, threads: &Threads) -> algorithm::Result<()>;
     /// The result of each probe.
     fn finish(self: Box<Self>) -> Result<ArrayRef>;
 }
 
-/// Builds the segment tree over `values`, and erases their type. `to_array` converts the probes' results to Arrow.
+/// Builds the segment tree or the prefix sums over `value_of` each of the `rows`, and erases its type. `to_array`
+/// converts the probes' results to Arrow.
 pub fn erase<T: Monoid>(
-    values: Vec<T>,
+    rows: usize,
+    value_of: impl Fn(usize) -> T + Send + Sync + 'static,
     to_array: impl Fn(Vec<T>) -> Result<ArrayRef> + Send + Sync + 'static,
-) -> Box<dyn Values> {
-    Box::new(TypedValues { tree: SegmentTree::new(values), to_array: Box::new(to_array) })
+    threads: &Threads,
+) -> Result<Box<dyn Values>> {
+    let ranges = match T::SUBTRACT {
+        Some(_) => Ranges::Prefixes(PrefixSums::new(rows, &value_of, threads)?, value_of),
+        None => Ranges::Tree(LeaflessTree::new(rows, value_of, threads)?),
+    };
+    Ok(Box::new(TypedValues { ranges, to_array: Box::new(to_array), rows }))
 }
 
-struct TypedValues<T> {
-    tree: SegmentTree<T>,
+struct TypedValues<T, F> {
+    ranges: Ranges<T, F>,
     to_array: Box<dyn Fn(Vec<T>) -> Result<ArrayRef> + Send + Sync>,
+    rows: usize,
 }
 
-impl<T: Monoid> Values for TypedValues<T> {
+/// What answers the range queries.
+enum Ranges<T, F> {
+    Prefixes(PrefixSums<T>, F),
+    Tree(LeaflessTree<T, F>),
+}
+
+impl<T: Monoid, F: Fn(usize) -> T + Send + Sync> Values for TypedValues<T, F> {
     fn start(&self, probing_rows: usize) -> Box<dyn Accumulator + '_> {
         Box::new(TypedAccumulator { values: self, results: vec![T::IDENTITY; probing_rows] })
     }
 
+    /// The arrays that a tree computes its values from are taken to be no larger than the values.
     fn memory_size(&self) -> usize {
-        self.tree.memory_size()
+        match &self.ranges {
+            Ranges::Prefixes(sums, _) => sums.memory_size(),
+            Ranges::Tree(tree) => tree.memory_size() + self.rows * size_of::<T>(),
+        }
     }
 }
 
-struct TypedAccumulator<'a, T> {
-    values: &'a TypedValues<T>,
+struct TypedAccumulator<'a, T, F> {
+    values: &'a TypedValues<T, F>,
     results: Vec<T>,
 }
 
-impl<T: Monoid> Accumulator for TypedAccumulator<'_, T> {
-    fn add(&mut self, (probing, indexed): (&[u32], &[u32]), runs: &[Run]) {
-        let tree = &self.values.tree;
-        let mut add = |probe: u32, value: T| self.results[probe as usize] = self.results[probe as usize].combine(value);
-        let values = tree.values();
-        probing.iter().zip(indexed).for_each(|(&probe, &row)| add(probe, values[row as usize]));
-        runs.iter().for_each(|run| add(run.probe, tree.range(run.rows())));
-    }
-
-    fn sweep(&mut self, sweep: &Sweep, threads: &Threads) -> algorithm::Result<()> {
-        let values = self.values.tree.values();
-        sweep.fold(|row| values[row], &mut self.results, threads)
+impl<T: Monoid, F: Fn(usize) -> T + Send + Sync> Accumulator for TypedAccumulator<'_, T, F> {
+    fn add(&mut self, matches: MatchSet, threads: &Threads) -> algorithm::Result<()> {
+        let (ranges, results) = (&self.values.ranges, &mut self.results);
+        let value_of = match ranges {
+            Ranges::Prefixes(_, value_of) => value_of,
+            Ranges::Tree(tree) => &tree.value_of,
+        };
+        let ((probing, indexed), runs) = match matches {
+            MatchSet::Swept(sweep) => return sweep.fold(value_of, results, threads),
+            MatchSet::Listed(pairs, runs) => (pairs, runs),
+        };
+        let mut add = |probe: u32, value: T| results[probe as usize] = results[probe as usize].combine(value);
+        probing.iter().zip(indexed).for_each(|(&probe, &row)| add(probe, value_of(row as usize)));
+        match (ranges, T::SUBTRACT) {
+            (Ranges::Prefixes(sums, _), Some(subtract)) => {
+                for run in runs {
+                    add(run.probe, subtract(sums.before(run.rows().end), sums.before(run.rows().start)));
+                }
+            }
+            (Ranges::Tree(tree), None) => tree.ranges(runs, add),
+            _ => unreachable!("`erase` chooses by `SUBTRACT`"),
+        }
+        Ok(())
     }
 
     fn finish(self: Box<Self>) -> Result<ArrayRef> {

@@ -196,11 +196,12 @@ async fn check_seed(seed: usize, mut rng: StdRng, workers: &[String]) -> Vec<&'s
 
 type Feature = (&'static str, fn(&Outcome) -> bool);
 
-const FEATURES: [Feature; 8] = [
+const FEATURES: [Feature; 9] = [
     ("ran Prefap", |outcome| outcome.has("Prefap")),
     ("fused", |outcome| outcome.has("PrefapAggregateExec")),
     ("kept the best matches", |outcome| outcome.has("best=")),
-    ("ranked", |outcome| outcome.has("PrefapRankExec")),
+    ("aggregated each row's matches", |outcome| outcome.has(" by polynomial") || outcome.has(" by wavelet_matrix")),
+    ("found repeated keys", |outcome| outcome.metric("two_phase_plans") > 0),
     ("kept an order", |outcome| outcome.has("keeps_order")),
     ("bounded a join", |outcome| outcome.has("_bounds=")),
     ("spilled", |outcome| outcome.metric("spill_count") > 0),

@@ -4,7 +4,8 @@ use super::check_seeds;
 use crate::harness::Outcome;
 use crate::workers::{Report, Workers};
 
-const NODES: [&str; 5] = ["PrefapJoinExec", "PrefapAggregateExec", "best=", "mode=Range", "PrefapSettleExec"];
+const NODES: [&str; 6] =
+    ["PrefapJoinExec", "PrefapGroupJoinExec", "PrefapAggregateExec", "best=", "mode=Range", "PrefapSettleExec"];
 
 /// Those that have given rows on several workers.
 pub async fn shared_nodes(outcome: &Outcome) -> Vec<&'static str> {

@@ -366,7 +366,14 @@ impl<'a> Generator<'a> {
         let (l, r, (left_sql, right_sql)) = (&left.aliases[0], &right.aliases[0], (&left.sql, &right.sql));
         let (on, x) = (self.condition(&left.aliases, &right.aliases).0, self.integer(&right.aliases));
         let filter = format!("FILTER (WHERE {} > 1)", self.integer(&[l.clone(), r.clone()]));
+        let (y, z) = (self.integer(&left.aliases), self.integer(&right.aliases));
         let functions = [
+            format!("CAST(median({x} * 2.0) AS BIGINT)"),
+            format!("sum(({x} - {y}) * {z})"),
+            format!("count({z}) FILTER (WHERE {x} {} {y})", self.pick(&OPERATORS)),
+            format!("sum(CASE WHEN {x} < {y} THEN {z} WHEN {x} > 9 THEN {y} END)"),
+            format!("min({x} * ({y} - 20))"),
+            format!("bit_or({x} * {y} % 8)"),
             format!("count(DISTINCT {x})"),
             format!("count({x}) {filter}"),
             format!("sum({x}) {filter}"),
@@ -380,7 +387,18 @@ impl<'a> Generator<'a> {
              LEFT JOIN {right_sql} ON {on} GROUP BY n, {own}, {rest}"
         );
         let matches = format!("FROM {right_sql} WHERE {on}");
-        let sql = match self.rng.random_range(0..6) {
+        let sql = match self.rng.random_range(0..7) {
+            6 => {
+                let (order, count) = (format!("ORDER BY {r}.a DESC, {r}.b"), self.pick(&[1, 4]));
+                let total = format!("{}(x)", self.pick(&["sum", "count", "median"]));
+                format!(
+                    "«SELECT {own}, {l}.a, (SELECT CAST({total} AS BIGINT) FROM (SELECT {r}.b AS x {matches} {order} LIMIT {count})) AS b, \
+                     {rest} FROM {left_sql}¦\
+                     SELECT id, k, a, CAST({total} AS BIGINT) AS b, f, v FROM (SELECT n, {own}, {l}.a, {rest}, {r}.b AS x \
+                     FROM (SELECT *, row_number() OVER () AS n FROM {left_sql}) {l} LEFT JOIN {right_sql} ON {on} \
+                     QUALIFY row_number() OVER (PARTITION BY n {order}) <= {count}) GROUP BY n, id, k, a, f, v»"
+                )
+            }
             0 => format!("SELECT {l}.id, {r}.k, {a} AS a, {b} AS b, 1.5 AS f, 'n/a' AS v FROM {from} GROUP BY 1, 2"),
             1 | 2 => {
                 let group = self.integer(&left.aliases);

@@ -10,12 +10,14 @@ use arrow::compute::take_record_batch;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::physical_expr::PhysicalExprRef;
 
+use crate::algorithm::probe::top_k_search::TopKSearch;
 use crate::column_mapping::ColumnMapping;
 use crate::condition::arithmetic::evaluator::IntervalEvaluator;
 use crate::condition::arithmetic::interval::Interval;
 use crate::condition::arithmetic::interval_array::CACHED_ROWS;
 use crate::condition::disjunct::Residual;
 use crate::expressions::where_true;
+use crate::operators::resources::metrics::{JoinMetrics, Phase};
 use crate::output::assemble::{Assembler, Sources};
 use crate::output::batcher::MatchBatch;
 use crate::side::Side;
@@ -25,12 +27,21 @@ use crate::side::Side;
 #[derive(Debug)]
 pub struct ResidualFilter<'a> {
     steps: Vec<(&'a Residual, Assembler<'a>)>,
+    batch_size: usize,
 }
 
 impl<'a> ResidualFilter<'a> {
     pub fn new(residuals: &'a [Residual], sources: &Sources<'a>) -> Self {
         let step = |residual: &'a Residual| (residual, Assembler::new(&residual.row.mapping, sources.clone()));
-        Self { steps: residuals.iter().map(step).collect() }
+        Self { steps: residuals.iter().map(step).collect(), batch_size: sources.batch_size }
+    }
+
+    /// Lists the next candidates of a top-k search, and tells it which of them pass.
+    pub fn take_top_k_step(&mut self, search: &mut TopKSearch, metrics: &JoinMetrics) -> Result<()> {
+        let (probing, indexed) = metrics.search(|stats| search.list(self.batch_size, stats));
+        let candidates = MatchBatch::Pairs { probing: probing.into(), indexed: indexed.into() };
+        search.accept(metrics.time(Phase::Output, || self.apply(candidates))?.parts().0);
+        Ok(())
     }
 
     /// The pairs of `batch` that satisfy every residual.

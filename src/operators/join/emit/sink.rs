@@ -13,7 +13,9 @@ use datafusion::common::Result;
 
 use super::per_row::send_aggregates;
 use super::residuals::ResidualFilter;
+use crate::algorithm::aggregate::range_queries::MatchSet;
 use crate::algorithm::index::probe_stats::ProbeStats;
+use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::matches::{Matches, Run, RunUse};
 use crate::condition::disjunct::Disjunct;
 use crate::operators::batches::sender::BatchSender;
@@ -67,6 +69,7 @@ struct Accumulators<'a> {
     indexed: &'a mut [bool],
     probing: &'a mut [bool],
     totals: Option<Totals<'a>>,
+    threads: Threads,
 }
 
 impl<'a> MatchSink<'a> {
@@ -92,7 +95,8 @@ impl<'a> MatchSink<'a> {
             output: emits_pairs.then(|| Assembler::new(&context.join.output, sources)),
         });
         let totals = context.join.aggregate_of_all_matches().map(|_| measures.totals(probing.columns.rows()));
-        let accumulators = Accumulators { indexed: indexed.marks, probing: probing.marks, totals };
+        let accumulators =
+            Accumulators { indexed: indexed.marks, probing: probing.marks, totals, threads: Threads::new(1) };
         Self { context, probing: (side.other(), probing.columns), accumulators, plain_output, pipeline, found: 0 }
     }
 
@@ -156,7 +160,7 @@ impl<'a> MatchSink<'a> {
                     continue;
                 };
                 self.found += rectangle.probes.len() * strip.len();
-                self.accumulators.add((&[], &[]), &rectangle.runs_in(&strip));
+                self.accumulators.add((&[], &[]), &rectangle.runs_in(&strip))?;
                 for batch in batches {
                     sender.send(batch?).await?;
                     sender.yield_if_due().await;
@@ -169,7 +173,7 @@ impl<'a> MatchSink<'a> {
     /// Processes the buffered matches. Unless they are the `last`, the batcher may hold some back.
     async fn consume(&mut self, matches: &mut Matches, last: bool, sender: &mut BatchSender) -> Result<()> {
         let Some(BatchPipeline { batcher, ordered, padding, residuals, output }) = &mut self.pipeline else {
-            self.context.metrics().time(Phase::Output, || self.accumulators.add(matches.pairs(), matches.runs()));
+            self.context.metrics().time(Phase::Output, || self.accumulators.add(matches.pairs(), matches.runs()))?;
             matches.clear();
             return Ok(());
         };
@@ -182,7 +186,7 @@ impl<'a> MatchSink<'a> {
             let batch = self.context.metrics().time(Phase::Output, || {
                 let mut kept = residuals.apply(candidates)?;
                 let (pairs, runs) = kept.parts();
-                self.accumulators.add(pairs, runs);
+                self.accumulators.add(pairs, runs)?;
                 if let Some(padding) = padding {
                     kept = padding.fill_gaps(&kept, self.accumulators.probing);
                 }
@@ -198,9 +202,9 @@ impl<'a> MatchSink<'a> {
 }
 
 impl Accumulators<'_> {
-    fn add(&mut self, (probing, indexed): (&[u32], &[u32]), runs: &[Run]) {
+    fn add(&mut self, (probing, indexed): (&[u32], &[u32]), runs: &[Run]) -> Result<()> {
         if let Some(totals) = &mut self.totals {
-            totals.add((probing, indexed), runs);
+            totals.add(MatchSet::Listed((probing, indexed), runs), &self.threads)?;
         }
         if !self.probing.is_empty() {
             probing.iter().for_each(|&row| self.probing[row as usize] = true);
@@ -210,5 +214,6 @@ impl Accumulators<'_> {
             indexed.iter().for_each(|&row| self.indexed[row as usize] = true);
             runs.iter().for_each(|run| self.indexed[run.rows()].fill(true));
         }
+        Ok(())
     }
 }

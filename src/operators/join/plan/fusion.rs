@@ -15,11 +15,11 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::aggregates::AggregateExec;
-use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::{ExecutionPlan, Partitioning, PlanProperties};
 
 use crate::operators::details::Details;
 use crate::output::aggregates::fused::FusedAggregate;
+use crate::plan::stacked;
 
 /// A fused aggregate, and the plan nodes that it stands for.
 #[derive(Debug, Clone)]
@@ -39,10 +39,7 @@ impl Fusion {
 
     /// Puts the replaced nodes back on top of `join`, for when the matches come as pairs after all.
     pub fn undo(&self, join: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
-        self.replaced
-            .iter()
-            .rev()
-            .try_fold(join, |input, node| replace_children_if_necessary(Arc::clone(node), vec![input]))
+        stacked(&self.replaced, join)
     }
 
     pub fn describe(&self, details: &mut Details) {

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | [`stock`] | The DataFusion join that was replaced. It holds the inputs. |
 //! | [`mode`] | What the join produces: pairs, existence, a fused aggregate ([`fusion`]) or a top-k ([`top_k`]). |
+//! | [`group`], [`group_aggregates`] | The mode of a group join, and how it computes each aggregate. |
 //! | [`kept_order`] | The order that the output must have. |
 //! | [`bounds`] | The dynamic filters that the join produces. |
 //! | [`pushdown`] | Which filters from above may pass through it. |
@@ -15,6 +16,8 @@
 pub mod bounds;
 pub mod display;
 pub mod fusion;
+pub mod group;
+pub mod group_aggregates;
 pub mod kept_order;
 pub mod mode;
 pub mod pushdown;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datafusion::common::JoinType;
 
 use super::fusion::Fusion;
+use super::group::GroupJoin;
 use super::top_k::TopK;
 use crate::output::aggregates::fused::FusedAggregate;
 use crate::output::unpaired_rows::is_existence_join;
@@ -20,6 +21,9 @@ pub enum JoinMode {
     Aggregates(Fusion),
     /// The first few matches of each right row, in some order of the left rows.
     TopK(Arc<TopK>),
+    /// The aggregates or the top k of each group of outer rows. Only a plan node has this mode. When it runs, it finds
+    /// its matches in one of the others.
+    Group(Arc<GroupJoin>),
 }
 
 impl JoinMode {
@@ -37,6 +41,24 @@ impl JoinMode {
     }
 
     pub fn top_k(&self) -> Option<&Arc<TopK>> {
-        if let Self::TopK(top_k) = self { Some(top_k) } else { None }
+        match self {
+            Self::TopK(top_k) => Some(top_k),
+            _ => self.group()?.top_k().map(|top_k| &top_k.search),
+        }
+    }
+
+    pub fn group(&self) -> Option<&Arc<GroupJoin>> {
+        if let Self::Group(group) = self { Some(group) } else { None }
+    }
+
+    /// Whether each right row has to meet all its matches in one place, so that a cluster must not split those up.
+    #[cfg(feature = "distributed")]
+    pub fn needs_matches_together(&self) -> bool {
+        matches!(self, Self::TopK(_) | Self::Group(_))
+    }
+
+    /// Whether the output has the columns of the join that was replaced, and no others.
+    pub fn emits_joined_rows(&self) -> bool {
+        self.fusion().is_none() && self.group().is_none_or(|group| group.emits_joined_rows())
     }
 }

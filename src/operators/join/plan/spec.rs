@@ -113,6 +113,9 @@ impl JoinSpec {
             JoinMode::Pairs | JoinMode::Existence => stock,
             JoinMode::Aggregates(fusion) => fusion.properties(&stock),
             JoinMode::TopK(_) => without_padded_constants(stock, &self.stock.mapping(), self.join_type()),
+            JoinMode::Group(group) => {
+                group.properties(without_padded_constants(stock, &self.stock.mapping(), self.join_type()))
+            }
         };
         if let Some(Published { workers, .. }) = self.published {
             let mut spread =

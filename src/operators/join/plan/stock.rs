@@ -12,6 +12,7 @@ use datafusion::physical_plan::{ChildrenPropertiesMode, ExecutionPlan, PlanPrope
 use super::kept_order::KeptOrder;
 use crate::column_mapping::ColumnMapping;
 use crate::compat::version::with_dynamic_filter;
+use crate::operators::batches::source::placeholder;
 use crate::side::{Side, Sides};
 
 /// DataFusion's own join, kept inside the Prefap node.
@@ -63,7 +64,6 @@ impl StockJoin {
         }
     }
 
-    #[cfg(feature = "distributed")]
     pub fn to_plan(&self) -> Arc<dyn ExecutionPlan> {
         match self.clone() {
             Self::NestedLoop(join) => join,
@@ -123,6 +123,12 @@ impl StockJoin {
         ColumnMapping { schema: self.plan().schema(), columns }
     }
 
+    /// Like [`Self::mapping`], without the projection.
+    #[cfg(feature = "distributed")]
+    pub fn all_columns(&self) -> ColumnMapping {
+        ColumnMapping::of_join(&self.input(Side::Left).schema(), &self.input(Side::Right).schema(), self.join_type())
+    }
+
     /// The stock join's plan properties, without its output ordering if the Prefap join does not keep that.
     pub fn properties(&self, kept_order: KeptOrder) -> Arc<PlanProperties> {
         let properties = self.plan().properties();
@@ -136,6 +142,11 @@ impl StockJoin {
 
     pub fn with_inputs(&self, Sides { left, right }: Sides<Arc<dyn ExecutionPlan>>) -> Result<Self> {
         self.replace_children(vec![left, right], ChildrenPropertiesMode::Recompute)
+    }
+
+    /// The join with empty inputs, which have the same schemas and numbers of partitions.
+    pub fn with_placeholders(&self) -> Result<Self> {
+        self.with_inputs(Sides::from_fn(|side| placeholder(self.input(side))))
     }
 
     pub fn replace_children(

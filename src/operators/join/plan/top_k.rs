@@ -17,7 +17,7 @@ pub struct TopK {
     pub count: u32,
     /// Whether the matches that tie with the last one are needed too.
     pub keeps_ties: bool,
-    /// Whether the join must emit exactly the top k. Otherwise it may emit more, and a node above drops those.
+    /// Whether the join must emit exactly the top k. Otherwise it may emit more, and a later step drops those.
     pub is_final: bool,
 }
 

@@ -10,7 +10,7 @@
 //! | `Scan(side)` | The other side has so few rows that each is compared with all rows of `side`. |
 //!
 //! If the keys of a right batch overflow or raise an error, the joiner switches to a build side with a weaker
-//! [`KeyUse`] and reads that batch again. What it has emitted before stays valid.
+//! `KeyUse` and reads that batch again. What it has emitted before stays valid.
 
 use std::sync::Arc;
 
@@ -19,7 +19,6 @@ use datafusion::common::Result;
 use super::prober::{Prober, SelectedRows};
 use crate::algorithm::prefilter::{BoundingBox, Selection};
 use crate::algorithm::probe::matches::Matches;
-use crate::condition::decomposed::KeyUse;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::join::build::build_side::{BuildSide, index_right};
 use crate::operators::join::build::indexed::IndexedRows;
@@ -86,9 +85,7 @@ impl ChunkJoiner {
             let key_use = match reader.next(&self.context, &self.build.by_disjunct, rows, sender).await? {
                 Next::Chunk(chunks) => break chunks,
                 Next::End => return Ok(None),
-                Next::KeyError(error) if self.build.key_use == KeyUse::FilterOnly => return Err(error),
-                Next::KeyError(_) => KeyUse::FilterOnly,
-                Next::InexactKeys => KeyUse::Recheck,
+                Next::KeyFailure(failure) => failure.weaker_key_use(self.build.key_use)?,
             };
             let build = self.build.fallback(&self.context, key_use).await?;
             if let Some(left_marker) = &mut self.left_marker {

@@ -41,7 +41,6 @@ use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
 use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::offload::offload;
 use crate::output::assemble::Sources;
-use crate::output::batcher::MatchBatch;
 use crate::output::columns::Columns;
 use crate::side::{Side, Sides};
 
@@ -165,9 +164,10 @@ impl Prober<'_> {
         let total = rows.iter().map(Vec::len).sum();
         let work = offload(total, context.budget.threads_for(1), move |threads| {
             context.metrics().time(Phase::Partition, || {
-                let (order, keys) = Probes::in_visiting_order(&indexed.index, &keys_of_all(&batches), rows, threads)?;
+                let keys = keys_of_all(&batches);
+                let order = Probes::visiting_order(&indexed.index, &keys, rows, false, threads)?;
                 Ok((
-                    keys,
+                    order.arrange_keys(&keys, threads)?,
                     ArrangedRows::new(&context.join, &disjunct, indexed.side.other(), &batches, &order, threads)?,
                 ))
             })
@@ -259,11 +259,7 @@ impl Prober<'_> {
         let mut residuals = ResidualFilter::new(&self.disjunct.residuals, &sources);
         let mut top_k_search = TopKSearch::new(&indexed.index, ties, probes, count);
         while !top_k_search.is_done() {
-            let (probe_rows, indexed_rows) = metrics.search(|stats| top_k_search.list(batch_size, stats));
-            let candidates = MatchBatch::Pairs { probing: probe_rows.into(), indexed: indexed_rows.into() };
-            let kept = metrics.time(Phase::Output, || residuals.apply(candidates))?;
-            let (pairs, _runs) = kept.parts();
-            top_k_search.accept(pairs);
+            residuals.take_top_k_step(&mut top_k_search, metrics)?;
             self.sender.yield_if_due().await;
         }
         Ok(top_k_search.finish())

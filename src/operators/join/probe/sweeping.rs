@@ -20,6 +20,7 @@ use datafusion::common::Result;
 
 use crate::algorithm::aggregate::group_by_ids::GroupByIds;
 use crate::algorithm::aggregate::not_equal::NotEqualKeys;
+use crate::algorithm::aggregate::range_queries::MatchSet;
 use crate::algorithm::aggregate::sweep::Sweep;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
@@ -136,8 +137,10 @@ impl Sweeps {
         let group_values = self.group_by_values.iter().map(|values| values.slice(sweep.rows[0] as usize, 1)).collect();
         let mut totals = self.indexed.measures.totals(probing_rows);
         match &self.not_equal {
-            Some(not_equal) => not_equal.for_differing(sweep, threads, &mut |part| totals.sweep(part, threads))?,
-            None => totals.sweep(&sweep, threads)?,
+            Some(not_equal) => {
+                not_equal.for_differing(sweep, threads, &mut |part| totals.add(MatchSet::Swept(part), threads))?
+            }
+            None => totals.add(MatchSet::Swept(&sweep), threads)?,
         }
         Ok(Some((group_values, totals.finish()?)))
     }

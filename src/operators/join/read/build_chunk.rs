@@ -6,14 +6,15 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::buffer::BooleanBuffer;
-use datafusion::common::Result;
+use datafusion::common::{DataFusionError, Result};
 
 use super::encoders::{Encoders, KeyValues};
 use super::keyed_batch::KeyedBatch;
+use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::inequality::Inequality;
 use crate::algorithm::parallel::threads::Threads;
-use crate::algorithm::prefilter::BoundingBox;
-use crate::condition::decomposed::Condition;
+use crate::algorithm::prefilter::{BoundingBox, Selection};
+use crate::condition::decomposed::{Condition, KeyUse};
 use crate::condition::disjunct::Disjunct;
 use crate::side::Side;
 
@@ -29,6 +30,24 @@ pub struct BuildChunk {
     pub encoders: Encoders,
     /// The box that the keys of a right row must lie in for it to match anything.
     pub probe_box: BoundingBox,
+}
+
+/// Why the keys of a right batch cannot be used.
+pub enum KeyFailure {
+    /// Some rows overflow, and a disjunct needs exact keys.
+    Inexact,
+    Error(DataFusionError),
+}
+
+impl KeyFailure {
+    /// How far to rely on the keys from now on, after this has happened under `key_use`.
+    pub fn weaker_key_use(self, key_use: KeyUse) -> Result<KeyUse> {
+        match self {
+            Self::Inexact => Ok(KeyUse::Recheck),
+            Self::Error(error) if key_use == KeyUse::FilterOnly => Err(error),
+            Self::Error(_) => Ok(KeyUse::FilterOnly),
+        }
+    }
 }
 
 impl BuildChunk {
@@ -82,6 +101,21 @@ impl BuildChunk {
             encoders,
             probe_box,
         }))
+    }
+
+    /// The keys of a right `batch`, and its rows that pass the pre-filter.
+    pub fn probe_keys(&self, condition: &Condition, batch: &RecordBatch) -> Result<(BatchKeys, Selection), KeyFailure> {
+        let rows = batch.num_rows();
+        if self.matches_nothing() {
+            return Ok((BatchKeys { rows, columns: Vec::new(), groups: None, nulls: None }, Selection::none(rows)));
+        }
+        let values = KeyValues::new(condition, &self.disjunct, Side::Right, batch).map_err(KeyFailure::Error)?;
+        if self.disjunct.needs_exact_keys && values.has_inexact_keys() {
+            return Err(KeyFailure::Inexact);
+        }
+        let keys = self.encoders.encode(&values).map_err(KeyFailure::Error)?;
+        let selection = Selection::within(&keys, &self.probe_box);
+        Ok((keys, selection))
     }
 
     /// Whether it is certain that no right row can match.

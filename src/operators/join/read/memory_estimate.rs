@@ -89,7 +89,7 @@ impl MemoryEstimate {
             carried,
             // A row has two match flags: one in input order, and one in index order.
             kept_bytes: copied_keys * size_of::<Key>() + needs_marks * 2 * copies + sweeps,
-            index_bytes: index_bytes + (origins + measures) * disjuncts.len(),
+            index_bytes: index_bytes + (origins + measures + context.join.reducer_bytes) * disjuncts.len(),
             ranked,
             rows: 0,
         }

@@ -22,8 +22,7 @@ use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
 
-use super::build_chunk::BuildChunk;
-use super::encoders::KeyValues;
+use super::build_chunk::{BuildChunk, KeyFailure};
 use super::keyed_batch::KeyedBatch;
 use super::memory_estimate::MemoryEstimate;
 use crate::algorithm::keys::batch::BatchKeys;
@@ -64,10 +63,7 @@ impl ProbeChunk {
 pub enum Next {
     /// The next chunk, once for each disjunct.
     Chunk(Vec<ProbeChunk>),
-    /// The next batch has overflowing rows, and a disjunct needs exact keys.
-    InexactKeys,
-    /// A key of the next batch raised an error.
-    KeyError(datafusion::common::DataFusionError),
+    KeyFailure(KeyFailure),
     End,
 }
 
@@ -107,7 +103,7 @@ impl ProbeReader {
                 Err(key_failure) => {
                     self.unread.push_front(batch);
                     if rows == 0 {
-                        return Ok(key_failure);
+                        return Ok(Next::KeyFailure(key_failure));
                     }
                     break;
                 }
@@ -154,21 +150,9 @@ impl ProbeReader {
 /// The rows of a batch that are still needed, and for each disjunct, their keys and which of them passed.
 type Prefiltered = (RecordBatch, Vec<(BatchKeys, Selection)>);
 
-fn prefilter(context: &JoinContext, left: &[BuildChunk], batch: &RecordBatch) -> Result<Prefiltered, Next> {
+fn prefilter(context: &JoinContext, left: &[BuildChunk], batch: &RecordBatch) -> Result<Prefiltered, KeyFailure> {
     let rows = batch.num_rows();
-    let select = |left: &BuildChunk| {
-        if left.matches_nothing() {
-            return Ok((BatchKeys { rows, columns: Vec::new(), groups: None, nulls: None }, Selection::none(rows)));
-        }
-        let values =
-            KeyValues::new(&context.join.condition, &left.disjunct, Side::Right, batch).map_err(Next::KeyError)?;
-        if left.disjunct.needs_exact_keys && values.has_inexact_keys() {
-            return Err(Next::InexactKeys);
-        }
-        let keys = left.encoders.encode(&values).map_err(Next::KeyError)?;
-        let selection = Selection::within(&keys, &left.probe_box);
-        Ok((keys, selection))
-    };
+    let select = |left: &BuildChunk| left.probe_keys(&context.join.condition, batch);
     let keys = left.iter().map(select).collect::<Result<Vec<_>, _>>()?;
     let mut survivors = Selection::none(rows);
     keys.iter().for_each(|(_, selection)| survivors.add(selection));
@@ -183,5 +167,5 @@ fn prefilter(context: &JoinContext, left: &[BuildChunk], batch: &RecordBatch) ->
     }
     let kept = UInt32Array::from(survivors.rows());
     let keys = keys.iter().map(|(keys, selection)| (keys.take(kept.values()), selection.take(kept.values()))).collect();
-    Ok((take_record_batch(batch, &kept).map_err(|error| Next::KeyError(error.into()))?, keys))
+    Ok((take_record_batch(batch, &kept).map_err(|error| KeyFailure::Error(error.into()))?, keys))
 }

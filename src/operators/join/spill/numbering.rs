@@ -9,23 +9,20 @@
 //! ```
 
 use std::sync::Arc;
-use std::task::{Poll, ready};
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
 use datafusion::common::{JoinSide, JoinType, Result};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use datafusion::physical_plan::joins::utils::ColumnIndex;
-use futures::{Stream, StreamExt, TryStreamExt, stream};
-use parking_lot::Mutex;
+use futures::TryStreamExt;
 
 use super::row_numbers::{numbered, with_number};
 use super::spilled::SpilledJoin;
 use crate::column_mapping::ColumnMapping;
 use crate::expressions::column_at;
+use crate::operators::batches::parts::StreamParts;
 use crate::operators::batches::sender::BatchSender;
-use crate::operators::batches::source::{boxed, stream_of};
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::definition::JoinDefinition;
 use crate::operators::join::plan::kept_order::KeptOrder;
@@ -63,44 +60,15 @@ pub fn numbered_context(context: &JoinContext) -> Arc<JoinContext> {
 pub async fn join_in_order(
     left: &Arc<SpilledJoin>,
     context: &JoinContext,
-    mut right: SendableRecordBatchStream,
+    right: SendableRecordBatchStream,
     sender: &mut BatchSender,
 ) -> Result<()> {
-    if context.join.probe_is_unbounded {
-        while let Some(batch) = right.try_next().await? {
-            join_and_sort(left, context, stream_of(&right.schema(), vec![batch]), sender).await?;
-        }
-        return Ok(());
-    }
-    let (schema, unread) = (right.schema(), Arc::new(Mutex::new(Some(right))));
-    let mut rows = FIRST_PASS_ROWS;
-    while unread.lock().is_some() {
-        join_and_sort(left, context, boxed(Arc::clone(&schema), first_rows(Arc::clone(&unread), rows)), sender).await?;
+    let (parts, mut rows) = (StreamParts::new(right, context.join.probe_is_unbounded), FIRST_PASS_ROWS);
+    while let Some(part) = parts.next(rows).await? {
+        join_and_sort(left, context, part, sender).await?;
         rows = rows.saturating_mul(PASS_GROWTH);
     }
     Ok(())
-}
-
-/// Takes up to `rows` rows from the front of `unread`, which becomes `None` at its end.
-fn first_rows(
-    unread: Arc<Mutex<Option<SendableRecordBatchStream>>>,
-    mut rows: usize,
-) -> impl Stream<Item = Result<RecordBatch>> {
-    stream::poll_fn(move |context| {
-        let unread = &mut *unread.lock();
-        let Some(batches) = unread.as_mut().filter(|_| rows > 0) else { return Poll::Ready(None) };
-        let Some(batch) = ready!(batches.poll_next_unpin(context)).transpose()? else {
-            *unread = None;
-            return Poll::Ready(None);
-        };
-        let taken = rows.min(batch.num_rows());
-        rows -= taken;
-        if let Some(later) = unread.take_if(|_| taken < batch.num_rows()) {
-            let rest = batch.slice(taken, batch.num_rows() - taken);
-            *unread = Some(boxed(later.schema(), stream::iter([Ok(rest)]).chain(later)));
-        }
-        Poll::Ready(Some(Ok(batch.slice(0, taken))))
-    })
 }
 
 /// Runs one pass: joins `right`, sorts the result by its row numbers, and emits it without them.

@@ -17,6 +17,8 @@
 
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
+use arrow::buffer::ScalarBuffer;
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
@@ -28,6 +30,8 @@ use super::range_partitioner::RangePartitioner;
 use super::row_numbers::numbered;
 use super::spilled_side::{SpilledFile, SpilledSide, max_buckets};
 use super::spilled_top_k::SpilledTopK;
+use crate::algorithm::Key;
+use crate::algorithm::prefilter::BoundingBox;
 use crate::condition::decomposed::KeyUse;
 use crate::condition::disjunct::Disjunct;
 use crate::operators::batches::sender::BatchSender;
@@ -106,6 +110,53 @@ impl SpilledJoin {
         }
     }
 
+    async fn spill_probe_side(&self, context: &JoinContext, right: SendableRecordBatchStream) -> Result<SpilledSide> {
+        // The right side is partitioned where the left files start. That also suits a left side that came sorted, whose
+        // first chunk gave poor boundaries.
+        let left_boxes = self.left.files.iter().map(|file| &file.bounding_box);
+        let boundaries = self.partitioner.right_boundaries(left_boxes, max_buckets(&context.budget, Side::Right));
+        let first_and_rest = Chunk::read(context, Side::Right, right, context.budget.build_memory(1)).await?;
+        SpilledSide::write(context, Side::Right, &self.partitioner, &boundaries, first_and_rest, self.left.most_rows())
+            .await
+    }
+
+    /// Spills all of `right`, and returns a stream for each of its files.
+    pub async fn partition_probe_side(
+        &self,
+        context: &JoinContext,
+        right: SendableRecordBatchStream,
+    ) -> Result<Vec<SendableRecordBatchStream>> {
+        let right = self.spill_probe_side(context, right).await?;
+        Ok(right.files.iter().map(|file| right.read(&[file])).collect())
+    }
+
+    /// The key by which each row of a right batch is partitioned, unless that raises an error.
+    pub fn partitioning_keys(&self, right: &RecordBatch) -> Option<ScalarBuffer<Key>> {
+        Some(self.partitioner.keys(Side::Right, right)?.columns.swap_remove(self.partitioner.axis(Side::Right)))
+    }
+
+    /// The most right rows that [`Self::candidates`] should be asked about at once.
+    pub fn most_probes(&self) -> usize {
+        self.top_k.as_ref().map_or(usize::MAX, |top_k| top_k.most_probes(&self.left))
+    }
+
+    /// A stream of left rows that includes all that the rows of a `right` batch need.
+    pub async fn candidates(
+        &self,
+        context: &Arc<JoinContext>,
+        right: &RecordBatch,
+    ) -> Result<SendableRecordBatchStream> {
+        let everywhere = || BoundingBox::full(self.partitioner.columns(Side::Right));
+        let right = &self.partitioner.keys(Side::Right, right).map_or_else(everywhere, |keys| BoundingBox::of(&keys));
+        if let Some(top_k) = &self.top_k {
+            return top_k.candidates(context, &self.partitioner, &self.left, right).await;
+        }
+        let files =
+            Vec::from_iter(self.left.files.iter().filter(|file| self.partitioner.can_match(&file.bounding_box, right)));
+        context.metrics().skipped_file_pairs.add(self.left.files.len() - files.len());
+        Ok(self.left.read(&files))
+    }
+
     /// Spills all of `right`, which must end, and joins it.
     async fn join_bounded(
         &self,
@@ -114,22 +165,7 @@ impl SpilledJoin {
         sender: &mut BatchSender,
     ) -> Result<()> {
         let participant = self.for_grid.enter();
-        // The right side is partitioned where the left files start. That also suits a left side that came sorted, whose
-        // first chunk gave poor boundaries.
-        let boundaries = self.partitioner.right_boundaries(
-            self.left.files.iter().map(|file| &file.bounding_box),
-            max_buckets(&context.budget, Side::Right),
-        );
-        let first_and_rest = Chunk::read(context, Side::Right, right, context.budget.build_memory(1)).await?;
-        let right = SpilledSide::write(
-            context,
-            Side::Right,
-            &self.partitioner,
-            &boundaries,
-            first_and_rest,
-            self.left.most_rows(),
-        )
-        .await?;
+        let right = self.spill_probe_side(context, right).await?;
         if let Some(top_k) = &self.top_k {
             return top_k.join(context, &self.partitioner, [&self.left, &right], sender).await;
         }

@@ -24,7 +24,7 @@ use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 
 use super::range_partitioner::RangePartitioner;
-use super::spilled_side::{SpilledFile, SpilledSide};
+use super::spilled_side::SpilledSide;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::{BoundingBox, Selection};
 use crate::condition::decomposed::KeyUse;
@@ -39,7 +39,7 @@ use crate::operators::join::plan::top_k::TopK;
 use crate::operators::join::probe::driver::{MatchFlags, join_in_chunks};
 use crate::operators::join::read::build_chunk::BuildChunk;
 use crate::operators::join::read::chunk::Chunk;
-use crate::operators::join::top_k_pruning::prune_to_top_k;
+use crate::operators::join::top_k_pruning::prune_to_matches;
 use crate::operators::partitions::shared::SharedWork;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::offload::offload;
@@ -75,15 +75,14 @@ impl SpilledTopK {
         sender: &mut BatchSender,
     ) -> Result<()> {
         let context = Arc::new(context.with_budget(context.budget.alone()));
-        // The top k of this many probes fill at most half of a left chunk.
-        let most_probes = left.most_rows() / (2 * self.top_k.count as usize);
+        let most_probes = self.most_probes(left);
         for file in &right.files {
             let mut unread = Some(right.read(&[file]));
             while let Some(batches) = unread {
                 let probes = Chunk::empty(context.budget.probe_memory());
                 let (probes, rest) = probes.read_on(&context, Side::Right, batches, 0..most_probes).await?;
                 if probes.rows > 0 {
-                    let candidates = self.candidates(&context, partitioner, left, file).await?;
+                    let candidates = self.candidates(&context, partitioner, left, &file.bounding_box).await?;
                     join_probes(&context, candidates, &probes, sender).await?;
                 }
                 unread = rest;
@@ -92,17 +91,22 @@ impl SpilledTopK {
         Ok(())
     }
 
-    /// A stream of left rows that includes the top k of every row in the file `right`.
-    async fn candidates(
+    /// The top k of this many probes fill at most half of a left chunk.
+    pub fn most_probes(&self, left: &SpilledSide) -> usize {
+        left.most_rows() / (2 * self.top_k.count as usize)
+    }
+
+    /// A stream of left rows that includes the top k of every right row whose keys lie in the box `right`.
+    pub async fn candidates(
         &self,
         context: &Arc<JoinContext>,
         partitioner: &RangePartitioner,
         left: &SpilledSide,
-        right: &SpilledFile,
+        right: &BoundingBox,
     ) -> Result<SendableRecordBatchStream> {
         let (mut summarized, mut whole) = (Vec::new(), Vec::new());
         for (file, summary) in left.files.iter().zip(&self.summaries) {
-            if !partitioner.can_match(&file.bounding_box, &right.bounding_box) {
+            if !partitioner.can_match(&file.bounding_box, right) {
                 context.metrics().skipped_file_pairs.add(1);
                 continue;
             }
@@ -110,7 +114,7 @@ impl SpilledTopK {
                 let (context, top_k, memory) = (Arc::clone(context), Arc::clone(&self.top_k), Arc::clone(&self.memory));
                 SharedWork::new(summarize(context, top_k, left.read(&[file]), memory))
             };
-            let summary = match partitioner.all_keys_match(&file.bounding_box, &right.bounding_box) {
+            let summary = match partitioner.all_keys_match(&file.bounding_box, right) {
                 true => Option::clone(&*summary.get_or_init(summarize).result().await?),
                 false => None,
             };
@@ -130,7 +134,7 @@ async fn join_probes(
 ) -> Result<()> {
     let read_chunk = |rows| async move {
         let first = Chunk::read(context, Side::Left, rows, context.budget.build_memory(1)).await?;
-        prune_to_top_k(context, first, &probes.batches, usize::MAX).await
+        prune_to_matches(context, first, &probes.batches, usize::MAX).await
     };
     let probe_rows = || stream_of(&context.join.inputs.right, probes.batches.clone());
     // Only the right side has flags, since no left row is emitted without a partner.

@@ -20,6 +20,7 @@ use super::first_rows::{Ranker, TopKPerGroup, kept_rows};
 use crate::algorithm::sort::sample::pseudo_random_below;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::replay;
+use crate::operators::join::budget::Budget;
 use crate::operators::resources::external_sort::sorted;
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::offload::offload;
@@ -29,15 +30,18 @@ use crate::output::kernels::detach_all;
 /// Rows are numbered in 32 bits.
 const MAX_BUFFERED_ROWS: usize = 1 << 31;
 
-/// The execution of one partition of a `RankExec`.
+/// The number of spill files that all partitions together aim to write at a time.
+const MAX_OPEN_FILES: usize = 128;
+
+/// Ranks the candidates of one output partition.
 pub struct RankPartition {
     pub spec: Arc<TopKPerGroup>,
-    pub task: Arc<TaskContext>,
-    pub memory: Memory,
+    task: Arc<TaskContext>,
+    memory: Memory,
     /// The number of files that rows are split into at a time.
-    pub fan_out: usize,
-    pub baseline: BaselineMetrics,
-    pub spill_metrics: SpillMetrics,
+    fan_out: usize,
+    baseline: BaselineMetrics,
+    spill_metrics: SpillMetrics,
 }
 
 /// The outcome of reading an input into memory.
@@ -49,6 +53,17 @@ enum Buffered {
 }
 
 impl RankPartition {
+    pub fn new(spec: TopKPerGroup, budget: &Budget) -> Self {
+        Self {
+            spec: Arc::new(spec),
+            task: Arc::clone(&budget.task),
+            memory: budget.ranking_memory(),
+            fan_out: (MAX_OPEN_FILES / budget.partitions).clamp(4, 32),
+            baseline: budget.metrics.baseline.clone(),
+            spill_metrics: budget.metrics.spill.clone(),
+        }
+    }
+
     pub async fn run(&self, input: SendableRecordBatchStream, sender: &mut BatchSender) -> Result<()> {
         let mut unread = vec![(input, 0)];
         while let Some((input, depth)) = unread.pop() {

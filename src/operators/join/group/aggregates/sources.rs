@@ -1,0 +1,267 @@
+//! Builds the guards and the sources over one index, and applies the shortcuts that use them.
+//!
+//! These evaluate expressions on rows that may have no match, where an error must not fail the query. So whatever goes
+//! wrong here only makes a shortcut unavailable. The matches are then listed, which raises the error if it is real.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int64Array};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::{cast, nullif};
+use arrow::datatypes::{DataType, Float64Type};
+use datafusion::common::Result;
+
+use super::guards::IndexedGuard;
+use super::pass::Pass;
+use super::restriction::Restriction;
+use crate::algorithm::aggregate::distinct::DistinctCounter;
+use crate::algorithm::aggregate::group_by_ids::GroupByIds;
+use crate::algorithm::aggregate::range_queries::{Limit, MatchSet};
+use crate::algorithm::encode::types::value_type;
+use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::probe::matches::Run;
+use crate::expressions::where_true;
+use crate::operators::join::build::indexed::IndexedRows;
+use crate::operators::join::plan::group_aggregates::{Part, Shortcuts, Source, Tally, Way};
+use crate::output::aggregates::contribution::{Content, Contribution};
+use crate::output::aggregates::measure::Measure;
+use crate::output::aggregates::polynomial::piece::TermStatistics;
+use crate::output::aggregates::quantile::{Quantile, RankedValues};
+use crate::output::aggregates::totals::{IndexedMeasures, ProbeResults};
+use crate::side::Side;
+
+/// The guards and the sources of a [`Shortcuts`] over one index. Those that are unavailable are `None`.
+pub struct IndexedSources {
+    guards: Vec<Option<IndexedGuard>>,
+    sources: Vec<Option<IndexedSource>>,
+    /// A selection cannot skip rows. Under a guard that rules some out altogether, it gets its source without those.
+    masked: Vec<(Tally, Option<IndexedSource>)>,
+}
+
+enum IndexedSource {
+    Monoids(IndexedMeasures, TermStatistics),
+    Ranks(RankedValues),
+    Distinct(DistinctCounter),
+}
+
+/// What one pass has added up.
+pub struct Tallied {
+    /// The number of matches of each outer row.
+    pub counts: Vec<u64>,
+    /// The outer rows with a match that some guard could not decide.
+    pub undecided: BooleanBuffer,
+    /// For each tally, its results if it is available.
+    results: Vec<Option<ProbeResults>>,
+}
+
+impl IndexedSources {
+    /// Medians and distinct counts are left out unless this index `has_all_matches`, since their results do not merge.
+    pub fn new(shortcuts: &Shortcuts, indexed: &IndexedRows, has_all_matches: bool, threads: &Threads) -> Result<Self> {
+        let (columns, index) = (&indexed.rows.columns, &indexed.index);
+        let argument_of = |measure: &Measure, mask: Option<&BooleanBuffer>| {
+            let inputs = has_all_matches.then(|| measure.inputs(Side::Left, columns, threads).ok())??;
+            let argument = inputs.argument.filter(|_| inputs.failures.is_empty())?;
+            mask.map_or(Some(Arc::clone(&argument)), |mask| nullif(&argument, &BooleanArray::new(!mask, None)).ok())
+        };
+        let source = |source: &Source, mask| match source {
+            Source::Measures(fused) => {
+                let measures = IndexedMeasures::new(&fused.measures, Side::Left, columns, threads).ok()?;
+                Some(IndexedSource::Monoids(measures, TermStatistics::default()))
+            }
+            Source::Piece(summation, piece) => {
+                let (measures, statistics) = summation.index(*piece, columns, &index.group_starts, threads).ok()?;
+                Some(IndexedSource::Monoids(measures, statistics))
+            }
+            Source::Ranks(measure) => {
+                RankedValues::new(&argument_of(measure, mask)?, threads).ok().map(IndexedSource::Ranks)
+            }
+            Source::Distinct(measure) => {
+                distinct_counter(argument_of(measure, mask)?, threads).map(IndexedSource::Distinct)
+            }
+        };
+        let mut guards = Vec::new();
+        for guard in &shortcuts.guards {
+            guards.push(IndexedGuard::new(guard, &guards, columns, index, threads));
+        }
+        let masked = shortcuts.aggregates.iter().filter_map(|aggregate| {
+            let (Way::Quantile(_, tally) | Way::DistinctCount(tally)) = aggregate.way else { return None };
+            let candidates = guards[tally.guard?].as_ref()?.candidates()?;
+            Some((tally, source(&shortcuts.sources[tally.source], Some(candidates))))
+        });
+        let (masked, sources) = (masked.collect(), threads.map(&shortcuts.sources, |plain| source(plain, None))?);
+        Ok(Self { guards, sources, masked })
+    }
+
+    pub fn memory_size(&self) -> usize {
+        let of_source = |source: &IndexedSource| match source {
+            IndexedSource::Monoids(measures, statistics) => measures.memory_size() + statistics.memory_size(),
+            IndexedSource::Ranks(ranks) => ranks.memory_size(),
+            IndexedSource::Distinct(counter) => counter.memory_size(),
+        };
+        let guards: usize = self.guards.iter().flatten().map(IndexedGuard::memory_size).sum();
+        let sources = self.sources.iter().chain(self.masked.iter().map(|(_, source)| source));
+        guards + sources.flatten().map(of_source).sum::<usize>()
+    }
+
+    fn source_of_selection(&self, tally: Tally) -> Option<&IndexedSource> {
+        let masked = self.masked.iter().find(|(known, _)| *known == tally);
+        masked.map_or(&self.sources[tally.source], |(_, source)| source).as_ref()
+    }
+
+    fn restrictions<'a>(
+        &'a self,
+        pass: &Pass,
+        guard: Option<usize>,
+        doubts: &mut Vec<Restriction<'a>>,
+    ) -> Option<Vec<Restriction<'a>>> {
+        let Some(guard) = guard else { return Some(vec![Restriction::default()]) };
+        self.guards[guard].as_ref()?.restrictions(&pass.job.plan.shortcuts.guards[guard], &pass.block, doubts)
+    }
+
+    /// Computes all tallies over the matches of `pass`.
+    pub fn tally(&self, pass: &Pass, threads: &Threads) -> Result<Tallied> {
+        let (tallies, rows) = (&pass.job.plan.shortcuts.tallies, pass.keys.rows);
+        // The guards are counted from 1 here, so that 0 is for all matches. The last slot is for their doubts.
+        let slot_of = |guard: Option<usize>| guard.map_or(0, |guard| guard + 1);
+        let mut doubts = Vec::new();
+        let of_guards = (0..=self.guards.len()).map(|slot| {
+            let is_used = slot == 0 || tallies.iter().any(|tally| slot_of(tally.guard) == slot);
+            is_used.then(|| self.restrictions(pass, slot.checked_sub(1), &mut doubts))?
+        });
+        let mut of_guards = Vec::from_iter(of_guards);
+        of_guards.push(Some(doubts));
+        let all =
+            of_guards.iter().enumerate().flat_map(|(slot, some)| some.iter().flatten().map(move |one| (slot, one)));
+        let (slots, restrictions): (Vec<_>, Vec<_>) = all.unzip();
+
+        let start = |tally: &Tally| match (&self.sources[tally.source], &of_guards[slot_of(tally.guard)]) {
+            (Some(IndexedSource::Monoids(measures, _)), Some(_)) => Some(measures.totals(rows).without_counts()),
+            _ => None,
+        };
+        let (mut totals, mut counts) =
+            (Vec::from_iter(tallies.iter().map(start)), vec![vec![0; rows]; of_guards.len()]);
+        pass.for_match_sets(&restrictions, threads, &mut |restriction, matches: MatchSet| {
+            let slot = slots[restriction];
+            matches.count_into(&mut counts[slot], threads)?;
+            let of_guard = tallies.iter().zip(&mut totals).filter(|(tally, _)| slot_of(tally.guard) == slot);
+            of_guard.flat_map(|(_, totals)| totals).try_for_each(|totals| totals.add(matches, threads))
+        })?;
+
+        let results = tallies.iter().zip(totals).map(|(tally, totals)| {
+            Some(ProbeResults { counts: counts[slot_of(tally.guard)].clone(), ..totals?.finish().ok()? })
+        });
+        let undecided = BooleanBuffer::collect_bool(rows, |row| counts[counts.len() - 1][row] > 0);
+        Ok(Tallied { results: results.collect(), undecided, counts: counts.swap_remove(0) })
+    }
+
+    /// What `part` contributes to the outer rows of `pass`. `None` if it is unavailable.
+    pub fn contributions(
+        &self,
+        part: &Part,
+        pass: &Pass,
+        tallied: &Tallied,
+        threads: &Threads,
+    ) -> Option<Vec<Contribution>> {
+        let (shortcuts, outer) = (&pass.job.plan.shortcuts, &pass.block.columns);
+        let states_of = |tallies: &[usize]| {
+            let (Source::Measures(fused), mut results) =
+                (&shortcuts.sources[shortcuts.tallies[tallies[0]].source], tallied.results[tallies[0]].clone()?)
+            else {
+                return None;
+            };
+            for &less in &tallies[1..] {
+                let counts = results.counts.iter_mut().zip(&tallied.results[less].as_ref()?.counts);
+                counts.for_each(|(count, less)| *count -= less);
+            }
+            let matched = BooleanBuffer::collect_bool(outer.rows(), |row| results.counts[row] > 0);
+            Some((matched, fused.matched(Side::Right, outer, results, &[]).ok()?))
+        };
+        match part {
+            Part::State(tallies) => {
+                let (matched, states) = states_of(tallies)?;
+                Some(vec![Contribution::new(matched, Content::States(states.columns().to_vec()))])
+            }
+            Part::Extreme(tally, extreme) => {
+                let (matched, ends) = states_of(&[*tally])?;
+                extreme.contributions(&ends, &matched, outer).ok()
+            }
+            Part::Polynomial(summation, tallies) => {
+                let of_piece = |tallies: &Vec<usize>| {
+                    let Some(IndexedSource::Monoids(_, statistics)) =
+                        &self.sources[shortcuts.tallies[tallies[0]].source]
+                    else {
+                        return None;
+                    };
+                    Some((
+                        statistics,
+                        tallies.iter().map(|&tally| tallied.results[tally].as_ref()).collect::<Option<_>>()?,
+                    ))
+                };
+                let results = tallies.iter().map(of_piece).collect::<Option<Vec<_>>>()?;
+                Some(vec![summation.contribution(&results, (outer, pass.keys.groups.as_deref()), threads).ok()?])
+            }
+        }
+    }
+
+    /// The values that give `quantile` for each group of the block. `None` if the matches do not allow that.
+    pub fn quantile(
+        &self,
+        quantile: Quantile,
+        tally: Tally,
+        pass: &Pass,
+        threads: &Threads,
+    ) -> Option<Vec<Contribution>> {
+        let IndexedSource::Ranks(ranks) = self.source_of_selection(tally)? else { return None };
+        self.with_runs_of_groups(tally, pass, |runs, limits| {
+            let is_served = limits.is_empty() || (limits.len() == 1 && !pass.block.has_repeated_keys());
+            is_served
+                .then(|| ranks.contributions(quantile, (&runs, limits), pass.block.all_groups().end, threads).ok())?
+        })
+    }
+
+    /// The distinct count of each group of the block. `None` if the matches do not allow that.
+    pub fn distinct_counts(&self, tally: Tally, pass: &Pass, threads: &Threads) -> Option<ArrayRef> {
+        let IndexedSource::Distinct(counter) = self.source_of_selection(tally)? else { return None };
+        let counts = self.with_runs_of_groups(tally, pass, |runs, limits| {
+            limits.is_empty().then(|| counter.count(runs, pass.block.all_groups().end, threads).ok())?
+        })?;
+        Some(Arc::new(Int64Array::from_iter_values(counts.into_iter().map(u64::cast_signed))))
+    }
+
+    /// Calls `reduce` with the range queries for the matches of `tally`, in which the `probe` of a run is its group.
+    fn with_runs_of_groups<T>(
+        &self,
+        tally: Tally,
+        pass: &Pass,
+        reduce: impl FnOnce(Vec<Run>, &[Limit]) -> Option<T>,
+    ) -> Option<T> {
+        let (Source::Ranks(measure) | Source::Distinct(measure)) = &pass.job.plan.shortcuts.sources[tally.source]
+        else {
+            return None;
+        };
+        let is_single =
+            tally.guard.is_none_or(|guard| self.guards[guard].as_ref().is_some_and(IndexedGuard::is_single));
+        let restrictions = is_single.then(|| self.restrictions(pass, tally.guard, &mut Vec::new()))??;
+        let Some(restriction) = restrictions.first() else { return reduce(Vec::new(), &[]) };
+        let (runs, of_tree) = pass.as_range_queries()?;
+        let mut runs = restriction.narrow(&runs);
+        if let Some(filter) = &measure.filters.right {
+            let passing = where_true(&filter.expression, &pass.block.columns.batch_for(&filter.mapping).ok()?).ok()?;
+            runs.retain(|run| passing.value(run.probe as usize));
+        }
+        runs.iter_mut().for_each(|run| run.probe = pass.block.group_of(run.probe as usize) as u32);
+        reduce(runs, &restriction.remaining_limits(&of_tree))
+    }
+}
+
+/// `None` if there is a -0.0 or a NaN, which DataFusion tells apart in some plans and not in others.
+fn distinct_counter(values: ArrayRef, threads: &Threads) -> Option<DistinctCounter> {
+    let is_ambiguous = |value: f64| value.is_nan() || (value == 0.0 && value.is_sign_negative());
+    if value_type(values.data_type()).is_floating()
+        && cast(&values, &DataType::Float64).ok()?.as_primitive::<Float64Type>().iter().flatten().any(is_ambiguous)
+    {
+        return None;
+    }
+    let valid = values.logical_nulls().map_or_else(|| BooleanBuffer::new_set(values.len()), |nulls| nulls.into_inner());
+    Some(DistinctCounter::new(GroupByIds::of_all(&[values], valid.len(), threads).ok()?, &valid))
+}
