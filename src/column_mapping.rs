@@ -55,6 +55,19 @@ impl ColumnMapping {
         Side::of(side).map_or_else(|| internal_err!("a pair of rows has no mark column"), |side| Ok((side, index)))
     }
 
+    /// A batch of this schema in which `term` stands for every left column, and `right` gives each other column.
+    pub fn batch_with_left_term(
+        &self,
+        term: &ArrayRef,
+        right: impl Fn(usize) -> Result<ArrayRef>,
+    ) -> Result<RecordBatch> {
+        let columns = self.columns.iter().map(|column| match Side::of(column.side) {
+            Some(Side::Left) => Ok(Arc::clone(term)),
+            _ => right(column.index),
+        });
+        self.batch(columns.collect::<Result<_>>()?, term.len())
+    }
+
     /// A batch of this schema. `rows` is needed because there may be no columns.
     pub fn batch(&self, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
         let options = RecordBatchOptions::new().with_row_count(Some(rows));

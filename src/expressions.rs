@@ -93,6 +93,11 @@ impl RowExpr {
     }
 }
 
+/// Whether `expression`, which is over the schema of `mapping`, reads a column of `side`.
+pub fn reads_side(expression: &PhysicalExprRef, mapping: &ColumnMapping, side: Side) -> bool {
+    RowExpr::new(expression, mapping).is_ok_and(|row| row.reads(side))
+}
+
 /// Rewrites an expression over the output of `projection` into one over its input. `None` if it would be too large to
 /// [`inline`].
 pub fn through_projection(expression: &PhysicalExprRef, projection: &ProjectionExec) -> Option<PhysicalExprRef> {

@@ -28,11 +28,10 @@ use std::sync::Arc;
 
 use datafusion::common::{JoinType, Result};
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::{ExecutionPlanProperties, Partitioning};
 
-use super::measures::{Call, filters_of, measures_of, of_one_side, picks_last};
+use super::measures::{Call, filters_of, has_spillable_state, measures_of, of_one_side};
 use crate::expressions::RowExpr;
 use crate::operators::batches::source::estimated_rows;
 use crate::operators::join::cost_model::MAX_SCAN_PROBES;
@@ -82,8 +81,8 @@ pub fn with_fusion(join: &JoinSpec, plan: &Plan) -> Option<JoinSpec> {
     let (mapping, inline) = (join.stock.mapping(), |expression: &PhysicalExprRef| projections.inline(expression));
     let groups = aggregate.group_expr().expr().iter().map(|(group, _)| of_one_side(&inline(group)?, &mapping));
     let groups = groups.collect::<Option<Vec<_>>>().filter(|_| !aggregate.group_expr().has_grouping_set())?;
-    let measures = aggregate.aggr_expr().iter().zip(aggregate.filter_expr()).map(|(function, filter)| {
-        let call = Call::new(function, filter.as_ref()).try_map(inline)?;
+    let measures = Call::all_of(aggregate).into_iter().map(|call| {
+        let call = call.try_map(inline)?;
         measures_of(&call, filters_of(&call, &mapping)?, &mapping)
     });
     let measures = measures.collect::<Option<Vec<_>>>()?.concat();
@@ -106,13 +105,10 @@ pub fn with_fusion(join: &JoinSpec, plan: &Plan) -> Option<JoinSpec> {
     })
 }
 
-/// Whether `plan` is an aggregate with only a few bytes of state for each group, which DataFusion can always spill.
+/// Whether `plan` is an aggregate whose states DataFusion can always spill.
 pub fn spills_well(plan: &Plan) -> bool {
-    let is_small = |function: &Arc<AggregateFunctionExpr>| {
-        picks_last(function).is_some()
-            || function.state_fields().is_ok_and(|states| states.iter().all(|state| state.data_type().is_primitive()))
-    };
-    plan.downcast_ref::<AggregateExec>().is_some_and(|aggregate| aggregate.aggr_expr().iter().all(is_small))
+    let aggregate = plan.downcast_ref::<AggregateExec>();
+    aggregate.is_some_and(|aggregate| aggregate.aggr_expr().iter().all(|function| has_spillable_state(function)))
 }
 
 /// Whether the type, the condition and the inputs of `join` allow aggregating its matches without listing them.

@@ -33,7 +33,7 @@ use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr, conjunction_o
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 
-use crate::algorithm::encode::types::is_key_type;
+use crate::algorithm::encode::types::{is_fixed_width, is_key_type};
 use crate::column_mapping::ColumnMapping;
 use crate::condition::infallible::is_infallible;
 use crate::expressions::{RowExpr, has_lambda};
@@ -55,13 +55,19 @@ pub struct Call {
 }
 
 impl Call {
-    pub fn new(function: &Arc<AggregateFunctionExpr>, filter: Option<&PhysicalExprRef>) -> Self {
+    fn new(function: &Arc<AggregateFunctionExpr>, filter: Option<&PhysicalExprRef>) -> Self {
         let (arguments, order) = (function.expressions(), function.order_bys().to_vec());
         // To `first_value` and `last_value`, `IGNORE NULLS` is one more filter.
         let skipped = arguments.first().filter(|_| function.ignore_nulls() && picks_last(function).is_some());
         let not_null = skipped.map(|argument| Arc::new(IsNotNullExpr::new(Arc::clone(argument))) as PhysicalExprRef);
         let filter = conjunction_opt(filter.cloned().into_iter().chain(not_null));
         Self { function: Arc::clone(function), arguments, order, filter, deduplicates: false }
+    }
+
+    /// All calls of `aggregate`.
+    pub fn all_of(aggregate: &AggregateExec) -> Vec<Self> {
+        let calls = aggregate.aggr_expr().iter().zip(aggregate.filter_expr());
+        calls.map(|(function, filter)| Self::new(function, filter.as_ref())).collect()
     }
 
     /// The arguments, then the sort keys, and then any filter.
@@ -109,10 +115,13 @@ pub fn is_variance(function: &AggregateUDF) -> bool {
 
 /// Whether the state of a group does not grow with the number of its rows.
 pub fn has_small_state(aggregate: &AggregateFunctionExpr) -> bool {
-    let is_small = |state: &FieldRef| state.data_type().is_primitive() || *state.data_type() == DataType::Boolean;
-    let keeps_one_value =
-        aggregate.fun().inner().is::<Min>() || aggregate.fun().inner().is::<Max>() || picks_last(aggregate).is_some();
-    keeps_one_value || aggregate.state_fields().is_ok_and(|states| states.iter().all(is_small))
+    aggregate.fun().inner().is::<Min>() || aggregate.fun().inner().is::<Max>() || has_spillable_state(aggregate)
+}
+
+/// Whether the state is one that DataFusion can always spill: a few numbers, or one row's values.
+pub fn has_spillable_state(aggregate: &AggregateFunctionExpr) -> bool {
+    picks_last(aggregate).is_some()
+        || aggregate.state_fields().is_ok_and(|states| states.iter().all(|state| is_fixed_width(state.data_type())))
 }
 
 /// Translates an expression over the join's output, if it reads at most one side and is not volatile.

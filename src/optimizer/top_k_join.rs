@@ -42,7 +42,7 @@ use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::column_mapping::ColumnMapping;
 use crate::condition::decomposed::{Condition, KeyUse};
 use crate::condition::infallible::is_infallible;
-use crate::expressions::{RowExpr, column_at, has_lambda, through_join, through_projection};
+use crate::expressions::{RowExpr, column_at, has_lambda, reads_side, through_join, through_projection};
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::group::{GroupJoin, GroupTopK, Reducer, Uniqueness};
 use crate::operators::join::plan::kept_order::KeptOrder;
@@ -94,7 +94,7 @@ pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOption
         return Ok(None);
     };
     let mapping = stock.mapping();
-    let reads = |expression: &PhysicalExprRef, side| reads(expression, &mapping, side);
+    let reads = |expression: &PhysicalExprRef, side| reads_side(expression, &mapping, side);
     let first_side =
         || request.order.iter().find_map(|key| Side::BOTH.into_iter().find(|&side| reads(&key.expr, side)));
     // The grouped side has to be the probe side. Without one, take the side that the order does not start with.
@@ -154,10 +154,6 @@ fn through_projection_node(
     Ok(Some(TopKPlan { plan: Arc::new(ProjectionExec::try_new(columns, plan)?), is_exact }))
 }
 
-fn reads(expression: &PhysicalExprRef, mapping: &ColumnMapping, side: Side) -> bool {
-    RowExpr::new(expression, mapping).is_ok_and(|row| row.reads(side))
-}
-
 /// The search of the left side of `stock` that finds at least the top k of each right row. `request` is over the
 /// columns of `mapping`.
 fn search_for(
@@ -169,8 +165,8 @@ fn search_for(
     let (build_schema, mut order, mut keeps_ties) = (stock.input(Side::Left).schema(), Vec::new(), request.keeps_ties);
     // A sort key that reads only the probe side is the same for all matches of a row, and is skipped. At the first key
     // that the search cannot sort by, the order is cut short, and it keeps ties for a later step to break.
-    for key in request.order.iter().filter(|key| reads(&key.expr, mapping, Side::Left)) {
-        if reads(&key.expr, mapping, Side::Right) || !is_key_type(&key.expr.data_type(&mapping.schema)?) {
+    for key in request.order.iter().filter(|key| reads_side(&key.expr, mapping, Side::Left)) {
+        if reads_side(&key.expr, mapping, Side::Right) || !is_key_type(&key.expr.data_type(&mapping.schema)?) {
             keeps_ties = true;
             break;
         }

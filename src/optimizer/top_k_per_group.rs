@@ -193,12 +193,7 @@ fn number(expression: &PhysicalExprRef) -> Option<u32> {
 /// Rewrites a final aggregate whose functions are all `first_value` or `last_value`, and all pick the same row.
 fn rewrite_first_values(final_phase: &AggregateExec, config: &ConfigOptions) -> Result<Option<Plan>> {
     let Some(partial) = partial_of(final_phase) else { return Ok(None) };
-    let calls = partial
-        .aggr_expr()
-        .iter()
-        .zip(partial.filter_expr())
-        .map(|(function, filter)| Call::new(function, filter.as_ref()));
-    let calls = Vec::from_iter(calls);
+    let calls = Call::all_of(partial);
     let picks = calls.iter().map(|call| call.as_first_value().filter(|_| call.filter.is_none()));
     let Some(picks) = picks.collect::<Option<Vec<_>>>() else { return Ok(None) };
     // If every order is a prefix of the longest one, the first row in that order is a first row in all of them.

@@ -12,6 +12,7 @@ use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::kernels;
+use crate::algorithm::encode::types::is_fixed_width;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::matches::Run;
 use crate::algorithm::sort::permutation::Permutation;
@@ -54,9 +55,8 @@ impl Columns {
             kernels::arrange(&batches, order, threads).map(|array| (column, array))
         };
         // Threads split a fixed-width column by rows. Any other column goes to one thread as a whole.
-        let is_fixed = |data_type: &DataType| data_type.is_primitive() || *data_type == DataType::Boolean;
         let (fixed, other): (Vec<&usize>, Vec<_>) =
-            wanted.iter().partition(|&&column| is_fixed(batches[0].column(column).data_type()));
+            wanted.iter().partition(|&&column| is_fixed_width(batches[0].column(column).data_type()));
         let mut arranged = threads.try_map(other, |column| arrange(column, &threads.serial()))?;
         for column in fixed {
             arranged.push(arrange(column, threads)?);

@@ -512,3 +512,16 @@ async fn groups_with_large_states_are_finished_a_few_at_a_time_if_the_outer_side
     assert_eq!((outcome.rows(), outcome.metric("two_phase_plans")), (vec!["2000 true".to_owned()], 0));
     assert!(outcome.metric("spill_count") > 0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_last_matches_of_a_few_rows_need_not_fit_in_memory_together() {
+    let runtime = RuntimeEnvBuilder::new().with_memory_limit(2_000_000, 1.0).build_arc().unwrap();
+    let last =
+        "SELECT s.value FROM range(200000) s WHERE s.value <= (r.value + 1) * 10000 ORDER BY s.value DESC LIMIT 9000";
+    let sql =
+        format!("SELECT count(*), sum(total) FROM (SELECT (SELECT sum(value) FROM ({last})) total FROM range(19) r)");
+    let outcome = Setup { runtime: Some(runtime), ..Setup::default() }.run(&[], &sql).await;
+    let total: i64 = (1..=19).flat_map(|row| row * 10_000 - 8_999..=row * 10_000).sum();
+    assert_eq!(outcome.rows(), [format!("19 {total}")]);
+    assert!(outcome.has(GROUP_JOIN) && outcome.metric("spill_count") > 0, "{}", outcome.explain());
+}

@@ -10,6 +10,11 @@ pub fn value_type(data_type: &DataType) -> &DataType {
     }
 }
 
+/// Whether all values of `data_type` take the same few bytes.
+pub fn is_fixed_width(data_type: &DataType) -> bool {
+    data_type.is_primitive() || *data_type == DataType::Boolean
+}
+
 /// Whether `data_type` is a scalar type that can be encoded, or a dictionary of one.
 pub fn is_key_type(data_type: &DataType) -> bool {
     use DataType::*;

@@ -46,9 +46,8 @@ impl MonotoneInequality {
         sort_keys: Vec<Key>,
         group_starts: &[u32],
     ) -> std::result::Result<Self, Vec<Key>> {
-        let groups = || group_starts.windows(2).map(|ends| &sort_keys[ends[0] as usize..ends[1] as usize]);
-        let falls = groups().all(|sort_keys| sort_keys.is_sorted_by(|a, b| a >= b));
-        match falls || groups().all(<[Key]>::is_sorted) {
+        let falls = all_fall(&sort_keys, group_starts);
+        match falls || all_rise(&sort_keys, group_starts) {
             true => Ok(Self { inequality, sort_keys, falls, has_groups: group_starts.len() > 2 }),
             false => Err(sort_keys),
         }
@@ -88,6 +87,16 @@ impl MonotoneInequality {
     }
 }
 
+/// Whether `sort_keys` never fall within an equality group.
+pub fn all_rise(sort_keys: &[Key], group_starts: &[u32]) -> bool {
+    group_starts.windows(2).all(|ends| sort_keys[ends[0] as usize..ends[1] as usize].is_sorted())
+}
+
+/// Whether `sort_keys` never rise within an equality group.
+pub fn all_fall(sort_keys: &[Key], group_starts: &[u32]) -> bool {
+    group_starts.windows(2).all(|ends| sort_keys[ends[0] as usize..ends[1] as usize].is_sorted_by(|a, b| a >= b))
+}
+
 /// Tries to make `sort_keys` fall by reordering only rows whose primary `keys` are equal.
 ///
 /// Intervals with equal low ends come in any order of their high ends, which would hide that they never nest. Returns
@@ -112,8 +121,7 @@ pub fn sort_ties_to_fall(
             }
         }
     }
-    let rises = || group_starts.windows(2).all(|ends| sort_keys[ends[0] as usize..ends[1] as usize].is_sorted());
-    if ties.is_empty() || rises() {
+    if ties.is_empty() || all_rise(sort_keys, group_starts) {
         return Ok(None);
     }
     let (mut sorted, mut rows) = (vec![0; sort_keys.len()], Vec::from_iter(0..sort_keys.len() as u32));

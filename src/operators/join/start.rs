@@ -360,7 +360,7 @@ impl OutputPartition {
             let (probes, most_rows) =
                 (right.insert(self.read_right_ahead()?), read.0.rows / (2 * top_k.count as usize));
             if probes.read_up_to(most_rows).await? {
-                read = prune_to_matches(context, read, &probes.batches(), chunk_rows).await?;
+                read = prune_to_matches(context, read, &probes.batches(), chunk_rows, top_k.is_final).await?;
             }
         }
         match read {

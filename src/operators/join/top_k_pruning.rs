@@ -40,21 +40,21 @@ use crate::side::Side;
 /// Reads the rest of the build side after `chunk`, about `chunk_rows` at a time, and keeps the top k of `probes`.
 ///
 /// Returns a chunk that has every row in the top k of some probe, and perhaps others. If a step keeps more than half of
-/// its rows and the top-k is not final, it gives up, and also returns the unread rows.
+/// its rows, it gives up unless it `must_finish`, and also returns the unread rows.
 pub async fn prune_to_matches(
     context: &JoinContext,
     (mut chunk, mut unread): (Chunk, Option<SendableRecordBatchStream>),
     probes: &[RecordBatch],
     chunk_rows: usize,
+    must_finish: bool,
 ) -> Result<(Chunk, Option<SendableRecordBatchStream>)> {
-    let (context, is_final) =
-        (Arc::new(semi_join(context)), context.join.mode.top_k().is_some_and(|top_k| top_k.is_final));
+    let context = Arc::new(semi_join(context));
     while let Some(rest) = unread {
         let rows_before = chunk.rows;
         let batches = matched_rows(&context, chunk, probes).await?;
         let rows = batches.iter().map(RecordBatch::num_rows).sum();
         chunk = Chunk { batches, rows, kept_bytes: 0, memory: context.budget.build_memory(1) };
-        if 2 * rows > rows_before && !is_final {
+        if 2 * rows > rows_before && !must_finish {
             return Ok((chunk, Some(rest)));
         }
         // Each step reads at least as many new rows as were kept, so that the total work stays linear.

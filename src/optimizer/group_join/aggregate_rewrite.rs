@@ -22,7 +22,7 @@ use datafusion::physical_plan::{ExecutionPlanProperties, InputOrderMode};
 use super::shapes::Aggregation;
 use super::ways::choose_ways;
 use crate::column_mapping::ColumnMapping;
-use crate::expressions::{RowExpr, has_lambda, through_join};
+use crate::expressions::{has_lambda, reads_side, through_join};
 use crate::operators::batches::source::estimated_rows;
 use crate::operators::join::cost_model::MAX_SCAN_PROBES;
 use crate::operators::join::exec::PrefapJoinExec;
@@ -72,8 +72,7 @@ fn is_on_cluster(config: &ConfigOptions) -> bool {
 /// The side that the keys read, or whose unmatched rows are kept. `None` if that is both.
 fn outer_side(aggregation: &Aggregation, stock: &StockJoin) -> Option<Side> {
     let (mapping, join_type) = (stock.mapping(), stock.join_type());
-    let reads =
-        |expression: &PhysicalExprRef, side| RowExpr::new(expression, &mapping).is_ok_and(|row| row.reads(side));
+    let reads = |expression, side| reads_side(expression, &mapping, side);
     let keys = || aggregation.keys.iter().chain(aggregation.limit.iter().flat_map(|limit| &limit.groups));
     let must_be_outer = |side| UnpairedRows::keep_unmatched(join_type, side) || keys().any(|key| reads(key, side));
     match Side::BOTH.map(must_be_outer) {
@@ -200,8 +199,7 @@ pub fn group_aggregates(
     let (partial, pairs) =
         (&nodes[usize::from(!aggregation.is_partial)], JoinSpec::new(stock.clone(), condition.clone()));
     let is_nested = calls.iter().any(|call| call.deduplicates);
-    // With sorted groups, DataFusion holds one state at a time. The fused plan would lose that order, and hold them
-    // all.
+    // With sorted groups, DataFusion holds one state at a time. The fused plan loses that order, and holds them all.
     let is_sorted = |partial: &AggregateExec| *partial.input_order_mode() != InputOrderMode::Linear;
     let needs_order = !spills_well(partial) && partial.downcast_ref().is_some_and(is_sorted);
     Ok(Some(GroupAggregates {

@@ -64,16 +64,11 @@ impl Aggregation {
         let top = plan.downcast_ref::<AggregateExec>()?;
         let is_partial = *top.mode() == AggregateMode::Partial && !top.group_expr().has_grouping_set();
         let partial = if is_partial { top } else { partial_of(top)? };
-        let calls = partial
-            .aggr_expr()
-            .iter()
-            .zip(partial.filter_expr())
-            .map(|(function, filter)| Call::new(function, filter.as_ref()));
         let aggregation = Self {
             schema: plan.schema(),
             is_partial,
             keys: partial.group_expr().expr().iter().map(|(key, _)| Arc::clone(key)).collect(),
-            calls: calls.collect(),
+            calls: Call::all_of(partial),
             limit: None,
             nodes: [plan].into_iter().chain(Some(top.input()).filter(|_| !is_partial)).cloned().collect(),
             input: Arc::clone(partial.input()),

@@ -22,7 +22,6 @@ use super::polynomial::span::Span;
 use crate::algorithm::aggregate::double_double::DoubleDouble;
 use crate::expressions::{RowExpr, evaluate};
 use crate::output::columns::Columns;
-use crate::side::Side;
 
 #[derive(Debug)]
 pub struct Extreme {
@@ -46,11 +45,7 @@ impl Extreme {
         let rows = BooleanArray::from_iter(matched.iter().map(|is_matched| is_matched && flags.next() == Some(true)));
         let ends = [filter(ends.column(0), &has_ends)?, filter(ends.column(1), &has_ends)?];
         let evaluate_at = |RowExpr { expression, mapping }: &RowExpr, end: &ArrayRef| {
-            let columns = mapping.columns.iter().map(|column| match Side::of(column.side) {
-                Some(Side::Left) => Ok(ArrayRef::clone(end)),
-                _ => Ok(filter(outer.get(column.index)?, &rows)?),
-            });
-            evaluate(expression, &mapping.batch(columns.collect::<Result<_>>()?, end.len())?)
+            evaluate(expression, &mapping.batch_with_left_term(end, |column| Ok(filter(outer.get(column)?, &rows)?))?)
         };
         let results = [evaluate_at(&self.argument, &ends[0])?, evaluate_at(&self.argument, &ends[1])?];
 

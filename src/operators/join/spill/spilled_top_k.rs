@@ -132,9 +132,10 @@ async fn join_probes(
     probes: &Chunk,
     sender: &mut BatchSender,
 ) -> Result<()> {
+    let is_final = context.join.mode.top_k().is_some_and(|top_k| top_k.is_final);
     let read_chunk = |rows| async move {
         let first = Chunk::read(context, Side::Left, rows, context.budget.build_memory(1)).await?;
-        prune_to_matches(context, first, &probes.batches, usize::MAX).await
+        prune_to_matches(context, first, &probes.batches, usize::MAX, is_final).await
     };
     let probe_rows = || stream_of(&context.join.inputs.right, probes.batches.clone());
     // Only the right side has flags, since no left row is emitted without a partner.

@@ -14,7 +14,6 @@
 use std::sync::Arc;
 
 use arrow::compute::concat_batches;
-use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::Partitioning;
@@ -27,6 +26,7 @@ use super::inner_side::InnerSide;
 use super::out_of_core::{reduce_in_chunks, reduce_spilled};
 use super::reduction::Reduction;
 use super::two_phase::run_in_two_phases;
+use crate::algorithm::encode::types::is_fixed_width;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::{estimated_rows, repartitioned};
 use crate::operators::join::cost_model::{inner_rows_to_stream, rows_per_block};
@@ -160,12 +160,12 @@ async fn read_outer(job: &Job, group: &GroupJoin, mut outer: ReadAhead) -> Resul
     }
     let may_hold_groups = !has_small_state && job.plan.limit.is_none() && can_always_concat(outer.schema());
     // A final aggregate is slow to spill large states or texts, so for those it pays to check the keys on disk.
-    let is_fixed = |field: &FieldRef| field.data_type().is_primitive() || *field.data_type() == DataType::Boolean;
-    let spills_well = has_small_state && job.plan.schema.fields()[job.plan.keys.len()..].iter().all(is_fixed);
+    let results = &job.plan.schema.fields()[job.plan.keys.len()..];
+    let checks_on_disk = !has_small_state || !results.iter().all(|field| is_fixed_width(field.data_type()));
     let keys = match (outer.read_up_to(usize::MAX).await?, job.plan.keys.is_empty()) {
         (true, true) => Keys::Repeating,
         (true, false) => check_keys(&group.keys, outer.batches(), budget).await?,
-        (false, false) if !spills_well && budget.can_spill() => {
+        (false, false) if checks_on_disk && budget.can_spill() => {
             let spilled = SpilledGroups::new(&group.keys, outer.into_stream(&budget.task)?, budget).await?;
             let (keys, rows) = match spilled.keys {
                 Keys::Repeating if may_hold_groups && spilled.fit_one_by_one => {

@@ -97,14 +97,16 @@ async fn reduce_or_halve(
 ) -> Result<Vec<RecordBatch>> {
     let (context, rows) = (&job.context, outer.num_rows());
     let mut candidates = inner.candidates(context, &outer).await?;
-    if job.plan.limit.is_some() || !job.plan.shortcuts.has_small_state() {
+    if needs_all_matches_at_once(job) {
         let first = Chunk::read(context, Side::Left, candidates, context.budget.build_memory(1)).await?;
-        match prune_to_matches(context, first, std::slice::from_ref(&outer), usize::MAX).await? {
+        // The top k of a row cannot be found chunk by chunk, so those of a single row are held however many they are.
+        let (has_limit, probes) = (job.plan.limit.is_some(), std::slice::from_ref(&outer));
+        match prune_to_matches(context, first, probes, usize::MAX, has_limit && rows == 1).await? {
             (chunk, None) => {
                 reduce_block(job, &InnerSide::new(job, chunk, 1, true).await?, Block::of_rows(outer), sender).await?;
                 return Ok(Vec::new());
             }
-            _ if rows > MIN_HALVED_ROWS => {
+            _ if rows > MIN_HALVED_ROWS || has_limit => {
                 return Ok(vec![outer.slice(0, rows / 2), outer.slice(rows / 2, rows - rows / 2)]);
             }
             (chunk, rest) => candidates = replay(&context.join.inputs.left, chunk.batches, rest),
@@ -115,11 +117,15 @@ async fn reduce_or_halve(
     Ok(Vec::new())
 }
 
+fn needs_all_matches_at_once(job: &Job) -> bool {
+    job.plan.limit.is_some() || !job.plan.shortcuts.has_small_state()
+}
+
 /// Sorts `outer` rows by their equality keys and by the key of the spill files, so that neighbours share matches.
 fn by_locality(job: &Job, inner: &SpilledJoin, outer: &RecordBatch) -> Result<RecordBatch> {
     let mut keys = evaluate_all(&job.context.join.condition.equalities.right, outer).unwrap_or_default();
     keys.extend(inner.partitioning_keys(outer).map(|keys| Arc::new(Int64Array::new(keys, None)) as ArrayRef));
-    if keys.is_empty() || job.plan.shortcuts.has_small_state() {
+    if keys.is_empty() || !needs_all_matches_at_once(job) {
         return Ok(outer.clone());
     }
     let keys = Vec::from_iter(keys.into_iter().map(|values| SortColumn { values, options: None }));

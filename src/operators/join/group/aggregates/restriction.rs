@@ -18,6 +18,7 @@ use std::hint::select_unpredictable;
 use arrow::buffer::BooleanBuffer;
 
 use crate::algorithm::aggregate::range_queries::{Limit, MatchSet, Visit, is_within};
+use crate::algorithm::index::monotone::{all_fall, all_rise};
 use crate::algorithm::index::range_index::RangeIndex;
 use crate::algorithm::probe::matches::Run;
 use crate::algorithm::{Key, Result};
@@ -33,11 +34,10 @@ pub enum Role {
 
 impl Role {
     pub fn of(sort_keys: &[Key], index: &RangeIndex) -> Role {
-        let groups = || index.group_starts.windows(2).map(|ends| &sort_keys[ends[0] as usize..ends[1] as usize]);
-        if groups().all(<[Key]>::is_sorted) {
+        if all_rise(sort_keys, &index.group_starts) {
             return Role::Rising;
         }
-        if groups().all(|keys| keys.is_sorted_by(|a, b| a >= b)) {
+        if all_fall(sort_keys, &index.group_starts) {
             return Role::Falling;
         }
         let is_same =

@@ -83,12 +83,18 @@ impl IndexedSources {
         for guard in &shortcuts.guards {
             guards.push(IndexedGuard::new(guard, &guards, columns, index, threads));
         }
-        let masked = shortcuts.aggregates.iter().filter_map(|aggregate| {
-            let (Way::Quantile(_, tally) | Way::DistinctCount(tally)) = aggregate.way else { return None };
-            let candidates = guards[tally.guard?].as_ref()?.candidates()?;
-            Some((tally, source(&shortcuts.sources[tally.source], Some(candidates))))
-        });
-        let (masked, sources) = (masked.collect(), threads.map(&shortcuts.sources, |plain| source(plain, None))?);
+        let (mut masked, mut needs_unmasked) = (Vec::new(), Vec::new());
+        for aggregate in &shortcuts.aggregates {
+            let (Way::Quantile(_, tally) | Way::DistinctCount(tally)) = aggregate.way else { continue };
+            match tally.guard.and_then(|guard| guards[guard].as_ref()?.candidates()) {
+                Some(candidates) => masked.push((tally, source(&shortcuts.sources[tally.source], Some(candidates)))),
+                None => needs_unmasked.push(tally.source),
+            }
+        }
+        let sources = threads.map(shortcuts.sources.iter().enumerate(), |(position, plain)| match plain {
+            Source::Ranks(_) | Source::Distinct(_) if !needs_unmasked.contains(&position) => None,
+            _ => source(plain, None),
+        })?;
         Ok(Self { guards, sources, masked })
     }
 

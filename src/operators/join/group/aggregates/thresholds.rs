@@ -24,11 +24,10 @@ use crate::algorithm::encode::encoder::KeyEncoder;
 use crate::algorithm::index::range_index::RangeIndex;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::sort::radix_sort::sort_rows;
-use crate::expressions::{evaluate, where_true};
+use crate::expressions::{RowExpr, evaluate, where_true};
 use crate::operators::join::plan::group_aggregates::Threshold;
 use crate::output::aggregates::polynomial::ring::LARGEST_REGULAR;
 use crate::output::columns::Columns;
-use crate::side::Side;
 
 /// The term of a [`Threshold`] on the indexed rows.
 pub struct IndexedThreshold {
@@ -74,12 +73,8 @@ impl IndexedThreshold {
         };
         let at = |positions: &[u32]| take(values, &UInt32Array::from(positions.to_vec()), None);
         let passes_at = |positions: &[u32]| {
-            let mapping = &threshold.predicate.mapping;
-            let columns = mapping.columns.iter().map(|column| match Side::of(column.side) {
-                Some(Side::Left) => Ok(at(positions)?),
-                _ => outer.get(column.index).cloned(),
-            });
-            where_true(&threshold.predicate.expression, &mapping.batch(columns.collect::<Result<_>>()?, rows)?)
+            let RowExpr { expression, mapping } = &threshold.predicate;
+            where_true(expression, &mapping.batch_with_left_term(&at(positions)?, |column| outer.get(column).cloned())?)
         };
 
         // For a row whose ends differ, `low` always gives the result of the first value, and `high` that of the last.
