@@ -21,7 +21,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::{BinaryExpr, Column, LambdaVariable};
+use datafusion::physical_expr::expressions::{BinaryExpr, Column, IsNullExpr, LambdaVariable};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::utils::ColumnIndex;
@@ -182,6 +182,18 @@ pub fn map_columns(
     Arc::clone(expression).transform_up(replace).data()
 }
 
+/// Replaces every occurrence of `old` in `expression` with `new`.
+pub fn substitute(
+    expression: &PhysicalExprRef,
+    old: &PhysicalExprRef,
+    new: &PhysicalExprRef,
+) -> Result<PhysicalExprRef> {
+    let replace = |node: PhysicalExprRef| {
+        Ok(if node.eq(old) { Transformed::yes(Arc::clone(new)) } else { Transformed::no(node) })
+    };
+    Arc::clone(expression).transform_up(replace).data()
+}
+
 pub fn evaluate(expression: &PhysicalExprRef, batch: &RecordBatch) -> Result<ArrayRef> {
     expression.evaluate(batch)?.into_array(batch.num_rows())
 }
@@ -198,6 +210,11 @@ pub fn where_true(predicate: &PhysicalExprRef, batch: &RecordBatch) -> Result<Bo
 /// The rows that are true, and so neither false nor NULL.
 pub fn true_rows(booleans: &BooleanArray) -> BooleanBuffer {
     booleans.nulls().map_or_else(|| booleans.values().clone(), |nulls| booleans.values() & nulls.inner())
+}
+
+/// The rows that are not NULL.
+pub fn valid_rows(values: &dyn Array) -> BooleanBuffer {
+    values.logical_nulls().map_or_else(|| BooleanBuffer::new_set(values.len()), |nulls| nulls.into_inner())
 }
 
 /// Evaluates `expression` on the `wanted` rows only, or on all for `None`. The other rows are NULL in the result, and
@@ -228,6 +245,10 @@ pub fn only_where(values: &ArrayRef, wanted: Option<&BooleanBuffer>) -> Result<A
 
 pub fn binary(left: &PhysicalExprRef, operator: Operator, right: &PhysicalExprRef) -> PhysicalExprRef {
     Arc::new(BinaryExpr::new(Arc::clone(left), operator, Arc::clone(right)))
+}
+
+pub fn is_null(value: &PhysicalExprRef) -> PhysicalExprRef {
+    Arc::new(IsNullExpr::new(Arc::clone(value)))
 }
 
 pub fn is_inequality(operator: Operator) -> bool {

@@ -19,14 +19,14 @@ use datafusion::common::ScalarValue;
 use datafusion::functions::core::{greatest, least};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{
-    BinaryExpr, CaseExpr, CastExpr, InListExpr, IsNotNullExpr, IsNullExpr, NegativeExpr, lit,
+    BinaryExpr, CaseExpr, CastExpr, InListExpr, IsNotNullExpr, NegativeExpr, lit,
 };
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr, conjunction};
 
 use super::arithmetic::translation::branches_of;
 use super::scope::{Reads, Scope};
 use crate::algorithm::encode::types::{is_key_type, is_ordered_type, value_type};
-use crate::expressions::{binary, is_inequality};
+use crate::expressions::{binary, is_inequality, is_null};
 
 /// The longest list that is expanded. A longer one would exceed the limit on disjuncts anyway.
 const MAX_OPERANDS: usize = 8;
@@ -130,10 +130,6 @@ fn first_choice(scope: &Scope, expression: &PhysicalExprRef) -> Option<(Physical
 fn tells_zeros_apart(scope: &Scope, value: &PhysicalExprRef) -> bool {
     let data_type = scope.type_of(value);
     value_type(&data_type).is_floating() || data_type.is_nested()
-}
-
-pub fn is_null(value: &PhysicalExprRef) -> PhysicalExprRef {
-    Arc::new(IsNullExpr::new(Arc::clone(value)))
 }
 
 fn disjunction(predicates: impl Iterator<Item = PhysicalExprRef>) -> Option<PhysicalExprRef> {

@@ -29,10 +29,10 @@ use datafusion::physical_expr_common::physical_expr::is_volatile;
 
 use super::atoms::{as_comparison, plain_clauses, prefix_atom, solve_comparisons};
 use super::clause::{Atom, Clause, Exactness, KeyComparison, are_disjoint, common_clauses};
-use super::equivalents::{equivalent, is_null};
+use super::equivalents::equivalent;
 use super::key_expr::Value;
 use super::scope::Scope;
-use crate::expressions::binary;
+use crate::expressions::{binary, is_null};
 use crate::side::Side;
 
 /// Kept small because each disjunct needs an index of its own.

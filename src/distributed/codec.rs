@@ -133,12 +133,11 @@ impl Writer<'_> {
     }
 
     fn group(&self, group: &GroupJoin, stock: &StockJoin) -> Result<messages::Group> {
-        let row_ids = if let Uniqueness::Known { row_ids } = &group.uniqueness { Some(row_ids) } else { None };
         let mut message = messages::Group {
             outer_is_left: group.outer == Side::Left,
             keys: self.expressions(&group.keys)?,
-            has_unique_keys: row_ids.is_some(),
-            row_ids: row_ids.into_iter().flatten().map(|&column| column as u64).collect(),
+            has_unique_keys: group.uniqueness != Uniqueness::Unknown,
+            row_ids: group.uniqueness.row_ids().iter().map(|&column| column as u64).collect(),
             ..messages::Group::default()
         };
         match &group.reducer {

@@ -19,17 +19,16 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::functions::core::{greatest, least};
 use datafusion::functions::math::abs;
 use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::expressions::{BinaryExpr, CaseExpr, IsNullExpr, NegativeExpr, cast, lit};
+use datafusion::physical_expr::expressions::{BinaryExpr, CaseExpr, NegativeExpr, cast, lit};
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr, split_conjunction};
 
 use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::column_mapping::ColumnMapping;
 use crate::condition::decomposed::Condition;
-use crate::expressions::{RowExpr, binary, evaluate, is_inequality, true_rows};
+use crate::expressions::{RowExpr, binary, evaluate, is_inequality, is_null, substitute, true_rows};
 use crate::side::{Side, Sides};
 
 /// Each branch may cost a sweep. With more, the matches are listed.
@@ -117,16 +116,7 @@ impl Splitter<'_> {
             };
             for (tests, value) in outcomes.into_iter().rev() {
                 let value = cast(value, &self.mapping.schema, self.type_of(&conditional)).ok()?;
-                let replace = |expression: &PhysicalExprRef| {
-                    let if_same = |node: PhysicalExprRef| {
-                        Ok(if node.eq(&conditional) {
-                            Transformed::yes(Arc::clone(&value))
-                        } else {
-                            Transformed::no(node)
-                        })
-                    };
-                    Arc::clone(expression).transform_up(if_same).data().ok()
-                };
+                let replace = |expression: &PhysicalExprRef| substitute(expression, &conditional, &value).ok();
                 let known =
                     branch.tests.iter().map(|test| Some(Test { predicate: replace(&test.predicate)?, ..*test }));
                 open.push(Branch {
@@ -259,10 +249,6 @@ fn either(predicate: PhysicalExprRef, then: PhysicalExprRef, otherwise: Physical
     [(true, then), (false, otherwise)]
         .map(|(holds, value)| (vec![Test { predicate: Arc::clone(&predicate), holds }], value))
         .into()
-}
-
-fn is_null(operand: &PhysicalExprRef) -> PhysicalExprRef {
-    Arc::new(IsNullExpr::new(Arc::clone(operand)))
 }
 
 fn is_abs(expression: &PhysicalExprRef) -> bool {

@@ -14,7 +14,6 @@ use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema};
 use datafusion::common::JoinSide;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{BinaryExpr, Column};
 use datafusion::physical_plan::joins::utils::ColumnIndex;
@@ -22,7 +21,7 @@ use datafusion::physical_plan::joins::utils::ColumnIndex;
 use super::branches::{Splitter, Test};
 use super::polynomials::PolynomialTranslator;
 use crate::column_mapping::ColumnMapping;
-use crate::expressions::{RowExpr, is_inequality};
+use crate::expressions::{RowExpr, is_inequality, substitute};
 use crate::monotonicity::{Step, monotone_step};
 use crate::operators::join::plan::group_aggregates::Threshold;
 use crate::output::aggregates::extreme::Extreme;
@@ -71,8 +70,5 @@ fn over_term(expression: &PhysicalExprRef, term: &PhysicalExprRef, splitter: Spl
     let added = ColumnMapping { schema, columns: vec![ColumnIndex { index: 0, side: JoinSide::Left }] };
     let mapping = ColumnMapping::concat([splitter.mapping, &added].into_iter());
     let column: PhysicalExprRef = Arc::new(Column::new("term", mapping.columns.len() - 1));
-    let replace = |node: PhysicalExprRef| {
-        Ok(if node.eq(term) { Transformed::yes(Arc::clone(&column)) } else { Transformed::no(node) })
-    };
-    RowExpr::new(&Arc::clone(expression).transform_down(replace).data().ok()?, &mapping).ok()
+    RowExpr::new(&substitute(expression, term, &column).ok()?, &mapping).ok()
 }

@@ -250,7 +250,7 @@ impl Planner<'_> {
 
     /// The way of a median, a quantile or a distinct count.
     fn by_selection(&mut self, call: &Call) -> Option<Way> {
-        let (function, is_distinct) = (call.function.fun().inner(), call.function.is_distinct() || call.deduplicates);
+        let (function, is_distinct) = (call.function.fun().inner(), call.is_distinct());
         let quantile = match &call.arguments[..] {
             [_] if is_distinct && function.is::<Count>() => None,
             [_] if !is_distinct && function.is::<Median>() => Some(Quantile::Median),

@@ -26,6 +26,7 @@ use crate::algorithm::encode::encoder::KeyEncoder;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::matches::Run;
 use crate::algorithm::sort::radix_sort::sort_rows;
+use crate::expressions::valid_rows;
 
 /// DataFusion interpolates between two values in this many steps.
 const INTERPOLATION_STEPS: f64 = 1e6;
@@ -68,8 +69,7 @@ impl RankedValues {
 
     pub fn new(values: &ArrayRef, threads: &Threads) -> Result<Self> {
         let keys = KeyEncoder::fit(&[values], threads)?.encode_with_signed_zeros(values)?;
-        let valid =
-            values.logical_nulls().map_or_else(|| BooleanBuffer::new_set(values.len()), |nulls| nulls.into_inner());
+        let valid = valid_rows(values);
         let (keys, rows) = sort_rows(values.len(), |row| keys[row], threads)?;
         let (mut ranks, mut firsts, mut last) = (vec![0; values.len()], Vec::new(), None);
         for (key, row) in keys.into_iter().zip(rows).filter(|&(_, row)| valid.value(row as usize)) {

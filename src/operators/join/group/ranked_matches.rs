@@ -31,7 +31,7 @@ use crate::operators::join::budget::Budget;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::cost_model::rows_to_rank;
 use crate::operators::join::definition::JoinDefinition;
-use crate::operators::join::plan::group::{GroupJoin, GroupTopK, Uniqueness};
+use crate::operators::join::plan::group::{GroupJoin, GroupTopK};
 use crate::operators::join::read::ahead::ReadAhead;
 use crate::side::Side;
 
@@ -102,7 +102,7 @@ impl CandidateRanking {
         Ok(Some(Self {
             context: Arc::new(context.with_join(JoinDefinition { output, ..context.join.clone() })),
             partition: RankPartition::new(spec, &context.budget),
-            row_ids: if let Uniqueness::Known { row_ids } = &group.uniqueness { row_ids.clone() } else { Vec::new() },
+            row_ids: group.uniqueness.row_ids().to_vec(),
         }))
     }
 

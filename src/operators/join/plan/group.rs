@@ -36,6 +36,13 @@ pub enum Uniqueness {
     Unknown,
 }
 
+impl Uniqueness {
+    /// The columns of the outer input whose row ids are no longer computed.
+    pub fn row_ids(&self) -> &[usize] {
+        if let Self::Known { row_ids } = self { row_ids } else { &[] }
+    }
+}
+
 /// What the matches of a group are reduced to.
 #[derive(Debug, Clone)]
 pub enum Reducer {

@@ -75,7 +75,9 @@ pub async fn reduce_spilled(
         while let Some((batches, _memory)) = read_blocks(job, &mut unread, most_rows).await? {
             let mut open = Vec::new();
             for batch in &batches {
-                open.extend(slices(by_locality(job, inner, batch)?, most_rows.max(MIN_HALVED_ROWS)));
+                let batch =
+                    if needs_all_matches_at_once(job) { by_locality(job, inner, batch)? } else { batch.clone() };
+                open.extend(slices(batch, most_rows.max(MIN_HALVED_ROWS)));
             }
             while let Some(batch) = open.pop() {
                 open.extend(reduce_or_halve(job, inner, batch, sender).await?);
@@ -125,7 +127,7 @@ fn needs_all_matches_at_once(job: &Job) -> bool {
 fn by_locality(job: &Job, inner: &SpilledJoin, outer: &RecordBatch) -> Result<RecordBatch> {
     let mut keys = evaluate_all(&job.context.join.condition.equalities.right, outer).unwrap_or_default();
     keys.extend(inner.partitioning_keys(outer).map(|keys| Arc::new(Int64Array::new(keys, None)) as ArrayRef));
-    if keys.is_empty() || !needs_all_matches_at_once(job) {
+    if keys.is_empty() {
         return Ok(outer.clone());
     }
     let keys = Vec::from_iter(keys.into_iter().map(|values| SortColumn { values, options: None }));

@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Int64Array};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
 use arrow::buffer::BooleanBuffer;
-use arrow::compute::{cast, nullif};
+use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::Result;
 
@@ -20,7 +20,7 @@ use crate::algorithm::aggregate::range_queries::{Limit, MatchSet};
 use crate::algorithm::encode::types::value_type;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::matches::Run;
-use crate::expressions::where_true;
+use crate::expressions::{only_where, valid_rows, where_true};
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::plan::group_aggregates::{Part, Shortcuts, Source, Tally, Way};
 use crate::output::aggregates::contribution::{Content, Contribution};
@@ -60,8 +60,7 @@ impl IndexedSources {
         let (columns, index) = (&indexed.rows.columns, &indexed.index);
         let argument_of = |measure: &Measure, mask: Option<&BooleanBuffer>| {
             let inputs = has_all_matches.then(|| measure.inputs(Side::Left, columns, threads).ok())??;
-            let argument = inputs.argument.filter(|_| inputs.failures.is_empty())?;
-            mask.map_or(Some(Arc::clone(&argument)), |mask| nullif(&argument, &BooleanArray::new(!mask, None)).ok())
+            only_where(&inputs.argument.filter(|_| inputs.failures.is_empty())?, mask).ok()
         };
         let source = |source: &Source, mask| match source {
             Source::Measures(fused) => {
@@ -268,6 +267,6 @@ fn distinct_counter(values: ArrayRef, threads: &Threads) -> Option<DistinctCount
     {
         return None;
     }
-    let valid = values.logical_nulls().map_or_else(|| BooleanBuffer::new_set(values.len()), |nulls| nulls.into_inner());
+    let valid = valid_rows(&values);
     Some(DistinctCounter::new(GroupByIds::of_all(&[values], valid.len(), threads).ok()?, &valid))
 }

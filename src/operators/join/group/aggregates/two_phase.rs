@@ -21,7 +21,7 @@ use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use super::block::Job;
 use crate::operators::batches::source::plan_of_partitions;
 use crate::operators::join::group::unique_keys::with_row_ids;
-use crate::operators::join::plan::group::{GroupJoin, Uniqueness};
+use crate::operators::join::plan::group::GroupJoin;
 use crate::operators::join::read::ahead::ReadAhead;
 use crate::operators::resources::metrics::EnclosingMetrics;
 use crate::plan::stacked;
@@ -49,10 +49,7 @@ pub async fn run_in_two_phases(
         right: right.into_shares(budget.partitions, budget.partitions, &budget.task)?,
     };
     let input = |side: Side, streams: Vec<SendableRecordBatchStream>| {
-        let row_ids = match &group.uniqueness {
-            Uniqueness::Known { row_ids } if side == group.outer => &row_ids[..],
-            _ => &[],
-        };
+        let row_ids = if side == group.outer { group.uniqueness.row_ids() } else { &[] };
         plan_of_partitions(
             streams.into_iter().zip(0..).map(|(rows, partition)| with_row_ids(rows, row_ids, partition)).collect(),
         )
