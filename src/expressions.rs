@@ -74,7 +74,6 @@ impl RowExpr {
     }
 
     /// The inverse of [`Self::new`]: the expression over `whole`, which has all its columns.
-    #[cfg(feature = "distributed")]
     pub fn over(&self, whole: &ColumnMapping) -> Result<PhysicalExprRef> {
         let position =
             |column: &Column| whole.columns.iter().position(|other| *other == self.mapping.columns[column.index()]);

@@ -39,8 +39,8 @@
 //! | a `SessionContext` | [`enable_prefap`](PrefapSessionContextExt::enable_prefap) |
 //! | a `SessionStateBuilder` | [`with_prefap`](PrefapSessionStateBuilderExt::with_prefap) |
 //! | an engine with its own list of rules | [`PrefapRule`] and [`PrefapOptions`] |
-//! | Arrow batches or streams, and no session | [`ArrowJoin`], or [`AsOfJoin`] for the best match of each row |
-//! | SQL with an `ASOF JOIN` | [`prefap_sql`](PrefapSessionContextExt::prefap_sql) |
+//! | Arrow batches or streams, and no session | [`ArrowJoin`], or [`AsOfJoin`] and [`NearestJoin`] for the best matches of each row |
+//! | SQL with an `ASOF` or `NEAREST` join | [`prefap_sql`](PrefapSessionContextExt::prefap_sql) |
 //! | a `datafusion-distributed` cluster | `with_prefap_coordinator` and `with_prefap_worker`, with the `distributed` feature |
 //!
 //! # What it covers
@@ -95,6 +95,7 @@ pub use arrow_api::arrow_join::ArrowJoin;
 pub use arrow_api::asof_join::{AsOfJoin, Direction};
 pub use arrow_api::distance::Tolerance;
 pub use arrow_api::join_condition::{Comparison, JoinCondition};
+pub use arrow_api::nearest_rows::{NearestJoin, haversine};
 pub use arrow_api::ordered_stream::OrderedStream;
 pub use arrow_api::results::{JoinBatches, JoinIndices, RowPairs};
 pub use datafusion::common::JoinType;

@@ -11,11 +11,13 @@ use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::{DataFrame, SessionContext};
 
+use crate::functions::haversine::Haversine;
 use crate::optimizer::rule::PrefapRule;
 use crate::options::PrefapOptions;
 use crate::sql::asof::AsOfPlanner;
 use crate::sql::count_window::CountWindow;
 use crate::sql::logical_rules::install_logical_rules;
+use crate::sql::nearest_join::NearestPlanner;
 use crate::sql::statement::parse_statement;
 use crate::sql::table_call::{CallPlanner, TableLookup};
 use crate::sql::watermark::WatermarkCall;
@@ -88,9 +90,11 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
             planners.extend([
                 Arc::new(CallPlanner(&CountWindow)) as _,
                 Arc::new(CallPlanner(&WatermarkCall)) as _,
+                Arc::new(NearestPlanner) as _,
                 Arc::new(AsOfPlanner) as _,
             ]);
         }
+        Haversine::register(&mut self);
         install_logical_rules(&mut self);
         install_time_rule(&mut self);
         PrefapRule::install(&mut self.physical_optimizers().get_or_insert_default().rules);
@@ -105,6 +109,7 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
     #[cfg(feature = "distributed")]
     fn with_prefap_worker(mut self, headers: &tonic::codegen::http::HeaderMap) -> Result<Self> {
         crate::times::time_rule::register_conversions(&mut self);
+        Haversine::register(&mut self);
         crate::distributed::roles::worker(self, headers)
     }
 }
@@ -130,7 +135,7 @@ pub trait PrefapSessionContextExt: sealed::Sealed {
     /// ```
     fn enable_prefap(&self);
 
-    /// As [`SessionContext::sql`], and also takes `ASOF JOIN`. Prefap has to be turned on first.
+    /// As [`SessionContext::sql`], and also takes `ASOF` and `NEAREST` joins. Prefap has to be turned on first.
     ///
     /// With `prefap.sql_times`, it also takes `abs` and `-` of a difference of timestamps.
     ///

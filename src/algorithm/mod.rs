@@ -14,6 +14,7 @@
 //! | [`sort`] | the indexed rows | their order by equality group and key |
 //! | [`index`] | the sorted keys | a `RangeIndex` |
 //! | [`probe`] | the index and the probes | matches, as pairs and as runs of consecutive rows |
+//! | [`kd_tree`] | rows, probes and bounds on an expression | the matches that the bounds leave, or the best few |
 //! | [`aggregate`] | the index and the probes | an aggregate for each probe, without listing its matches |
 //!
 //! For `l.a <= r.b`, with `l` indexed:
@@ -33,6 +34,7 @@
 pub mod aggregate;
 pub mod encode;
 pub mod index;
+pub mod kd_tree;
 pub mod keys;
 pub mod parallel;
 pub mod prefilter;

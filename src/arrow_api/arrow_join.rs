@@ -171,9 +171,9 @@ impl ArrowJoin {
     }
 }
 
-const ROW_NUMBER: &str = "__prefap_row_";
+pub(super) const ROW_NUMBER: &str = "__prefap_row_";
 
-fn with_row_numbers(batches: &[RecordBatch], name: &str) -> Result<Vec<RecordBatch>> {
+pub(super) fn with_row_numbers(batches: &[RecordBatch], name: &str) -> Result<Vec<RecordBatch>> {
     let mut next = 0;
     let number = |batch: &RecordBatch| {
         let (schema, mut columns, rows) = batch.clone().into_parts();

@@ -227,14 +227,7 @@ impl AsOfJoin {
 
         let options = SortOptions { descending: direction == Direction::Backward, nulls_first: false };
         let order = [&keys.right, &numbers[1]].map(|key| PhysicalSortExpr::new(Arc::clone(key), options)).into();
-        let request = TopKRequest {
-            groups: vec![Arc::clone(&numbers[0])],
-            order,
-            count: 1,
-            keeps_ties: false,
-            origin: KeyOrigin::Unique,
-            rank: None,
-        };
+        let request = TopKRequest::new(vec![Arc::clone(&numbers[0])], KeyOrigin::Unique, order, 1);
         let top_k = push_down_top_k(&pairs, &request, self.config.options())?.filter(|top_k| top_k.is_exact);
         let key_type = keys.left.data_type(&schema)?;
         let top_k = top_k.ok_or_else(|| plan_datafusion_err!("an as-of join cannot be by columns of these types"))?;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{Field, FieldRef, Schema};
+use arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
 use datafusion::common::{Result, plan_err};
 use datafusion::datasource::memory::MemorySourceConfig;
 
@@ -11,6 +11,12 @@ use crate::plan::Plan;
 
 /// A scan of `batches` in one partition. `side` names the input in errors.
 pub fn source(batches: &[RecordBatch], side: &str) -> Result<Plan> {
+    let (schema, batches) = with_one_schema(batches, side)?;
+    Ok(MemorySourceConfig::try_new_exec(&[batches], schema, None)?)
+}
+
+/// The same `batches` under one schema, or an error if they have none in common.
+pub fn with_one_schema(batches: &[RecordBatch], side: &str) -> Result<(SchemaRef, Vec<RecordBatch>)> {
     let Some(first) = batches.first() else {
         return plan_err!("the {side} input has no batches and so no schema; pass RecordBatch::new_empty(schema)");
     };
@@ -32,5 +38,5 @@ pub fn source(batches: &[RecordBatch], side: &str) -> Result<Plan> {
     }
     let schema = Arc::new(Schema::new_with_metadata(fields, first.schema_ref().metadata().clone()));
     let batches = batches.iter().map(|batch| RecordBatch::try_new(Arc::clone(&schema), batch.columns().to_vec()));
-    Ok(MemorySourceConfig::try_new_exec(&[batches.collect::<Result<_, _>>()?], Arc::clone(&schema), None)?)
+    Ok((Arc::clone(&schema), batches.collect::<Result<_, _>>()?))
 }

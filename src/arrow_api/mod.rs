@@ -7,7 +7,7 @@
 //! |---|---|
 //! | Inputs become plans | `input` for batches, `ordered_stream` for streams |
 //! | The condition becomes a `JoinFilter` | `join_condition`, with `distance` for bands and tolerances |
-//! | The join is planned | `arrow_join`, with `aggregates` and `streams` for more of its methods; `asof_join`, with `picker` |
+//! | The join is planned | `arrow_join`, with `aggregates` and `streams` for more of its methods; `asof_join`, with `picker`; `nearest_rows` |
 //! | The plan becomes an iterator or a stream | `results` |
 
 pub mod aggregates;
@@ -16,6 +16,7 @@ pub mod asof_join;
 pub mod distance;
 pub mod input;
 pub mod join_condition;
+pub mod nearest_rows;
 pub mod ordered_stream;
 pub mod picker;
 pub mod results;

@@ -59,7 +59,7 @@ fn run_in_background(
     })
 }
 
-/// The joined rows, batch by batch. Only an as-of join gives them an order. Dropping it stops the join.
+/// The joined rows, batch by batch. Only as-of and nearest joins give them an order. Dropping it stops the join.
 pub struct JoinBatches {
     schema: SchemaRef,
     batches: futures::executor::BlockingStream<futures::stream::BoxStream<'static, Result<RecordBatch>>>,
@@ -110,7 +110,7 @@ impl RowPairs {
     }
 }
 
-/// The joined rows as row numbers. Only an as-of join gives them an order. Dropping it stops the join.
+/// The joined rows as row numbers. Only as-of and nearest joins give them an order. Dropping it stops the join.
 #[derive(Debug)]
 pub struct JoinIndices {
     pub(super) batches: JoinBatches,

@@ -14,6 +14,7 @@
 //! | A subquery in `ORDER BY` is replaced by a selected column of its name | [`sort_key_names`] | none found |
 //! | Different subqueries get the same name | [`subquery_names`] | none found |
 //! | **Logical plans** | | |
+//! | A window cannot be ordered by a duration | [`duration_frames`] | none found |
 //! | `UPDATE` and `DELETE` ignore a condition that has a subquery | `modifications` | [24654] |
 //! | `outer_ref_columns` misses the references of nested subqueries | [`outer_references`] | none found |
 //! | A scalar subquery that may have no row is not nullable | [`scalar_nullability`] | [24513] |
@@ -21,6 +22,7 @@
 //! | `recompute_schema` leaves a union's schema stale | [`union_schema`] | [22447] |
 //! | A unique key stays unique above `Unnest` | [`unnest_keys`] | [24787] |
 //! | **Physical plans** | | |
+//! | A sort by `sqrt(x)` and the like cannot be planned | [`computed_sort_keys`] | none found |
 //! | Projection pushdown loses an ordering that the plan requires | [`lost_orders`] | none found |
 //! | Sort pushdown changes which rows an `OFFSET` skips | [`offset_barrier`] | [24958], [25408] |
 //! | A constant stays constant after an outer join pads it | [`padded_constants`], [`opaque_zero`] | none found |
@@ -44,8 +46,6 @@
 //! - A `CASE` of booleans becomes `AND` and `OR`, and stops guarding its branches: `dependent_join.rs`,
 //!   `subquery_expressions.rs`.
 //! - Logical and physical plans disagree on whether `IS TRUE` is nullable: `subquery_expressions.rs`.
-//! - A sort by a comparison fails on a `CASE`, or on a function without a typed range: `aggregate_rule.rs`,
-//!   `functions/require.rs`.
 //! - A key that is unique in its table is taken to determine all other group keys: `aggregate_rule.rs`.
 //! - A repeated operand is moved below the window whose result it reads: `decorrelator.rs`.
 //! - `LogicalPlan::max_rows` is 0 for a `SELECT` without `FROM`, and can overflow: `decorrelator.rs`.
@@ -76,7 +76,9 @@
 //! [25408]: <https://github.com/apache/datafusion/pull/25408>
 
 pub mod bare_names;
+pub mod computed_sort_keys;
 pub mod cte_scopes;
+pub mod duration_frames;
 pub mod identity_casts;
 pub mod lateral_planner;
 pub mod lost_orders;

@@ -30,10 +30,15 @@ pub struct Scope {
 
 impl Scope {
     pub fn new(filter: &JoinFilter, inputs: Sides<SchemaRef>) -> Self {
-        Self {
-            mapping: ColumnMapping { schema: Arc::clone(filter.schema()), columns: filter.column_indices().to_vec() },
+        Self::of(
+            ColumnMapping { schema: Arc::clone(filter.schema()), columns: filter.column_indices().to_vec() },
             inputs,
-        }
+        )
+    }
+
+    /// For expressions over the schema of any `mapping`.
+    pub fn of(mapping: ColumnMapping, inputs: Sides<SchemaRef>) -> Self {
+        Self { mapping, inputs }
     }
 
     pub fn schema(&self) -> &SchemaRef {

@@ -40,6 +40,7 @@ use super::shuffle::route::Route;
 use super::shuffle::routing::{RangePartition, Routing};
 use super::shuffle::sampler::Sampler;
 use crate::compat::scan_options::ScanOptions;
+use crate::condition::scope::Scope;
 use crate::expressions::RowExpr;
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::group::{GroupJoin, GroupTopK, Reducer, Uniqueness};
@@ -47,7 +48,7 @@ use crate::operators::join::plan::group_aggregates::GroupAggregates;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::plan::stock::StockJoin;
-use crate::operators::join::plan::top_k::TopK;
+use crate::operators::join::plan::top_k::{Score, TopK};
 use crate::operators::spread::SpreadExec;
 use crate::optimizer::group_join::aggregate_rewrite::group_aggregates;
 use crate::optimizer::group_join::shapes::Aggregation;
@@ -118,7 +119,13 @@ impl Writer<'_> {
     fn join(&self, spec: &JoinSpec) -> Result<messages::Join> {
         let (parameters, join) = (JoinParameters::of(spec), spec.stock.with_placeholders()?.to_plan());
         let top_k = parameters.top_k.as_deref();
+        let score = top_k.and_then(|top_k| top_k.score.as_ref());
+        let key = score.map(|score| {
+            score.key.over(&spec.stock.all_columns()).map(|key| PhysicalSortExpr::new(key, score.options))
+        });
         Ok(messages::Join {
+            score: serialize_physical_sort_exprs(key.transpose()?, &DistributedCodec, self.0)?.pop(),
+            is_score_shared: score.is_some_and(|score| score.is_shared),
             replaced: self.plan(&spec.mode.fusion().into_iter().try_fold(join, |join, fusion| fusion.undo(join))?)?,
             fetch: parameters.fetch.map(|rows| rows as u64),
             keeps_right_order: parameters.kept_order != KeptOrder::None,
@@ -225,9 +232,22 @@ impl Reader<'_> {
         let replaced = self.plan(&join.replaced)?;
         let mut nodes = std::iter::successors(Some(&replaced), |node| node.children().first().copied());
         let stock = nodes.find_map(StockJoin::of).ok_or_else(mismatch)?.with_inputs(inputs)?;
+        let scope = Scope::of(stock.all_columns(), Sides::from_fn(|side| stock.input(side).schema()));
+        let key =
+            parse_physical_sort_exprs(join.score.as_slice(), &self.context, scope.schema(), self.converter)?.pop();
+        let score = key
+            .map(|key| Score::new(&key, &scope))
+            .transpose()?
+            .map(|score| Score { is_shared: join.is_score_shared, ..score });
         let decode_top_k = |top_k: &messages::TopK| {
             let order = self.order(top_k, &stock.input(Side::Left).schema());
-            order.map(|order| TopK { order, count: top_k.count, keeps_ties: top_k.keeps_ties, is_final: join.is_final })
+            order.map(|order| TopK {
+                score,
+                order,
+                count: top_k.count,
+                keeps_ties: top_k.keeps_ties,
+                is_final: join.is_final,
+            })
         };
         let top_k = join.top_k.as_ref().map(decode_top_k).transpose()?.map(Arc::new);
         Ok(JoinParameters {

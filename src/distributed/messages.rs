@@ -65,6 +65,11 @@ pub struct Join {
     pub published_partitions: Option<u64>,
     #[prost(message, optional, tag = "10")]
     pub group: Option<Group>,
+    /// The score of `top_k`, over all columns of the join.
+    #[prost(message, optional, tag = "11")]
+    pub score: Option<PhysicalSortExprNode>,
+    #[prost(bool, tag = "12")]
+    pub is_score_shared: bool,
 }
 
 /// The first `count` rows in some order.

@@ -1,7 +1,8 @@
-//! The functions that Prefap puts into logical plans, and by whose Rust types its rules recognize those plans later.
+//! Prefap's own functions, which its rules recognize by their Rust types.
 //!
-//! [`crate::sql`] plans as-of joins and correlated subqueries as ordinary joins, windows and aggregates. These
-//! functions carry what it knows about such a plan to [`crate::optimizer`], without a custom logical node.
+//! Users call [`haversine`]. The others serve [`crate::sql`], which plans as-of joins and correlated subqueries as
+//! ordinary joins, windows and aggregates. They carry what it knows about such a plan to [`crate::optimizer`], without
+//! a custom logical node.
 //!
 //! | File | Name in `EXPLAIN` | Job |
 //! |---|---|---|
@@ -13,5 +14,6 @@
 //! decode and run a serialized plan that has them.
 
 pub mod any_value;
+pub mod haversine;
 pub mod require;
 pub mod tagged_row_number;

@@ -9,7 +9,6 @@ use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::cast::as_boolean_array;
 use datafusion::common::utils::take_function_args;
 use datafusion::common::{Result, exec_err, plan_err};
-use datafusion::logical_expr::interval_arithmetic::Interval;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, lit,
 };
@@ -47,13 +46,6 @@ impl ScalarUDFImpl for Require {
             return plan_err!("the first argument of {} is a condition, not {}", self.name(), condition.data_type());
         }
         Ok(Arc::clone(value))
-    }
-
-    /// Passes on the range of `value`. Without a range of the right type, DataFusion cannot sort by a comparison with
-    /// the result.
-    fn evaluate_bounds(&self, arguments: &[&Interval]) -> Result<Interval> {
-        let [_, _, value] = take_function_args(self.name(), arguments)?;
-        Ok(Interval::clone(value))
     }
 
     fn invoke_with_args(&self, arguments: ScalarFunctionArgs) -> Result<ColumnarValue> {

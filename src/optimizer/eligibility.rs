@@ -40,19 +40,25 @@ pub fn condition_of(plan: &Plan, stock: &StockJoin, kept_order: KeptOrder) -> Re
         existence,
         has_equalities: matches!(stock, StockJoin::Hash(_)),
     };
-    let mut condition = analyze(stock.filter(), plan, needs)?;
     // DataFusion's hash join holds results back until they fill a batch. With an unbounded probe side it is therefore
-    // replaced even without an inequality, and its whole filter becomes the residual.
-    if condition.is_none()
-        && matches!(stock, StockJoin::Hash(_))
-        && stock.input(Side::Right).boundedness().is_unbounded()
-    {
-        condition = Some(as_residuals(stock.filter(), plan)?);
+    // replaced even without an inequality.
+    let must_replace = matches!(stock, StockJoin::Hash(_)) && stock.input(Side::Right).boundedness().is_unbounded();
+    match analyze(stock.filter(), plan, needs)? {
+        Some(condition) => Ok(Some(with_equalities(condition, stock))),
+        None => must_replace.then(|| unindexed_condition(plan, stock)).transpose(),
     }
-    if let (Some(condition), StockJoin::Hash(join)) = (&mut condition, stock) {
+}
+
+/// The condition of a join that is replaced although min and max say nothing about it. Its whole filter is the residual.
+pub fn unindexed_condition(plan: &Plan, stock: &StockJoin) -> Result<Condition> {
+    Ok(with_equalities(as_residuals(stock.filter(), plan)?, stock))
+}
+
+fn with_equalities(mut condition: Condition, stock: &StockJoin) -> Condition {
+    if let StockJoin::Hash(join) = stock {
         condition.set_equalities(join.on(), join.null_equality() == NullEquality::NullEqualsNull);
     }
-    Ok(condition)
+    condition
 }
 
 /// Whether min and max can rule out any pairs under `filter`, which belongs to `join`.
@@ -108,8 +114,7 @@ fn may_replace_hash_join(join: &HashJoinExec, config: &ConfigOptions) -> bool {
         && config.execution.parquet.pushdown_filters
         && config.optimizer.enable_join_dynamic_filter_pushdown
         && !UnpairedRows::keep_unmatched(*join.join_type(), Side::Right);
-    (join.filter().is_some() || join.right().boundedness().is_unbounded())
-        && !join.null_aware
+    !join.null_aware
         && !scan_filters_by_keys
         && *join.partition_mode() != PartitionMode::Auto
         && equalities_compare_alike(join.on(), join)

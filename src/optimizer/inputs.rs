@@ -84,7 +84,9 @@ pub fn swap_sides(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
 ///
 /// Also returns the most probe-side rows that a partition may take as one chunk, which keeps it from taking all the
 /// slices. That is `usize::MAX` if the side is not spread.
-pub fn spread_probe_side(stock: StockJoin, config: &ConfigOptions) -> Result<(StockJoin, usize)> {
+///
+/// A join that `searches_tree` takes so long for each row that a few uneven row groups are worth spreading too.
+pub fn spread_probe_side(stock: StockJoin, searches_tree: bool, config: &ConfigOptions) -> Result<(StockJoin, usize)> {
     let (left, right) = (stock.input(Side::Left), stock.input(Side::Right));
     let partitions = config.execution.target_partitions;
     let busy_cores = || partitions.min(cores());
@@ -94,8 +96,9 @@ pub fn spread_probe_side(stock: StockJoin, config: &ConfigOptions) -> Result<(St
         && (right.output_partitioning().partition_count() == 1 || can_always_concat(&right.schema()))
         && config.optimizer.enable_round_robin_repartition
         && !right.boundedness().is_unbounded();
+    let uneven_rows = if searches_tree { 8 * UNEVEN_ROWS } else { UNEVEN_ROWS };
     let few_batches = |&rows: &usize| {
-        rows <= (EVEN_BATCHES * busy_cores() * config.execution.batch_size.get()).max(UNEVEN_ROWS)
+        rows <= (EVEN_BATCHES * busy_cores() * config.execution.batch_size.get()).max(uneven_rows)
             && estimated_rows(left).is_some_and(|left_rows| left_rows.saturating_mul(rows) >= PARALLEL_PAIRS)
             && rows > MAX_SCAN_PROBES
     };

@@ -16,6 +16,7 @@
 
 use std::sync::Arc;
 
+use arrow::compute::SortOptions;
 use arrow::datatypes::{DataType, FieldRef};
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::bit_and_or_xor::{bit_and_udaf, bit_or_udaf, bit_xor_udaf};
@@ -28,7 +29,7 @@ use datafusion::functions_aggregate::sum::Sum;
 use datafusion::functions_aggregate::variance::{VariancePopulation, VarianceSample};
 use datafusion::logical_expr::AggregateUDF;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
-use datafusion::physical_expr::expressions::{IsNotNullExpr, lit};
+use datafusion::physical_expr::expressions::{IsNotNullExpr, case, lit};
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr, conjunction_opt, split_conjunction};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
@@ -95,6 +96,16 @@ impl Call {
         let ([argument], is_last) = (&self.arguments[..], picks_last(&self.function)?) else { return None };
         let order = self.order.iter().map(|key| if is_last { key.reverse() } else { key.clone() });
         (!self.is_distinct()).then(|| (argument, order.collect()))
+    }
+
+    /// Reads `min` or `max` as [`Self::as_first_value`] reads those. Its filter becomes a `CASE` around the argument.
+    pub fn as_extreme(&self) -> Option<(PhysicalExprRef, Vec<PhysicalSortExpr>)> {
+        let ([argument], function) = (&self.arguments[..], self.function.fun().inner()) else { return None };
+        let guarded =
+            |filter: &PhysicalExprRef| case(None, vec![(Arc::clone(filter), Arc::clone(argument))], None).ok();
+        let value = self.filter.as_ref().map_or_else(|| Some(Arc::clone(argument)), guarded)?;
+        let order = PhysicalSortExpr::new(Arc::clone(&value), SortOptions::new(function.is::<Max>(), false));
+        (function.is::<Min>() || function.is::<Max>()).then(|| (value, vec![order]))
     }
 }
 

@@ -36,7 +36,7 @@ use super::group_join::aggregate_rewrite::with_group_aggregates;
 use super::inputs::{spread_probe_side, swap_sides};
 use super::place::Place;
 use super::row_order::OrderUse;
-use super::top_k_per_group::with_top_k;
+use super::top_k_per_group::{with_extreme_score, with_top_k};
 use super::unbounded::{stream_join, with_shared_table};
 use super::window_aggregate::window_aggregate;
 use crate::compat::repeated_names::with_distinct_names;
@@ -51,12 +51,28 @@ use crate::plan::Plan;
 
 /// Rewrites `plan` and every node below it. `order_use` says how the nodes above depend on its row order.
 pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOptions) -> Result<Plan> {
-    let mut replaced = None;
-    if place == Place::Early {
-        replaced = with_top_k(&plan, config)?
-            .map_or_else(|| with_group_aggregates(&plan, config, replan), |plan| Ok(Some(plan)))?;
-    }
+    let replaced = if place == Place::Early { as_group_join(&plan, config)? } else { None };
     rewrite_bottom_up(replaced.unwrap_or(plan), order_use, place, config)
+}
+
+fn as_group_join(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
+    if let Some(top_k) = with_top_k(plan, config)? {
+        return Ok(Some(top_k));
+    }
+    let aggregated = with_group_aggregates(plan, config, replan)?;
+    if aggregated.as_ref().is_some_and(skips_pairs) {
+        return Ok(aggregated);
+    }
+    let Some(searched) = with_extreme_score(plan, config)? else { return Ok(aggregated) };
+    // A shortcut costs the same on any data, so one in the partial aggregate is better than a search too.
+    let partial = with_group_aggregates(plan.children()[0], config, replan)?;
+    Ok(if partial.as_ref().is_some_and(skips_pairs) { aggregated } else { Some(searched) })
+}
+
+/// Whether a group join has a shortcut for each of its aggregates.
+fn skips_pairs(join: &Plan) -> bool {
+    let aggregates = PrefapJoinExec::spec_of(join).and_then(|spec| spec.mode.group()?.aggregates());
+    aggregates.is_none_or(|plan| !plan.shortcuts.reads_slices())
 }
 
 /// Finishes the plan that a group join runs in its place, if its inputs turn out not to suit it.
@@ -145,8 +161,12 @@ fn replace_join(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOp
         Some((published, condition)) => (Some(published), condition),
         None => (None, condition),
     };
-    let (stock, chunk_limit) =
-        if early && published.is_none() { spread_probe_side(stock, config)? } else { (stock, usize::MAX) };
+    let searches_tree = condition.common.inequalities.is_empty() && condition.common.evaluator.is_some();
+    let (stock, chunk_limit) = if early && published.is_none() {
+        spread_probe_side(stock, searches_tree, config)?
+    } else {
+        (stock, usize::MAX)
+    };
     let spec = JoinSpec { fetch: plan.fetch(), kept_order, chunk_limit, published, ..JoinSpec::new(stock, condition) };
     Ok(Arc::new(PrefapJoinExec::new(spec)))
 }

@@ -28,20 +28,24 @@
 use std::sync::Arc;
 
 use arrow::datatypes::FieldRef;
-use datafusion::common::Result;
+use datafusion::common::{JoinType, Result};
 use datafusion::config::ConfigOptions;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::ExecutionPlanProperties;
-use datafusion::physical_plan::joins::{HashJoinExecBuilder, PartitionMode, SortMergeJoinExec};
+use datafusion::physical_plan::joins::{
+    CrossJoinExec, HashJoinExecBuilder, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec,
+};
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 
-use super::eligibility::{condition_of, replaceable_join};
+use super::eligibility::{condition_of, replaceable_join, unindexed_condition};
+use super::inputs::spread_probe_side;
 use super::outer_keys::{KeyOrigin, uniqueness_of};
 use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::column_mapping::ColumnMapping;
 use crate::condition::decomposed::{Condition, KeyUse};
 use crate::condition::infallible::is_infallible;
+use crate::condition::scope::Scope;
 use crate::expressions::{RowExpr, column_at, has_lambda, reads_side, through_join, through_projection};
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::group::{GroupJoin, GroupTopK, Reducer, Uniqueness};
@@ -49,10 +53,10 @@ use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::plan::stock::StockJoin;
-use crate::operators::join::plan::top_k::TopK;
+use crate::operators::join::plan::top_k::{Score, TopK};
 use crate::output::unpaired_rows::{UnpairedRows, is_existence_join};
 use crate::plan::Plan;
-use crate::side::Side;
+use crate::side::{Side, Sides};
 
 /// The largest k of a final search that emits its rows. It holds k build-side rows for each row of a probe-side batch,
 /// however little memory there is.
@@ -69,6 +73,8 @@ pub struct TopKRequest {
     pub keeps_ties: bool,
     /// A column for the ranks, if they are needed.
     pub rank: Option<FieldRef>,
+    /// Whether the node above is cheap for each pair, so that only a search by a score that intervals bound is a gain.
+    pub needs_bounded_score: bool,
 }
 
 /// A plan whose output includes the first k rows of each group.
@@ -97,6 +103,10 @@ pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOption
     let reads = |expression: &PhysicalExprRef, side| reads_side(expression, &mapping, side);
     let first_side =
         || request.order.iter().find_map(|key| Side::BOTH.into_iter().find(|&side| reads(&key.expr, side)));
+    let reads_both = |key: &PhysicalSortExpr| Side::BOTH.into_iter().all(|side| reads(&key.expr, side));
+    if request.needs_bounded_score && !request.order.first().is_some_and(reads_both) {
+        return Ok(None);
+    }
     // The grouped side has to be the probe side. Without one, take the side that the order does not start with.
     let grouped_side = match Side::BOTH.map(|side| request.groups.iter().any(|group| reads(group, side))) {
         [true, true] => return Ok(None),
@@ -109,8 +119,21 @@ pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOption
     }
 
     let Some(stock) = replaceable_join(&plan, config).filter(|_| plan.fetch().is_none()) else { return Ok(None) };
-    let Some(condition) = condition_of(&plan, &stock, KeptOrder::None)? else { return Ok(None) };
+    let indexed = condition_of(&plan, &stock, KeptOrder::None)?;
+    let (is_indexed, condition) = (indexed.is_some(), indexed.map_or_else(|| unindexed_condition(&plan, &stock), Ok)?);
     let Some(search) = search_for(request, &mapping, &stock, &condition)? else { return Ok(None) };
+    // With equalities alone, DataFusion's hash join is hard to beat, unless a search by a score skips most of its
+    // pairs.
+    let pays = match &search.score {
+        Some(score) if request.needs_bounded_score => {
+            score.is_bounded && (score.is_shared || !request.groups.is_empty() || !condition.has_equalities())
+        }
+        Some(_) => true,
+        None => is_indexed || !condition.has_equalities(),
+    };
+    if !pays {
+        return Ok(None);
+    }
     let (mut inputs, is_unbounded) = (stock.inputs(), stock.input(Side::Right).boundedness().is_unbounded());
     let mode = match can_rank(request, &stock)? {
         true => {
@@ -131,8 +154,12 @@ pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOption
     if is_unbounded && mode.group().is_none_or(|group| group.uniqueness == Uniqueness::Unknown) {
         return Ok(None);
     }
-    let (is_exact, spec) =
-        (mode.group().is_some(), JoinSpec { mode, ..JoinSpec::new(stock.with_inputs(inputs)?, condition) });
+    let stock = stock.with_inputs(inputs)?;
+    // A search by a score takes long enough for each row to be worth spreading. Unknown keys are shared out anyway.
+    let spreads = mode.top_k().is_some_and(|top_k| top_k.score.is_some())
+        && mode.group().is_none_or(|group| group.streams_right_input());
+    let (stock, chunk_limit) = if spreads { spread_probe_side(stock, true, config)? } else { (stock, usize::MAX) };
+    let (is_exact, spec) = (mode.group().is_some(), JoinSpec { mode, chunk_limit, ..JoinSpec::new(stock, condition) });
     Ok(Some(TopKPlan { plan: Arc::new(PrefapJoinExec::new(spec)), is_exact }))
 }
 
@@ -163,37 +190,50 @@ fn search_for(
     condition: &Condition,
 ) -> Result<Option<TopK>> {
     let (build_schema, mut order, mut keeps_ties) = (stock.input(Side::Left).schema(), Vec::new(), request.keeps_ties);
-    // A sort key that reads only the probe side is the same for all matches of a row, and is skipped. At the first key
-    // that the search cannot sort by, the order is cut short, and it keeps ties for a later step to break.
-    for key in request.order.iter().filter(|key| reads_side(&key.expr, mapping, Side::Left)) {
+    // A sort key that reads only the probe side is the same for all matches of a row, and is skipped. Only the first
+    // of the others may read both sides. At the first key that the search cannot sort by, the order is cut short, and
+    // it keeps ties for a later step to break.
+    let mut keys = request.order.iter().filter(|key| reads_side(&key.expr, mapping, Side::Left)).peekable();
+    let is_score = |key: &&PhysicalSortExpr| {
+        reads_side(&key.expr, mapping, Side::Right)
+            && key.expr.data_type(&mapping.schema).is_ok_and(|data_type| is_key_type(&data_type))
+    };
+    let score = keys.next_if(is_score).map(|key| -> Result<Score> {
+        let score = Score::new(key, &Scope::of(mapping.clone(), Sides::from_fn(|side| stock.input(side).schema())))?;
+        // A right row that the shared bound has left without pairs must not be taken for an unmatched one.
+        let is_shared = request.groups.is_empty() && *key == request.order[0] && stock.join_type() == JoinType::Inner;
+        Ok(Score { is_shared: is_shared && score.is_bounded, ..score })
+    });
+    let score = score.transpose()?;
+    for key in keys {
         if reads_side(&key.expr, mapping, Side::Right) || !is_key_type(&key.expr.data_type(&mapping.schema)?) {
             keeps_ties = true;
             break;
         }
         order.push(PhysicalSortExpr::new(through_join(&key.expr, &mapping.columns, &build_schema)?, key.options));
     }
-    if order.is_empty() && !keeps_ties {
+    if order.is_empty() && score.is_none() && !keeps_ties {
         order.extend(any_order(condition));
     }
-    if order.is_empty() || stock.filter().is_some_and(|filter| is_volatile(filter.expression())) {
+    if (order.is_empty() && score.is_none()) || stock.filter().is_some_and(|filter| is_volatile(filter.expression())) {
         return Ok(None);
     }
-    let mut search = TopK { order, count: request.count, keeps_ties, is_final: false };
+    let mut search = TopK { score, order, count: request.count, keeps_ties, is_final: false };
     // A final search evaluates the sort keys also on rows without a match, where they must not raise an error.
-    search.is_final = matches!(condition.disjuncts(KeyUse::Exact), [only] if search.suits(only))
+    search.is_final = matches!(condition.disjuncts(KeyUse::Exact), [only] if search.score.is_some() || search.suits(only))
         && !keeps_ties
         && search.order.iter().all(|key| is_infallible(&key.expr, &build_schema));
     Ok(Some(search))
 }
 
-/// Like [`search_for`], but only if the search finds no other matches than the top k.
+/// Like [`search_for`], but only if an index in the order of the left rows gives just the top k.
 pub fn final_search(
     request: &TopKRequest,
     mapping: &ColumnMapping,
     stock: &StockJoin,
     condition: &Condition,
 ) -> Result<Option<TopK>> {
-    Ok(search_for(request, mapping, stock, condition)?.filter(|search| search.is_final))
+    Ok(search_for(request, mapping, stock, condition)?.filter(|search| search.is_final && search.score.is_none()))
 }
 
 /// Whether a group join can rank the rows of `request` by itself.
@@ -210,6 +250,11 @@ fn can_rank(request: &TopKRequest, stock: &StockJoin) -> Result<bool> {
 }
 
 impl TopKRequest {
+    /// A request for just the rows, without ties.
+    pub fn new(groups: Vec<PhysicalExprRef>, origin: KeyOrigin, order: Vec<PhysicalSortExpr>, count: u32) -> Self {
+        Self { groups, origin, order, count, keeps_ties: false, rank: None, needs_bounded_score: false }
+    }
+
     /// The groups, and then the sort keys.
     pub fn expressions(&self) -> impl Iterator<Item = &PhysicalExprRef> {
         self.groups.iter().chain(self.order.iter().map(|key| &key.expr))
@@ -225,8 +270,13 @@ impl TopKRequest {
 
 /// Returns the join with one build side for all partitions, so that neither input has to be repartitioned.
 ///
-/// A hash join or a sort-merge join becomes a `CollectLeft` hash join. Null-aware joins and other nodes give `None`.
+/// A hash join or a sort-merge join becomes a `CollectLeft` hash join, and a cross join a nested-loop join. Null-aware
+/// joins and other nodes give `None`.
 pub fn with_shared_build_side(plan: &Plan) -> Result<Option<Plan>> {
+    if let Some(join) = plan.downcast_ref::<CrossJoinExec>() {
+        let (left, right) = (Arc::clone(join.left()), Arc::clone(join.right()));
+        return Ok(Some(Arc::new(NestedLoopJoinExec::try_new(left, right, None, &JoinType::Inner, None)?)));
+    }
     let builder = match (StockJoin::of(plan), plan.downcast_ref::<SortMergeJoinExec>()) {
         (Some(StockJoin::NestedLoop(join)), _) => return Ok(Some(join)),
         (Some(StockJoin::Hash(join)), _) if !join.null_aware => join.builder().recompute_properties(),

@@ -19,7 +19,8 @@
 //!   s
 //! ```
 //!
-//! For `first_value(r.id ORDER BY a DESC) … GROUP BY s.id`, k is 1, and it replaces both phases of the aggregate.
+//! For `first_value(r.id ORDER BY a DESC) … GROUP BY s.id`, k is 1, and it replaces both phases of the aggregate. So
+//! it does for `min(abs(a - b))`.
 
 use std::sync::Arc;
 
@@ -30,18 +31,20 @@ use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, InListExpr, Literal};
+use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExprRef, conjunction_opt, split_conjunction};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::filter::{FilterExec, FilterExecBuilder};
-use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
+use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::windows::BoundedWindowAggExec;
 
 use super::measures::{Call, partial_of};
 use super::outer_keys::{KeyOrigin, with_constant_result};
 use super::top_k_join::{TopKPlan, TopKRequest, push_down_top_k};
-use crate::expressions::column_at;
+use crate::expressions::{column_at, through_filter};
 use crate::functions::tagged_row_number::{Numbering, window_function_of};
 use crate::options::PrefapOptions;
 use crate::plan::{Plan, stacked};
@@ -49,11 +52,43 @@ use crate::projections::Projections;
 
 /// Returns the replacement for `plan`, if `plan` keeps the top k rows of each group and the join below can use that.
 pub fn with_top_k(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
-    match (plan.downcast_ref::<FilterExec>(), plan.downcast_ref::<AggregateExec>()) {
-        (Some(filter), _) => rewrite_rank_filter(filter, config),
-        (_, Some(aggregate)) if PrefapOptions::of(config).fuse_aggregates => rewrite_first_values(aggregate, config),
+    if let Some(filter) = plan.downcast_ref::<FilterExec>() {
+        return rewrite_rank_filter(filter, None, config);
+    }
+    if let Some(projection) = plan.downcast_ref::<ProjectionExec>()
+        && let Some(filter) = projection.input().downcast_ref::<FilterExec>()
+    {
+        let input = rewrite_rank_filter(filter, Some(projection), config)?;
+        return input.map(|input| replace_children_if_necessary(Arc::clone(plan), vec![input])).transpose();
+    }
+    match (plan.downcast_ref::<AggregateExec>(), plan.downcast_ref::<SortExec>()) {
+        _ if !PrefapOptions::of(config).fuse_aggregates => Ok(None),
+        (Some(aggregate), _) => rewrite_first_values(aggregate, false, config),
+        (_, Some(sort)) => rewrite_limited_sort(plan, sort, config),
         _ => Ok(None),
     }
+}
+
+/// Like [`with_top_k`], for an aggregate that has the `min` or `max` of a score, such as the least distance.
+pub fn with_extreme_score(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
+    let aggregate = plan.downcast_ref::<AggregateExec>().filter(|_| PrefapOptions::of(config).fuse_aggregates);
+    aggregate.map_or(Ok(None), |aggregate| rewrite_first_values(aggregate, true, config))
+}
+
+/// For `ORDER BY score LIMIT k`, the whole join is one group. The sort stays, since the join finds a few more rows.
+fn rewrite_limited_sort(plan: &Plan, sort: &SortExec, config: &ConfigOptions) -> Result<Option<Plan>> {
+    let Some(count) = sort.fetch().and_then(|rows| u32::try_from(rows).ok()).filter(|&rows| rows > 0) else {
+        return Ok(None);
+    };
+    if sort.preserve_partitioning() {
+        return Ok(None);
+    }
+    let request = TopKRequest {
+        needs_bounded_score: true,
+        ..TopKRequest::new(Vec::new(), KeyOrigin::Unknown, sort.expr().to_vec(), count)
+    };
+    let input = push_down_top_k(sort.input(), &request, config)?;
+    input.map(|input| replace_children_if_necessary(Arc::clone(plan), vec![input.plan])).transpose()
 }
 
 /// A filter that limits the result of a `row_number()` or `rank()` window, or `dense_rank()` to 1.
@@ -92,6 +127,7 @@ impl RankFilter {
             order: function.order_by().to_vec(),
             count,
             keeps_ties,
+            needs_bounded_score: false,
             rank: (count > 1 && !is_only_filtered).then(|| Arc::clone(&window.schema().fields()[width])),
         };
         Some(Self { projections, request, other_tests, is_written })
@@ -103,11 +139,24 @@ impl RankFilter {
     }
 }
 
-fn rewrite_rank_filter(filter: &FilterExec, config: &ConfigOptions) -> Result<Option<Plan>> {
+/// `reader` is the node above, if that is a projection. The ranks are not computed if it drops them.
+fn rewrite_rank_filter(
+    filter: &FilterExec,
+    reader: Option<&ProjectionExec>,
+    config: &ConfigOptions,
+) -> Result<Option<Plan>> {
     let ranked =
         RankFilter::of(filter).filter(|ranked| !ranked.is_written || PrefapOptions::of(config).fuse_aggregates);
-    let Some(RankFilter { projections, request, other_tests, .. }) = ranked else { return Ok(None) };
+    let Some(RankFilter { projections, mut request, other_tests, .. }) = ranked else { return Ok(None) };
     let Some(window) = projections.input.downcast_ref::<BoundedWindowAggExec>() else { return Ok(None) };
+    let width = window.input().schema().fields().len();
+    let ignores_rank = |column: &ProjectionExpr| {
+        let inlined = through_filter(&column.expr, filter).ok().and_then(|column| projections.inline(&column));
+        inlined.is_some_and(|inlined| collect_columns(&inlined).iter().all(|column| column.index() < width))
+    };
+    if other_tests.is_empty() && reader.is_some_and(|reader| reader.expr().iter().all(ignores_rank)) {
+        request.rank = None;
+    }
     let Some(TopKPlan { plan, is_exact }) = push_down_top_k(window.input(), &request, config)? else { return Ok(None) };
     let ranked = match (is_exact, &request.rank) {
         (true, Some(_)) => plan,
@@ -191,10 +240,21 @@ fn number(expression: &PhysicalExprRef) -> Option<u32> {
 }
 
 /// Rewrites a final aggregate whose functions are all `first_value` or `last_value`, and all pick the same row.
-fn rewrite_first_values(final_phase: &AggregateExec, config: &ConfigOptions) -> Result<Option<Plan>> {
+///
+/// If it `takes_extremes`, `min(x)` counts as `first_value(x ORDER BY x)`, and `max` likewise.
+fn rewrite_first_values(
+    final_phase: &AggregateExec,
+    takes_extremes: bool,
+    config: &ConfigOptions,
+) -> Result<Option<Plan>> {
     let Some(partial) = partial_of(final_phase) else { return Ok(None) };
     let calls = Call::all_of(partial);
-    let picks = calls.iter().map(|call| call.as_first_value().filter(|_| call.filter.is_none()));
+    let picks = calls.iter().map(|call| {
+        let first = call.as_first_value().filter(|_| call.filter.is_none());
+        first
+            .map(|(argument, order)| (Arc::clone(argument), order))
+            .or_else(|| call.as_extreme().filter(|_| takes_extremes))
+    });
     let Some(picks) = picks.collect::<Option<Vec<_>>>() else { return Ok(None) };
     // If every order is a prefix of the longest one, the first row in that order is a first row in all of them.
     let order = picks.iter().map(|(_, order)| order).max_by_key(|order| order.len());
@@ -202,7 +262,7 @@ fn rewrite_first_values(final_phase: &AggregateExec, config: &ConfigOptions) -> 
         return Ok(None);
     };
     let groups: Vec<_> = partial.group_expr().expr().iter().map(|(group, _)| Arc::clone(group)).collect();
-    let columns = Vec::from_iter(groups.iter().chain(picks.into_iter().map(|(argument, _)| argument)).cloned());
+    let columns = Vec::from_iter(groups.iter().cloned().chain(picks.into_iter().map(|(argument, _)| argument)));
     let (input, schema) = (partial.input().schema(), final_phase.schema());
     if !columns
         .iter()
@@ -211,7 +271,10 @@ fn rewrite_first_values(final_phase: &AggregateExec, config: &ConfigOptions) -> 
     {
         return Ok(None);
     }
-    let request = TopKRequest { groups, origin: KeyOrigin::MayBeRowId, order, count: 1, keeps_ties: false, rank: None };
+    let request = TopKRequest {
+        needs_bounded_score: takes_extremes,
+        ..TopKRequest::new(groups, KeyOrigin::MayBeRowId, order, 1)
+    };
     let Some(TopKPlan { plan, is_exact }) = push_down_top_k(partial.input(), &request, config)? else {
         return Ok(None);
     };

@@ -36,6 +36,12 @@ impl MatchBatch {
         Self::Pairs { probing: probing.to_vec().into(), indexed: indexed.to_vec().into() }
     }
 
+    /// From pairs of a probe and an indexed row.
+    pub fn of_pairs(pairs: &[(u32, u32)]) -> Self {
+        let (probing, indexed): (Vec<_>, Vec<_>) = pairs.iter().copied().unzip();
+        Self::Pairs { probing: probing.into(), indexed: indexed.into() }
+    }
+
     pub fn len(&self) -> usize {
         match self {
             Self::Pairs { probing, .. } => probing.len(),

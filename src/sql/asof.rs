@@ -1,40 +1,21 @@
 //! Plans `ASOF JOIN`, with the meaning that DataFusion 56 gives it.
 //!
-//! Each left row gets its nearest match on the right, or NULLs. The plan numbers the left rows, ranks the matches of
-//! each, and keeps the first:
-//!
-//! ```text
-//! r ASOF JOIN s MATCH_CONDITION (r.t >= s.t) ON r.g = s.g
-//!
-//! Projection: r.*, s.*
-//!   Filter: rank <= 1
-//!     Window: row_number() PARTITION BY id ORDER BY s.t DESC AS rank
-//!       Left Join: r.g = s.g, Filter: (r.t >= s.t) IS TRUE
-//!         Window: row_number() AS id
-//!           TableScan: r
-//!         TableScan: s
-//! ```
-//!
-//! Stock DataFusion can run this plan. The physical rule recognizes it by the [`Numbering`] tags, and makes a top-k
-//! join of it, which forms no other pairs.
+//! Each left row gets its nearest match on the right, or NULLs. [`super::best_matches`] shows the plan.
 
 use std::fmt::Display;
-use std::sync::Arc;
 
-use datafusion::common::{
-    Column, DFSchema, DataFusionError, JoinConstraint, JoinType, NullEquality, Result, not_impl_err,
-};
+use datafusion::common::{Column, DFSchema, DataFusionError, JoinConstraint, JoinType, Result, not_impl_err};
 use datafusion::logical_expr::binary::BinaryTypeCoercer;
 use datafusion::logical_expr::expr_rewriter::normalize_col;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, LogicalPlanBuilder, Operator, lit};
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
 use datafusion::sql::sqlparser::ast::{self, JoinOperator, TableFactor, TableWithJoins};
 
+use super::best_matches::BestMatches;
 use crate::algorithm::encode::types::value_type;
 use crate::compat::outer_references::is_correlated;
 use crate::expressions::is_inequality;
-use crate::functions::tagged_row_number::{Numbering, numbered};
 
 /// The syntax of the join, for error messages.
 pub const USAGE: &str = "Write: l ASOF JOIN r MATCH_CONDITION (l.t >= r.t) [ON l.k = r.k AND ... | USING (k, ...)], \
@@ -115,26 +96,10 @@ fn plan_join(
         ast::JoinConstraint::Natural => return Err(malformed("an ASOF JOIN cannot be NATURAL")),
     };
 
-    let (row_id, rank) = (unused_column("row_id#0", &both), unused_column("rank#0", &both));
-    let left = LogicalPlanBuilder::from(left).window([Numbering::row_id(0).alias(&row_id.name)])?.build()?;
     // `IS TRUE` keeps the condition from the piecewise merge join, which loses rows with a NULL key.
-    let filter = Some(condition.is_true());
-    let nulls = NullEquality::NullEqualsNothing;
-    let pairs = Join::try_new(Arc::new(left), Arc::new(right), on, filter, JoinType::Left, kind, nulls, false)?;
-    LogicalPlanBuilder::from(LogicalPlan::Join(pairs))
-        .window([numbered(Numbering::TopK.function(), vec![Expr::Column(row_id)], vec![order]).alias(&rank.name)])?
-        .filter(Expr::Column(rank).lt_eq(lit(1u64)))?
-        .project(both.columns().into_iter().map(Expr::Column))?
-        .build()
-}
-
-/// A column whose name `schema` does not have.
-fn unused_column(name: &str, schema: &DFSchema) -> Column {
-    let mut name = name.to_owned();
-    while schema.has_column_with_unqualified_name(&name) {
-        name.push('_');
-    }
-    Column::new_unqualified(name)
+    let filter = condition.is_true();
+    BestMatches { join_type: JoinType::Left, equalities: (on, kind), filter, order: vec![order], count: 1 }
+        .plan(left, right)
 }
 
 /// The sort key that orders `right` as the comparison with `left` does. Of the casts that coercion may add, only one to

@@ -1,12 +1,13 @@
-//! Registers the logical rules and planners for subqueries in their places among DataFusion's.
+//! Registers the logical rules and planners in their places among DataFusion's.
 //!
 //! ```text
-//! analyzer     …, type_coercion, …, prefap_subqueries
-//! optimizer    prefap_subqueries, …, push_down_filter, prefap_row_filters, …
+//! analyzer     prefap_duration_frames, …, type_coercion, …, prefap_subqueries
+//! optimizer    prefap_subqueries, …, push_down_filter, prefap_row_filters, …, prefap_sort_keys
 //! ```
 //!
 //! `prefap_subqueries` turns correlated subqueries into joins. `prefap_row_filters` is [`OuterRowFilterPushdown`],
 //! which moves a filter on the outer query's columns below those joins. It is left out if `push_down_filter` is.
+//! The others are workarounds: [`DurationFrames`] and [`ComputeSortKeys`].
 
 use std::sync::Arc;
 
@@ -21,6 +22,8 @@ use datafusion::optimizer::{AnalyzerRule, OptimizerConfig, OptimizerRule};
 use super::row_filters::OuterRowFilterPushdown;
 use super::subqueries::decorrelation::decorrelate_subqueries;
 use super::subqueries::outer_aggregates::OuterAggregatePlanner;
+use crate::compat::computed_sort_keys::ComputeSortKeys;
+use crate::compat::duration_frames::DurationFrames;
 use crate::compat::lateral_planner::LateralPlanner;
 use crate::functions::require::require_udf;
 use crate::options::PrefapOptions;
@@ -30,6 +33,7 @@ pub fn install_logical_rules(builder: &mut SessionStateBuilder) {
     // Decorrelation is the analyzer's last rule. Right after it, DataFusion rejects the subqueries that it cannot plan.
     let rules = &mut builder.analyzer().get_or_insert_default().rules;
     if rules.iter().all(|rule| rule.name() != NAME) {
+        rules.insert(0, Arc::new(DurationFrames));
         rules.push(Arc::new(DecorrelateSubqueries));
         builder.relation_planners().get_or_insert_default().push(Arc::new(LateralPlanner));
         builder.expr_planners().get_or_insert_default().push(Arc::new(OuterAggregatePlanner));
@@ -42,6 +46,7 @@ pub fn install_logical_rules(builder: &mut SessionStateBuilder) {
             rules.insert(position + 1, Arc::new(OuterRowFilterPushdown));
         }
         rules.insert(0, Arc::new(DecorrelateSubqueries));
+        rules.push(Arc::new(ComputeSortKeys));
     }
 }
 

@@ -1,4 +1,4 @@
-//! What Prefap adds to SQL: `ASOF JOIN`, general correlated subqueries, and two table functions for streams.
+//! What Prefap adds to SQL: `ASOF` and `NEAREST` joins, general correlated subqueries, and two table functions for streams.
 //!
 //! SQL text or a logical plan goes in, and a logical plan of DataFusion's own node types comes out. As-of joins and
 //! subqueries become ordinary joins, windows and aggregates, which give the same rows with or without the physical rule
@@ -6,17 +6,19 @@
 //!
 //! | Stage | File | Job |
 //! |---|---|---|
-//! | parser | [`statement`] | Puts each `ASOF JOIN` in parentheses, where a planner can see it. |
-//! | SQL planner | [`asof`] | Plans `ASOF JOIN` as a left join and a rank. |
+//! | parser | [`statement`] | Puts each of those joins in parentheses, where a planner can see it. |
+//! | SQL planner | [`asof`], [`nearest_join`] | Plan them as a join and a rank, which [`best_matches`] builds. |
 //! | | [`table_call`] | Plans functions that take a table: [`count_window`] and [`watermark`]. |
 //! | analyzer | [`subqueries`] | Decorrelates subqueries and `LATERAL` joins. |
 //! | optimizer | [`row_filters`] | Pushes filters down through the plans of `asof` and `subqueries`. |
 //!
-//! [`logical_rules`] registers the last two. Start with [`asof`], which is a small case of what [`subqueries`] does.
+//! [`logical_rules`] registers the last two. Start with [`best_matches`], which is a small case of what [`subqueries`] does.
 
 pub mod asof;
+pub mod best_matches;
 pub mod count_window;
 pub mod logical_rules;
+pub mod nearest_join;
 pub mod row_filters;
 pub mod statement;
 pub mod subqueries;

@@ -1,4 +1,4 @@
-//! Parses SQL, and puts its as-of joins in parentheses so that a `RelationPlanner` is asked about them.
+//! Parses SQL, and puts its as-of and nearest joins in parentheses so that a `RelationPlanner` is asked about them.
 //!
 //! ```text
 //! a JOIN b ON … ASOF JOIN c … JOIN d ON …    ──►    (a JOIN b ON … ASOF JOIN c …) JOIN d ON …
@@ -12,26 +12,32 @@ use datafusion::sql::parser::{CopyToSource, CopyToStatement, Statement};
 use datafusion::sql::sqlparser::ast::{Select, TableFactor, TableWithJoins, VisitMut, VisitorMut};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
 use super::asof::{USAGE, is_as_of, parenthesized};
+use super::nearest_join::{is_nearest, malformed, with_markers};
 use super::table_call::TableLookup;
 
-/// Parses one statement as [`SessionState::sql_to_statement`] does, and makes its `ASOF JOIN`s ready to be planned.
+/// Parses one statement as [`SessionState::sql_to_statement`] does, and makes its `ASOF` and `NEAREST` joins ready to be planned.
 ///
 /// This is for engines that call [`SessionState::statement_to_plan`] themselves. With a
 /// `SessionContext`, [`prefap_sql`](crate::PrefapSessionContextExt::prefap_sql) does both.
 ///
 /// # Errors
 ///
-/// If the text is not one statement, or has an `ASOF JOIN` while Prefap has not been added to `state`.
+/// If the text is not one statement, or has such a join while Prefap has not been added to `state`.
 pub fn parse_statement(state: &SessionState, sql: &str) -> Result<Statement> {
-    let parsed = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect);
-    let mut statement = parsed.map_err(|error| with_as_of_usage(error, sql))?;
-    let mut nesting = AsOfParentheses::default();
+    let parse = |sql: &str| state.sql_to_statement(sql, &state.config_options().sql_parser.dialect);
+    let mut statement = parse(sql).or_else(|error| {
+        let tokens = Tokenizer::new(&GenericDialect {}, sql).tokenize_with_location().unwrap_or_default();
+        let Some(marked) = with_markers(sql, &tokens)? else { return Err(with_as_of_usage(error, &tokens)) };
+        parse(&marked)
+            .map_err(|error| malformed(format_args!("{}. This statement has a NEAREST join", error.strip_backtrace())))
+    })?;
+    let mut nesting = JoinParentheses::default();
     visit_statement(&mut statement, &mut nesting);
-    if nesting.has_as_of_join && !state.table_functions().contains_key(TableLookup::NAME) {
-        return plan_err!("ASOF JOIN needs a session with Prefap: call enable_prefap or with_prefap first");
+    if let Some(join) = nesting.own_join.filter(|_| !state.table_functions().contains_key(TableLookup::NAME)) {
+        return plan_err!("{join} needs a session with Prefap: call enable_prefap or with_prefap first");
     }
     Ok(statement)
 }
@@ -46,11 +52,10 @@ pub fn visit_statement(statement: &mut Statement, visitor: &mut impl VisitorMut)
     };
 }
 
-/// Adds the syntax of `ASOF JOIN` to a parse error, if `sql` has that keyword. Other engines spell the join
+/// Adds the syntax of `ASOF JOIN` to a parse error, if its `tokens` have that keyword. Other engines spell the join
 /// differently, and the parser only says which word it expected.
-fn with_as_of_usage(error: DataFusionError, sql: &str) -> DataFusionError {
-    let tokens = Tokenizer::new(&GenericDialect {}, sql).tokenize().unwrap_or_default();
-    let is_as_of = |token: &Token| matches!(token, Token::Word(word) if word.keyword == Keyword::ASOF);
+fn with_as_of_usage(error: DataFusionError, tokens: &[TokenWithSpan]) -> DataFusionError {
+    let is_as_of = |token: &TokenWithSpan| matches!(&token.token, Token::Word(word) if word.keyword == Keyword::ASOF);
     match error.find_root() {
         DataFusionError::SQL(fault, _) if tokens.iter().any(is_as_of) => {
             DataFusionError::Plan(format!("{fault}. Is it the ASOF JOIN? {USAGE}"))
@@ -59,26 +64,28 @@ fn with_as_of_usage(error: DataFusionError, sql: &str) -> DataFusionError {
     }
 }
 
-/// An AST visitor that puts each as-of join, with all joins before it, in parentheses.
+/// An AST visitor that puts each as-of or nearest join, with all joins before it, in parentheses.
 #[derive(Default)]
-struct AsOfParentheses {
-    has_as_of_join: bool,
+struct JoinParentheses {
+    /// The kind of the last one.
+    own_join: Option<&'static str>,
 }
 
-impl AsOfParentheses {
+impl JoinParentheses {
     fn nest(&mut self, from: &mut TableWithJoins) {
         for join in std::mem::take(&mut from.joins) {
-            let is_last = is_as_of(&join);
+            let kind =
+                [(is_as_of(&join), "ASOF JOIN"), (is_nearest(&join), "NEAREST")].into_iter().find(|(is_it, _)| *is_it);
             from.joins.push(join);
-            if is_last {
+            if let Some((_, kind)) = kind {
                 *from = TableWithJoins { relation: parenthesized(from.clone()), joins: Vec::new() };
-                self.has_as_of_join = true;
+                self.own_join = Some(kind);
             }
         }
     }
 }
 
-impl VisitorMut for AsOfParentheses {
+impl VisitorMut for JoinParentheses {
     type Break = ();
 
     fn post_visit_select(&mut self, select: &mut Select) -> ControlFlow<()> {

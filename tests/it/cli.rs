@@ -55,6 +55,11 @@ fn the_readmes_query_gives_the_result_that_it_shows() {
 fn example_queries_give_their_answers() {
     let expected = [
         ("ip_lookup.sql", "network,requests\nother,995832\n10.0.0.0/8,3908\n172.16.0.0/12,243\n192.168.0.0/16,17\n"),
+        // As DuckDB 2.0.1 answers it.
+        (
+            "nearest_reading.sql",
+            "origin,flights,read_later,strongest\nEWR,2114,1017,8.75\nJFK,2131,1062,9.26\nLGA,1740,946,8.23\n",
+        ),
         ("overlapping_flights.sql", "dest,pairs\nLAX,3271\nSFO,1888\nORD,1444\n"),
         (
             "time_band.sql",

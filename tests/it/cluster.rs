@@ -219,6 +219,19 @@ async fn workers_skip_the_pairs_that_one_process_skips() {
         let sql = format!("SELECT r.id, s.a FROM r ASOF JOIN s MATCH_CONDITION (r.a >= s.a) {by}");
         cluster.check_shared(&ctx, &sql, "best=").await;
     }
+    let distance = "abs(r.a - s.a) + abs(r.b - s.b)";
+    for on in ["true", "r.g = s.g", "r.id <> s.id AND s.a < r.b"] {
+        let ranks = format!("row_number() OVER (PARTITION BY r.id ORDER BY {distance}, s.id)");
+        for sql in [
+            format!("SELECT r.id, s.id FROM r JOIN s ON {on} QUALIFY {ranks} <= 2"),
+            format!("SELECT r.id, min({distance}) FROM r LEFT JOIN s ON {on} GROUP BY r.id"),
+            format!("SELECT r.id, s.id FROM r JOIN s ON {on} ORDER BY {distance}, r.id, s.id LIMIT 5"),
+        ] {
+            cluster.check_shared(&ctx, &sql, "search=best_first").await;
+        }
+    }
+    let on_globe = "SELECT r.id, min(haversine(r.a / 99, r.b / 50, s.a / 99, s.b / 50)) FROM r, s GROUP BY r.id";
+    cluster.check_shared(&ctx, on_globe, "search=best_first").await;
     let unmatched = format!("SELECT r.id FROM r LEFT JOIN s ON {OVERLAP} WHERE s.id IS NULL");
     cluster.check_shared(&ctx, &unmatched, "anti_on").await;
 }

@@ -8,6 +8,7 @@ use datafusion::arrow::util::pretty::pretty_format_batches;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::logical_expr::{Accumulator, AccumulatorFactoryFunction, AggregateUDF, Volatility, create_udaf};
+use datafusion_prefap::PrefapSessionContextExt;
 use rand::prelude::*;
 
 use crate::endless::{first_rows, open, register_endless};
@@ -462,18 +463,31 @@ async fn a_stream_gets_the_aggregates_of_a_table_while_it_is_open() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_stream_gets_the_nearest_rows_of_a_table_while_it_is_open() {
+    let ctx = Setup::default().context(&[table("s", vec![("v", integers((0..1000).map(|row| 10 * row)))])]);
+    register_endless(&ctx, "r", open(batch(vec![("v", integers([4, 26, -1, 99_999]))])));
+    let sql = "SELECT r.id, s.v FROM r JOIN s NEAREST BY DISTANCE abs(r.v - s.v)";
+    let results = ctx.prefap_sql(sql).await.unwrap().execute_stream().await.unwrap();
+    assert_eq!(first_rows(results, 4).await, ["0 0", "1 30", "2 0", "3 9990"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_manual_shows_what_its_queries_give() {
-    let (ctx, mut last, mut shown) = (Setup::default().context(&[]), None, 0);
-    for block in include_str!("../../docs/aggregates.md").split("```") {
-        for statement in block.strip_prefix("sql").into_iter().flat_map(|script| script.trim().split_terminator(';')) {
-            last = Some(run(&ctx, statement).await.unwrap());
+    for (page, outputs) in [(include_str!("../../docs/aggregates.md"), 3), (include_str!("../../docs/nearest.md"), 2)] {
+        let (ctx, mut last, mut shown) = (Setup::default().context(&[]), None, 0);
+        for block in page.split("```") {
+            for statement in
+                block.strip_prefix("sql").into_iter().flat_map(|script| script.trim().split_terminator(';'))
+            {
+                last = Some(run(&ctx, statement).await.unwrap());
+            }
+            let Some((text, outcome)) = block.strip_prefix("text").zip(last.as_ref()) else { continue };
+            let whole = format!("{}\n{}", pretty_format_batches(&outcome.batches).unwrap(), outcome.explain());
+            assert!(text.split('…').all(|part| whole.contains(part.trim())), "{whole}");
+            shown += 1;
         }
-        let Some((text, outcome)) = block.strip_prefix("text").zip(last.as_ref()) else { continue };
-        let whole = format!("{}\n{}", pretty_format_batches(&outcome.batches).unwrap(), outcome.explain());
-        assert!(text.trim().split('…').all(|part| whole.contains(part)), "{whole}");
-        shown += 1;
+        assert_eq!(shown, outputs);
     }
-    assert_eq!(shown, 3);
 }
 
 #[tokio::test(flavor = "multi_thread")]

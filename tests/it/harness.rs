@@ -23,6 +23,8 @@ pub const GROUP_JOIN: &str = "PrefapGroupJoinExec";
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Rule {
     Absent,
+    /// Absent, and so is DataFusion's final check of the plan, which refuses a sort by `sqrt(x)`.
+    AbsentUnchecked,
     Early,
     /// The bare rule, put after `join_selection` by hand.
     Midway,
@@ -67,7 +69,7 @@ impl Setup {
 
     /// The oracle.
     pub fn stock() -> Self {
-        Self { rule: Rule::Absent, partitions: 1, ..Self::default() }
+        Self { rule: Rule::AbsentUnchecked, partitions: 1, ..Self::default() }
     }
 
     pub fn with(mut self, setting: &'static str, value: impl ToString) -> Self {
@@ -87,6 +89,11 @@ impl Setup {
         let builder = builder.with_runtime_env(self.runtime.clone().unwrap_or_default());
         let builder = match self.rule {
             Rule::Absent => builder,
+            Rule::AbsentUnchecked => {
+                let mut rules = PhysicalOptimizer::new().rules;
+                rules.retain(|rule| rule.name() != "SanityCheckPlan");
+                builder.with_physical_optimizer_rules(rules)
+            }
             Rule::Early if self.workers.is_empty() => builder.with_prefap(),
             Rule::Early => coordinator(builder, &self.workers),
             Rule::Midway => {
@@ -233,7 +240,8 @@ pub fn metric(plan: &Plan, node: &str, name: &str) -> usize {
 }
 
 pub async fn plan(ctx: &SessionContext, sql: &str) -> Result<Plan> {
-    let frame = if sql.contains("ASOF") { ctx.prefap_sql(sql).await } else { ctx.sql(sql).await };
+    let frame =
+        if sql.contains("ASOF") || sql.contains("NEAREST") { ctx.prefap_sql(sql).await } else { ctx.sql(sql).await };
     frame?.create_physical_plan().await
 }
 

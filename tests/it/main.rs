@@ -21,6 +21,7 @@ mod harness;
 mod intervals;
 mod large;
 #[cfg(all(unix, feature = "cli"))]
+mod nearest;
 mod pipes;
 #[cfg(all(unix, feature = "cli"))]
 mod prompt;

@@ -17,6 +17,7 @@ use arrow::row::{RowConverter, SortField};
 use hashbrown::{HashMap, HashSet};
 
 use super::narrow;
+use crate::algorithm::keys::range::KeyRange;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -24,6 +25,11 @@ use crate::algorithm::{Key, Result};
 const ABSENT: Key = -1;
 /// New keys are collected from only this many batches at a time, as they may all be distinct and are held twice.
 const BATCHES_PER_ROUND: usize = 32;
+
+/// Keys that span fewer values than this are looked up in an array, which stays in the cache.
+const MAX_ARRAY_KEYS: u64 = 1 << 16;
+/// The batches are shared among this many jobs, each of which marks the keys that it finds in an array of its own.
+const MARKING_JOBS: usize = 8;
 
 /// The distinct equality keys of the build side. It holds the keys themselves, so keys with the same hash stay apart.
 #[derive(Debug)]
@@ -33,11 +39,13 @@ pub struct EqualityGroups {
     nulls_match: bool,
 }
 
-/// The hash table from a key to its group number.
+/// The table from a key to its group number.
 #[derive(Debug)]
 enum Numbers {
     /// One column that fits in 64 bits, and whose NULLs match nothing.
     Narrow(HashMap<Key, u32>),
+    /// Such a column whose keys lie close together, with a number or [`ABSENT`] for each from `first` on.
+    Array { first: Key, numbers: Vec<Key>, count: usize },
     /// Any other columns, in Arrow's row format.
     Rows(RowConverter, HashMap<Box<[u8]>, u32>),
 }
@@ -46,6 +54,9 @@ impl EqualityGroups {
     /// Numbers the distinct keys of `reference`, which holds the equality key columns of each batch.
     pub fn new(types: &[DataType], reference: &[&[ArrayRef]], nulls_match: bool, threads: &Threads) -> Result<Self> {
         if matches!(types, [only] if narrow::always_fits(only)) && !nulls_match {
+            if let Some(numbers) = in_array(reference, threads)? {
+                return Ok(Self { numbers, nulls_match });
+            }
             let numbers = number_all(reference, threads, |columns, known| {
                 let keys = narrow::encode(&columns[0], true)?;
                 Ok(Vec::from_iter(keys.iter().copied().filter(|key| !known.contains_key(key)).collect::<HashSet<_>>()))
@@ -65,6 +76,7 @@ impl EqualityGroups {
     pub fn len(&self) -> usize {
         match &self.numbers {
             Numbers::Narrow(numbers) => numbers.len(),
+            Numbers::Array { count, .. } => *count,
             Numbers::Rows(_, numbers) => numbers.len(),
         }
     }
@@ -76,12 +88,16 @@ impl EqualityGroups {
             Numbers::Narrow(numbers) => {
                 narrow::encode(&columns[0], true)?.iter().map(|key| as_key(numbers.get(key))).collect()
             }
+            Numbers::Array { first, numbers, .. } => {
+                let number = |key: &Key| numbers[place_of(*key, *first, numbers.len() - 1)];
+                narrow::encode(&columns[0], true)?.iter().map(number).collect()
+            }
             Numbers::Rows(converter, numbers) => {
                 converter.convert_columns(columns)?.iter().map(|row| as_key(numbers.get(row.data()))).collect()
             }
         };
         let known = || NullBuffer::new(BooleanBuffer::collect_bool(groups.len(), |row| groups[row] != ABSENT));
-        let mut nulls = groups.contains(&ABSENT).then(known);
+        let mut nulls = (KeyRange::of_all(&groups).min == ABSENT).then(known);
         if !self.nulls_match {
             for column in columns {
                 nulls = NullBuffer::union(nulls.as_ref(), column.logical_nulls().as_ref());
@@ -93,9 +109,46 @@ impl EqualityGroups {
     pub fn memory_size(&self) -> usize {
         match &self.numbers {
             Numbers::Narrow(numbers) => numbers.allocation_size(),
+            Numbers::Array { numbers, .. } => size_of_val(&numbers[..]),
             Numbers::Rows(_, numbers) => numbers.allocation_size() + numbers.keys().map(|key| key.len()).sum::<usize>(),
         }
     }
+}
+
+/// The place of `key` in an array that starts at `first`. All keys outside it share the `last` place.
+#[inline(always)]
+fn place_of(key: Key, first: Key, last: usize) -> usize {
+    key.wrapping_sub(first).cast_unsigned().min(last as u64) as usize
+}
+
+/// Numbers the keys of one narrow column in ascending order, unless an array for them would be larger than they are.
+fn in_array(reference: &[&[ArrayRef]], threads: &Threads) -> Result<Option<Numbers>> {
+    let rows: usize = reference.iter().map(|columns| columns[0].len()).sum();
+    let range_of =
+        |columns: &&[ArrayRef]| Ok(KeyRange::of_valid(&narrow::encode(&columns[0], true)?, columns[0].nulls()));
+    let is_small = |range: KeyRange| range.max.abs_diff(range.min) < MAX_ARRAY_KEYS.min(rows as u64);
+    if !reference.first().map(range_of).transpose()?.is_some_and(is_small) {
+        return Ok(None);
+    }
+    let range = threads.try_map(reference, range_of)?.into_iter().fold(KeyRange::EMPTY, KeyRange::union);
+    if !is_small(range) {
+        return Ok(None);
+    }
+    let last = range.max.abs_diff(range.min) as usize + 1;
+    let present = threads.try_map(reference.chunks(reference.len().div_ceil(MARKING_JOBS)), |batches| {
+        let mut is_present = vec![false; last + 1];
+        for columns in batches {
+            narrow::encode(&columns[0], true)?
+                .iter()
+                .for_each(|&key| is_present[place_of(key, range.min, last)] = true);
+        }
+        Ok(is_present)
+    })?;
+    let (mut numbers, mut count) = (vec![ABSENT; last + 1], 0);
+    for place in (0..last).filter(|&place| present.iter().any(|is_present| is_present[place])) {
+        (numbers[place], count) = (count as Key, count + 1);
+    }
+    Ok(Some(Numbers::Array { first: range.min, numbers, count }))
 }
 
 /// Numbers the keys that `new_keys` finds in each batch and that are not yet known.

@@ -132,6 +132,18 @@ impl RangeIndex {
         Ok((Self { ties: Some(ties), ..index }, order))
     }
 
+    /// Indexes rows that are in any other `order` within their groups. The min/max tree decides all inequalities.
+    pub fn in_order(
+        batches: &[&BatchKeys],
+        order: &Permutation,
+        group_starts: Vec<u32>,
+        inequalities: &[Inequality],
+        threads: &Threads,
+    ) -> Result<Self> {
+        let others = other_sort_keys(batches, order, inequalities, None, threads)?;
+        Self::over(group_starts, inequalities, None, others, threads)
+    }
+
     /// Builds the directory, the monotone inequalities and the tree from sort keys that are in index order.
     fn over(
         group_starts: Vec<u32>,

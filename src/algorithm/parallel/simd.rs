@@ -39,7 +39,7 @@ pub(crate) use vectorized;
 
 /// The mask of the `keys` for which `test` holds. `N` is at most `LANES`.
 #[inline(always)]
-pub fn lanes_where<const N: usize>(keys: &[Key; N], test: impl Fn(Key) -> bool) -> Mask {
+pub fn lanes_where<T: Copy, const N: usize>(keys: &[T; N], test: impl Fn(T) -> bool) -> Mask {
     let mut flags = [0u8; LANES];
     for (flag, &key) in flags.iter_mut().zip(keys) {
         *flag = if test(key) { 0xFF } else { 0 };
@@ -56,6 +56,18 @@ pub fn all_at_most<'a>(columns: impl Iterator<Item = (&'a Lanes, Key)>) -> Mask 
         above.iter_mut().zip(keys).for_each(|(above, &key)| *above |= -Key::from(key > upper_bound));
     }
     !lanes_where(&above, |above| above < 0)
+}
+
+/// `f64::min` without its handling of NaN, for numbers that are none. It compiles to one instruction.
+#[inline(always)]
+pub fn fast_min(a: f64, b: f64) -> f64 {
+    if a < b { a } else { b }
+}
+
+/// `f64::max` without its handling of NaN.
+#[inline(always)]
+pub fn fast_max(a: f64, b: f64) -> f64 {
+    if a > b { a } else { b }
 }
 
 /// Prefetches all of `values`, unless they take more cache lines than there are `lookups`. Returns whether it did.
@@ -90,6 +102,16 @@ pub fn prefetch<T>(values: &[T], position: usize) {
     unsafe {
         std::arch::x86_64::_mm_prefetch(_address.cast(), std::arch::x86_64::_MM_HINT_T0);
     }
+}
+
+/// The lanes of `mask`, lowest first.
+#[inline(always)]
+pub fn lanes_of(mut mask: Mask) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lane = (mask != 0).then(|| mask.trailing_zeros() as usize % LANES)?;
+        mask &= mask - 1;
+        Some(lane)
+    })
 }
 
 /// The mask of the first `count` lanes, for `count <= LANES`.

@@ -67,6 +67,17 @@ impl Threads {
         results.collect::<Option<_>>().ok_or_else(cancelled)
     }
 
+    /// Runs two different jobs side by side, each with half of the threads.
+    pub fn both<A: Send, B: Send>(
+        &self,
+        first: impl FnOnce(&Self) -> A + Send,
+        second: impl FnOnce(&Self) -> B + Send,
+    ) -> (A, B) {
+        let Some(pool) = (self.count > 1).then(pool).flatten() else { return (first(self), second(self)) };
+        let half = Self { count: self.count / 2, ..self.clone() };
+        pool.join(|| first(&half), || second(&half))
+    }
+
     /// Like `map`, for work that can fail. Returns the error of the first job that failed.
     pub fn try_map<J: Send, R: Send>(
         &self,

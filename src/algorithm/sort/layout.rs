@@ -115,6 +115,11 @@ impl PairSample {
         self.rate(&(0..self.passes.len()).collect::<Vec<_>>())
     }
 
+    /// The least share of the pairs that satisfy the inequality at `position` together with any one other.
+    pub fn rate_with_partner(&self, position: usize) -> f64 {
+        (0..self.passes.len()).map(|partner| self.rate(&[position, partner])).fold(1.0, f64::min)
+    }
+
     /// The share of the pairs that satisfy the given inequalities.
     fn rate(&self, inequalities: &[usize]) -> f64 {
         let passing = |word: usize| inequalities.iter().fold(Mask::MAX, |mask, &i| mask & self.passes[i][word]);
@@ -134,14 +139,6 @@ impl PairSample {
 }
 
 impl Layout {
-    /// The keys that the rows are put in order by.
-    pub fn axes(self, inequalities: &[Inequality]) -> Vec<Axis> {
-        match self {
-            Self::Sorted { primary, .. } => vec![inequalities[primary].axis()],
-            Self::Tiled { axes } => axes,
-        }
-    }
-
     /// `rows_per_group` is the number of indexed rows in a probe's equality group. `sample` is called only if there is
     /// a choice to make.
     pub fn choose(inequalities: &[Inequality], rows_per_group: usize, sample: impl FnOnce() -> PairSample) -> Self {

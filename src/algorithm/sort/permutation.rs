@@ -22,6 +22,7 @@ use super::scatter::{MAX_BUCKETS, RadixScatter, ValueSource, values_of};
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::range::KeyRange;
 use crate::algorithm::parallel::jobs::split;
+use crate::algorithm::parallel::simd::LANES;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::{Key, Result};
 
@@ -39,6 +40,8 @@ pub struct Permutation {
     scatter: RadixScatter,
     /// For each position, which row of its bucket belongs there. Empty if the rows stay as they were scattered.
     sources: Vec<u32>,
+    /// A last step, which may move a row anywhere. Usually empty.
+    moves: Vec<u32>,
 }
 
 /// The equality group of each row, batch by batch, and the number of groups.
@@ -62,7 +65,7 @@ impl Permutation {
 
     /// Keeps the given rows of each batch in the order in which they are listed.
     pub fn listed(rows: Vec<Vec<u32>>) -> Self {
-        Self { scatter: RadixScatter::listed(rows), sources: Vec::new() }
+        Self { scatter: RadixScatter::listed(rows), sources: Vec::new(), moves: Vec::new() }
     }
 
     /// Only scatters the given rows of each batch, by group and then by key, into buckets of about `bucket_rows` or
@@ -97,7 +100,7 @@ impl Permutation {
             buckets
         };
         let scatter = RadixScatter::new(rows, by_group.buckets() * by_key.buckets(), find_buckets, threads)?;
-        Ok(Self { scatter, sources: Vec::new() })
+        Ok(Self { scatter, sources: Vec::new(), moves: Vec::new() })
     }
 
     /// Sorts the given rows of each batch by group, and within a group by key. The sort is stable.
@@ -112,7 +115,7 @@ impl Permutation {
             let scatter = order.scatter(rows);
             return Ok(Sorted {
                 keys: scatter.apply(key_of, threads)?,
-                order: Self { scatter, sources: Vec::new() },
+                order: Self { scatter, sources: Vec::new(), moves: Vec::new() },
                 groups: None,
             });
         }
@@ -128,7 +131,7 @@ impl Permutation {
             |(keys, ..)| keys.len(),
             |(keys, groups, sources), threads| sort_bucket(keys, groups, sources, threads),
         )?;
-        Ok(Sorted { order: Self { scatter, sources }, keys, groups })
+        Ok(Sorted { order: Self { scatter, sources, moves: Vec::new() }, keys, groups })
     }
 
     /// Reorders rows that tie: moves the row at `positions[i]` to `i`. Each must stay among the rows with its group and
@@ -136,6 +139,11 @@ impl Permutation {
     pub fn refine(&mut self, positions: &[u32]) {
         let source = |&position: &u32| self.sources.get(position as usize).copied().unwrap_or(position);
         self.sources = positions.iter().map(source).collect();
+    }
+
+    /// Like [`Self::refine`], for rows that may leave their buckets. It makes `arrange` slower, and must come last.
+    pub fn then_move(&mut self, positions: Vec<u32>) {
+        self.moves = positions;
     }
 
     pub fn len(&self) -> usize {
@@ -148,7 +156,7 @@ impl Permutation {
         if !self.sources.is_empty() {
             self.order_within_buckets(&mut values, threads)?;
         }
-        Ok(values)
+        if self.moves.is_empty() { Ok(values) } else { gather(&values, &self.moves, threads) }
     }
 
     /// All keys of one or more batches in this order, which must include no row with a NULL key.
@@ -182,13 +190,27 @@ impl Permutation {
     }
 }
 
+/// The `values` at the given `positions`, with spare capacity to pad the last vector.
+pub fn gather<T: Row>(values: &[T], positions: &[u32], threads: &Threads) -> Result<Vec<T>> {
+    let mut gathered = vec![T::default(); positions.len() + LANES];
+    gathered.truncate(positions.len());
+    threads.for_parts(&mut gathered, |first, part| {
+        part.iter_mut().zip(&positions[first..]).for_each(|(value, &position)| *value = values[position as usize]);
+    })?;
+    Ok(gathered)
+}
+
 /// The position at which each group starts, and then the end of the last. `sorted` has the group of each of the `rows`,
 /// in order, if the join has equality keys.
 pub fn group_starts(sorted: Option<Vec<Key>>, groups: usize, rows: usize) -> Vec<u32> {
-    let (mut starts, mut start) = (vec![0], 0);
-    for group in sorted.iter().flat_map(|sorted| sorted.chunk_by(|a, b| a == b)) {
-        starts.resize(group[0] as usize + 1, start);
-        start += group.len() as u32;
+    let (mut starts, mut start, sorted) = (vec![0], 0, sorted.unwrap_or_default());
+    while let Some(&group) = sorted.get(start) {
+        starts.resize(group as usize + 1, start as u32);
+        let (rest, mut reach) = (&sorted[start..], 1);
+        while reach < rest.len() && rest[reach] == group {
+            reach *= 2;
+        }
+        start += rest[..reach.min(rest.len())].partition_point(|&other| other == group);
     }
     starts.resize(groups + 1, rows as u32);
     starts

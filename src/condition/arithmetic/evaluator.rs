@@ -1,15 +1,15 @@
-//! Evaluates residuals by interval arithmetic, so that a probe can skip whole buckets of indexed rows.
+//! Evaluates residuals by interval arithmetic, so that a probe can skip whole nodes of indexed rows.
 //!
 //! This is zone map pruning, as `PruningPredicate` does for row groups, with a probe's values in place of literals. The
-//! join keeps the min and max of each term (a largest subexpression that reads one side only) for each bucket. If the
-//! residual cannot be true on those intervals, no row of the bucket matches.
+//! join keeps the min and max of each term (a largest subexpression that reads one side only) for each node. If the
+//! residual cannot be true on those intervals, no row of the node matches.
 //!
 //! ```text
 //! abs(r.x - s.x) <= r.tol + s.tol
 //!
-//! bucket   r.x in [10, 20], r.tol in [0, 5]
+//! node     r.x in [10, 20], r.tol in [0, 5]
 //! probe    s.x = 50, s.tol = 1
-//!          [30, 40] <= [1, 6] cannot be true, so the bucket is skipped
+//!          [30, 40] <= [1, 6] cannot be true, so the node is skipped
 //! ```
 //!
 //! `EXPLAIN` lists the terms as `pruned_by`.
@@ -64,7 +64,8 @@ impl IntervalEvaluator {
         }
         let evaluator = Self::new(scope, std::slice::from_ref(predicate))?;
         let operations = || evaluator.formulas.iter().flat_map(Formula::parts).map(|part| part.operation);
-        let is_slow = |operation| matches!(operation, Operation::Unknown | Operation::Rising(_));
+        let is_slow =
+            |operation| matches!(operation, Operation::Unknown | Operation::Rising(_) | Operation::Trigonometric(_));
         let pays =
             operations().any(|operation| matches!(operation, Operation::Power(2.0))) && !operations().any(is_slow);
         pays.then_some(evaluator)
@@ -73,16 +74,8 @@ impl IntervalEvaluator {
     /// Whether both sides have a numeric term, and some sample of [`TRIAL_VALUES`] cannot satisfy the predicates.
     fn can_rule_out(&self) -> bool {
         let has_numbers = |side| self.terms.iter().any(|term| term.side == side && term.kind != Kind::Boolean);
-        let draws = self.terms.iter().enumerate().map(|(position, term)| {
-            let draw =
-                |trial: usize| match (term.kind, pseudo_random_below(position * TRIALS + trial, TRIAL_VALUES.len())) {
-                    (Kind::Boolean, drawn) => Interval::of_float((drawn % 2) as f64),
-                    (_, drawn) => Interval::of_float(TRIAL_VALUES[drawn]),
-                };
-            (0..TRIALS).map(draw).collect()
-        });
         Side::BOTH.into_iter().all(has_numbers)
-            && !self.evaluate(&draws.collect::<Vec<_>>()).iter().all(|truth| truth.may_be_true())
+            && !self.evaluate(&trials(&self.terms)).iter().all(|truth| truth.may_be_true())
     }
 
     /// Evaluates the terms of `side` on `rows` rows. Those of the other side get empty arrays. `column` returns a
@@ -127,9 +120,25 @@ impl IntervalEvaluator {
         let truths = self.evaluate(&self.terms.iter().enumerate().map(gather).collect::<Vec<_>>());
         truths.for_rows(pairs.len()).iter().map(|truth| truth.may_be_true()).collect()
     }
+}
 
-    /// The number of `pairs` that [`Self::may_match`] does not rule out.
-    pub fn survivors(&self, side: Side, intervals: &[IntervalArray], other: &[IntervalArray], pairs: &[Pair]) -> usize {
-        self.may_match(side, intervals, other, pairs).into_iter().filter(|&may| may).count()
-    }
+/// Whether intervals can say anything about the value of `expression`.
+pub fn can_bound(scope: &Scope, expression: &PhysicalExprRef) -> bool {
+    let mut translator = Translator::new(scope);
+    let Some(formula) = translator.translate(expression) else { return false };
+    let results = formula.evaluate(&trials(&translator.terms));
+    results.iter().any(|result| result.low.is_finite() && result.high.is_finite() && result.low != results.get(0).low)
+}
+
+/// For each term, [`TRIALS`] draws from the [`TRIAL_VALUES`].
+fn trials(terms: &[Term]) -> Vec<IntervalArray> {
+    let draws = terms.iter().enumerate().map(|(position, term)| {
+        let draw = |trial: usize| match (term.kind, pseudo_random_below(position * TRIALS + trial, TRIAL_VALUES.len()))
+        {
+            (Kind::Boolean, drawn) => Interval::of_float((drawn % 2) as f64),
+            (_, drawn) => Interval::of_float(TRIAL_VALUES[drawn]),
+        };
+        (0..TRIALS).map(draw).collect()
+    });
+    draws.collect()
 }

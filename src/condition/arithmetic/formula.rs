@@ -20,9 +20,13 @@ use datafusion::physical_expr::PhysicalExprRef;
 use super::interval::{Interval, Kind, Precision, ROUNDING, fast_max, fast_min};
 use super::interval_array::IntervalArray;
 use super::numbers::{intervals_of, lengths_of};
+use super::trigonometry::Trigonometric;
 use crate::expressions::RowExpr;
 use crate::monotonicity::RisingFunction;
 use crate::side::Side;
+
+/// The relative width of an [`Operation::Radicand`]. It is far more than the error of the functions that it stands for.
+pub const ROOT_MARGIN: f64 = 1e-12;
 
 /// A largest subexpression that reads one side only. These are the leaves of a formula.
 #[derive(Debug, Clone)]
@@ -75,6 +79,16 @@ pub enum Operation {
     Sqrt,
     /// A library function that never decreases, such as `exp` or `ln`.
     Rising(RisingFunction),
+    Trigonometric(Trigonometric),
+    /// The operand, give or take these errors. It stands above an expression that has been rewritten.
+    Widen {
+        relative: f64,
+        absolute: f64,
+    },
+    /// Stands for a root of the operand, as [`super::roots`] explains. Above `max`, the result is NaN.
+    Radicand {
+        max: f64,
+    },
     /// Casts and roundings: the operand times `factor`, give or take `slack`.
     Scale {
         factor: f64,
@@ -91,6 +105,8 @@ pub enum Operation {
     And,
     Or,
     Not,
+    /// Of a number.
+    IsNotNull,
 }
 
 /// What an [`Operation::Scale`] stands for.
@@ -100,8 +116,43 @@ pub enum Scaling {
     /// Gives NULL where a cast would raise an error.
     TryCast,
     Rounding,
+    /// A rounding to a whole number. Its bounds are exact, so that the many ties which it makes are seen as such.
+    Whole(Whole),
     /// The seconds of a duration or a timestamp, which are NULL if they are too many.
     Epoch,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Whole {
+    Floor,
+    Ceiling,
+    Nearest,
+    TowardZero,
+}
+
+impl Whole {
+    fn of(self, interval: Interval) -> Interval {
+        let round = match self {
+            Self::Floor => f64::floor,
+            Self::Ceiling => f64::ceil,
+            Self::Nearest => f64::round,
+            Self::TowardZero => f64::trunc,
+        };
+        Interval { low: round(interval.low), high: round(interval.high), ..interval }
+    }
+}
+
+impl Scaling {
+    /// Beyond this, a result may be NULL. Or it may be anything, as DataFusion multiplies first to round to some digits.
+    #[inline(always)]
+    pub fn max_safe_magnitude(self) -> f64 {
+        match self {
+            Self::Cast | Self::Whole(_) => f64::INFINITY,
+            Self::TryCast => f64::NEG_INFINITY,
+            Self::Rounding => 1e20,
+            Self::Epoch => (i32::MAX - 1).into(),
+        }
+    }
 }
 
 impl Formula {
@@ -132,6 +183,12 @@ impl Formula {
                 #[inline(always)]
                 |a, b| a.corners(b, |a, b| a * b),
             ),
+            Operation::Divide if self.data_type.is_integer() => {
+                let quotients = binary(a, &b, precision, |a, b| {
+                    Interval::select(b.has_zero(), Interval::ANYTHING, a.corners(b, |a, b| a / b))
+                });
+                quotients.map(|quotient| Whole::TowardZero.of(quotient))
+            }
             Operation::Divide => {
                 let step = if let Kind::Fixed { step, .. } = kind { step } else { 0.0 };
                 binary(
@@ -170,6 +227,26 @@ impl Formula {
                 true => apply_increasing(a, precision, rising.function),
                 false => Interval::ANYTHING,
             }),
+            Operation::Trigonometric(function) => {
+                let (nan, error) = (function.nan(), if precision.is_single { precision.function_error } else { 0.0 });
+                unary(a, precision, |a| {
+                    function.of(a).widened(error, 0.0).or(if function.domain().contains(a) { 0 } else { nan })
+                })
+            }
+            Operation::Widen { relative, absolute } => {
+                a.map(|a| Interval::select(a.has_numbers(), allowing_for(a, relative, absolute), a))
+            }
+            Operation::Radicand { max } => unary(a, precision, |a| {
+                let Interval { low, high, .. } = a.widened(ROOT_MARGIN, 0.0);
+                let within = Interval::between(low.min(max), high.min(max));
+                Interval::select(
+                    low < 0.0,
+                    Interval::ANYTHING,
+                    within.or(if high > max { Interval::HIGH_NAN } else { 0 }),
+                )
+            }),
+            Operation::IsNotNull => a.map(|a| Interval::truth(a.may_be(Interval::NULL), !a.is_null(), false)),
+            Operation::Scale { scaling: Scaling::Whole(whole), .. } => unary(a, precision, |a| a).map(|a| whole.of(a)),
             Operation::Scale { factor, slack, scaling } => scaled(a, factor, slack, scaling, precision),
             Operation::Greatest => a.zip(&b, Interval::greatest),
             Operation::Least => {
@@ -183,9 +260,7 @@ impl Formula {
                 then.zip(&otherwise, Interval::union)
             }
             Operation::Less => a.zip(&b, Interval::less_than),
-            Operation::Equal => {
-                a.clone().zip(&b, Interval::less_than).zip(&b.zip(&a, Interval::less_than), Interval::and)
-            }
+            Operation::Equal => a.zip(&b, Interval::equal_to),
             Operation::And => a.zip(&b, Interval::and),
             Operation::Or => a
                 .map(Interval::logical_not)
@@ -193,6 +268,31 @@ impl Formula {
                 .map(Interval::logical_not),
             Operation::Not => a.map(Interval::logical_not),
         }
+    }
+
+    /// The value of a `Float64` constant that is neither tiny nor huge.
+    pub fn ordinary_constant(&self) -> Option<f64> {
+        let Operation::Constant(Interval { low, high, others: 0 }) = self.operation else { return None };
+        (self.kind == Kind::Double && low == high && (1e-30..1e30).contains(&low.abs())).then_some(low)
+    }
+
+    /// Splits off up to four positive constant factors. Their product times the rest is this formula, within a relative
+    /// error of 1e-14.
+    pub fn without_factors(&self) -> (f64, &Self) {
+        let (mut product, mut rest) = (1.0, self);
+        for _ in 0..4 {
+            if matches!(rest.operation, Operation::Widen { relative: ..2e-15, absolute: 0.0 }) {
+                rest = &rest.operands[0];
+            }
+            let factor = |position: usize| rest.operands[position].ordinary_constant().filter(|&factor| factor > 0.0);
+            (product, rest) = match rest.operation {
+                Operation::Multiply if let Some(factor) = factor(0) => (product * factor, &rest.operands[1]),
+                Operation::Multiply if let Some(factor) = factor(1) => (product * factor, &rest.operands[0]),
+                Operation::Divide if let Some(divisor) = factor(1) => (product / divisor, &rest.operands[0]),
+                _ => break,
+            };
+        }
+        (product, rest)
     }
 
     /// This node and all its descendants, in pre-order.
@@ -251,9 +351,16 @@ fn apply_increasing(interval: Interval, precision: Precision, function: impl Fn(
     rounded(ends.widened(precision.function_error, 0.0), precision.underflow)
 }
 
+/// Evaluates an [`Operation::Widen`]. A relative error is that of a product, which keeps its sign if it underflows.
+#[inline(always)]
+fn allowing_for(interval: Interval, relative: f64, absolute: f64) -> Interval {
+    let product = rounded(interval.widened(relative, 0.0), absolute).or(interval.others);
+    Interval::select(relative > 0.0, product, interval.widened(0.0, absolute))
+}
+
 /// Widens `interval` by `slack` for a rounding, which never crosses zero.
 #[inline(always)]
-fn rounded(interval: Interval, slack: f64) -> Interval {
+pub fn rounded(interval: Interval, slack: f64) -> Interval {
     let low = fast_max(interval.low - slack, if interval.low >= 0.0 { 0.0 } else { f64::NEG_INFINITY });
     Interval::between(low, fast_min(interval.high + slack, if interval.high < 0.0 { 0.0 } else { f64::INFINITY }))
 }
@@ -273,19 +380,18 @@ fn absolute(interval: Interval, precision: Precision) -> Interval {
 
 /// Evaluates an [`Operation::Scale`].
 fn scaled(intervals: IntervalArray, factor: f64, slack: f64, scaling: Scaling, precision: Precision) -> IntervalArray {
-    // To round to some digits, DataFusion multiplies first, which may overflow.
-    let max_safe_magnitude = if scaling == Scaling::Rounding { 1e20 } else { f64::INFINITY };
     let error = if slack > 0.0 { precision.function_error } else { ROUNDING };
-    let null = if matches!(scaling, Scaling::TryCast | Scaling::Epoch) { Interval::NULL } else { 0 };
-    let results = unary(
+    // These are settled outside the loop, which is not vectorized if it looks at the enum.
+    let max_safe_magnitude = scaling.max_safe_magnitude();
+    let added = if scaling == Scaling::Rounding { Interval::ANYTHING } else { Interval::only(Interval::NULL) };
+    unary(
         intervals,
         precision,
         #[inline(always)]
         move |interval| {
             let result =
                 rounded(Interval::between(interval.low * factor, interval.high * factor).widened(error, 0.0), slack);
-            Interval::select(interval.magnitudes().high > max_safe_magnitude, Interval::ANYTHING, result)
+            Interval::select(result.magnitudes().high > max_safe_magnitude, result.union(added), result)
         },
-    );
-    results.map(move |result| result.or(null))
+    )
 }

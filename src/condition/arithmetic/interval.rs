@@ -18,6 +18,8 @@
 
 use std::hint::select_unpredictable;
 
+pub use crate::algorithm::parallel::simd::{fast_max, fast_min};
+
 /// More than the rounding error of a few operations on `f64`, relative to the result.
 pub const ROUNDING: f64 = 1.0 / (1u64 << 50) as f64;
 
@@ -66,7 +68,7 @@ impl Kind {
 pub type SpecialValues = u64;
 
 /// The numbers from `low` to `high`, of which there are none if `low > high`, and the special values in `others`.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Interval {
     pub low: f64,
     pub high: f64,
@@ -136,6 +138,12 @@ impl Interval {
     #[inline(always)]
     pub fn has_zero(self) -> bool {
         (self.low <= 0.0) & (self.high >= 0.0)
+    }
+
+    /// Whether all values of `other` are numbers of this interval.
+    #[inline(always)]
+    pub fn contains(self, other: Self) -> bool {
+        (other.others == 0) & (self.low <= other.low) & (other.high <= self.high)
     }
 
     /// Adds the special values `others`.
@@ -241,6 +249,14 @@ impl Interval {
         Self::truth(has_values & (this.high >= other.low), has_values & (this.low <= other.high), may_be_null)
     }
 
+    /// The possible truth values of `self = other`.
+    #[inline(always)]
+    pub fn equal_to(self, other: Self) -> Self {
+        let is_one_value = self.has_numbers() & (self.high <= other.low) & (other.high <= self.low);
+        let is_certain = is_one_value & other.has_numbers() & (self.others | other.others == 0);
+        Self::select(is_certain, Self::truth(false, true, false), self.less_than(other).and(other.less_than(self)))
+    }
+
     #[inline(always)]
     fn with_nans_as_infinities(mut self) -> Self {
         for (nan, infinity) in [(Self::HIGH_NAN, f64::INFINITY), (Self::LOW_NAN, f64::NEG_INFINITY)] {
@@ -263,16 +279,4 @@ impl Interval {
     pub fn logical_not(self) -> Self {
         Self::truth(self.may_be_true(), self.may_be_false(), self.may_be(Self::NULL))
     }
-}
-
-/// `f64::min` without its handling of NaN, which no end is. It compiles to one instruction.
-#[inline(always)]
-pub fn fast_min(a: f64, b: f64) -> f64 {
-    if a < b { a } else { b }
-}
-
-/// `f64::max` without its handling of NaN.
-#[inline(always)]
-pub fn fast_max(a: f64, b: f64) -> f64 {
-    if a > b { a } else { b }
 }

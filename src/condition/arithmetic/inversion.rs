@@ -144,9 +144,7 @@ impl Inversion {
     /// Sets the status bits of the rows whose value of `term` is not in range.
     fn add_statuses(&self, term: usize, intervals: &IntervalArray, statuses: &mut [u8]) {
         let (in_range, unmatchable) = (self.in_range[term], self.unmatchable[term]);
-        let is_in_range = |interval: Interval| {
-            (interval.others == 0) & (in_range.low <= interval.low) & (interval.high <= in_range.high)
-        };
+        let is_in_range = |interval: Interval| in_range.contains(interval);
         if intervals.iter().fold(true, |all, interval| all & is_in_range(interval)) {
             return;
         }

@@ -22,19 +22,28 @@
 //! | [`bisection`] | Strips casts, roundings and arithmetic with constants, so that the exact method applies. |
 //! | [`inversion`] | The approximate method, for all else. |
 //! | [`evaluator`] | Interval evaluation of residuals. |
-//! | [`interval`], [`interval_array`] | Interval arithmetic, on one value and on a column. |
+//! | [`identities`], [`roots`] | Rewrite an expression so that its bounds are tighter, or cheaper. |
+//! | [`interval`], [`interval_array`], [`trigonometry`] | Interval arithmetic, on one value and on a column. |
+//! | [`program`], [`registers`] | The same much faster, for operands that are ordinary numbers. |
+//! | [`affine`] | Tighter bounds for terms that vary together. |
 //! | [`numbers`] | Reads Arrow arrays as integers or intervals. |
 //!
 //! To support another function that never decreases, such as `exp`, add it to the table in `src/monotonicity.rs`.
 
+pub mod affine;
 pub mod bisection;
 pub mod constraint;
 pub mod evaluator;
 pub mod exact;
 pub mod formula;
+pub mod identities;
 pub mod interval;
 pub mod interval_array;
 pub mod inversion;
 pub mod numbers;
+pub mod program;
+pub mod registers;
+pub mod roots;
 pub mod solver;
 pub mod translation;
+pub mod trigonometry;

@@ -13,10 +13,13 @@ use datafusion::common::Result;
 use super::interval::{Interval, Kind, ROUNDING};
 use super::interval_array::IntervalArray;
 use crate::algorithm::encode::narrow;
+use crate::algorithm::parallel::simd::vectorized;
 
 /// Stands for a SQL `INTERVAL` with days or months. DataFusion compares those field by field, so it is beyond any
 /// number of nanoseconds.
 const BEYOND_NANOSECONDS: i128 = 1 << 70;
+/// Floats hold all integers up to this one.
+const LARGEST_EXACT: u64 = 1 << f64::MANTISSA_DIGITS;
 
 /// How arithmetic on a type behaves. `None` for a type that formulas do not support.
 pub fn kind_of(data_type: &DataType) -> Option<Kind> {
@@ -88,6 +91,33 @@ pub fn stored_integers(array: &dyn Array) -> Result<Vec<i128>> {
         }
         _ => narrow::encode(array, true)?.iter().map(|&value| value.into()).collect(),
     })
+}
+
+/// The values of an array whose type has a [`Kind`], if floats hold them all exactly. Those of NULLs are arbitrary.
+pub fn exact_floats(array: &dyn Array) -> Result<Option<Vec<f64>>> {
+    Ok(match array.data_type() {
+        DataType::Float64 => Some(array.as_primitive::<Float64Type>().values().to_vec()),
+        DataType::Float32 | DataType::Boolean => Some(intervals_of(array)?)
+            .filter(|all| all.others.iter().all(|&others| others <= Interval::NULL))
+            .map(|all| all.lows),
+        other if scale_of(other) != 0 => None,
+        DataType::UInt64 | DataType::Decimal128(..) | DataType::Interval(_) => {
+            let integers = stored_integers(array)?;
+            let are_small = integers.iter().all(|value| value.unsigned_abs() <= LARGEST_EXACT.into());
+            are_small.then(|| integers.into_iter().map(|value| value as f64).collect())
+        }
+        _ => as_floats(&narrow::encode(array, true)?),
+    })
+}
+
+vectorized! {
+    fn as_floats(integers: &[i64]) -> Option<Vec<f64>> {
+        let (mut floats, mut greatest) = (vec![0.0; integers.len()], 0);
+        for (float, &integer) in floats.iter_mut().zip(integers) {
+            (*float, greatest) = (integer as f64, integer.unsigned_abs().max(greatest));
+        }
+        (greatest <= LARGEST_EXACT).then_some(floats)
+    }
 }
 
 /// An interval around each value of an array whose type has a [`Kind`].

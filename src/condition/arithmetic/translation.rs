@@ -11,17 +11,20 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, IntervalUnit};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::functions::core::{greatest, least};
 use datafusion::functions::math;
 use datafusion::logical_expr::{Operator, ScalarUDF};
 use datafusion::physical_expr::expressions::{
-    BinaryExpr, CaseExpr, CastExpr, Literal, NegativeExpr, NotExpr, TryCastExpr,
+    BinaryExpr, CaseExpr, CastExpr, IsNotNullExpr, Literal, NegativeExpr, NotExpr, TryCastExpr, not,
 };
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
-use super::formula::{Formula, Operation, Scaling, Term};
+use super::formula::{Formula, Operation, Scaling, Term, Whole};
+use super::identities::tighter_form;
 use super::interval::{Interval, Kind};
 use super::numbers::{intervals_of, kind_of, lengths_of, nanoseconds_in, scale_of};
+use super::trigonometry::Trigonometric;
 use crate::condition::scope::Scope;
 use crate::expressions::binary;
 use crate::monotonicity::{LN, MonotoneStep, Step, constant_number, monotone_step};
@@ -83,7 +86,9 @@ impl<'a> Translator<'a> {
         if let Some(side) = self.scope.side_of(source) {
             return Some((self.term(source, side, None)?, Vec::new()));
         }
-        if let Some(binary) = source.downcast_ref::<BinaryExpr>() {
+        if let Some((form, widen)) = tighter_form(source, data_type) {
+            self.of(widen, [&form])
+        } else if let Some(binary) = source.downcast_ref::<BinaryExpr>() {
             self.binary(binary, data_type)
         } else if let Some(call) = source.downcast_ref::<ScalarFunctionExpr>() {
             self.call(call, source)
@@ -95,6 +100,8 @@ impl<'a> Translator<'a> {
             self.cast(cast.expr(), data_type, Scaling::TryCast)
         } else if let Some(negative) = source.downcast_ref::<NegativeExpr>() {
             self.of(Operation::Negate, [negative.arg()]).filter(|_| !matches!(data_type, DataType::Interval(_)))
+        } else if let Some(test) = source.downcast_ref::<IsNotNullExpr>() {
+            self.of(Operation::IsNotNull, [test.arg()]).filter(|(_, operands)| operands[0].kind != Kind::Boolean)
         } else {
             self.of(Operation::Not, [source.downcast_ref::<NotExpr>()?.arg()])
         }
@@ -178,6 +185,9 @@ impl<'a> Translator<'a> {
             // Arrow cuts off the high bits here, without an error.
             (_, DataType::Decimal32(..) | DataType::Decimal64(..), _) if source.is_integer() => return None,
             _ if !source.is_numeric() || !target.is_numeric() => return None,
+            _ if source.is_floating() && target.is_integer() && scaling == Scaling::Cast => {
+                return self.whole(Whole::TowardZero, operand);
+            }
             (_, _, Kind::Fixed { step, .. }) if source.is_floating() || scale_of(&source) > scale_of(target) => {
                 (1.0, step)
             }
@@ -186,11 +196,26 @@ impl<'a> Translator<'a> {
         self.of(Operation::Scale { factor, slack, scaling }, [operand])
     }
 
+    fn whole(&mut self, whole: Whole, operand: &PhysicalExprRef) -> Option<Parts> {
+        let operation = Operation::Scale { factor: 1.0, slack: 1.0, scaling: Scaling::Whole(whole) };
+        self.of(operation, [operand])
+    }
+
     /// Translates a function call. Functions are recognized by their implementation, since a user may have registered
     /// another under the same name.
     fn call(&mut self, call: &ScalarFunctionExpr, source: &PhysicalExprRef) -> Option<Parts> {
         let is = |function: Arc<ScalarUDF>| *call.fun() == *function;
+        let roundings = [
+            (math::floor(), Whole::Floor),
+            (math::ceil(), Whole::Ceiling),
+            (math::round(), Whole::Nearest),
+            (math::trunc(), Whole::TowardZero),
+        ];
+        let whole = roundings.into_iter().find_map(|(function, whole)| is(function).then_some(whole));
         match call.args() {
+            [operand] if let Some(whole) = whole.filter(|_| self.scope.type_of(operand).is_floating()) => {
+                self.whole(whole, operand)
+            }
             [first, rest @ ..] if is(greatest()) || is(least()) => {
                 let operation = if is(greatest()) { Operation::Greatest } else { Operation::Least };
                 let mut result = self.translate(first).filter(|_| (1..MAX_CHAIN).contains(&rest.len()))?;
@@ -204,6 +229,10 @@ impl<'a> Translator<'a> {
             [operand] if is(math::log()) && !self.scope.type_of(operand).is_floating() => None,
             [operand] if is(math::sqrt()) => self.of(Operation::Sqrt, [operand]),
             [operand] if is(math::abs()) => self.of(Operation::Abs, [operand]),
+            [operand] if is(math::sin()) => self.of(Operation::Trigonometric(Trigonometric::Sin), [operand]),
+            [operand] if is(math::cos()) => self.of(Operation::Trigonometric(Trigonometric::Cos), [operand]),
+            [operand] if is(math::asin()) => self.of(Operation::Trigonometric(Trigonometric::Asin), [operand]),
+            [operand] if is(math::acos()) => self.of(Operation::Trigonometric(Trigonometric::Acos), [operand]),
             [base, operand] if is(math::log()) && self.scope.type_of(operand).is_floating() => {
                 // `log(base, x)` is `ln(x) / ln(base)`. The limits on the base keep that factor positive and moderate.
                 let factor = constant_number(base).filter(|base| (1.5..1e300).contains(base))?.ln().recip();
@@ -256,10 +285,22 @@ impl<'a> Translator<'a> {
         let mut result = case.else_expr().map_or_else(|| Some(null()), |otherwise| value(self, otherwise))?;
         let branches = Some(branches_of(case)).filter(|branches| branches.len() < MAX_CHAIN)?;
         for (test, then) in branches.iter().rev() {
-            result = formula(Operation::IfElse, vec![self.translate(test)?, value(self, then)?, result]);
+            let test = self.translate(&with_negated_equalities(test)?)?;
+            result = formula(Operation::IfElse, vec![test, value(self, then)?, result]);
         }
         Some((result.operation, result.operands))
     }
+}
+
+/// Writes `a <> b` as `NOT a = b`. Only a `CASE` gains from that: as a join condition, `<>` rules out too little.
+fn with_negated_equalities(test: &PhysicalExprRef) -> Option<PhysicalExprRef> {
+    let negate = |part: PhysicalExprRef| match part.downcast_ref::<BinaryExpr>() {
+        Some(differ) if *differ.op() == Operator::NotEq => {
+            not(binary(differ.left(), Operator::Eq, differ.right())).map(Transformed::yes)
+        }
+        _ => Ok(Transformed::no(part)),
+    };
+    Some(Arc::clone(test).transform_up(negate).ok()?.data)
 }
 
 /// Each `WHEN` as a boolean condition, with its value. `CASE x WHEN a` gives `x = a`.

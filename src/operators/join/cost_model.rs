@@ -10,7 +10,7 @@
 //! | Are the probes sorted first? | [`probes_to_sort`] |
 //! | Sweep or search, for a fused aggregate? | [`affordable_sweeps`] |
 //! | Range queries or search, and how many rows at once, for a group join? | [`range_queries_pay`], [`rows_per_block`] |
-//! | In which order are the indexed rows put? | [`ranking_pays`], [`terms_to_tile`] |
+//! | In which order are the indexed rows put? | [`kd_tree_pays`] |
 //! | Would DataFusion's hash join be faster? | [`hash_join_beats_index`], [`hash_join_beats_spill`] |
 //!
 //! Most thresholds come with the measurement behind them: the milliseconds of one query with either choice forced, on
@@ -32,12 +32,11 @@ use super::read::chunk::Chunk;
 use super::read::group_sizes::{rows_per_group, sampled_group_count};
 use super::read::keyed_batch::{KeyedBatch, keys_of_all};
 use super::read::probe_reader::ProbeChunk;
-use super::read::terms::{sampled_intervals, trimmed_interval};
+use super::read::terms::sampled_intervals;
 use crate::algorithm::aggregate::sweep::Sweep;
 use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::index::range_index::RangeIndex;
 use crate::algorithm::keys::batch::BatchKeys;
-use crate::algorithm::parallel::simd::LANES;
 use crate::algorithm::prefilter::{BoundingBox, Selection};
 use crate::algorithm::probe::matches::Matches;
 use crate::algorithm::probe::probes::Probes;
@@ -45,7 +44,6 @@ use crate::algorithm::probe::search::{Search, Wanted};
 use crate::algorithm::sort::layout::{CHEAP_CANDIDATES, PairSample};
 use crate::algorithm::sort::outliers::without_outliers;
 use crate::condition::arithmetic::evaluator::IntervalEvaluator;
-use crate::condition::arithmetic::interval_array::IntervalArray;
 use crate::condition::decomposed::KeyUse;
 use crate::condition::disjunct::Disjunct;
 use crate::side::{Side, Sides};
@@ -106,6 +104,9 @@ const TRIAL_STEP: usize = 512;
 /// emitted as pairs.
 pub const MAX_INDEXED_GROUPS: usize = 1024;
 
+/// Up to this many matches beyond the k of a top-k are ranked faster than a k-d tree finds the best.
+const CHEAP_RANKED_CANDIDATES: f64 = 8.0;
+
 /// The hash join takes over if a typical equality group has fewer rows. This includes a margin for sampling error.
 ///
 /// | Rows in a group, of 500k × 500k | 6 | 24 | 96 |
@@ -155,8 +156,12 @@ impl MethodChooser<'_> {
                 1
             }
             Some(Side::Left) => rows_per_pass(&context.budget, left_rows),
-            _ if left_rows >= CHUNK_ROWS || context.join.may_sweep() => probes_at_once(context, left_rows),
+            _ if left_rows >= CHUNK_ROWS || context.join.may_sweep() || context.join.score().is_some() => {
+                probes_at_once(context, left_rows)
+            }
             _ if self.is_dense(|| self.density.unwrap_or(0.0)) => CHUNK_ROWS,
+            // The more probes a k-d tree gets at once, the closer those of a packet are.
+            _ if self.left.disjunct.evaluator.is_some() => CHUNK_ROWS,
             // Just over an eighth of a batch is enough to notice that the whole input is tiny.
             _ => context.budget.batch_size() / 8 + 1,
         };
@@ -361,69 +366,39 @@ pub fn rows_to_rank(count: u32) -> usize {
     (8 * CHUNK_ROWS / count as usize).max(CHUNK_ROWS / 8)
 }
 
-/// The residual's terms (its subexpressions that read one side) by which to cluster the rows of the indexed `side` into
-/// tiles, as in a k-d tree, so that a zone map can prune them.
+/// Whether to search a k-d tree, where the keys alone would leave many candidates for a residual or for a top-k.
 ///
-/// `None` unless the keys leave many candidates in `sample`, and interval evaluation rules out at least half of those.
-pub fn terms_to_tile(
-    evaluator: &IntervalEvaluator,
+/// For a residual, intervals must rule out at least half of the candidates in a sample.
+pub fn kd_tree_pays(
+    top_k: Option<&TopK>,
+    disjunct: &Disjunct,
     side: Side,
     [indexed, probing]: [&[KeyedBatch]; 2],
-    sample: &PairSample,
-    rows_per_group: usize,
-) -> Result<Option<Vec<usize>>> {
-    let (candidates, is_cheap) =
-        (sample.matches(), |pairs: usize| (pairs * rows_per_group) as f64 <= CHEAP_CANDIDATES * sample.pairs as f64);
-    if is_cheap(candidates.len()) {
-        return Ok(None);
-    }
-    let mut indexed_terms = sampled_intervals(evaluator, side, indexed, &sample.indexed)?;
-    let probing_terms = sampled_intervals(evaluator, side.other(), probing, &sample.probing)?;
-    let (candidates, best_remaining) =
-        without_outliers(&candidates, &evaluator.may_match(side, &indexed_terms, &probing_terms, &candidates));
-    if is_cheap(candidates.len()) || 2 * best_remaining > candidates.len() {
-        return Ok(None);
-    }
-    // Drop a term if pruning is nearly as good without it, since each further axis makes the tiles wider along the
-    // others. The test gives the term one interval for all its values, outliers aside. The candidates that then remain
-    // must be cheap, or at most half of all and at most three times as many as with every term.
-    let mut terms: Vec<usize> = (0..evaluator.terms.len()).filter(|&term| evaluator.terms[term].side == side).collect();
-    for term in terms.clone().into_iter().rev() {
-        let trimmed = IntervalArray::one(trimmed_interval(&indexed_terms[term]));
-        let exact = std::mem::replace(&mut indexed_terms[term], trimmed);
-        let remaining = evaluator.survivors(side, &indexed_terms, &probing_terms, &candidates);
-        if terms.len() > 1 && (is_cheap(remaining) || remaining <= (3 * best_remaining).min(candidates.len() / 2)) {
-            terms.retain(|&other| other != term);
-        } else {
-            indexed_terms[term] = exact;
-        }
-    }
-    Ok(Some(terms))
-}
-
-/// Whether to index the left rows in the order of `top_k`, rather than emit all matches for a later node to choose
-/// from.
-///
-/// With `m` matches among `n` rows, a probe passes over `n / m` rows in that order, sixteen at a time. That is cheaper
-/// than listing the matches if `n / (16 m) < m`.
-pub fn ranking_pays(
-    top_k: &TopK,
-    disjunct: &Disjunct,
-    [left, right]: [&[KeyedBatch]; 2],
     rows_per_group: usize,
 ) -> bool {
-    if top_k.is_final || top_k.suits(disjunct) {
+    let evaluator = disjunct.evaluator.as_deref();
+    match top_k {
+        // Nothing else can find just the top k by a score, or keep the candidates from piling up.
+        Some(TopK { score: Some(score), is_final, .. }) if *is_final || !score.is_bounded => return true,
+        Some(top_k) if top_k.is_final || top_k.suits(disjunct) => return false,
+        None if evaluator.is_none() => return false,
+        _ => {}
+    }
+    if disjunct.inequalities.is_empty() && top_k.is_some() {
         return true;
     }
-    let sample = PairSample::of_distinct_rows(&disjunct.inequalities, &keys_of_all(left), &keys_of_all(right));
-    let candidates = sample.matches();
-    let survivors = disjunct.evaluator.as_deref().and_then(|evaluator| {
-        let left_terms = sampled_intervals(evaluator, Side::Left, left, &sample.indexed).ok()?;
-        let right_terms = sampled_intervals(evaluator, Side::Right, right, &sample.probing).ok()?;
-        Some(evaluator.survivors(Side::Left, &left_terms, &right_terms, &candidates))
-    });
-    let matches = (survivors.unwrap_or(candidates.len()) * rows_per_group) as f64 / sample.pairs.max(1) as f64;
-    matches * matches * LANES as f64 > rows_per_group as f64
+    let sample = PairSample::of_distinct_rows(&disjunct.indexing(side), &keys_of_all(indexed), &keys_of_all(probing));
+    let cheap = top_k.map_or(CHEAP_CANDIDATES, |top_k| CHEAP_RANKED_CANDIDATES + f64::from(top_k.count));
+    let (candidates, is_cheap) =
+        (sample.matches(), |pairs: usize| (pairs * rows_per_group) as f64 <= cheap * sample.pairs as f64);
+    let prunes = |evaluator: &IntervalEvaluator| {
+        let indexed_terms = sampled_intervals(evaluator, side, indexed, &sample.indexed).ok()?;
+        let probing_terms = sampled_intervals(evaluator, side.other(), probing, &sample.probing).ok()?;
+        let (typical, remaining) =
+            without_outliers(&candidates, &evaluator.may_match(side, &indexed_terms, &probing_terms, &candidates));
+        Some(!is_cheap(typical.len()) && 2 * remaining <= typical.len())
+    };
+    !is_cheap(candidates.len()) && (top_k.is_some() || evaluator.and_then(prunes) == Some(true))
 }
 
 /// How many build rows a top-k join reads before it tries top-k pruning, given an estimate of its output rows. It reads
@@ -441,11 +416,6 @@ pub fn may_slice_cycles(context: &JoinContext) -> bool {
     let may_panic = |data_type: &DataType| data_type.is_nested() || matches!(data_type, DataType::RunEndEncoded(..));
     !matches!(context.budget.task.memory_pool().memory_limit(), MemoryLimit::Finite(_))
         && !context.join.output.schema.fields().iter().any(|field| may_panic(field.data_type()))
-}
-
-/// Whether the keys are selective enough to be axes too, when rows are tiled by a residual's terms.
-pub fn keys_are_worth_tiling(sample: &PairSample) -> bool {
-    sample.match_rate() < 0.25
 }
 
 /// Whether the equality groups of a build side that fits are so small that DataFusion's hash join is faster.

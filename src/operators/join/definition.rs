@@ -9,6 +9,7 @@ use datafusion::physical_plan::ExecutionPlanProperties;
 use super::plan::kept_order::KeptOrder;
 use super::plan::mode::JoinMode;
 use super::plan::spec::JoinSpec;
+use super::plan::top_k::Score;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::search::Wanted;
 use crate::column_mapping::ColumnMapping;
@@ -90,7 +91,12 @@ impl JoinDefinition {
 
     /// Whether DataFusion's hash join may run instead. It emits every match, and waits to fill its batches.
     pub fn may_use_hash_join(&self) -> bool {
-        !matches!(self.mode, JoinMode::TopK(_)) && !self.probe_is_unbounded
+        (!matches!(self.mode, JoinMode::TopK(_)) || self.score().is_some_and(|score| score.is_shared))
+            && !self.probe_is_unbounded
+    }
+
+    pub fn score(&self) -> Option<&Score> {
+        self.mode.top_k()?.score.as_ref()
     }
 
     /// Which rows of `side` the join type emits without a partner, if any.
@@ -175,11 +181,16 @@ impl JoinDefinition {
         })
     }
 
-    /// The columns of `side` that are read once a pair is found: by a residual, an aggregate or the output.
+    /// The columns of `side` that are read once a pair is found: by a residual, a score, an aggregate or the output.
     pub fn carried_columns(&self, disjunct: &Disjunct, side: Side) -> Vec<usize> {
         let fused = self.mode.aggregate().into_iter().flat_map(|aggregate| aggregate.expressions());
-        let mappings =
-            disjunct.residuals.iter().map(|residual| &residual.row).chain(fused).map(|expression| &expression.mapping);
+        let expressions = disjunct
+            .residuals
+            .iter()
+            .map(|residual| &residual.row)
+            .chain(fused)
+            .chain(self.score().map(|score| &score.key));
+        let mappings = expressions.map(|expression| &expression.mapping);
         let mappings = mappings.chain(Some(&self.output).filter(|_| self.emits_pairs_of(disjunct)));
         let mut columns: Vec<usize> = mappings.flat_map(|mapping| mapping.columns_of(side)).collect();
         columns.sort_unstable();

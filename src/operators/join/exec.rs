@@ -160,6 +160,7 @@ impl ExecutionPlan for PrefapJoinExec {
             .flat_map(|aggregate| aggregate.expressions())
             .map(|row| &row.expression);
         let order = self.spec.mode.top_k().into_iter().flat_map(|top_k| &top_k.order).map(|key| &key.expr);
+        let order = order.chain(self.spec.mode.top_k().and_then(|top_k| Some(&top_k.score.as_ref()?.key.expression)));
         let bounds: Vec<_> = self.spec.bounds.iter().map(Bound::expression).collect();
         let grouped = self.spec.mode.group().into_iter().flat_map(|group| group.expressions());
         let recursion =

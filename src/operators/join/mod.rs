@@ -44,6 +44,7 @@
 //! | [`cost_model`] | Chooses the method, the indexed side and the chunk size. |
 //! | [`build`] | Holds the build side, and indexes either side. |
 //! | [`probe`] | Finds the matches of each chunk. |
+//! | [`nearest`] | Finds them in a k-d tree, where a distance or another formula decides. |
 //! | [`emit`] | Applies residuals, and turns matches into batches, match flags or aggregate states. |
 //!
 //! Partitions share the work on the build side, but none waits for another to start or finish, since DataFusion may
@@ -61,6 +62,7 @@ pub mod exec;
 pub mod group;
 pub mod hash_join_fallback;
 pub mod join_inputs;
+pub mod nearest;
 pub mod plan;
 pub mod probe;
 pub mod read;

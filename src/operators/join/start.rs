@@ -345,9 +345,10 @@ impl OutputPartition {
     ) -> Result<(Chunk, Option<SendableRecordBatchStream>)> {
         let context = &self.context;
         let chunk = Chunk::empty(context.budget.build_memory(context.budget.sharing));
-        let may_read_ahead = context.join.needs_only_top_k_rows()
-            && !context.join.probe_is_unbounded
-            && !self.falls_back_for_lack_of_disk();
+        // DataFusion's join opens the probe side by itself.
+        let may_fall_back = self.falls_back_for_lack_of_disk()
+            || (context.join.may_use_hash_join() && context.join.condition.has_equalities());
+        let may_read_ahead = context.join.needs_only_top_k_rows() && !context.join.probe_is_unbounded && !may_fall_back;
         let Some(top_k) = context.join.mode.top_k().filter(|_| may_read_ahead) else {
             return chunk.read_on(context, Side::Left, input, 0..usize::MAX).await;
         };

@@ -19,6 +19,7 @@ use super::emit::sink::{MarkedColumns, MatchSink};
 use super::read::chunk::Chunk;
 use super::read::encoders::{Encoders, KeyValues};
 use crate::algorithm::encode::types::value_type;
+use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::Selection;
@@ -102,7 +103,7 @@ impl PartitionedInputs {
         let [indexed, probing] = [left, right].map(|side| MarkedColumns { columns: &side.columns, marks: &mut [] });
         let sink = MatchSink::new(context, disjunct, Side::Left, indexed, &no_measures, probing);
         let (mut matches, mut current) = (Matches::new(context.budget.batch_size()), pairs.next());
-        let done = sink.run(&mut matches, sender, |matches, stats| {
+        let mut step = |matches: &mut Matches, stats: &mut ProbeStats| {
             let Some((keys, offset, probes)) = &mut current else { return false };
             let everything = Selection::all(keys.rows);
             let scan = Scan::new(inequalities, keys, &everything, *offset);
@@ -113,8 +114,10 @@ impl PartitionedInputs {
                 current = pairs.next();
             }
             current.is_some()
-        });
-        done.await.map(drop)
+        };
+        sink.run(&mut matches, sender, |matches| Ok(context.metrics().search(|stats| step(matches, stats))))
+            .await
+            .map(drop)
     }
 }
 

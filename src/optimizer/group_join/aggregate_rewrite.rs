@@ -127,7 +127,7 @@ fn group_join(aggregation: Aggregation, outer: Side, config: &ConfigOptions, rep
     let group = GroupJoin { outer, keys, uniqueness, reducer: Reducer::Aggregates(Arc::new(aggregates)) };
     let stock = stock.with_inputs(inputs)?;
     let (stock, chunk_limit) =
-        if group.streams_right_input() { spread_probe_side(stock, config)? } else { (stock, usize::MAX) };
+        if group.streams_right_input() { spread_probe_side(stock, false, config)? } else { (stock, usize::MAX) };
     let spec = JoinSpec { mode: JoinMode::Group(Arc::new(group)), chunk_limit, ..JoinSpec::new(stock, condition) };
     Ok(Some(Arc::new(PrefapJoinExec::new(spec))))
 }
@@ -137,12 +137,11 @@ fn pays(aggregates: &GroupAggregates, inputs: &Sides<Plan>, config: &ConfigOptio
     let rows = Sides::from_fn(|side| estimated_rows(&inputs[side]).unwrap_or(usize::MAX));
     let (shortcuts, is_partial) = (&aggregates.shortcuts, aggregates.is_partial);
     let merges = shortcuts.aggregates.iter().all(|aggregate| matches!(aggregate.way, Way::Merged(_)));
-    let lists = shortcuts.aggregates.iter().any(|aggregate| matches!(aggregate.way, Way::Slices));
     match () {
         _ if rows.left.min(rows.right) <= MAX_SCAN_PROBES && rows.left.max(rows.right) > SCANNED_ROWS => false,
         _ if is_partial => merges && !aggregates.is_fusable && aggregates.condition.suits_fused_aggregates(),
         // One group cannot be shared out among threads, but its partial states can.
-        _ if aggregates.keys.is_empty() => !merges && !lists,
+        _ if aggregates.keys.is_empty() => !merges && !shortcuts.reads_slices(),
         // A cluster can merge small states wherever their rows have met. Otherwise it has to broadcast the inner side.
         _ => !(is_on_cluster(config) && shortcuts.has_small_state() && aggregates.limit.is_none()),
     }

@@ -122,8 +122,7 @@ impl Decorrelator {
         for (value, empty) in values.into_iter().zip(empty) {
             result.columns.push(if empty.is_null() { value } else { case(has_row.clone(), value, Some(lit(empty))) });
         }
-        // DataFusion cannot sort by a comparison with a `CASE`, so these columns must not be inlined into one.
-        self.passing_through(Operator::Project, result, &[])
+        Ok(result)
     }
 
     /// Aggregates `rows` by `groups` or their `sets`, within each group of the `outer` keys.

@@ -4,13 +4,12 @@
 //!
 //! | Order | When |
 //! |---|---|
-//! | from worst to best of a top-k | The join is a top-k join, and the cost model finds that ranking pays. |
-//! | in tiles over a residual's terms, with a zone map | The keys leave many candidates that intervals can rule out. |
+//! | as a k-d tree | The keys leave many candidates, for a top-k or for a residual that intervals can rule out. |
+//! | from worst to best of a top-k | The join is a top-k join, and that order serves its condition too. |
 //! | by one key, or in tiles over several | Otherwise; `Layout::choose` decides by a sample of pairs. |
 //!
-//! A *residual* is a part of the condition that the keys do not decide, and a *term* is a largest subexpression of it
-//! that reads one side only. *Tiles* cluster rows along several columns at once, so that each bucket has a narrow min
-//! and max in all of them.
+//! A *residual* is a part of the condition that the keys do not decide. *Tiles* cluster rows along several keys at once,
+//! so that each bucket has a narrow min and max in all of them.
 
 use std::sync::Arc;
 
@@ -18,20 +17,19 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::arranged::ArrangedRows;
-use super::ranked::rank;
-use super::zone_map::TermZoneMap;
+use super::ranked::{rank, ranks_of_rows};
 use crate::algorithm::index::range_index::RangeIndex;
 use crate::algorithm::keys::batch::BatchKeys;
-use crate::algorithm::keys::inequality::{Axis, Inequality};
+use crate::algorithm::keys::inequality::Inequality;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::{BoundingBox, Selection};
 use crate::algorithm::sort::layout::{Layout, PairSample};
 use crate::algorithm::sort::permutation::Permutation;
 use crate::condition::disjunct::Disjunct;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::cost_model::{keys_are_worth_tiling, ranking_pays, terms_to_tile};
+use crate::operators::join::cost_model::kd_tree_pays;
+use crate::operators::join::nearest::tree_index::{TreeIndex, TreeInput};
 use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
-use crate::operators::join::read::terms::with_term_keys;
 use crate::operators::resources::metrics::Phase;
 use crate::output::aggregates::totals::IndexedMeasures;
 use crate::side::Side;
@@ -40,8 +38,8 @@ use crate::side::Side;
 pub struct IndexedRows {
     pub side: Side,
     pub index: RangeIndex,
-    /// Built only where the keys leave many candidates that the residual would reject.
-    pub zone_map: Option<TermZoneMap>,
+    /// If the rows are in the order of a k-d tree.
+    pub kd_tree: Option<TreeIndex>,
     pub rows: ArrangedRows,
     /// The indexed side's inputs to a fused aggregate.
     pub measures: IndexedMeasures,
@@ -50,7 +48,7 @@ pub struct IndexedRows {
 impl IndexedRows {
     pub fn memory_size(&self) -> usize {
         self.index.memory_size()
-            + self.zone_map.as_ref().map_or(0, TermZoneMap::memory_size)
+            + self.kd_tree.as_ref().map_or(0, TreeIndex::memory_size)
             + self.measures.memory_size()
             + self.rows.columns.memory_size()
             + size_of_val(&self.rows.origins[..])
@@ -73,8 +71,8 @@ pub struct IndexRequest {
     pub cache: MemoryReservation,
 }
 
-/// An index, the order that it has put the rows in, and whether that order was chosen for a zone map.
-type Indexing = (RangeIndex, Permutation, bool);
+/// An index, the order that it has put the rows in, and the k-d tree if that is its order.
+type Indexing = (RangeIndex, Permutation, Option<TreeIndex>);
 
 impl IndexRequest {
     /// Builds the index. This is a long CPU-bound step, so callers offload it from the async threads.
@@ -90,18 +88,18 @@ impl IndexRequest {
         }
 
         context.metrics().time(Phase::Partition, || {
-            let (index, order, needs_zone_map) = self.index(&keys, rows, threads)?;
+            let (index, order, mut kd_tree) = self.index(&keys, rows, threads)?;
             context.metrics().buckets.add(index.buckets());
             let mut rows = ArrangedRows::new(&context.join, disjunct, side, batches, &order, threads)?;
             drop(order);
             rows.columns = rows.columns.with_slice_cache(context.budget.batch_size(), self.cache.new_empty());
-            let evaluator = disjunct.evaluator.as_deref().filter(|_| needs_zone_map);
-            let zone_map =
-                evaluator.and_then(|evaluator| TermZoneMap::new(evaluator, side, &rows.columns, threads).ok());
+            if let Some((tree, score)) = kd_tree.as_mut().zip(context.join.score()) {
+                tree.find_duplicates(&score.key, &rows.columns)?;
+            }
             Ok(IndexedRows {
                 side,
                 index,
-                zone_map,
+                kd_tree,
                 measures: context.join.measures(side, &rows.columns, threads)?,
                 rows,
             })
@@ -119,12 +117,25 @@ impl IndexRequest {
         let inequalities: Vec<_> = disjunct.indexing(self.side).into_iter().map(merge).collect();
         let rows_per_group = rows.iter().map(Vec::len).sum::<usize>() / groups.unwrap_or(1).max(1);
 
-        let top_k = self.context.join.mode.top_k();
-        if let Some(top_k) = top_k.filter(|top_k| ranking_pays(top_k, disjunct, [batches, probing], rows_per_group)) {
+        let (join, side) = (&self.context.join, self.side);
+        let top_k = join.mode.top_k().map(Arc::as_ref);
+        if kd_tree_pays(top_k, disjunct, side, [batches, probing], rows_per_group) {
+            let ranks = match top_k.filter(|top_k| !top_k.order.is_empty()) {
+                Some(top_k) => match ranks_of_rows(top_k, disjunct, batches, rows.clone(), threads) {
+                    Err(error) if top_k.is_final => return Err(error),
+                    ranks => ranks.ok(),
+                },
+                None => None,
+            };
+            let input = TreeInput { side, batches, rows, ranks, groups: *groups, inequalities: &inequalities, probing };
+            let (tree, index, order) = TreeIndex::new(join, disjunct, input, threads)?;
+            return Ok((index, order, Some(tree)));
+        }
+        if let Some(top_k) = top_k.filter(|top_k| top_k.is_final || top_k.suits(disjunct)) {
             match rank(top_k, disjunct, batches, rows.clone(), *groups, threads) {
                 Ok((ranking, axis)) => {
                     let (index, order) = RangeIndex::ranked(keys, ranking, axis, &inequalities, threads)?;
-                    return Ok((index, order, false));
+                    return Ok((index, order, None));
                 }
                 Err(error) if top_k.is_final => return Err(error),
                 // A sort expression may raise an error on a row that has no match. So all matches are emitted, and the
@@ -135,37 +146,7 @@ impl IndexRequest {
 
         let sample = || PairSample::new(&inequalities, keys, &keys_of_all(probing));
         let layout = Layout::choose(&inequalities, rows_per_group, sample);
-        let tiles = self.tiles_for_zone_map(keys, &inequalities, &layout, rows_per_group, threads);
-        let (index, order) = match &tiles {
-            Some((keys, layout)) => {
-                RangeIndex::new(&Vec::from_iter(keys), rows, &inequalities, layout, *groups, threads)?
-            }
-            None => RangeIndex::new(keys, rows, &inequalities, &layout, *groups, threads)?,
-        };
-        Ok((index, order, tiles.is_some()))
-    }
-
-    /// The keys with extra columns for the residual's terms, and a tiled layout over those. `None` if that does not
-    /// pay.
-    ///
-    /// Also `None` if a term raises an error, which it may on rows that never reach the residual. The residual then
-    /// runs without a zone map.
-    fn tiles_for_zone_map(
-        &self,
-        keys: &[&BatchKeys],
-        inequalities: &[Inequality],
-        layout: &Layout,
-        rows_per_group: usize,
-        threads: &Threads,
-    ) -> Option<(Vec<BatchKeys>, Layout)> {
-        let (evaluator, side) = (self.disjunct.evaluator.as_deref()?, self.side);
-        let sample = PairSample::of_distinct_rows(inequalities, keys, &keys_of_all(&self.probing));
-        let terms = terms_to_tile(evaluator, side, [&self.batches, &self.probing], &sample, rows_per_group).ok()??;
-        let keys =
-            threads.map(self.batches.iter(), |keyed| with_term_keys(evaluator, &terms, side, keyed).ok()).ok()?;
-        let mut axes = if keys_are_worth_tiling(&sample) { layout.clone().axes(inequalities) } else { Vec::new() };
-        let first = self.disjunct.keys[side].len();
-        axes.extend((first..first + terms.len()).map(|column| Axis { column, descending: false }));
-        Some((keys.into_iter().collect::<Option<_>>()?, Layout::Tiled { axes }))
+        let (index, order) = RangeIndex::new(keys, rows, &inequalities, &layout, *groups, threads)?;
+        Ok((index, order, None))
     }
 }

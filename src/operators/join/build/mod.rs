@@ -6,13 +6,11 @@
 //! | Module | Job |
 //! |---|---|
 //! | [`build_side`] | The collected left rows, and their lazily built, shared indexes. |
-//! | [`indexed`] | Chooses a row order, and builds one index. It uses the three below. |
+//! | [`indexed`] | Chooses a row order, and builds one index. It uses the two below, and `super::nearest`. |
 //! | [`ranked`] | The row order for a top-k join. |
 //! | [`arranged`] | The payload columns, copied into the chosen order. |
-//! | [`zone_map`] | The min and max of a residual's terms in that order. |
 
 pub mod arranged;
 pub mod build_side;
 pub mod indexed;
 pub mod ranked;
-pub mod zone_map;

@@ -64,6 +64,23 @@ pub fn rank(
     Ok((ranking, axis))
 }
 
+/// For each row of the chunk, its place in the order of `top_k` among the given `rows`. The best is 0.
+pub fn ranks_of_rows(
+    top_k: &TopK,
+    disjunct: &Disjunct,
+    batches: &[KeyedBatch],
+    rows: Vec<Vec<u32>>,
+    threads: &Threads,
+) -> Result<Vec<u32>> {
+    let (Ranking { order, ties, .. }, _) = rank(top_k, disjunct, batches, rows, None, threads)?;
+    let origins = order.arrange(&|batch: usize| move |row: usize| (batches[batch].first_row + row) as u32, threads)?;
+    let mut ranks = vec![0; batches[batches.len() - 1].row_range().end];
+    for (position, &origin) in (0..).zip(&origins) {
+        ranks[origin as usize] = origins.len() as u32 - 1 - ties.first_of(position);
+    }
+    Ok(ranks)
+}
+
 /// The join key that can stand in for the sort expression `order`, if any.
 ///
 /// A float key cannot, since -0.0 and +0.0 are equal in a join and distinct in a sort.

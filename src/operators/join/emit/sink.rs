@@ -14,7 +14,6 @@ use datafusion::common::Result;
 use super::per_row::send_aggregates;
 use super::residuals::ResidualFilter;
 use crate::algorithm::aggregate::range_queries::MatchSet;
-use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::matches::{Matches, Run, RunUse};
 use crate::condition::disjunct::Disjunct;
@@ -117,7 +116,7 @@ impl<'a> MatchSink<'a> {
         mut self,
         matches: &mut Matches,
         sender: &mut BatchSender,
-        mut step: impl FnMut(&mut Matches, &mut ProbeStats) -> bool,
+        mut step: impl FnMut(&mut Matches) -> Result<bool>,
     ) -> Result<usize> {
         let run_use = match &self.pipeline {
             None if self.accumulators.indexed.is_empty() => RunUse::Aggregated,
@@ -126,7 +125,7 @@ impl<'a> MatchSink<'a> {
         };
         loop {
             matches.prepare_for(run_use);
-            let more = self.context.metrics().search(|stats| step(matches, stats));
+            let more = step(matches)?;
             self.send_rectangles(matches, sender).await?;
             self.consume(matches, !more, sender).await?;
             while !matches.runs().is_empty() {

@@ -15,7 +15,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt64Array};
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, UInt64Array};
 use arrow::compute::FilterBuilder;
 use arrow::datatypes::{Schema, SchemaRef};
 use arrow::row::{RowConverter, Rows, SortField};
@@ -119,7 +119,8 @@ impl TopKPerGroup {
             let kept = ranks.iter().filter(|&&rank| rank != DROPPED).map(|&rank| u64::from(rank));
             columns.push(Arc::new(UInt64Array::from(Vec::from_iter(kept))));
         }
-        Ok(RecordBatch::try_new(Arc::clone(&self.schema), columns)?)
+        let options = RecordBatchOptions::new().with_row_count(Some(rows.num_rows()));
+        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?)
     }
 }
 

@@ -37,6 +37,7 @@ use crate::operators::resources::spill_files::{SpillFiles, spill_manager};
 
 /// A bitmap may have this many bits for each row, which is the size of a hash.
 const MAX_BITS_PER_ROW: u64 = 64;
+const MAX_BITMAPS: usize = 4;
 /// Outer rows that do not fit in memory are split into this many files, whose keys are checked one file at a time.
 const SPILL_FILES: usize = 32;
 
@@ -154,11 +155,18 @@ fn are_unique_integers(batches: &[ScalarBuffer<Key>], rows: usize, threads: &Thr
     if max.abs_diff(min) / MAX_BITS_PER_ROW > rows as u64 {
         return Ok(None);
     }
-    let mut bitmap = vec![0u64; (max.abs_diff(min) / 64) as usize + 1];
-    for keys in batches {
-        keys.iter().map(|key| key.abs_diff(min) as usize).for_each(|bit| bitmap[bit / 64] |= 1 << (bit % 64));
-    }
-    Ok(Some(bitmap.iter().map(|word| word.count_ones() as usize).sum::<usize>() == rows))
+    // Each job marks its keys in a bitmap of its own, as far as there is room for several.
+    let words = (max.abs_diff(min) / 64) as usize + 1;
+    let bitmaps =
+        threads.map(batches.chunks(batches.len().div_ceil((rows / words).clamp(1, MAX_BITMAPS))), |batches| {
+            let mut bitmap = vec![0u64; words];
+            for keys in batches {
+                keys.iter().map(|key| key.abs_diff(min) as usize).for_each(|bit| bitmap[bit / 64] |= 1 << (bit % 64));
+            }
+            bitmap
+        })?;
+    let marked = |word: usize| bitmaps.iter().fold(0, |all, bitmap| all | bitmap[word]).count_ones() as usize;
+    Ok(Some((0..words).map(marked).sum::<usize>() == rows))
 }
 
 fn hashes(columns: &[ArrayRef]) -> Result<Vec<Key>> {

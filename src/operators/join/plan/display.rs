@@ -19,7 +19,18 @@ pub fn describe(spec: &JoinSpec, format: DisplayFormatType) -> Details {
     if let Some(group) = spec.mode.group() {
         describe_group(group, &mut details);
     } else if let Some(top_k) = spec.mode.top_k() {
-        details.add_first("best", top_k.count, top_k.keeps_ties, &top_k.order);
+        let score = top_k.score.iter().map(|score| PhysicalSortExpr::new(score.key.over_inputs(), score.options));
+        details.add_first(
+            "best",
+            top_k.count,
+            top_k.keeps_ties,
+            &Vec::from_iter(score.chain(top_k.order.iter().cloned())),
+        );
+    }
+    match spec.mode.top_k().and_then(|top_k| top_k.score.as_ref()) {
+        Some(score) if score.is_shared => details.add("search", "best_first_overall"),
+        Some(score) => details.add("search", if score.is_bounded { "best_first" } else { "all_matches" }),
+        None => {}
     }
     for (name, filters) in [("left_bounds", &spec.input_filters.left), ("right_bounds", &spec.input_filters.right)] {
         details.add_list(name, filters.iter().map(|filter| details.expression(filter)).collect());

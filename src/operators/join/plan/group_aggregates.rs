@@ -167,6 +167,11 @@ impl Shortcuts {
         self.aggregates.iter().all(|aggregate| aggregate.has_small_state)
     }
 
+    /// Whether some aggregate has to see every match.
+    pub fn reads_slices(&self) -> bool {
+        self.aggregates.iter().any(|aggregate| matches!(aggregate.way, Way::Slices))
+    }
+
     /// The columns that any aggregate reads. A guard or a source reads no others.
     pub fn mappings(&self) -> impl Iterator<Item = &ColumnMapping> {
         self.aggregates.iter().map(|aggregate| &aggregate.call.mapping)

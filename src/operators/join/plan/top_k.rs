@@ -1,17 +1,24 @@
-//! Describes a top-k join, in which each right row needs only its first `k` matches in some order of the left rows.
+//! Describes a top-k join, in which each right row needs only its first `k` matches in some order.
 //!
-//! An as-of join is the common case: `ON l.t <= r.t`, with the order `l.t DESC` and a count of 1.
+//! An as-of join is the common case: `ON l.t <= r.t`, with the order `l.t DESC` and a count of 1. The order may
+//! also start with a *score*, a key that reads both sides, such as `abs(l.t - r.t)`.
 
+use arrow::compute::SortOptions;
+use datafusion::common::Result;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
+use crate::condition::arithmetic::evaluator::can_bound;
 use crate::condition::disjunct::Disjunct;
+use crate::condition::scope::Scope;
+use crate::expressions::RowExpr;
 use crate::monotonicity::is_sorted_by;
 use crate::side::Side;
 
 /// The `ORDER BY … LIMIT` that applies to the matches of each right row.
 #[derive(Debug, Clone)]
 pub struct TopK {
-    /// Sort expressions over the left input. There is at least one.
+    pub score: Option<Score>,
+    /// Sort expressions over the left input, which follow the score. Without a score there is at least one.
     pub order: Vec<PhysicalSortExpr>,
     /// The `k`.
     pub count: u32,
@@ -19,6 +26,28 @@ pub struct TopK {
     pub keeps_ties: bool,
     /// Whether the join must emit exactly the top k. Otherwise it may emit more, and a later step drops those.
     pub is_final: bool,
+}
+
+#[derive(Debug, Clone)]
+pub struct Score {
+    pub key: RowExpr,
+    pub options: SortOptions,
+    /// Whether interval arithmetic says anything about it. Otherwise it is evaluated on all matches.
+    pub is_bounded: bool,
+    /// Whether only the top k of the whole join are needed, so that the right rows can share one bound.
+    pub is_shared: bool,
+}
+
+impl Score {
+    /// `key` is over the schema of `scope`.
+    pub fn new(key: &PhysicalSortExpr, scope: &Scope) -> Result<Self> {
+        Ok(Self {
+            key: scope.over_pairs(&key.expr)?,
+            options: key.options,
+            is_bounded: can_bound(scope, &key.expr),
+            is_shared: false,
+        })
+    }
 }
 
 impl TopK {
@@ -29,7 +58,9 @@ impl TopK {
     pub fn suits(&self, disjunct: &Disjunct) -> bool {
         let mut terms =
             disjunct.evaluator.iter().flat_map(|evaluator| &evaluator.terms).filter(|term| term.side == Side::Left);
-        self.other_inequalities(disjunct) <= 1 && terms.all(|term| self.follows(&term.over_input))
+        self.score.is_none()
+            && self.other_inequalities(disjunct) <= 1
+            && terms.all(|term| self.follows(&term.over_input))
     }
 
     /// The number of inequalities whose left operand does not follow the top-k order.

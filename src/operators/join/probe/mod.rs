@@ -9,12 +9,10 @@
 //! | [`driver`] | a stream | Loops over chunks. Spilled joins and stream joins enter here. |
 //! | [`chunk_joiner`] | a chunk | For each disjunct, picks the method and gets the index. |
 //! | [`prober`] | a disjunct | Runs the scan or the search that the join's mode needs. |
-//! | [`pruning`] | a search | Skips candidates that a zone map shows to fail the residual. |
 //! | [`sweeping`] | in place of a search | Computes a fused aggregate without visiting each match. |
 
 pub mod chunk_joiner;
 pub mod driver;
 pub mod in_memory;
 pub mod prober;
-pub mod pruning;
 pub mod sweeping;

@@ -6,6 +6,7 @@
 //!
 //! | The join needs | How the index is searched |
 //! |---|---|
+//! | what the index has a k-d tree for | A [`TreeSearch`] |
 //! | a fused aggregate over many scattered matches | [`Sweeps`] |
 //! | the top k of each probe | Each probe's range is narrowed to its top k, by a [`TopKSearch`] if need be. |
 //! | one match for each probe, under a residual | A [`FirstMatchSearch`] tries growing ranges until one has a match. |
@@ -15,8 +16,8 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 
-use super::pruning::ZoneMapPruning;
 use super::sweeping::Sweeps;
+use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::Selection;
@@ -27,9 +28,9 @@ use crate::algorithm::probe::scan::Scan;
 use crate::algorithm::probe::search::{Search, Wanted};
 use crate::algorithm::probe::top_k_search::TopKSearch;
 use crate::algorithm::sort::ranking::Ties;
-use crate::condition::arithmetic::interval_array::IntervalArray;
 use crate::condition::disjunct::Disjunct;
 use crate::operators::batches::sender::BatchSender;
+use crate::operators::batches::yield_timer::YieldTimer;
 use crate::operators::join::build::arranged::ArrangedRows;
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::context::JoinContext;
@@ -37,6 +38,9 @@ use crate::operators::join::cost_model::probes_to_sort;
 use crate::operators::join::emit::marks::marks_of;
 use crate::operators::join::emit::residuals::ResidualFilter;
 use crate::operators::join::emit::sink::{MarkedColumns, MatchSink};
+use crate::operators::join::nearest::shared_bound::WaitingProbes;
+use crate::operators::join::nearest::tree_index::{ProbeTerms, TreeIndex};
+use crate::operators::join::nearest::tree_search::{TreeProbes, TreeSearch};
 use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
 use crate::operators::resources::metrics::Phase;
 use crate::operators::resources::offload::offload;
@@ -63,8 +67,6 @@ struct SearchInputs<'a> {
     indexed: &'a IndexedRows,
     indexed_marks: &'a mut [bool],
     probing: MarkedColumns<'a>,
-    /// The interval of each residual term on each probe, if the index has a zone map to prune with.
-    intervals: Option<Vec<IntervalArray>>,
 }
 
 /// Joins one chunk on one disjunct, once it is settled which side probes.
@@ -101,7 +103,7 @@ impl Prober<'_> {
                 let measures = measures.transpose()?.unwrap_or_default();
                 let sink = MatchSink::new(self.context, self.disjunct, side, indexed, &measures, probing);
                 // Each call fills `matches`, and returns whether any probes remain.
-                let done = sink.run(self.matches, self.sender, |matches, stats| {
+                let mut step = |matches: &mut Matches, stats: &mut ProbeStats| {
                     if std::mem::take(&mut tries_single_pass)
                         && scan.probe_disjoint_ranges(&probes.keys, &probe_rows, matches, stats)
                     {
@@ -111,7 +113,10 @@ impl Prober<'_> {
                         scan.probe(&probes.keys, row, wanted, matches, stats);
                     }
                     rows.len() > 0
-                });
+                };
+                let metrics = self.context.metrics();
+                let done =
+                    sink.run(self.matches, self.sender, |matches| Ok(metrics.search(|stats| step(matches, stats))));
                 self.found += done.await?;
             }
         }
@@ -125,6 +130,10 @@ impl Prober<'_> {
         indexed_marks: &mut [bool],
         probing: SelectedRows<'_>,
     ) -> Result<()> {
+        let has_use_for_tree = self.context.join.mode.top_k().is_some() || !self.disjunct.residuals.is_empty();
+        if let Some(tree) = indexed.kd_tree.as_ref().filter(|_| has_use_for_tree) {
+            return self.probe_tree((indexed, tree), indexed_marks, probing).await;
+        }
         let SelectedRows { mut batches, mut selections, marks } = probing;
         while let Some(first) = batches.first() {
             let rows_to_sort = probes_to_sort(self.context, &indexed.index, &first.keys);
@@ -141,7 +150,7 @@ impl Prober<'_> {
                     MarkedColumns { columns: &Columns::of(&keyed.batch), marks: marks_of(marks, keyed.row_range()) };
                 self.search(indexed, indexed_marks, probing, &keyed.keys, std::mem::take(rows)).await?;
             } else if total > 0 {
-                let (keys, arranged) = self.sort_probes(indexed, taken, rows_by_batch).await?;
+                let (keys, arranged, _) = self.sort_probes(indexed, taken, rows_by_batch).await?;
                 let mut arranged_marks = arranged.new_marks();
                 let probing = MarkedColumns { columns: &arranged.columns, marks: &mut arranged_marks };
                 self.search(indexed, indexed_marks, probing, &keys, (0..total as u32).collect()).await?;
@@ -151,24 +160,63 @@ impl Prober<'_> {
         Ok(())
     }
 
-    /// Sorts the given `rows` of `batches` by the part of the index that they will visit. Returns their keys and
-    /// columns.
+    /// Like [`Self::probe`], in a k-d tree. Under a shared bound, the most promising probes go first.
+    async fn probe_tree(
+        &mut self,
+        (indexed, tree): (&Arc<IndexedRows>, &TreeIndex),
+        indexed_marks: &mut [bool],
+        SelectedRows { batches, selections, marks }: SelectedRows<'_>,
+    ) -> Result<()> {
+        let mut waiting =
+            WaitingProbes { rows: selections.iter().map(Selection::rows).collect(), least_scores: Vec::new() };
+        let mut timer = YieldTimer::default();
+        for keyed in batches.iter().filter(|_| tree.shared_bound.is_some()) {
+            waiting
+                .least_scores
+                .push(self.context.metrics().time(Phase::Prefilter, || tree.least_scores(&keyed.batch)));
+            timer.yield_if_due().await;
+        }
+        for is_first_round in [true, false] {
+            let rows = match &tree.shared_bound {
+                None => std::mem::take(&mut waiting.rows),
+                Some(_) if is_first_round => waiting.take_most_promising(),
+                Some(bound) => waiting.take_up_to(bound.ceiling()),
+            };
+            if rows.iter().all(Vec::is_empty) {
+                continue;
+            }
+            let (keys, arranged, terms) = self.sort_probes(indexed, batches, rows).await?;
+            let mut arranged_marks = arranged.new_marks();
+            let probing = MarkedColumns { columns: &arranged.columns, marks: &mut arranged_marks };
+            let probes = TreeProbes { keys: &keys, terms: terms.as_ref(), rows: (0..keys.rows as u32).collect() };
+            self.search_tree(SearchInputs { indexed, indexed_marks, probing }, tree, probes).await?;
+            arranged.restore_marks(&arranged_marks, marks).await;
+        }
+        Ok(())
+    }
+
+    /// Sorts the given `rows` of `batches` by the part of the index that they will visit. Returns their keys, their
+    /// columns, and their terms for a k-d tree.
     async fn sort_probes(
         &self,
         indexed: &Arc<IndexedRows>,
         batches: &[KeyedBatch],
         rows: Vec<Vec<u32>>,
-    ) -> Result<(BatchKeys, ArrangedRows)> {
+    ) -> Result<(BatchKeys, ArrangedRows, Option<ProbeTerms>)> {
         let (context, disjunct, batches) = (Arc::clone(self.context), Arc::clone(self.disjunct), batches.to_vec());
         let indexed = Arc::clone(indexed);
         let total = rows.iter().map(Vec::len).sum();
         let work = offload(total, context.budget.threads_for(1), move |threads| {
             context.metrics().time(Phase::Partition, || {
                 let keys = keys_of_all(&batches);
-                let order = Probes::visiting_order(&indexed.index, &keys, rows, false, threads)?;
+                let (order, terms) = match &indexed.kd_tree {
+                    Some(tree) => tree.order_probes(&batches, rows, threads)?,
+                    None => (Probes::visiting_order(&indexed.index, &keys, rows, false, threads)?, None),
+                };
                 Ok((
                     order.arrange_keys(&keys, threads)?,
                     ArrangedRows::new(&context.join, &disjunct, indexed.side.other(), &batches, &order, threads)?,
+                    terms,
                 ))
             })
         });
@@ -192,11 +240,7 @@ impl Prober<'_> {
             return sweeps.run(probing, self.sender).await;
         }
         let (side, columns) = (indexed.side.other(), probing.columns);
-        let evaluator = disjunct.evaluator.as_deref().filter(|_| indexed.zone_map.is_some());
-        let intervals = evaluator.and_then(|evaluator| {
-            evaluator.intervals(side, columns.rows(), |column| columns.get(column).cloned()).ok()
-        });
-        let mut inputs = SearchInputs { indexed, indexed_marks, probing, intervals };
+        let mut inputs = SearchInputs { indexed, indexed_marks, probing };
         let locate = |rows: &[u32]| context.metrics().search(|stats| Probes::new(index, keys, rows.to_vec(), stats));
 
         if let Some((top_k, ties)) = context.join.mode.top_k().zip(index.ties.as_ref()) {
@@ -218,23 +262,29 @@ impl Prober<'_> {
         Ok(())
     }
 
-    /// Runs `search` to its end, through the zone map if there is one, into a [`MatchSink`].
+    async fn search_tree(&mut self, inputs: SearchInputs<'_>, tree: &TreeIndex, probes: TreeProbes<'_>) -> Result<()> {
+        let SearchInputs { indexed, indexed_marks, probing } = inputs;
+        let columns = Sides::with(indexed.side, &indexed.rows.columns, probing.columns);
+        let sources = Sources { columns, indexed: indexed.side, batch_size: self.context.budget.batch_size() };
+        let mut search = TreeSearch::new(self.context, self.disjunct, (&indexed.index, tree), probes, &sources);
+        let checked = Disjunct { residuals: Vec::new(), ..Disjunct::clone(self.disjunct) };
+        let marked = MarkedColumns { columns: &indexed.rows.columns, marks: indexed_marks };
+        let sink = MatchSink::new(self.context, &checked, indexed.side, marked, &indexed.measures, probing);
+        self.found += sink.run(self.matches, self.sender, |matches| search.step(matches)).await?;
+        Ok(())
+    }
+
+    /// Runs `search` to its end, into a [`MatchSink`].
     async fn drain(&mut self, inputs: &mut SearchInputs<'_>, mut search: Search<'_>) -> Result<()> {
-        let SearchInputs { indexed, indexed_marks, probing, intervals } = inputs;
-        let prunable = self.disjunct.evaluator.as_deref().zip(indexed.zone_map.as_ref()).zip(intervals.as_deref());
-        let mut pruning = prunable.map(|((evaluator, zone_map), intervals)| {
-            ZoneMapPruning::new(evaluator, zone_map, indexed.side, intervals)
-        });
+        let SearchInputs { indexed, indexed_marks, probing } = inputs;
         let marked = MarkedColumns { columns: &indexed.rows.columns, marks: indexed_marks };
         let probing = MarkedColumns { columns: probing.columns, marks: probing.marks };
         let sink = MatchSink::new(self.context, self.disjunct, indexed.side, marked, &indexed.measures, probing);
         let sink =
             if self.context.join.emits_pairs_in_order() { sink.in_probe_order(&indexed.rows.origins) } else { sink };
+        let metrics = self.context.metrics();
         self.found += sink
-            .run(self.matches, self.sender, |matches, stats| match &mut pruning {
-                Some(pruning) => pruning.step(&mut search, matches, stats),
-                None => search.step(matches, stats),
-            })
+            .run(self.matches, self.sender, |matches| Ok(metrics.search(|stats| search.step(matches, stats))))
             .await?;
         Ok(())
     }

@@ -19,9 +19,9 @@ use crate::operators::join::context::JoinContext;
 use crate::output::aggregates::measure::Measure;
 use crate::side::Side;
 
-/// An allowance for each row and each term in a zone map. The term is a key while the rows are sorted, and afterwards
-/// has its intervals.
-const TERM_BYTES: usize = 10;
+/// An allowance for each row and each term of a k-d tree: its value in input order and in the tree's, a key while the rows
+/// are ordered, and the intervals of the nodes.
+const TERM_BYTES: usize = 32;
 
 /// An allowance for each row in the segment tree of a sweep.
 const SWEEP_TREE_BYTES: usize = 10;
@@ -67,10 +67,13 @@ impl MemoryEstimate {
             ranked += usize::from(is_ranked);
             let terms =
                 disjunct.evaluator.iter().flat_map(|evaluator| &evaluator.terms).filter(|term| term.side == side);
-            index_bytes += RangeIndex::bytes_per_row(&disjunct.indexing(side)) + terms.count() * TERM_BYTES;
+            // A score has about one term for each column.
+            let terms =
+                terms.count() + context.join.score().map_or(0, |score| score.key.mapping.columns_of(side).count());
+            index_bytes += RangeIndex::bytes_per_row(&disjunct.indexing(side)) + terms * TERM_BYTES;
             carried.extend(context.join.carried_columns(disjunct, side).into_iter().map(|column| (column, 0)));
         }
-        if let Some(top_k) = context.join.mode.top_k().filter(|_| side == Side::Left) {
+        if let Some(top_k) = context.join.mode.top_k().filter(|top_k| side == Side::Left && !top_k.order.is_empty()) {
             let types = top_k.order.iter().filter_map(|key| key.expr.data_type(&context.join.inputs.left).ok());
             let is_join_key = matches!(&top_k.order[..], [only] if context.join.condition.common.keys.left.iter().any(|key| key.as_plain() == Some(&only.expr)));
             ranked += usize::from(!is_join_key && types.into_iter().any(|data_type| KeyEncoder::may_rank(&data_type)));

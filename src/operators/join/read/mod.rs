@@ -15,7 +15,7 @@
 //! | [`chunk`], [`memory_estimate`] | Collect batches for as long as there is memory to index them. |
 //! | [`encoders`], [`keyed_batch`] | Evaluate and encode the keys of a batch. |
 //! | [`ahead`], [`probe_coalescer`] | Optional stages before the `ProbeReader`, shared by all partitions. |
-//! | [`group_sizes`], [`terms`] | Samples for the cost model, and sort keys for a residual's terms. |
+//! | [`group_sizes`], [`terms`] | Samples for the cost model. |
 
 pub mod ahead;
 pub mod build_chunk;

@@ -114,7 +114,7 @@ impl SpilledTopK {
                 let (context, top_k, memory) = (Arc::clone(context), Arc::clone(&self.top_k), Arc::clone(&self.memory));
                 SharedWork::new(summarize(context, top_k, left.read(&[file]), memory))
             };
-            let summary = match partitioner.all_keys_match(&file.bounding_box, right) {
+            let summary = match self.top_k.score.is_none() && partitioner.all_keys_match(&file.bounding_box, right) {
                 true => Option::clone(&*summary.get_or_init(summarize).result().await?),
                 false => None,
             };

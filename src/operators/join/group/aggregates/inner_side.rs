@@ -93,22 +93,30 @@ impl InnerSide {
         Ok((lookups, build.by_disjunct.len()))
     }
 
-    /// Reorders the `outer` rows so that their lookups hit the cache, if the index is too large for that otherwise.
+    /// Reorders the `outer` rows so that their lookups hit the cache, if the index is too large for that otherwise. For
+    /// a k-d tree, it puts neighbours together.
     pub async fn in_visiting_order(&self, job: &Job, outer: RecordBatch) -> Result<RecordBatch> {
-        if job.context.join.probe_is_unbounded || !may_miss_the_cache(self.rows()) {
+        let may_have_tree = self.build.by_disjunct[0].disjunct.evaluator.is_some();
+        if job.context.join.probe_is_unbounded || !(may_have_tree || may_miss_the_cache(self.rows())) {
             return Ok(outer);
         }
         let Some(Lookup { indexed, keys, selection, .. }) = self.lookups(job, &outer).await?.0.into_iter().next()
         else {
             return Ok(outer);
         };
-        if probes_to_sort(&job.context, &indexed.index, &keys) == 0 {
+        if indexed.kd_tree.is_none() && probes_to_sort(&job.context, &indexed.index, &keys) == 0 {
             return Ok(outer);
         }
         job.context.metrics().time(Phase::Partition, || {
             let (threads, mut is_selected) = (&Threads::new(1), vec![false; outer.num_rows()]);
             selection.write_flags(&mut is_selected);
-            let order = Probes::visiting_order(&indexed.index, &[&keys], vec![selection.rows()], true, threads)?;
+            let order = match &indexed.kd_tree {
+                Some(tree) => {
+                    let keyed = KeyedBatch { batch: outer.clone(), keys, first_row: 0 };
+                    tree.order_probes(&[keyed], vec![selection.rows()], threads)?.0
+                }
+                None => Probes::visiting_order(&indexed.index, &[&keys], vec![selection.rows()], true, threads)?,
+            };
             let mut rows = order.arrange(&|_| |row| row as u32, threads)?;
             rows.extend((0..outer.num_rows() as u32).filter(|&row| !is_selected[row as usize]));
             take_rows(&outer, rows)

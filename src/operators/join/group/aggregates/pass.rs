@@ -20,13 +20,13 @@ use crate::algorithm::probe::matches::{Matches, Run, RunUse};
 use crate::algorithm::probe::probes::Probes;
 use crate::algorithm::probe::search::Search;
 use crate::algorithm::probe::top_k_search::TopKSearch;
-use crate::condition::arithmetic::interval_array::IntervalArray;
 use crate::condition::disjunct::Disjunct;
 use crate::expressions::evaluate;
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::cost_model::range_queries_pay;
 use crate::operators::join::emit::residuals::ResidualFilter;
-use crate::operators::join::probe::pruning::ZoneMapPruning;
+use crate::operators::join::nearest::tree_index::ProbeTerms;
+use crate::operators::join::nearest::tree_search::{TreeProbes, TreeSearch};
 use crate::operators::resources::metrics::Phase;
 use crate::output::assemble::Sources;
 use crate::output::batcher::{Batcher, MatchBatch};
@@ -44,12 +44,15 @@ pub struct Pass {
     pub keys: BatchKeys,
     /// In the order of their rows.
     pub probes: Probes,
-    /// The interval of each residual term on each outer row, if the index has a zone map to prune with.
-    intervals: Option<Vec<IntervalArray>>,
+    /// The terms of the outer rows, if the index has a k-d tree.
+    terms: Option<ProbeTerms>,
 }
 
 /// Gets some matches, and the position of the restriction that they satisfy.
 pub type VisitRestricted<'a> = &'a mut dyn FnMut(usize, MatchSet) -> algorithm::Result<()>;
+
+/// Adds some matches, and returns whether there may be more.
+type Step<'a> = Box<dyn FnMut(&mut Matches) -> Result<bool> + 'a>;
 
 impl Pass {
     /// Looks up the `rows` of `block` that have passed the pre-filter.
@@ -60,11 +63,8 @@ impl Pass {
         threads: &Threads,
     ) -> Result<Self> {
         let probes = job.context.metrics().search(|stats| Probes::new(&indexed.index, &keys, rows, stats));
-        let evaluator = disjunct.evaluator.as_deref().filter(|_| indexed.zone_map.is_some());
-        let intervals = evaluator.and_then(|evaluator| {
-            evaluator.intervals(Side::Right, keys.rows, |column| block.columns.get(column).cloned()).ok()
-        });
-        let mut pass = Self { job, block, indexed, disjunct, keys, probes, intervals };
+        let terms = indexed.kd_tree.as_ref().and_then(|tree| tree.terms_of_probes(&block.columns));
+        let mut pass = Self { job, block, indexed, disjunct, keys, probes, terms };
         pass.apply_limit(threads)?;
         Ok(pass)
     }
@@ -114,10 +114,11 @@ impl Pass {
         mut visit: impl FnMut(&MatchBatch) -> Result<bool>,
     ) -> Result<bool> {
         let (sources, metrics) = (self.sources(), self.job.context.metrics());
-        let (mut batcher, mut residuals) =
-            (Batcher::new(sources.batch_size), ResidualFilter::new(&self.disjunct.residuals, &sources));
+        // The search of a k-d tree applies the residuals itself.
+        let residuals = if self.indexed.kd_tree.is_some() { &[] } else { &self.disjunct.residuals[..] };
         let mut matches = Matches::new(sources.batch_size);
-        matches.prepare_for(if self.disjunct.residuals.is_empty() { RunUse::Copied } else { RunUse::Other });
+        matches.prepare_for(if residuals.is_empty() { RunUse::Copied } else { RunUse::Other });
+        let (mut batcher, mut residuals) = (Batcher::new(sources.batch_size), ResidualFilter::new(residuals, &sources));
         self.search(probes, &mut matches, threads, |matches, is_last| {
             loop {
                 for candidates in batcher.take_batches(matches, is_last) {
@@ -141,18 +142,21 @@ impl Pass {
         threads: &Threads,
         mut consume: impl FnMut(&mut Matches, bool) -> Result<bool>,
     ) -> Result<bool> {
-        let prunable =
-            self.disjunct.evaluator.as_deref().zip(self.indexed.zone_map.as_ref()).zip(self.intervals.as_deref());
-        let mut pruning = prunable
-            .map(|((evaluator, zone_map), intervals)| ZoneMapPruning::new(evaluator, zone_map, Side::Left, intervals));
-        let (mut has_more, mut search) =
-            (!probes.rows.is_empty(), Search::within(&self.indexed.index, &self.keys, probes));
+        let (context, index, mut has_more) = (&self.job.context, &self.indexed.index, !probes.rows.is_empty());
+        let mut step: Step = match &self.indexed.kd_tree {
+            Some(tree) => {
+                let probes = TreeProbes { keys: &self.keys, terms: self.terms.as_ref(), rows: probes.rows };
+                let mut search = TreeSearch::new(context, &self.disjunct, (index, tree), probes, &self.sources());
+                Box::new(move |matches| search.step(matches))
+            }
+            None => {
+                let mut search = Search::within(index, &self.keys, probes);
+                Box::new(move |matches| Ok(context.metrics().search(|stats| search.step(matches, stats))))
+            }
+        };
         while has_more {
             threads.check()?;
-            has_more = self.job.context.metrics().search(|stats| match &mut pruning {
-                Some(pruning) => pruning.step(&mut search, matches, stats),
-                None => search.step(matches, stats),
-            });
+            has_more = step(matches)?;
             if !consume(matches, !has_more)? {
                 return Ok(false);
             }
