@@ -76,8 +76,8 @@ impl KdTree {
         let columns = index.tree.iter().flat_map(|keys| (0..keys.inequalities()).map(|column| keys.sort_keys(column)));
         tree.key_ranges =
             threads.map(columns, |keys| tree.fold(keys, |key| (key, key), |a, b| (a.0.min(b.0), a.1.max(b.1))))?;
-        tree.ranks =
-            ranks.map(|ranks| (tree.fold(&ranks, |rank| rank, u32::min), ranks)).map(|(nodes, rows)| (rows, nodes));
+        let least_ranks = ranks.as_deref().map(|ranks| tree.fold(ranks, |rank| rank, u32::min));
+        tree.ranks = ranks.zip(least_ranks);
         Ok(tree)
     }
 

@@ -27,7 +27,6 @@ use super::translation::Translator;
 use crate::algorithm::sort::outliers::Pair;
 use crate::algorithm::sort::sample::pseudo_random_below;
 use crate::condition::scope::Scope;
-use crate::expressions::{RowExpr, evaluate};
 use crate::side::Side;
 
 /// Sample values for the terms, to test at planning time whether intervals can ever rule a residual out.
@@ -86,11 +85,7 @@ impl IntervalEvaluator {
         rows: usize,
         column: impl Fn(usize) -> Result<ArrayRef>,
     ) -> Result<Vec<IntervalArray>> {
-        let intervals = |term: &Term| {
-            let RowExpr { expression, mapping } = &term.row;
-            let columns = mapping.columns_of(side).map(&column).collect::<Result<_>>()?;
-            term.intervals(&evaluate(expression, &mapping.batch(columns, rows)?)?)
-        };
+        let intervals = |term: &Term| term.intervals(&term.values(rows, &column)?);
         self.terms
             .iter()
             .map(|term| if term.side == side { intervals(term) } else { Ok(IntervalArray::default()) })

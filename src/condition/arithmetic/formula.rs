@@ -12,7 +12,7 @@
 //!     Term 1: 2 * s.x  [2, 6]      it reads one side, so DataFusion evaluates it as a whole
 //! ```
 
-use arrow::array::Array;
+use arrow::array::{Array, ArrayRef};
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
@@ -21,7 +21,7 @@ use super::interval::{Interval, Kind, Precision, ROUNDING, fast_max, fast_min};
 use super::interval_array::IntervalArray;
 use super::numbers::{intervals_of, lengths_of};
 use super::trigonometry::Trigonometric;
-use crate::expressions::RowExpr;
+use crate::expressions::{RowExpr, evaluate};
 use crate::monotonicity::RisingFunction;
 use crate::side::Side;
 
@@ -43,6 +43,12 @@ pub struct Term {
 }
 
 impl Term {
+    /// Evaluates the term on `rows` rows. `column` returns a column of its side's input by its index.
+    pub fn values(&self, rows: usize, column: impl Fn(usize) -> Result<ArrayRef>) -> Result<ArrayRef> {
+        let RowExpr { expression, mapping } = &self.row;
+        evaluate(expression, &mapping.batch(mapping.columns_of(self.side).map(column).collect::<Result<_>>()?, rows)?)
+    }
+
     /// Converts the term's `values` to one interval each.
     pub fn intervals(&self, values: &dyn Array) -> Result<IntervalArray> {
         self.added_to.as_ref().map_or_else(|| intervals_of(values), |added_to| Ok(lengths_of(values, added_to)))

@@ -10,7 +10,6 @@
 //! The region's size then follows from the share of the rows that it holds.
 
 use arrow::array::ArrayRef;
-use arrow::compute::interleave;
 use datafusion::common::Result;
 
 use super::formulas::{Formulas, sort_positions};
@@ -30,7 +29,7 @@ use crate::condition::arithmetic::formula::{Formula, Operation, Term};
 use crate::condition::arithmetic::interval::{Interval, Kind};
 use crate::condition::arithmetic::interval_array::IntervalArray;
 use crate::condition::arithmetic::program::ORDINARY;
-use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
+use crate::operators::join::read::keyed_batch::{KeyedBatch, gather_column, keys_of_all, sampled_rows};
 use crate::side::{Side, Sides};
 
 const SAMPLED_ROWS: usize = 128;
@@ -244,13 +243,9 @@ impl<'a> Unordered<'a> {
 
 impl SampledPairs {
     fn new(formulas: &Formulas, indexed: &Unordered, probing: &[KeyedBatch]) -> Result<Self> {
-        let sample = |batches: &[KeyedBatch], count| {
-            sample_positions(&Vec::from_iter(batches.iter().map(|keyed| keyed.keys.rows)), count)
-        };
-        let (rows, probes) = (sample(indexed.batches, SAMPLED_ROWS), sample(probing, SAMPLED_PROBES));
-        let of_probes = TermValues::of_all(&formulas.terms, indexed.side.other(), probes.len(), |column| {
-            Ok(interleave(&Vec::from_iter(probing.iter().map(|keyed| keyed.batch.column(column).as_ref())), &probes)?)
-        })?;
+        let (rows, probes) = (sampled_rows(indexed.batches, SAMPLED_ROWS), sampled_rows(probing, SAMPLED_PROBES));
+        let column = |column| gather_column(probing, column, &probes);
+        let of_probes = TermValues::of_all(&formulas.terms, indexed.side.other(), probes.len(), column)?;
         let is_indexed = Vec::from_iter(formulas.terms.iter().map(|term| term.side == indexed.side));
         let (mut terms, mut spreads) = (Vec::new(), Vec::new());
         for (term, &is_indexed) in is_indexed.iter().enumerate() {

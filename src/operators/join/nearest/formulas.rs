@@ -12,7 +12,6 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, lit};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 
-use crate::algorithm::sort::sample::sample_positions;
 use crate::column_mapping::ColumnMapping;
 use crate::condition::arithmetic::formula::{Formula, Operation, Term};
 use crate::condition::arithmetic::interval::Interval;
@@ -23,7 +22,7 @@ use crate::condition::disjunct::Disjunct;
 use crate::condition::scope::Scope;
 use crate::expressions::{RowExpr, binary, evaluate, has_lambda};
 use crate::operators::join::definition::JoinDefinition;
-use crate::operators::join::read::keyed_batch::KeyedBatch;
+use crate::operators::join::read::keyed_batch::{KeyedBatch, sampled_rows};
 use crate::side::Side;
 
 /// The origin of a [`centered`] difference is the median of this many values.
@@ -90,8 +89,7 @@ fn centered(
         let values = evaluate(&cast(&sampled, DataType::Int64), &batches[batch].batch.slice(row, 1)).ok()?;
         values.as_primitive::<Int64Type>().iter().next()?
     };
-    let sizes = Vec::from_iter(batches.iter().map(|keyed| keyed.keys.rows));
-    let mut values = Vec::from_iter(sample_positions(&sizes, ORIGIN_SAMPLE_ROWS).into_iter().filter_map(value_at));
+    let mut values = Vec::from_iter(sampled_rows(batches, ORIGIN_SAMPLE_ROWS).into_iter().filter_map(value_at));
     values.sort_unstable();
     let origin = *values.get(values.len() / 2)?;
     let [a, b] = [a, b].map(|operand| binary(&cast(operand, DataType::Int64), Operator::Minus, &lit(origin)));

@@ -18,7 +18,6 @@ use crate::condition::arithmetic::interval::Interval;
 use crate::condition::arithmetic::interval_array::IntervalArray;
 use crate::condition::arithmetic::numbers::exact_floats;
 use crate::condition::arithmetic::program::ORDINARY;
-use crate::expressions::{RowExpr, evaluate};
 use crate::side::Side;
 
 #[derive(Debug, Clone)]
@@ -51,11 +50,7 @@ impl TermValues {
         rows: usize,
         column: impl Fn(usize) -> Result<ArrayRef>,
     ) -> Result<Vec<Self>> {
-        let of_term = |term: &Term| {
-            let RowExpr { expression, mapping } = &term.row;
-            let columns = mapping.columns_of(side).map(&column).collect::<Result<_>>()?;
-            Self::new(term, &evaluate(expression, &mapping.batch(columns, rows)?)?)
-        };
+        let of_term = |term: &Term| Self::new(term, &term.values(rows, &column)?);
         terms.iter().map(|term| if term.side == side { of_term(term) } else { Ok(Self::default()) }).collect()
     }
 

@@ -15,8 +15,7 @@ use datafusion::common::hash_utils::{RandomState, create_hashes};
 use hashbrown::HashSet;
 
 use super::chunk::Chunk;
-use super::keyed_batch::KeyedBatch;
-use crate::algorithm::sort::sample::sample_positions;
+use super::keyed_batch::{KeyedBatch, sampled_rows};
 use crate::expressions::evaluate_all;
 use crate::operators::join::definition::JoinDefinition;
 use crate::output::aggregates::fused::FusedAggregate;
@@ -55,7 +54,7 @@ pub fn sampled_group_count(
     batches: &[KeyedBatch],
     count: usize,
 ) -> Result<usize> {
-    let positions = sample_positions(&Vec::from_iter(batches.iter().map(|keyed| keyed.keys.rows)), count);
+    let positions = sampled_rows(batches, count);
     let sample = interleave_record_batch(&Vec::from_iter(batches.iter().map(|keyed| &keyed.batch)), &positions)?;
     let mut hashes = vec![0; sample.num_rows()];
     create_hashes(&aggregate.groups_of(side, &Columns::of(&sample))?, &RandomState::default(), &mut hashes)?;

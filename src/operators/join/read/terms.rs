@@ -3,10 +3,9 @@
 //! A *residual* is a part of the condition that the keys do not decide. A *term* is a largest subexpression of it that
 //! reads one side only, such as `l.a + l.b` in `(l.a + l.b) * r.c > 1`.
 
-use arrow::compute::interleave;
 use datafusion::common::Result;
 
-use super::keyed_batch::KeyedBatch;
+use super::keyed_batch::{KeyedBatch, gather_column};
 use crate::condition::arithmetic::evaluator::IntervalEvaluator;
 use crate::condition::arithmetic::interval_array::IntervalArray;
 use crate::side::Side;
@@ -18,7 +17,5 @@ pub fn sampled_intervals(
     batches: &[KeyedBatch],
     rows: &[(usize, usize)],
 ) -> Result<Vec<IntervalArray>> {
-    evaluator.intervals(side, rows.len(), |column| {
-        Ok(interleave(&Vec::from_iter(batches.iter().map(|keyed| keyed.batch.column(column).as_ref())), rows)?)
-    })
+    evaluator.intervals(side, rows.len(), |column| gather_column(batches, column, rows))
 }
