@@ -201,6 +201,14 @@ pub fn evaluate_all(expressions: &[PhysicalExprRef], batch: &RecordBatch) -> Res
     expressions.iter().map(|expression| evaluate(expression, batch)).collect()
 }
 
+/// A batch like those of `schema` that has `values` in one `column`, and NULL in all others.
+pub fn batch_with_column(schema: &Schema, column: usize, values: ArrayRef) -> Result<RecordBatch> {
+    let fields = Vec::from_iter(schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true)));
+    let mut columns = Vec::from_iter(fields.iter().map(|field| new_null_array(field.data_type(), values.len())));
+    columns[column] = values;
+    Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), columns)?)
+}
+
 /// The rows for which `predicate` is true.
 pub fn where_true(predicate: &PhysicalExprRef, batch: &RecordBatch) -> Result<BooleanBuffer> {
     Ok(true_rows(as_boolean_array(&evaluate(predicate, batch)?)?))

@@ -9,7 +9,7 @@
 //! # Getting started
 //!
 //! Depend on this crate, with `default-features = false` to leave out the command line,
-//! and on `datafusion` 55 and `tokio`. Then turn it on with one call:
+//! and on `datafusion` 55 and `tokio`. The feature `parquet` lets joins read sorted files by row groups. Then turn it on with one call:
 //!
 //! ```
 //! use datafusion::prelude::SessionContext;

@@ -32,6 +32,7 @@
 //! it.
 
 pub mod aggregate;
+pub mod as_of;
 pub mod encode;
 pub mod index;
 pub mod kd_tree;

@@ -28,6 +28,9 @@
 //! | A constant stays constant after an outer join pads it | [`padded_constants`], [`opaque_zero`] | none found |
 //! | Filter pushdown confuses columns of the same name | [`repeated_names`] | [25244], [25259] |
 //! | Displaying the lowest `Date64` panics | [`scalar_display`] | [24892] |
+//! | Limit pushdown lets ordered partitions steal each other's files | [`stolen_files`] | none found |
+//! | An order is reported through a cast to a time of day, and across files with NULLs | [`false_orders`] | none found |
+//! | A file scan cannot be widened | [`file_sources`] | none found |
 //! | `datafusion-proto` drops options of file scans | `scan_options` | [24180] |
 //!
 //! [`identity_casts`] is a helper of `scalar_nullability` and `unnest_keys`.
@@ -79,6 +82,8 @@ pub mod bare_names;
 pub mod computed_sort_keys;
 pub mod cte_scopes;
 pub mod duration_frames;
+pub mod false_orders;
+pub mod file_sources;
 pub mod identity_casts;
 pub mod lateral_planner;
 pub mod lost_orders;
@@ -96,6 +101,7 @@ pub mod scan_equality;
 pub mod scan_options;
 pub mod sort_columns;
 pub mod sort_key_names;
+pub mod stolen_files;
 pub mod subquery_names;
 pub mod union_schema;
 pub mod unnest_keys;

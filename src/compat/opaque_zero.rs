@@ -11,9 +11,14 @@ use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue};
+use datafusion::logical_expr::Operator;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, lit,
 };
+use datafusion::physical_expr::expressions::BinaryExpr;
+use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
+
+use crate::monotonicity::constant_number;
 
 /// A scalar function without arguments that is declared volatile, and returns 0.0.
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -55,4 +60,12 @@ impl ScalarUDFImpl for OpaqueZero {
     fn invoke_with_args(&self, _: ScalarFunctionArgs) -> Result<ColumnarValue> {
         Ok(ColumnarValue::Scalar(ScalarValue::Float64(Some(0.0))))
     }
+}
+
+/// Whether `expression` is `random() >= 0`.
+pub fn is_opaque_true(expression: &PhysicalExprRef) -> bool {
+    expression.downcast_ref::<BinaryExpr>().is_some_and(|test| {
+        let is_random = test.left().downcast_ref::<ScalarFunctionExpr>().is_some_and(|call| call.name() == "random");
+        is_random && *test.op() == Operator::GtEq && constant_number(test.right()) == Some(0.0)
+    })
 }

@@ -7,12 +7,11 @@
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::{CsvSource, FileScanConfig, JsonSource};
 use datafusion::datasource::source::DataSourceExec;
-use datafusion::object_store::memory::InMemory;
 use prost::Message;
 
+use super::file_sources::is_json_array;
 use crate::plan::Plan;
 
 /// The protobuf message for the options that would be lost.
@@ -58,15 +57,4 @@ impl ScanOptions {
 pub fn loses_options(scan: &FileScanConfig) -> bool {
     let decoded = ScanOptions { preserve_order: !scan.output_ordering.is_empty(), ..ScanOptions::default() };
     matches!(scan.file_source.file_type(), "csv" | "json" | "parquet") && ScanOptions::of(scan) != decoded
-}
-
-/// Whether `scan` reads JSON arrays rather than one object per line. `JsonSource` has no getter for this, but it
-/// refuses to open a byte range of an array. Nothing is read.
-pub fn is_json_array(scan: &FileScanConfig) -> bool {
-    let refuses_range = |file: &PartitionedFile| {
-        let opener = scan.file_source.with_batch_size(1).create_file_opener(Arc::new(InMemory::new()), scan, 0);
-        opener.is_ok_and(|opener| opener.open(file.clone().with_range(0, 1)).is_err())
-    };
-    scan.file_source.is::<JsonSource>()
-        && scan.file_groups.iter().flat_map(|group| group.files()).next().is_some_and(refuses_range)
 }

@@ -128,6 +128,25 @@ impl KeyExpr {
         }
     }
 
+    /// Whether it is an expression's values, or was solved from sums and differences of integers.
+    pub fn is_linear(&self) -> bool {
+        match &self.value {
+            Value::Plain(_) => true,
+            Value::Solved(solution, _) => solution.is_exact(),
+            Value::Absent | Value::Text(..) => false,
+        }
+    }
+
+    /// Whether it is a limit that a stream can get past. A key that was solved from arithmetic may instead be the far
+    /// end of a range that exists only because integers wrap around, and no stream passes that.
+    pub fn can_expire_rows(&self) -> bool {
+        match &self.value {
+            Value::Plain(_) => true,
+            Value::Solved(solution, role) => role.is_among(solution.written_ends()),
+            Value::Absent | Value::Text(..) => false,
+        }
+    }
+
     pub fn data_type(&self, input: &Schema) -> Result<DataType> {
         match &self.value {
             Value::Plain(expression) => expression.data_type(input),

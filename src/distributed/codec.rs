@@ -30,7 +30,7 @@ use datafusion_proto::physical_plan::{
 use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode};
 use prost::Message;
 
-use super::file_scans::{file_scan, hidden_scan};
+use super::file_scans::hidden_scan;
 use super::join_parameters::{JoinParameters, padded_side};
 use super::messages::{self, Envelope, Node};
 use super::shuffle::deduplicate::Deduplicate;
@@ -39,6 +39,7 @@ use super::shuffle::map_partitions::MapPartitionsExec;
 use super::shuffle::route::Route;
 use super::shuffle::routing::{RangePartition, Routing};
 use super::shuffle::sampler::Sampler;
+use crate::compat::file_sources::file_scan;
 use crate::compat::scan_options::ScanOptions;
 use crate::condition::scope::Scope;
 use crate::expressions::RowExpr;

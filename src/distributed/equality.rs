@@ -30,8 +30,9 @@ use datafusion_proto::physical_plan::{
 use datafusion_proto::protobuf::{PhysicalExprNode, PhysicalPlanNode};
 
 use super::debug_text::have_same_fields;
-use super::file_scans::{file_scan, files_of, hidden_scan};
+use super::file_scans::hidden_scan;
 use super::opaque::with_opaque_inputs;
+use crate::compat::file_sources::{file_scan, files_of};
 use crate::compat::scan_options::ScanOptions;
 use crate::plan::Plan;
 

@@ -1,22 +1,11 @@
-//! Finds the file scans of a plan, and hides from `datafusion-proto` those that it would send incompletely.
+//! Hides from `datafusion-proto` the file scans that it would send incompletely.
 
 use std::sync::Arc;
 
-use datafusion::datasource::listing::PartitionedFile;
-use datafusion::datasource::physical_plan::FileScanConfig;
-use datafusion::datasource::source::DataSourceExec;
-
 use super::opaque::OpaqueExec;
+use crate::compat::file_sources::file_scan;
 use crate::compat::scan_options::loses_options;
 use crate::plan::Plan;
-
-pub fn file_scan(plan: &Plan) -> Option<&FileScanConfig> {
-    plan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
-}
-
-pub fn files_of(scan: &FileScanConfig) -> impl Iterator<Item = &PartitionedFile> {
-    scan.file_groups.iter().flat_map(|group| group.files())
-}
 
 /// Hides `node` in an `OpaqueExec` if it is a scan whose options `datafusion-proto` would drop.
 ///

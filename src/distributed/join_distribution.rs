@@ -30,22 +30,17 @@ use std::sync::Arc;
 
 use datafusion::catalog::Session;
 use datafusion::common::Result;
-use datafusion::physical_plan::Distribution;
-use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
-use datafusion::physical_plan::repartition::RepartitionExec;
-use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
-use datafusion::physical_plan::union::InterleaveExec;
 use datafusion_distributed::{DistributedConfig, DistributedGetterExt};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::exchanges::{broadcast, shuffle, without_exchanges};
-use super::file_scans::{file_scan, files_of};
 use super::shuffle::interval_keys::IntervalKeys;
 use super::shuffle::routing::{Cluster, Routing};
 use super::shuffle::shuffled_join::{hash_shuffled_join, routed_join, with_merged_states};
 use super::shuffle::split_points::balanced_routing;
+use crate::compat::file_sources::{file_scan, files_of};
 use crate::condition::infallible::is_infallible;
 use crate::operators::batches::source::estimated_rows;
 use crate::operators::join::exec::PrefapJoinExec;
@@ -53,6 +48,7 @@ use crate::operators::join::plan::group::GroupJoin;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::start::has_partition_constants;
+use crate::optimizer::partitioning_use::requires_input_partitioning;
 use crate::output::unpaired_rows::UnpairedRows;
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
@@ -235,17 +231,6 @@ fn side_to_replicate(join: &JoinSpec, rows: &Sides<usize>) -> Side {
         }
         false => preferred,
     }
-}
-
-/// Whether `node`, or a node above it, relies on which partition each row of its input at `position` is in.
-pub fn requires_input_partitioning(node: &Plan, position: usize, keep_partitioning: bool) -> bool {
-    let regroups =
-        node.is::<RepartitionExec>() || node.is::<CoalescePartitionsExec>() || node.is::<SortPreservingMergeExec>();
-    let is_by_key = !matches!(
-        node.input_distribution_requirements().child_distribution(position),
-        None | Some(Distribution::UnspecifiedDistribution | Distribution::SinglePartition)
-    );
-    is_by_key || node.is::<InterleaveExec>() || (keep_partitioning && !regroups)
 }
 
 /// The size of the file scans in `plan`. Other tables do not count, since they are on the coordinator.

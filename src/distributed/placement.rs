@@ -30,9 +30,10 @@ use datafusion_distributed::{DistributedConfig, DistributedExec, NetworkBoundary
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::join_distribution::{JoinDistributor, Purpose, requires_input_partitioning};
+use super::join_distribution::{JoinDistributor, Purpose};
 use super::round_trip::{RoundTrip, lacks_its_order};
 use super::stages::{in_stages, in_unchecked_stages, run_distributed_planner};
+use crate::optimizer::partitioning_use::requires_input_partitioning;
 use crate::plan::Plan;
 
 /// Turns a plan for one process into a distributed one. `None` if the coordinator runs all of it.

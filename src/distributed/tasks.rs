@@ -15,10 +15,11 @@ use datafusion_distributed::{
 };
 
 use super::exchanges::{is_broadcast, is_merged_shuffle};
-use super::file_scans::{file_scan, with_options_kept};
+use super::file_scans::with_options_kept;
 use super::shuffle::deduplicate::{DESTINATION, Deduplicate};
 use super::shuffle::map_partitions::MapPartitionsExec;
-use crate::compat::scan_options::{is_json_array, loses_options};
+use crate::compat::file_sources::{file_scan, is_json_array};
+use crate::compat::scan_options::loses_options;
 use crate::plan::Plan;
 
 /// Limits a node that needs all rows to one task, and asks for all workers after the shuffles of a Prefap join.

@@ -10,10 +10,12 @@
 //! | `windows/` | `PrefapWindowJoinExec`, `CountWindowExec` | Two streams, joined in tumbling windows. |
 //! | `streams/` | `WatermarkExec`, `PrefapFloorExec` | Watermarks and late rows. |
 //! | `spread.rs` | `PrefapSpreadExec` | Spreads a small input over all partitions. |
+//! | `shared_scan.rs` | `PrefapSharedScanExec` | One scan for both sides of a self-join. |
 //! | `quadratic.rs` | `NestedLoopJoinExec` | Says why a nested-loop join was not replaced. |
 //!
 //! The rest is shared: `batches/` for input and output, `partitions/` for coordination between partitions, `resources/`
-//! for memory, disk, threads and metrics, `details.rs` for `EXPLAIN`, and `progress_reporters.rs` for the list of nodes
+//! for memory, disk, threads and metrics, `zones/` for the min and max of batches and row groups,
+//! `details.rs` for `EXPLAIN`, and `progress_reporters.rs` for the list of nodes
 //! that report a stream's progress.
 
 pub mod batches;
@@ -24,6 +26,8 @@ pub mod partitions;
 pub mod progress_reporters;
 pub mod quadratic;
 pub mod resources;
+pub mod shared_scan;
 pub mod spread;
 pub mod streams;
 pub mod windows;
+pub mod zones;

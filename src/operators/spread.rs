@@ -11,7 +11,6 @@
 
 use std::fmt::Formatter;
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker, ready};
 
 use arrow::array::RecordBatch;
 use datafusion::common::tree_node::TreeNodeRecursion;
@@ -22,11 +21,11 @@ use datafusion::physical_plan::{
     ChildStats, DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
     execute_stream,
 };
-use futures::{StreamExt, stream};
-use parking_lot::Mutex;
+use futures::{TryStreamExt, stream};
 
-use super::batches::source::boxed;
+use super::batches::source::{boxed, slices};
 use super::partitions::shared::PerExecution;
+use super::partitions::shared_stream::SharedStream;
 
 /// Hands out slices of its input to whichever partition asks next.
 ///
@@ -37,7 +36,7 @@ pub struct SpreadExec {
     input: Arc<dyn ExecutionPlan>,
     slice_rows: usize,
     properties: Arc<PlanProperties>,
-    shared_input: PerExecution<SharedInput>,
+    shared_input: PerExecution<SharedStream<RecordBatch>>,
 }
 
 impl SpreadExec {
@@ -103,11 +102,10 @@ impl ExecutionPlan for SpreadExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let shared_input = self.shared_input.claim(partition, self.partitions(), || {
-            let input = Some(execute_stream(Arc::clone(&self.input), context)?);
-            Ok(SharedInput { cursor: Mutex::new(Cursor { input, rest: None }), waiting: Arc::default() })
+            let (input, rows) = (execute_stream(Arc::clone(&self.input), context)?, self.slice_rows);
+            Ok(SharedStream::new(input.map_ok(move |batch| stream::iter(slices(batch, rows).map(Ok))).try_flatten()))
         })?;
-        let slice_rows = self.slice_rows;
-        Ok(boxed(self.schema(), stream::poll_fn(move |context| shared_input.poll_slice(slice_rows, context))))
+        Ok(boxed(self.schema(), stream::poll_fn(move |context| shared_input.poll_next(context))))
     }
 
     fn child_stats_requests(&self, _: Option<usize>) -> Vec<ChildStats> {
@@ -119,65 +117,5 @@ impl ExecutionPlan for SpreadExec {
             None => Arc::clone(&inputs[0]),
             Some(_) => Arc::new(Statistics::new_unknown(&self.schema())),
         })
-    }
-}
-
-/// The input stream that all partitions of one execution pull from.
-struct SharedInput {
-    cursor: Mutex<Cursor>,
-    waiting: Arc<WakerSet>,
-}
-
-struct Cursor {
-    /// `None` once the input has ended or failed.
-    input: Option<SendableRecordBatchStream>,
-    /// The rows of the current batch that no partition has taken yet.
-    rest: Option<RecordBatch>,
-}
-
-impl SharedInput {
-    fn poll_slice(&self, rows: usize, context: &Context) -> Poll<Option<Result<RecordBatch>>> {
-        let cursor = &mut *self.cursor.lock();
-        let batch = match (cursor.rest.take(), &mut cursor.input) {
-            (Some(rest), _) => rest,
-            (None, None) => return Poll::Ready(None),
-            (None, Some(input)) => {
-                // The input remembers only one waker, and that partition may be dropped. So it gets a waker that wakes
-                // all waiting partitions.
-                self.waiting.add(context.waker());
-                let waker = Waker::from(Arc::clone(&self.waiting));
-                match ready!(input.poll_next_unpin(&mut Context::from_waker(&waker))) {
-                    Some(Ok(batch)) => batch,
-                    end => {
-                        cursor.input = None;
-                        waker.wake();
-                        return Poll::Ready(end);
-                    }
-                }
-            }
-        };
-        let taken = rows.min(batch.num_rows());
-        cursor.rest = (taken < batch.num_rows()).then(|| batch.slice(taken, batch.num_rows() - taken));
-        Poll::Ready(Some(Ok(batch.slice(0, taken))))
-    }
-}
-
-/// A waker that wakes every partition that waits for the input.
-#[derive(Default)]
-struct WakerSet(Mutex<Vec<Waker>>);
-
-impl WakerSet {
-    fn add(&self, waker: &Waker) {
-        let mut wakers = self.0.lock();
-        if !wakers.iter().any(|known| known.will_wake(waker)) {
-            wakers.push(waker.clone());
-        }
-    }
-}
-
-impl Wake for WakerSet {
-    fn wake(self: Arc<Self>) {
-        let wakers = std::mem::take(&mut *self.0.lock());
-        wakers.into_iter().for_each(Waker::wake);
     }
 }

@@ -26,8 +26,17 @@ use crate::side::Side;
 ///
 /// The build side has to be bounded, since it is collected.
 pub fn replaceable_join(plan: &Plan, config: &ConfigOptions) -> Option<StockJoin> {
+    join_to_group(plan, config).filter(|stock| !stock.input(Side::Left).boundedness().is_unbounded())
+}
+
+/// Like [`replaceable_join`], for a group join. If its inner side is unbounded, it has to become a merge.
+pub fn join_to_group(plan: &Plan, config: &ConfigOptions) -> Option<StockJoin> {
     let may_replace = plan.downcast_ref::<HashJoinExec>().is_none_or(|join| may_replace_hash_join(join, config));
-    StockJoin::of(plan).filter(|stock| may_replace && !stock.input(Side::Left).boundedness().is_unbounded())
+    StockJoin::of(plan).filter(|_| may_replace)
+}
+
+pub fn is_on_cluster(config: &ConfigOptions) -> bool {
+    config.extensions.iter().any(|(prefix, _)| prefix == "distributed")
 }
 
 /// Analyses the filter and the equality keys of a join, which `plan` and `stock` both refer to.

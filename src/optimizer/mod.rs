@@ -30,6 +30,10 @@
 //! | [`top_k_per_group`] | Recognizes windows and aggregates that keep only the first k rows of each group. |
 //! | [`top_k_join`] | Pushes that limit into the join below them, which makes it a group join. |
 //! | [`outer_keys`] | What is known of a group join's keys. |
+//! | [`merges`] | Makes a merge of a join whose inputs are in order along its band, or may be. |
+//! | [`declared_orders`] | Finds those orders. |
+//! | [`partitioning_use`] | Whether rows may change their partition. |
+//! | [`self_joins`] | Makes both sides of a join share one scan. |
 //! | [`unbounded`] | Plans a join of two unbounded inputs, as a window join or an interval join. |
 //! | [`stream_intervals`] | Finds the inequalities that let an interval join drop old rows. |
 //! | [`window_aggregate`] | Runs an aggregate over a window join one window at a time. |
@@ -39,17 +43,21 @@
 //! a bare table name stands for its scan. A join's first input is its build side, and the second its probe side.
 
 pub mod anti;
+pub mod declared_orders;
 pub mod dynamic_filter_pushdown;
 pub mod eligibility;
 pub mod fuse;
 pub mod group_join;
 pub mod inputs;
 pub mod measures;
+pub mod merges;
 pub mod outer_keys;
+pub mod partitioning_use;
 pub mod place;
 pub mod rewrite;
 pub mod row_order;
 pub mod rule;
+pub mod self_joins;
 pub mod stream_intervals;
 pub mod stream_latency;
 pub mod top_k_join;

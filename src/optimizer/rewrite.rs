@@ -34,12 +34,14 @@ use super::eligibility::{condition_of, published_algorithm, replaceable_join};
 use super::fuse::{fuse, spills_well};
 use super::group_join::aggregate_rewrite::with_group_aggregates;
 use super::inputs::{spread_probe_side, swap_sides};
+use super::merges::without_kept_order;
 use super::place::Place;
 use super::row_order::OrderUse;
 use super::top_k_per_group::{with_extreme_score, with_top_k};
 use super::unbounded::{stream_join, with_shared_table};
 use super::window_aggregate::window_aggregate;
 use crate::compat::repeated_names::with_distinct_names;
+use crate::compat::stolen_files::with_files_in_order;
 use crate::condition::analysis::why_quadratic;
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::kept_order::KeptOrder;
@@ -94,6 +96,12 @@ fn rewrite_bottom_up(plan: Plan, order_use: OrderUse, place: Place, config: &Con
         .map(|(position, input)| rewrite(Arc::clone(input), order_use.of_input(&plan, position, place), place, config));
     let inputs = inputs.collect::<Result<_>>()?;
     let plan = replace_children_if_necessary(plan, inputs)?;
+    let finished = match (place, order_use) {
+        (Place::Late, OrderUse::Ignored) => without_kept_order(&plan)?,
+        (Place::Late, _) => with_files_in_order(&plan),
+        _ => None,
+    };
+    let plan = finished.unwrap_or(plan);
     let plan = as_anti_join(&plan)?.unwrap_or(plan);
     if place == Place::Early
         && let Some(filter) = with_distinct_names(&plan)?

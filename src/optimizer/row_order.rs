@@ -63,7 +63,8 @@ impl OrderUse {
         let is_unbounded = |input: &Plan| input.boundedness().is_unbounded();
         let joins_streams = place == Place::Early
             && matches!(node.children()[..], [left, right] if is_unbounded(left) && is_unbounded(right));
-        let is_required = joins_streams || node.required_input_ordering()[position].is_some();
+        let merges = PrefapJoinExec::spec_of(node).is_some_and(|join| join.declared_orders().is_some());
+        let is_required = joins_streams || merges || node.required_input_ordering()[position].is_some();
         let maintained = node.maintains_input_order();
         if place != Place::Late {
             return match is_required || node.is::<SortExec>() {

@@ -9,9 +9,12 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::output_requirements::OutputRequirementExec;
 
 use super::dynamic_filter_pushdown::push_down_dynamic_filters;
+use super::eligibility::is_on_cluster;
+use super::merges::{merge_declared_orders, merge_row_groups, settle_merges};
 use super::place::Place;
 use super::rewrite::rewrite;
 use super::row_order::OrderUse;
+use super::self_joins::share_scans;
 use super::stream_latency::remove_stream_buffering;
 use crate::compat::lost_orders::restore_lost_orders;
 use crate::compat::offset_barrier::WithOffsetBarriers;
@@ -72,6 +75,7 @@ impl PrefapRule {
     ///
     /// - swaps a join's sides, and spreads a small probe side over all cores;
     /// - makes a group join of the aggregates or the top k of each row's matches;
+    /// - merges inputs that have a declared order;
     /// - joins two unbounded inputs.
     ///
     /// In that case the list changes in two more ways. A second rule, `prefap_streams`, is inserted before
@@ -106,7 +110,15 @@ impl PhysicalOptimizerRule for PrefapRule {
         };
         let order_use = OrderUse::of_result(&plan, place);
         let plan = rewrite(plan, order_use, place, config)?;
-        if self.early { Ok(plan) } else { push_down_dynamic_filters(plan, config) }
+        if self.early {
+            return merge_declared_orders(plan, None, config);
+        }
+        let plan = push_down_dynamic_filters(plan, config)?;
+        if place == Place::Late && !is_on_cluster(config) {
+            share_scans(merge_row_groups(plan, false)?)
+        } else {
+            Ok(plan)
+        }
     }
 
     fn name(&self) -> &str {
@@ -127,8 +139,9 @@ struct FinishingRule;
 
 impl PhysicalOptimizerRule for FinishingRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        let plan = if PrefapOptions::of(config).enabled { restore_lost_orders(plan)? } else { plan };
-        remove_stream_buffering(PrefapRule::new().optimize(plan, config)?)
+        let plan =
+            if PrefapOptions::of(config).enabled { restore_lost_orders(settle_merges(plan, false)?)? } else { plan };
+        remove_stream_buffering(PrefapRule::new().optimize(plan, config)?, PrefapOptions::of(config).enabled)
     }
 
     fn name(&self) -> &str {

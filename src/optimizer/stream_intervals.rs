@@ -25,12 +25,11 @@ use datafusion::physical_expr::PhysicalExprRef;
 
 use crate::column_mapping::ColumnMapping;
 use crate::condition::decomposed::Condition;
-use crate::condition::key_expr::{KeyExpr, Value};
 use crate::operators::intervals::event_time::{EventTime, ExpiryRule};
 use crate::operators::intervals::interval_join::{IntervalJoin, IntervalJoinExec};
 use crate::operators::intervals::stream_reader::WatermarkSource;
 use crate::operators::progress_reporters::progress_report;
-use crate::operators::streams::monotone_column::{MonotoneColumn, monotone_column};
+use crate::operators::streams::monotone_column::{MonotoneColumn, monotone_column_of_key};
 use crate::operators::streams::origin::{origin_of, with_origin};
 use crate::operators::streams::watermark_exec::WatermarkExec;
 use crate::plan::Plan;
@@ -62,7 +61,7 @@ fn event_time_of(input: &Plan, side: Side, condition: &Condition) -> Option<Even
     let candidates = condition.common.comparisons().filter_map(|(left, operator, right)| {
         let keys = Sides { left, right };
         let (stream_key, other_key) = (keys[side], keys[side.other()]);
-        let MonotoneColumn { column, slack } = monotone_column_of_key(stream_key, side, input)?;
+        let MonotoneColumn { column, slack } = monotone_column_of_key(stream_key, side, &input.schema())?;
         let (_, descending) =
             WatermarkSource::of(input, &(Arc::new(column.clone()) as PhysicalExprRef), progress_report)?;
         let is_low = matches!(operator, Operator::Lt | Operator::LtEq) == (side == Side::Left);
@@ -70,7 +69,7 @@ fn event_time_of(input: &Plan, side: Side, condition: &Condition) -> Option<Even
         let expiry_rules =
             vec![ExpiryRule { stream_key: stream_key.clone(), slack, other_key: other_key.clone(), is_strict }];
         // On an ascending stream, this side's key must be the lower operand: only then does advancing end matches.
-        (is_low != descending && can_expire_rows(stream_key) && can_expire_rows(other_key)).then_some(EventTime {
+        (is_low != descending && stream_key.can_expire_rows() && other_key.can_expire_rows()).then_some(EventTime {
             side,
             column,
             descending,
@@ -81,23 +80,6 @@ fn event_time_of(input: &Plan, side: Side, condition: &Condition) -> Option<Even
         first.expiry_rules.extend(other.expiry_rules.into_iter().filter(|_| other.column == first.column));
         first
     })
-}
-
-/// The column of `input` in which `key`, an operand of an inequality, is non-decreasing.
-fn monotone_column_of_key(key: &KeyExpr, side: Side, input: &Plan) -> Option<MonotoneColumn> {
-    let terms = key.value.inputs(side);
-    let first = terms.first().filter(|first| key.always.is_none() && terms.iter().all(|term| term == *first))?;
-    monotone_column(first, &input.schema())
-}
-
-/// Whether `key` is a limit that a stream can get past. A key that was solved from arithmetic may instead be the far
-/// end of a range that exists only because integers wrap around, and no stream passes that.
-fn can_expire_rows(key: &KeyExpr) -> bool {
-    match &key.value {
-        Value::Plain(_) => true,
-        Value::Solved(solution, role) => role.is_among(solution.written_ends()),
-        Value::Absent | Value::Text(..) => false,
-    }
 }
 
 /// Turns off the sorting of a `WatermarkExec` that supplies the event time. The join needs only its watermark, so

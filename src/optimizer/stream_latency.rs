@@ -31,6 +31,7 @@ use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partition
 
 use crate::operators::intervals::interval_join::IntervalJoinExec;
 use crate::operators::join::exec::PrefapJoinExec;
+use crate::operators::join::plan::merge_plan::DeclaredOrders;
 use crate::operators::progress_reporters::progress_report;
 use crate::operators::streams::monotone_column::monotone_column;
 use crate::operators::streams::order_check::order_of;
@@ -41,14 +42,15 @@ use crate::operators::windows::window_join::WindowJoinExec;
 use crate::plan::Plan;
 use crate::side::Side;
 
-/// Applies the three rewrites, but only to a plan in which one of Prefap's nodes reads a stream.
-pub fn remove_stream_buffering(plan: Plan) -> Result<Plan> {
+/// Applies the three rewrites to a plan in which one of Prefap's nodes reads a stream. Any other plan gets at most the
+/// second one.
+pub fn remove_stream_buffering(plan: Plan, unbuffers_any: bool) -> Result<Plan> {
     let reads_stream = |node: &Plan| {
         let is_ours = node.is::<PrefapJoinExec>() || progress_report(node).is_some();
         Ok(is_ours && node.boundedness().is_unbounded())
     };
     if !plan.exists(reads_stream)? {
-        return Ok(plan);
+        return if unbuffers_any { unbuffer(plan) } else { Ok(plan) };
     }
     unbuffer(keep_in_one_partition(&plan, Requirements::default())?)?.transform_up(report_below_filters).data()
 }
@@ -59,7 +61,10 @@ fn report_below_filters(node: Plan) -> Result<Transformed<Plan>> {
     let keys = match (node.downcast_ref::<IntervalJoinExec>(), node.downcast_ref::<WindowJoinExec>()) {
         (Some(join), _) => Side::BOTH.map(|side| join.event_time_column(side)),
         (_, Some(join)) => Side::BOTH.map(|side| join.window_key(side)),
-        _ => return Ok(Transformed::no(node)),
+        _ => match merged_streams(&node) {
+            Some(declared) => Side::BOTH.map(|side| Arc::new(declared.clocks[side].column.column.clone()) as _),
+            None => return Ok(Transformed::no(node)),
+        },
     };
     let with_reporter = |(input, key): (&Plan, PhysicalExprRef)| {
         let reporter = origin_of(input, &key).and_then(|(origin, formula)| {
@@ -95,7 +100,13 @@ pub fn unbuffer(plan: Plan) -> Result<Plan> {
 }
 
 fn joins_streams(node: &Plan) -> bool {
-    node.is::<WindowJoinExec>() || node.is::<IntervalJoinExec>()
+    node.is::<WindowJoinExec>() || node.is::<IntervalJoinExec>() || merged_streams(node).is_some()
+}
+
+/// The orders of a merge whose inner side is a stream.
+fn merged_streams(node: &Plan) -> Option<&DeclaredOrders> {
+    let spec = PrefapJoinExec::spec_of(node)?;
+    spec.declared_orders().filter(|_| node.children().iter().any(|input| input.boundedness().is_unbounded()))
 }
 
 /// What the nodes above need of a stream.

@@ -34,11 +34,11 @@ use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::joins::{
-    CrossJoinExec, HashJoinExecBuilder, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec,
+    CrossJoinExec, HashJoinExecBuilder, NestedLoopJoinExec, PartitionMode, SortMergeJoinExec, SymmetricHashJoinExec,
 };
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 
-use super::eligibility::{condition_of, replaceable_join, unindexed_condition};
+use super::eligibility::{condition_of, join_to_group, unindexed_condition};
 use super::inputs::spread_probe_side;
 use super::outer_keys::{KeyOrigin, uniqueness_of};
 use crate::algorithm::encode::types::{is_key_type, value_type};
@@ -118,7 +118,7 @@ pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOption
         return push_down_top_k(&stock.swapped()?, request, config);
     }
 
-    let Some(stock) = replaceable_join(&plan, config).filter(|_| plan.fetch().is_none()) else { return Ok(None) };
+    let Some(stock) = join_to_group(&plan, config).filter(|_| plan.fetch().is_none()) else { return Ok(None) };
     let indexed = condition_of(&plan, &stock, KeptOrder::None)?;
     let (is_indexed, condition) = (indexed.is_some(), indexed.map_or_else(|| unindexed_condition(&plan, &stock), Ok)?);
     let Some(search) = search_for(request, &mapping, &stock, &condition)? else { return Ok(None) };
@@ -134,7 +134,8 @@ pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOption
     if !pays {
         return Ok(None);
     }
-    let (mut inputs, is_unbounded) = (stock.inputs(), stock.input(Side::Right).boundedness().is_unbounded());
+    let mut inputs = stock.inputs();
+    let is_unbounded = Side::BOTH.into_iter().any(|side| inputs[side].boundedness().is_unbounded());
     let mode = match can_rank(request, &stock)? {
         true => {
             let keys = request.groups.iter().map(|key| through_join(key, &mapping.columns, &inputs.right.schema()));
@@ -270,7 +271,7 @@ impl TopKRequest {
 
 /// Returns the join with one build side for all partitions, so that neither input has to be repartitioned.
 ///
-/// A hash join or a sort-merge join becomes a `CollectLeft` hash join, and a cross join a nested-loop join. Null-aware
+/// A hash join of either kind or a sort-merge join becomes a `CollectLeft` hash join, and a cross join a nested-loop join. Null-aware
 /// joins and other nodes give `None`.
 pub fn with_shared_build_side(plan: &Plan) -> Result<Option<Plan>> {
     if let Some(join) = plan.downcast_ref::<CrossJoinExec>() {
@@ -286,7 +287,13 @@ pub fn with_shared_build_side(plan: &Plan) -> Result<Option<Plan>> {
                 .with_filter(join.filter().clone())
                 .with_null_equality(join.null_equality())
         }
-        _ => return Ok(None),
+        _ => {
+            let Some(join) = plan.downcast_ref::<SymmetricHashJoinExec>() else { return Ok(None) };
+            let (left, right) = (Arc::clone(join.left()), Arc::clone(join.right()));
+            HashJoinExecBuilder::new(left, right, join.on().to_vec(), *join.join_type())
+                .with_filter(join.filter().cloned())
+                .with_null_equality(join.null_equality())
+        }
     };
     builder.with_partition_mode(PartitionMode::CollectLeft).build_exec().map(Some)
 }

@@ -25,9 +25,9 @@
 use std::sync::Arc;
 
 use datafusion::common::{NullEquality, Result, plan_err};
-use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::joins::{PartitionMode, SymmetricHashJoinExec};
 use datafusion::physical_plan::projection::ProjectionExec;
@@ -40,6 +40,7 @@ use crate::expressions::through_projection;
 use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::progress_reporters::progress_report;
+use crate::operators::streams::monotone_column::monotone_column;
 use crate::operators::streams::order_check::order_of;
 use crate::operators::windows::key::WindowKey;
 use crate::operators::windows::window_join::{WindowJoin, WindowJoinExec};
@@ -140,5 +141,11 @@ fn window_key(input: &Plan, key: &PhysicalExprRef) -> Option<WindowKey> {
         };
         collect_columns(&formula).iter().all(is_kept).then_some(formula)
     });
-    Some(WindowKey { order: order_of(input, Arc::clone(key))?, formula: formula.unwrap_or_else(|| Arc::clone(key)) })
+    let formula = formula.unwrap_or_else(|| Arc::clone(key));
+    if let Some(order) = order_of(input, Arc::clone(key)) {
+        return Some(WindowKey { order, formula, source: None });
+    }
+    let column = monotone_column(&formula, &input.schema()).filter(|monotone| monotone.slack.is_zero())?.column;
+    let source = order_of(input, Arc::new(column))?;
+    Some(WindowKey { order: PhysicalSortExpr::new(Arc::clone(key), source.options), formula, source: Some(source) })
 }

@@ -14,14 +14,16 @@ use std::sync::Arc;
 
 use arrow::array::{
     Array, ArrayData, ArrayRef, AsArray, BooleanBufferBuilder, GenericByteViewArray, MutableArrayData, RecordBatch,
-    RecordBatchOptions, UInt32Array, make_array,
+    RecordBatchOptions, UInt32Array, make_array, new_null_array,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute::{cast, interleave, take};
 use arrow::datatypes::{ArrowNativeType, ByteViewType, DataType, Field, Schema, i256};
+use hashbrown::HashMap;
 
 use crate::algorithm::Result;
 use crate::algorithm::encode::narrow::raw_values;
+use crate::algorithm::parallel::simd::prefetch;
 use crate::algorithm::parallel::simd::vectorized;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::matches::Run;
@@ -112,6 +114,66 @@ pub fn arrange(batches: &[&dyn Array], order: &Permutation, threads: &Threads) -
         nulls = Some(NullBuffer::new(arrange_bits(&is_valid, order, threads)?));
     }
     fixed_width(data_type, order.len(), values, nulls)
+}
+
+/// Takes rows from one column of many batches, which stay as they are.
+///
+/// A row's position is the number of its batch, followed by `row_bits` bits for its place in that.
+pub struct ChunkedColumn {
+    arrays: Vec<ArrayRef>,
+    row_bits: u32,
+    has_nulls: bool,
+    /// Takes the values, if they have a fixed width.
+    take_values: Option<TakeValues>,
+}
+
+const PREFETCHED_BYTES: usize = 2048;
+
+type TakeValues = Box<dyn Fn(&[u32]) -> Buffer + Send + Sync>;
+
+impl ChunkedColumn {
+    /// There must be at least one array.
+    pub fn new(arrays: Vec<ArrayRef>, row_bits: u32) -> Self {
+        fn taker<T: ArrowNativeType>(arrays: &[ArrayRef], row_bits: u32) -> TakeValues {
+            let chunks = Vec::from_iter(arrays.iter().map(|array| raw_values::<T>(array)));
+            Box::new(move |positions| {
+                let (chunks, mask) = (&chunks[..], (1 << row_bits) - 1);
+                let value = |&position: &u32| {
+                    let (chunk, row) = (&chunks[(position >> row_bits) as usize], (position & mask) as usize);
+                    // Positions mostly rise, and the processor does not prefetch across pages by itself.
+                    prefetch(chunk, row + PREFETCHED_BYTES / size_of::<T>());
+                    chunk[row]
+                };
+                Buffer::from_vec(positions.iter().map(value).collect())
+            })
+        }
+        let take_values = by_width!(arrays[0].data_type(), taker(&arrays, row_bits));
+        Self { has_nulls: arrays.iter().any(|array| array.null_count() > 0), arrays, row_bits, take_values }
+    }
+
+    /// The values at `positions`. Where a position is NULL so is the result, but it must still be that of a row.
+    pub fn take(&self, positions: &UInt32Array) -> Result<ArrayRef> {
+        let (data_type, mask) = (self.arrays[0].data_type(), (1 << self.row_bits) - 1);
+        let place = |position: u32| ((position >> self.row_bits) as usize, (position & mask) as usize);
+        if let Some(take_values) = &self.take_values {
+            let is_valid = |(batch, row): (usize, usize)| self.arrays[batch].is_valid(row);
+            let nulls = || BooleanBuffer::collect_bool(positions.len(), |row| is_valid(place(positions.value(row))));
+            let nulls = NullBuffer::union(self.has_nulls.then(|| nulls().into()).as_ref(), positions.nulls());
+            return fixed_width(data_type, positions.len(), take_values(positions.values()), nulls);
+        }
+        // Arrow's `interleave` takes time for each array, so it gets only those that are needed.
+        let (null, mut numbers) = (new_null_array(data_type, 1), HashMap::new());
+        let mut needed = vec![null.as_ref()];
+        let mut renumber = |(batch, row): (usize, usize)| {
+            let number = numbers.entry(batch).or_insert_with(|| {
+                needed.push(self.arrays[batch].as_ref());
+                needed.len() - 1
+            });
+            (*number, row)
+        };
+        let rows = Vec::from_iter(positions.iter().map(|position| position.map(place).map_or((0, 0), &mut renumber)));
+        interleave(&needed, &rows).map(detach)
+    }
 }
 
 /// Permutes a bitmap. The bits move as bytes, so that threads can write them independently.

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array};
 use datafusion::arrow::datatypes::{DataType, Float64Type, Int64Type};
-use datafusion::arrow::util::pretty::pretty_format_batches;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::logical_expr::{Accumulator, AccumulatorFactoryFunction, AggregateUDF, Volatility, create_udaf};
@@ -474,19 +473,7 @@ async fn a_stream_gets_the_nearest_rows_of_a_table_while_it_is_open() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_manual_shows_what_its_queries_give() {
     for (page, outputs) in [(include_str!("../../docs/aggregates.md"), 3), (include_str!("../../docs/nearest.md"), 2)] {
-        let (ctx, mut last, mut shown) = (Setup::default().context(&[]), None, 0);
-        for block in page.split("```") {
-            for statement in
-                block.strip_prefix("sql").into_iter().flat_map(|script| script.trim().split_terminator(';'))
-            {
-                last = Some(run(&ctx, statement).await.unwrap());
-            }
-            let Some((text, outcome)) = block.strip_prefix("text").zip(last.as_ref()) else { continue };
-            let whole = format!("{}\n{}", pretty_format_batches(&outcome.batches).unwrap(), outcome.explain());
-            assert!(text.split('…').all(|part| whole.contains(part.trim())), "{whole}");
-            shown += 1;
-        }
-        assert_eq!(shown, outputs);
+        assert_eq!(check_examples(&Setup::default().context(&[]), page).await, outputs);
     }
 }
 

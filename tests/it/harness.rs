@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::arrow::util::pretty::pretty_format_batches;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::MemTable;
 use datafusion::error::Result;
@@ -248,6 +249,22 @@ pub async fn plan(ctx: &SessionContext, sql: &str) -> Result<Plan> {
 pub async fn run(ctx: &SessionContext, sql: &str) -> Result<Outcome> {
     let plan = plan(ctx, sql).await?;
     Ok(Outcome { batches: collect(Arc::clone(&plan), ctx.task_ctx()).await?, plan })
+}
+
+/// Runs the `sql` blocks of a manual's `page`, and returns how many `text` blocks it has. Each of those must show the
+/// result or the plan of the statement before it, with `…` for what it leaves out.
+pub async fn check_examples(ctx: &SessionContext, page: &str) -> usize {
+    let (mut last, mut shown) = (None, 0);
+    for block in page.split("```") {
+        for statement in block.strip_prefix("sql").into_iter().flat_map(|script| script.trim().split_terminator(';')) {
+            last = Some(run(ctx, statement).await.unwrap());
+        }
+        let Some((text, outcome)) = block.strip_prefix("text").zip(last.as_ref()) else { continue };
+        let whole = format!("{}\n{}", pretty_format_batches(&outcome.batches).unwrap(), outcome.explain());
+        assert!(text.split('…').all(|part| whole.contains(part.trim())), "{whole}");
+        shown += 1;
+    }
+    shown
 }
 
 /// Each row as text, in the order given.

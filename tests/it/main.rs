@@ -20,8 +20,8 @@ mod group_joins;
 mod harness;
 mod intervals;
 mod large;
-#[cfg(all(unix, feature = "cli"))]
 mod nearest;
+#[cfg(all(unix, feature = "cli"))]
 mod pipes;
 #[cfg(all(unix, feature = "cli"))]
 mod prompt;
@@ -29,10 +29,16 @@ mod properties;
 #[cfg(feature = "cli")]
 mod pushdown;
 mod resources;
+#[cfg(feature = "cli")]
+mod row_groups;
 mod row_order;
+#[cfg(feature = "cli")]
+mod self_joins;
 #[cfg(all(feature = "cli", feature = "distributed"))]
 mod sent_plans;
+mod series;
 mod session;
+mod sorted;
 mod sql_logic;
 mod strategies;
 mod streams;

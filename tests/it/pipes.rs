@@ -89,6 +89,24 @@ fn each_object_is_printed_on_a_line_once_its_rows_are_in() {
 }
 
 #[test]
+fn a_filter_holds_no_row_back_and_the_options_apply() {
+    let stored = "STORED AS CSV OPTIONS ('format.quote' '~', 'format.delimiter' ';')";
+    let query = Query::start(&["p"], stored, &["--format", "ndjson"], "SELECT note FROM p WHERE t > 1");
+    let mut pipe = query.open("p");
+    pipe.write_all(b"1;a\n2;~b;c~\n").unwrap();
+    assert_eq!(query.next_lines(1), [r#"{"note":"b;c"}"#]);
+}
+
+#[test]
+fn windows_may_be_the_quotients_of_an_integer_clock() {
+    let select = "SELECT r.t / 10 AS k, count(*) AS n FROM r JOIN s ON r.t / 10 = s.t / 10 AND r.t > s.t GROUP BY 1";
+    let query = Query::csv(&["r", "s"], select);
+    let mut writers = ["s", "r"].map(|name| query.open(name));
+    writers.iter_mut().for_each(|pipe| pipe.write_all(b"1,\n2,\n9,\n10,\n").unwrap());
+    assert_eq!(query.next_lines(2), ["k,n", "0,3"]);
+}
+
+#[test]
 fn a_self_join_reads_its_pipe_once_for_both_sides() {
     const ROWS: usize = 40_000;
     let mut query = Query::csv(&["p"], &format!("SELECT r.t - s.t AS gap FROM p r JOIN p s ON {BAND}"));

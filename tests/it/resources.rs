@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DataFusionError, exec_err};
 use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
-use datafusion::physical_plan::{execute_stream, execute_stream_partitioned};
+use datafusion::physical_plan::execute_stream_partitioned;
 use futures::{StreamExt, TryStreamExt, stream};
 use rand::prelude::*;
 
@@ -316,13 +316,13 @@ async fn a_limit_or_a_cancel_leaves_nothing_behind() {
     for setup in [spilling(1 << 30), spilling(1 << 20)] {
         let (ctx, runtime) = (setup.context(&counting(100_000)), setup.runtime.as_ref().unwrap());
         let sql = "SELECT * FROM r JOIN s ON r.a < s.a";
-        let outcome = run(&ctx, &format!("{sql} LIMIT 5")).await.unwrap();
-        assert_eq!(outcome.rows().len(), 5);
+        // As in DataFusion's nodes, a plan holds its shared state until each partition has started, so it is dropped.
+        assert_eq!(run(&ctx, &format!("{sql} LIMIT 5")).await.unwrap().rows().len(), 5);
         assert_nothing_left(runtime).await;
 
         for wait in [0, 5, 30, 300] {
             let plan = plan(&ctx, sql).await.unwrap();
-            let results = execute_stream(Arc::clone(&plan), ctx.task_ctx()).unwrap();
+            let results = futures::stream::select_all(execute_stream_partitioned(plan, ctx.task_ctx()).unwrap());
             let drained = tokio::time::timeout(Duration::from_millis(wait), results.try_for_each(|_| async { Ok(()) }));
             assert!(drained.await.is_err());
             assert_nothing_left(runtime).await;

@@ -13,7 +13,7 @@ use crate::algorithm::parallel::threads::Threads;
 use super::segment_tree::Monoid;
 
 /// Each block starts from zero, so that threads can fill them at once.
-const BLOCK_ROWS: usize = 1 << 14;
+const BLOCK_ROWS: usize = 1 << 16;
 
 pub struct PrefixSums<T> {
     /// For each block, the sum of all earlier ones, and the sum before each of its rows and after the last.
@@ -26,7 +26,7 @@ impl<T: Monoid> PrefixSums<T> {
             let (rows, mut sum) = (start..rows.min(start + BLOCK_ROWS), T::IDENTITY);
             let mut sums = Vec::with_capacity(rows.len() + 1);
             sums.push(sum);
-            sums.extend(rows.map(|row| {
+            sums.extend(rows.map(move |row| {
                 sum = sum.combine(value_of(row));
                 sum
             }));
@@ -45,6 +45,11 @@ impl<T: Monoid> PrefixSums<T> {
     pub fn before(&self, row: usize) -> T {
         let (earlier, sums) = &self.blocks[row / BLOCK_ROWS];
         earlier.combine(sums[row % BLOCK_ROWS])
+    }
+
+    /// Those of all rows as one slice, if they are few.
+    pub fn as_slice(&self) -> Option<&[T]> {
+        if let [(_, only)] = &self.blocks[..] { Some(only) } else { None }
     }
 
     pub fn memory_size(&self) -> usize {

@@ -22,6 +22,8 @@ use crate::algorithm::probe::matches::Run;
 const FAN_OUT: usize = 8;
 /// Bounds the length of a chain of float additions, and so its rounding error.
 const MAX_SLIDING_RUNS: usize = 256;
+/// If the ends of sliding runs move by at most this many rows on average, the aggregate up to every row is computed.
+const MAX_DENSE_STEP: usize = 6;
 
 /// A commutative monoid: a partial aggregate that can be combined with others in any order.
 pub trait Monoid: Copy + Send + Sync + 'static {
@@ -131,6 +133,7 @@ impl<T: Monoid, F: Fn(usize) -> T + Sync> LeaflessTree<T, F> {
     /// ```
     #[inline(always)]
     pub fn ranges(&self, mut runs: &[Run], mut add: impl FnMut(u32, T)) {
+        let (mut suffixes, mut prefixes) = (Vec::new(), Vec::new());
         while let Some(first) = runs.first().map(|run| run.rows()) {
             let is_forward =
                 runs.get(1).is_none_or(|second| first.start <= second.rows().start && first.end <= second.rows().end);
@@ -141,6 +144,19 @@ impl<T: Monoid, F: Fn(usize) -> T + Sync> LeaflessTree<T, F> {
             };
             let sliding;
             (sliding, runs) = runs.split_at(1 + runs.windows(2).take(MAX_SLIDING_RUNS).take_while(slides).count());
+            let last = sliding[sliding.len() - 1].rows();
+            let (low, high) = if is_forward { (first, last) } else { (last, first) };
+            if sliding.len() > 1
+                && (high.start - low.start) + (high.end - low.end) <= 2 * MAX_DENSE_STEP * sliding.len()
+            {
+                self.scan(self.range(high.start..cut), (low.start..high.start).rev(), &mut suffixes);
+                self.scan(self.range(cut..low.end), low.end..high.end, &mut prefixes);
+                let (suffixes, prefixes) = (&suffixes[..], &prefixes[..]);
+                for run in sliding {
+                    add(run.probe, suffixes[high.start - run.rows().start].combine(prefixes[run.rows().end - low.end]));
+                }
+                continue;
+            }
             let ascending =
                 (0..sliding.len()).map(|run| sliding[if is_forward { run } else { sliding.len() - 1 - run }]);
 
@@ -155,6 +171,27 @@ impl<T: Monoid, F: Fn(usize) -> T + Sync> LeaflessTree<T, F> {
                 add(run.probe, total);
             }
         }
+    }
+
+    /// Fills `totals` with `total`, and with what it becomes after each of `rows`.
+    #[inline(always)]
+    fn scan(&self, total: T, rows: impl ExactSizeIterator<Item = usize>, totals: &mut Vec<T>) {
+        totals.resize(totals.len().max(rows.len() + 1), total);
+        totals[0] = total;
+        // As arguments of a function of their own, these are known not to overlap, and stay in registers.
+        #[inline(never)]
+        fn fill<T: Monoid>(
+            totals: &mut [T],
+            mut total: T,
+            rows: impl Iterator<Item = usize>,
+            value_of: &impl Fn(usize) -> T,
+        ) {
+            for (after, row) in totals.iter_mut().zip(rows) {
+                total = total.combine(value_of(row));
+                *after = total;
+            }
+        }
+        fill(&mut totals[1..], total, rows, &self.value_of);
     }
 
     pub fn memory_size(&self) -> usize {

@@ -79,7 +79,10 @@ impl WaveletMatrix {
         let mut value = 0;
         for (level, all_zeros) in &self.levels {
             let ones = |rows: &Range<u32>| level.ones_before(rows.start)..level.ones_before(rows.end);
-            let zeros: u64 = ranges.iter().map(|rows| (rows.len() - ones(rows).len()) as u64).sum();
+            let mut zeros = 0;
+            for rows in ranges.iter() {
+                zeros += (rows.len() - ones(rows).len()) as u64;
+            }
             let is_one = position >= zeros;
             position -= zeros * u64::from(is_one);
             value = value << 1 | u32::from(is_one);

@@ -9,8 +9,8 @@
 //! Decimal128   clamp to 64 bits                        10^30 -> Key::MAX
 //! ```
 
-use arrow::array::{Array, AsArray};
-use arrow::buffer::ScalarBuffer;
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, downcast_primitive_array, make_array};
+use arrow::buffer::{Buffer, ScalarBuffer};
 use arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type, IntervalDayTime, IntervalUnit};
 use arrow::error::ArrowError;
 
@@ -63,6 +63,24 @@ pub fn encode(array: &dyn Array, merge_zeros: bool) -> Result<ScalarBuffer<Key>>
     })
 }
 
+/// Whether [`decode`] supports the type.
+pub fn can_decode(data_type: &DataType) -> bool {
+    is_own_key(data_type) || matches!(data_type, DataType::Float64 | DataType::Int32 | DataType::Date32)
+}
+
+/// The inverse of [`encode`] without `merge_zeros`.
+pub fn decode(mut keys: Vec<Key>, data_type: &DataType) -> Result<ArrayRef> {
+    let rows = keys.len();
+    if *data_type == DataType::Float64 {
+        keys.iter_mut().for_each(|key| *key = float_key(*key, false));
+    }
+    let values = match data_type.primitive_width() {
+        Some(4) => Buffer::from_iter(keys.into_iter().map(|key| key as i32)),
+        _ => Buffer::from_vec(keys),
+    };
+    ArrayData::try_new(data_type.clone(), rows, None, 0, vec![values], Vec::new()).map(make_array)
+}
+
 /// The key of a float in IEEE 754 total order. The bits of a narrower float go at the top of `bits`.
 #[inline(always)]
 pub fn float_key(bits: i64, merge_zeros: bool) -> Key {
@@ -72,8 +90,14 @@ pub fn float_key(bits: i64, merge_zeros: bool) -> Key {
 
 /// The values of a primitive array, read as any type of the same width.
 pub fn raw_values<T: ArrowNativeType>(array: &dyn Array) -> ScalarBuffer<T> {
-    let data = array.to_data();
-    ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
+    // `to_data` allocates, which shows where many batches are barely touched.
+    downcast_primitive_array! {
+        array => ScalarBuffer::new(array.values().inner().clone(), 0, array.len()),
+        _ => {
+            let data = array.to_data();
+            ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
+        }
+    }
 }
 
 fn map<T: ArrowNativeType>(array: &dyn Array, key: impl Fn(T) -> Key) -> ScalarBuffer<Key> {

@@ -17,6 +17,7 @@
 //! comes to here.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use super::merge::OrderedUpperBounds;
 use super::probe_stats::ProbeStats;
@@ -41,6 +42,13 @@ pub const MAX_LOOKUPS: usize = 1024;
 pub struct BucketDirectory {
     /// The keys, ascending within each group, and then `BUCKET_ROWS` of padding for the last comparison.
     keys: Vec<Key>,
+    group_starts: Vec<u32>,
+    /// Unless the directory was made by `new`, it is built when a merge first fails to serve a lookup.
+    table: OnceLock<Table>,
+}
+
+#[derive(Debug, Default)]
+struct Table {
     /// First the root of each group, then a node for each bucket that is divided further.
     nodes: Vec<Node>,
     /// For each node, the row at which each of its buckets starts, and the end of the last. A position here is a
@@ -61,24 +69,80 @@ struct Node {
 impl BucketDirectory {
     /// `keys` must ascend within each group. `group_starts` has the first row of each group, and then the number of
     /// keys.
-    pub fn new(mut keys: Vec<Key>, group_starts: &[u32], threads: &Threads) -> Result<Self> {
-        keys.extend([0; BUCKET_ROWS]);
-        let mut directory = Self { keys, nodes: Vec::new(), starts: Vec::new(), children: Vec::new() };
+    pub fn new(keys: Vec<Key>, group_starts: &[u32], threads: &Threads) -> Result<Self> {
+        let directory = Self::for_merges(keys, group_starts);
+        Ok(Self { table: Table::new(&directory.keys, group_starts, threads)?.into(), ..directory })
+    }
 
-        let groups = group_starts.windows(2);
+    /// Like `new`, for few keys whose probes are likely to come in order.
+    pub fn for_merges(mut keys: Vec<Key>, group_starts: &[u32]) -> Self {
+        keys.extend([0; BUCKET_ROWS]);
+        Self { keys, group_starts: group_starts.to_vec(), table: OnceLock::new() }
+    }
+
+    /// The first row of `group` whose key is above `upper_bound`, or the group's end.
+    pub fn locate(&self, group: usize, upper_bound: Key) -> u32 {
+        let Some(table) = self.table.get() else {
+            let (start, end) = (self.group_starts[group], self.group_starts[group + 1]);
+            return start + self.keys[start as usize..end as usize].partition_point(|&key| key <= upper_bound) as u32;
+        };
+        let slot = table.nodes[group].first_start + table.nodes[group].boundaries.bucket_of(upper_bound);
+        first_above(&self.keys, table.undecided(&self.keys, slot, upper_bound), upper_bound)
+    }
+
+    /// Does `locate` for 1 to `MAX_LOOKUPS` upper bounds, with prefetching or by a merge. Without `groups`, all are in
+    /// group 0.
+    pub fn locate_all(&self, groups: Option<&[u32]>, upper_bounds: &[Key], stats: &mut ProbeStats) -> Vec<u32> {
+        let merge = |group: u32, upper_bounds: &[Key]| {
+            let locate = |upper_bound| self.locate(group as usize, upper_bound) as usize;
+            OrderedUpperBounds::new(upper_bounds)?.positions(&self.keys, locate)
+        };
+        let group =
+            groups.map_or(Some(0), |groups| groups.iter().all(|&group| group == groups[0]).then_some(groups[0]));
+        match group.and_then(|group| merge(group, upper_bounds)) {
+            Some(positions) => {
+                stats.compared_pairs += upper_bounds.len() as u64;
+                positions
+            }
+            None => {
+                // Building fails only if its threads are cancelled, which these cannot be.
+                let build = || Table::new(&self.keys, &self.group_starts, &Threads::new(1)).unwrap_or_default();
+                locate_all(self.table.get_or_init(build), &self.keys, groups, upper_bounds, stats)
+            }
+        }
+    }
+
+    /// The sorted keys, followed by padding.
+    pub fn keys(&self) -> &[Key] {
+        &self.keys
+    }
+
+    pub fn buckets(&self) -> usize {
+        self.table.get().map_or(self.group_starts.len() - 1, |table| table.starts.len() - table.nodes.len())
+    }
+
+    pub fn memory_size(&self) -> usize {
+        let of_table = |table: &Table| size_of_val(&table.nodes[..]) + 2 * size_of_val(&table.starts[..]);
+        size_of_val(&self.keys[..]) + size_of_val(&self.group_starts[..]) + self.table.get().map_or(0, of_table)
+    }
+}
+
+impl Table {
+    fn new(keys: &[Key], group_starts: &[u32], threads: &Threads) -> Result<Self> {
+        let (mut table, groups) = (Self::default(), group_starts.windows(2));
         let mut pending: Vec<_> = groups.map(|ends| ends[0] as usize..ends[1] as usize).collect();
         while !pending.is_empty() {
-            pending = directory.add_level(&pending, threads)?;
+            pending = table.add_level(keys, &pending, threads)?;
         }
-        Ok(directory)
+        Ok(table)
     }
 
     /// Adds a node for each range of rows, and returns the buckets that need one in turn.
-    fn add_level(&mut self, ranges: &[Range<usize>], threads: &Threads) -> Result<Vec<Range<usize>>> {
+    fn add_level(&mut self, keys: &[Key], ranges: &[Range<usize>], threads: &Threads) -> Result<Vec<Range<usize>>> {
         let (first_node, first_start) = (self.nodes.len(), self.starts.len());
         let mut end = first_start;
         for rows in ranges {
-            let keys = &self.keys[rows.start..];
+            let keys = &keys[rows.start..];
             let range = central_range(rows.len().max(1), |row| keys[row]);
             // At most two buckets for every three rows keep the table small, and most buckets within `BUCKET_ROWS`.
             let boundaries = Boundaries::new(range, rows.len() * 2 / 3);
@@ -90,7 +154,7 @@ impl BucketDirectory {
         self.children.reserve_exact(end - first_start);
         self.children.resize(end, 0);
 
-        let (keys, nodes) = (&self.keys, &self.nodes[first_node..]);
+        let nodes = &self.nodes[first_node..];
         let jobs = self.starts[first_start..].chunks_mut(JOB_ROWS).zip((first_start..).step_by(JOB_ROWS));
         let oversized = threads.map(jobs, |(mut starts, mut slot)| {
             let mut oversized = Vec::new();
@@ -124,39 +188,10 @@ impl BucketDirectory {
             .collect())
     }
 
-    /// The first row of `group` whose key is above `upper_bound`, or the group's end.
-    pub fn locate(&self, group: usize, upper_bound: Key) -> u32 {
-        let node = self.nodes[group];
-        first_above(
-            &self.keys,
-            self.undecided(node.first_start + node.boundaries.bucket_of(upper_bound), upper_bound),
-            upper_bound,
-        )
-    }
-
-    /// Does `locate` for 1 to `MAX_LOOKUPS` upper bounds, with prefetching or by a merge. Without `groups`, all are in
-    /// group 0.
-    pub fn locate_all(&self, groups: Option<&[u32]>, upper_bounds: &[Key], stats: &mut ProbeStats) -> Vec<u32> {
-        let merge = |upper_bounds: OrderedUpperBounds| {
-            upper_bounds.merge(
-                &self.keys,
-                |key, upper_bound| key <= upper_bound,
-                |upper_bound| self.locate(0, upper_bound) as usize,
-            )
-        };
-        match groups.is_none().then(|| OrderedUpperBounds::new(upper_bounds).and_then(merge)).flatten() {
-            Some(positions) => {
-                stats.compared_pairs += upper_bounds.len() as u64;
-                positions
-            }
-            None => locate_all(self, groups, upper_bounds, stats),
-        }
-    }
-
     /// Descends from `slot` to the rows that have to be compared with `upper_bound`. Returns the first of them and
     /// their number, which is at most `BUCKET_ROWS`.
     #[inline(always)]
-    fn undecided(&self, mut slot: usize, upper_bound: Key) -> (u32, u32) {
+    fn undecided(&self, keys: &[Key], mut slot: usize, upper_bound: Key) -> (u32, u32) {
         loop {
             let (start, end) = (self.starts[slot], self.starts[slot + 1]);
             if end - start <= BUCKET_ROWS as u32 {
@@ -164,7 +199,7 @@ impl BucketDirectory {
             }
             slot = match self.children[slot] {
                 // A large bucket without a child holds one value, so all of its rows match or none.
-                0 => return (if self.keys[start as usize] <= upper_bound { end } else { start }, 0),
+                0 => return (if keys[start as usize] <= upper_bound { end } else { start }, 0),
                 child => {
                     self.nodes[child as usize].first_start
                         + self.nodes[child as usize].boundaries.bucket_of(upper_bound)
@@ -172,46 +207,30 @@ impl BucketDirectory {
             };
         }
     }
-
-    /// The sorted keys, followed by padding.
-    pub fn keys(&self) -> &[Key] {
-        &self.keys
-    }
-
-    pub fn buckets(&self) -> usize {
-        self.starts.len() - self.nodes.len()
-    }
-
-    pub fn memory_size(&self) -> usize {
-        size_of_val(&self.keys[..])
-            + size_of_val(&self.nodes[..])
-            + size_of_val(&self.starts[..])
-            + size_of_val(&self.children[..])
-    }
 }
 
 vectorized! {
-    fn locate_all(directory: &BucketDirectory, groups: Option<&[u32]>, upper_bounds: &[Key], stats: &mut ProbeStats) -> Vec<u32> {
+    fn locate_all(table: &Table, keys: &[Key], groups: Option<&[u32]>, upper_bounds: &[Key], stats: &mut ProbeStats) -> Vec<u32> {
         let slot_in = |node: Node, upper_bound: Key| (node.first_start + node.boundaries.bucket_of(upper_bound)) as u32;
         // The padding is for the loop that looks ahead.
         let mut slots = vec![0; upper_bounds.len() + 2 * AHEAD];
         match groups {
             None => {
-                let root = directory.nodes[0];
+                let root = table.nodes[0];
                 slots.iter_mut().zip(upper_bounds).for_each(|(slot, &upper_bound)| *slot = slot_in(root, upper_bound));
             }
             Some(groups) => {
                 for ((slot, &upper_bound), &group) in slots.iter_mut().zip(upper_bounds).zip(groups) {
-                    *slot = slot_in(directory.nodes[group as usize], upper_bound);
+                    *slot = slot_in(table.nodes[group as usize], upper_bound);
                 }
             }
         }
-        let (starts, keys, children) = (&directory.starts[..], &directory.keys[..], &directory.children[..]);
+        let (starts, children) = (&table.starts[..], &table.children[..]);
         // Where keys are dense, most lookups go on to a child. Descend first, so that the right buckets are prefetched.
         while slots.iter().take(upper_bounds.len().min(TRIAL_UPPER_BOUNDS)).filter(|&&slot| children[slot as usize] != 0).count() > TRIAL_UPPER_BOUNDS / 2 {
             for (slot, &upper_bound) in slots.iter_mut().zip(upper_bounds) {
                 if let child @ 1.. = children[*slot as usize] {
-                    *slot = slot_in(directory.nodes[child as usize], upper_bound);
+                    *slot = slot_in(table.nodes[child as usize], upper_bound);
                 }
             }
         }
@@ -229,7 +248,7 @@ vectorized! {
                 prefetch(keys, later);
                 prefetch(keys, later + BUCKET_ROWS - 1);
             }
-            let (start, rows) = directory.undecided(slots[0] as usize, upper_bound);
+            let (start, rows) = table.undecided(keys, slots[0] as usize, upper_bound);
             *position = first_above(keys, (start, rows), upper_bound);
             (compared, rejected) = (compared + rows, rejected + (start + rows - *position));
         }

@@ -23,11 +23,15 @@ use crate::algorithm::keys::inequality::{Axis, Inequality};
 use crate::algorithm::parallel::simd::LANES;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::sort::layout::Layout;
-use crate::algorithm::sort::permutation::{Groups, Permutation, Sorted, group_starts};
+use crate::algorithm::sort::permutation::{Groups, Permutation, Sorted};
 use crate::algorithm::sort::radix_sort::sort_segments;
 use crate::algorithm::sort::ranking::{Ranking, Ties};
 use crate::algorithm::sort::scatter::sort_keys_of;
 use crate::algorithm::{Key, Result};
+
+/// If this many rows come sorted, their probes probably do too. The table of the directory then waits until it is needed,
+/// since it takes one thread little time.
+const MERGED_ROWS: Range<usize> = 1 << 12..1 << 17;
 
 /// An index for a conjunction of inequalities, within each equality group.
 #[derive(Debug)]
@@ -63,6 +67,8 @@ struct SortedKeys {
     position: usize,
     opposite: Option<usize>,
     keys: Vec<Key>,
+    /// Whether the rows came in that order.
+    were_sorted: bool,
 }
 
 impl RangeIndex {
@@ -79,7 +85,7 @@ impl RangeIndex {
         let sort_key_of = |axis: Axis| sort_keys_of(batches, axis);
         let group_ids = BatchKeys::groups_of(batches);
         let grouping = groups.map(|count| Groups { numbers: &group_ids, count });
-        let (primary, opposite, Sorted { mut order, keys, groups: sorted_groups }) = match *layout {
+        let (primary, opposite, Sorted { mut order, keys, group_starts }) = match *layout {
             Layout::Sorted { primary, opposite } => (
                 Some(primary),
                 opposite,
@@ -88,7 +94,6 @@ impl RangeIndex {
             // Every row gets the key 0, so this sorts only by group. `tile` then orders each group.
             Layout::Tiled { .. } => (None, None, Permutation::sort(rows, grouping, &|_| |_| 0, threads)?),
         };
-        let group_starts = group_starts(sorted_groups, groups.unwrap_or(1), order.len());
         let mut tiled_by = Vec::new();
         if let Layout::Tiled { axes } = layout {
             order.refine(&tile(&sort_keys(batches, &order, axes, threads)?, &group_starts, threads)?);
@@ -96,7 +101,7 @@ impl RangeIndex {
                 axes.iter().filter_map(|&axis| inequalities.iter().find(|inequality| inequality.axis() == axis)),
             );
         }
-        let primary = primary.map(|position| SortedKeys { position, opposite, keys });
+        let primary = primary.map(|position| SortedKeys { position, opposite, keys, were_sorted: order.only_lists() });
         let mut others = other_sort_keys(batches, &order, inequalities, primary.as_ref(), threads)?;
         if let (Some(primary), [(_, sort_keys)]) = (&primary, &mut others[..])
             && let Some(positions) = sort_ties_to_fall(&primary.keys, sort_keys, &group_starts, threads)?
@@ -126,7 +131,7 @@ impl RangeIndex {
         }
         let opposite =
             primary.and_then(|primary| inequalities.iter().position(|other| other.opposes(inequalities[primary])));
-        let primary = primary.map(|position| SortedKeys { position, opposite, keys });
+        let primary = primary.map(|position| SortedKeys { position, opposite, keys, were_sorted: order.only_lists() });
         let others = other_sort_keys(batches, &order, inequalities, primary.as_ref(), threads)?;
         let index = Self::over(group_starts, inequalities, primary, others, threads)?;
         Ok((Self { ties: Some(ties), ..index }, order))
@@ -168,13 +173,13 @@ impl RangeIndex {
         }
         let tree =
             (!tree_inequalities.is_empty()).then(|| MinMaxTree::new(columns, &group_starts, threads)).transpose()?;
-        let primary = primary.map(|SortedKeys { position, opposite, keys }| {
+        let primary = primary.map(|SortedKeys { position, opposite, keys, were_sorted }| {
             let (inequality, opposite) = (inequalities[position], opposite.map(|opposite| inequalities[opposite]));
-            BucketDirectory::new(keys, &group_starts, threads).map(|directory| PrimaryInequality {
-                inequality,
-                opposite,
-                directory,
-            })
+            let directory = match were_sorted && MERGED_ROWS.contains(&keys.len()) {
+                true => Ok(BucketDirectory::for_merges(keys, &group_starts)),
+                false => BucketDirectory::new(keys, &group_starts, threads),
+            };
+            directory.map(|directory| PrimaryInequality { inequality, opposite, directory })
         });
         Ok(Self {
             primary: primary.transpose()?,

@@ -4,4 +4,5 @@
 
 pub mod batch;
 pub mod inequality;
+pub mod key_order;
 pub mod range;

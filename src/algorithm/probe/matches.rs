@@ -19,7 +19,7 @@ const MAX_ROWS_AS_PAIRS: usize = 2 * LANES;
 const RUN_ROWS_PER_PAIR: usize = 16;
 
 /// One probing row that matches consecutive indexed rows.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Run {
     pub probe: u32,
     pub start: u32,

@@ -176,7 +176,7 @@ impl<S: ValueSource<Key>> ValueSource<Key> for Stripes<S> {
 
 vectorized! {
     // The upper bound of each of `rows`, which must ascend. Consecutive rows are read without a gather.
-    fn gather_upper_bounds(inequality: Inequality, batch: &BatchKeys, rows: &[u32]) -> Vec<Key> {
+    pub fn gather_upper_bounds(inequality: Inequality, batch: &BatchKeys, rows: &[u32]) -> Vec<Key> {
         let (keys, mut upper_bounds) = (&batch.columns[inequality.probing][..], vec![0; rows.len()]);
         match rows {
             &[first, .., last] if (last - first) as usize == rows.len() - 1 => {
@@ -210,13 +210,13 @@ fn locate(
             let opposite_bounds = upper_bounds(opposite);
             let starts =
                 positions(&Vec::from_iter(opposite_bounds.iter().map(|upper_bound| (!upper_bound).saturating_sub(1))));
-            ranges.extend(starts.into_iter().zip(ends).zip(opposite_bounds).enumerate().map(
-                |(probe, ((start, end), upper_bound))| {
-                    // Every key satisfies this bound, but NOT(bound) - 1 has saturated, and would skip `Key::MIN`.
-                    let start = if upper_bound == Key::MAX { group_start(probe) } else { start };
-                    start..end.max(start)
-                },
-            ));
+            ranges.extend(starts.into_iter().zip(&ends).map(|(start, &end)| start..end.max(start)));
+            // Every key satisfies the greatest bound, but NOT(bound) - 1 has saturated, and would skip `Key::MIN`.
+            if opposite_bounds.contains(&Key::MAX) {
+                for probe in (0..rows.len()).filter(|&probe| opposite_bounds[probe] == Key::MAX) {
+                    ranges[first + probe] = group_start(probe)..ends[probe].max(group_start(probe));
+                }
+            }
         } else if groups.is_none() {
             ranges.extend(ends.into_iter().map(|end| 0..end));
         } else {

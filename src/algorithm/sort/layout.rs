@@ -20,8 +20,11 @@ use super::sample::sample_positions;
 use crate::algorithm::Key;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::keys::inequality::{Axis, Inequality};
+use crate::algorithm::keys::key_order::KeyOrder;
 use crate::algorithm::parallel::simd::{LANES, Mask, lanes_where, vectorized};
 
+/// This many rows of a batch show whether it is likely to be sorted.
+const ORDER_SAMPLE_ROWS: usize = 256;
 const SAMPLE_ROWS: usize = 128;
 /// A probe checks this many candidate rows in less time than a search through tiles takes.
 pub const CHEAP_CANDIDATES: f64 = 96.0;
@@ -139,6 +142,22 @@ impl PairSample {
 }
 
 impl Layout {
+    /// Of two inequalities, either can be the primary one. This takes the other if the `batches` seem sorted by that.
+    pub fn following(self, inequalities: &[Inequality], batches: &[&BatchKeys]) -> Self {
+        let batch = batches.iter().find(|batch| batch.rows >= ORDER_SAMPLE_ROWS);
+        let (&Self::Sorted { primary, opposite }, Some(batch)) = (&self, batch) else { return self };
+        let Some(other) = opposite.or_else(|| (inequalities.len() == 2).then(|| 1 - primary)) else { return self };
+        // Ascending is better than descending, which is better than unsorted.
+        let order = |position: usize| {
+            let Inequality { indexed, descending, .. } = inequalities[position];
+            KeyOrder::of(&batch.columns[indexed][..ORDER_SAMPLE_ROWS]).map(|order| order.descending == descending)
+        };
+        match order(other) > order(primary) {
+            true => Self::Sorted { primary: other, opposite: opposite.map(|_| primary) },
+            false => self,
+        }
+    }
+
     /// `rows_per_group` is the number of indexed rows in a probe's equality group. `sample` is called only if there is
     /// a choice to make.
     pub fn choose(inequalities: &[Inequality], rows_per_group: usize, sample: impl FnOnce() -> PairSample) -> Self {

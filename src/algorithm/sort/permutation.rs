@@ -15,7 +15,7 @@
 use arrow::buffer::ScalarBuffer;
 
 use super::boundaries::{Boundaries, central_range};
-use super::presorted::BatchOrder;
+use super::presorted::SortedRuns;
 use super::radix_sort::{Row, equal_key_ranges, sort, sort_segments};
 use super::sample::sample_positions;
 use super::scatter::{MAX_BUCKETS, RadixScatter, ValueSource, values_of};
@@ -51,12 +51,13 @@ pub struct Groups<'a> {
     pub count: usize,
 }
 
-/// A permutation, with the keys and the group numbers in its order.
+/// A permutation, with the keys in its order.
 #[derive(Debug)]
 pub struct Sorted {
     pub order: Permutation,
     pub keys: Vec<Key>,
-    pub groups: Option<Vec<Key>>,
+    /// The position at which each group starts, and then the end of the last.
+    pub group_starts: Vec<u32>,
 }
 
 impl Permutation {
@@ -105,20 +106,38 @@ impl Permutation {
 
     /// Sorts the given rows of each batch by group, and within a group by key. The sort is stable.
     pub fn sort(
-        rows: Vec<Vec<u32>>,
+        mut rows: Vec<Vec<u32>>,
         groups: Option<Groups>,
         key_of: &impl ValueSource<Key>,
         threads: &Threads,
     ) -> Result<Sorted> {
-        let order = groups.is_none().then(|| BatchOrder::find(&rows, key_of, threads)).transpose()?.flatten();
-        if let Some(order) = order {
-            let scatter = order.scatter(rows);
-            return Ok(Sorted {
-                keys: scatter.apply(key_of, threads)?,
-                order: Self { scatter, sources: Vec::new(), moves: Vec::new() },
-                groups: None,
+        let group_count = groups.map_or(1, |groups| groups.count);
+        let presorted = |scatter: RadixScatter, group_sizes: Vec<usize>| {
+            let ends = group_sizes.into_iter().scan(0, |end, size| {
+                *end += size as u32;
+                Some(*end)
             });
+            let (group_starts, keys) = (std::iter::once(0).chain(ends).collect(), scatter.apply(key_of, threads)?);
+            Ok(Sorted { order: Self { scatter, sources: Vec::new(), moves: Vec::new() }, keys, group_starts })
+        };
+        if let Some(runs) = SortedRuns::find(&rows, groups.map(|groups| groups.numbers), key_of, threads)? {
+            let (sizes, portions) = (runs.group_sizes(group_count), runs.into_portions(&mut rows, key_of));
+            return presorted(RadixScatter::listed_in(portions, rows), sizes);
         }
+        // If the rows are in key order with their groups interleaved, a stable scatter by group is all it takes.
+        if let Some(groups) = groups.filter(|groups| (1..=MAX_BUCKETS).contains(&groups.count))
+            && let Some(runs) = SortedRuns::find(&rows, None, key_of, threads)?
+        {
+            let portions = runs.into_portions(&mut rows, key_of);
+            let groups_of = |batch: usize, rows: &[u32]| {
+                let numbers = groups.numbers[batch];
+                rows.iter().map(|&row| numbers[row as usize] as u16).collect()
+            };
+            let scatter = RadixScatter::of_portions(&portions, rows, groups.count, groups_of, threads)?;
+            let sizes = scatter.sizes().collect();
+            return presorted(scatter, sizes);
+        }
+
         let Self { scatter, .. } = Self::coarse(rows, groups, key_of, SORTED_BUCKET_ROWS, threads)?;
         let mut keys = scatter.apply(key_of, threads)?;
         let mut groups = groups.map(|groups| scatter.apply(&values_of(groups.numbers), threads)).transpose()?;
@@ -131,19 +150,27 @@ impl Permutation {
             |(keys, ..)| keys.len(),
             |(keys, groups, sources), threads| sort_bucket(keys, groups, sources, threads),
         )?;
-        Ok(Sorted { order: Self { scatter, sources, moves: Vec::new() }, keys, groups })
+        let group_starts = group_starts(groups, group_count, keys.len());
+        Ok(Sorted { order: Self { scatter, sources, moves: Vec::new() }, keys, group_starts })
     }
 
     /// Reorders rows that tie: moves the row at `positions[i]` to `i`. Each must stay among the rows with its group and
     /// key, and so within its bucket.
     pub fn refine(&mut self, positions: &[u32]) {
-        let source = |&position: &u32| self.sources.get(position as usize).copied().unwrap_or(position);
-        self.sources = positions.iter().map(source).collect();
+        if self.sources.is_empty() {
+            self.sources = self.scatter.sizes().flat_map(|size| 0..size as u32).collect();
+        }
+        self.sources = positions.iter().map(|&position| self.sources[position as usize]).collect();
     }
 
     /// Like [`Self::refine`], for rows that may leave their buckets. It makes `arrange` slower, and must come last.
     pub fn then_move(&mut self, positions: Vec<u32>) {
         self.moves = positions;
+    }
+
+    /// Whether it only concatenates runs of the batches.
+    pub fn only_lists(&self) -> bool {
+        self.sources.is_empty() && self.scatter.sizes().count() == 1
     }
 
     pub fn len(&self) -> usize {
@@ -202,7 +229,7 @@ pub fn gather<T: Row>(values: &[T], positions: &[u32], threads: &Threads) -> Res
 
 /// The position at which each group starts, and then the end of the last. `sorted` has the group of each of the `rows`,
 /// in order, if the join has equality keys.
-pub fn group_starts(sorted: Option<Vec<Key>>, groups: usize, rows: usize) -> Vec<u32> {
+fn group_starts(sorted: Option<Vec<Key>>, groups: usize, rows: usize) -> Vec<u32> {
     let (mut starts, mut start, sorted) = (vec![0], 0, sorted.unwrap_or_default());
     while let Some(&group) = sorted.get(start) {
         starts.resize(group as usize + 1, start as u32);
@@ -264,7 +291,9 @@ mod tests {
             )
             .unwrap();
             let mut origins = sorted.order.arrange(&|batch| move |row| (batch, row), &threads).unwrap();
-            let pairs: Vec<_> = sorted.groups.unwrap().into_iter().zip(sorted.keys).collect();
+            let sizes = sorted.group_starts.windows(2).map(|ends| (ends[1] - ends[0]) as usize);
+            let sorted_groups = (0..).zip(sizes).flat_map(|(group, size)| std::iter::repeat_n(group, size));
+            let pairs: Vec<_> = sorted_groups.zip(sorted.keys).collect();
             assert!(pairs.is_sorted());
             assert!(origins.iter().map(|&(batch, row)| (groups[batch][row], keys[batch][row])).eq(pairs));
             origins.sort_unstable();

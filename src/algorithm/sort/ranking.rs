@@ -12,7 +12,7 @@
 
 use std::ops::Range;
 
-use super::permutation::{Groups, Permutation, Sorted, group_starts};
+use super::permutation::{Groups, Permutation, Sorted};
 use super::radix_sort::{equal_key_ranges, sort_segments};
 use super::scatter::ValueSource;
 use crate::algorithm::parallel::threads::Threads;
@@ -40,8 +40,7 @@ impl Ranking {
         key_of: &impl ValueSource<Key>,
         threads: &Threads,
     ) -> Result<Self> {
-        let Sorted { order, keys, groups: sorted } = Permutation::sort(rows, groups, key_of, threads)?;
-        let group_starts = group_starts(sorted, groups.map_or(1, |groups| groups.count), order.len());
+        let Sorted { order, keys, group_starts } = Permutation::sort(rows, groups, key_of, threads)?;
         Ok(Self { order, keys, group_starts, ties: Ties::default() })
     }
 

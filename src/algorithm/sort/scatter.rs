@@ -66,8 +66,8 @@ pub struct RadixScatter {
     rows: Vec<Vec<u32>>,
     /// Empty if the rows are only concatenated into a single bucket.
     jobs: Vec<Job>,
-    /// The order in which the batches are concatenated, if there are no jobs.
-    batches: Vec<usize>,
+    /// What is concatenated, if there are no jobs.
+    portions: Vec<Portion>,
     /// The number of rows in each bucket.
     sizes: Vec<usize>,
 }
@@ -81,23 +81,30 @@ struct Job {
     sizes: Vec<usize>,
 }
 
-/// The rows that one batch contributes to a block.
+/// Consecutive rows of one batch.
 #[derive(Debug, Clone)]
-struct Portion {
-    batch: usize,
+pub struct Portion {
+    pub batch: usize,
     /// Positions in that batch's list in `RadixScatter::rows`.
-    listed: Range<usize>,
+    pub listed: Range<usize>,
+}
+
+impl Portion {
+    /// One for all the given `rows` of each batch.
+    fn of_each(rows: &[Vec<u32>]) -> Vec<Self> {
+        rows.iter().enumerate().map(|(batch, rows)| Self { batch, listed: 0..rows.len() }).collect()
+    }
 }
 
 impl RadixScatter {
     /// Concatenates the given rows of each batch into one bucket, without reordering them.
     pub fn listed(rows: Vec<Vec<u32>>) -> Self {
-        Self::listed_in((0..rows.len()).collect(), rows)
+        Self::listed_in(Portion::of_each(&rows), rows)
     }
 
-    /// Like `listed`, with the batches in the given order. Batches without rows may be left out.
-    pub fn listed_in(batches: Vec<usize>, rows: Vec<Vec<u32>>) -> Self {
-        Self { sizes: vec![rows.iter().map(Vec::len).sum()], rows, jobs: Vec::new(), batches }
+    /// Like `listed`, with the rows in the order of `portions`, which must cover them all.
+    pub fn listed_in(portions: Vec<Portion>, rows: Vec<Vec<u32>>) -> Self {
+        Self { sizes: vec![rows.iter().map(Vec::len).sum()], rows, jobs: Vec::new(), portions }
     }
 
     /// Plans the scatter of the given `rows` of each batch into `count` buckets. `find_buckets` gets the index of a
@@ -108,7 +115,18 @@ impl RadixScatter {
         find_buckets: impl Fn(usize, &[u32]) -> Vec<u16> + Sync,
         threads: &Threads,
     ) -> Result<Self> {
-        let blocks = portions_of_each_block(&rows);
+        Self::of_portions(&Portion::of_each(&rows), rows, count, find_buckets, threads)
+    }
+
+    /// Like `new`, with the rows taken in the order of `portions`.
+    pub fn of_portions(
+        portions: &[Portion],
+        rows: Vec<Vec<u32>>,
+        count: usize,
+        find_buckets: impl Fn(usize, &[u32]) -> Vec<u16> + Sync,
+        threads: &Threads,
+    ) -> Result<Self> {
+        let blocks = portions_of_each_block(portions);
         // Aim at 16 jobs or more to share among the threads, with at most 16 blocks in each.
         let blocks_per_job = (blocks.len() / 16).clamp(1, 16);
         let jobs = threads.map(blocks.chunks(blocks_per_job), |blocks| {
@@ -125,7 +143,7 @@ impl RadixScatter {
             job
         })?;
         let sizes = (0..count).map(|bucket| jobs.iter().map(|job| job.sizes[bucket]).sum()).collect();
-        Ok(Self { rows, jobs, sizes, batches: Vec::new() })
+        Ok(Self { rows, jobs, sizes, portions: Vec::new() })
     }
 
     pub fn len(&self) -> usize {
@@ -157,11 +175,14 @@ impl RadixScatter {
         values: &mut [MaybeUninit<T>],
         threads: &Threads,
     ) -> Result<Vec<usize>> {
-        let batches = split(values, self.batches.iter().map(|&batch| self.rows[batch].len())).zip(&self.batches);
+        let portions = split(values, self.portions.iter().map(|portion| portion.listed.len())).zip(&self.portions);
         let threads = if self.len() < PARALLEL_ROWS { &threads.serial() } else { threads };
-        threads.map(batches, |(values, &batch)| {
-            let value_of = source.batch(batch);
-            values.iter_mut().zip(&self.rows[batch]).for_each(|(value, &row)| _ = value.write(value_of(row as usize)));
+        threads.map(portions, |(values, Portion { batch, listed })| {
+            let (value_of, rows) = (source.batch(*batch), &self.rows[*batch][listed.clone()]);
+            match consecutive(rows) {
+                Some(rows) => values.iter_mut().zip(rows).for_each(|(value, row)| _ = value.write(value_of(row))),
+                None => values.iter_mut().zip(rows).for_each(|(value, &row)| _ = value.write(value_of(row as usize))),
+            }
             values.len()
         })
     }
@@ -207,14 +228,21 @@ impl RadixScatter {
     }
 }
 
+/// `rows` as a range, if each follows the one before it. A loop over that needs no gather, and can be vectorized.
+fn consecutive(rows: &[u32]) -> Option<Range<usize>> {
+    let first = *rows.first()?;
+    let follows = || rows.iter().zip(first..).fold(true, |all, (&row, expected)| all & (row == expected));
+    (rows[rows.len() - 1].wrapping_sub(first) as usize == rows.len() - 1 && follows())
+        .then(|| first as usize..first as usize + rows.len())
+}
+
 /// Divides the rows into blocks. All but the last have `HISTOGRAM_ROWS` rows.
-fn portions_of_each_block(rows: &[Vec<u32>]) -> Vec<Vec<Portion>> {
-    let mut blocks = vec![Vec::new(); rows.iter().map(Vec::len).sum::<usize>().div_ceil(HISTOGRAM_ROWS)];
-    let mut scattered = 0;
-    for (batch, rows) in rows.iter().enumerate() {
-        let mut start = 0;
-        while start < rows.len() {
-            let len = (rows.len() - start).min(HISTOGRAM_ROWS - scattered % HISTOGRAM_ROWS);
+fn portions_of_each_block(portions: &[Portion]) -> Vec<Vec<Portion>> {
+    let rows: usize = portions.iter().map(|portion| portion.listed.len()).sum();
+    let (mut blocks, mut scattered) = (vec![Vec::new(); rows.div_ceil(HISTOGRAM_ROWS)], 0);
+    for &Portion { batch, listed: Range { mut start, end } } in portions {
+        while start < end {
+            let len = (end - start).min(HISTOGRAM_ROWS - scattered % HISTOGRAM_ROWS);
             blocks[scattered / HISTOGRAM_ROWS].push(Portion { batch, listed: start..start + len });
             (start, scattered) = (start + len, scattered + len);
         }

@@ -38,7 +38,11 @@ impl RowDecoder {
         let expects_header = is_at_start && matches!(format, Format::Csv { has_header: true, .. });
         let decoder = match format {
             Format::Csv { dialect, .. } => {
-                let builder = csv::ReaderBuilder::new(Arc::clone(schema)).with_delimiter(dialect.delimiter);
+                let mut builder = csv::ReaderBuilder::new(Arc::clone(schema));
+                builder = builder.with_delimiter(dialect.delimiter).with_quote(dialect.quote);
+                builder = dialect.escape.into_iter().fold(builder, csv::ReaderBuilder::with_escape);
+                builder = dialect.comment.into_iter().fold(builder, csv::ReaderBuilder::with_comment);
+                builder = dialect.terminator.into_iter().fold(builder, csv::ReaderBuilder::with_terminator);
                 Decoder::Csv(Box::new(builder.with_header(expects_header).with_batch_size(batch_size).build_decoder()))
             }
             Format::Json => {

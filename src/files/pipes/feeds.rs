@@ -21,15 +21,16 @@ use std::time::{Duration, Instant};
 
 use datafusion::common::{exec_datafusion_err, exec_err, resources_err};
 use datafusion::error::{DataFusionError, Result};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 use parking_lot::{Condvar, Mutex};
 
 use super::decode::Format;
 use crate::files::text::framing::{Framing, Syntax};
 
 const READ_BYTES: usize = 1 << 16;
-/// A queue counts as full from this size on.
+/// A queue counts as full from this size on, or from one of this many parts of the memory pool if that is less.
 const QUEUE_BYTES: usize = 2 << 20;
+const POOL_PARTS: usize = 16;
 /// A scan takes about this much at once.
 const TAKEN_BYTES: usize = 1 << 18;
 /// The memory that is reserved for a block besides its text.
@@ -137,6 +138,10 @@ impl Scan {
                 feed: feed.clone(),
                 source: Arc::clone(source),
                 reservation,
+                queue_bytes: match pool.memory_limit() {
+                    MemoryLimit::Finite(limit) => QUEUE_BYTES.min(limit / POOL_PARTS),
+                    _ => QUEUE_BYTES,
+                },
                 stalled_at: None,
             };
             std::thread::Builder::new().name("prefap-pipe".into()).spawn(move || reader.run())?;
@@ -186,6 +191,7 @@ struct Reader {
     feed: Feed,
     source: Arc<Source>,
     reservation: MemoryReservation,
+    queue_bytes: usize,
     /// The count of `reads` when the query was found waiting for another feed. While it is current, the bound is
     /// lifted.
     stalled_at: Option<usize>,
@@ -249,7 +255,7 @@ impl Reader {
             if held == 0 {
                 reservation.grow(bytes);
                 break;
-            } else if (is_needed || held < QUEUE_BYTES) && reservation.try_grow(bytes).is_ok() {
+            } else if (is_needed || held < self.queue_bytes) && reservation.try_grow(bytes).is_ok() {
                 break;
             } else if is_needed {
                 let awaited = state.queues.values().min_by_key(|queue| (queue.waker.is_none(), queue.bytes));

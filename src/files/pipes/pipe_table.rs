@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 
 use super::decode::{Format, RowDecoder};
 use super::feeds::{Feeds, Scan, Source};
+use crate::files::given_options::GivenOptions;
 use crate::files::text::dialect::Dialect;
 
 /// Makes the unbounded tables of one session, which share their reader threads.
@@ -36,14 +37,19 @@ impl Pipes {
         command: &CreateExternalTable,
     ) -> Result<Arc<dyn TableProvider>> {
         let (true, [location]) = (stock.is::<StreamTable>(), &command.locations[..]) else { return Ok(stock) };
-        let option = |name: &str| command.options.get(name).map(String::as_str);
-        let has_header = option("format.has_header").is_some_and(|value| value.eq_ignore_ascii_case("true"));
-        let format = match option("format.delimiter").unwrap_or(",").as_bytes() {
-            _ if !command.file_type.eq_ignore_ascii_case("csv") => Format::Json,
-            &[delimiter] => {
-                Format::Csv { dialect: Dialect { delimiter, ..Dialect::new(&Default::default()) }, has_header }
-            }
-            _ => return plan_err!("format.delimiter must be a single character"),
+        let has_header =
+            command.options.get("format.has_header").is_some_and(|value| value.eq_ignore_ascii_case("true"));
+        let mut options = command.options.clone();
+        options.retain(|key, _| key.starts_with("format."));
+        let given = GivenOptions::new(&options)?;
+        if GivenOptions::needs_own_reader(&options) || given.has_value_formats() {
+            return plan_err!(
+                "a stream takes only the options has_header, delimiter, quote, escape, comment and terminator"
+            );
+        }
+        let format = match command.file_type.eq_ignore_ascii_case("csv") {
+            true => Format::Csv { dialect: Dialect::new(&given.csv), has_header },
+            false => Format::Json,
         };
         let source = Source { name: format!("{} ('{location}')", command.name), path: location.into(), format };
         Ok(Arc::new(PipeTable { stock, source: Arc::new(source), feeds: Arc::clone(&self.feeds) }))

@@ -7,5 +7,6 @@
 
 pub mod parts;
 pub mod sender;
+pub mod slice_reader;
 pub mod source;
 pub mod yield_timer;

@@ -61,12 +61,12 @@ pub fn repartitioned(
     execute_stream_partitioned(Arc::new(plan), Arc::clone(task))
 }
 
-/// Like [`plan_of`], for batches in a known order.
-pub fn ordered_plan_of(
-    batches: SendableRecordBatchStream,
+/// Like [`plan_of_partitions`], for partitions in a known order.
+pub fn ordered_plan_of_partitions(
+    partitions: Vec<SendableRecordBatchStream>,
     order: Option<LexOrdering>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    one_shot(vec![batches], order, false)
+    one_shot(partitions, order, false)
 }
 
 /// Like [`plan_of`], for an unbounded stream.

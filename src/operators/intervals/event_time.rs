@@ -10,19 +10,19 @@
 //! expired            rows with s.ts < 8    or s.ts <= 8, if the inequality is strict
 //! ```
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use arrow::array::{Array, ArrayRef, BooleanArray, Datum, RecordBatch, Scalar, new_null_array};
+use arrow::array::{Array, ArrayRef, BooleanArray, Datum, RecordBatch, Scalar};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::kernels::cmp::{gt, gt_eq, lt, lt_eq};
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, ScalarValue, exec_err};
 use datafusion::physical_expr::expressions::Column;
 
 use crate::compat::version::normalize_float_zero;
 use crate::condition::key_expr::{KeyColumn, KeyExpr, evaluate_keys};
 use crate::expressions::true_rows;
+use crate::operators::streams::monotone_column::MonotoneColumn;
 use crate::side::Side;
 
 /// The event-time column of the stream on `side`, and the rules by which it expires the other side's rows.
@@ -42,7 +42,7 @@ pub struct EventTime {
 pub struct ExpiryRule {
     /// The operand over this stream. It is non-decreasing in event time, up to `slack`.
     pub stream_key: KeyExpr,
-    /// See [`MonotoneColumn`](crate::operators::streams::monotone_column::MonotoneColumn).
+    /// See [`MonotoneColumn`].
     pub slack: Duration,
     /// The operand over the other stream.
     pub other_key: KeyExpr,
@@ -61,20 +61,12 @@ impl EventTime {
         watermark: &ScalarValue,
         schema: &SchemaRef,
     ) -> Result<()> {
-        let fields = schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true));
-        let schema = Arc::new(Schema::new(Vec::from_iter(fields)));
         for (rule, key_watermark) in self.expiry_rules.iter().zip(key_watermarks) {
-            let slack = rule.slack.as_nanos() as i64 * if self.descending { -1 } else { 1 };
-            let mut columns: Vec<_> =
-                schema.fields().iter().map(|field| new_null_array(field.data_type(), 1)).collect();
-            columns[self.column.index()] = match slack {
-                0 => watermark.to_array()?,
-                _ => watermark.sub(ScalarValue::new_interval_mdn(0, 0, slack))?.to_array()?,
-            };
-            // The watermark need not be the value of any row, so the key may overflow. It then keeps its old watermark.
-            let key = key_of(&rule.stream_key, self.side, &RecordBatch::try_new(Arc::clone(&schema), columns)?).ok();
-            if let Some(key) = key.filter(|key| key.always.is_none() && key.values.logical_null_count() == 0) {
-                *key_watermark = Some(Scalar::new(key.values));
+            let column = MonotoneColumn { column: self.column.clone(), slack: rule.slack };
+            if let Some(key) =
+                column.key_watermark((&rule.stream_key, self.side), (watermark, self.descending), schema)?
+            {
+                *key_watermark = Some(Scalar::new(normalize_float_zero(&key)));
             }
         }
         Ok(())

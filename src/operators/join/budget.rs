@@ -5,12 +5,14 @@
 //! | the build side and its index | 1/2 |
 //! | the probe side's chunks | 1/4 |
 //! | outer rows that a group join reads ahead, and the candidates that it ranks | 1/4 each |
+//! | the inner rows that a merge holds | 3/8 |
 //! | summaries of spill files, for a top-k | 1/8 |
 //! | a build side that is held for DataFusion's hash join | 9/10 |
 
 use std::sync::Arc;
 
 use datafusion::execution::TaskContext;
+use datafusion::physical_plan::metrics::Gauge;
 
 use crate::operators::resources::memory::Memory;
 use crate::operators::resources::metrics::JoinMetrics;
@@ -29,6 +31,8 @@ pub struct Budget {
     pub sharing: usize,
     /// How many of the sharing partitions hold a probe chunk at a time: all, unless their rows are coalesced.
     pub active: usize,
+    /// How many joins with a budget like this one run at a time, as those of a merge do.
+    pub peers: usize,
     /// The most probe rows in a chunk.
     pub chunk_limit: usize,
 }
@@ -36,7 +40,7 @@ pub struct Budget {
 impl Budget {
     /// For a join that has one partition.
     pub fn new(task: Arc<TaskContext>, metrics: JoinMetrics) -> Self {
-        Self { task, metrics, partitions: 1, sharing: 1, active: 1, chunk_limit: usize::MAX }
+        Self { task, metrics, partitions: 1, sharing: 1, active: 1, peers: 1, chunk_limit: usize::MAX }
     }
 
     /// For a partition that has a part of the build side to itself.
@@ -55,7 +59,7 @@ impl Budget {
 
     /// The threads for work that `partitions` output partitions are waiting for.
     pub fn threads_for(&self, partitions: usize) -> usize {
-        (self.task.session_config().target_partitions() * partitions / self.partitions).max(1)
+        (self.task.session_config().target_partitions() * partitions / (self.partitions * self.peers)).max(1)
     }
 
     pub fn can_spill(&self) -> bool {
@@ -72,29 +76,43 @@ impl Budget {
         self.share_for_build(0.9, self.sharing).without_headroom()
     }
 
+    /// For the inner rows that a merge holds.
+    pub fn band_memory(&self) -> Memory {
+        self.memory("PrefapJoinMerge", 0.375, &self.metrics.build_memory)
+    }
+
+    /// For the right side of a self-join, while the left is read.
+    pub fn recording_memory(&self) -> Memory {
+        self.memory("PrefapSharedScan", 0.125, &self.metrics.probe_memory)
+    }
+
     pub fn top_k_memory(&self) -> Memory {
         self.share_for_build(0.125, self.sharing)
     }
 
     /// For outer rows that all sharing partitions wait for.
     pub fn outer_memory(&self) -> Memory {
-        Memory::new("PrefapJoinProbe", self.task.memory_pool(), 0.25, self.metrics.probe_memory.clone())
+        self.memory("PrefapJoinProbe", 0.25, &self.metrics.probe_memory)
     }
 
     /// Without a disk the ranking cannot spill, and so may use the whole pool, like the window that it replaces.
     pub fn ranking_memory(&self) -> Memory {
         let share = if self.can_spill() { 0.25 } else { 1.0 } / self.partitions as f64;
-        let memory = Memory::new("PrefapRank", self.task.memory_pool(), share, self.metrics.probe_memory.clone());
+        let memory = self.memory("PrefapRank", share, &self.metrics.probe_memory);
         if self.can_spill() { memory } else { memory.without_headroom() }
     }
 
     pub fn probe_memory(&self) -> Memory {
         let share = 0.25 / self.partitions as f64;
-        Memory::new("PrefapJoinProbe", self.task.memory_pool(), share, self.metrics.probe_memory.clone())
+        self.memory("PrefapJoinProbe", share, &self.metrics.probe_memory)
     }
 
     fn share_for_build(&self, share_of_all: f64, sharing: usize) -> Memory {
         let share = share_of_all * sharing as f64 / self.partitions as f64;
-        Memory::new("PrefapJoinBuild", self.task.memory_pool(), share, self.metrics.build_memory.clone())
+        self.memory("PrefapJoinBuild", share, &self.metrics.build_memory)
+    }
+
+    fn memory(&self, name: &str, share: f64, peak: &Gauge) -> Memory {
+        Memory::new(name, self.task.memory_pool(), share / self.peers as f64, peak.clone())
     }
 }

@@ -38,7 +38,7 @@ use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::index::range_index::RangeIndex;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::prefilter::{BoundingBox, Selection};
-use crate::algorithm::probe::matches::Matches;
+use crate::algorithm::probe::matches::{Matches, Run};
 use crate::algorithm::probe::probes::Probes;
 use crate::algorithm::probe::search::{Search, Wanted};
 use crate::algorithm::sort::layout::{CHEAP_CANDIDATES, PairSample};
@@ -123,6 +123,12 @@ const MIN_SORTED_GROUP_ROWS: f64 = 384.0;
 /// The least build rows that are held for the hash join rather than spilled. Fewer spill within milliseconds, and a
 /// pool that cannot index them is better left to the other operators.
 const MIN_HELD_ROWS: usize = 4096;
+
+/// A shorter range is aggregated faster than it is sorted.
+const SLIDING_ROWS: usize = 32;
+
+/// An as-of join reads this many build rows before it prunes them, if they are sorted. Pruning then only saves memory.
+pub const SORTED_ROWS_BEFORE_PRUNING: usize = 1 << 24;
 
 /// How one chunk is joined.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -328,6 +334,12 @@ pub fn range_queries_pay(index: &RangeIndex, keys: &BatchKeys, probes: &Probes, 
         matches.clear();
     }
     costs_more(&stats)
+}
+
+/// Whether range queries should be sorted, so that those of one equality group slide along it and share their work.
+pub fn runs_are_worth_sorting(index: &RangeIndex, runs: &[Run]) -> bool {
+    let mean_rows = || runs.iter().map(|run| run.len as usize).sum::<usize>() / runs.len().max(1);
+    index.group_starts.len() > 2 && index.tree.is_none() && mean_rows() >= SLIDING_ROWS
 }
 
 /// Whether an index of this many rows is large enough that its probes may be worth sorting.

@@ -129,6 +129,11 @@ impl JoinDefinition {
         self.kept_order != KeptOrder::None && self.emits_pairs()
     }
 
+    /// Whether a group join with aggregates has to reduce its outer rows as they come.
+    pub fn takes_rows_in_order(&self) -> bool {
+        self.probe_is_unbounded || self.kept_order != KeptOrder::None
+    }
+
     /// Whether rows of `side` that are put in index order have to remember their place in the input.
     pub fn needs_origins(&self, side: Side) -> bool {
         self.unpaired_rows(side).is_some() || (side == Side::Left && self.kept_order == KeptOrder::RightThenLeft)

@@ -9,7 +9,7 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{JoinType, Result, Statistics};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::{OrderingRequirements, PhysicalExprRef};
 use datafusion::physical_plan::filter_pushdown::{
     ChildPushdownResult, FilterDescription, FilterPushdownPhase, FilterPushdownPropagation,
 };
@@ -19,6 +19,7 @@ use datafusion::physical_plan::{
     ChildStats, ChildrenPropertiesMode, DisplayAs, DisplayFormatType, ExecutionPlan, InputDistributionRequirements,
     PlanProperties, ReplaceChildrenOptions, StatisticsArgs, apply_expression_roots,
 };
+use datafusion::physical_plan::{Distribution, ExecutionPlanProperties};
 
 use super::plan::bounds::Bound;
 use super::plan::display::describe;
@@ -70,7 +71,7 @@ impl PrefapJoinExec {
     }
 
     fn estimate_statistics(&self, inputs: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
-        if self.spec.mode.fusion().is_some() || (self.spec.published.is_some() && args.partition().is_some()) {
+        if self.spec.mode.fusion().is_some() || (!self.spec.keeps_partitions() && args.partition().is_some()) {
             return Ok(Arc::new(Statistics::new_unknown(&self.schema())));
         }
         if self.spec.mode.top_k().is_some() || self.spec.mode.group().is_some() {
@@ -128,7 +129,20 @@ impl ExecutionPlan for PrefapJoinExec {
     }
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
-        self.spec.stock.plan().input_distribution_requirements()
+        // A merge reads any number of sorted partitions, but those of a stream would hold each other up.
+        let required = |side| match self.spec.input(side).boundedness().is_unbounded() {
+            true => Distribution::SinglePartition,
+            false => Distribution::UnspecifiedDistribution,
+        };
+        match self.spec.declared_orders() {
+            Some(_) => InputDistributionRequirements::new(Side::BOTH.map(required).into()),
+            None => self.spec.stock.plan().input_distribution_requirements(),
+        }
+    }
+
+    fn required_input_ordering(&self) -> Vec<Option<OrderingRequirements>> {
+        let required = self.spec.declared_orders().filter(|declared| declared.are_required);
+        Side::BOTH.map(|side| required.map(|declared| declared.orders[side].clone().into())).into()
     }
 
     fn maintains_input_order(&self) -> Vec<bool> {
@@ -136,11 +150,11 @@ impl ExecutionPlan for PrefapJoinExec {
         // the order is declared only where that is true.
         let has_all_columns =
             matches!(self.join_type(), JoinType::Inner | JoinType::Right) && self.spec.stock.projection().is_none();
-        vec![false, self.spec.kept_order != KeptOrder::None && has_all_columns]
+        vec![false, self.spec.kept_order != KeptOrder::None && has_all_columns && self.spec.merge.is_none()]
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
-        vec![self.spec.stock.is_partitioned(), self.spec.published.is_none()]
+        vec![self.spec.stock.is_partitioned(), self.spec.published.is_none() && self.spec.declared_orders().is_none()]
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
@@ -213,7 +227,7 @@ impl ExecutionPlan for PrefapJoinExec {
             return vec![ChildStats::Skip, ChildStats::Skip];
         }
         let keeps_partitions =
-            self.spec.published.is_none() && self.spec.mode.group().is_none_or(|group| group.streams_right_input());
+            self.spec.keeps_partitions() && self.spec.mode.group().is_none_or(|group| group.streams_right_input());
         self.spec.stock.plan().child_stats_requests(partition.filter(|_| keeps_partitions))
     }
 

@@ -4,11 +4,15 @@ use std::sync::{Arc, Weak};
 
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::source::DataSourceExec;
 use datafusion::execution::{SendableRecordBatchStream, async_try_stream};
 use datafusion::physical_expr::conjunction_opt;
 use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::execute_stream_partitioned;
 use datafusion::physical_plan::filter::batch_filter;
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, stream};
 
 use super::budget::Budget;
 use super::plan::bounds::SharedBounds;
@@ -16,6 +20,7 @@ use super::plan::spec::JoinSpec;
 use crate::operators::batches::source::boxed;
 use crate::operators::partitions::stragglers::Stragglers;
 use crate::operators::resources::metrics::Phase;
+use crate::plan::Plan;
 use crate::side::Side;
 
 /// The inputs, as one output partition sees them.
@@ -60,7 +65,13 @@ impl JoinInputs {
 
     /// Executes a partition of an input, and applies the dynamic filters that joins above have put on that input.
     fn open(&self, side: Side, partition: usize) -> Result<SendableRecordBatchStream> {
-        let input = self.spec.input(side).execute(partition, Arc::clone(&self.budget.task))?;
+        let (input, task) = (self.spec.input(side), Arc::clone(&self.budget.task));
+        let input = match coalesced_memory_scan(input) {
+            Some(scan) => {
+                boxed(scan.schema(), stream::iter(execute_stream_partitioned(Arc::clone(scan), task)?).flatten())
+            }
+            None => input.execute(partition, task)?,
+        };
         let input = Stragglers::watch(Weak::clone(&self.stragglers), input);
         let Some(bounds) = conjunction_opt(self.spec.input_filters[side].iter().cloned()) else { return Ok(input) };
         let metrics = self.budget.metrics.clone();
@@ -71,4 +82,11 @@ impl JoinInputs {
         };
         Ok(boxed(input.schema(), input.map(move |batch| batch.and_then(&prefilter))))
     }
+}
+
+/// The scan of a table in memory whose partitions `plan` coalesces. Its batches are all there, so reading one partition
+/// after another is faster than passing each batch between threads.
+fn coalesced_memory_scan(plan: &Plan) -> Option<&Plan> {
+    let scan = plan.downcast_ref::<CoalescePartitionsExec>().filter(|_| plan.fetch().is_none())?.input();
+    scan.downcast_ref::<DataSourceExec>()?.data_source().is::<MemorySourceConfig>().then_some(scan)
 }

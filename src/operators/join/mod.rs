@@ -27,6 +27,7 @@
 //!
 //! ```text
 //! plan ──► exec ──► start ──► read ──► cost_model ──► build ──► probe ──► emit
+//!                     ├─► merge                the inputs are in order: the same steps, morsel by morsel
 //!                     ├─► top_k_pruning        shrinks the build side of a top-k join while it is read
 //!                     ├─► spill                the build side does not fit: the same steps, file by file
 //!                     ├─► hash_join_fallback   it does not fit, but DataFusion's hash join can hold it
@@ -44,6 +45,7 @@
 //! | [`cost_model`] | Chooses the method, the indexed side and the chunk size. |
 //! | [`build`] | Holds the build side, and indexes either side. |
 //! | [`probe`] | Finds the matches of each chunk. |
+//! | [`sorted`] | Finds them among nearby rows only, where both inputs come in order. |
 //! | [`nearest`] | Finds them in a k-d tree, where a distance or another formula decides. |
 //! | [`emit`] | Applies residuals, and turns matches into batches, match flags or aggregate states. |
 //!
@@ -62,10 +64,12 @@ pub mod exec;
 pub mod group;
 pub mod hash_join_fallback;
 pub mod join_inputs;
+pub mod merge;
 pub mod nearest;
 pub mod plan;
 pub mod probe;
 pub mod read;
+pub mod sorted;
 pub mod spill;
 pub mod start;
 pub mod strategies;

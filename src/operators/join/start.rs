@@ -19,16 +19,17 @@
 use std::sync::{Arc, OnceLock};
 
 use arrow::datatypes::SchemaRef;
-use datafusion::common::{Result, internal_err};
+use datafusion::common::{DataFusionError, Result, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::AcrossPartitions;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, execute_stream};
 
 use super::budget::Budget;
-use super::build::build_side::BuildSide;
 use super::context::JoinContext;
-use super::cost_model::{hash_join_beats_index, rows_before_top_k_pruning, rows_to_coalesce};
+use super::cost_model::{
+    SORTED_ROWS_BEFORE_PRUNING, hash_join_beats_index, rows_before_top_k_pruning, rows_to_coalesce,
+};
 use super::definition::JoinDefinition;
 use super::group::aggregates::arrangement::Arrangement;
 use super::group::aggregates::block::Job;
@@ -36,25 +37,29 @@ use super::group::ranked_matches::{CandidateRanking, in_whole_groups};
 use super::group::unique_keys::Keys;
 use super::hash_join_fallback::read_for_hash_join;
 use super::join_inputs::JoinInputs;
+use super::merge::morsels::Morsels;
 use super::plan::bounds::SharedBounds;
 use super::plan::group::Uniqueness;
 use super::plan::kept_order::KeptOrder;
 use super::plan::spec::JoinSpec;
+use super::plan::stock::StockJoin;
 use super::probe::in_memory::InMemoryJoin;
 use super::read::ahead::{PartitionStreams, ReadAhead};
 use super::read::chunk::Chunk;
 use super::read::probe_coalescer::ProbeCoalescer;
+use super::sorted::as_of_join::AsOf;
 use super::spill::numbering::{join_in_order, numbered_context};
 use super::spill::row_numbers::numbered;
 use super::spill::spilled::SpilledJoin;
 use super::strategies::PartitionedInputs;
 use super::top_k_pruning::prune_to_matches;
 use crate::operators::batches::sender::{BatchSender, finish};
-use crate::operators::batches::source::{estimated_rows, ordered_plan_of, plan_of};
+use crate::operators::batches::source::{estimated_rows, ordered_plan_of_partitions, plan_of};
 use crate::operators::partitions::shared::{PerExecution, SharedWork};
 use crate::operators::partitions::stragglers::Stragglers;
 use crate::operators::resources::metrics::{EnclosingMetrics, JoinMetrics};
 use crate::operators::resources::offload::cores;
+use crate::operators::shared_scan::{Recording, SharedScanExec};
 use crate::output::kernels::can_always_concat;
 use crate::side::{Side, Sides};
 
@@ -73,6 +78,26 @@ struct Execution {
     /// In its place, for a group join with aggregates.
     arrangement: OnceLock<SharedWork<Arrangement>>,
     coalescer: Arc<ProbeCoalescer>,
+    /// What the left side of a self-join keeps for the right.
+    recording: OnceLock<Option<Arc<Recording>>>,
+    /// In place of all that, if the inputs are merged.
+    morsels: OnceLock<SharedWork<Option<Morsels>>>,
+    /// The execution of the join of the rows that a merge has left over.
+    rest: OnceLock<Result<Box<Self>, Arc<DataFusionError>>>,
+}
+
+impl Execution {
+    fn new(spec: &JoinSpec, left_partitions: usize) -> Result<Self> {
+        Ok(Self {
+            shared_bounds: Arc::new(SharedBounds::new(spec.bounds.clone(), left_partitions)?),
+            build: OnceLock::new(),
+            arrangement: OnceLock::new(),
+            coalescer: Arc::default(),
+            recording: OnceLock::new(),
+            morsels: OnceLock::new(),
+            rest: OnceLock::new(),
+        })
+    }
 }
 
 /// The outcome of the first phase.
@@ -86,7 +111,7 @@ struct Prepared {
 
 /// Where the build side has ended up, which decides how the probe side is joined.
 enum BuildState {
-    InMemory(InMemoryJoin),
+    InMemory(Box<InMemoryJoin>),
     Spilled(Arc<SpilledJoin>),
     /// Both inputs are in memory, partitioned for a published algorithm.
     Published(Box<PartitionedInputs>),
@@ -126,18 +151,10 @@ impl Starter {
         let partitions = properties.partitioning.partition_count();
         let left_partitions = if spec.stock.is_partitioned() { partitions } else { 1 };
         let given = spec.input(Side::Left).output_partitioning().partition_count();
-        if given != left_partitions {
+        if given != left_partitions && spec.declared_orders().is_none() {
             return internal_err!("PrefapJoinExec needs {left_partitions} left partitions, but has {given}");
         }
-        let execution = self.execution.claim(partition, partitions, || {
-            let shared_bounds = Arc::new(SharedBounds::new(spec.bounds.clone(), left_partitions)?);
-            Ok(Execution {
-                shared_bounds,
-                build: OnceLock::new(),
-                arrangement: OnceLock::new(),
-                coalescer: Arc::default(),
-            })
-        })?;
+        let execution = self.execution.claim(partition, partitions, || Execution::new(spec, left_partitions))?;
         let sharing = partitions / left_partitions;
         let budget = Budget {
             task: Arc::clone(&task),
@@ -145,6 +162,7 @@ impl Starter {
             partitions,
             sharing,
             active: if may_move_rows(spec, properties) { sharing.min(cores()) } else { sharing },
+            peers: 1,
             chunk_limit: spec.chunk_limit,
         };
         let context = Arc::new(JoinContext { join: JoinDefinition::of(spec), budget });
@@ -220,20 +238,53 @@ struct OutputPartition {
 }
 
 impl OutputPartition {
-    /// Waits for the build side, joins this partition of the probe side with it, and sends the result.
+    /// Sends the output of this partition.
     async fn produce(self, execution: Arc<Execution>, mut sender: BatchSender) -> Result<()> {
+        let (spec, budget) = (&self.inputs.spec, &self.context.budget);
+        if spec.kept_order != KeptOrder::None {
+            sender.keep_order();
+        }
+        let Some(merge) = &spec.merge else { return self.join(&execution, &mut sender).await };
+        let start = || SharedWork::new(Morsels::start(Arc::clone(spec), Arc::clone(merge), budget.clone()));
+        let morsels = execution.morsels.get_or_init(start).result().await?;
+        let Some(morsels) = &*morsels else { return self.join(&execution, &mut sender).await };
+
+        let (partitions, chunk_limit) = (budget.partitions, usize::MAX);
+        while let Some(morsel) = morsels.next().await? {
+            let budget = Budget { partitions: 1, peers: partitions, chunk_limit, ..budget.alone() };
+            let execution = Execution::new(&morsel, 1)?;
+            self.for_join(morsel, &execution, budget, 0).join(&execution, &mut sender).await?;
+            sender.yield_if_due().await;
+        }
+        let Some(rest) = morsels.rest() else { return Ok(()) };
+        let execution = execution.rest.get_or_init(|| Execution::new(rest, 1).map(Box::new).map_err(Arc::new));
+        let execution = execution.as_ref().map_err(|error| DataFusionError::Shared(Arc::clone(error)))?;
+        let budget = Budget { sharing: partitions, active: partitions, chunk_limit, ..budget.clone() };
+        self.for_join(Arc::clone(rest), execution, budget, self.inputs.partition).join(execution, &mut sender).await
+    }
+
+    /// A `partition` of another join, which runs inside this one.
+    fn for_join(&self, spec: Arc<JoinSpec>, execution: &Execution, budget: Budget, partition: usize) -> Self {
+        let context = Arc::new(JoinContext { join: JoinDefinition::of(&spec), budget: budget.clone() });
+        let (shared_bounds, stragglers) = (Arc::clone(&execution.shared_bounds), self.inputs.stragglers.clone());
+        let inputs = JoinInputs { spec, budget, partition, shared_bounds, stragglers };
+        Self { inputs, context, schema: Arc::clone(&self.schema) }
+    }
+
+    /// Waits for the build side, joins this partition of the probe side with it, and sends the result.
+    async fn join(&self, execution: &Execution, sender: &mut BatchSender) -> Result<()> {
         let (context, JoinInputs { spec, partition, .. }) = (&self.context, &self.inputs);
+        execution
+            .recording
+            .get_or_init(|| Recording::start(&spec.stock.inputs(), || context.budget.recording_memory()));
         if let Some((group, plan)) = spec.mode.group().and_then(|group| Some((group, group.aggregates()?))) {
             let job = Job { context: Arc::clone(context), plan: Arc::clone(plan) };
             let (moved_job, group, inputs) = (job.clone(), Arc::clone(group), self.inputs.clone());
             let arrange = || SharedWork::new(async move { Arrangement::new(&moved_job, &group, &inputs).await });
-            execution.arrangement.get_or_init(arrange).result().await?.run(&job, *partition, &mut sender).await?;
+            execution.arrangement.get_or_init(arrange).result().await?.run(&job, *partition, sender).await?;
             return sender.flush().await;
         }
 
-        if context.join.kept_order != KeptOrder::None {
-            sender.keep_order();
-        }
         let handle = execution.coalescer.enter();
         let prepare = || SharedWork::new(self.clone().prepare());
         let prepared = match spec.stock.is_partitioned() {
@@ -243,7 +294,7 @@ impl OutputPartition {
         // The probe side is opened only after the build, so that its scans see the dynamic filters.
         let right = match (&prepared.build, &prepared.right) {
             (BuildState::Published(inputs), _) => {
-                inputs.join(context, *partition, &mut sender).await?;
+                inputs.join(context, *partition, sender).await?;
                 return sender.flush().await;
             }
             (BuildState::Stock(join), _) => {
@@ -255,11 +306,11 @@ impl OutputPartition {
         };
         let Some(mut right) = right else { return Ok(()) };
         if let (BuildState::InMemory(left), Keys::Unique) = (&prepared.build, prepared.keys)
-            && let Some(rows) = rows_to_coalesce(context, left.rows())
+            && let Some(rows) = rows_to_coalesce(context, left.indexed_rows())
         {
             right = handle.coalesce(context.budget.clone(), right, rows, estimated_rows(spec.input(Side::Right)));
         }
-        self.probe(prepared, right, &mut sender).await?;
+        self.probe(prepared, right, sender).await?;
         sender.flush().await
     }
 
@@ -323,8 +374,9 @@ impl OutputPartition {
             if hash_join_beats_index(&context.join, &chunk)? {
                 return self.fall_back_to_stock(chunk.replay(context, None));
             }
-            let build = BuildSide::new(context, chunk, context.budget.sharing).await?;
-            return Ok(BuildState::InMemory(InMemoryJoin::new(context, build)));
+            let builds = context.budget.partitions / context.budget.sharing;
+            let expected_probes = estimated_rows(self.inputs.spec.input(Side::Right)).unwrap_or(0) / builds;
+            return Ok(BuildState::InMemory(Box::new(InMemoryJoin::new(context, chunk, expected_probes).await?)));
         };
         if self.falls_back_for_lack_of_disk() {
             return self.fall_back_to_stock(chunk.replay(context, Some(rest)));
@@ -348,14 +400,22 @@ impl OutputPartition {
         // DataFusion's join opens the probe side by itself.
         let may_fall_back = self.falls_back_for_lack_of_disk()
             || (context.join.may_use_hash_join() && context.join.condition.has_equalities());
-        let may_read_ahead = context.join.needs_only_top_k_rows() && !context.join.probe_is_unbounded && !may_fall_back;
+        let may_read_ahead = context.join.needs_only_top_k_rows()
+            && !context.join.probe_is_unbounded
+            && !may_fall_back
+            && SharedScanExec::below(self.inputs.spec.input(Side::Right)).is_none();
         let Some(top_k) = context.join.mode.top_k().filter(|_| may_read_ahead) else {
             return chunk.read_on(context, Side::Left, input, 0..usize::MAX).await;
         };
         let top_k_rows =
             estimated_rows(self.inputs.spec.input(Side::Right)).map(|rows| rows.saturating_mul(top_k.count as usize));
-        let chunk_rows = rows_before_top_k_pruning(top_k_rows);
+        let mut chunk_rows = rows_before_top_k_pruning(top_k_rows);
         let mut read = chunk.read_on(context, Side::Left, input, 0..chunk_rows).await?;
+        if let Some(rest) = read.1.take_if(|_| read.0.rows >= chunk_rows && AsOf::of(&context.join, &read.0).is_some())
+        {
+            chunk_rows = chunk_rows.max(SORTED_ROWS_BEFORE_PRUNING);
+            read = read.0.read_on(context, Side::Left, rest, 0..chunk_rows).await?;
+        }
         if read.1.is_some() {
             // Pruning is tried only if the top k of all probes would be at most half of the rows read so far.
             let (probes, most_rows) =
@@ -384,7 +444,9 @@ impl OutputPartition {
     /// Whether a build side that does not fit goes to DataFusion's join, which needs less memory and so may still
     /// succeed. That join emits every match, so it cannot stand in for a group join.
     fn falls_back_for_lack_of_disk(&self) -> bool {
-        !self.context.budget.can_spill() && self.inputs.spec.mode.group().is_none()
+        let spec = &self.inputs.spec;
+        let loses_order = spec.kept_order != KeptOrder::None && matches!(spec.stock, StockJoin::NestedLoop(_));
+        !self.context.budget.can_spill() && spec.mode.group().is_none() && !loses_order
     }
 
     /// Sets up DataFusion's own join on the build rows in `left`.
@@ -393,7 +455,7 @@ impl OutputPartition {
         let right = self.inputs.spec.input(Side::Right);
         let right = match self.inputs.spec.stock.is_partitioned() {
             // A hash join keeps its unmatched rows in order only if its input declares one.
-            true => ordered_plan_of(self.inputs.open_right()?, right.output_ordering().cloned())?,
+            true => ordered_plan_of_partitions(vec![self.inputs.open_right()?], right.output_ordering().cloned())?,
             false => Arc::clone(right),
         };
         let join = self.inputs.spec.stock.runnable(Sides { left: plan_of(left)?, right })?;

@@ -25,7 +25,6 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
 
 use super::budget::Budget;
-use super::build::build_side::BuildSide;
 use super::context::JoinContext;
 use super::definition::JoinDefinition;
 use super::plan::mode::JoinMode;
@@ -75,7 +74,7 @@ fn semi_join(context: &JoinContext) -> JoinContext {
 
 /// The rows of `left` that the semi join keeps, detached from the buffers of the dropped rows.
 async fn matched_rows(context: &Arc<JoinContext>, left: Chunk, probes: &[RecordBatch]) -> Result<Vec<RecordBatch>> {
-    let join = InMemoryJoin::new(context, BuildSide::new(context, left, 1).await?);
+    let join = InMemoryJoin::new(context, left, 0).await?;
     let (moved_context, probes) = (Arc::clone(context), stream_of(&context.join.inputs.right, probes.to_vec()));
     let rows = BatchSender::stream(
         Arc::clone(&context.join.inputs.left),

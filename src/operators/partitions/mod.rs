@@ -6,9 +6,11 @@
 //! | File | Job |
 //! |---|---|
 //! | `shared.rs` | State and work that the partitions share, such as a join's build side. |
+//! | `shared_stream.rs` | A stream whose items go to whichever partition asks next. |
 //! | `handoff.rs` | Work that is left to the last partition that finishes. |
 //! | `stragglers.rs` | Keeps polling a dropped stream that other partitions may depend on. |
 
 pub mod handoff;
 pub mod shared;
+pub mod shared_stream;
 pub mod stragglers;

@@ -3,6 +3,7 @@
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
+use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, internal_err};
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
@@ -54,6 +55,14 @@ impl<T> std::fmt::Debug for PerExecution<T> {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         f.write_str("PerExecution")
     }
+}
+
+/// Starts `work` on a task of its own, which is cancelled if the returned future is dropped.
+pub fn spawn<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+    work: F,
+) -> impl Future<Output = Result<T>> + use<T, F> {
+    let task = SpawnedTask::spawn(work);
+    async { task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))? }
 }
 
 type SharedResult<T> = std::result::Result<Arc<T>, Arc<DataFusionError>>;

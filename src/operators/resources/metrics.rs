@@ -43,6 +43,8 @@ pub struct JoinMetrics {
     pub spill: SpillMetrics,
     /// Pairs of spill files that their min and max ruled out, or for which one file's top-k rows were enough.
     pub skipped_file_pairs: Count,
+    /// The blocks of rows that were joined with only the nearby rows of the other side, because both came in order.
+    pub morsels: Count,
     /// The matches that a group join has handed to accumulators one by one.
     pub sliced_pairs: Count,
     /// How often a group join has run as a partial and a final aggregate instead.
@@ -72,6 +74,7 @@ impl JoinMetrics {
             spill: SpillMetrics::new(set, partition),
             // Programs read the metric by this name.
             skipped_file_pairs: metric().counter("skipped_piece_pairs", partition),
+            morsels: metric().counter("morsels", partition),
             sliced_pairs: Count::new(),
             two_phase_plans: Count::new(),
             phases: phases.map(|name| metric().subset_time(name, partition)),

@@ -15,14 +15,16 @@ pub struct WindowKey {
     pub order: PhysicalSortExpr,
     /// The key as the query wrote it. It differs from `order.expr` where the planner has made a column of it.
     pub formula: PhysicalExprRef,
+    /// The order of the column that the key follows, if DataFusion does not know that it does, as for `ms / 1000`.
+    pub source: Option<PhysicalSortExpr>,
 }
 
 impl WindowKey {
     /// The order to check the input against. For a key such as `date_bin(.., ts)`, this is the order of `ts` itself if
-    /// `plan` declares one, and otherwise that of the key.
+    /// `plan` declares one. Otherwise, or if the key may overflow, it is that of the key.
     pub fn declared_order(&self, plan: &Plan) -> PhysicalSortExpr {
         let declared = match &Vec::from_iter(collect_columns(&self.formula))[..] {
-            [column] => order_of(plan, Arc::new(column.clone())),
+            [column] if self.source.is_none() => order_of(plan, Arc::new(column.clone())),
             _ => None,
         };
         declared.unwrap_or_else(|| PhysicalSortExpr::new(Arc::clone(&self.formula), self.order.options))

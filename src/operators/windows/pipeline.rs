@@ -23,7 +23,6 @@ use super::per_window::PerWindowAggregate;
 use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::batches::source::{boxed, slices, stream_of};
 use crate::operators::join::budget::Budget;
-use crate::operators::join::build::build_side::BuildSide;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::probe::in_memory::InMemoryJoin;
 use crate::operators::join::read::chunk::Chunk;
@@ -219,7 +218,7 @@ async fn prepare(
     if rest.is_some() {
         return resources_err!("a stream's window does not fit in memory; use smaller windows or a higher limit");
     }
-    let build = BuildSide::new(&context, chunk, context.budget.sharing).await?;
+    let left = InMemoryJoin::new(&context, chunk, 0).await?;
 
     let (right, reservation) = right.map(|rows| (rows.batches, rows.reservation)).unzip();
     let right = merge_small_batches(right.unwrap_or_default())?;
@@ -227,9 +226,5 @@ async fn prepare(
         let rows = batch.num_rows().div_ceil(context.budget.sharing).min(context.budget.input_batch_rows());
         slices(batch, rows)
     };
-    Ok(PreparedWindow {
-        left: InMemoryJoin::new(&context, build),
-        right: right.into_iter().flat_map(slice).collect(),
-        _right_reservation: reservation,
-    })
+    Ok(PreparedWindow { left, right: right.into_iter().flat_map(slice).collect(), _right_reservation: reservation })
 }

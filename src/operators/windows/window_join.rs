@@ -79,7 +79,7 @@ impl WindowJoin {
         for side in Side::BOTH.into_iter().filter(|side| !side.is_optional_in(join_type)) {
             let first_column =
                 mapping.columns.iter().position(|column| Side::of(column.side) == Some(side)).unwrap_or(0);
-            let WindowKey { order, formula } = &window_keys[side];
+            let WindowKey { order, formula, .. } = &window_keys[side];
             for key in [&order.expr, formula] {
                 let key =
                     map_columns(key, |column| Arc::new(Column::new(column.name(), first_column + column.index())))?;
@@ -175,11 +175,8 @@ impl ExecutionPlan for WindowJoinExec {
     }
 
     fn required_input_ordering(&self) -> Vec<Option<OrderingRequirements>> {
-        Side::BOTH
-            .map(|side| {
-                Some(OrderingRequirements::from(LexOrdering::from([self.spec.window_keys[side].order.clone()])))
-            })
-            .to_vec()
+        let required = |key: &WindowKey| LexOrdering::from([key.source.as_ref().unwrap_or(&key.order).clone()]);
+        Side::BOTH.map(|side| Some(required(&self.spec.window_keys[side]).into())).to_vec()
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {

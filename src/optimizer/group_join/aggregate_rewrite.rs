@@ -17,6 +17,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::joins::SymmetricHashJoinExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, InputOrderMode};
 
 use super::shapes::Aggregation;
@@ -32,7 +33,7 @@ use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::plan::stock::StockJoin;
-use crate::optimizer::eligibility::{condition_of, published_algorithm, replaceable_join};
+use crate::optimizer::eligibility::{condition_of, is_on_cluster, join_to_group, published_algorithm};
 use crate::optimizer::fuse::{can_skip_pairs, spills_well, with_fusion};
 use crate::optimizer::inputs::spread_probe_side;
 use crate::optimizer::measures::Call;
@@ -52,9 +53,12 @@ pub type Replan = fn(Plan, &ConfigOptions) -> Result<Plan>;
 
 /// Returns the group join that replaces `plan`, if `plan` is a suitable aggregate over a join.
 pub fn with_group_aggregates(plan: &Plan, config: &ConfigOptions, replan: Replan) -> Result<Option<Plan>> {
-    let Some(aggregation) = Aggregation::of(plan).filter(|_| PrefapOptions::of(config).fuse_aggregates) else {
+    let Some(mut aggregation) = Aggregation::of(plan).filter(|_| PrefapOptions::of(config).fuse_aggregates) else {
         return Ok(None);
     };
+    if aggregation.input.is::<SymmetricHashJoinExec>() {
+        aggregation.input = with_shared_build_side(&aggregation.input)?.unwrap_or(aggregation.input);
+    }
     let Some(stock) = StockJoin::of(&aggregation.input) else { return Ok(None) };
     let Some(outer) = outer_side(&aggregation, &stock) else { return Ok(None) };
     // Only the right input can be streamed, or be shared out among the tasks of a cluster.
@@ -63,10 +67,6 @@ pub fn with_group_aggregates(plan: &Plan, config: &ConfigOptions, replan: Replan
         return swapped.map_or(Ok(None), |swapped| group_join(swapped, Side::Right, config, replan));
     }
     group_join(aggregation, outer, config, replan)
-}
-
-fn is_on_cluster(config: &ConfigOptions) -> bool {
-    config.extensions.iter().any(|(prefix, _)| prefix == "distributed")
 }
 
 /// The side that the keys read, or whose unmatched rows are kept. `None` if that is both.
@@ -92,7 +92,7 @@ fn group_join(aggregation: Aggregation, outer: Side, config: &ConfigOptions, rep
     let Some(join) = with_shared_build_side(&aggregation.input)?.filter(|_| aggregation.input.fetch().is_none()) else {
         return Ok(None);
     };
-    let Some(stock) = replaceable_join(&join, config) else { return Ok(None) };
+    let Some(stock) = join_to_group(&join, config) else { return Ok(None) };
     let Some(condition) = condition_of(&join, &stock, KeptOrder::None)? else { return Ok(None) };
     if published_algorithm(&stock, &condition, true, config).is_some() {
         return Ok(None);
@@ -118,8 +118,7 @@ fn group_join(aggregation: Aggregation, outer: Side, config: &ConfigOptions, rep
 
     let is_unbounded = |side: Side| inputs[side].boundedness().is_unbounded();
     let is_known = !aggregation.is_partial && uniqueness != Uniqueness::Unknown;
-    let is_possible = !is_unbounded(outer.other())
-        && (is_known || !is_unbounded(outer))
+    let is_possible = (is_known || !Side::BOTH.into_iter().any(is_unbounded))
         && (uniqueness != Uniqueness::Unknown || are_groupable(&aggregates.keys, &inputs[outer].schema()));
     if !is_possible || !(is_known || pays(&aggregates, &inputs, config)) {
         return Ok(None);

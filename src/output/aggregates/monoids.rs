@@ -12,6 +12,7 @@
 //! A NULL becomes the identity. The functions of the last row are an argmin over keys, which are 64-bit integers that
 //! sort as the values do. The winning row's value is fetched at the end, so one monoid serves every type.
 
+use std::hint::select_unpredictable;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -30,6 +31,7 @@ use crate::algorithm::aggregate::comoments::CoMoments;
 use crate::algorithm::aggregate::moments::Moments;
 use crate::algorithm::aggregate::segment_tree::Monoid;
 use crate::algorithm::encode::encoder::KeyEncoder;
+use crate::algorithm::encode::narrow;
 use crate::algorithm::parallel::threads::Threads;
 use crate::output::kernels;
 
@@ -215,7 +217,7 @@ fn flipped_bits<const IS_XOR: bool>(values: &ArrayRef, flip: i64, threads: &Thre
 }
 
 /// The row with the least key.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 struct Least {
     key: Key,
     row: u32,
@@ -226,15 +228,36 @@ impl Monoid for Least {
 
     #[inline(always)]
     fn combine(self, other: Self) -> Self {
-        self.min(other)
+        select_unpredictable((other.key < self.key) | ((other.key == self.key) & (other.row < self.row)), other, self)
     }
 }
 
-/// Values that reduce to their `min`, or with `greatest`, to their `max`.
+/// The least key, for a type whose values can be restored from their keys.
+#[derive(Clone, Copy)]
+struct LeastKey(Key);
+
+impl Monoid for LeastKey {
+    const IDENTITY: Self = Self(Key::MAX);
+
+    #[inline(always)]
+    fn combine(self, other: Self) -> Self {
+        select_unpredictable(other.0 < self.0, other, self)
+    }
+}
+
+/// Values that reduce to their `min`, or with `greatest`, to their `max`. That of a probe without matches is
+/// unspecified.
 pub fn extremes(values: ArrayRef, greatest: bool, threads: &Threads) -> Result<Box<dyn Values>> {
     let keys = KeyEncoder::fit(&[&values], threads)?.encode_with_signed_zeros(&values)?;
-    let nulls = values.logical_nulls();
-    by_key(values, (keys, nulls), greatest, threads)
+    let (nulls, data_type) = (values.logical_nulls(), values.data_type().clone());
+    if values.null_count() > 0 || !narrow::can_decode(&data_type) {
+        return by_key(values, (keys, nulls), greatest, threads);
+    }
+    let flip = -Key::from(greatest);
+    let to_array = move |least: Vec<LeastKey>| {
+        Ok(narrow::decode(least.into_iter().map(|key| key.0 ^ flip).collect(), &data_type)?)
+    };
+    erase(keys.len(), move |row| LeastKey(keys[row] ^ flip), to_array, threads)
 }
 
 /// Values that reduce to that of the row with the least key, or the `greatest`. Rows with a NULL key are ignored.

@@ -81,7 +81,7 @@ struct TypedAccumulator<'a, T, F> {
 
 impl<T: Monoid, F: Fn(usize) -> T + Send + Sync> Accumulator for TypedAccumulator<'_, T, F> {
     fn add(&mut self, matches: MatchSet, threads: &Threads) -> algorithm::Result<()> {
-        let (ranges, results) = (&self.values.ranges, &mut self.results);
+        let (ranges, results) = (&self.values.ranges, &mut self.results[..]);
         let value_of = match ranges {
             Ranges::Prefixes(_, value_of) => value_of,
             Ranges::Tree(tree) => &tree.value_of,
@@ -93,6 +93,9 @@ impl<T: Monoid, F: Fn(usize) -> T + Send + Sync> Accumulator for TypedAccumulato
         let mut add = |probe: u32, value: T| results[probe as usize] = results[probe as usize].combine(value);
         probing.iter().zip(indexed).for_each(|(&probe, &row)| add(probe, value_of(row as usize)));
         match (ranges, T::SUBTRACT) {
+            (Ranges::Prefixes(sums, _), Some(subtract)) if let Some(before) = sums.as_slice() => {
+                runs.iter().for_each(|run| add(run.probe, subtract(before[run.rows().end], before[run.rows().start])));
+            }
             (Ranges::Prefixes(sums, _), Some(subtract)) => {
                 for run in runs {
                     add(run.probe, subtract(sums.before(run.rows().end), sums.before(run.rows().start)));

@@ -145,7 +145,7 @@ impl IndexRequest {
         }
 
         let sample = || PairSample::new(&inequalities, keys, &keys_of_all(probing));
-        let layout = Layout::choose(&inequalities, rows_per_group, sample);
+        let layout = Layout::choose(&inequalities, rows_per_group, sample).following(&inequalities, keys);
         let (index, order) = RangeIndex::new(keys, rows, &inequalities, &layout, *groups, threads)?;
         Ok((index, order, None))
     }

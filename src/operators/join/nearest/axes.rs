@@ -22,7 +22,7 @@ use crate::algorithm::keys::inequality::Inequality;
 use crate::algorithm::parallel::simd::vectorized;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::sort::layout::PairSample;
-use crate::algorithm::sort::permutation::{Groups, Permutation, Sorted, group_starts};
+use crate::algorithm::sort::permutation::{Groups, Permutation, Sorted};
 use crate::algorithm::sort::sample::sample_positions;
 use crate::algorithm::sort::scatter::values_of;
 use crate::condition::arithmetic::formula::{Formula, Operation, Term};
@@ -153,11 +153,10 @@ impl Weights {
         let of_batches = |axis| threads.map(0..keys.len(), |batch| keys_of(axis, batch));
         let group_ids = BatchKeys::groups_of(&keys);
         let grouping = groups.map(|count| Groups { numbers: &group_ids, count });
-        let Sorted { mut order, keys: sorted_keys, groups: sorted_groups } = match axes.first() {
+        let Sorted { mut order, keys: sorted_keys, group_starts } = match axes.first() {
             Some(first) => Permutation::sort(rows, grouping, &values_of(&slices(&of_batches(first)?)), threads)?,
             None => Permutation::sort(rows, grouping, &|_| |_| 0, threads)?,
         };
-        let group_starts = group_starts(sorted_groups, groups.unwrap_or(1), order.len());
 
         let of_side = |term: usize| formulas.terms[term].side == input.side;
         let arrange = |term: usize| {

@@ -45,8 +45,16 @@ pub fn describe(spec: &JoinSpec, format: DisplayFormatType) -> Details {
         let columns: Vec<_> = fields.map(|(field, column)| format!("{}@{column}", field.name())).collect();
         details.add("projection", format_args!("[{}]", columns.join(", ")));
     }
+    if let Some(declared) = spec.declared_orders() {
+        let show = |key: &PhysicalSortExpr| format!("{} {}", details.expression(&key.expr), key.options);
+        let along = Side::BOTH.map(|side| Vec::from_iter(declared.orders[side].iter().map(show)).join(" then "));
+        details.add_list("merge_along", along.into());
+    }
     match spec.kept_order {
         KeptOrder::None => {}
+        KeptOrder::Right if spec.merge.as_ref().is_some_and(|merge| merge.outer() == Side::Left) => {
+            details.add("keeps_order", "left")
+        }
         KeptOrder::Right => details.add("keeps_order", "right"),
         KeptOrder::RightThenLeft => details.add("keeps_order", "right_then_left"),
     }

@@ -91,9 +91,14 @@ impl GroupJoin {
         self.keys.iter().chain(calls.flat_map(|call| call.inputs.iter().chain(&call.filter))).chain(order)
     }
 
+    /// Whether each outer row is known to be a group of its own, so that it can leave before the others are read.
+    pub fn streams_rows(&self) -> bool {
+        self.uniqueness != Uniqueness::Unknown
+    }
+
     /// Whether each partition of the right input goes straight through to the same partition of the output.
     pub fn streams_right_input(&self) -> bool {
-        self.outer == Side::Right && self.uniqueness != Uniqueness::Unknown
+        self.outer == Side::Right && self.streams_rows()
     }
 
     /// Whether the output has just the columns of the join that was replaced.

@@ -21,6 +21,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
 use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::Column;
 
 use super::top_k::TopK;
 use crate::algorithm::aggregate::distinct::DistinctCounter;
@@ -36,6 +37,7 @@ use crate::output::aggregates::measure::Measure;
 use crate::output::aggregates::polynomial::summation::Summation;
 use crate::output::aggregates::quantile::{Quantile, RankedValues};
 use crate::plan::Plan;
+use crate::side::Side;
 
 #[derive(Debug, Clone)]
 pub struct GroupAggregates {
@@ -146,6 +148,18 @@ pub struct Tally {
     pub source: usize,
 }
 
+impl GroupAggregates {
+    /// The column of the output that passes on a `column` of the outer input, as a key or as a carried value.
+    pub fn output_column(&self, column: usize) -> Option<usize> {
+        let index_of = |expression: &PhysicalExprRef| Some(expression.downcast_ref::<Column>()?.index());
+        let carried = self.shortcuts.aggregates.iter().map(|GroupAggregate { call, way, .. }| {
+            let argument = index_of(call.inputs.first()?).filter(|_| matches!(way, Way::Carried))?;
+            call.mapping.source_of(argument).ok().filter(|&(side, _)| side == Side::Right).map(|(_, column)| column)
+        });
+        self.keys.iter().map(index_of).chain(carried).position(|source| source == Some(column))
+    }
+}
+
 impl Way {
     /// Its name in `EXPLAIN`.
     pub fn name(&self) -> &'static str {
@@ -165,6 +179,15 @@ impl Way {
 impl Shortcuts {
     pub fn has_small_state(&self) -> bool {
         self.aggregates.iter().all(|aggregate| aggregate.has_small_state)
+    }
+
+    /// Whether all aggregates come from unguarded tallies, so that no matches are listed unless one raises an error.
+    pub fn only_merges_states(&self) -> bool {
+        let is_tallied = |aggregate: &GroupAggregate| match &aggregate.way {
+            Way::Merged(parts) => parts.iter().all(|part| matches!(part, Part::State(_))),
+            way => matches!(way, Way::Carried),
+        };
+        self.guards.is_empty() && self.aggregates.iter().all(is_tallied)
     }
 
     /// Whether some aggregate has to see every match.

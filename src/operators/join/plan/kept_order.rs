@@ -5,7 +5,7 @@
 pub enum KeptOrder {
     /// Rows may come in any order.
     None,
-    /// The order of the right input.
+    /// The order of the right input. In a merge, and in a group join with aggregates, it is that of the outer input.
     Right,
     /// The order of the right input, and among the matches of one right row, that of the left input.
     RightThenLeft,

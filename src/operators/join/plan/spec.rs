@@ -9,6 +9,7 @@ use datafusion::physical_plan::{Partitioning, PlanProperties};
 
 use super::bounds::Bound;
 use super::kept_order::KeptOrder;
+use super::merge_plan::{DeclaredOrders, Merge};
 use super::mode::JoinMode;
 use super::stock::StockJoin;
 use crate::algorithm::published::Parameters;
@@ -36,6 +37,8 @@ pub struct JoinSpec {
     pub input_filters: Sides<Vec<PhysicalExprRef>>,
     /// Set only for an inner join in [`JoinMode::Pairs`].
     pub published: Option<Published>,
+    /// Set if the inputs may be in order along a band, so that neither has to be collected.
+    pub merge: Option<Arc<Merge>>,
 }
 
 /// A published algorithm that runs in place of the tuned one.
@@ -59,6 +62,7 @@ impl JoinSpec {
             bounds: Vec::new(),
             input_filters: Sides::default(),
             published: None,
+            merge: None,
         }
     }
 
@@ -85,7 +89,7 @@ impl JoinSpec {
     /// There are none if right rows without a match are emitted, or if a published algorithm reads both inputs at once.
     pub fn possible_bounds(&self) -> Vec<Bound> {
         let may_drop_rows = !UnpairedRows::keep_unmatched(self.join_type(), Side::Right) && self.published.is_none();
-        match may_drop_rows && self.bounds.is_empty() {
+        match may_drop_rows && self.bounds.is_empty() && self.declared_orders().is_none() {
             true => Bound::all_of(&self.condition, &self.input_schemas()),
             false => Vec::new(),
         }
@@ -107,6 +111,26 @@ impl JoinSpec {
         Self { stock, ..self.clone() }
     }
 
+    /// Whether its output partitions are those that DataFusion's join would have.
+    pub fn keeps_partitions(&self) -> bool {
+        self.published.is_none() && self.merge.is_none()
+    }
+
+    /// The orders of the inputs, if the join relies on them to merge those.
+    pub fn declared_orders(&self) -> Option<&DeclaredOrders> {
+        self.merge.as_ref()?.declared.as_ref()
+    }
+
+    /// The column of the output that passes on a `column` of the `outer` side.
+    fn output_column(&self, outer: Side, column: usize) -> Option<usize> {
+        match self.mode.group().and_then(|group| group.aggregates()) {
+            Some(aggregates) => aggregates.output_column(column),
+            None => {
+                self.stock.mapping().columns.iter().position(|from| (from.side, from.index) == (outer.into(), column))
+            }
+        }
+    }
+
     pub fn properties(&self) -> Arc<PlanProperties> {
         let stock = self.stock.properties(self.kept_order);
         let mut properties = match &self.mode {
@@ -117,7 +141,15 @@ impl JoinSpec {
                 group.properties(without_padded_constants(stock, &self.stock.mapping(), self.join_type()))
             }
         };
-        if let Some(Published { workers, .. }) = self.published {
+        if let Some((merge, declared)) = self.merge.as_ref().zip(self.declared_orders()) {
+            let outer = merge.outer();
+            let output_column =
+                |column| self.output_column(outer, column).filter(|_| self.kept_order != KeptOrder::None);
+            properties = declared.properties(&properties, (self.input(outer), outer), output_column);
+        }
+        // A merge that may find no order keeps the number of partitions, but not which rows are in each.
+        let partitions = self.merge.as_ref().map(|_| properties.partitioning.partition_count());
+        if let Some(workers) = self.published.map(|published| published.workers).or(partitions) {
             let mut spread =
                 Arc::unwrap_or_clone(properties).with_partitioning(Partitioning::UnknownPartitioning(workers));
             spread.eq_properties.clear_per_partition_constants();

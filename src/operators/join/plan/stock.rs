@@ -169,6 +169,13 @@ impl StockJoin {
         })
     }
 
+    /// The join with one build side for all partitions. A hash join loses its dynamic filter.
+    pub fn with_one_build_side(&self) -> Result<Self> {
+        let Self::Hash(join) = self else { return Ok(self.clone()) };
+        let builder = join.builder().reset_state().recompute_properties();
+        Ok(Self::Hash(Arc::new(builder.with_partition_mode(PartitionMode::CollectLeft).build()?)))
+    }
+
     /// The join over `inputs`, ready to execute as the fallback. The left input must have a single partition.
     ///
     /// A hash join updates its dynamic filter only if that partition is the whole build side.

@@ -244,7 +244,8 @@ impl Prober<'_> {
         let locate = |rows: &[u32]| context.metrics().search(|stats| Probes::new(index, keys, rows.to_vec(), stats));
 
         if let Some((top_k, ties)) = context.join.mode.top_k().zip(index.ties.as_ref()) {
-            for rows in rows.chunks(TOP_K_PROBES) {
+            // One sink has to see all probes of a batch, to put the unmatched ones in their places.
+            for rows in rows.chunks(if context.join.emits_pairs_in_order() { rows.len() } else { TOP_K_PROBES }) {
                 let probes = self.narrow_to_top_k(indexed, columns, locate(rows), ties, top_k.count).await?;
                 self.drain(&mut inputs, Search::within(index, keys, probes)).await?;
             }

@@ -8,9 +8,8 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::Result;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
-use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::{Partitioning, execute_stream};
 use futures::future::{Either, select, try_join_all};
@@ -19,6 +18,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::operators::batches::source::{boxed, plan_of_partitions, repartitioned, stream_of};
+use crate::operators::partitions::shared::spawn;
 use crate::operators::resources::memory::Memory;
 
 /// The partitions of an input, of which the first batches are in memory.
@@ -73,7 +73,7 @@ impl ReadAhead {
         let (stop, _) = watch::channel(false);
         let read = |mut partition: Partition| {
             let (progress, stop, mut stopped) = (Arc::clone(&self.progress), stop.clone(), stop.subscribe());
-            let task = SpawnedTask::spawn(async move {
+            spawn(async move {
                 let mut stopped = std::pin::pin!(stopped.wait_for(|&stopped| stopped).map(drop));
                 while let Some(rest) = &mut partition.rest {
                     let Either::Right((next, _)) = select(&mut stopped, rest.try_next()).await else { break };
@@ -88,9 +88,8 @@ impl ReadAhead {
                         }
                     }
                 }
-                Ok::<_, DataFusionError>(partition)
-            });
-            async { task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))? }
+                Ok(partition)
+            })
         };
         self.partitions =
             try_join_all(Vec::from_iter(std::mem::take(&mut self.partitions).into_iter().map(read))).await?;
@@ -118,6 +117,13 @@ impl ReadAhead {
     /// The batches so far.
     pub fn batches(&self) -> Vec<RecordBatch> {
         self.partitions.iter().flat_map(|partition| &partition.batches).cloned().collect()
+    }
+
+    /// Lets `sort` put the batches of an input that is wholly in memory in another order, as one partition.
+    pub fn reorder(&mut self, sort: impl FnOnce(&mut [RecordBatch])) {
+        let mut batches = self.batches();
+        sort(&mut batches);
+        self.partitions = vec![Partition { batches, rest: None }];
     }
 
     /// Each partition, from its first batch on.

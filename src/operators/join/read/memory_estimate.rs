@@ -106,7 +106,10 @@ impl MemoryEstimate {
         let mut indexed = rows * self.index_bytes;
         for (column, offset_bytes) in &mut self.carried {
             let column = batch.column(*column);
-            let bytes = column.to_data().get_slice_memory_size().unwrap_or(0);
+            let bytes = match column.data_type().primitive_width() {
+                Some(width) if column.nulls().is_none() => rows * width,
+                _ => column.to_data().get_slice_memory_size().unwrap_or(0),
+            };
             let is_unlimited = column.data_type().is_primitive()
                 || matches!(column.data_type(), LargeUtf8 | LargeBinary | Utf8View | BinaryView);
             *offset_bytes += if is_unlimited { 0 } else { bytes };

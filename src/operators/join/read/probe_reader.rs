@@ -13,14 +13,12 @@
 //! Usually the other rows stay in their batch, and are just not selected. They are removed if at most an eighth of the
 //! batch survives, and the join type does not emit unpaired right rows.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, UInt32Array};
 use arrow::compute::take_record_batch;
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
-use futures::TryStreamExt;
 
 use super::build_chunk::{BuildChunk, KeyFailure};
 use super::keyed_batch::KeyedBatch;
@@ -29,7 +27,7 @@ use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::prefilter::{BoundingBox, Selection};
 use crate::condition::disjunct::Disjunct;
 use crate::operators::batches::sender::BatchSender;
-use crate::operators::batches::source::slices;
+use crate::operators::batches::slice_reader::SliceReader;
 use crate::operators::join::budget::Budget;
 use crate::operators::join::context::JoinContext;
 use crate::operators::resources::memory::Memory;
@@ -69,9 +67,7 @@ pub enum Next {
 
 /// Cuts one stream of right batches into chunks.
 pub struct ProbeReader {
-    input: Option<SendableRecordBatchStream>,
-    /// Slices of an oversized batch, and a batch that was put back because its keys failed.
-    unread: VecDeque<RecordBatch>,
+    input: SliceReader,
     started: bool,
     /// The reservation for the current chunk.
     pub memory: Memory,
@@ -79,7 +75,8 @@ pub struct ProbeReader {
 
 impl ProbeReader {
     pub fn new(budget: &Budget, input: SendableRecordBatchStream) -> Self {
-        Self { input: Some(input), unread: VecDeque::new(), started: false, memory: budget.probe_memory() }
+        let input = SliceReader::new(input, budget.input_batch_rows());
+        Self { input, started: false, memory: budget.probe_memory() }
     }
 
     /// Reads until the chunk holds `target_rows` rows, or memory is refused. `left` is the build side for each
@@ -96,12 +93,12 @@ impl ProbeReader {
         let (mut chunks, mut rows) = (vec![(Vec::new(), Vec::new()); left.len()], 0);
         while rows < target_rows {
             sender.yield_if_due().await;
-            let Some(batch) = self.next_batch(context).await? else { break };
+            let Some(batch) = self.input.next().await? else { break };
             let (batch, keys) = match context.metrics().time(Phase::Prefilter, || prefilter(context, left, &batch)) {
                 Ok((batch, _)) if batch.num_rows() == 0 => continue,
                 Ok(prefiltered) => prefiltered,
                 Err(key_failure) => {
-                    self.unread.push_front(batch);
+                    self.input.put_back([batch]);
                     if rows == 0 {
                         return Ok(Next::KeyFailure(key_failure));
                     }
@@ -125,25 +122,12 @@ impl ProbeReader {
         if rows == 0 {
             return Ok(Next::End);
         }
-        let is_whole_input = !std::mem::replace(&mut self.started, true) && self.input.is_none();
+        let is_whole_input = !std::mem::replace(&mut self.started, true) && self.input.has_ended();
         let chunk = |(batches, selections): (Vec<KeyedBatch>, Vec<Selection>)| {
             let survivors = selections.iter().map(Selection::count).sum();
             ProbeChunk { batches: batches.into(), selections, rows, survivors, is_whole_input }
         };
         Ok(Next::Chunk(chunks.into_iter().map(chunk).collect()))
-    }
-
-    async fn next_batch(&mut self, context: &JoinContext) -> Result<Option<RecordBatch>> {
-        while let (true, Some(input)) = (self.unread.is_empty(), &mut self.input) {
-            match input.try_next().await? {
-                Some(batch) if (1..=context.budget.input_batch_rows()).contains(&batch.num_rows()) => {
-                    return Ok(Some(batch));
-                }
-                Some(batch) => self.unread.extend(slices(batch, context.budget.input_batch_rows())),
-                None => self.input = None,
-            }
-        }
-        Ok(self.unread.pop_front())
     }
 }
 

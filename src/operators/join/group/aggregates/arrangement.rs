@@ -20,19 +20,19 @@ use datafusion::physical_plan::Partitioning;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 
-use super::block::{Block, Job, read_blocks};
-use super::block_results::reduce_block;
-use super::inner_side::InnerSide;
+use super::block::{Block, Job};
+use super::held_inner::HeldInner;
 use super::out_of_core::{reduce_in_chunks, reduce_spilled};
 use super::reduction::Reduction;
 use super::two_phase::run_in_two_phases;
 use crate::algorithm::encode::types::is_fixed_width;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::source::{estimated_rows, repartitioned};
-use crate::operators::join::cost_model::{inner_rows_to_stream, rows_per_block};
+use crate::operators::join::cost_model::inner_rows_to_stream;
 use crate::operators::join::group::unique_keys::{Keys, SpilledGroups, check_keys};
 use crate::operators::join::join_inputs::JoinInputs;
 use crate::operators::join::plan::group::{GroupJoin, Uniqueness};
+use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::read::ahead::{PartitionStreams, ReadAhead};
 use crate::operators::join::read::chunk::Chunk;
 use crate::operators::join::spill::spilled::SpilledJoin;
@@ -51,7 +51,7 @@ pub struct Arrangement {
 
 enum Kind {
     /// The streams have outer rows, in whole groups.
-    Indexed(InnerSide, Keys),
+    Indexed(HeldInner, Keys),
     /// The streams have outer rows.
     Spilled(Box<SpilledJoin>),
     /// The streams have inner rows.
@@ -78,7 +78,7 @@ impl Arrangement {
         if let Some(inner) = &mut inner {
             inner.read_up_to(usize::MAX).await?;
         }
-        let (outer, keys) =
+        let (mut outer, keys) =
             read_outer(job, group, ReadAhead::new(inputs.open_all(group.outer)?, budget.outer_memory())).await?;
         let mut inner = inner.map_or_else(open_inner, Ok)?;
         let arranged = |kind, streams| Ok(Self { kind, streams: PartitionStreams::new(streams) });
@@ -86,6 +86,7 @@ impl Arrangement {
             return arranged(Kind::TwoPhase, run_in_two_phases(job, group, (inner, outer)).await?);
         };
 
+        let keeps_order = context.join.kept_order != KeptOrder::None;
         let may_stream_inner = keys == Keys::Unique
             && outer.is_whole()
             && outer.rows() > 0
@@ -96,7 +97,10 @@ impl Arrangement {
             let memory = || budget.build_memory(budget.sharing);
             let (chunk, rest) = Chunk::read(context, Side::Left, inner.into_stream(&budget.task)?, memory()).await?;
             if rest.is_none() {
-                let inner = InnerSide::new(job, chunk, budget.sharing, true).await?;
+                let inner = HeldInner::new(job, chunk).await?;
+                if let Some(zones) = inner.zones.as_ref().filter(|_| outer.is_whole() && !keeps_order) {
+                    outer.reorder(|batches| zones.keys.sort_batches(batches));
+                }
                 return arranged(Kind::Indexed(inner, keys), distribute(job, outer, keys)?);
             }
             inner = ReadAhead::new(vec![chunk.replay(context, rest)], memory());
@@ -108,7 +112,7 @@ impl Arrangement {
                 inner.into_shares(budget.partitions, budget.partitions, &budget.task)?,
             );
         }
-        let may_replan = plan.may_replan && !context.join.probe_is_unbounded;
+        let may_replan = plan.may_replan && !context.join.probe_is_unbounded && !keeps_order;
         if keys != Keys::Unique || (may_replan && (plan.is_fusable || !budget.can_spill())) {
             return arranged(Kind::TwoPhase, run_in_two_phases(job, group, (inner, outer)).await?);
         }
@@ -121,18 +125,14 @@ impl Arrangement {
     pub async fn run(&self, job: &Job, partition: usize, sender: &mut BatchSender) -> Result<()> {
         let Some(mut rows) = self.streams.take(partition) else { return Ok(()) };
         match &self.kind {
-            Kind::Indexed(inner, Keys::Unique) => reduce_unique(job, inner, rows, sender).await,
+            Kind::Indexed(inner, Keys::Unique) => inner.reduce_rows(job, rows, sender).await,
             Kind::Indexed(inner, Keys::WithinBatches) => {
                 while let Some(batch) = rows.try_next().await? {
-                    reduce_block(job, inner, Block::grouped(&batch, &job.plan.keys)?, sender).await?;
+                    inner.reduce_groups(job, &[batch], sender).await?;
                 }
                 Ok(())
             }
-            Kind::Indexed(inner, _) => {
-                let (schema, batches): (_, Vec<_>) = (rows.schema(), rows.try_collect().await?);
-                reduce_block(job, inner, Block::grouped(&concat_batches(&schema, &batches)?, &job.plan.keys)?, sender)
-                    .await
-            }
+            Kind::Indexed(inner, _) => inner.reduce_groups(job, &rows.try_collect::<Vec<_>>().await?, sender).await,
             Kind::Spilled(inner) => reduce_spilled(job, inner, rows, sender).await,
             Kind::StreamedInner(shared) => match shared.add(reduce_in_chunks(job, &shared.block, rows).await?)? {
                 Some(total) => sender.send(total.into_output()?).await,
@@ -193,26 +193,6 @@ fn distribute(job: &Job, outer: ReadAhead, keys: Keys) -> Result<Vec<SendableRec
             &budget.task,
         ),
     }
-}
-
-/// Reduces `outer` rows that are each a group, block by block.
-async fn reduce_unique(
-    job: &Job,
-    inner: &InnerSide,
-    outer: SendableRecordBatchStream,
-    sender: &mut BatchSender,
-) -> Result<()> {
-    let (mut unread, most_rows) =
-        (Some(outer), rows_per_block(&job.context, inner.rows(), !job.plan.shortcuts.guards.is_empty()));
-    while let Some((batches, _memory)) = read_blocks(job, &mut unread, most_rows).await? {
-        for batch in batches {
-            reduce_block(job, inner, Block::of_rows(inner.in_visiting_order(job, batch).await?), sender).await?;
-        }
-        if job.context.join.probe_is_unbounded {
-            sender.flush().await?;
-        }
-    }
-    Ok(())
 }
 
 impl SharedBlock {

@@ -1,5 +1,6 @@
 //! Outer rows that are reduced together, and the output rows that their groups give.
 
+use std::cell::LazyCell;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use datafusion::physical_plan::aggregates::order::GroupOrdering;
 
 use crate::expressions::evaluate_all;
 use crate::operators::join::context::JoinContext;
+use crate::operators::join::emit::marks::to_bits;
 use crate::operators::join::group::unique_keys::values_of;
 use crate::operators::join::plan::group_aggregates::{GroupAggregates, Way};
 use crate::operators::join::read::chunk::Chunk;
@@ -102,24 +104,25 @@ impl Block {
     ) -> Result<RecordBatch> {
         let (plan, first_row) = (&job.plan, self.rows_of(groups.clone()).start);
         let keeps_all = plan.keeps_unmatched || (job.plan.keys.is_empty() && !plan.is_partial);
-        let is_kept = |group: usize| keeps_all || self.rows_of(group..group + 1).any(|row| matched[row - first_row]);
-        let kept =
-            BooleanArray::from(BooleanBuffer::collect_bool(groups.len(), |offset| is_kept(groups.start + offset)));
-        let mut firsts = Vec::with_capacity(groups.len());
-        firsts.extend(
-            kept.values().set_indices().map(|offset| self.rows_of(groups.start + offset..groups.end).start as u32),
-        );
-        let (firsts, filter) = (UInt32Array::from(firsts), FilterBuilder::new(&kept).optimize().build());
-        if firsts.is_empty() {
+        let is_matched = |group: usize| self.rows_of(group..group + 1).any(|row| matched[row - first_row]);
+        let kept = match &self.groups {
+            _ if keeps_all => BooleanBuffer::new_set(groups.len()),
+            None => to_bits(&matched[..groups.len()]),
+            Some(_) => BooleanBuffer::collect_bool(groups.len(), |offset| is_matched(groups.start + offset)),
+        };
+        let filter = FilterBuilder::new(&BooleanArray::new(kept.clone(), None)).optimize().build();
+        if filter.count() == 0 {
             return Ok(RecordBatch::new_empty(Arc::clone(&plan.schema)));
         }
+        let first_row_of = |offset: usize| self.rows_of(groups.start + offset..groups.end).start as u32;
+        let firsts = LazyCell::new(|| UInt32Array::from(Vec::from_iter(kept.set_indices().map(first_row_of))));
 
         let mut columns = match &self.groups {
             _ if job.plan.keys.is_empty() => Vec::new(),
             None => {
                 values_of(&job.plan.keys, &filter.filter_record_batch(&self.batch.slice(groups.start, groups.len()))?)?
             }
-            Some(_) => values_of(&job.plan.keys, &take_record_batch(&self.batch, &firsts)?)?,
+            Some(_) => values_of(&job.plan.keys, &take_record_batch(&self.batch, &*firsts)?)?,
         };
         for (aggregate, results) in plan.shortcuts.aggregates.iter().zip(results) {
             if matches!(aggregate.way, Way::Carried) {
@@ -133,7 +136,7 @@ impl Block {
         let checked = CastOptions { safe: false, ..CastOptions::default() };
         let cast = |(column, field): (&ArrayRef, &Arc<Field>)| cast_with_options(column, field.data_type(), &checked);
         let columns = columns.iter().zip(plan.schema.fields()).map(cast).collect::<Result<_, _>>()?;
-        let options = RecordBatchOptions::new().with_row_count(Some(firsts.len()));
+        let options = RecordBatchOptions::new().with_row_count(Some(filter.count()));
         Ok(RecordBatch::try_new_with_options(Arc::clone(&plan.schema), columns, &options)?)
     }
 }
@@ -160,9 +163,11 @@ pub async fn read_blocks(
     let chunk;
     (chunk, *unread) =
         Chunk::empty(context.budget.probe_memory()).read_on(context, Side::Right, rows, 0..rows_to_read).await?;
-    let batches = match &chunk.batches[..] {
-        [_, _, ..] if can_always_concat(schema) => vec![concat_batches(schema, &chunk.batches)?],
-        _ => chunk.batches,
-    };
-    Ok(Some((batches, chunk.memory)))
+    Ok(Some((as_blocks(job, chunk.batches)?, chunk.memory)))
+}
+
+/// Outer `batches` as one, if they can be concatenated.
+pub fn as_blocks(job: &Job, batches: Vec<RecordBatch>) -> Result<Vec<RecordBatch>> {
+    let schema = &job.context.join.inputs.right;
+    Ok(if batches.len() > 1 && can_always_concat(schema) { vec![concat_batches(schema, &batches)?] } else { batches })
 }

@@ -34,7 +34,10 @@ const FIRST_GROUPS: usize = 64;
 /// Emits the results of all groups of `block`.
 pub async fn reduce_block(job: &Job, inner: &InnerSide, block: Block, sender: &mut BatchSender) -> Result<()> {
     let (block, job) = (Arc::new(block), job.clone());
-    let (passes, work) = (inner.passes(&job, &block).await?, work_of_block(block.batch.num_rows(), inner.rows()));
+    let (passes, rows) = (inner.passes(&job, &block).await?, block.batch.num_rows());
+    let is_linear =
+        job.plan.shortcuts.only_merges_states() && passes.iter().all(|(pass, _)| pass.needs_at_most_a_sweep());
+    let work = if is_linear { rows + inner.rows() } else { work_of_block(rows, inner.rows()) };
     let mut results = offload(work, 1, move |threads| BlockResults::new(job, block, passes, threads)).await?;
     let mut unflushed = 0;
     while results.next_group < results.block.all_groups().end {
@@ -88,6 +91,7 @@ impl BlockResults {
         let (mean_matches, mut matched) = (passes.first().and_then(|(pass, _)| pass.mean_matches()), Vec::new());
         if !at_once.is_empty() || holding.is_empty() {
             let mut reduction = Reduction::new(&job, &block, &at_once, block.all_groups(), mean_matches)?;
+            reduction.has_one_pass = passes.len() == 1;
             for (pass, sources) in &passes {
                 reduction.add(pass, sources, usize::MAX, threads)?;
             }

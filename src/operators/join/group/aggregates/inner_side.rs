@@ -97,7 +97,7 @@ impl InnerSide {
     /// a k-d tree, it puts neighbours together.
     pub async fn in_visiting_order(&self, job: &Job, outer: RecordBatch) -> Result<RecordBatch> {
         let may_have_tree = self.build.by_disjunct[0].disjunct.evaluator.is_some();
-        if job.context.join.probe_is_unbounded || !(may_have_tree || may_miss_the_cache(self.rows())) {
+        if job.context.join.takes_rows_in_order() || !(may_have_tree || may_miss_the_cache(self.rows())) {
             return Ok(outer);
         }
         let Some(Lookup { indexed, keys, selection, .. }) = self.lookups(job, &outer).await?.0.into_iter().next()
@@ -131,7 +131,10 @@ impl InnerSide {
         for Lookup { indexed, disjunct, keys, selection } in lookups {
             metrics.input_rows.add(selection.count());
             let sources = self.sources_over(job, &indexed, self.is_whole && disjuncts == 1).await?;
-            let (outer, work) = ((job.clone(), Arc::clone(block)), work_of_block(keys.rows, self.rows()));
+            let (outer, work) = (
+                (job.clone(), Arc::clone(block)),
+                if job.plan.limit.is_some() { work_of_block(keys.rows, self.rows()) } else { keys.rows },
+            );
             let pass = offload(work, 1, move |threads| {
                 Pass::new(outer, (indexed, disjunct), (keys, selection.rows()), threads)
             });

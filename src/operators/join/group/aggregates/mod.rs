@@ -16,6 +16,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | [`arrangement`] | Reads the inputs, and decides which is held and which streamed. Start here. |
+//! | [`held_inner`] | What happens when the inner side fits. |
 //! | [`out_of_core`], [`two_phase`] | What happens when the inner side does not fit, or the keys repeat. |
 //! | [`block`], [`inner_side`] | The two sides, ready to be joined. |
 //! | [`block_results`] | Computes the results of a block in flat memory. |
@@ -28,6 +29,7 @@ pub mod arrangement;
 pub mod block;
 pub mod block_results;
 pub mod guards;
+pub mod held_inner;
 pub mod inner_side;
 pub mod out_of_core;
 pub mod pass;

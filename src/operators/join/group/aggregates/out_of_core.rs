@@ -68,19 +68,23 @@ pub async fn reduce_spilled(
     let job = &Job { context: Arc::new(job.context.with_budget(job.context.budget.alone())), ..job.clone() };
     let (context, most_rows) = (&job.context, inner.most_probes());
     let mut parts = vec![outer];
-    if !context.join.probe_is_unbounded {
+    if !context.join.takes_rows_in_order() {
         parts = inner.partition_probe_side(context, parts.remove(0)).await?;
     }
     for mut unread in parts.into_iter().map(Some) {
         while let Some((batches, _memory)) = read_blocks(job, &mut unread, most_rows).await? {
             let mut open = Vec::new();
             for batch in &batches {
-                let batch =
-                    if needs_all_matches_at_once(job) { by_locality(job, inner, batch)? } else { batch.clone() };
+                let batch = if needs_all_matches_at_once(job) && !context.join.takes_rows_in_order() {
+                    by_locality(job, inner, batch)?
+                } else {
+                    batch.clone()
+                };
                 open.extend(slices(batch, most_rows.max(MIN_HALVED_ROWS)));
             }
+            open.reverse();
             while let Some(batch) = open.pop() {
-                open.extend(reduce_or_halve(job, inner, batch, sender).await?);
+                open.extend(reduce_or_halve(job, inner, batch, sender).await?.into_iter().rev());
             }
             if context.join.probe_is_unbounded {
                 sender.flush().await?;

@@ -20,10 +20,11 @@ use crate::algorithm::probe::matches::{Matches, Run, RunUse};
 use crate::algorithm::probe::probes::Probes;
 use crate::algorithm::probe::search::Search;
 use crate::algorithm::probe::top_k_search::TopKSearch;
+use crate::algorithm::sort::radix_sort::sort;
 use crate::condition::disjunct::Disjunct;
 use crate::expressions::evaluate;
 use crate::operators::join::build::indexed::IndexedRows;
-use crate::operators::join::cost_model::range_queries_pay;
+use crate::operators::join::cost_model::{range_queries_pay, runs_are_worth_sorting};
 use crate::operators::join::emit::residuals::ResidualFilter;
 use crate::operators::join::nearest::tree_index::ProbeTerms;
 use crate::operators::join::nearest::tree_search::{TreeProbes, TreeSearch};
@@ -106,6 +107,11 @@ impl Pass {
             .then(|| all / self.probes.rows.len().max(1))
     }
 
+    /// Whether range queries find all matches, with at most one sweep over the index.
+    pub fn needs_at_most_a_sweep(&self) -> bool {
+        self.disjunct.residuals.is_empty() && self.indexed.index.tree_inequalities.len() <= 1
+    }
+
     /// Calls `visit` with each batch of the matches of `probes`, until it returns false. Returns whether it never did.
     pub fn list(
         &self,
@@ -174,11 +180,6 @@ impl Pass {
 
     fn range_queries(&self) -> (Vec<Run>, Vec<Limit<'_>>) {
         let (probes, tree) = (&self.probes, self.indexed.index.tree.as_ref());
-        let run = |(position, (&probe, rows)): (usize, (&u32, &Range<u32>))| {
-            let start =
-                tree.map_or(rows.start, |tree| tree.earliest_match(rows.clone(), probes.upper_bounds_of(position)));
-            (start < rows.end).then(|| Run { probe, start, len: rows.end - start })
-        };
         let limit = |column: usize| {
             let mut upper_bounds = vec![0; self.keys.rows];
             for (position, &probe) in probes.rows.iter().enumerate() {
@@ -186,8 +187,16 @@ impl Pass {
             }
             tree.map(|tree| Limit { sort_keys: tree.sort_keys(column), upper_bounds })
         };
-        let mut runs = Vec::with_capacity(probes.rows.len());
-        runs.extend(probes.rows.iter().zip(&probes.ranges).enumerate().filter_map(run));
+        let run = |(&probe, rows): (&u32, &Range<u32>)| Run { probe, start: rows.start, len: rows.end - rows.start };
+        let mut runs = Vec::from_iter(probes.rows.iter().zip(&probes.ranges).map(run));
+        for (tree, (position, run)) in tree.into_iter().cycle().zip(runs.iter_mut().enumerate()) {
+            let end = run.start + run.len;
+            run.start = tree.earliest_match(run.start..end, probes.upper_bounds_of(position));
+            run.len = end.saturating_sub(run.start);
+        }
+        if runs.iter().fold(false, |any, run| any | (run.len == 0)) {
+            runs.retain(|run| run.len > 0);
+        }
         (runs, (0..self.indexed.index.tree_inequalities.len()).filter_map(limit).collect())
     }
 
@@ -247,7 +256,10 @@ impl Pass {
         threads: &Threads,
         visit: VisitRestricted,
     ) -> algorithm::Result<()> {
-        let (runs, of_tree) = self.range_queries();
+        let (mut runs, of_tree) = self.range_queries();
+        if runs_are_worth_sorting(&self.indexed.index, &runs) {
+            sort(&mut Vec::from_iter(runs.iter().map(|run| run.start.into())), &mut runs, threads)?;
+        }
         for (position, restriction) in restrictions.iter().enumerate() {
             let mut visit = |matches: MatchSet| match (matches, not_equal) {
                 (MatchSet::Swept(sweep), Some(not_equal)) => {

@@ -1,5 +1,6 @@
 //! Adds the matches that passes find to the accumulators of some aggregates, for some groups of a block.
 
+use std::cell::LazyCell;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -25,6 +26,10 @@ pub struct Reduction {
     groups: Range<usize>,
     /// The accumulators, each with the position of its aggregate.
     states: Vec<(usize, GroupStates)>,
+    /// Whether a single pass has all matches, so that some results need no accumulator.
+    pub has_one_pass: bool,
+    /// Those results, each with the position of its aggregate.
+    finished: Vec<(usize, ArrayRef)>,
     /// For each row of the groups, whether it has a match.
     pub matched: Vec<bool>,
     /// The number of matches that have been listed.
@@ -49,7 +54,8 @@ impl Reduction {
         };
         let (states, matched) =
             (aggregates.iter().map(start).collect::<Result<_>>()?, vec![false; block.rows_of(groups.clone()).len()]);
-        Ok(Self { job: job.clone(), block: Arc::clone(block), groups, states, matched, listed: 0 })
+        let (job, block) = (job.clone(), Arc::clone(block));
+        Ok(Self { job, block, groups, states, has_one_pass: false, finished: Vec::new(), matched, listed: 0 })
     }
 
     /// Adds the matches of `pass`. Gives up and returns false once more than `most_listed` have been listed.
@@ -70,6 +76,11 @@ impl Reduction {
                 Some(tallied) => tallied,
                 None => tallied.insert(self.tally(pass, sources, threads)?),
             };
+            let position = self.states[slot].0;
+            if let Some(results) = self.has_one_pass.then(|| tallied.results_of(position, pass)).flatten() {
+                self.finished.push((position, results));
+                continue;
+            }
             let declined = pass
                 .job
                 .context
@@ -160,10 +171,14 @@ impl Reduction {
     pub fn finish(self, results: &mut [Vec<ArrayRef>]) -> Result<Vec<bool>> {
         let (plan, rows) = (&self.job.plan, self.block.rows_of(self.groups.clone()));
         let unmatched = rows.zip(&self.matched).filter(|&(_, &matched)| plan.keeps_unmatched && !matched);
-        let unmatched = UInt32Array::from_iter_values(Vec::from_iter(unmatched.map(|(row, _)| row as u32)));
+        let unmatched = LazyCell::new(|| UInt32Array::from(Vec::from_iter(unmatched.map(|(row, _)| row as u32))));
         let segment =
             |&row: &u32| Segment { group: (self.block.group_of(row as usize) - self.groups.start) as u32, rows: 1 };
         for (position, mut states) in self.states {
+            if let Some((_, column)) = self.finished.iter().find(|(finished, _)| *finished == position) {
+                results[position] = vec![Arc::clone(column)];
+                continue;
+            }
             if !unmatched.is_empty() {
                 let padded = self.block.padded(&plan.shortcuts.aggregates[position].call, &unmatched)?;
                 states.add_pairs(padded, unmatched.values().iter().map(segment).collect())?;
@@ -174,6 +189,7 @@ impl Reduction {
                 vec![states.results()?]
             };
         }
+        drop(unmatched);
         Ok(self.matched)
     }
 

@@ -13,6 +13,7 @@
 //! FILTER (WHERE s.t >= r.t - 10)                                     which becomes 2..4
 //! ```
 
+use std::borrow::Cow;
 use std::hint::select_unpredictable;
 
 use arrow::buffer::BooleanBuffer;
@@ -127,7 +128,10 @@ impl<'a> Restriction<'a> {
     }
 
     /// The parts of `runs` that satisfy the inequalities whose keys rise or fall.
-    pub fn narrow(&self, runs: &[Run]) -> Vec<Run> {
+    pub fn narrow<'r>(&self, runs: &'r [Run]) -> Cow<'r, [Run]> {
+        if self.limits.is_empty() && self.passing.is_none() {
+            return Cow::Borrowed(runs);
+        }
         let mut runs = runs.to_vec();
         runs.retain(|run| run.len > 0 && self.is_passed_by(run.probe));
         for (Limit { sort_keys, upper_bounds }, &role) in self.limits.iter().zip(&self.roles) {
@@ -153,7 +157,7 @@ impl<'a> Restriction<'a> {
             }
             runs.retain(|run| run.len > 0);
         }
-        runs
+        Cow::Owned(runs)
     }
 
     /// The limits that remain after [`Self::narrow`], together with those of the tree that the runs have yet to meet.

@@ -5,11 +5,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Int64Array};
+use arrow::array::{Array, ArrayRef, AsArray, Int64Array, UInt32Array, UInt64Array};
 use arrow::buffer::BooleanBuffer;
-use arrow::compute::cast;
+use arrow::compute::{cast, nullif};
 use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::Result;
+use datafusion::physical_expr::expressions::Literal;
 
 use super::guards::IndexedGuard;
 use super::pass::Pass;
@@ -20,14 +21,15 @@ use crate::algorithm::aggregate::range_queries::{Limit, MatchSet};
 use crate::algorithm::encode::types::value_type;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::matches::Run;
-use crate::expressions::{only_where, valid_rows, where_true};
+use crate::expressions::{evaluate, only_where, valid_rows, where_true};
 use crate::operators::join::build::indexed::IndexedRows;
-use crate::operators::join::plan::group_aggregates::{Part, Shortcuts, Source, Tally, Way};
+use crate::operators::join::plan::group_aggregates::{GroupAggregate, Part, Shortcuts, Source, Tally, Way};
 use crate::output::aggregates::contribution::{Content, Contribution};
-use crate::output::aggregates::measure::Measure;
+use crate::output::aggregates::fused::FusedAggregate;
+use crate::output::aggregates::measure::{Function, Measure};
 use crate::output::aggregates::polynomial::piece::TermStatistics;
 use crate::output::aggregates::quantile::{Quantile, RankedValues};
-use crate::output::aggregates::totals::{IndexedMeasures, ProbeResults};
+use crate::output::aggregates::totals::{ColumnRole, IndexedMeasures, ProbeResults};
 use crate::side::Side;
 
 /// The guards and the sources of a [`Shortcuts`] over one index. Those that are unavailable are `None`.
@@ -48,10 +50,63 @@ enum IndexedSource {
 pub struct Tallied {
     /// The number of matches of each outer row.
     pub counts: Vec<u64>,
+    has_unmatched: bool,
     /// The outer rows with a match that some guard could not decide.
     pub undecided: BooleanBuffer,
     /// For each tally, its results if it is available.
     results: Vec<Option<ProbeResults>>,
+}
+
+impl Tallied {
+    /// The final result of the aggregate at `position` for each outer row, if this pass has all matches.
+    ///
+    /// `None` unless it is a count, sum, min or max of inner values, whose state is its result.
+    pub fn results_of(&self, position: usize, pass: &Pass) -> Option<ArrayRef> {
+        let (plan, block) = (&pass.job.plan, &pass.block);
+        let GroupAggregate { call, way: Way::Merged(parts), .. } = &plan.shortcuts.aggregates[position] else {
+            return None;
+        };
+        let [Part::State(tallies)] = &parts[..] else { return None };
+        let &[tally] = &tallies[..] else { return None };
+        let Tally { guard: None, source } = plan.shortcuts.tallies[tally] else { return None };
+        let Source::Measures(FusedAggregate { measures, .. }) = &plan.shortcuts.sources[source] else { return None };
+        let ([measure], Some(results)) = (&measures[..], &self.results[tally]) else { return None };
+        let constant = measure.argument.expression.downcast_ref::<Literal>();
+        let ignores_padding = || {
+            let padded = block.padded(call, &UInt32Array::from(vec![0])).ok()?;
+            Some(evaluate(call.inputs.first()?, &padded).ok()?.logical_null_count() == 1)
+        };
+        if plan.is_partial
+            || block.has_repeated_keys()
+            || call.deduplicates
+            || !(measure.argument.reads(Side::Left) || constant.is_some_and(|constant| !constant.value().is_null()))
+            || measure.filters.right.is_some()
+            || call.mapping.columns_of(Side::Right).next().is_some()
+            || measure.state_type != *call.function.field().data_type()
+            || (plan.keeps_unmatched && self.has_unmatched && !ignores_padding()?)
+        {
+            return None;
+        }
+        let column = match (measure.function, &results.columns[..]) {
+            (Function::Count, []) => Arc::new(UInt64Array::from(self.counts.clone())),
+            (Function::Count, [(_, ColumnRole::Count, counts)]) => Arc::clone(counts),
+            (Function::Sum | Function::Min | Function::Max, [(_, ColumnRole::State, states)]) => Arc::clone(states),
+            _ => return None,
+        };
+        let column = measure.state_of(&column).ok()?.pop().filter(is_finite)?;
+        if measure.function == Function::Count || !self.has_unmatched {
+            return Some(column);
+        }
+        nullif(&column, &BooleanBuffer::collect_bool(column.len(), |row| self.counts[row] == 0).into()).ok()
+    }
+}
+
+/// Whether `values` have no infinity or NaN, on which DataFusion's accumulators have rules of their own.
+fn is_finite(values: &ArrayRef) -> bool {
+    match values.as_primitive_opt::<Float64Type>() {
+        Some(floats) => floats.values().iter().fold(true, |all, float| all & float.is_finite()),
+        None => !value_type(values.data_type()).is_floating(),
+    }
 }
 
 impl IndexedSources {
@@ -144,7 +199,7 @@ impl IndexedSources {
             _ => None,
         };
         let (mut totals, mut counts) =
-            (Vec::from_iter(tallies.iter().map(start)), vec![vec![0; rows]; of_guards.len()]);
+            (Vec::from_iter(tallies.iter().map(start)), Vec::from_iter(of_guards.iter().map(|_| vec![0; rows])));
         pass.for_match_sets(&restrictions, threads, &mut |restriction, matches: MatchSet| {
             let slot = slots[restriction];
             matches.count_into(&mut counts[slot], threads)?;
@@ -155,8 +210,16 @@ impl IndexedSources {
         let results = tallies.iter().zip(totals).map(|(tally, totals)| {
             Some(ProbeResults { counts: counts[slot_of(tally.guard)].clone(), ..totals?.finish().ok()? })
         });
-        let undecided = BooleanBuffer::collect_bool(rows, |row| counts[counts.len() - 1][row] > 0);
-        Ok(Tallied { results: results.collect(), undecided, counts: counts.swap_remove(0) })
+        let undecided = match slots.last() == Some(&(counts.len() - 1)) {
+            true => BooleanBuffer::collect_bool(rows, |row| counts[counts.len() - 1][row] > 0),
+            false => BooleanBuffer::new_unset(rows),
+        };
+        Ok(Tallied {
+            results: results.collect(),
+            undecided,
+            has_unmatched: counts[0].contains(&0),
+            counts: counts.swap_remove(0),
+        })
     }
 
     /// What `part` contributes to the outer rows of `pass`. `None` if it is unavailable.
@@ -249,7 +312,7 @@ impl IndexedSources {
         let restrictions = is_single.then(|| self.restrictions(pass, tally.guard, &mut Vec::new()))??;
         let Some(restriction) = restrictions.first() else { return reduce(Vec::new(), &[]) };
         let (runs, of_tree) = pass.as_range_queries()?;
-        let mut runs = restriction.narrow(&runs);
+        let mut runs = restriction.narrow(&runs).into_owned();
         if let Some(filter) = &measure.filters.right {
             let passing = where_true(&filter.expression, &pass.block.columns.batch_for(&filter.mapping).ok()?).ok()?;
             runs.retain(|run| passing.value(run.probe as usize));
