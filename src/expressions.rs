@@ -15,12 +15,14 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, BooleanArray, RecordBatch, UInt32Array, new_null_array};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::{filter_record_batch, take};
+use arrow::datatypes::FieldRef;
 use arrow::datatypes::Schema;
 use datafusion::common::cast::as_boolean_array;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::CastExpr;
 use datafusion::physical_expr::expressions::{BinaryExpr, Column, IsNullExpr, LambdaVariable};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::filter::FilterExec;
@@ -126,7 +128,7 @@ pub fn inline<'a>(
     map_columns(expression, |column| Arc::clone(definition(column.index()))).ok()
 }
 
-fn nodes_of(expression: &PhysicalExprRef) -> impl Iterator<Item = &PhysicalExprRef> {
+pub fn nodes_of(expression: &PhysicalExprRef) -> impl Iterator<Item = &PhysicalExprRef> {
     let mut unvisited = vec![expression];
     std::iter::from_fn(move || unvisited.pop().inspect(|&node| unvisited.extend(node.children())))
 }
@@ -157,6 +159,15 @@ pub fn has_lambda(expression: &PhysicalExprRef) -> bool {
 
 pub fn column_at(schema: &Schema, index: usize) -> PhysicalExprRef {
     Arc::new(Column::new(schema.field(index).name(), index))
+}
+
+/// `value` as the column `field` of a projection over `input`. It must have the field's type, and gets its nullability.
+pub fn as_field(value: PhysicalExprRef, input: &Schema, field: &FieldRef) -> (PhysicalExprRef, String) {
+    let is_same = value
+        .return_field(input)
+        .is_ok_and(|own| own.is_nullable() == field.is_nullable() && own.metadata() == field.metadata());
+    let cast = |value| Arc::new(CastExpr::new_with_target_field(value, Arc::clone(field), None));
+    (if is_same { value } else { cast(value) }, field.name().clone())
 }
 
 /// The index of the one column called `name`. `side` names the input in the error if there is none, or several.
@@ -238,9 +249,23 @@ pub fn evaluate_where(
     if rows.num_rows() == 0 {
         return Ok(new_null_array(&expression.data_type(batch.schema_ref())?, wanted.len()));
     }
+    scatter(&evaluate(expression, &rows)?, wanted)
+}
+
+/// Those of the `wanted` rows for which `predicate` is true. It is not evaluated on the others.
+pub fn where_true_among(
+    predicate: &PhysicalExprRef,
+    batch: &RecordBatch,
+    wanted: &BooleanBuffer,
+) -> Result<BooleanBuffer> {
+    Ok(true_rows(as_boolean_array(&evaluate_where(predicate, batch, Some(wanted))?)?))
+}
+
+/// Puts `values` into the `wanted` rows, one in each, and NULL into all others.
+pub fn scatter(values: &dyn Array, wanted: &BooleanBuffer) -> Result<ArrayRef> {
     let mut positions = 0..;
     let positions: UInt32Array = wanted.iter().map(|is_wanted| is_wanted.then(|| positions.next()).flatten()).collect();
-    Ok(take(&evaluate(expression, &rows)?, &positions, None)?)
+    Ok(take(values, &positions, None)?)
 }
 
 /// `values` with NULL in the rows that are not `wanted`. `None` keeps all rows.
@@ -252,6 +277,12 @@ pub fn only_where(values: &ArrayRef, wanted: Option<&BooleanBuffer>) -> Result<A
 
 pub fn binary(left: &PhysicalExprRef, operator: Operator, right: &PhysicalExprRef) -> PhysicalExprRef {
     Arc::new(BinaryExpr::new(Arc::clone(left), operator, Arc::clone(right)))
+}
+
+/// The operands of `expression`, if it applies `operator`.
+pub fn operands_of(expression: &PhysicalExprRef, operator: Operator) -> Option<[&PhysicalExprRef; 2]> {
+    let binary = expression.downcast_ref::<BinaryExpr>().filter(|binary| *binary.op() == operator)?;
+    Some([binary.left(), binary.right()])
 }
 
 pub fn is_null(value: &PhysicalExprRef) -> PhysicalExprRef {

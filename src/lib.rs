@@ -66,7 +66,8 @@
 // algorithm                    the sorting and searching kernels, on integer keys and without DataFusion
 // output                       turns their matches into batches, or into the states of aggregate functions
 //
-// `compat` works around DataFusion's faults, and `options` has the settings. The rest are small shared types.
+// `advice` explains a slow join. `compat` works around DataFusion's faults, and `options` has the settings. The rest are small shared types.
+mod advice;
 mod algorithm;
 mod arrow_api;
 mod column_mapping;
@@ -75,6 +76,7 @@ mod condition;
 #[cfg(feature = "distributed")]
 mod distributed;
 mod expressions;
+mod fallibility;
 #[cfg(feature = "files")]
 mod files;
 mod functions;
@@ -91,6 +93,7 @@ mod sql;
 mod statement_planning;
 mod times;
 
+pub use advice::slow_join_advice;
 pub use arrow_api::arrow_join::ArrowJoin;
 pub use arrow_api::asof_join::{AsOfJoin, Direction};
 pub use arrow_api::distance::Tolerance;

@@ -11,7 +11,8 @@ use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::{DataFrame, SessionContext};
 
-use crate::functions::haversine::Haversine;
+use crate::functions::interval_product::IntervalProductPlanner;
+use crate::functions::registration::register_functions;
 use crate::optimizer::rule::PrefapRule;
 use crate::options::PrefapOptions;
 use crate::sql::asof::AsOfPlanner;
@@ -86,6 +87,7 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
         let functions = self.table_functions().get_or_insert_default();
         let lookup = Arc::new(TableFunction::new(TableLookup::NAME.to_owned(), Arc::new(TableLookup)));
         if functions.insert(TableLookup::NAME.to_owned(), lookup).is_none() {
+            self.expr_planners().get_or_insert_default().push(Arc::new(IntervalProductPlanner));
             let planners = self.relation_planners().get_or_insert_default();
             planners.extend([
                 Arc::new(CallPlanner(&CountWindow)) as _,
@@ -94,7 +96,7 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
                 Arc::new(AsOfPlanner) as _,
             ]);
         }
-        Haversine::register(&mut self);
+        register_functions(&mut self);
         install_logical_rules(&mut self);
         install_time_rule(&mut self);
         PrefapRule::install(&mut self.physical_optimizers().get_or_insert_default().rules);
@@ -109,7 +111,7 @@ impl PrefapSessionStateBuilderExt for SessionStateBuilder {
     #[cfg(feature = "distributed")]
     fn with_prefap_worker(mut self, headers: &tonic::codegen::http::HeaderMap) -> Result<Self> {
         crate::times::time_rule::register_conversions(&mut self);
-        Haversine::register(&mut self);
+        register_functions(&mut self);
         crate::distributed::roles::worker(self, headers)
     }
 }
@@ -135,7 +137,7 @@ pub trait PrefapSessionContextExt: sealed::Sealed {
     /// ```
     fn enable_prefap(&self);
 
-    /// As [`SessionContext::sql`], and also takes `ASOF` and `NEAREST` joins. Prefap has to be turned on first.
+    /// As [`SessionContext::sql`], and also takes `ASOF` and `NEAREST` joins, and `OVERLAPS`. Prefap has to be turned on first.
     ///
     /// With `prefap.sql_times`, it also takes `abs` and `-` of a difference of timestamps.
     ///

@@ -8,8 +8,9 @@
 //!          import the batches             plan lazily                             run, and export
 //! ```
 //!
-//! Queries run on the threads of `runtime`, without the GIL.
+//! Queries run on the threads of `runtime`, without the GIL. `advice` warns of those that have a slow join.
 
+mod advice;
 mod arrow_joins;
 mod capsules;
 mod foreign;

@@ -17,6 +17,7 @@ use pyo3::types::PyCapsule;
 use tokio::runtime::Runtime;
 use tokio::sync::mpsc::{Receiver, channel};
 
+use crate::advice::{watched_batches, watched_stream};
 use crate::capsules::{Batches, export};
 use crate::runtime::{raised, run, runtime, spawn, wait};
 
@@ -99,7 +100,7 @@ impl Query {
     fn collect(&self, py: Python, limit: Option<usize>) -> PyResult<Batches> {
         let limit = limit.filter(|_| !is_explanation(self.frame.logical_plan()));
         let frame = limit.map_or(Ok(self.frame.clone()), |_| self.frame.clone().limit(0, limit)).map_err(raised)?;
-        Ok(Batches { schema: self.schema(), batches: run(py, frame.collect())? })
+        Ok(Batches { schema: self.schema(), batches: run(py, watched_batches(frame))? })
     }
 
     fn explain(&self, py: Python) -> PyResult<String> {
@@ -110,7 +111,7 @@ impl Query {
     fn cursor(&self) -> PyResult<Cursor> {
         let (frame, (sender, batches)) = (self.frame.clone(), channel(2));
         let produce = async move {
-            let mut batches = frame.execute_stream().await?;
+            let mut batches = watched_stream(frame).await?;
             while let Some(batch) = batches.try_next().await?
                 && (batch.num_rows() == 0 || sender.send(batch).await.is_ok())
             {}

@@ -10,6 +10,8 @@ use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::advice::issue_warnings;
+
 pyo3::create_exception!(prefap, Error, PyRuntimeError, "A query has failed. The message names the cause.");
 
 const SIGNAL_PERIOD: Duration = Duration::from_millis(50);
@@ -62,6 +64,7 @@ pub fn wait<T: Send>(py: Python, event: impl Future<Output = T> + Send) -> PyRes
             return Ok(outcome);
         }
         py.check_signals()?;
+        issue_warnings(py)?;
     }
 }
 

@@ -22,6 +22,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 use tokio::sync::Mutex;
 
+use crate::advice::watched_batches;
 use crate::arrow_joins::Operation;
 use crate::capsules::{Batches, conform};
 use crate::query::Query;
@@ -156,7 +157,7 @@ impl Session {
             };
             // A statement that writes runs once, and now.
             let writes = matches!(frame.logical_plan(), LogicalPlan::Dml(_) | LogicalPlan::Copy(_));
-            Query::new(if writes { files.context().read_batches(frame.collect().await?)? } else { frame })
+            Query::new(if writes { files.context().read_batches(watched_batches(frame).await?)? } else { frame })
         })
     }
 

@@ -3,6 +3,7 @@
 import inspect
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
@@ -123,3 +124,11 @@ def test_no_other_library_is_needed():
 def test_everything_public_has_a_docstring():
     for kind in (prefap.Session, prefap.Result, prefap.Batch):
         assert all(inspect.getdoc(member) for name, member in inspect.getmembers(kind) if not name.startswith("_"))
+
+
+def test_a_join_that_rejects_most_pairs_for_seconds_warns():
+    sql = "SELECT count(*) FROM range(2000000) r JOIN range(2000000) s ON (r.value + s.value) % 1000003 = 5"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        with pytest.raises(RuntimeWarning, match="% 1000003 = 5.*would help"):
+            prefap.sql(sql).to_arrow()

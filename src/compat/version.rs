@@ -11,6 +11,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 pub use datafusion::common::utils::normalize_float_zero;
 use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
+use datafusion::physical_expr::window::PlainAggregateWindowExpr;
 use datafusion::physical_plan::InputOrderMode;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::joins::HashJoinExec;
@@ -30,4 +31,9 @@ pub fn with_dynamic_filter(join: HashJoinExec, filter: Arc<DynamicFilterPhysical
 /// Whether `aggregate` counts on its input being sorted by some of its grouping keys.
 pub fn relies_on_input_order(aggregate: &AggregateExec) -> bool {
     *aggregate.input_order_mode() != InputOrderMode::Linear
+}
+
+/// Whether a window's aggregate is known to have no `FILTER`. Its accessor belongs to a trait that is not exported.
+pub fn has_no_filter(call: &PlainAggregateWindowExpr) -> bool {
+    format!("{call:?}").ends_with("filter: None }")
 }

@@ -7,6 +7,7 @@
 //! 2. Give up if no disjunct has an inequality between keys, nor a residual that interval arithmetic can prune by.
 //! 3. Prepare the disjuncts once for each [`KeyUse`], so that a running join can fall back without planning again.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use datafusion::common::Result;
@@ -17,15 +18,20 @@ use datafusion::physical_plan::joins::utils::JoinFilter;
 use super::arithmetic::evaluator::IntervalEvaluator;
 use super::arithmetic::formula::Operation;
 use super::arithmetic::translation::Translator;
+use super::atoms::solved_clauses;
 use super::clause::{Atom, Clause, Exactness, clauses_of, common_clauses};
 use super::decomposed::{Condition, KeyUse};
 use super::disjunct::{Disjunct, Residual};
 use super::infallible::is_infallible;
 use super::key_expr::{KeyExpr, Value};
+use super::like::Like;
 use super::logic::{Disjuncts, disjuncts_of};
 use super::scope::{Reads, Scope};
 use crate::plan::Plan;
 use crate::side::{Side, Sides};
+
+/// The most searches that one disjunct becomes when its rows overflow.
+const MAX_PIECES: usize = 8;
 
 /// What the join requires of the analysis of its filter.
 #[derive(Debug, Clone, Copy, Default)]
@@ -37,6 +43,8 @@ pub struct Needs {
     /// The join has equality keys, which already narrow the pairs down. Flags (one-sided predicates) alone are then not
     /// worth a search, unless it can stop at the first match.
     pub has_equalities: bool,
+    /// A `<>` stays a residual: one search finds the best few matches sooner than two, and streams gain nothing.
+    pub whole_unequal: bool,
 }
 
 /// Decomposes the filter of `join`. Returns `None` if the min and max of some rows can never rule out their pairs.
@@ -44,7 +52,7 @@ pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result
     let Some(filter) = filter else { return Ok(None) };
     let scope = scope_of(filter, join);
     let conjuncts: Vec<_> = split_conjunction(filter.expression()).into_iter().cloned().collect();
-    let mut disjuncts = disjuncts_of(&scope, filter.expression());
+    let mut disjuncts = split(&scope, filter.expression(), needs);
     let common = common_clauses(&disjuncts);
     if disjuncts.len() != 1 && (needs.order || !is_worth_splitting(&scope, &disjuncts, &common)) {
         // Undo the split: every conjunct becomes a residual, and the first one carries the common clauses.
@@ -61,20 +69,78 @@ pub fn analyze(filter: Option<&JoinFilter>, join: &Plan, needs: Needs) -> Result
             .collect::<Result<Vec<_>>>()
     };
     let exact = disjuncts_for(KeyUse::Exact)?;
-    let compares = |key: &KeyExpr| !needs.has_equalities || needs.existence || key.value != Value::Absent;
-    if !exact.iter().any(|disjunct| disjunct.evaluator.is_some() || disjunct.keys.left.iter().any(compares)) {
+    let is_useful = |key: &KeyExpr| !needs.has_equalities || needs.existence || key.value != Value::Absent;
+    if !exact.iter().any(|disjunct| disjunct.evaluator.is_some() || disjunct.keys.left.iter().any(is_useful)) {
         return Ok(None);
     }
-    let rechecked = if exact.iter().any(|disjunct| disjunct.needs_exact_keys) {
-        disjuncts_for(KeyUse::Recheck)?
-    } else {
-        exact.clone()
-    };
+    let (mut apart, mut rechecked) = (exact.clone(), exact.clone());
+    if exact.iter().any(|disjunct| disjunct.needs_exact_keys) {
+        let pieces = disjuncts.iter().flat_map(|atoms| in_pieces(atoms));
+        apart = pieces.map(|atoms| with_trie(&scope, atoms, needs).map(Arc::new)).collect::<Result<_>>()?;
+        rechecked = disjuncts_for(KeyUse::Recheck)?;
+    }
     let conjuncts: Vec<_> = conjuncts.iter().map(|conjunct| scope.over_pairs(conjunct)).collect::<Result<_>>()?;
     let infallible: Vec<_> = common.iter().filter(|clause| is_infallible_clause(&scope, clause)).cloned().collect();
     let filter_only = vec![Arc::new(Disjunct { residuals: Residual::plain(&conjuncts), ..Disjunct::of(&infallible) })];
     let common = Arc::new(Disjunct::of(&common));
-    Ok(Some(Condition { by_key_use: [exact, rechecked, filter_only], common, conjuncts, ..Condition::default() }))
+    Ok(Some(Condition {
+        by_key_use: [exact, apart, rechecked, filter_only],
+        common,
+        conjuncts,
+        ..Condition::default()
+    }))
+}
+
+/// The disjuncts of `predicate`. A `<>` takes two searches, so it is split only if nothing else can be searched by, or
+/// if it just makes an inequality strict. And it is split only if that leaves no residual.
+fn split(scope: &Scope, predicate: &PhysicalExprRef, needs: Needs) -> Disjuncts {
+    let has_unequal = Cell::new(false);
+    let whole = disjuncts_of(scope, predicate, &|_| {
+        has_unequal.set(true);
+        false
+    });
+    if !has_unequal.get() || needs.whole_unequal || needs.order {
+        return whole;
+    }
+    let common = common_clauses(&whole);
+    let is_searchable =
+        whole.iter().all(|atoms| atoms.iter().flat_map(|atom| &atom.clauses).any(|clause| clause.compared.is_some()));
+    let disjuncts = disjuncts_of(scope, predicate, &|values| !is_searchable || compares(&common, values));
+    if are_exact(&disjuncts) { disjuncts } else { whole }
+}
+
+fn compares(clauses: &[Clause], values: &Sides<Value>) -> bool {
+    clauses.iter().any(|clause| clause.compared.as_ref().is_some_and(|compared| compared.values == *values))
+}
+
+fn are_exact(disjuncts: &Disjuncts) -> bool {
+    !disjuncts.is_empty() && disjuncts.iter().flatten().all(|atom| atom.exactness == Exactness::Exact)
+}
+
+/// Splits a conjunction in two at each solved comparison whose rows may overflow, into pieces that are exact on all rows.
+fn in_pieces(atoms: &[Atom]) -> Vec<Vec<Atom>> {
+    let mut pieces = vec![atoms.to_vec()];
+    for atom in atoms.iter().filter(|atom| atom.exactness == Exactness::DependsOnRows) {
+        let is_pending = |other: &Atom| other.exactness == Exactness::DependsOnRows && other.clauses == atom.clauses;
+        let halves = atom.only_solution().filter(|_| pieces.len() < MAX_PIECES && pieces[0].iter().any(is_pending));
+        let Some(halves) = halves.and_then(|solution| solution.pieces()) else { continue };
+        let halves = halves.map(|half| Vec::from_iter(solved_clauses(Arc::new(half))));
+        let with_half = |atoms: &Vec<Atom>, half: &Vec<Clause>| {
+            let exact = |other: &Atom| Atom { clauses: half.clone(), exactness: Exactness::Exact, ..other.clone() };
+            Vec::from_iter(atoms.iter().map(|other| if is_pending(other) { exact(other) } else { other.clone() }))
+        };
+        pieces = pieces.iter().flat_map(|atoms| halves.iter().map(|half| with_half(atoms, half))).collect();
+    }
+    pieces
+}
+
+/// The disjunct for `atoms` under [`KeyUse::Apart`], in which a trie takes the place of the keys of a `LIKE`.
+fn with_trie(scope: &Scope, mut atoms: Vec<Atom>, needs: Needs) -> Result<Disjunct> {
+    let like = atoms
+        .iter_mut()
+        .filter(|atom| atom.exactness == Exactness::DependsOnRows)
+        .find_map(|atom| Like::of(scope, &atom.predicate).inspect(|_| *atom = Atom::opaque(&atom.predicate)));
+    Ok(Disjunct { like: like.map(Arc::new), ..build_disjunct(scope, &atoms, KeyUse::Apart, needs)? })
 }
 
 /// A condition without inequalities, which evaluates the whole filter on pairs.
@@ -110,7 +176,8 @@ pub fn why_quadratic(filter: &JoinFilter, join: &Plan) -> Option<String> {
     })
 }
 
-/// Whether every disjunct is more selective than the `common` clauses, which a single search could use.
+/// Whether every disjunct is more selective than the `common` clauses, which a single search could use. Or
+/// whether they only make some of those strict, as in a test of dominance, so that splitting does away with a residual.
 fn is_worth_splitting(scope: &Scope, disjuncts: &Disjuncts, common: &[Clause]) -> bool {
     // Two inequalities in opposite directions make a range: a band, a `BETWEEN` or an overlap.
     let count_ranges = |clauses: &[Clause]| {
@@ -133,7 +200,10 @@ fn is_worth_splitting(scope: &Scope, disjuncts: &Disjuncts, common: &[Clause]) -
             shared => count_ranges(&clauses) > shared,
         }
     };
-    !disjuncts.is_empty() && disjuncts.iter().all(narrows)
+    let mut comparisons = disjuncts.iter().flatten().flat_map(|atom| &atom.clauses).flat_map(|clause| &clause.compared);
+    let only_tightens =
+        are_exact(disjuncts) && !common.is_empty() && comparisons.all(|compared| compares(common, &compared.values));
+    only_tightens || (!disjuncts.is_empty() && disjuncts.iter().all(narrows))
 }
 
 /// The keys and residuals for the conjunction of `atoms`. An atom becomes a residual unless its clauses are exact under

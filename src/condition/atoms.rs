@@ -135,7 +135,7 @@ pub fn solve_comparisons(scope: &Scope, atoms: &mut [Atom]) {
 }
 
 /// `target >= low` and `target <= high`, for the ends that `solution` has.
-fn solved_clauses(solution: Arc<Solution>) -> impl Iterator<Item = Clause> {
+pub fn solved_clauses(solution: Arc<Solution>) -> impl Iterator<Item = Clause> {
     let ends = [(solution.ends.low, Operator::GtEq, Role::LowEnd), (solution.ends.high, Operator::LtEq, Role::HighEnd)];
     ends.into_iter().filter(|(is_limited, ..)| *is_limited).map(move |(_, operator, end)| {
         let value = |role| Value::Solved(Arc::clone(&solution), role);

@@ -17,6 +17,7 @@ use std::sync::Arc;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 
+use super::arithmetic::solver::Solution;
 use super::key_expr::Value;
 use crate::expressions::binary;
 use crate::side::{Side, Sides};
@@ -141,6 +142,15 @@ impl Atom {
     /// An atom without clauses, which can only be checked as a residual.
     pub fn opaque(predicate: &PhysicalExprRef) -> Self {
         Self::new(predicate, Vec::new(), Exactness::Inexact)
+    }
+
+    /// The solution that all its clauses come from, if they do and have no flags.
+    pub fn only_solution(&self) -> Option<&Arc<Solution>> {
+        let mut solutions = self.clauses.iter().map(|clause| match &clause.without_flags()?.values.left {
+            Value::Solved(solution, _) => Some(solution),
+            _ => None,
+        });
+        solutions.next()?.filter(|first| solutions.all(|other| other.is_some_and(|other| Arc::ptr_eq(first, other))))
     }
 
     /// Merges `atoms`, whose conjunction is `predicate`, into one.

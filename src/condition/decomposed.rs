@@ -19,7 +19,7 @@ pub struct Condition {
     /// Whether NULL equals NULL in the equalities.
     pub nulls_match: bool,
     /// For each [`KeyUse`], the disjuncts that together find every match and emit no pair twice.
-    pub by_key_use: [Vec<Arc<Disjunct>>; 3],
+    pub by_key_use: [Vec<Arc<Disjunct>>; 4],
     /// The inequalities and filters that every match satisfies, whichever disjunct finds it.
     pub common: Arc<Disjunct>,
     /// Every conjunct of the join filter, in the order written.
@@ -31,8 +31,11 @@ pub struct Condition {
 pub enum KeyUse {
     /// A predicate that the keys decide is not evaluated again.
     Exact,
-    /// Some row has an inexact key: its arithmetic may overflow, or its `LIKE` pattern is more than a prefix. The
-    /// predicates that such keys stand for are also checked as residuals.
+    /// Some row has an inexact key: its arithmetic may overflow, or its `LIKE` pattern is more than a prefix. Such rows
+    /// get a search of their own, and such patterns a trie. What allows neither is as under `Recheck`.
+    Apart,
+    /// In place of `Apart`, for a join that needs a single search. The predicates that inexact keys stand for are also
+    /// checked as residuals.
     Recheck,
     /// Evaluating a key has raised an error. Keys are evaluated on every row, also on those that another conjunct would
     /// have guarded them from. So only infallible keys are used, and the filter runs on pairs as written, where it

@@ -14,16 +14,17 @@ use std::sync::Arc;
 
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::{BinaryExpr, lit};
+use datafusion::physical_expr::expressions::lit;
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 
 use super::arithmetic::evaluator::IntervalEvaluator;
 use super::clause::{Clause, KeyComparison};
 use super::key_expr::{KeyExpr, Value};
+use super::like::Like;
 use crate::algorithm::encode::sentinels::Sentinels;
 use crate::algorithm::encode::types::{is_ordered_type, value_type};
 use crate::algorithm::keys::inequality::Inequality;
-use crate::expressions::{RowExpr, binary, has_lambda};
+use crate::expressions::{RowExpr, binary, has_lambda, operands_of};
 use crate::side::{Side, Sides};
 
 /// A conjunction of inequalities, one-sided filters and residuals, which the join serves with one search.
@@ -39,8 +40,10 @@ pub struct Disjunct {
     pub residuals: Vec<Residual>,
     /// Evaluates the residuals by interval arithmetic, to rule out whole buckets of indexed rows.
     pub evaluator: Option<Arc<IntervalEvaluator>>,
+    /// A residual whose candidates a trie can find.
+    pub like: Option<Arc<Like>>,
     /// Whether the residuals omit a predicate that only exact keys decide. If a row then has an inexact key, the join
-    /// must switch to `KeyUse::Recheck`.
+    /// must switch to a weaker `KeyUse`.
     pub needs_exact_keys: bool,
     /// Whether this disjunct only sets an outer join's match flags, while other disjuncts emit the pairs.
     pub only_sets_marks: bool,
@@ -78,7 +81,9 @@ impl Disjunct {
         // Without a comparison, both values are NULL, so that only the flags can satisfy the inequality.
         let absent = KeyComparison { values: Sides::from_fn(|_| Value::Absent), operator: Operator::LtEq };
         let compared = compared.as_ref().unwrap_or(&absent);
-        let may_match_all = |side: Side| flags[side].is_some() || matches!(compared.values[side], Value::Solved(..));
+        let may_match_all = |side: Side| {
+            flags[side].is_some() || matches!(&compared.values[side], Value::Solved(solution, _) if !solution.is_piece)
+        };
         let keys = Sides::from_fn(|side| {
             let sentinels = Sentinels { is_low: compared.low_side() == side, keeps_nulls: may_match_all(side.other()) };
             let sentinels = Side::BOTH.into_iter().any(may_match_all).then_some(sentinels);
@@ -148,11 +153,14 @@ impl Disjunct {
     /// The operand of each side, if the only residual is a `<>` that keys can decide.
     pub fn not_equal_operands(&self) -> Option<Sides<RowExpr>> {
         let [Residual { row, .. }] = &self.residuals[..] else { return None };
-        let differs =
-            row.expression.downcast_ref::<BinaryExpr>().filter(|comparison| *comparison.op() == Operator::NotEq)?;
+        Self::operands_of(row, Operator::NotEq)
+    }
+
+    /// The operand of each side, if the residual `row` compares them by `operator`, and keys can decide that.
+    pub fn operands_of(row: &RowExpr, operator: Operator) -> Option<Sides<RowExpr>> {
+        let compared = operands_of(&row.expression, operator)?;
         let operand = |side: Side| {
-            let operands =
-                [differs.left(), differs.right()].into_iter().flat_map(|operand| RowExpr::new(operand, &row.mapping));
+            let operands = compared.into_iter().flat_map(|operand| RowExpr::new(operand, &row.mapping));
             operands.into_iter().find(|operand| operand.reads(side) && !operand.reads(side.other()))
         };
         let operands = Sides { left: operand(Side::Left)?, right: operand(Side::Right)? };

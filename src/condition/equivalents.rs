@@ -28,13 +28,15 @@ use super::scope::{Reads, Scope};
 use crate::algorithm::encode::types::{is_key_type, is_ordered_type, value_type};
 use crate::expressions::{binary, is_inequality, is_null};
 
-/// The longest list that is expanded. A longer one would exceed the limit on disjuncts anyway.
+/// The most arguments of a `greatest`, or branches of a `CASE`, that are expanded.
 const MAX_OPERANDS: usize = 8;
+/// The longest `IN` list that is. Each item costs a search, whereas DataFusion tests a long list at once.
+const MAX_LIST: usize = 128;
 
 /// A simpler predicate that is true for the same pairs, or `None` if no rewrite applies.
 pub fn equivalent(scope: &Scope, predicate: &PhysicalExprRef) -> Option<PhysicalExprRef> {
     if let Some(list) = predicate.downcast_ref::<InListExpr>() {
-        let is_alike = !list.negated() && list.len() <= MAX_OPERANDS && !tells_zeros_apart(scope, list.expr());
+        let is_alike = !list.negated() && list.len() <= MAX_LIST && !tells_zeros_apart(scope, list.expr());
         let has_one_type = || list.list().iter().all(|item| scope.type_of(item) == scope.type_of(list.expr()));
         let equalities = list.list().iter().map(|item| binary(list.expr(), Operator::Eq, item));
         return (is_alike && has_one_type()).then(|| disjunction(equalities))?;
@@ -50,6 +52,21 @@ pub fn equivalent(scope: &Scope, predicate: &PhysicalExprRef) -> Option<Physical
         compare_extreme(scope, left, operator, right).or_else(|| compare_extreme(scope, right, operator.swap()?, left))
     });
     of_extreme.or_else(|| by_case(scope, predicate))
+}
+
+/// `a < b OR a > b` for `a <> b`, and likewise for `IS DISTINCT FROM`. With `or_null`, it also holds where the
+/// comparison is NULL.
+pub fn as_two_inequalities(differs: &BinaryExpr, or_null: bool) -> Option<PhysicalExprRef> {
+    let (a, b) = (differs.left(), differs.right());
+    let only_first_is_null =
+        |a, b| binary(&is_null(a), Operator::And, &(Arc::new(IsNotNullExpr::new(Arc::clone(b))) as _));
+    let nulls = match differs.op() {
+        Operator::NotEq if or_null => vec![is_null(a), is_null(b)],
+        Operator::NotEq => Vec::new(),
+        Operator::IsDistinctFrom => vec![only_first_is_null(a, b), only_first_is_null(b, a)],
+        _ => return None,
+    };
+    disjunction([binary(a, Operator::Lt, b), binary(a, Operator::Gt, b)].into_iter().chain(nulls))
 }
 
 /// Expands `extreme <operator> limit`, where `extreme` is a call of `greatest` or `least` that reads both sides.
@@ -132,6 +149,6 @@ fn tells_zeros_apart(scope: &Scope, value: &PhysicalExprRef) -> bool {
     value_type(&data_type).is_floating() || data_type.is_nested()
 }
 
-fn disjunction(predicates: impl Iterator<Item = PhysicalExprRef>) -> Option<PhysicalExprRef> {
+pub fn disjunction(predicates: impl Iterator<Item = PhysicalExprRef>) -> Option<PhysicalExprRef> {
     predicates.reduce(|any, next| binary(&any, Operator::Or, &next))
 }

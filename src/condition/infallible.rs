@@ -8,6 +8,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Schema};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::CaseExpr;
 use datafusion::physical_expr::expressions::{
     BinaryExpr, CastExpr, Column, IsNotNullExpr, IsNullExpr, Literal, NotExpr,
 };
@@ -41,6 +42,7 @@ pub fn is_infallible(expression: &PhysicalExprRef, schema: &Schema) -> bool {
         expression.is::<Column>()
             || expression.is::<Literal>()
             || expression.is::<NotExpr>()
+            || expression.downcast_ref::<CaseExpr>().is_some_and(|case| case.expr().is_none())
             || expression.is::<IsNullExpr>()
             || expression.is::<IsNotNullExpr>()
     };

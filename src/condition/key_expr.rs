@@ -13,8 +13,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, BooleanArray, RecordBatch};
 use arrow::buffer::BooleanBuffer;
+use arrow::compute::filter_record_batch;
 use arrow::datatypes::{DataType, Schema};
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
@@ -23,7 +24,7 @@ use super::arithmetic::constraint::{Ends, Solved};
 use super::arithmetic::solver::Solution;
 use super::prefix::TextKey;
 use crate::algorithm::encode::sentinels::Sentinels;
-use crate::expressions::{evaluate, where_true};
+use crate::expressions::{evaluate, scatter, true_rows, where_true, where_true_among};
 use crate::side::Side;
 
 /// One operand of an inequality. Its expressions are over the input of its side.
@@ -132,7 +133,7 @@ impl KeyExpr {
     pub fn is_linear(&self) -> bool {
         match &self.value {
             Value::Plain(_) => true,
-            Value::Solved(solution, _) => solution.is_exact(),
+            Value::Solved(solution, _) => solution.is_exact_on_integers(),
             Value::Absent | Value::Text(..) => false,
         }
     }
@@ -185,4 +186,26 @@ pub fn evaluate_keys(keys: &[KeyExpr], side: Side, batch: &RecordBatch) -> Resul
         });
     }
     Ok(columns)
+}
+
+/// Like [`evaluate_keys`] for one key, whose value is computed only where it matters: on the `wanted` rows for which
+/// `always` is not true. So `r.a <> 0 AND 100 / r.a < s.b` raises no error, and nor does `r.a = 0 OR 100 / r.a < s.b`.
+pub fn evaluate_guarded_key(
+    key: &KeyExpr,
+    side: Side,
+    batch: &RecordBatch,
+    wanted: &BooleanBuffer,
+) -> Result<KeyColumn> {
+    let mut always = BooleanBuffer::new_unset(batch.num_rows());
+    if let Some(flag) = &key.always {
+        always = where_true_among(flag, batch, wanted)?;
+    }
+    let wanted = wanted & &!&always;
+    let rows = filter_record_batch(batch, &BooleanArray::new(wanted.clone(), None))?;
+    let column = evaluate_keys(&[KeyExpr { always: None, ..key.clone() }], side, &rows)?.remove(0);
+    if let Some(overflowing) = column.always {
+        always |= &true_rows(scatter(&BooleanArray::new(overflowing, None), &wanted)?.as_boolean());
+    }
+    let always = Some(always).filter(|always| always.count_set_bits() > 0);
+    Ok(KeyColumn { values: scatter(&column.values, &wanted)?, always, ..column })
 }

@@ -28,19 +28,26 @@ use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 
 use super::atoms::{as_comparison, plain_clauses, prefix_atom, solve_comparisons};
+use super::bit_masks::{BitRange, as_bit_range};
 use super::clause::{Atom, Clause, Exactness, KeyComparison, are_disjoint, common_clauses};
-use super::equivalents::equivalent;
+use super::equivalents::{as_two_inequalities, disjunction, equivalent};
 use super::key_expr::Value;
+use super::offsets::Band;
 use super::scope::Scope;
-use crate::expressions::{binary, is_null};
-use crate::side::Side;
+use crate::expressions::{binary, is_null, nodes_of};
+use crate::side::{Side, Sides};
 
-/// Kept small because each disjunct needs an index of its own.
+/// Limits the product of several `OR`s, since each disjunct needs an index of its own. One `OR` may have any number of
+/// operands.
 const MAX_DISJUNCTS: usize = 8;
 /// The most clauses that distributing an `OR` of flags over a conjunction may produce.
 const MAX_CLAUSES: usize = 12;
-/// Nested `OR`s can take exponential work, so after visiting this many predicates the rest are left unsplit.
+/// Nested `OR`s can take exponential work, so after visiting this many predicates, and a few more for each node of
+/// the filter, the rest are left unsplit.
 const MAX_STEPS: usize = 400;
+const STEPS_PER_NODE: usize = 4;
+/// With more earlier operands to exclude, a disjunct checks them all in one residual.
+const MAX_EXCLUSIONS: usize = 7;
 
 /// A filter in DNF: a pair matches if it satisfies all atoms of one of the lists.
 pub type Disjuncts = Vec<Vec<Atom>>;
@@ -113,16 +120,24 @@ impl TruthTest {
 }
 
 /// The DNF of `predicate`, with the clauses that follow from each atom.
-pub fn disjuncts_of(scope: &Scope, predicate: &PhysicalExprRef) -> Disjuncts {
-    let splitter = Splitter { scope, steps: Cell::new(0) };
+///
+/// A `<>` becomes two inequalities if `splits_unequal` accepts its operands.
+pub fn disjuncts_of(
+    scope: &Scope,
+    predicate: &PhysicalExprRef,
+    splits_unequal: &dyn Fn(&Sides<Value>) -> bool,
+) -> Disjuncts {
+    let steps_left = Cell::new(MAX_STEPS + STEPS_PER_NODE * nodes_of(predicate).count());
+    let splitter = Splitter { scope, splits_unequal, steps_left };
     splitter.solved(&TruthTest::is_true(predicate))
 }
 
 /// The state of the recursive descent.
 struct Splitter<'a> {
     scope: &'a Scope,
-    /// The number of predicates visited, for [`MAX_STEPS`].
-    steps: Cell<usize>,
+    splits_unequal: &'a dyn Fn(&Sides<Value>) -> bool,
+    /// See [`MAX_STEPS`].
+    steps_left: Cell<usize>,
 }
 
 impl Splitter<'_> {
@@ -138,9 +153,9 @@ impl Splitter<'_> {
         let (is_volatile, chain) = (is_volatile(&predicate), test.chain());
         // By De Morgan's laws, an `AND` that must be true and an `OR` that must be false are both conjunctions.
         let needs_all = chain.as_ref().is_some_and(|(operator, _)| (*operator == Operator::And) == test.outcome);
-        self.steps.set(self.steps.get() + 1);
+        self.steps_left.set(self.steps_left.get().saturating_sub(1));
         // A volatile predicate has to run once for each pair, as it stands.
-        if self.steps.get() > MAX_STEPS || (is_volatile && !needs_all) {
+        if self.steps_left.get() == 0 || (is_volatile && !needs_all) {
             return vec![vec![Atom::opaque(&predicate)]];
         }
         if let Some(inner) = test.inner() {
@@ -151,9 +166,7 @@ impl Splitter<'_> {
         }
         match chain {
             Some((_, operands)) if needs_all => self.all(&operands),
-            // An `OR` may have more operands than `MAX_DISJUNCTS`, since its flags can merge into one atom.
-            Some((_, operands)) if operands.len() <= 2 * MAX_DISJUNCTS => self.any(&predicate, &operands),
-            Some(_) => vec![vec![Atom::opaque(&predicate)]],
+            Some((_, operands)) => self.any(&predicate, &operands),
             None => self.leaf(test).unwrap_or_else(|| vec![vec![Atom::opaque(&predicate)]]),
         }
     }
@@ -184,6 +197,9 @@ impl Splitter<'_> {
             }
             _ => return None,
         };
+        if let Some(inequalities) = self.unequal(&holds, test.or_null) {
+            return Some(self.split(&TruthTest::is_true(&inequalities)));
+        }
         match plain_clauses(self.scope, &holds) {
             Some(clauses) if test.or_null => {
                 let nulls = self.null_flags(&holds)?;
@@ -191,6 +207,12 @@ impl Splitter<'_> {
             }
             Some(clauses) => exact(clauses),
             None if test.or_null => None,
+            None if let Some(BitRange { range, exceptions }) = as_bit_range(self.scope, &holds) => {
+                let mut checked =
+                    exceptions.map_or(Vec::new(), |exceptions| self.split(&TruthTest::is_true(&exceptions)));
+                checked.iter_mut().for_each(|atoms| atoms.push(Atom::opaque(&holds)));
+                Some([self.split(&TruthTest::is_true(&range)), checked].concat())
+            }
             None => match equivalent(self.scope, &holds) {
                 Some(simpler) => Some(self.split(&TruthTest::is_true(&simpler))),
                 None => Some(vec![vec![prefix_atom(self.scope, &holds).unwrap_or_else(|| Atom::opaque(&holds))]]),
@@ -198,16 +220,24 @@ impl Splitter<'_> {
         }
     }
 
+    /// The two inequalities for a `<>` or an `IS DISTINCT FROM` that is to be split.
+    fn unequal(&self, predicate: &PhysicalExprRef, or_null: bool) -> Option<PhysicalExprRef> {
+        let differs = predicate.downcast_ref::<BinaryExpr>()?;
+        let inequalities = as_two_inequalities(differs, or_null)?;
+        let less = plain_clauses(self.scope, &binary(differs.left(), Operator::Lt, differs.right()))?.pop()?;
+        (self.splits_unequal)(&less.compared?.values).then_some(inequalities)
+    }
+
     /// The conjunction of `tests`: the cross product of their disjuncts, without contradictory combinations.
     fn all(&self, tests: &[TruthTest]) -> Disjuncts {
         tests.iter().fold(vec![Vec::new()], |so_far: Disjuncts, test| {
             let mut factor = self.split(test);
-            if so_far.len() * factor.len() > MAX_DISJUNCTS {
+            if so_far.len() * factor.len() > MAX_DISJUNCTS.max(so_far.len()).max(factor.len()) {
                 factor = vec![vec![Atom::new(&test.predicate(), common_clauses(&factor), Exactness::Inexact)]];
             }
             let pairs = so_far.iter().flat_map(|first| factor.iter().map(move |second| (first, second)));
             pairs
-                .filter(|(first, second)| factor.len() == 1 || !are_contrary(first, second))
+                .filter(|(first, second)| so_far.len() * factor.len() == 1 || !are_exclusive(first, second))
                 .map(|(first, second)| [&first[..], second].concat())
                 .collect()
         })
@@ -220,26 +250,58 @@ impl Splitter<'_> {
         if let Some(atom) = self.as_single_atom(predicate, &each) {
             return vec![vec![atom]];
         }
-        if each.iter().map(Vec::len).sum::<usize>() > MAX_DISJUNCTS {
+        if each.iter().map(Vec::len).sum::<usize>() > MAX_DISJUNCTS.max(2 * each.len()) {
             return vec![vec![Atom::new(predicate, common_clauses(&each.concat()), Exactness::Inexact)]];
         }
+        let with_bands = |atoms| (atoms, Band::all_of(self.scope, Vec::as_slice(atoms)));
+        let each = Vec::from_iter(each.iter().map(|operand| Vec::from_iter(operand.iter().map(with_bands))));
         let mut disjuncts = Vec::new();
         for (position, operand) in each.iter().enumerate() {
-            for atoms in operand {
-                let is_apart = |other: &Vec<Atom>| are_disjoint(other, atoms) || are_contrary(other, atoms);
+            for (atoms, bands) in operand {
+                let is_apart = |(other, others): &(&Vec<Atom>, Vec<Band>)| {
+                    bands.iter().any(|band| others.iter().any(|other| band.excludes(other)))
+                        || are_exclusive(other, atoms)
+                };
                 let overlapping = (0..position).filter(|&earlier| !each[earlier].iter().all(is_apart));
+                let mut overlapping = Vec::from_iter(overlapping.map(|earlier| tests[earlier].clone()));
+                if overlapping.len() > MAX_EXCLUSIONS {
+                    let earlier = disjunction(overlapping.iter().map(TruthTest::predicate));
+                    overlapping = Vec::from_iter(earlier.as_ref().map(TruthTest::is_true));
+                }
                 disjuncts.push(
-                    overlapping.map(|earlier| self.exclusion(&tests[earlier])).chain(atoms.iter().cloned()).collect(),
+                    overlapping
+                        .iter()
+                        .map(|test| self.exclusion(&self.one_sided(test, atoms).unwrap_or_else(|| test.clone())))
+                        .chain(atoms.iter().cloned())
+                        .collect(),
                 );
             }
         }
         disjuncts
     }
 
+    /// An equality `test` as one that reads a single side, by way of an equality among `atoms`. Where `s.k = r.b` holds,
+    /// `s.k = r.a` is `r.b = r.a`.
+    fn one_sided(&self, test: &TruthTest, atoms: &[Atom]) -> Option<TruthTest> {
+        let orders = |predicate: &PhysicalExprRef| match predicate.downcast_ref::<BinaryExpr>() {
+            Some(equal) if *equal.op() == Operator::Eq => Vec::from(
+                [(equal.left(), equal.right()), (equal.right(), equal.left())]
+                    .map(|(a, b)| (Arc::clone(a), Arc::clone(b))),
+            ),
+            _ => Vec::new(),
+        };
+        let tested = orders(&test.expression);
+        let mut restated = atoms.iter().flat_map(|atom| orders(&atom.predicate)).filter_map(|(shared, known)| {
+            tested.iter().find(|(operand, _)| operand.eq(&shared)).map(|(_, other)| binary(&known, Operator::Eq, other))
+        });
+        restated.find(|equal| self.scope.side_of(equal).is_some() && !is_volatile(equal)).map(|equal| test.of(&equal))
+    }
+
     /// An atom that holds where `test` does not pass. It has clauses only if at most two decide it exactly.
     fn exclusion(&self, test: &TruthTest) -> Atom {
         let negated = test.negated();
-        let exact = match &self.split(&negated)[..] {
+        let is_long = test.chain().is_some_and(|(_, operands)| operands.len() > MAX_EXCLUSIONS);
+        let exact = match &if is_long { Vec::new() } else { self.split(&negated) }[..] {
             [atoms] => Some(Atom::of_all(&negated.predicate(), atoms))
                 .filter(|atom| atom.exactness == Exactness::Exact && atom.clauses.len() <= 2),
             _ => None,
@@ -318,6 +380,10 @@ impl Splitter<'_> {
             Clause::comparing(compared)
         })
     }
+}
+
+fn are_exclusive(a: &[Atom], b: &[Atom]) -> bool {
+    are_disjoint(a, b) || are_contrary(a, b)
 }
 
 /// Whether one conjunction has a predicate `p` and the other `p IS NOT TRUE`, as the branches of a `CASE` do.

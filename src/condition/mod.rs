@@ -23,7 +23,10 @@
 //! | [`scope`] | Tells which side an expression reads. |
 //! | [`logic`] | Brings `AND`, `OR` and `NOT` into disjunctive normal form. |
 //! | [`equivalents`] | Expands `IN`, `CASE`, `greatest` and `least` into `AND` and `OR` for it. |
+//! | [`bit_masks`] | Makes a range of `ip & mask = base` for it. |
+//! | [`offsets`] | Tells it which bands cannot overlap. |
 //! | [`atoms`], [`prefix`] | Derive clauses from one comparison, `starts_with` or `LIKE`. |
+//! | [`like`] | Serves the patterns that are more than a prefix. |
 //! | [`arithmetic`] | Handles operands that read both sides, such as `abs(r.k - s.k)`. |
 //! | [`clause`] | The intermediate form: atoms and their clauses. |
 //! | [`decomposed`], [`disjunct`] | The result: a condition, and each of its disjuncts. |
@@ -33,12 +36,15 @@
 pub mod analysis;
 pub mod arithmetic;
 pub mod atoms;
+pub mod bit_masks;
 pub mod clause;
 pub mod decomposed;
 pub mod disjunct;
 pub mod equivalents;
 pub mod infallible;
 pub mod key_expr;
+pub mod like;
 pub mod logic;
+pub mod offsets;
 pub mod prefix;
 pub mod scope;

@@ -4,7 +4,7 @@
 //!                        first   last      exact
 //! starts_with(x, 'ab')   ab      ab 0xFF   yes
 //! x LIKE 'ab%'           ab      ab 0xFF   yes
-//! x LIKE 'ab_d%'         ab      ab 0xFF   no: the LIKE must also run on the pairs
+//! x LIKE 'ab_d%'         ab      ab 0xFF   no: see `like.rs`
 //! ```
 //!
 //! The prefix is a column of the other side, so the range is computed for each row.

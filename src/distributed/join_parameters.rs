@@ -16,7 +16,7 @@ use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::{JoinSpec, Published};
 use crate::operators::join::plan::stock::StockJoin;
 use crate::operators::join::plan::top_k::TopK;
-use crate::optimizer::eligibility::{condition_of, published_algorithm, unindexed_condition};
+use crate::optimizer::eligibility::{condition_of, published_algorithm, top_k_condition};
 use crate::optimizer::fuse::with_fusion;
 use crate::plan::Plan;
 use crate::side::Side;
@@ -59,11 +59,11 @@ impl JoinParameters {
     pub fn into_spec(self, config: &ConfigOptions) -> Result<Option<JoinSpec>> {
         let Self { stock, fetch, kept_order, chunk_limit, top_k, group, pair_flag, aggregate, published_partitions } =
             self;
-        let mut condition = match condition_of(&stock.to_plan(), &stock, kept_order)? {
-            Some(condition) => condition,
-            None if top_k.is_some() => unindexed_condition(&stock.to_plan(), &stock)?,
-            None => return Ok(None),
+        let condition = match top_k {
+            Some(_) => Some(top_k_condition(&stock.to_plan(), &stock)?),
+            None => condition_of(&stock.to_plan(), &stock, kept_order)?,
         };
+        let Some(mut condition) = condition else { return Ok(None) };
         let mut published = None;
         if let Some(workers) = published_partitions {
             let Some((algorithm, plain)) = published_algorithm(&stock, &condition, true, config) else {

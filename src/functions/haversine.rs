@@ -8,7 +8,6 @@ use arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::Result;
 use datafusion::common::types::{NativeType, logical_float64};
 use datafusion::common::utils::take_function_args;
-use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::{
     Coercion, ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, TypeSignatureClass, Volatility,
 };
@@ -27,16 +26,6 @@ impl Haversine {
             Arc::new(Haversine(Signature::coercible(vec![degrees; 4], Volatility::Immutable)).into())
         });
         Arc::clone(&UDF)
-    }
-
-    /// Adds the function to a session, unless that has its own of this name.
-    pub fn register(builder: &mut SessionStateBuilder) {
-        let (functions, udf) = (builder.scalar_functions().get_or_insert_default(), Self::udf());
-        let is_taken =
-            |own: &Arc<ScalarUDF>| own.name() == udf.name() || own.aliases().iter().any(|name| name == udf.name());
-        if !functions.iter().any(is_taken) {
-            functions.push(udf);
-        }
     }
 }
 

@@ -1,6 +1,10 @@
 //! Prefap's own functions, which its rules recognize by their Rust types.
 //!
-//! Users call [`haversine`]. The others serve [`crate::sql`], which plans as-of joins and correlated subqueries as
+//! Users call [`haversine`] and the functions of other engines: [`time_macros`], which are [`macros`] and use
+//! [`bucket_start`] and [`period_ends`], and
+//! [`arg_extreme`], [`count_if`] and [`interval_product`]. [`registration`] adds them to a session.
+//!
+//! The others serve [`crate::sql`], which plans as-of joins and correlated subqueries as
 //! ordinary joins, windows and aggregates. They carry what it knows about such a plan to [`crate::optimizer`], without
 //! a custom logical node.
 //!
@@ -14,6 +18,14 @@
 //! decode and run a serialized plan that has them.
 
 pub mod any_value;
+pub mod arg_extreme;
+pub mod bucket_start;
+pub mod count_if;
 pub mod haversine;
+pub mod interval_product;
+pub mod macros;
+pub mod period_ends;
+pub mod registration;
 pub mod require;
 pub mod tagged_row_number;
+pub mod time_macros;

@@ -24,6 +24,7 @@ use datafusion::physical_plan::{
 use futures::{TryStreamExt, stream};
 
 use super::batches::source::{boxed, slices};
+use super::batches::tiny_batches::without_tiny_batches;
 use super::partitions::shared::PerExecution;
 use super::partitions::shared_stream::SharedStream;
 
@@ -102,7 +103,8 @@ impl ExecutionPlan for SpreadExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let shared_input = self.shared_input.claim(partition, self.partitions(), || {
-            let (input, rows) = (execute_stream(Arc::clone(&self.input), context)?, self.slice_rows);
+            let (batch_size, rows) = (context.session_config().batch_size(), self.slice_rows);
+            let input = without_tiny_batches(execute_stream(Arc::clone(&self.input), context)?, batch_size);
             Ok(SharedStream::new(input.map_ok(move |batch| stream::iter(slices(batch, rows).map(Ok))).try_flatten()))
         })?;
         Ok(boxed(self.schema(), stream::poll_fn(move |context| shared_input.poll_next(context))))

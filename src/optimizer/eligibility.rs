@@ -44,11 +44,18 @@ pub fn is_on_cluster(config: &ConfigOptions) -> bool {
 /// Returns `None` if min and max cannot rule out any pairs, so that Prefap has nothing to gain.
 pub fn condition_of(plan: &Plan, stock: &StockJoin, kept_order: KeptOrder) -> Result<Option<Condition>> {
     let existence = is_existence_join(stock.join_type());
-    let needs = Needs {
-        order: kept_order != KeptOrder::None && !existence,
-        existence,
-        has_equalities: matches!(stock, StockJoin::Hash(_)),
-    };
+    analyzed(plan, stock, Needs { order: kept_order != KeptOrder::None && !existence, existence, ..Needs::default() })
+}
+
+/// The condition of a join of which only the best few matches of each row are wanted. That is a gain under any condition.
+pub fn top_k_condition(plan: &Plan, stock: &StockJoin) -> Result<Condition> {
+    analyzed(plan, stock, Needs { whole_unequal: true, ..Needs::default() })?
+        .map_or_else(|| unindexed_condition(plan, stock), Ok)
+}
+
+fn analyzed(plan: &Plan, stock: &StockJoin, needs: Needs) -> Result<Option<Condition>> {
+    let whole_unequal = needs.whole_unequal || stock.input(Side::Left).boundedness().is_unbounded();
+    let needs = Needs { has_equalities: matches!(stock, StockJoin::Hash(_)), whole_unequal, ..needs };
     // DataFusion's hash join holds results back until they fill a batch. With an unbounded probe side it is therefore
     // replaced even without an inequality.
     let must_replace = matches!(stock, StockJoin::Hash(_)) && stock.input(Side::Right).boundedness().is_unbounded();
@@ -59,7 +66,7 @@ pub fn condition_of(plan: &Plan, stock: &StockJoin, kept_order: KeptOrder) -> Re
 }
 
 /// The condition of a join that is replaced although min and max say nothing about it. Its whole filter is the residual.
-pub fn unindexed_condition(plan: &Plan, stock: &StockJoin) -> Result<Condition> {
+fn unindexed_condition(plan: &Plan, stock: &StockJoin) -> Result<Condition> {
     Ok(with_equalities(as_residuals(stock.filter(), plan)?, stock))
 }
 

@@ -17,6 +17,7 @@
 use std::sync::Arc;
 
 use arrow::compute::SortOptions;
+use arrow::datatypes::Schema;
 use arrow::datatypes::{DataType, FieldRef};
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::bit_and_or_xor::{bit_and_udaf, bit_or_udaf, bit_xor_udaf};
@@ -98,14 +99,32 @@ impl Call {
         (!self.is_distinct()).then(|| (argument, order.collect()))
     }
 
-    /// Reads `min` or `max` as [`Self::as_first_value`] reads those. Its filter becomes a `CASE` around the argument.
-    pub fn as_extreme(&self) -> Option<(PhysicalExprRef, Vec<PhysicalSortExpr>)> {
+    /// Reads `min`, `max` or `arg_max` as [`Self::as_first_value`] reads those, but with the filter as a `CASE` around
+    /// the argument and the first sort key. `arg_max` arrives as a `first_value` whose filter rules out a NULL key.
+    pub fn as_extreme(&self, input: &Schema) -> Option<(PhysicalExprRef, Vec<PhysicalSortExpr>)> {
         let ([argument], function) = (&self.arguments[..], self.function.fun().inner()) else { return None };
         let guarded =
-            |filter: &PhysicalExprRef| case(None, vec![(Arc::clone(filter), Arc::clone(argument))], None).ok();
-        let value = self.filter.as_ref().map_or_else(|| Some(Arc::clone(argument)), guarded)?;
-        let order = PhysicalSortExpr::new(Arc::clone(&value), SortOptions::new(function.is::<Max>(), false));
-        (function.is::<Min>() || function.is::<Max>()).then(|| (value, vec![order]))
+            |value: &PhysicalExprRef, guards: Vec<&PhysicalExprRef>| match conjunction_opt(guards.into_iter().cloned())
+            {
+                Some(guard) => case(None, vec![(guard, Arc::clone(value))], None).ok(),
+                None => Some(Arc::clone(value)),
+            };
+        let filters = self.filter.as_ref().map_or(Vec::new(), split_conjunction);
+        let value = guarded(argument, filters.clone())?;
+        if function.is::<Min>() || function.is::<Max>() {
+            return Some((
+                Arc::clone(&value),
+                vec![PhysicalSortExpr::new(value, SortOptions::new(function.is::<Max>(), false))],
+            ));
+        }
+        let (_, mut order) = self.as_first_value()?;
+        let key = order.first_mut()?;
+        let tests_key =
+            |test: &&PhysicalExprRef| test.downcast_ref::<IsNotNullExpr>().is_some_and(|test| test.arg() == &key.expr);
+        let (of_key, others): (Vec<_>, Vec<_>) = filters.into_iter().partition(tests_key);
+        let is_known = !of_key.is_empty() || !key.expr.nullable(input).ok()?;
+        *key = PhysicalSortExpr::new(guarded(&key.expr, others)?, SortOptions::new(key.options.descending, false));
+        is_known.then_some((value, order))
     }
 }
 

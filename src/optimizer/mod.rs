@@ -3,10 +3,11 @@
 //! A physical plan goes in, and an equivalent one comes out. Start with [`rule`], which hooks into DataFusion, and then
 //! [`rewrite`], which walks the plan and tries each rewrite on each node.
 //!
-//! `PrefapRule::install` adds two rules to DataFusion's list. Most of the work is done before repartitions and sorts
+//! `PrefapRule::install` adds three rules to DataFusion's list. Most of the work is done before repartitions and sorts
 //! are placed, so that DataFusion fits those to the new nodes:
 //!
 //! ```text
+//! WithJoinOrder        orders inner joins so that each has a condition to search by
 //! join_selection       picks the build side of each join
 //! PrefapRule           replaces joins, and the aggregates and windows above them
 //! EnsureRequirements   adds repartitions and sorts
@@ -17,7 +18,8 @@
 //!
 //! | File | Job |
 //! |---|---|
-//! | [`rule`], [`place`] | The two rules, and how far DataFusion's planning has come when one runs. |
+//! | [`join_order`] | The first rule. |
+//! | [`rule`], [`place`] | The other two, and how far DataFusion's planning has come when one runs. |
 //! | [`rewrite`] | The walk over the plan, and the replacement of one join. |
 //! | [`eligibility`] | Which joins can be replaced, and their analysed condition. |
 //! | [`row_order`] | Whether a replacement has to keep the output order of a hash join. |
@@ -28,6 +30,7 @@
 //! | [`fuse`] | Computes other partial aggregates inside it. |
 //! | [`measures`] | Translates DataFusion's aggregate functions for those two. |
 //! | [`top_k_per_group`] | Recognizes windows and aggregates that keep only the first k rows of each group. |
+//! | [`window_extremes`] | Recognizes the same in `QUALIFY t = max(t) OVER`. |
 //! | [`top_k_join`] | Pushes that limit into the join below them, which makes it a group join. |
 //! | [`outer_keys`] | What is known of a group join's keys. |
 //! | [`merges`] | Makes a merge of a join whose inputs are in order along its band, or may be. |
@@ -49,6 +52,7 @@ pub mod eligibility;
 pub mod fuse;
 pub mod group_join;
 pub mod inputs;
+pub mod join_order;
 pub mod measures;
 pub mod merges;
 pub mod outer_keys;
@@ -64,3 +68,4 @@ pub mod top_k_join;
 pub mod top_k_per_group;
 pub mod unbounded;
 pub mod window_aggregate;
+pub mod window_extremes;

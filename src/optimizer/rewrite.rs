@@ -40,6 +40,7 @@ use super::row_order::OrderUse;
 use super::top_k_per_group::{with_extreme_score, with_top_k};
 use super::unbounded::{stream_join, with_shared_table};
 use super::window_aggregate::window_aggregate;
+use super::window_extremes::with_window_extreme;
 use crate::compat::repeated_names::with_distinct_names;
 use crate::compat::stolen_files::with_files_in_order;
 use crate::condition::analysis::why_quadratic;
@@ -60,6 +61,9 @@ pub fn rewrite(plan: Plan, order_use: OrderUse, place: Place, config: &ConfigOpt
 fn as_group_join(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
     if let Some(top_k) = with_top_k(plan, config)? {
         return Ok(Some(top_k));
+    }
+    if let Some(extremes) = with_window_extreme(plan, config)? {
+        return Ok(Some(extremes));
     }
     let aggregated = with_group_aggregates(plan, config, replan)?;
     if aggregated.as_ref().is_some_and(skips_pairs) {

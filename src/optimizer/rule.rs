@@ -10,6 +10,7 @@ use datafusion::physical_optimizer::output_requirements::OutputRequirementExec;
 
 use super::dynamic_filter_pushdown::push_down_dynamic_filters;
 use super::eligibility::is_on_cluster;
+use super::join_order::reordering::WithJoinOrder;
 use super::merges::{merge_declared_orders, merge_row_groups, settle_merges};
 use super::place::Place;
 use super::rewrite::rewrite;
@@ -78,15 +79,17 @@ impl PrefapRule {
     /// - merges inputs that have a declared order;
     /// - joins two unbounded inputs.
     ///
-    /// In that case the list changes in two more ways. A second rule, `prefap_streams`, is inserted before
-    /// `SanityCheckPlan` for the rewrites that need the finished plan. And `EnsureRequirements` is wrapped, to keep it
-    /// from changing which rows an `OFFSET` skips.
+    /// In that case the list changes in three more ways. The rule `prefap_streams` is inserted before
+    /// `SanityCheckPlan`, for the rewrites that need the finished plan. `join_selection` is wrapped, to reorder inner
+    /// joins that involve an inequality first. And `EnsureRequirements` is wrapped, to keep it from changing which rows
+    /// an `OFFSET` skips.
     pub fn install(rules: &mut Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>) {
         let position = |name: &str| rules.iter().position(|rule| rule.name() == name);
         if position(Self::new().name()).is_some() {
             return;
         }
-        let place = position(JOIN_SELECTION_RULE).map_or(rules.len(), |selection| selection + 1);
+        let selection = position(JOIN_SELECTION_RULE);
+        let place = selection.map_or(rules.len(), |selection| selection + 1);
         let enforcement = position(ENFORCEMENT_RULE).filter(|&enforcement| enforcement >= place);
         if let Some(enforcement) = enforcement {
             let end = position(SANITY_CHECK_RULE).unwrap_or(rules.len());
@@ -94,6 +97,9 @@ impl PrefapRule {
             rules.insert(end, Arc::new(FinishingRule));
         }
         rules.insert(place, Arc::new(Self { early: enforcement.is_some() }));
+        if let Some(selection) = selection.filter(|_| enforcement.is_some()) {
+            rules[selection] = Arc::new(WithJoinOrder(Arc::clone(&rules[selection])));
+        }
     }
 }
 
@@ -130,7 +136,7 @@ impl PhysicalOptimizerRule for PrefapRule {
     }
 }
 
-/// The second rule that [`PrefapRule::install`] adds, for the rewrites that need the finished plan.
+/// The last rule that [`PrefapRule::install`] adds, for the rewrites that need the finished plan.
 ///
 /// It restores the sorts that DataFusion has lost, replaces the hash joins whose order matters, pushes down dynamic
 /// filters, and removes the buffering that would hold back results on unbounded inputs.

@@ -27,9 +27,12 @@
 
 use std::sync::Arc;
 
+use arrow::compute::SortOptions;
+use arrow::datatypes::DataType;
 use arrow::datatypes::FieldRef;
 use datafusion::common::{JoinType, Result};
 use datafusion::config::ConfigOptions;
+use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::ExecutionPlanProperties;
@@ -38,18 +41,18 @@ use datafusion::physical_plan::joins::{
 };
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 
-use super::eligibility::{condition_of, join_to_group, unindexed_condition};
+use super::eligibility::{has_usable_filter, join_to_group, top_k_condition};
 use super::inputs::spread_probe_side;
 use super::outer_keys::{KeyOrigin, uniqueness_of};
 use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::column_mapping::ColumnMapping;
 use crate::condition::decomposed::{Condition, KeyUse};
 use crate::condition::infallible::is_infallible;
-use crate::condition::scope::Scope;
+use crate::condition::scope::{Reads, Scope};
+use crate::expressions::operands_of;
 use crate::expressions::{RowExpr, column_at, has_lambda, reads_side, through_join, through_projection};
 use crate::operators::join::exec::PrefapJoinExec;
 use crate::operators::join::plan::group::{GroupJoin, GroupTopK, Reducer, Uniqueness};
-use crate::operators::join::plan::kept_order::KeptOrder;
 use crate::operators::join::plan::mode::JoinMode;
 use crate::operators::join::plan::spec::JoinSpec;
 use crate::operators::join::plan::stock::StockJoin;
@@ -73,8 +76,17 @@ pub struct TopKRequest {
     pub keeps_ties: bool,
     /// A column for the ranks, if they are needed.
     pub rank: Option<FieldRef>,
-    /// Whether the node above is cheap for each pair, so that only a search by a score that intervals bound is a gain.
-    pub needs_bounded_score: bool,
+    pub worthwhile: Worthwhile,
+}
+
+/// Which searches are faster than what the node that asks for the top k would do otherwise.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Worthwhile {
+    Always,
+    /// One by a score that intervals bound, as the node is cheap for each pair.
+    BoundedScore,
+    /// One along the key of all the join's inequalities, as the node skips the pairs too.
+    AsOf,
 }
 
 /// A plan whose output includes the first k rows of each group.
@@ -104,7 +116,12 @@ pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOption
     let first_side =
         || request.order.iter().find_map(|key| Side::BOTH.into_iter().find(|&side| reads(&key.expr, side)));
     let reads_both = |key: &PhysicalSortExpr| Side::BOTH.into_iter().all(|side| reads(&key.expr, side));
-    if request.needs_bounded_score && !request.order.first().is_some_and(reads_both) {
+    let may_pay = match request.worthwhile {
+        Worthwhile::Always => true,
+        Worthwhile::BoundedScore => request.order.first().is_some_and(reads_both),
+        Worthwhile::AsOf => !request.groups.is_empty() && stock.filter().is_some(),
+    };
+    if !may_pay {
         return Ok(None);
     }
     // The grouped side has to be the probe side. Without one, take the side that the order does not start with.
@@ -119,17 +136,19 @@ pub fn push_down_top_k(plan: &Plan, request: &TopKRequest, config: &ConfigOption
     }
 
     let Some(stock) = join_to_group(&plan, config).filter(|_| plan.fetch().is_none()) else { return Ok(None) };
-    let indexed = condition_of(&plan, &stock, KeptOrder::None)?;
-    let (is_indexed, condition) = (indexed.is_some(), indexed.map_or_else(|| unindexed_condition(&plan, &stock), Ok)?);
+    let condition = top_k_condition(&plan, &stock)?;
     let Some(search) = search_for(request, &mapping, &stock, &condition)? else { return Ok(None) };
-    // With equalities alone, DataFusion's hash join is hard to beat, unless a search by a score skips most of its
-    // pairs.
+    // With equalities alone and no groups, DataFusion's hash join is hard to beat, unless a search by a score skips
+    // most of its pairs.
     let pays = match &search.score {
-        Some(score) if request.needs_bounded_score => {
+        _ if request.worthwhile == Worthwhile::AsOf => {
+            search.is_final && search.is_as_of(&condition.common) && can_rank(request, &stock)?
+        }
+        Some(score) if request.worthwhile == Worthwhile::BoundedScore => {
             score.is_bounded && (score.is_shared || !request.groups.is_empty() || !condition.has_equalities())
         }
         Some(_) => true,
-        None => is_indexed || !condition.has_equalities(),
+        None => !request.groups.is_empty() || !condition.has_equalities() || has_usable_filter(stock.filter(), &plan)?,
     };
     if !pays {
         return Ok(None);
@@ -194,13 +213,17 @@ fn search_for(
     // A sort key that reads only the probe side is the same for all matches of a row, and is skipped. Only the first
     // of the others may read both sides. At the first key that the search cannot sort by, the order is cut short, and
     // it keeps ties for a later step to break.
-    let mut keys = request.order.iter().filter(|key| reads_side(&key.expr, mapping, Side::Left)).peekable();
+    let scope = Scope::of(mapping.clone(), Sides::from_fn(|side| stock.input(side).schema()));
+    let keys =
+        request.order.iter().map(|key| without_outer_time(key, &scope, condition).unwrap_or_else(|| key.clone()));
+    let keys = Vec::from_iter(keys.filter(|key| reads_side(&key.expr, mapping, Side::Left)));
+    let mut keys = keys.iter().peekable();
     let is_score = |key: &&PhysicalSortExpr| {
         reads_side(&key.expr, mapping, Side::Right)
             && key.expr.data_type(&mapping.schema).is_ok_and(|data_type| is_key_type(&data_type))
     };
     let score = keys.next_if(is_score).map(|key| -> Result<Score> {
-        let score = Score::new(key, &Scope::of(mapping.clone(), Sides::from_fn(|side| stock.input(side).schema())))?;
+        let score = Score::new(key, &scope)?;
         // A right row that the shared bound has left without pairs must not be taken for an unmatched one.
         let is_shared = request.groups.is_empty() && *key == request.order[0] && stock.join_type() == JoinType::Inner;
         Ok(Score { is_shared: is_shared && score.is_bounded, ..score })
@@ -225,6 +248,22 @@ fn search_for(
         && !keeps_ties
         && search.order.iter().all(|key| is_infallible(&key.expr, &build_schema));
     Ok(Some(search))
+}
+
+/// `s.t DESC` for the order `r.t - s.t` of one row's matches, if the condition keeps `r.t` from being NULL. It takes
+/// only times, since integers wrap around and floats are rounded.
+fn without_outer_time(key: &PhysicalSortExpr, scope: &Scope, condition: &Condition) -> Option<PhysicalSortExpr> {
+    let [first, second] = operands_of(&key.expr, Operator::Minus)?;
+    let descending = key.options.descending;
+    let mut orders = [(first, second, descending), (second, first, !descending)].into_iter();
+    let (inner, outer, descending) =
+        orders.find(|(inner, outer, _)| [scope.reads(inner), scope.reads(outer)] == Side::BOTH.map(Reads::One))?;
+    let (data_type, outer_key) = (scope.type_of(inner), scope.over_input(outer, Side::Right)?);
+    let is_compared = condition.common.keys.right.iter().any(|key| key.as_plain() == Some(&outer_key));
+    let are_times =
+        matches!(data_type, DataType::Timestamp(..) | DataType::Date32) && data_type == scope.type_of(outer);
+    (is_compared && are_times)
+        .then(|| PhysicalSortExpr::new(Arc::clone(inner), SortOptions { descending, ..key.options }))
 }
 
 /// Like [`search_for`], but only if an index in the order of the left rows gives just the top k.
@@ -253,7 +292,7 @@ fn can_rank(request: &TopKRequest, stock: &StockJoin) -> Result<bool> {
 impl TopKRequest {
     /// A request for just the rows, without ties.
     pub fn new(groups: Vec<PhysicalExprRef>, origin: KeyOrigin, order: Vec<PhysicalSortExpr>, count: u32) -> Self {
-        Self { groups, origin, order, count, keeps_ties: false, rank: None, needs_bounded_score: false }
+        Self { groups, origin, order, count, keeps_ties: false, rank: None, worthwhile: Worthwhile::Always }
     }
 
     /// The groups, and then the sort keys.

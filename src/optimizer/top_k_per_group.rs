@@ -24,12 +24,13 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, FieldRef};
+use arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::PhysicalSortExpr;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, InListExpr, Literal};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExprRef, conjunction_opt, split_conjunction};
@@ -43,7 +44,10 @@ use datafusion::physical_plan::windows::BoundedWindowAggExec;
 
 use super::measures::{Call, partial_of};
 use super::outer_keys::{KeyOrigin, with_constant_result};
+use super::top_k_join::Worthwhile;
 use super::top_k_join::{TopKPlan, TopKRequest, push_down_top_k};
+use crate::algorithm::encode::types::value_type;
+use crate::expressions::as_field;
 use crate::expressions::{column_at, through_filter};
 use crate::functions::tagged_row_number::{Numbering, window_function_of};
 use crate::options::PrefapOptions;
@@ -63,7 +67,7 @@ pub fn with_top_k(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
     }
     match (plan.downcast_ref::<AggregateExec>(), plan.downcast_ref::<SortExec>()) {
         _ if !PrefapOptions::of(config).fuse_aggregates => Ok(None),
-        (Some(aggregate), _) => rewrite_first_values(aggregate, false, config),
+        (Some(aggregate), _) => rewrite_first_values(aggregate, Worthwhile::AsOf, config),
         (_, Some(sort)) => rewrite_limited_sort(plan, sort, config),
         _ => Ok(None),
     }
@@ -72,7 +76,7 @@ pub fn with_top_k(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
 /// Like [`with_top_k`], for an aggregate that has the `min` or `max` of a score, such as the least distance.
 pub fn with_extreme_score(plan: &Plan, config: &ConfigOptions) -> Result<Option<Plan>> {
     let aggregate = plan.downcast_ref::<AggregateExec>().filter(|_| PrefapOptions::of(config).fuse_aggregates);
-    aggregate.map_or(Ok(None), |aggregate| rewrite_first_values(aggregate, true, config))
+    aggregate.map_or(Ok(None), |aggregate| rewrite_first_values(aggregate, Worthwhile::BoundedScore, config))
 }
 
 /// For `ORDER BY score LIMIT k`, the whole join is one group. The sort stays, since the join finds a few more rows.
@@ -84,7 +88,7 @@ fn rewrite_limited_sort(plan: &Plan, sort: &SortExec, config: &ConfigOptions) ->
         return Ok(None);
     }
     let request = TopKRequest {
-        needs_bounded_score: true,
+        worthwhile: Worthwhile::BoundedScore,
         ..TopKRequest::new(Vec::new(), KeyOrigin::Unknown, sort.expr().to_vec(), count)
     };
     let input = push_down_top_k(sort.input(), &request, config)?;
@@ -127,7 +131,7 @@ impl RankFilter {
             order: function.order_by().to_vec(),
             count,
             keeps_ties,
-            needs_bounded_score: false,
+            worthwhile: Worthwhile::Always,
             rank: (count > 1 && !is_only_filtered).then(|| Arc::clone(&window.schema().fields()[width])),
         };
         Some(Self { projections, request, other_tests, is_written })
@@ -241,19 +245,21 @@ fn number(expression: &PhysicalExprRef) -> Option<u32> {
 
 /// Rewrites a final aggregate whose functions are all `first_value` or `last_value`, and all pick the same row.
 ///
-/// If it `takes_extremes`, `min(x)` counts as `first_value(x ORDER BY x)`, and `max` likewise.
+/// `min(x)` counts as `first_value(x ORDER BY x)`, and `max` likewise. Those have shortcuts of their own, so
+/// `for_extremes` says which searches are better.
 fn rewrite_first_values(
     final_phase: &AggregateExec,
-    takes_extremes: bool,
+    for_extremes: Worthwhile,
     config: &ConfigOptions,
 ) -> Result<Option<Plan>> {
     let Some(partial) = partial_of(final_phase) else { return Ok(None) };
-    let calls = Call::all_of(partial);
+    let (calls, mut worthwhile) = (Call::all_of(partial), Worthwhile::Always);
     let picks = calls.iter().map(|call| {
         let first = call.as_first_value().filter(|_| call.filter.is_none());
-        first
-            .map(|(argument, order)| (Arc::clone(argument), order))
-            .or_else(|| call.as_extreme().filter(|_| takes_extremes))
+        first.map(|(argument, order)| (Arc::clone(argument), order)).or_else(|| {
+            worthwhile = for_extremes;
+            call.as_extreme(&partial.input().schema())
+        })
     });
     let Some(picks) = picks.collect::<Option<Vec<_>>>() else { return Ok(None) };
     // If every order is a prefix of the longest one, the first row in that order is a first row in all of them.
@@ -261,6 +267,13 @@ fn rewrite_first_values(
     let Some(order) = order.filter(|order| picks.iter().all(|(_, prefix)| order.starts_with(prefix))).cloned() else {
         return Ok(None);
     };
+    // A grouped `min` or `max` has its own way with NaN.
+    let is_float = |key: &PhysicalSortExpr| {
+        key.expr.data_type(&partial.input().schema()).is_ok_and(|data_type| value_type(&data_type).is_floating())
+    };
+    if worthwhile == Worthwhile::AsOf && order.iter().any(is_float) {
+        return Ok(None);
+    }
     let groups: Vec<_> = partial.group_expr().expr().iter().map(|(group, _)| Arc::clone(group)).collect();
     let columns = Vec::from_iter(groups.iter().cloned().chain(picks.into_iter().map(|(argument, _)| argument)));
     let (input, schema) = (partial.input().schema(), final_phase.schema());
@@ -271,28 +284,12 @@ fn rewrite_first_values(
     {
         return Ok(None);
     }
-    let request = TopKRequest {
-        needs_bounded_score: takes_extremes,
-        ..TopKRequest::new(groups, KeyOrigin::MayBeRowId, order, 1)
-    };
+    let request = TopKRequest { worthwhile, ..TopKRequest::new(groups, KeyOrigin::MayBeRowId, order, 1) };
     let Some(TopKPlan { plan, is_exact }) = push_down_top_k(partial.input(), &request, config)? else {
         return Ok(None);
     };
     if is_exact {
-        // The cast changes no value, but gives a column the aggregate's nullability.
-        let column = |(column, field): (PhysicalExprRef, &FieldRef)| {
-            let is_same = column
-                .return_field(&input)
-                .is_ok_and(|own| own.is_nullable() == field.is_nullable() && own.metadata() == field.metadata());
-            (
-                if is_same {
-                    column
-                } else {
-                    Arc::new(CastExpr::new_with_target_field(column, Arc::clone(field), None))
-                },
-                field.name().clone(),
-            )
-        };
+        let column = |(column, field)| as_field(column, &input, field);
         return Ok(Some(Arc::new(ProjectionExec::try_new(
             columns.into_iter().zip(schema.fields()).map(column),
             plan,

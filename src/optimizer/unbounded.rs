@@ -82,7 +82,12 @@ pub fn as_window_join(plan: &Plan) -> Result<Option<Plan>> {
 fn replace_symmetric_hash_join(plan: &Plan, takes_any_filter: bool) -> Result<Option<Plan>> {
     let join = plan.downcast_ref::<SymmetricHashJoinExec>().filter(|join| equalities_compare_alike(join.on(), *join));
     let Some(join) = join else { return Ok(None) };
-    let needs = Needs { existence: is_existence_join(*join.join_type()), has_equalities: true, order: false };
+    let needs = Needs {
+        existence: is_existence_join(*join.join_type()),
+        has_equalities: true,
+        whole_unequal: true,
+        order: false,
+    };
     let mut condition = match analyze(join.filter(), plan, needs)? {
         Some(condition) => condition,
         None if takes_any_filter => as_residuals(join.filter(), plan)?,

@@ -1,25 +1,27 @@
-//! Plans `ASOF JOIN`, with the meaning that DataFusion 56 gives it.
+//! Plans `ASOF JOIN`, with the meaning that DataFusion 56 gives it, or without `MATCH_CONDITION`, that of DuckDB.
 //!
-//! Each left row gets its nearest match on the right, or NULLs. [`super::best_matches`] shows the plan.
+//! Each left row gets its nearest match on the right. [`super::best_matches`] shows the plan.
 
 use std::fmt::Display;
 
 use datafusion::common::{Column, DFSchema, DataFusionError, JoinConstraint, JoinType, Result, not_impl_err};
 use datafusion::logical_expr::binary::BinaryTypeCoercer;
 use datafusion::logical_expr::expr_rewriter::normalize_col;
+use datafusion::logical_expr::lit;
 use datafusion::logical_expr::planner::{PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning};
-use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
 use datafusion::sql::sqlparser::ast::{self, JoinOperator, TableFactor, TableWithJoins};
 
-use super::best_matches::BestMatches;
+use super::asof_syntax::marked_type;
+use super::best_matches::{BestMatches, comparisons_in};
 use crate::algorithm::encode::types::value_type;
 use crate::compat::outer_references::is_correlated;
 use crate::expressions::is_inequality;
 
 /// The syntax of the join, for error messages.
 pub const USAGE: &str = "Write: l ASOF JOIN r MATCH_CONDITION (l.t >= r.t) [ON l.k = r.k AND ... | USING (k, ...)], \
-    with >=, >, <= or <. It keeps every left row";
+    with >=, >, <= or <, which keeps every left row. Or write: l ASOF [LEFT] JOIN r ON l.t >= r.t [AND ...]";
 
 /// Plans a parenthesized chain of joins whose last one is an as-of join.
 ///
@@ -73,33 +75,64 @@ fn plan_join(
         // With Prefap switched off, DataFusion would pull its filter up to where the match is already chosen.
         return not_impl_err!("the right table of an ASOF JOIN cannot read the row of an outer query; use LATERAL");
     }
-    let written = condition.to_string();
-    let condition = context.sql_to_expr(condition, &both)?;
-    let order = match &condition {
-        Expr::BinaryExpr(BinaryExpr { left, op, right })
-            if is_inequality(*op) && has_a_side_each(left, right, inputs) =>
-        {
-            as_compared(left, *op, right, &both)?.sort(matches!(op, Operator::Lt | Operator::LtEq), false)
+    let marked = marked_type(&condition);
+    let (mut on, mut kind, mut conjuncts) = (Vec::new(), JoinConstraint::On, Vec::new());
+    let mut clause = ("MATCH_CONDITION", condition.to_string());
+    match constraint {
+        ast::JoinConstraint::None => {}
+        ast::JoinConstraint::On(written) => {
+            if marked.is_some() {
+                clause = ("the ON of an ASOF JOIN", written.to_string());
+            }
+            conjuncts = comparisons_in(context.sql_to_expr(written, &both)?);
         }
-        _ => {
-            let wanted = "one comparison of a value of the left table with a value of the right table, in that order";
-            return Err(malformed(format_args!("MATCH_CONDITION must be {wanted}, not {written}")));
-        }
-    };
-    let (on, kind) = match constraint {
-        ast::JoinConstraint::None => (Vec::new(), JoinConstraint::On),
-        ast::JoinConstraint::On(on) => (equalities(context.sql_to_expr(on, &both)?, inputs)?, JoinConstraint::On),
         ast::JoinConstraint::Using(names) => {
-            let keys = names.iter().map(|name| shared_column(name, [&left, &right], context));
-            (keys.collect::<Result<_>>()?, JoinConstraint::Using)
+            on = names.iter().map(|name| shared_column(name, [&left, &right], context)).collect::<Result<_>>()?;
+            kind = JoinConstraint::Using;
+            conjuncts.extend(marked.and_then(|_| on.pop()).map(|(left, right)| left.gt_eq(right)));
         }
         ast::JoinConstraint::Natural => return Err(malformed("an ASOF JOIN cannot be NATURAL")),
+    }
+    let mut candidates = conjuncts.len();
+    if marked.is_none() {
+        let own = comparisons_in(context.sql_to_expr(condition, &both)?);
+        (candidates, conjuncts) = (own.len(), [own, conjuncts].concat());
+    }
+    // A tolerance such as `l.t <= r.t + 5` is an inequality too, but not one between two columns.
+    let inequalities = conjuncts[..candidates]
+        .iter()
+        .filter_map(|test| left_first(test, inputs))
+        .filter(|(_, operator, _)| is_inequality(*operator));
+    let computed = |(first, _, second): &(&Expr, Operator, &Expr)| {
+        [first, second].iter().filter(|value| value.try_as_col().is_none()).count()
     };
+    let Some((first, operator, second)) = inequalities.min_by_key(computed) else {
+        let wanted = "an inequality between a value of the left table and one of the right table";
+        return Err(malformed(format_args!("{} must have {wanted}, but is {}", clause.0, clause.1)));
+    };
+    let order =
+        as_compared(first, operator, second, &both)?.sort(matches!(operator, Operator::Lt | Operator::LtEq), false);
+    let mut filters = Vec::new();
+    for test in &conjuncts {
+        match left_first(test, inputs) {
+            Some((first, Operator::Eq, second)) if kind == JoinConstraint::On => {
+                on.push((first.clone(), second.clone()))
+            }
+            // `IS TRUE` keeps the condition from the piecewise merge join, which loses rows with a NULL key.
+            Some(_) if filters.is_empty() => filters.push(test.clone().is_true()),
+            _ => filters.push(test.clone()),
+        }
+    }
+    let (join_type, filter) = (marked.unwrap_or(JoinType::Left), conjunction(filters).unwrap_or(lit(true)));
+    BestMatches { join_type, equalities: (on, kind), filter, order: vec![order], count: 1 }.plan(left, right)
+}
 
-    // `IS TRUE` keeps the condition from the piecewise merge join, which loses rows with a NULL key.
-    let filter = condition.is_true();
-    BestMatches { join_type: JoinType::Left, equalities: (on, kind), filter, order: vec![order], count: 1 }
-        .plan(left, right)
+/// `test` as a comparison of a value of the left input with one of the right, if it is one.
+fn left_first<'a>(test: &'a Expr, inputs: [&DFSchema; 2]) -> Option<(&'a Expr, Operator, &'a Expr)> {
+    let Expr::BinaryExpr(BinaryExpr { left, op, right }) = test else { return None };
+    [(&**left, *op, &**right), (right, op.swap()?, left)]
+        .into_iter()
+        .find(|(first, _, second)| has_a_side_each(first, second, inputs))
 }
 
 /// The sort key that orders `right` as the comparison with `left` does. Of the casts that coercion may add, only one to
@@ -120,23 +153,6 @@ fn has_a_side_each(first: &Expr, second: &Expr, inputs: [&DFSchema; 2]) -> bool 
         let columns = value.column_refs();
         !columns.is_empty() && columns.iter().all(|column| input.has_column(column)) && !value.is_volatile()
     })
-}
-
-/// The equijoin keys of an `ON` clause, as pairs of left and right. Any other conjunct is an error.
-fn equalities(on: Expr, inputs: [&DFSchema; 2]) -> Result<Vec<(Expr, Expr)>> {
-    let equality = |test: Expr| match test {
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) if has_a_side_each(&left, &right, inputs) => {
-            Ok((*left, *right))
-        }
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) if has_a_side_each(&right, &left, inputs) => {
-            Ok((*right, *left))
-        }
-        other => {
-            let other = other.human_display();
-            Err(malformed(format_args!("the ON of an ASOF JOIN takes equalities between its two tables, not {other}")))
-        }
-    };
-    split_conjunction_owned(on).into_iter().map(equality).collect()
 }
 
 /// The left and the right column for one name in `USING`.

@@ -20,6 +20,8 @@
 use std::sync::Arc;
 
 use datafusion::common::{Column, DFSchema, JoinConstraint, JoinType, NullEquality, Result};
+use datafusion::logical_expr::Between;
+use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, SortExpr, lit};
 
 use crate::functions::tagged_row_number::{Numbering, numbered};
@@ -56,10 +58,21 @@ impl BestMatches {
 }
 
 /// A column whose name `schema` does not have.
-fn unused_column(name: &str, schema: &DFSchema) -> Column {
+pub fn unused_column(name: &str, schema: &DFSchema) -> Column {
     let mut name = name.to_owned();
     while schema.has_column_with_unqualified_name(&name) {
         name.push('_');
     }
     Column::new_unqualified(name)
+}
+
+/// The conjuncts of `condition`, with two for each `BETWEEN`.
+pub fn comparisons_in(condition: Expr) -> Vec<Expr> {
+    let split = |test| match test {
+        Expr::Between(Between { expr, negated: false, low, high }) if !expr.is_volatile() => {
+            vec![expr.clone().gt_eq(*low), expr.lt_eq(*high)]
+        }
+        other => vec![other],
+    };
+    split_conjunction_owned(condition).into_iter().flat_map(split).collect()
 }

@@ -19,8 +19,11 @@ use datafusion::logical_expr::{LogicalPlan, Statement};
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::optimizer::{AnalyzerRule, OptimizerConfig, OptimizerRule};
 
+use super::eager_aggregation::with_eager_aggregates;
 use super::row_filters::OuterRowFilterPushdown;
 use super::subqueries::decorrelation::decorrelate_subqueries;
+use super::subqueries::decorrelation::modifies_rows;
+use super::subqueries::join_conditions::with_subqueries_before_joins;
 use super::subqueries::outer_aggregates::OuterAggregatePlanner;
 use crate::compat::computed_sort_keys::ComputeSortKeys;
 use crate::compat::duration_frames::DurationFrames;
@@ -74,7 +77,13 @@ impl AnalyzerRule for DecorrelateSubqueries {
     }
 
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
-        let plan = decorrelate(plan, config)?;
+        let options = PrefapOptions::of(config);
+        if !options.enabled || modifies_rows(&plan) {
+            return Ok(plan);
+        }
+        let plan = if options.fuse_aggregates { with_eager_aggregates(plan, config)? } else { Transformed::no(plan) };
+        let plan =
+            plan.transform_data(with_subqueries_before_joins)?.transform_data(|plan| decorrelate(plan, config))?;
         if plan.transformed { TypeCoercion::new().analyze(plan.data, config) } else { Ok(plan.data) }
     }
 }

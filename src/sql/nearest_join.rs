@@ -15,10 +15,11 @@ use datafusion::logical_expr::utils::{find_aggregate_exprs, find_window_exprs};
 use datafusion::sql::sqlparser::ast::{
     self, BinaryOperator, JoinConstraint, JoinOperator, TableFactor, TableWithJoins,
 };
-use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan};
+use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::asof::parenthesized;
 use super::best_matches::BestMatches;
+use super::tokens::Tokens;
 use crate::compat::outer_references::is_correlated;
 
 /// The syntax of the join, for error messages.
@@ -32,37 +33,29 @@ pub fn malformed(fault: impl Display) -> DataFusionError {
     DataFusionError::Plan(format!("{fault}. {USAGE}"))
 }
 
-/// `sql` with each `NEAREST` clause in a form that can be parsed. `None` if its `tokens` have no such clause.
-pub fn with_markers(sql: &str, tokens: &[TokenWithSpan]) -> Result<Option<String>> {
-    let tokens = Vec::from_iter(tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_))));
-    let is = |position: usize, keyword: &str| matches!(tokens.get(position).map(|token| &token.token), Some(Token::Word(word)) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(keyword));
-    let (mut rewritten, mut copied) = (String::new(), 0);
-    for nearest in (1..tokens.len()).filter(|&position| is(position, "NEAREST")) {
-        let (count, by) = match tokens.get(nearest + 1).map(|token| &token.token) {
+/// Puts each `NEAREST` clause into a form that can be parsed. Returns whether there is one.
+pub fn mark_nearest_joins(tokens: &mut Tokens) -> Result<bool> {
+    let mut has_any = false;
+    for nearest in tokens.positions_of("NEAREST") {
+        let (count, by) = match tokens.get(nearest + 1) {
             Some(Token::Number(count, _)) => (count.as_str(), nearest + 2),
             _ => ("1", nearest + 1),
         };
-        if !is(by, "BY") {
+        if !tokens.is(by, "BY") {
             continue;
         }
         let Some(count) = count.parse::<u32>().ok().filter(|&count| count > 0) else {
             return Err(malformed(format_args!("NEAREST takes a whole number from 1 to {}, not {count}", u32::MAX)));
         };
-        if !is(by + 1, "DISTANCE") && !is(by + 1, "SIMILARITY") {
+        if !tokens.is(by + 1, "DISTANCE") && !tokens.is(by + 1, "SIMILARITY") {
             return Err(malformed("NEAREST … BY must be followed by DISTANCE or SIMILARITY"));
         }
-        let first = if is(nearest - 1, "APPROX") || is(nearest - 1, "EXACT") { nearest - 1 } else { nearest };
-        rewritten.push_str(&sql[copied..offset_of(sql, tokens[first].span.start)]);
-        rewritten.push_str(&format!(" ON {MARKER}({count}, {}) OR ", is(by + 1, "SIMILARITY")));
-        copied = offset_of(sql, tokens[by + 1].span.end);
+        let first =
+            if tokens.is(nearest - 1, "APPROX") || tokens.is(nearest - 1, "EXACT") { nearest - 1 } else { nearest };
+        tokens.replace(first, by + 1, format!("ON {MARKER}({count}, {}) OR", tokens.is(by + 1, "SIMILARITY")));
+        has_any = true;
     }
-    Ok((copied > 0).then(|| rewritten + &sql[copied..]))
-}
-
-/// Lines and columns count from 1, and columns count characters.
-fn offset_of(sql: &str, Location { line, column }: Location) -> usize {
-    let start: usize = sql.split_inclusive('\n').take(line as usize - 1).map(str::len).sum();
-    start + sql[start..].chars().take(column as usize - 1).map(char::len_utf8).sum::<usize>()
+    Ok(has_any)
 }
 
 /// The arguments of the marker at the start of `condition`.

@@ -10,15 +10,16 @@ use datafusion::common::{DataFusionError, Result, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::sql::parser::{CopyToSource, CopyToStatement, Statement};
 use datafusion::sql::sqlparser::ast::{Select, TableFactor, TableWithJoins, VisitMut, VisitorMut};
-use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::keywords::Keyword;
-use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
 use super::asof::{USAGE, is_as_of, parenthesized};
-use super::nearest_join::{is_nearest, malformed, with_markers};
+use super::asof_syntax::mark_as_of_joins;
+use super::foreign_expressions::ForeignExpressions;
+use super::nearest_join::{is_nearest, malformed, mark_nearest_joins};
 use super::table_call::TableLookup;
+use super::tokens::Tokens;
 
-/// Parses one statement as [`SessionState::sql_to_statement`] does, and makes its `ASOF` and `NEAREST` joins ready to be planned.
+/// Parses one statement as [`SessionState::sql_to_statement`] does, and makes its `ASOF` and `NEAREST` joins
+/// and its `OVERLAPS` ready to be planned.
 ///
 /// This is for engines that call [`SessionState::statement_to_plan`] themselves. With a
 /// `SessionContext`, [`prefap_sql`](crate::PrefapSessionContextExt::prefap_sql) does both.
@@ -29,13 +30,22 @@ use super::table_call::TableLookup;
 pub fn parse_statement(state: &SessionState, sql: &str) -> Result<Statement> {
     let parse = |sql: &str| state.sql_to_statement(sql, &state.config_options().sql_parser.dialect);
     let mut statement = parse(sql).or_else(|error| {
-        let tokens = Tokenizer::new(&GenericDialect {}, sql).tokenize_with_location().unwrap_or_default();
-        let Some(marked) = with_markers(sql, &tokens)? else { return Err(with_as_of_usage(error, &tokens)) };
-        parse(&marked)
-            .map_err(|error| malformed(format_args!("{}. This statement has a NEAREST join", error.strip_backtrace())))
+        let mut tokens = Tokens::new(sql);
+        let (has_nearest, has_as_of) = (mark_nearest_joins(&mut tokens)?, mark_as_of_joins(&mut tokens));
+        tokens.edited().map_or(Err(error), |edited| parse(&edited)).map_err(|error| match error.find_root() {
+            _ if has_nearest => {
+                malformed(format_args!("{}. This statement has a NEAREST join", error.strip_backtrace()))
+            }
+            // The parser only says which word it expected.
+            DataFusionError::SQL(fault, _) if has_as_of => {
+                DataFusionError::Plan(format!("{fault}. Is it the ASOF JOIN? {USAGE}"))
+            }
+            _ => error,
+        })
     })?;
     let mut nesting = JoinParentheses::default();
     visit_statement(&mut statement, &mut nesting);
+    visit_statement(&mut statement, &mut ForeignExpressions);
     if let Some(join) = nesting.own_join.filter(|_| !state.table_functions().contains_key(TableLookup::NAME)) {
         return plan_err!("{join} needs a session with Prefap: call enable_prefap or with_prefap first");
     }
@@ -50,18 +60,6 @@ pub fn visit_statement(statement: &mut Statement, visitor: &mut impl VisitorMut)
         Statement::Explain(explain) => return visit_statement(&mut explain.statement, visitor),
         _ => return,
     };
-}
-
-/// Adds the syntax of `ASOF JOIN` to a parse error, if its `tokens` have that keyword. Other engines spell the join
-/// differently, and the parser only says which word it expected.
-fn with_as_of_usage(error: DataFusionError, tokens: &[TokenWithSpan]) -> DataFusionError {
-    let is_as_of = |token: &TokenWithSpan| matches!(&token.token, Token::Word(word) if word.keyword == Keyword::ASOF);
-    match error.find_root() {
-        DataFusionError::SQL(fault, _) if tokens.iter().any(is_as_of) => {
-            DataFusionError::Plan(format!("{fault}. Is it the ASOF JOIN? {USAGE}"))
-        }
-        _ => error,
-    }
 }
 
 /// An AST visitor that puts each as-of or nearest join, with all joins before it, in parentheses.

@@ -317,17 +317,15 @@ async fn as_of_joins_stand_anywhere_in_a_query() {
 async fn malformed_as_of_joins_show_the_right_form() {
     let ctx = Setup::default().context(&[events("r", 3), events("s", 3)]);
     for join in [
-        "ASOF JOIN s ON r.a >= s.a",
-        "ASOF LEFT JOIN s MATCH_CONDITION (r.a >= s.a)",
-        "LEFT ASOF JOIN s MATCH_CONDITION (r.a >= s.a)",
+        "ASOF JOIN s",
+        "ASOF JOIN s ON r.a = s.a",
+        "ASOF RIGHT JOIN s ON r.a >= s.a",
+        "ASOF INNER JOIN s MATCH_CONDITION (r.a >= s.a)",
         "ASOF JOIN s MATCH_CONDITION r.a >= s.a",
         "ASOF JOIN s MATCH_CONDITION (r.a = s.a)",
-        "ASOF JOIN s MATCH_CONDITION (s.a <= r.a)",
+        "ASOF JOIN s MATCH_CONDITION (r.g = s.g) ON r.a >= s.a",
         "ASOF JOIN s MATCH_CONDITION (r.a >= 3)",
         "ASOF JOIN s MATCH_CONDITION (r.a + random() >= s.a)",
-        "ASOF JOIN s MATCH_CONDITION (r.a >= s.a AND r.g = s.g)",
-        "ASOF JOIN s MATCH_CONDITION (r.a >= s.a) ON r.g < s.g",
-        "ASOF JOIN s MATCH_CONDITION (r.a >= s.a) ON r.g = 1",
         "ASOF JOIN s MATCH_CONDITION (r.a >= s.a) USING (r.g)",
     ] {
         let error = ctx.prefap_sql(&format!("SELECT * FROM r {join}")).await.unwrap_err().to_string();

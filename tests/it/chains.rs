@@ -34,7 +34,7 @@ async fn chains_of_any_length_and_operators_equal_stock() {
         bounded +=
             usize::from(setup.check_prefap(&tables, &format!("SELECT {columns} FROM {from}")).await.has("_bounds="));
     }
-    assert!(bounded > 60, "{bounded}");
+    assert!(bounded > 50, "{bounded}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

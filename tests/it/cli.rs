@@ -1,7 +1,9 @@
 //! The `prefap` binary, and the queries in `sql/`.
 
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Command, Output, Stdio};
+use std::sync::mpsc::channel;
+use std::time::Duration;
 
 /// It heeds Ctrl-C even if the tests run in the background of a shell, which has them ignore that.
 pub fn interruptible() -> Command {
@@ -288,4 +290,26 @@ fn after_the_first_query_a_join_starts_no_threads() {
     });
     drop(join);
     assert!(child.wait().unwrap().success());
+}
+
+#[test]
+fn a_join_that_rejects_most_pairs_for_seconds_gets_a_warning() {
+    for (on, blamed, reason) in [
+        ("(r.value + s.value) % 1000003 = 5", "% 1000003 = 5", "Nothing in its condition"),
+        ("r.value < s.value AND (r.value + s.value) % 1000003 = 5", "% 1000003 = 5", "admits too many"),
+        ("r.value % 2 = s.value % 2 AND (r.value + s.value) % 1000003 = 5", "% 1000003 = 5", "admits too many"),
+    ] {
+        let mut child =
+            command(&["-c", &format!("SELECT count(*) FROM range(2000000) r JOIN range(2000000) s ON {on}")])
+                .spawn()
+                .unwrap();
+        let (stderr, (sender, lines)) = (child.stderr.take().unwrap(), channel());
+        std::thread::spawn(move || sender.send(BufReader::new(stderr).lines().next()));
+        let line = lines.recv_timeout(Duration::from_secs(100));
+        child.kill().unwrap();
+        child.wait().unwrap();
+        let warning = line.unwrap().unwrap().unwrap();
+        assert!(warning.starts_with("warning: ") && warning.contains(blamed) && warning.contains(reason), "{warning}");
+        assert!(!warning.contains(" < "), "{warning}");
+    }
 }

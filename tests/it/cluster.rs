@@ -372,3 +372,20 @@ async fn totals_over_long_overlaps_are_swept_on_workers() {
     let compared = report.metric("PrefapAggregateExec", "compared_pairs").concat().into_iter().sum::<f64>();
     assert!(report.busy_tasks(RANGES) == 2 && compared < 20.0 * 60_000.0, "{}", report.0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rewritten_spellings_run_on_workers() {
+    let cluster = Cluster::start(2, tables());
+    let ctx = cluster.coordinator().await;
+    let (first, second) = ("to_timestamp_seconds(r.a)", "to_timestamp_seconds(s.a)");
+    for sql in [
+        "SELECT count(*) FROM r JOIN s ON s.a BETWEEN r.a AND r.a + (SELECT max(g) FROM s)".to_owned(),
+        "SELECT count(*) FROM r, s, range(3) h WHERE s.a BETWEEN r.a + h.value AND r.a + h.value + 2".to_owned(),
+        "SELECT count(*) FROM r JOIN s ON r.g <> s.g".to_owned(),
+        "SELECT r.id, s.id FROM r JOIN s ON s.a <= r.a WHERE NOT EXISTS (SELECT 1 FROM s c WHERE c.a <= r.a AND c.a > s.a)".to_owned(),
+        format!("SELECT r.id, arg_max(s.a, s.id), count_if(s.g > 1) FROM r JOIN s ON date_diff('minute', {first}, {second}) = 1 GROUP BY r.id"),
+        format!("SELECT time_bucket(INTERVAL '1 hour', {first} + s.g * INTERVAL '1 hour') FROM r JOIN s ON s.a BETWEEN r.a AND r.a + 1"),
+    ] {
+        cluster.check(&ctx, &sql).await;
+    }
+}

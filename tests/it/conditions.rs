@@ -197,7 +197,7 @@ async fn explain_says_why_a_join_stays_quadratic() {
     let tables = events(40, false);
     for (condition, reason) in [
         ("(r.k + s.k) % 7 = 0", "min and max say nothing about (k@0 + k@1) % 7"),
-        ("r.k <> s.k", "min and max say nothing about k@0 != k@1"),
+        ("r.k * s.k <> r.id", "min and max say nothing about"),
         ("r.k < s.k OR levenshtein(r.code, s.code) < 2", "min and max say nothing about levenshtein("),
         ("r.x * random() < s.x * 0 - 1", "is volatile"),
     ] {

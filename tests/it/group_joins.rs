@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array};
+use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, Int32Array, Int64Array};
 use datafusion::arrow::datatypes::{DataType, Float64Type, Int64Type};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
@@ -167,7 +167,7 @@ async fn every_registered_aggregate_equals_stock() {
 }
 
 /// Calls with modifiers or with arguments of both sides, and their ways.
-const CALLS: [(&str, &str); 56] = [
+const CALLS: [(&str, &str); 57] = [
     ("count(DISTINCT s.i)", "first_occurrences"),
     ("count(DISTINCT s.t) FILTER (WHERE s.a > r.a - 4)", "first_occurrences"),
     ("count(DISTINCT s.i + r.i)", "slices"),
@@ -218,7 +218,8 @@ const CALLS: [(&str, &str); 56] = [
     ("sum(s.j) FILTER (WHERE s.f / (r.f + 0.125) >= 1.01)", "segment_tree"),
     ("max(s.t) FILTER (WHERE abs(s.f - r.f) < 30)", "segment_tree"),
     ("min(CASE WHEN s.j * r.i < r.j THEN s.i ELSE s.j END)", "segment_tree"),
-    ("median(s.j) FILTER (WHERE s.f - r.f > 2.25)", "slices"),
+    ("median(s.j) FILTER (WHERE s.f - r.f > 2.25)", "wavelet_matrix"),
+    ("median(s.j) FILTER (WHERE s.f / (r.f + 0.125) >= 1.01)", "slices"),
     ("max(r.f / (s.f + 200))", "extremes"),
     ("count(*) FILTER (WHERE r.f / (s.f + 200) > 0.25)", "segment_tree"),
     ("count(*) FILTER (WHERE s.g <> r.g)", "segment_tree"),
@@ -393,6 +394,7 @@ async fn an_infinity_or_a_nan_reaches_only_the_rows_that_match_it() {
         "sum((s.v - r.v) * s.v)",
         "avg(s.v * r.v)",
         "count(*) FILTER (WHERE abs(r.v - s.v) < 2.5)",
+        "count(*) FILTER (WHERE r.v - s.id / 100.0 < 2.5)",
         "sum(greatest(s.v - r.v, 0))",
         "median(s.v)",
         "sum(least(s.v, r.v))",
@@ -525,4 +527,15 @@ async fn the_last_matches_of_a_few_rows_need_not_fit_in_memory_together() {
     let total: i64 = (1..=19).flat_map(|row| row * 10_000 - 8_999..=row * 10_000).sum();
     assert_eq!(outcome.rows(), [format!("19 {total}")]);
     assert!(outcome.has(GROUP_JOIN) && outcome.metric("spill_count") > 0, "{}", outcome.explain());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_filter_on_a_difference_that_wraps_counts_as_datafusion_does() {
+    let value = |row: i32| if row % 300 == 7 { 2_000_000_000 * (1 - row / 300 % 2 * 2) } else { row % 7 };
+    let tables = series(Arc::new((0..1000).map(value).collect::<Int32Array>()));
+    for test in ["abs(s.v - r.v) < 6", "abs(s.v - r.v) > 6", "s.v - r.v < 3"] {
+        let sql = format!("SELECT r.id, count(*) FILTER (WHERE {test}) FROM r JOIN s ON s.id < r.id GROUP BY r.id");
+        let outcome = check(&Setup::default(), &tables, &sql).await;
+        assert!(test.starts_with("abs") || outcome.metric("sliced_pairs") == 0, "{}", outcome.explain());
+    }
 }

@@ -12,6 +12,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation, UnboundedMemoryPool};
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
+use datafusion::physical_plan::metrics::MetricValue;
 use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_prefap::{PrefapOptions, PrefapRule, PrefapSessionContextExt, PrefapSessionStateBuilderExt};
@@ -222,6 +223,22 @@ impl Outcome {
         rows(&self.batches)
     }
 
+    /// The pairs that the plan's joins have looked at, as far as their metrics tell.
+    pub fn pairs_seen(&self) -> usize {
+        let mut total = self.metric("candidate_pairs") + metric(&self.plan, "CrossJoinExec", "output_rows");
+        let add = |node: &Plan| {
+            let ratio = |name| match node.metrics()?.sum_by_name(name)? {
+                MetricValue::Ratio { ratio_metrics, .. } => Some((ratio_metrics.part(), ratio_metrics.total())),
+                _ => None,
+            };
+            total += ratio("avg_fanout").map_or(0, |(pairs, _)| pairs);
+            total += ratio("selectivity").filter(|_| node.name() == "NestedLoopJoinExec").map_or(0, |(_, pairs)| pairs);
+            Ok(TreeNodeRecursion::Continue)
+        };
+        self.plan.apply(add).unwrap();
+        total
+    }
+
     /// The sum of a metric over all Prefap nodes.
     pub fn metric(&self, name: &str) -> usize {
         metric(&self.plan, "Prefap", name)
@@ -241,14 +258,22 @@ pub fn metric(plan: &Plan, node: &str, name: &str) -> usize {
 }
 
 pub async fn plan(ctx: &SessionContext, sql: &str) -> Result<Plan> {
-    let frame =
-        if sql.contains("ASOF") || sql.contains("NEAREST") { ctx.prefap_sql(sql).await } else { ctx.sql(sql).await };
+    let frame = if ["ASOF", "NEAREST", "OVERLAPS"].iter().any(|word| sql.contains(word)) {
+        ctx.prefap_sql(sql).await
+    } else {
+        ctx.sql(sql).await
+    };
     frame?.create_physical_plan().await
 }
 
 pub async fn run(ctx: &SessionContext, sql: &str) -> Result<Outcome> {
     let plan = plan(ctx, sql).await?;
     Ok(Outcome { batches: collect(Arc::clone(&plan), ctx.task_ctx()).await?, plan })
+}
+
+/// A table in one partition with the result of `sql`.
+pub async fn table_of(name: &'static str, sql: &str) -> Table {
+    Table { name, partitions: vec![Setup::stock().run(&[], sql).await.batches] }
 }
 
 /// Runs the `sql` blocks of a manual's `page`, and returns how many `text` blocks it has. Each of those must show the

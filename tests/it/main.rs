@@ -11,16 +11,20 @@ mod cli;
 mod cluster;
 mod conditions;
 mod contributor_docs;
+mod disguised_matches;
 mod endless;
 mod expression_trees;
 mod faults;
 #[cfg(feature = "cli")]
 mod files;
 mod group_joins;
+mod hard_conditions;
 mod harness;
 mod intervals;
+mod join_order;
 mod large;
 mod nearest;
+mod other_engines;
 #[cfg(all(unix, feature = "cli"))]
 mod pipes;
 #[cfg(all(unix, feature = "cli"))]
@@ -39,6 +43,7 @@ mod sent_plans;
 mod series;
 mod session;
 mod sorted;
+mod spellings;
 mod sql_logic;
 mod strategies;
 mod streams;

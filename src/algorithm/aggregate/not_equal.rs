@@ -20,6 +20,7 @@ use arrow::buffer::{NullBuffer, ScalarBuffer};
 use super::sweep::{Query, Sweep};
 use crate::algorithm::encode::encoder::KeyEncoder;
 use crate::algorithm::parallel::threads::Threads;
+use crate::algorithm::probe::matches::Run;
 use crate::algorithm::sort::radix_sort::sort_rows;
 use crate::algorithm::{Key, Result};
 
@@ -83,6 +84,37 @@ impl NotEqualKeys {
         visit(&sweep)?;
         sweep.queries = with_common_operands;
         self.by_halves(&sweep, &common, visit)
+    }
+
+    /// Splits each of `runs` around the rows that do not differ from its probe. `None` if that gives too many parts.
+    pub fn split_runs(&self, runs: &[Run], threads: &Threads) -> Result<Option<Vec<Run>>> {
+        let ((indexed, indexed_nulls), (probing, probing_nulls)) = (&self.indexed, &self.probing);
+        let nulls = indexed_nulls.as_ref().map_or(Vec::new(), |nulls| (!nulls.inner()).set_indices_u32().collect());
+        let (operands, rows) = sort_rows(indexed.len(), |row| indexed[row], threads)?;
+        let (mut parts, mut stops, mut steps) = (Vec::new(), Vec::new(), 0);
+        for &Run { probe, mut start, len } in
+            runs.iter().filter(|run| probing_nulls.as_ref().is_none_or(|nulls| nulls.is_valid(run.probe as usize)))
+        {
+            let (operand, end) = (probing[probe as usize], start + len);
+            let first = operands.partition_point(|&other| other < operand);
+            let equal = &rows[first..][..operands[first..].partition_point(|&other| other == operand)];
+            stops.clear();
+            for skipped in [equal, &nulls] {
+                stops.extend(
+                    &skipped[skipped.partition_point(|&row| row < start)..skipped.partition_point(|&row| row < end)],
+                );
+            }
+            stops.sort_unstable();
+            steps += stops.len();
+            for &stop in stops.iter().chain([&end]) {
+                parts.extend((start < stop).then(|| Run { probe, start, len: stop - start }));
+                start = stop + 1;
+            }
+            if steps > MAX_RARE_ROWS * runs.len() {
+                return Ok(None);
+            }
+        }
+        Ok(Some(parts))
     }
 
     /// The divide and conquer. The operand of each probe of `sweep` is one of `common`, which ascend.

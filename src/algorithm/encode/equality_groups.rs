@@ -25,6 +25,8 @@ use crate::algorithm::{Key, Result};
 const ABSENT: Key = -1;
 /// New keys are collected from only this many batches at a time, as they may all be distinct and are held twice.
 const BATCHES_PER_ROUND: usize = 32;
+/// The set of a batch's new keys starts with room for this many, as growing it costs more than filling it.
+const MAX_RESERVED_KEYS: usize = 1 << 13;
 
 /// Keys that span fewer values than this are looked up in an array, which stays in the cache.
 const MAX_ARRAY_KEYS: u64 = 1 << 16;
@@ -59,7 +61,8 @@ impl EqualityGroups {
             }
             let numbers = number_all(reference, threads, |columns, known| {
                 let keys = narrow::encode(&columns[0], true)?;
-                Ok(Vec::from_iter(keys.iter().copied().filter(|key| !known.contains_key(key)).collect::<HashSet<_>>()))
+                let mut unseen = HashSet::with_capacity(keys.len().min(MAX_RESERVED_KEYS));
+                Ok(keys.iter().copied().filter(|key| !known.contains_key(key) && unseen.insert(*key)).collect())
             })?;
             return Ok(Self { numbers: Numbers::Narrow(numbers), nulls_match });
         }
@@ -159,10 +162,13 @@ fn number_all<K: Hash + Eq + Send + Sync>(
 ) -> Result<HashMap<K, u32>> {
     let mut numbers = HashMap::new();
     for batches in reference.chunks(BATCHES_PER_ROUND) {
-        for key in threads.try_map(batches, |columns| new_keys(columns, &numbers))?.into_iter().flatten() {
+        let found = threads.try_map(batches, |columns| new_keys(columns, &numbers))?;
+        numbers.reserve(found.iter().map(Vec::len).sum());
+        for key in found.into_iter().flatten() {
             let number = numbers.len() as u32;
             numbers.entry(key).or_insert(number);
         }
     }
+    numbers.shrink_to_fit();
     Ok(numbers)
 }

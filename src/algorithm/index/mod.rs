@@ -11,7 +11,7 @@
 //! | any other | [`min_max_tree`] | the matches within the range |
 //!
 //! [`merge`] is a shortcut for the first two when the probes are sorted too, and [`probe_stats`] counts the work. The
-//! searches themselves are in `algorithm::probe`.
+//! searches themselves are in `algorithm::probe`. For a `LIKE` with wildcards, a [`trie`] gives the ranges.
 
 pub mod directory;
 pub mod merge;
@@ -19,3 +19,4 @@ pub mod min_max_tree;
 pub mod monotone;
 pub mod probe_stats;
 pub mod range_index;
+pub mod trie;

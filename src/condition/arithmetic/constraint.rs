@@ -51,6 +51,15 @@ impl Ends<i128> {
     pub const EMPTY: Self = Self { low: 1, high: 0 };
 }
 
+/// Which of a row's solutions are meant. They may form two ranges: where integers wrap around, or where a NaN passes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Piece {
+    /// All of them, as one range. A row for which that fails is overflowing.
+    Whole,
+    First,
+    Second,
+}
+
 /// A solution, evaluated on one batch.
 #[derive(Debug, Clone)]
 pub struct Solved {

@@ -16,7 +16,7 @@
 //!
 //! DataFusion's integers wrap around, so this is modular arithmetic, and a solution is an arc on the circle of the
 //! type's values. For `r.k = i64::MAX`, the arc runs from `MAX - 2` over to `MIN + 1`. That is two ranges of keys, so
-//! such a row is reported as *overflowing*, and becomes a candidate for every row of the other side.
+//! such a row is reported as *overflowing*, and the join goes on with one search for each [`Piece`].
 
 use std::sync::Arc;
 
@@ -29,6 +29,7 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Literal;
 
 use super::bisection::move_limits_inward;
+use super::constraint::Piece;
 use super::constraint::{Constraint, Ends, Solved, limits_from_above, limits_from_below};
 use super::formula::{Formula, Operation, Scaling, Term};
 use super::numbers::{integer_range, scale_of, stored_integers};
@@ -37,7 +38,7 @@ use crate::expressions::evaluate;
 use crate::side::Side;
 
 /// The steps that give the range of the target for a row of the other side.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct ExactSolution {
     target: Term,
     /// The target's values for which the solution is valid. A row with any other is overflowing.
@@ -51,10 +52,11 @@ pub struct ExactSolution {
     pub ends: Ends<bool>,
     /// The ends that the comparison states, without those that exist only because integers wrap around.
     pub written_ends: Ends<bool>,
+    piece: Piece,
 }
 
 /// One transformation of the range, on the way from the outermost operation to the target.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 enum Step {
     /// Intersects it with the values that satisfy a comparison.
     Limit(Operator, Known),
@@ -74,7 +76,7 @@ enum Step {
 }
 
 /// An operand whose value is known when solving: a constant or a term of the other side, times a factor.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Known(PhysicalExprRef, i128);
 
 impl ExactSolution {
@@ -163,7 +165,29 @@ impl ExactSolution {
             }
         }
         let (written_ends, ends) = (ends, if needs_both_ends { Ends { low: true, high: true } } else { ends });
-        (ends.low || ends.high).then_some(Self { target: term, in_range, start, steps, has_no_gap, ends, written_ends })
+        (ends.low || ends.high).then_some(Self {
+            target: term,
+            in_range,
+            start,
+            steps,
+            has_no_gap,
+            ends,
+            written_ends,
+            piece: Piece::Whole,
+        })
+    }
+
+    /// The solution as two that no row overflows. `None` if it wraps around in several places, or in none.
+    pub fn pieces(&self) -> Option<[Self; 2]> {
+        let in_range = range_of(&self.target.data_type)?;
+        let mut steps = self.steps.clone();
+        let mut unwraps = steps.iter_mut().filter(|step| matches!(step, Step::Unwrap { .. }));
+        let (Some(Step::Unwrap { within, .. }), None) = (unwraps.next(), unwraps.next()) else { return None };
+        if self.in_range != in_range {
+            *within = in_range;
+        }
+        let whole = Self { in_range, steps, ..self.clone() };
+        self.has_no_gap.then(|| [Piece::First, Piece::Second].map(|piece| Self { piece, ..whole.clone() }))
     }
 
     pub fn target(&self) -> &Term {
@@ -249,7 +273,7 @@ impl ExactSolution {
                     })
                 }),
                 Step::Unwrap { type_range, within } => {
-                    change_each(&mut ranges, |arc| unwrapped(arc, *type_range, *within))
+                    change_each(&mut ranges, |arc| unwrapped(arc, *type_range, *within, self.piece))
                 }
                 Step::Clip(within) => change_each(&mut ranges, |range| Some(clipped(range, *within))),
             }
@@ -333,19 +357,21 @@ fn clipped(range: Ends<i128>, within: Ends<i128>) -> Ends<i128> {
         .unwrap_or(Ends::EMPTY)
 }
 
-/// The values of `arc`, modulo the type whose values are `type_range`, that are `within` a range. `None` if they
-/// form two separate ranges.
+/// The values of `arc`, modulo the type whose values are `type_range`, that are `within` a range. `None` if the
+/// whole of them is wanted, and they form two separate ranges.
 #[inline(always)]
-fn unwrapped(arc: Ends<i128>, type_range: Ends<i128>, within: Ends<i128>) -> Option<Ends<i128>> {
+fn unwrapped(arc: Ends<i128>, type_range: Ends<i128>, within: Ends<i128>, piece: Piece) -> Option<Ends<i128>> {
     // The number of values is a power of two, so `& mask` reduces modulo that number.
     let mask = type_range.high - type_range.low;
     if arc.high - arc.low >= mask {
-        return Some(within);
+        return Some(if piece == Piece::Second { Ends::EMPTY } else { within });
     }
     let low = type_range.low + ((arc.low - type_range.low) & mask);
     let high = low + (arc.high - arc.low);
     // The second part is what runs past the type's maximum, and so continues from its minimum.
     match [Ends { low, high }, Ends { low: type_range.low, high: high - mask - 1 }].map(|part| clipped(part, within)) {
+        [first, _] if piece == Piece::First => Some(first),
+        [_, second] if piece == Piece::Second => Some(second),
         [only, Ends::EMPTY] | [Ends::EMPTY, only] => Some(only),
         _ => None,
     }

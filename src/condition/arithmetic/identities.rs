@@ -17,12 +17,13 @@ use arrow::datatypes::{DataType, Field};
 use datafusion::common::ScalarValue;
 use datafusion::functions::math;
 use datafusion::logical_expr::Operator::{Minus, Multiply, Plus};
-use datafusion::logical_expr::{Operator, ScalarUDF};
-use datafusion::physical_expr::expressions::{BinaryExpr, lit};
+use datafusion::logical_expr::ScalarUDF;
+use datafusion::physical_expr::expressions::lit;
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
 use super::formula::Operation;
 use crate::expressions::binary;
+use crate::expressions::operands_of;
 use crate::functions::haversine::{EARTH_RADIUS, Haversine};
 use crate::monotonicity::constant_number;
 
@@ -44,11 +45,6 @@ pub fn tighter_form(source: &PhysicalExprRef, data_type: &DataType) -> Option<(P
         (build.definition(source)?, if *data_type == DataType::Float64 { 0.0 } else { 4.0 * epsilon }, 0.0)
     };
     Some((form, Operation::Widen { relative, absolute }))
-}
-
-fn operands_of(expression: &PhysicalExprRef, operator: Operator) -> Option<[&PhysicalExprRef; 2]> {
-    let binary = expression.downcast_ref::<BinaryExpr>().filter(|binary| *binary.op() == operator)?;
-    Some([binary.left(), binary.right()])
 }
 
 /// The arguments of `expression`, if it calls `function`.

@@ -209,7 +209,8 @@ impl Inversion {
     fn undo(&self, terms: &[IntervalArray]) -> IntervalArray {
         // Forward pass: evaluate the path from the target up, and keep the other operand of each operation.
         let (mut steps, mut value) = (Vec::new(), terms[self.target].clone());
-        for (formula, position) in self.constraint.formula.path_to(self.target).into_iter().rev() {
+        let path = self.constraint.formula.path_to(self.target);
+        for (depth, &(formula, position)) in path.iter().enumerate().rev() {
             let others = formula.operands.iter().enumerate().filter(|(index, _)| *index != position);
             let mut operands: Vec<_> = others.map(|(_, operand)| operand.evaluate(terms)).collect();
             let mut other = operands.last().cloned().unwrap_or_default();
@@ -218,7 +219,14 @@ impl Inversion {
                 other =
                     other.zip(&value, |other, operand| Interval { others: operand.others & Interval::NULL, ..other });
             }
-            steps.push((formula, position, other));
+            let takes_zero = takes_zero_divisors(&path[..=depth]);
+            if takes_zero {
+                // A zero divisor gives no NaN unless the dividend is zero too, and `undo_zero_divisor` keeps those pairs.
+                operands[0] = other
+                    .clone()
+                    .map(|divisor| Interval::select(is_zero(divisor), Interval::between(1.0, 1.0), divisor));
+            }
+            steps.push((formula, position, other, takes_zero));
             operands.insert(position, value);
             value = formula.apply(operands);
         }
@@ -233,8 +241,8 @@ impl Inversion {
                 move |wanted, limit| within(wanted, ends, limit),
             );
         }
-        for (formula, position, other) in steps.into_iter().rev() {
-            wanted = undo_step(formula, position, wanted, &other);
+        for (formula, position, other, takes_zero) in steps.into_iter().rev() {
+            wanted = undo_step(formula, position, wanted, &other, takes_zero);
         }
         let underflow = Kind::Double.precision().underflow;
         let error = if matches!(self.target().kind, Kind::Fixed { .. }) { 64.0 * ROUNDING } else { ROUNDING };
@@ -286,7 +294,13 @@ fn before_rounding(interval: Interval, max: f64, relative: f64, absolute: f64) -
 }
 
 /// Where the operand at `position` must lie for the result to be `wanted`. `other` is the other operand.
-fn undo_step(formula: &Formula, position: usize, wanted: IntervalArray, other: &IntervalArray) -> IntervalArray {
+fn undo_step(
+    formula: &Formula,
+    position: usize,
+    wanted: IntervalArray,
+    other: &IntervalArray,
+    takes_zero: bool,
+) -> IntervalArray {
     let precision = formula.kind.precision();
     let error = match formula.operation {
         Operation::Power(_) | Operation::Sqrt | Operation::Rising(_) => precision.function_error,
@@ -329,7 +343,7 @@ fn undo_step(formula: &Formula, position: usize, wanted: IntervalArray, other: &
             |quotient, other| {
                 Interval::select(
                     other.has_zero(),
-                    UNLIMITED,
+                    Interval::select(takes_zero & is_zero(other), undo_zero_divisor(quotient, other.low), UNLIMITED),
                     quotient.corners(other, |quotient, other| quotient * other),
                 )
             },
@@ -364,6 +378,35 @@ fn undo_step(formula: &Formula, position: usize, wanted: IntervalArray, other: &
         }
         _ => wanted.map(|interval| UNLIMITED.or(interval.others)),
     }
+}
+
+/// Whether the last node of `path` divides a float by a term, and those before it keep an infinite quotient infinite.
+fn takes_zero_divisors(path: &[(&Formula, usize)]) -> bool {
+    let keeps_infinity = |&(formula, position): &(&Formula, usize)| match formula.operation {
+        Operation::Abs | Operation::Negate => true,
+        Operation::Scale { factor: 1.0, slack: 0.0, .. } => formula.kind == Kind::Double,
+        Operation::Add | Operation::Subtract | Operation::Multiply | Operation::Divide => {
+            formula.operands[1 - position].ordinary_constant().is_some()
+        }
+        _ => false,
+    };
+    let [above @ .., (division, 0)] = path else { return false };
+    matches!((division.operation, division.kind), (Operation::Divide, Kind::Double | Kind::Single))
+        && matches!(division.operands[1].operation, Operation::Term(_))
+        && above.iter().all(keeps_infinity)
+}
+
+#[inline(always)]
+fn is_zero(interval: Interval) -> bool {
+    (interval.low == 0.0) & (interval.high == 0.0) & (interval.others == 0)
+}
+
+/// The dividends that give a `wanted` infinity when divided by `zero`, and the dividend zero, which gives NaN.
+#[inline(always)]
+fn undo_zero_divisor(wanted: Interval, zero: f64) -> Interval {
+    let end = |end: f64| if end.is_infinite() { end } else { 0.0 };
+    let dividends = Interval::between(fast_min(end(wanted.low), 0.0), fast_max(end(wanted.high), 0.0));
+    Interval::select(zero.is_sign_negative(), dividends.negated(), dividends)
 }
 
 /// Undoes `greatest`, whose lower limit does not bind the operand if `other` can meet it. The NULL bit of `other` says

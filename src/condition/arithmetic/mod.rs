@@ -10,7 +10,8 @@
 //!
 //! Both must lose no pair that DataFusion's own evaluation accepts, with its rounding, wrapping integers, NULLs and
 //! NaNs. A solution therefore holds only for rows whose terms are *in range*. Any other row is *overflowing*: it is a
-//! candidate for every row of the other side, and the comparison is checked on those pairs.
+//! candidate for every row of the other side, and the comparison is checked on those pairs. An exact solution avoids
+//! that where it can, by splitting into two [pieces](constraint::Piece).
 //!
 //! Start reading at [`solver`] or [`evaluator`].
 //!
@@ -20,6 +21,7 @@
 //! | [`solver`], [`constraint`] | Choose the term to solve for and the method; the input and output of the methods. |
 //! | [`exact`] | The exact method, for sums and differences of integers, decimals and times. |
 //! | [`bisection`] | Strips casts, roundings and arithmetic with constants, so that the exact method applies. |
+//! | [`float_difference`] | The exact method for a sum or a difference of two floats. |
 //! | [`inversion`] | The approximate method, for all else. |
 //! | [`evaluator`] | Interval evaluation of residuals. |
 //! | [`identities`], [`roots`] | Rewrite an expression so that its bounds are tighter, or cheaper. |
@@ -35,6 +37,7 @@ pub mod bisection;
 pub mod constraint;
 pub mod evaluator;
 pub mod exact;
+pub mod float_difference;
 pub mod formula;
 pub mod identities;
 pub mod interval;

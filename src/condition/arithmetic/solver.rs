@@ -5,7 +5,7 @@
 //!
 //! ```text
 //! comparison                    target   low         high        method
-//! abs(r.k - s.k) <= 2           s.k      r.k - 2     r.k + 2     exact, for integers
+//! abs(r.k - s.k) <= 2           s.k      r.k - 2     r.k + 2     exact
 //! abs(r.m - s.m) / r.m <= 0.1   s.m      0.9 * r.m   1.1 * r.m   inversion (shown for r.m > 0)
 //! ```
 //!
@@ -21,6 +21,7 @@ use datafusion::physical_expr::PhysicalExprRef;
 
 use super::constraint::{Constraint, Ends, Solved};
 use super::exact::ExactSolution;
+use super::float_difference::FloatDifference;
 use super::formula::Term;
 use super::interval::Kind;
 use super::inversion::Inversion;
@@ -42,11 +43,14 @@ pub struct Solution {
     /// The comparisons that it solves, over the schema of the join filter.
     pub source: PhysicalExprRef,
     constraint: Arc<Constraint>,
+    /// Whether it is one of the [`Self::pieces`] of another, and so has no overflowing rows.
+    pub is_piece: bool,
 }
 
 #[derive(Debug)]
 enum Method {
     Exact(Box<ExactSolution>),
+    Float(Box<FloatDifference>),
     Inversion(Inversion),
 }
 
@@ -54,6 +58,7 @@ impl Solution {
     pub fn target(&self) -> &Term {
         match &self.method {
             Method::Exact(exact) => exact.target(),
+            Method::Float(float) => float.target(),
             Method::Inversion(inversion) => inversion.target(),
         }
     }
@@ -67,13 +72,33 @@ impl Solution {
     pub fn written_ends(&self) -> Ends<bool> {
         match &self.method {
             Method::Exact(exact) => exact.written_ends,
-            Method::Inversion(_) => self.ends,
+            Method::Float(_) | Method::Inversion(_) => self.ends,
         }
     }
 
     /// Whether, for rows in range, lying within the ends is equivalent to the comparison.
     pub fn is_exact(&self) -> bool {
+        self.is_exact_on_integers() || matches!(self.method, Method::Float(_))
+    }
+
+    pub fn is_exact_on_integers(&self) -> bool {
         matches!(&self.method, Method::Exact(exact) if exact.has_no_gap)
+    }
+
+    /// Two solutions that share no pair, and that together are exact on all rows, overflowing or not.
+    pub fn pieces(&self) -> Option<[Self; 2]> {
+        let methods = match &self.method {
+            Method::Exact(exact) => exact.pieces()?.map(|piece| (piece.ends, Method::Exact(Box::new(piece)))),
+            Method::Float(float) => float.pieces().map(|piece| (piece.ends, Method::Float(Box::new(piece)))),
+            Method::Inversion(_) => return None,
+        };
+        Some(methods.map(|(ends, method)| Self {
+            method,
+            ends,
+            source: Arc::clone(&self.source),
+            constraint: Arc::clone(&self.constraint),
+            is_piece: true,
+        }))
     }
 
     /// Whether the target's values serve as keys unchanged, and are all in range.
@@ -85,6 +110,7 @@ impl Solution {
     pub fn solve(&self, side: Side, batch: &RecordBatch) -> Result<Solved> {
         match &self.method {
             Method::Exact(exact) => exact.solve(side, batch),
+            Method::Float(float) => float.solve(side, batch),
             Method::Inversion(inversion) => inversion.solve(side, batch),
         }
     }
@@ -101,7 +127,22 @@ pub fn solutions(scope: &Scope, expression: &PhysicalExprRef, limits: &[(Operato
     // The right side goes first: with the target there, the build side's ends can become a dynamic filter on it.
     let sides = [Side::Right, Side::Left];
     if let Some(exact) = sides.into_iter().find_map(|side| ExactSolution::new(&constraint, side)) {
-        return vec![Solution { ends: exact.ends, method: Method::Exact(Box::new(exact)), source, constraint }];
+        return vec![Solution {
+            ends: exact.ends,
+            method: Method::Exact(Box::new(exact)),
+            source,
+            constraint,
+            is_piece: false,
+        }];
+    }
+    if let Some(float) = sides.into_iter().find_map(|side| FloatDifference::new(&constraint, side)) {
+        return vec![Solution {
+            ends: float.ends,
+            method: Method::Float(Box::new(float)),
+            source,
+            constraint,
+            is_piece: false,
+        }];
     }
     let [right, left] = sides.map(|side| -> Vec<_> {
         let is_target = |&term: &usize| {
@@ -117,6 +158,7 @@ pub fn solutions(scope: &Scope, expression: &PhysicalExprRef, limits: &[(Operato
             ends,
             source: Arc::clone(&source),
             constraint: Arc::clone(&constraint),
+            is_piece: false,
         };
         targets.filter_map(|target| Inversion::new(&constraint, target)).map(solution).collect()
     });

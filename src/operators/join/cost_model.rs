@@ -10,7 +10,7 @@
 //! | Are the probes sorted first? | [`probes_to_sort`] |
 //! | Sweep or search, for a fused aggregate? | [`affordable_sweeps`] |
 //! | Range queries or search, and how many rows at once, for a group join? | [`range_queries_pay`], [`rows_per_block`] |
-//! | In which order are the indexed rows put? | [`kd_tree_pays`] |
+//! | In which order are the indexed rows put? | [`kd_tree_pays`], [`trie_pays`] |
 //! | Would DataFusion's hash join be faster? | [`hash_join_beats_index`], [`hash_join_beats_spill`] |
 //!
 //! Most thresholds come with the measurement behind them: the milliseconds of one query with either choice forced, on
@@ -29,6 +29,7 @@ use super::plan::kept_order::KeptOrder;
 use super::plan::top_k::TopK;
 use super::read::build_chunk::BuildChunk;
 use super::read::chunk::Chunk;
+use super::read::group_sizes::has_heavy_hitter;
 use super::read::group_sizes::{rows_per_group, sampled_group_count};
 use super::read::keyed_batch::{KeyedBatch, keys_of_all};
 use super::read::probe_reader::ProbeChunk;
@@ -37,6 +38,7 @@ use crate::algorithm::aggregate::sweep::Sweep;
 use crate::algorithm::index::probe_stats::ProbeStats;
 use crate::algorithm::index::range_index::RangeIndex;
 use crate::algorithm::keys::batch::BatchKeys;
+use crate::algorithm::keys::inequality::Inequality;
 use crate::algorithm::prefilter::{BoundingBox, Selection};
 use crate::algorithm::probe::matches::{Matches, Run};
 use crate::algorithm::probe::probes::Probes;
@@ -120,6 +122,8 @@ const MIN_GROUP_ROWS: f64 = 24.0;
 ///
 /// 200k × 200k in groups of 384, under a limit of 20 MB: the hash join takes 1,888 ms, a spill 1,274 ms.
 const MIN_SORTED_GROUP_ROWS: f64 = 384.0;
+/// One group of this many times the threshold keeps the join from the hash join.
+const HEAVY_HITTER_FACTOR: usize = 8;
 /// The least build rows that are held for the hash join rather than spilled. Fewer spill within milliseconds, and a
 /// pool that cannot index them is better left to the other operators.
 const MIN_HELD_ROWS: usize = 4096;
@@ -413,6 +417,12 @@ pub fn kd_tree_pays(
     !is_cheap(candidates.len()) && (top_k.is_some() || evaluator.and_then(prunes) == Some(true))
 }
 
+/// Whether to search a trie for a `LIKE`, since the other `inequalities` would leave it many candidates.
+pub fn trie_pays(inequalities: &[Inequality], [indexed, probing]: [&[&BatchKeys]; 2], rows_per_group: usize) -> bool {
+    inequalities.is_empty()
+        || PairSample::new(inequalities, indexed, probing).match_rate() * rows_per_group as f64 > CHEAP_CANDIDATES
+}
+
 /// How many build rows a top-k join reads before it tries top-k pruning, given an estimate of its output rows. It reads
 /// eight times as many, so that pruning drops most of them, and at least eight chunks.
 pub fn rows_before_top_k_pruning(top_k_rows: Option<usize>) -> usize {
@@ -432,13 +442,20 @@ pub fn may_slice_cycles(context: &JoinContext) -> bool {
 
 /// Whether the equality groups of a build side that fits are so small that DataFusion's hash join is faster.
 pub fn hash_join_beats_index(join: &JoinDefinition, left: &Chunk) -> Result<bool> {
-    Ok(join.may_use_hash_join() && rows_per_group(join, left)? < MIN_GROUP_ROWS)
+    has_only_small_groups(join, left, MIN_GROUP_ROWS)
 }
 
 /// Whether DataFusion's hash join in memory would be faster than a spill, judging by the rows in `left`.
 pub fn hash_join_beats_spill(join: &JoinDefinition, left: &Chunk) -> Result<bool> {
     let threshold = if join.kept_order == KeptOrder::None { MIN_GROUP_ROWS } else { MIN_SORTED_GROUP_ROWS };
-    Ok(join.may_use_hash_join() && rows_per_group(join, left)? < threshold)
+    has_only_small_groups(join, left, threshold)
+}
+
+/// The typical group is not enough to go by, since most rows of the probe side may ask for the one that is large.
+fn has_only_small_groups(join: &JoinDefinition, left: &Chunk, typical_rows: f64) -> Result<bool> {
+    Ok(join.may_use_hash_join()
+        && rows_per_group(join, left)? < typical_rows
+        && !has_heavy_hitter(join, left, HEAVY_HITTER_FACTOR * typical_rows as usize)?)
 }
 
 /// Whether the whole left side, which is too large to index, is held for the hash join.

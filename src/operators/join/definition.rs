@@ -129,6 +129,11 @@ impl JoinDefinition {
         self.kept_order != KeptOrder::None && self.emits_pairs()
     }
 
+    /// Whether one search has to find all matches of a row, to put them in order or to pick the best.
+    pub fn needs_one_search(&self) -> bool {
+        self.emits_pairs_in_order() || self.mode.top_k().is_some_and(|top_k| top_k.is_final || top_k.score.is_some())
+    }
+
     /// Whether a group join with aggregates has to reduce its outer rows as they come.
     pub fn takes_rows_in_order(&self) -> bool {
         self.probe_is_unbounded || self.kept_order != KeptOrder::None

@@ -29,6 +29,7 @@ use super::plan::pushdown::route_filters;
 use super::plan::spec::JoinSpec;
 use super::plan::stock::StockJoin;
 use super::start::Starter;
+use crate::condition::decomposed::Condition;
 use crate::operators::resources::metrics::with_load_ratios;
 use crate::plan::Plan;
 use crate::side::Side;
@@ -91,6 +92,10 @@ impl PrefapJoinExec {
     /// The spec of `plan`, if it is a `PrefapJoinExec`.
     pub(crate) fn spec_of(plan: &Plan) -> Option<&JoinSpec> {
         plan.downcast_ref::<Self>().map(|join| join.spec.as_ref())
+    }
+
+    pub(crate) fn condition(&self) -> &Condition {
+        &self.spec.condition
     }
 
     /// The build side, which is collected before any row is joined.

@@ -18,6 +18,7 @@ use super::budget::Budget;
 use super::plan::bounds::SharedBounds;
 use super::plan::spec::JoinSpec;
 use crate::operators::batches::source::boxed;
+use crate::operators::batches::tiny_batches::without_tiny_batches;
 use crate::operators::partitions::stragglers::Stragglers;
 use crate::operators::resources::metrics::Phase;
 use crate::plan::Plan;
@@ -73,6 +74,9 @@ impl JoinInputs {
             None => input.execute(partition, task)?,
         };
         let input = Stragglers::watch(Weak::clone(&self.stragglers), input);
+        // The slices of a spread input are small so that every partition gets some.
+        let is_spread = side == Side::Right && self.spec.chunk_limit < usize::MAX;
+        let input = if is_spread { input } else { without_tiny_batches(input, self.budget.batch_size()) };
         let Some(bounds) = conjunction_opt(self.spec.input_filters[side].iter().cloned()) else { return Ok(input) };
         let metrics = self.budget.metrics.clone();
         let prefilter = move |batch: RecordBatch| {

@@ -49,6 +49,9 @@ pub struct JoinMetrics {
     pub sliced_pairs: Count,
     /// How often a group join has run as a partial and a final aggregate instead.
     pub two_phase_plans: Count,
+    /// The candidates that residuals were evaluated on, and those of them that failed one.
+    pub checked_pairs: Count,
+    pub rejected_pairs: Count,
     candidate_pairs: Count,
     compared_pairs: Count,
     phases: [Time; 4],
@@ -66,6 +69,8 @@ impl JoinMetrics {
             prefiltered_rows: metric().counter("prefiltered_rows", partition),
             candidate_pairs: metric().counter("candidate_pairs", partition),
             compared_pairs: metric().counter("compared_pairs", partition),
+            checked_pairs: metric().counter("checked_pairs", partition),
+            rejected_pairs: metric().counter("rejected_pairs", partition),
             input_rows: metric().counter("input_rows", partition),
             buckets: metric().counter("partitions", partition),
             stock_joins: metric().counter("stock_joins", partition),

@@ -27,6 +27,7 @@ use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr, split_conju
 
 use crate::algorithm::encode::types::{is_key_type, value_type};
 use crate::column_mapping::ColumnMapping;
+use crate::condition::atoms::as_comparison;
 use crate::condition::decomposed::Condition;
 use crate::expressions::{RowExpr, binary, evaluate, is_inequality, is_null, substitute, true_rows};
 use crate::side::{Side, Sides};
@@ -41,9 +42,15 @@ const MAX_STEPS: usize = 16 * MAX_BRANCHES;
 pub struct Test {
     pub predicate: PhysicalExprRef,
     pub holds: bool,
+    /// Whether it stands for the sign of a difference, as `a >= b` does only where `a - b` does not overflow.
+    pub is_sign: bool,
 }
 
 impl Test {
+    pub fn new(predicate: PhysicalExprRef, holds: bool) -> Self {
+        Self { predicate, holds, is_sign: false }
+    }
+
     pub fn to_predicate(&self) -> PhysicalExprRef {
         if self.holds {
             Arc::clone(&self.predicate)
@@ -104,7 +111,11 @@ impl Splitter<'_> {
         for _ in 0..MAX_STEPS {
             let Some(branch) = open.pop() else { return Some(done).filter(|done| done.len() <= MAX_BRANCHES) };
             let Some(branch) = self.simplified(branch) else { continue };
-            let mut in_tests = branch.tests.iter().filter_map(|test| self.first_conditional(&test.predicate, true));
+            let mut in_tests = branch
+                .tests
+                .iter()
+                .filter(|test| !self.is_band(test))
+                .filter_map(|test| self.first_conditional(&test.predicate, true));
             let mut in_values = branch
                 .values
                 .iter()
@@ -120,7 +131,9 @@ impl Splitter<'_> {
                 let known =
                     branch.tests.iter().map(|test| Some(Test { predicate: replace(&test.predicate)?, ..*test }));
                 open.push(Branch {
-                    tests: known.chain(tests.into_iter().map(Some)).collect::<Option<_>>()?,
+                    tests: known
+                        .chain(tests.into_iter().map(|test| Some(Test { is_sign: is_abs(&conditional), ..test })))
+                        .collect::<Option<_>>()?,
                     values: branch.values.iter().map(replace).collect::<Option<_>>()?,
                     may_wrap: branch.may_wrap && !is_abs(&conditional),
                 });
@@ -129,15 +142,34 @@ impl Splitter<'_> {
         None
     }
 
+    /// Whether `test` is `abs(a - b) < constant` on a float of each side, which keys decide as it stands.
+    fn is_band(&self, test: &Test) -> bool {
+        let Some((distance, Operator::Lt | Operator::LtEq, limit)) = as_comparison(&test.predicate) else {
+            return false;
+        };
+        let is_plain_difference = |operand: &PhysicalExprRef| {
+            operand.downcast_ref::<BinaryExpr>().is_some_and(|difference| {
+                *difference.op() == Operator::Minus
+                    && !self.reads_both(difference.left())
+                    && !self.reads_both(difference.right())
+            })
+        };
+        test.holds
+            && is_abs(distance)
+            && is_plain_difference(distance.children()[0])
+            && self.type_of(distance).is_floating()
+            && self.constant(limit).is_some()
+    }
+
     /// Splits conjunctions, and drops the tests that every pair passes. `None` if no pair passes one.
     fn simplified(&self, branch: Branch) -> Option<Branch> {
         let mut tests = Vec::new();
-        for Test { predicate, holds } in &branch.tests {
+        for test @ Test { predicate, holds, .. } in &branch.tests {
             for predicate in if *holds { split_conjunction(predicate) } else { vec![predicate] } {
                 match self.constant(predicate).and_then(|value| Some(true_rows(value.as_boolean_opt()?).value(0))) {
                     Some(is_true) if is_true == *holds => {}
                     Some(_) => return None,
-                    None => tests.push(Test { predicate: Arc::clone(predicate), holds: *holds }),
+                    None => tests.push(Test { predicate: Arc::clone(predicate), ..*test }),
                 }
             }
         }
@@ -187,7 +219,7 @@ impl Splitter<'_> {
             let opposite = binary(left, comparison.op().negate()?, right);
             let unknown = binary(&is_null(left), Operator::Or, &is_null(right));
             let outcomes = [(Arc::clone(expression), lit(true)), (opposite, lit(false)), (unknown, null()?)];
-            let outcomes = outcomes.map(|(predicate, value)| (vec![Test { predicate, holds: true }], value));
+            let outcomes = outcomes.map(|(predicate, value)| (vec![Test::new(predicate, true)], value));
             return is_key_type(&self.type_of(left)).then(|| outcomes.into());
         }
         let (call, data_type) = (expression.downcast_ref::<ScalarFunctionExpr>()?, self.type_of(expression));
@@ -247,7 +279,7 @@ impl Splitter<'_> {
 
 fn either(predicate: PhysicalExprRef, then: PhysicalExprRef, otherwise: PhysicalExprRef) -> Outcomes {
     [(true, then), (false, otherwise)]
-        .map(|(holds, value)| (vec![Test { predicate: Arc::clone(&predicate), holds }], value))
+        .map(|(holds, value)| (vec![Test::new(Arc::clone(&predicate), holds)], value))
         .into()
 }
 

@@ -136,7 +136,7 @@ impl Planner<'_> {
 
     /// The whole of `call` as one branch.
     fn whole(call: &Call) -> Branch {
-        let tests = call.filter.iter().map(|filter| Test { predicate: Arc::clone(filter), holds: true }).collect();
+        let tests = call.filter.iter().map(|filter| Test::new(Arc::clone(filter), true)).collect();
         Branch { tests, values: call.arguments.clone(), may_wrap: true }
     }
 
@@ -163,7 +163,9 @@ impl Planner<'_> {
     /// The guard for `tests`, which is none if there are none. `None` if one has neither keys nor a threshold.
     fn guard(&mut self, tests: &[Test]) -> Option<Option<usize>> {
         let Some(whole) = conjunction_opt(tests.iter().map(Test::to_predicate)) else { return Some(None) };
+        let forbids_overflow = tests.iter().any(|test| test.is_sign);
         if let Some(known) = self.guards.iter().position(|known| known.eq(&whole)) {
+            self.shortcuts.guards[known].forbids_overflow |= forbids_overflow;
             return Some(Some(known));
         }
         let (mut condition, mut thresholds) = (self.exact_condition(&whole), Vec::new());
@@ -179,6 +181,7 @@ impl Planner<'_> {
             predicate: RowExpr::new(&whole, self.splitter.mapping).ok()?,
             condition,
             thresholds,
+            forbids_overflow,
         });
         self.guards.push(whole);
         Some(Some(self.guards.len() - 1))

@@ -33,10 +33,7 @@ use crate::compat::union_schema::with_current_schema;
 pub fn decorrelate_subqueries(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
     let is_relevant =
         |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::Subquery(_)) || any_expression(node, has_subquery));
-    // DataFusion reads an `UPDATE` or a `DELETE` off the filters in its plan, and would overlook a join.
-    let modifies_rows =
-        matches!(&plan, LogicalPlan::Dml(DmlStatement { op, .. }) if !matches!(op, WriteOp::Insert(_) | WriteOp::Ctas));
-    if modifies_rows || !plan.exists(is_relevant)? {
+    if modifies_rows(&plan) || !plan.exists(is_relevant)? {
         return Ok(Transformed::no(plan));
     }
     let mut decorrelator = Decorrelator::new(&plan, config)?;
@@ -44,6 +41,11 @@ pub fn decorrelate_subqueries(plan: LogicalPlan, config: &ConfigOptions) -> Resu
     let plan = plan.transform_up_with_subqueries(prepare)?;
     check_outer_aggregates(&plan.data)?;
     plan.transform_data(|plan| decorrelator.rewrite(plan))
+}
+
+/// DataFusion reads an `UPDATE` or a `DELETE` off the filters in its plan, and would overlook a join.
+pub fn modifies_rows(plan: &LogicalPlan) -> bool {
+    matches!(plan, LogicalPlan::Dml(DmlStatement { op, .. }) if !matches!(op, WriteOp::Insert(_) | WriteOp::Ctas))
 }
 
 impl Decorrelator {

@@ -186,7 +186,7 @@ fn with_guarded_keys(mut on: Vec<Expr>, left: &LogicalPlan, right: &LogicalPlan)
 
 /// Whether `plan` certainly has at most one row. `LogicalPlan::max_rows` is not used, as it says 0 for a `SELECT`
 /// without `FROM` and can overflow.
-fn has_one_row_at_most(plan: &LogicalPlan) -> bool {
+pub fn has_one_row_at_most(plan: &LogicalPlan) -> bool {
     match plan {
         LogicalPlan::EmptyRelation(_) => true,
         LogicalPlan::Aggregate(aggregate) => aggregate.group_expr.is_empty(),

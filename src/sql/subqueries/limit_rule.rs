@@ -16,6 +16,7 @@ use datafusion::common::{Column, Result, ScalarValue};
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, FetchType, Limit, LogicalPlan, LogicalPlanBuilder, SkipType, cast, lit};
+use datafusion::logical_expr::{ExprSchemable, Operator as BinaryOperator};
 
 use super::decorrelator::{Decorrelator, case, filter};
 use super::dependent_join::{Joined, Unmatched};
@@ -23,8 +24,12 @@ use super::equalities::{Grouping, Uncorrelated};
 use super::query::{Operator, Query, Slice, Source, columns_of};
 use super::scopes::{Row, Scope};
 use super::translation_rules::Duplicates;
+use crate::algorithm::encode::types::is_key_type;
 use crate::functions::require::require;
 use crate::functions::tagged_row_number::{Numbering, numbered};
+
+/// With a greater limit under equalities alone, the rows of each key are ranked once.
+const MAX_SEARCHED_ROWS: u64 = 16;
 
 impl Decorrelator {
     pub fn translate_limit(&mut self, node: &Limit, scope: &Scope) -> Result<Query> {
@@ -61,7 +66,24 @@ impl Decorrelator {
     pub fn limit(&mut self, mut input: Query, slice: Slice) -> Result<Query> {
         let keys: Vec<_> = input.order.iter().map(|key| key.expr.clone()).collect();
         let is_single = matches!(slice, Slice::Literal { fetch: Some(..=1), .. });
+        // A top-k join takes less time than a window, which sorts all rows.
+        let is_sortable = |key: &Expr| {
+            key.any_column_refs()
+                && !key.is_volatile()
+                && key.get_type(self).is_ok_and(|data_type| is_key_type(&data_type))
+        };
+        let is_top_k = matches!(slice, Slice::Literal { skip: 0, fetch: Some(1..=MAX_SEARCHED_ROWS) })
+            && !keys.is_empty()
+            && keys.iter().all(is_sortable);
+        self.join_inner_sources(&mut input)?;
+        let for_each_row = is_top_k.then(|| input.clone());
         let mut result = match (self.take_uncorrelated(&mut input, &keys, Grouping::Window)?, slice) {
+            (Some(Uncorrelated { keys, .. }), slice)
+                if let Some(input) =
+                    for_each_row.filter(|input| !keys.is_empty() && has_only_equi_keys(input, keys.len())) =>
+            {
+                self.passing_through(Operator::Limit(slice), input, &[])?
+            }
             (None, slice) => self.passing_through(Operator::Limit(slice), input, &[])?,
             (Some(Uncorrelated { table, keys }), Slice::Literal { skip, fetch }) if keys.is_empty() => {
                 let mut rows = LogicalPlanBuilder::from(table);
@@ -126,6 +148,15 @@ impl Decorrelator {
         }
         rows.select_or_null(kept, input.columns, outputs)
     }
+}
+
+/// Whether `input` has as many conditions as `keys`, and each is an `=`, by which any planner joins with a hash table.
+fn has_only_equi_keys(input: &Query, keys: usize) -> bool {
+    input.conditions.len() == keys
+        && input
+            .conditions
+            .iter()
+            .all(|test| matches!(test, Expr::BinaryExpr(binary) if binary.op == BinaryOperator::Eq))
 }
 
 impl Slice {

@@ -37,19 +37,25 @@
 //! belongs to step 2, and plans the operator so that it runs separately for each outer row. All are methods of the one
 //! [`decorrelator::Decorrelator`].
 //!
-//! [`outer_aggregates`] runs before both steps, and [`failures`] tells which expressions need a guard.
+//! [`outer_aggregates`] runs before both steps, and [`failures`] tells which expressions need a guard. Earlier still,
+//! [`join_conditions`] moves subqueries below the joins that can search by their results, with the help of
+//! [`derived_joins`], [`join_input`] and [`rivals`].
 
 pub mod aggregate_rule;
 pub mod decorrelation;
 pub mod decorrelator;
 pub mod dependent_join;
+pub mod derived_joins;
 pub mod equalities;
 pub mod failures;
+pub mod join_conditions;
+pub mod join_input;
 pub mod join_rule;
 pub mod left_to_datafusion;
 pub mod limit_rule;
 pub mod outer_aggregates;
 pub mod query;
+pub mod rivals;
 pub mod scopes;
 pub mod subquery_expressions;
 pub mod translation_rules;

@@ -330,7 +330,7 @@ fn negation(test: Expr) -> Expr {
 }
 
 /// `plan` without the top nodes that cannot change whether it has a row.
-fn strip_for_exists(plan: &LogicalPlan) -> &LogicalPlan {
+pub fn strip_for_exists(plan: &LogicalPlan) -> &LogicalPlan {
     match plan {
         LogicalPlan::Projection(_)
         | LogicalPlan::SubqueryAlias(_)

@@ -16,7 +16,7 @@ use super::indexed::{IndexRequest, IndexedRows};
 use crate::algorithm::prefilter::BoundingBox;
 use crate::condition::decomposed::KeyUse;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::read::build_chunk::BuildChunk;
+use crate::operators::join::read::build_chunk::{BuildChunk, KeyFailure};
 use crate::operators::join::read::chunk::Chunk;
 use crate::operators::join::read::keyed_batch::KeyedBatch;
 use crate::operators::join::read::probe_reader::ProbeChunk;
@@ -41,7 +41,7 @@ pub struct BuildSide {
     /// The index for each disjunct. It is built when a chunk first needs it, which a small right side never does.
     indexes: Vec<OnceLock<SharedWork<IndexedRows>>>,
     /// The same rows under each weaker [`KeyUse`], built for the partitions whose right rows call for it.
-    fallbacks: [OnceLock<SharedWork<Self>>; 3],
+    fallbacks: [OnceLock<SharedWork<Self>>; 4],
     memory: Arc<Memory>,
     /// The part of `memory` that is for the batches, keys and match flags, and not for an index.
     kept_bytes: usize,
@@ -74,9 +74,8 @@ impl BuildSide {
                     .time(Phase::Prefilter, || by_disjunct.collect::<Result<Option<Vec<_>>>>())
                 {
                     Ok(Some(by_disjunct)) => return Ok((key_use, by_disjunct)),
-                    Ok(None) => KeyUse::Recheck,
-                    Err(error) if key_use == KeyUse::FilterOnly => return Err(error),
-                    Err(_) => KeyUse::FilterOnly,
+                    Ok(None) => KeyFailure::Inexact.weaker_key_use(&context.join, key_use)?,
+                    Err(error) => KeyFailure::Error(error).weaker_key_use(&context.join, key_use)?,
                 };
             }
         });

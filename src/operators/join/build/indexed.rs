@@ -4,6 +4,7 @@
 //!
 //! | Order | When |
 //! |---|---|
+//! | as a trie | A `LIKE` has wildcards inside its patterns, and the keys leave many candidates. |
 //! | as a k-d tree | The keys leave many candidates, for a top-k or for a residual that intervals can rule out. |
 //! | from worst to best of a top-k | The join is a top-k join, and that order serves its condition too. |
 //! | by one key, or in tiles over several | Otherwise; `Layout::choose` decides by a sample of pairs. |
@@ -17,6 +18,8 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::arranged::ArrangedRows;
+use super::equal_runs::EqualRuns;
+use super::like_index::LikeIndex;
 use super::ranked::{rank, ranks_of_rows};
 use crate::algorithm::index::range_index::RangeIndex;
 use crate::algorithm::keys::batch::BatchKeys;
@@ -24,10 +27,10 @@ use crate::algorithm::keys::inequality::Inequality;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::{BoundingBox, Selection};
 use crate::algorithm::sort::layout::{Layout, PairSample};
-use crate::algorithm::sort::permutation::Permutation;
+use crate::algorithm::sort::permutation::{Groups, Permutation, Sorted};
 use crate::condition::disjunct::Disjunct;
 use crate::operators::join::context::JoinContext;
-use crate::operators::join::cost_model::kd_tree_pays;
+use crate::operators::join::cost_model::{kd_tree_pays, trie_pays};
 use crate::operators::join::nearest::tree_index::{TreeIndex, TreeInput};
 use crate::operators::join::read::keyed_batch::{KeyedBatch, keys_of_all};
 use crate::operators::resources::metrics::Phase;
@@ -40,6 +43,10 @@ pub struct IndexedRows {
     pub index: RangeIndex,
     /// If the rows are in the order of a k-d tree.
     pub kd_tree: Option<TreeIndex>,
+    /// If they are in the order of a trie.
+    pub like: Option<LikeIndex>,
+    /// If only the first matches are wanted, and many adjacent rows may fail a `<>`.
+    pub equal_runs: Option<EqualRuns>,
     pub rows: ArrangedRows,
     /// The indexed side's inputs to a fused aggregate.
     pub measures: IndexedMeasures,
@@ -49,6 +56,8 @@ impl IndexedRows {
     pub fn memory_size(&self) -> usize {
         self.index.memory_size()
             + self.kd_tree.as_ref().map_or(0, TreeIndex::memory_size)
+            + self.like.as_ref().map_or(0, LikeIndex::memory_size)
+            + self.equal_runs.as_ref().map_or(0, EqualRuns::memory_size)
             + self.measures.memory_size()
             + self.rows.columns.memory_size()
             + size_of_val(&self.rows.origins[..])
@@ -88,7 +97,10 @@ impl IndexRequest {
         }
 
         context.metrics().time(Phase::Partition, || {
-            let (index, order, mut kd_tree) = self.index(&keys, rows, threads)?;
+            let (like, (index, order, mut kd_tree)) = match self.index_like(&keys, &rows, threads)? {
+                Some((like, indexing)) => (Some(like), indexing),
+                None => (None, self.index(&keys, rows, threads)?),
+            };
             context.metrics().buckets.add(index.buckets());
             let mut rows = ArrangedRows::new(&context.join, disjunct, side, batches, &order, threads)?;
             drop(order);
@@ -96,14 +108,43 @@ impl IndexRequest {
             if let Some((tree, score)) = kd_tree.as_mut().zip(context.join.score()) {
                 tree.find_duplicates(&score.key, &rows.columns)?;
             }
+            let stops_early = index.ties.is_some() || context.join.needs_one_match(disjunct, side.other());
+            let equal_runs = stops_early.then(|| EqualRuns::new(disjunct, side, &rows.columns)).flatten();
             Ok(IndexedRows {
                 side,
                 index,
                 kd_tree,
+                like,
+                equal_runs,
                 measures: context.join.measures(side, &rows.columns, threads)?,
                 rows,
             })
         })
+    }
+
+    /// Indexes the given `rows` of each batch in a trie, if that pays, and their operands raise no error.
+    fn index_like(
+        &self,
+        keys: &[&BatchKeys],
+        rows: &[Vec<u32>],
+        threads: &Threads,
+    ) -> Result<Option<(LikeIndex, Indexing)>> {
+        let Some(like) = &self.disjunct.like else { return Ok(None) };
+        let inequalities = self.disjunct.indexing(self.side);
+        if !trie_pays(&inequalities, [keys, &keys_of_all(&self.probing)], self.rows_per_group(rows)) {
+            return Ok(None);
+        }
+        let numbers = BatchKeys::groups_of(keys);
+        let groups = self.groups.map(|count| Groups { numbers: &numbers, count });
+        let Sorted { mut order, group_starts, .. } = Permutation::sort(rows.to_vec(), groups, &|_| |_| 0, threads)?;
+        let Ok(like) = LikeIndex::new(like, self.side, &self.batches, (&mut order, &group_starts), threads) else {
+            return Ok(None);
+        };
+        Ok(Some((like, (RangeIndex::in_order(keys, &order, group_starts, &inequalities, threads)?, order, None))))
+    }
+
+    fn rows_per_group(&self, rows: &[Vec<u32>]) -> usize {
+        rows.iter().map(Vec::len).sum::<usize>() / self.groups.unwrap_or(1).max(1)
     }
 
     /// Chooses an order for the given `rows` of each batch, and indexes them in it.
@@ -115,7 +156,7 @@ impl IndexRequest {
             ..inequality
         };
         let inequalities: Vec<_> = disjunct.indexing(self.side).into_iter().map(merge).collect();
-        let rows_per_group = rows.iter().map(Vec::len).sum::<usize>() / groups.unwrap_or(1).max(1);
+        let rows_per_group = self.rows_per_group(&rows);
 
         let (join, side) = (&self.context.join, self.side);
         let top_k = join.mode.top_k().map(Arc::as_ref);

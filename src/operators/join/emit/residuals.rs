@@ -16,6 +16,7 @@ use crate::condition::arithmetic::evaluator::IntervalEvaluator;
 use crate::condition::arithmetic::interval::Interval;
 use crate::condition::arithmetic::interval_array::CACHED_ROWS;
 use crate::condition::disjunct::Residual;
+use crate::condition::like::{as_plain_like, where_like};
 use crate::expressions::where_true;
 use crate::operators::resources::metrics::{JoinMetrics, Phase};
 use crate::output::assemble::{Assembler, Sources};
@@ -28,16 +29,18 @@ use crate::side::Side;
 pub struct ResidualFilter<'a> {
     steps: Vec<(&'a Residual, Assembler<'a>)>,
     batch_size: usize,
+    metrics: &'a JoinMetrics,
 }
 
 impl<'a> ResidualFilter<'a> {
-    pub fn new(residuals: &'a [Residual], sources: &Sources<'a>) -> Self {
+    pub fn new(residuals: &'a [Residual], sources: &Sources<'a>, metrics: &'a JoinMetrics) -> Self {
         let step = |residual: &'a Residual| (residual, Assembler::new(&residual.row.mapping, sources.clone()));
-        Self { steps: residuals.iter().map(step).collect(), batch_size: sources.batch_size }
+        Self { steps: residuals.iter().map(step).collect(), batch_size: sources.batch_size, metrics }
     }
 
     /// Lists the next candidates of a top-k search, and tells it which of them pass.
-    pub fn take_top_k_step(&mut self, search: &mut TopKSearch, metrics: &JoinMetrics) -> Result<()> {
+    pub fn take_top_k_step(&mut self, search: &mut TopKSearch) -> Result<()> {
+        let metrics = self.metrics;
         let (probing, indexed) = metrics.search(|stats| search.list(self.batch_size, stats));
         let candidates = MatchBatch::Pairs { probing: probing.into(), indexed: indexed.into() };
         search.accept(metrics.time(Phase::Output, || self.apply(candidates))?.parts().0);
@@ -46,6 +49,7 @@ impl<'a> ResidualFilter<'a> {
 
     /// The pairs of `batch` that satisfy every residual.
     pub fn apply(&mut self, mut batch: MatchBatch) -> Result<MatchBatch> {
+        let candidates = batch.len();
         for (residual, assembler) in &mut self.steps {
             if batch.len() == 0 {
                 break;
@@ -60,6 +64,10 @@ impl<'a> ResidualFilter<'a> {
                 None => passing(&residual.row.expression, &rows)?,
             });
         }
+        if !self.steps.is_empty() {
+            self.metrics.checked_pairs.add(candidates);
+            self.metrics.rejected_pairs.add(candidates - batch.len());
+        }
         Ok(batch)
     }
 }
@@ -71,7 +79,7 @@ impl<'a> ResidualFilter<'a> {
 /// halved, and it is returned only if a single row raises it.
 fn passing(predicate: &PhysicalExprRef, rows: &RecordBatch) -> Result<BooleanBuffer> {
     let half = rows.num_rows() / 2;
-    match where_true(predicate, rows) {
+    match as_plain_like(predicate).map_or_else(|| where_true(predicate, rows), |like| where_like(like, rows)) {
         Err(_) if half > 0 => {
             let first = passing(predicate, &rows.slice(0, half))?;
             Ok(first.iter().chain(&passing(predicate, &rows.slice(half, rows.num_rows() - half))?).collect())

@@ -90,7 +90,7 @@ impl<'a> MatchSink<'a> {
             batcher: Batcher::new(batch_size),
             ordered: None,
             padding: None,
-            residuals: ResidualFilter::new(&disjunct.residuals, &sources),
+            residuals: ResidualFilter::new(&disjunct.residuals, &sources, context.metrics()),
             output: emits_pairs.then(|| Assembler::new(&context.join.output, sources)),
         });
         let totals = context.join.aggregate_of_all_matches().map(|_| measures.totals(probing.columns.rows()));

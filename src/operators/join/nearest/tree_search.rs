@@ -107,7 +107,7 @@ impl<'a> TreeSearch<'a> {
             adjacent,
             search,
             bounds,
-            residuals: ResidualFilter::new(&disjunct.residuals, sources),
+            residuals: ResidualFilter::new(&disjunct.residuals, sources, context.metrics()),
             found: Found::default(),
             shared_bound: tree.shared_bound.as_ref(),
             top_k,

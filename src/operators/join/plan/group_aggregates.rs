@@ -118,6 +118,8 @@ pub struct Guard {
     /// The part that keys alone decide.
     pub condition: Option<Condition>,
     pub thresholds: Vec<Threshold>,
+    /// Whether it is a branch of an `abs`, and so is right only while no row overflows.
+    pub forbids_overflow: bool,
 }
 
 /// A comparison whose one operand is monotone in an inner term, such as `s.price - r.price > 0.2` on floats.

@@ -5,6 +5,7 @@
 
 use arrow::compute::SortOptions;
 use datafusion::common::Result;
+use datafusion::physical_expr::expressions::CaseExpr;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
 use crate::condition::arithmetic::evaluator::can_bound;
@@ -63,6 +64,11 @@ impl TopK {
             && terms.all(|term| self.follows(&term.over_input))
     }
 
+    /// Whether `disjunct` has inequalities, and the top-k order serves all of them.
+    pub fn is_as_of(&self, disjunct: &Disjunct) -> bool {
+        self.score.is_none() && !disjunct.inequalities.is_empty() && self.other_inequalities(disjunct) == 0
+    }
+
     /// The number of inequalities whose left operand does not follow the top-k order.
     fn other_inequalities(&self, disjunct: &Disjunct) -> usize {
         let follows =
@@ -73,6 +79,11 @@ impl TopK {
     /// Whether `expression` looks monotone in the first sort expression. This is a guess on which only speed depends:
     /// the index checks which keys are in order.
     fn follows(&self, expression: &PhysicalExprRef) -> bool {
-        is_sorted_by(expression, &self.order[0].expr)
+        let key = &self.order[0].expr;
+        // Such a `CASE` only moves the rows that an aggregate's filter drops.
+        let guarded = key
+            .downcast_ref::<CaseExpr>()
+            .filter(|case| case.when_then_expr().len() == 1 && case.else_expr().is_none());
+        is_sorted_by(expression, guarded.map_or(key, |case| &case.when_then_expr()[0].1))
     }
 }

@@ -85,7 +85,7 @@ impl ChunkJoiner {
             let key_use = match reader.next(&self.context, &self.build.by_disjunct, rows, sender).await? {
                 Next::Chunk(chunks) => break chunks,
                 Next::End => return Ok(None),
-                Next::KeyFailure(failure) => failure.weaker_key_use(self.build.key_use)?,
+                Next::KeyFailure(failure) => failure.weaker_key_use(&self.context.join, self.build.key_use)?,
             };
             let build = self.build.fallback(&self.context, key_use).await?;
             if let Some(left_marker) = &mut self.left_marker {

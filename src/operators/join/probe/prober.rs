@@ -10,7 +10,7 @@
 //! | a fused aggregate over many scattered matches | [`Sweeps`] |
 //! | the top k of each probe | Each probe's range is narrowed to its top k, by a [`TopKSearch`] if need be. |
 //! | one match for each probe, under a residual | A [`FirstMatchSearch`] tries growing ranges until one has a match. |
-//! | anything else | A plain [`Search`] |
+//! | anything else | A plain [`Search`], within the ranges that a trie gives if the index has one |
 
 use std::sync::Arc;
 
@@ -33,6 +33,7 @@ use crate::operators::batches::sender::BatchSender;
 use crate::operators::batches::yield_timer::YieldTimer;
 use crate::operators::join::build::arranged::ArrangedRows;
 use crate::operators::join::build::indexed::IndexedRows;
+use crate::operators::join::build::like_index::narrowed_by_trie;
 use crate::operators::join::context::JoinContext;
 use crate::operators::join::cost_model::probes_to_sort;
 use crate::operators::join::emit::marks::marks_of;
@@ -241,7 +242,13 @@ impl Prober<'_> {
         }
         let (side, columns) = (indexed.side.other(), probing.columns);
         let mut inputs = SearchInputs { indexed, indexed_marks, probing };
-        let locate = |rows: &[u32]| context.metrics().search(|stats| Probes::new(index, keys, rows.to_vec(), stats));
+        let operands = indexed.like.as_ref().and_then(|like| like.operands_of(columns));
+        let by_trie = indexed.like.as_ref().zip(operands.as_ref());
+        let locate = |rows: &[u32]| {
+            let mut probes = context.metrics().search(|stats| Probes::new(index, keys, rows.to_vec(), stats));
+            indexed.equal_runs.as_ref().and_then(|runs| runs.skip(&mut probes, columns));
+            probes
+        };
 
         if let Some((top_k, ties)) = context.join.mode.top_k().zip(index.ties.as_ref()) {
             // One sink has to see all probes of a batch, to put the unmatched ones in their places.
@@ -250,12 +257,17 @@ impl Prober<'_> {
                 self.drain(&mut inputs, Search::within(index, keys, probes)).await?;
             }
         } else if context.join.needs_one_match(disjunct, side) && !disjunct.residuals.is_empty() {
-            for rows in rows.chunks(FIRST_MATCH_PROBES) {
-                let mut first_match = FirstMatchSearch::new(index, locate(rows));
+            for probes in rows.chunks(FIRST_MATCH_PROBES).flat_map(|rows| narrowed_by_trie(by_trie, keys, locate(rows)))
+            {
+                let mut first_match = FirstMatchSearch::new(index, probes);
                 while let Some(probes) = context.metrics().search(|stats| first_match.next(inputs.probing.marks, stats))
                 {
                     self.drain(&mut inputs, Search::within(index, keys, probes)).await?;
                 }
+            }
+        } else if by_trie.is_some() {
+            for probes in narrowed_by_trie(by_trie, keys, locate(&rows)) {
+                self.drain(&mut inputs, Search::within(index, keys, probes)).await?;
             }
         } else {
             self.drain(&mut inputs, Search::new(index, keys, &rows, context.join.wanted(disjunct, side))).await?;
@@ -307,10 +319,10 @@ impl Prober<'_> {
         let (metrics, batch_size) = (self.context.metrics(), self.context.budget.batch_size());
         let columns = Sides::with(indexed.side, &indexed.rows.columns, probing);
         let sources = Sources { columns, indexed: indexed.side, batch_size };
-        let mut residuals = ResidualFilter::new(&self.disjunct.residuals, &sources);
+        let mut residuals = ResidualFilter::new(&self.disjunct.residuals, &sources, metrics);
         let mut top_k_search = TopKSearch::new(&indexed.index, ties, probes, count);
         while !top_k_search.is_done() {
-            residuals.take_top_k_step(&mut top_k_search, metrics)?;
+            residuals.take_top_k_step(&mut top_k_search)?;
             self.sender.yield_if_due().await;
         }
         Ok(top_k_search.finish())

@@ -16,6 +16,7 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::prefilter::{BoundingBox, Selection};
 use crate::condition::decomposed::{Condition, KeyUse};
 use crate::condition::disjunct::Disjunct;
+use crate::operators::join::definition::JoinDefinition;
 use crate::side::Side;
 
 /// A chunk of the build side, with the keys of one disjunct of the condition.
@@ -41,9 +42,10 @@ pub enum KeyFailure {
 
 impl KeyFailure {
     /// How far to rely on the keys from now on, after this has happened under `key_use`.
-    pub fn weaker_key_use(self, key_use: KeyUse) -> Result<KeyUse> {
+    pub fn weaker_key_use(self, join: &JoinDefinition, key_use: KeyUse) -> Result<KeyUse> {
         match self {
-            Self::Inexact => Ok(KeyUse::Recheck),
+            Self::Inexact if join.needs_one_search() => Ok(KeyUse::Recheck),
+            Self::Inexact => Ok(KeyUse::Apart),
             Self::Error(error) if key_use == KeyUse::FilterOnly => Err(error),
             Self::Error(_) => Ok(KeyUse::FilterOnly),
         }

@@ -14,7 +14,7 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
-use arrow::buffer::{NullBuffer, ScalarBuffer};
+use arrow::buffer::{BooleanBuffer, NullBuffer, ScalarBuffer};
 use arrow::datatypes::DataType;
 use datafusion::common::{Result, internal_datafusion_err};
 
@@ -27,8 +27,8 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::compat::version::normalize_float_zero;
 use crate::condition::decomposed::Condition;
 use crate::condition::disjunct::Disjunct;
-use crate::condition::key_expr::{KeyColumn, evaluate_keys};
-use crate::expressions::{evaluate_all, where_true};
+use crate::condition::key_expr::{KeyColumn, evaluate_guarded_key, evaluate_keys};
+use crate::expressions::{evaluate_all, where_true, where_true_among};
 use crate::side::Side;
 
 /// The operands of one disjunct on one batch, evaluated but not yet encoded.
@@ -43,16 +43,25 @@ pub struct KeyValues {
 
 impl KeyValues {
     pub fn new(condition: &Condition, disjunct: &Disjunct, side: Side, batch: &RecordBatch) -> Result<Self> {
-        let mut passing = None;
-        for filter in &disjunct.filters[side] {
-            passing = NullBuffer::union(passing.as_ref(), Some(&NullBuffer::new(where_true(filter, batch)?)));
-        }
-        Ok(Self {
-            rows: batch.num_rows(),
-            equalities: evaluate_all(&condition.equalities[side], batch)?.iter().map(normalize_float_zero).collect(),
-            inequalities: evaluate_keys(&disjunct.keys[side], side, batch)?,
-            passing,
-        })
+        let (filters, keys) = (&disjunct.filters[side], &disjunct.keys[side]);
+        let on_all_rows = || -> Result<_> {
+            let mut passing = None;
+            for filter in filters {
+                passing = NullBuffer::union(passing.as_ref(), Some(&NullBuffer::new(where_true(filter, batch)?)));
+            }
+            Ok((passing, evaluate_keys(keys, side, batch)?))
+        };
+        // An error may come from a row that an earlier part of the condition rules out.
+        let with_guards = |_| -> Result<_> {
+            let all = BooleanBuffer::new_set(batch.num_rows());
+            let passing = filters.iter().try_fold(all, |passing, filter| where_true_among(filter, batch, &passing))?;
+            let columns =
+                keys.iter().map(|key| evaluate_guarded_key(key, side, batch, &passing)).collect::<Result<_>>()?;
+            Ok((Some(NullBuffer::new(passing)), columns))
+        };
+        let (passing, inequalities) = on_all_rows().or_else(with_guards)?;
+        let equalities = evaluate_all(&condition.equalities[side], batch)?.iter().map(normalize_float_zero).collect();
+        Ok(Self { rows: batch.num_rows(), equalities, inequalities, passing })
     }
 
     /// Whether some row overflows, so that its keys admit more pairs than the condition does.

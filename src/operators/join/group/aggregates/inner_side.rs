@@ -71,7 +71,9 @@ impl InnerSide {
                 .time(Phase::Prefilter, || build.by_disjunct.iter().map(keys_for).collect::<Result<Vec<_>, _>>())
             {
                 Ok(keys) => break keys,
-                Err(failure) => build = build.fallback(context, failure.weaker_key_use(build.key_use)?).await?,
+                Err(failure) => {
+                    build = build.fallback(context, failure.weaker_key_use(&context.join, build.key_use)?).await?
+                }
             }
         };
         let mut lookups = Vec::new();

@@ -14,6 +14,7 @@ use super::restriction::Restriction;
 use crate::algorithm;
 use crate::algorithm::aggregate::not_equal::NotEqualKeys;
 use crate::algorithm::aggregate::range_queries::{Limit, MatchSet, RangeQueries};
+use crate::algorithm::index::trie::Strings;
 use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::matches::{Matches, Run, RunUse};
@@ -22,8 +23,9 @@ use crate::algorithm::probe::search::Search;
 use crate::algorithm::probe::top_k_search::TopKSearch;
 use crate::algorithm::sort::radix_sort::sort;
 use crate::condition::disjunct::Disjunct;
-use crate::expressions::evaluate;
+use crate::expressions::{RowExpr, evaluate};
 use crate::operators::join::build::indexed::IndexedRows;
+use crate::operators::join::build::like_index::narrowed_by_trie;
 use crate::operators::join::cost_model::{range_queries_pay, runs_are_worth_sorting};
 use crate::operators::join::emit::residuals::ResidualFilter;
 use crate::operators::join::nearest::tree_index::ProbeTerms;
@@ -47,6 +49,8 @@ pub struct Pass {
     pub probes: Probes,
     /// The terms of the outer rows, if the index has a k-d tree.
     terms: Option<ProbeTerms>,
+    /// Their operands of a `LIKE`, if it has a trie.
+    like_operands: Option<Strings>,
 }
 
 /// Gets some matches, and the position of the restriction that they satisfy.
@@ -65,7 +69,8 @@ impl Pass {
     ) -> Result<Self> {
         let probes = job.context.metrics().search(|stats| Probes::new(&indexed.index, &keys, rows, stats));
         let terms = indexed.kd_tree.as_ref().and_then(|tree| tree.terms_of_probes(&block.columns));
-        let mut pass = Self { job, block, indexed, disjunct, keys, probes, terms };
+        let like_operands = indexed.like.as_ref().and_then(|like| like.operands_of(&block.columns));
+        let mut pass = Self { job, block, indexed, disjunct, keys, probes, terms, like_operands };
         pass.apply_limit(threads)?;
         Ok(pass)
     }
@@ -78,11 +83,12 @@ impl Pass {
             self.probes.ranges.iter_mut().for_each(|rows| *rows = ties.last_of(rows.clone(), limit.count));
             return Ok(());
         }
+        self.indexed.equal_runs.as_ref().and_then(|runs| runs.skip(&mut self.probes, &self.block.columns));
         let mut search = TopKSearch::new(index, ties, std::mem::take(&mut self.probes), limit.count);
-        let mut residuals = ResidualFilter::new(&self.disjunct.residuals, &self.sources());
+        let mut residuals = ResidualFilter::new(&self.disjunct.residuals, &self.sources(), self.job.context.metrics());
         while !search.is_done() {
             threads.check()?;
-            residuals.take_top_k_step(&mut search, self.job.context.metrics())?;
+            residuals.take_top_k_step(&mut search)?;
         }
         self.probes = search.finish();
         Ok(())
@@ -124,7 +130,8 @@ impl Pass {
         let residuals = if self.indexed.kd_tree.is_some() { &[] } else { &self.disjunct.residuals[..] };
         let mut matches = Matches::new(sources.batch_size);
         matches.prepare_for(if residuals.is_empty() { RunUse::Copied } else { RunUse::Other });
-        let (mut batcher, mut residuals) = (Batcher::new(sources.batch_size), ResidualFilter::new(residuals, &sources));
+        let (mut batcher, mut residuals) =
+            (Batcher::new(sources.batch_size), ResidualFilter::new(residuals, &sources, metrics));
         self.search(probes, &mut matches, threads, |matches, is_last| {
             loop {
                 for candidates in batcher.take_batches(matches, is_last) {
@@ -156,8 +163,18 @@ impl Pass {
                 Box::new(move |matches| search.step(matches))
             }
             None => {
-                let mut search = Search::within(index, &self.keys, probes);
-                Box::new(move |matches| Ok(context.metrics().search(|stats| search.step(matches, stats))))
+                let parts =
+                    narrowed_by_trie(self.indexed.like.as_ref().zip(self.like_operands.as_ref()), &self.keys, probes);
+                let mut searches = parts.map(|probes| Search::within(index, &self.keys, probes)).peekable();
+                Box::new(move |matches| {
+                    if searches
+                        .peek_mut()
+                        .is_some_and(|search| !context.metrics().search(|stats| search.step(matches, stats)))
+                    {
+                        searches.next();
+                    }
+                    Ok(searches.peek().is_some())
+                })
             }
         };
         while has_more {
@@ -176,6 +193,22 @@ impl Pass {
         let pays = || range_queries_pay(&self.indexed.index, &self.keys, &self.probes, true);
         (self.disjunct.residuals.is_empty() && (self.indexed.index.tree.is_none() || pays()))
             .then(|| self.range_queries())
+    }
+
+    /// Runs that have just the matches, if the only residual is a `<>` that leaves out few rows of each probe's range.
+    pub fn runs_around_equal_rows(&self, threads: &Threads) -> Option<Vec<Run>> {
+        let operands = self.disjunct.not_equal_operands().filter(|_| self.indexed.index.tree.is_none())?;
+        let keys = range_queries_pay(&self.indexed.index, &self.keys, &self.probes, true)
+            .then(|| self.keys_of(&operands, threads))??;
+        keys.split_runs(&self.range_queries().0, threads).ok()?
+    }
+
+    /// `None` if an operand of the `<>` raises an error, which is then left to the residual.
+    fn keys_of(&self, operands: &Sides<RowExpr>, threads: &Threads) -> Option<NotEqualKeys> {
+        let values = |side: Side| {
+            evaluate(&operands[side].expression, &self.sources().columns[side].batch_for(&operands[side].mapping)?)
+        };
+        NotEqualKeys::new(&values(Side::Left).ok()?, &values(Side::Right).ok()?, threads).ok()
     }
 
     fn range_queries(&self) -> (Vec<Run>, Vec<Limit<'_>>) {
@@ -210,12 +243,8 @@ impl Pass {
         let (index, metrics) = (&self.indexed.index, self.job.context.metrics());
         let has_residual = !self.disjunct.residuals.is_empty();
         let pays = || range_queries_pay(index, &self.keys, &self.probes, has_residual || restrictions.len() > 1);
-        let not_equal = self.disjunct.not_equal_operands().filter(|_| pays()).and_then(|operands| {
-            let values = |side: Side| {
-                evaluate(&operands[side].expression, &self.sources().columns[side].batch_for(&operands[side].mapping)?)
-            };
-            NotEqualKeys::new(&values(Side::Left).ok()?, &values(Side::Right).ok()?, threads).ok()
-        });
+        let not_equal =
+            self.disjunct.not_equal_operands().filter(|_| pays()).and_then(|operands| self.keys_of(&operands, threads));
         if not_equal.is_some() || (!has_residual && (index.tree.is_none() || pays())) {
             return Ok(metrics
                 .time(Phase::Probe, || self.answer_range_queries(restrictions, not_equal.as_ref(), threads, visit))?);

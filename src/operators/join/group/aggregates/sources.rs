@@ -21,6 +21,7 @@ use crate::algorithm::aggregate::range_queries::{Limit, MatchSet};
 use crate::algorithm::encode::types::value_type;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::matches::Run;
+use crate::condition::decomposed::KeyUse;
 use crate::expressions::{evaluate, only_where, valid_rows, where_true};
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::plan::group_aggregates::{GroupAggregate, Part, Shortcuts, Source, Tally, Way};
@@ -135,7 +136,7 @@ impl IndexedSources {
         };
         let mut guards = Vec::new();
         for guard in &shortcuts.guards {
-            guards.push(IndexedGuard::new(guard, &guards, columns, index, threads));
+            guards.push(IndexedGuard::new(guard, &guards, indexed, threads));
         }
         let (mut masked, mut needs_unmasked) = (Vec::new(), Vec::new());
         for aggregate in &shortcuts.aggregates {
@@ -172,10 +173,11 @@ impl IndexedSources {
         &'a self,
         pass: &Pass,
         guard: Option<usize>,
+        weakest: KeyUse,
         doubts: &mut Vec<Restriction<'a>>,
     ) -> Option<Vec<Restriction<'a>>> {
         let Some(guard) = guard else { return Some(vec![Restriction::default()]) };
-        self.guards[guard].as_ref()?.restrictions(&pass.job.plan.shortcuts.guards[guard], &pass.block, doubts)
+        self.guards[guard].as_ref()?.restrictions(&pass.job.plan.shortcuts.guards[guard], pass, weakest, doubts)
     }
 
     /// Computes all tallies over the matches of `pass`.
@@ -186,7 +188,7 @@ impl IndexedSources {
         let mut doubts = Vec::new();
         let of_guards = (0..=self.guards.len()).map(|slot| {
             let is_used = slot == 0 || tallies.iter().any(|tally| slot_of(tally.guard) == slot);
-            is_used.then(|| self.restrictions(pass, slot.checked_sub(1), &mut doubts))?
+            is_used.then(|| self.restrictions(pass, slot.checked_sub(1), KeyUse::Apart, &mut doubts))?
         });
         let mut of_guards = Vec::from_iter(of_guards);
         of_guards.push(Some(doubts));
@@ -280,7 +282,10 @@ impl IndexedSources {
         threads: &Threads,
     ) -> Option<Vec<Contribution>> {
         let IndexedSource::Ranks(ranks) = self.source_of_selection(tally)? else { return None };
-        self.with_runs_of_groups(tally, pass, |runs, limits| {
+        // With a limit, a group may have only one run.
+        let around_equal_rows = || pass.runs_around_equal_rows(threads).map(|runs| (runs, Vec::new()));
+        let queries = pass.as_range_queries().or_else(|| tally.guard.is_none().then(around_equal_rows)?)?;
+        self.with_runs_of_groups(tally, pass, queries, |runs, limits| {
             let is_served = limits.is_empty() || (limits.len() == 1 && !pass.block.has_repeated_keys());
             is_served
                 .then(|| ranks.contributions(quantile, (&runs, limits), pass.block.all_groups().end, threads).ok())?
@@ -290,7 +295,7 @@ impl IndexedSources {
     /// The distinct count of each group of the block. `None` if the matches do not allow that.
     pub fn distinct_counts(&self, tally: Tally, pass: &Pass, threads: &Threads) -> Option<ArrayRef> {
         let IndexedSource::Distinct(counter) = self.source_of_selection(tally)? else { return None };
-        let counts = self.with_runs_of_groups(tally, pass, |runs, limits| {
+        let counts = self.with_runs_of_groups(tally, pass, pass.as_range_queries()?, |runs, limits| {
             limits.is_empty().then(|| counter.count(runs, pass.block.all_groups().end, threads).ok())?
         })?;
         Some(Arc::new(Int64Array::from_iter_values(counts.into_iter().map(u64::cast_signed))))
@@ -301,6 +306,7 @@ impl IndexedSources {
         &self,
         tally: Tally,
         pass: &Pass,
+        (runs, of_tree): (Vec<Run>, Vec<Limit>),
         reduce: impl FnOnce(Vec<Run>, &[Limit]) -> Option<T>,
     ) -> Option<T> {
         let (Source::Ranks(measure) | Source::Distinct(measure)) = &pass.job.plan.shortcuts.sources[tally.source]
@@ -309,9 +315,10 @@ impl IndexedSources {
         };
         let is_single =
             tally.guard.is_none_or(|guard| self.guards[guard].as_ref().is_some_and(IndexedGuard::is_single));
-        let restrictions = is_single.then(|| self.restrictions(pass, tally.guard, &mut Vec::new()))??;
+        let restrictions =
+            is_single.then(|| self.restrictions(pass, tally.guard, KeyUse::Exact, &mut Vec::new()))??;
         let Some(restriction) = restrictions.first() else { return reduce(Vec::new(), &[]) };
-        let (runs, of_tree) = pass.as_range_queries()?;
+
         let mut runs = restriction.narrow(&runs).into_owned();
         if let Some(filter) = &measure.filters.right {
             let passing = where_true(&filter.expression, &pass.block.columns.batch_for(&filter.mapping).ok()?).ok()?;
