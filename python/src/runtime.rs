@@ -1,7 +1,9 @@
 //! Runs queries on background threads, while the caller waits without the GIL and heeds Ctrl-C.
 
-use std::pin::pin;
-use std::sync::OnceLock;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
 use std::time::Duration;
 
 use datafusion::common::runtime::SpawnedTask;
@@ -52,15 +54,31 @@ pub fn spawn<T: Send + 'static>(
     async { task.join().await.map_err(|error| DataFusionError::ExecutionJoin(error.into()))? }
 }
 
+/// Polls `event`, and if it is pending, sleeps until it wakes or for `SIGNAL_PERIOD`.
+///
+/// Tokio's timers would not do: they stand still while a nested loop keeps all the runtime's threads busy.
+fn poll_or_park<T>(runtime: &Runtime, event: Pin<&mut impl Future<Output = T>>) -> Poll<T> {
+    struct Unparker(Thread);
+    impl Wake for Unparker {
+        fn wake(self: Arc<Self>) {
+            self.0.unpark();
+        }
+    }
+    let (_runtime, waker) = (runtime.enter(), Waker::from(Arc::new(Unparker(thread::current()))));
+    let outcome = event.poll(&mut Context::from_waker(&waker));
+    if outcome.is_pending() {
+        thread::park_timeout(SIGNAL_PERIOD);
+    }
+    outcome
+}
+
 /// Blocks on `event` without the GIL, and checks for Ctrl-C every `SIGNAL_PERIOD`.
 ///
 /// `event` is polled on this thread, so it must do no long work itself.
 pub fn wait<T: Send>(py: Python, event: impl Future<Output = T> + Send) -> PyResult<T> {
     let (runtime, mut event) = (runtime()?, pin!(event));
     loop {
-        if let Ok(outcome) =
-            py.detach(|| runtime.block_on(async { tokio::time::timeout(SIGNAL_PERIOD, &mut event).await }))
-        {
+        if let Poll::Ready(outcome) = py.detach(|| poll_or_park(runtime, event.as_mut())) {
             return Ok(outcome);
         }
         py.check_signals()?;
