@@ -3,8 +3,8 @@
 import inspect
 import subprocess
 import sys
-import warnings
 from concurrent.futures import ThreadPoolExecutor
+from threading import Timer
 
 import pyarrow as pa
 import pytest
@@ -128,7 +128,12 @@ def test_everything_public_has_a_docstring():
 
 def test_a_join_that_rejects_most_pairs_for_seconds_warns():
     sql = "SELECT count(*) FROM range(2000000) r JOIN range(2000000) s ON (r.value + s.value) % 1000003 = 5"
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", RuntimeWarning)
-        with pytest.raises(RuntimeWarning, match="% 1000003 = 5.*would help"):
-            prefap.sql(sql).to_arrow()
+    # DataFusion's nested loop cannot be cancelled within a batch, so it gets a process of its own.
+    command = [sys.executable, "-c", f"import prefap; prefap.sql({sql!r}).to_arrow()"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as child:
+        deadline = Timer(100, child.kill)
+        deadline.start()
+        warning = child.stderr.readline()
+        deadline.cancel()
+        child.kill()
+    assert "RuntimeWarning" in warning and "% 1000003 = 5" in warning and "would help" in warning
