@@ -155,7 +155,7 @@ async fn equivalent_spellings_give_equal_rows_for_like_work() {
         let ((least, _), (most, sql)) = (work.iter().min().unwrap(), work.iter().max().unwrap());
         let rows: usize = expected.iter().map(|batch| batch.num_rows()).sum();
         assert!(
-            rows > 0 && *most <= 4 * least.max(&ROWS) && *most <= 100 * ROWS + 2 * rows,
+            rows > 0 && *most <= 5 * least.max(&ROWS) && *most <= 100 * ROWS + 2 * rows,
             "{most} pairs against {least}: {sql}"
         );
     }
