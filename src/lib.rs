@@ -66,7 +66,8 @@
 // algorithm                    the sorting and searching kernels, on integer keys and without DataFusion
 // output                       turns their matches into batches, or into the states of aggregate functions
 //
-// `advice` explains a slow join. `compat` works around DataFusion's faults, and `options` has the settings. The rest are small shared types.
+// `advice` explains a slow join. `compat` works around DataFusion's faults, and `options` has the settings. The
+// rest are small shared types.
 mod advice;
 mod algorithm;
 mod arrow_api;
@@ -91,6 +92,7 @@ mod session;
 mod side;
 mod sql;
 mod statement_planning;
+mod time_units;
 mod times;
 
 pub use advice::slow_join_advice;

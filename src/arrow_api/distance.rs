@@ -17,7 +17,7 @@ use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
 use datafusion::common::{Result, ScalarValue, plan_datafusion_err, plan_err};
 
 use crate::algorithm::encode::types::value_type;
-use crate::condition::arithmetic::numbers::nanoseconds_in;
+use crate::time_units::{DAY, nanoseconds_in};
 
 /// The greatest distance between two keys: those of a match, or those of a late row and the latest one.
 ///
@@ -89,7 +89,7 @@ impl Unit {
             values if values.is_floating() => Self::Float,
             values if values.is_integer() => Self::Scale(0),
             Decimal32(_, scale) | Decimal64(_, scale) | Decimal128(_, scale) if *scale >= 0 => Self::Scale(*scale),
-            Date32 => Self::Nanoseconds(86_400_000_000_000),
+            Date32 => Self::Nanoseconds(DAY as u128),
             Date64 => Self::Nanoseconds(1_000_000),
             Timestamp(unit, _) | Time32(unit) | Time64(unit) | Duration(unit) => {
                 Self::Nanoseconds(nanoseconds_in(*unit) as u128)

@@ -21,8 +21,7 @@ use super::atoms::as_comparison;
 use super::clause::Atom;
 use super::scope::Scope;
 use crate::expressions::operands_of;
-
-const SECOND: i128 = 1_000_000_000;
+use crate::time_units::{DAY, SECOND};
 
 /// `value - origin` lies within `offsets`. A missing origin is zero.
 pub struct Band<'a> {
@@ -77,10 +76,12 @@ fn offset_of(constant: &PhysicalExprRef, data_type: &DataType) -> Option<i128> {
             let nanoseconds = i128::from(length.nanoseconds);
             let is_fixed = match data_type {
                 // In a time zone, days vary in length.
-                DataType::Timestamp(_, zone) => nanoseconds % SECOND == 0 && (zone.is_none() || length.days == 0),
+                DataType::Timestamp(_, zone) => {
+                    length.nanoseconds % SECOND == 0 && (zone.is_none() || length.days == 0)
+                }
                 _ => nanoseconds == 0,
             };
-            is_fixed.then_some(i128::from(length.days) * 86_400 * SECOND + nanoseconds)
+            is_fixed.then_some(i128::from(length.days) * i128::from(DAY) + nanoseconds)
         }
         number if data_type.is_integer() && number.data_type() == *data_type => {
             let ScalarValue::Int64(Some(offset)) = number.cast_to(&DataType::Int64).ok()? else { return None };

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, Date32Array, Int64Array};
 use arrow::compute::{DatePart, cast, date_part};
-use arrow::datatypes::{DataType, Date32Type, Int32Type, Int64Type, IntervalMonthDayNano, TimeUnit};
+use arrow::datatypes::{DataType, Date32Type, Int32Type, Int64Type, IntervalMonthDayNano};
 use datafusion::common::{Result, ScalarValue, exec_datafusion_err, exec_err};
 use datafusion::logical_expr::sort_properties::{ExprProperties, SortProperties};
 use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility};
 
-const DAY: i128 = 86_400_000_000_000;
+use crate::time_units::{self, nanoseconds_in};
+
+const DAY: i128 = time_units::DAY as i128;
 /// Monday 2000-01-03. Buckets of months start with its month.
 const DEFAULT_ORIGIN: i128 = 10_959 * DAY;
 
@@ -62,10 +64,7 @@ impl ScalarUDFImpl for BucketStart {
 fn ticks_of(times: &ArrayRef) -> Result<(Int64Array, i128)> {
     let tick = match times.data_type() {
         DataType::Date32 => DAY,
-        DataType::Timestamp(TimeUnit::Second, _) => 1_000_000_000,
-        DataType::Timestamp(TimeUnit::Millisecond, _) => 1_000_000,
-        DataType::Timestamp(TimeUnit::Microsecond, _) => 1_000,
-        DataType::Timestamp(TimeUnit::Nanosecond, _) => 1,
+        DataType::Timestamp(unit, _) => nanoseconds_in(*unit).into(),
         other => return exec_err!("time_bucket takes a date or a timestamp, not {other}"),
     };
     Ok((cast(times, &DataType::Int64)?.as_primitive::<Int64Type>().clone(), tick))

@@ -16,8 +16,9 @@ use datafusion::logical_expr::{
 };
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 
+use crate::time_units::DAY;
+
 const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);
-const NANOSECONDS_IN_DAY: f64 = 86_400e9;
 
 /// Plans `*` and `/` of an interval and a number.
 #[derive(Debug)]
@@ -96,7 +97,7 @@ fn product(length: IntervalMonthDayNano, factor: f64) -> Option<IntervalMonthDay
     let (days, part_of_day) = split(f64::from(length.days) * factor + 30.0 * part_of_month);
     // The whole part of the factor is applied as an integer, since a float would drop nanoseconds.
     let whole = i128::from(length.nanoseconds).checked_mul(factor as i128).filter(|_| factor.is_finite())?;
-    let rest = (length.nanoseconds as f64 * factor.fract() + part_of_day * NANOSECONDS_IN_DAY).round();
+    let rest = (length.nanoseconds as f64 * factor.fract() + part_of_day * DAY as f64).round();
     let nanoseconds = whole.checked_add(rest as i128)?.try_into().ok()?;
     Some(IntervalMonthDayNano::new((months as i64).try_into().ok()?, (days as i64).try_into().ok()?, nanoseconds))
 }

@@ -12,9 +12,8 @@ use super::bucket_start::bucket_start;
 use super::macros::Macro;
 use super::period_ends::period_ends;
 use crate::algorithm::encode::types::value_type;
+use crate::time_units::{DAY, SECOND, nanoseconds_in};
 
-const SECOND: i64 = 1_000_000_000;
-const DAY: i64 = 86_400 * SECOND;
 const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);
 
 /// `date_diff(part, start, end)`: the number of boundaries of `part` from `start` to `end`.
@@ -147,9 +146,7 @@ fn periods(part: &str, time: Expr, data_type: &DataType) -> Result<Expr> {
     };
     let (ticks, tick) = match data_type {
         DataType::Date32 => (cast(time, DataType::Int32), DAY),
-        DataType::Timestamp(TimeUnit::Second, _) => (time, SECOND),
-        DataType::Timestamp(TimeUnit::Millisecond, _) => (time, 1_000_000),
-        DataType::Timestamp(TimeUnit::Microsecond, _) => (time, 1_000),
+        DataType::Timestamp(unit, _) => (time, nanoseconds_in(*unit).into()),
         _ => (time, 1),
     };
     let ticks = cast(ticks, DataType::Int64);

@@ -17,6 +17,7 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::matches::Run;
 use crate::algorithm::sort::permutation::Permutation;
 use crate::column_mapping::ColumnMapping;
+use crate::expressions::{RowExpr, evaluate};
 
 /// Like a `RecordBatch` that may lack some of its columns.
 #[derive(Debug)]
@@ -85,6 +86,11 @@ impl Columns {
     pub fn batch_for(&self, mapping: &ColumnMapping) -> Result<RecordBatch> {
         let columns = mapping.columns.iter().map(|column| self.get(column.index).cloned());
         mapping.batch(columns.collect::<Result<_>>()?, self.rows)
+    }
+
+    /// The value of `row`, which must read only this side, for each row.
+    pub fn evaluate(&self, row: &RowExpr) -> Result<ArrayRef> {
+        evaluate(&row.expression, &self.batch_for(&row.mapping)?)
     }
 
     /// A batch with all columns at their positions in the input. Those that were left out have no type.

@@ -28,9 +28,10 @@ use datafusion::logical_expr::{
     Case, Distinct, Expr, LogicalPlan, SortExpr, Subquery, WindowFrameBound, WindowFrameUnits, cast, lit,
 };
 
-use super::conversions::{SECOND, from_nanoseconds, is_interval, resolution};
+use super::conversions::{from_nanoseconds, is_interval, resolution};
 use super::nanoseconds::{Converter, calls, choices, constant};
 use super::plan_nodes::{compared_operands, has_expression, input_schema, is_comparison, rewrite_expressions};
+use crate::time_units::SECOND;
 
 /// Rewrites one node of a plan whose types are coerced. Its columns keep their names and types.
 pub fn compare_nanoseconds(mut node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {

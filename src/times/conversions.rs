@@ -17,9 +17,7 @@ use arrow::array::timezone::Tz;
 use arrow::array::{Array, ArrayRef, AsArray, Decimal128Array, Int64Array};
 use arrow::compute::cast;
 use arrow::compute::kernels::cast_utils::string_to_datetime;
-use arrow::datatypes::{
-    DataType, Decimal128Type, Field, FieldRef, Int64Type, IntervalMonthDayNanoType, IntervalUnit, TimeUnit,
-};
+use arrow::datatypes::{DataType, Decimal128Type, Field, FieldRef, Int64Type, IntervalMonthDayNanoType, IntervalUnit};
 use datafusion::common::{Result, ScalarValue, exec_datafusion_err, exec_err, internal_err, plan_err};
 use datafusion::logical_expr::sort_properties::{ExprProperties, SortProperties};
 use datafusion::logical_expr::{
@@ -29,10 +27,9 @@ use datafusion::logical_expr::{
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
 use crate::algorithm::encode::types::value_type;
+use crate::time_units::{DAY, SECOND, nanoseconds_in};
 
 const NANOSECONDS: DataType = DataType::Decimal128(38, 0);
-pub const SECOND: i64 = 1_000_000_000;
-const DAY: i64 = 86_400 * SECOND;
 
 /// The three functions, each with its arguments. A `type` argument is passed as a NULL of that type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -85,12 +82,7 @@ pub fn resolution(data_type: &DataType) -> Option<i64> {
     match value_type(data_type) {
         DataType::Date32 => Some(DAY),
         DataType::Date64 => Some(1_000_000),
-        DataType::Timestamp(unit, _) | DataType::Duration(unit) => Some(match unit {
-            TimeUnit::Second => SECOND,
-            TimeUnit::Millisecond => 1_000_000,
-            TimeUnit::Microsecond => 1_000,
-            TimeUnit::Nanosecond => 1,
-        }),
+        DataType::Timestamp(unit, _) | DataType::Duration(unit) => Some(nanoseconds_in(*unit).into()),
         _ => None,
     }
 }

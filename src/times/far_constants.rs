@@ -19,9 +19,10 @@ use datafusion::functions::core::{greatest, least, nullif};
 use datafusion::functions_window::lead_lag::{lag_udwf, lead_udwf};
 use datafusion::logical_expr::{Cast, Expr, LogicalPlan, Values, WindowFunctionDefinition, cast};
 
-use super::conversions::{SECOND, from_nanoseconds};
+use super::conversions::from_nanoseconds;
 use super::nanoseconds::{Converter, calls, choices, constant};
 use super::plan_nodes::{has_expression, input_schema, rewrite_expressions};
+use crate::time_units::SECOND;
 
 /// Retypes all such expressions in `plan`. If this changes the plan, its types have to be coerced again.
 pub fn make_room_for_far_constants(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {

@@ -22,9 +22,10 @@ use datafusion::physical_expr::expressions::Column;
 
 use super::constraint::{Constraint, Ends};
 use super::formula::{Formula, Operation, Scaling};
-use super::numbers::{integer_range, nanoseconds_in};
+use super::numbers::integer_range;
 use crate::expressions::{binary, evaluate, inequalities_in};
 use crate::monotonicity::{MonotoneStep, Step, monotone_step};
+use crate::time_units::nanoseconds_in;
 
 /// The innermost integer subformula that the formula is a monotone function of, and the range of its values that
 /// satisfy the limits. `None` if there is none, or if a limit is not constant.

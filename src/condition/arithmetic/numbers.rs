@@ -6,7 +6,7 @@
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::{
     DataType, Decimal128Type, Float32Type, Float64Type, IntervalMonthDayNano, IntervalMonthDayNanoType, IntervalUnit,
-    TimeUnit, UInt64Type,
+    UInt64Type,
 };
 use datafusion::common::Result;
 
@@ -14,6 +14,7 @@ use super::interval::{Interval, Kind, ROUNDING};
 use super::interval_array::IntervalArray;
 use crate::algorithm::encode::narrow;
 use crate::algorithm::parallel::simd::vectorized;
+use crate::time_units::{self, nanoseconds_in};
 
 /// Stands for a SQL `INTERVAL` with days or months. DataFusion compares those field by field, so it is beyond any
 /// number of nanoseconds.
@@ -64,15 +65,6 @@ pub fn scale_of(data_type: &DataType) -> i32 {
             (*scale).into()
         }
         _ => 0,
-    }
-}
-
-pub fn nanoseconds_in(unit: TimeUnit) -> i32 {
-    match unit {
-        TimeUnit::Second => 1_000_000_000,
-        TimeUnit::Millisecond => 1_000_000,
-        TimeUnit::Microsecond => 1_000,
-        TimeUnit::Nanosecond => 1,
     }
 }
 
@@ -160,7 +152,7 @@ pub fn intervals_of(array: &dyn Array) -> Result<IntervalArray> {
 
 /// How far each of `sql_intervals` may move a date or a timestamp of type `added_to`, in that type's unit.
 pub fn lengths_of(sql_intervals: &dyn Array, added_to: &DataType) -> IntervalArray {
-    const DAY: f64 = 86_400e9; // In nanoseconds.
+    const DAY: f64 = time_units::DAY as f64;
     let unit = if let DataType::Timestamp(unit, _) = added_to { nanoseconds_in(*unit).into() } else { DAY };
     let length = |sql_interval: IntervalMonthDayNano| {
         let [months, days] = [sql_interval.months, sql_interval.days].map(f64::from);

@@ -124,25 +124,20 @@ pub fn solutions(scope: &Scope, expression: &PhysicalExprRef, limits: &[(Operato
     let Some(constraint) = translate_limits(scope, expression, limits).map(Arc::new) else { return Vec::new() };
     let comparisons = limits.iter().map(|(operator, limit)| binary(expression, *operator, limit));
     let source = datafusion::physical_expr::conjunction(comparisons);
+    let solution = |ends, method| Solution {
+        method,
+        ends,
+        source: Arc::clone(&source),
+        constraint: Arc::clone(&constraint),
+        is_piece: false,
+    };
     // The right side goes first: with the target there, the build side's ends can become a dynamic filter on it.
     let sides = [Side::Right, Side::Left];
     if let Some(exact) = sides.into_iter().find_map(|side| ExactSolution::new(&constraint, side)) {
-        return vec![Solution {
-            ends: exact.ends,
-            method: Method::Exact(Box::new(exact)),
-            source,
-            constraint,
-            is_piece: false,
-        }];
+        return vec![solution(exact.ends, Method::Exact(Box::new(exact)))];
     }
     if let Some(float) = sides.into_iter().find_map(|side| FloatDifference::new(&constraint, side)) {
-        return vec![Solution {
-            ends: float.ends,
-            method: Method::Float(Box::new(float)),
-            source,
-            constraint,
-            is_piece: false,
-        }];
+        return vec![solution(float.ends, Method::Float(Box::new(float)))];
     }
     let [right, left] = sides.map(|side| -> Vec<_> {
         let is_target = |&term: &usize| {
@@ -153,14 +148,10 @@ pub fn solutions(scope: &Scope, expression: &PhysicalExprRef, limits: &[(Operato
         let targets = (0..constraint.terms.len())
             .filter(is_target)
             .filter(|&term| constraint.formula.terms().any(|used| used == term));
-        let solution = |(inversion, ends)| Solution {
-            method: Method::Inversion(inversion),
-            ends,
-            source: Arc::clone(&source),
-            constraint: Arc::clone(&constraint),
-            is_piece: false,
-        };
-        targets.filter_map(|target| Inversion::new(&constraint, target)).map(solution).collect()
+        targets
+            .filter_map(|target| Inversion::new(&constraint, target))
+            .map(|(inversion, ends)| solution(ends, Method::Inversion(inversion)))
+            .collect()
     });
     let count_ends = |solutions: &[Solution]| {
         solutions.iter().map(|solution| usize::from(solution.ends.low) + usize::from(solution.ends.high)).sum::<usize>()

@@ -23,12 +23,13 @@ use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 use super::formula::{Formula, Operation, Scaling, Term, Whole};
 use super::identities::tighter_form;
 use super::interval::{Interval, Kind};
-use super::numbers::{intervals_of, kind_of, lengths_of, nanoseconds_in, scale_of};
+use super::numbers::{intervals_of, kind_of, lengths_of, scale_of};
 use super::trigonometry::Trigonometric;
 use crate::condition::scope::Scope;
 use crate::expressions::binary;
 use crate::monotonicity::{LN, MonotoneStep, Step, constant_number, monotone_step};
 use crate::side::Side;
+use crate::time_units::nanoseconds_in;
 use crate::times::conversions::{Conversion, resolution};
 
 /// Deeper subexpressions count as unknown, which keeps the recursion within the stack.

@@ -28,8 +28,7 @@ use crate::expressions::column_at;
 use crate::operators::batches::sender::{BatchSender, finish};
 use crate::operators::details::Details;
 use crate::plan::Plan;
-
-const DAY_NANOSECONDS: i64 = 86_400_000_000_000;
+use crate::time_units::DAY;
 
 /// Rejects late rows and reports the watermark. If it sorts, it emits each row once the watermark has reached it.
 #[derive(Debug)]
@@ -87,7 +86,7 @@ fn checked_delay(field: &Field, delay: &ScalarValue) -> Result<ScalarValue> {
         }
         // A day is 24 hours here, so that the delay is the same for every row.
         ScalarValue::IntervalMonthDayNano(Some(IntervalMonthDayNano { months: 0, days, nanoseconds })) if is_time => {
-            let total = i64::from(*days).checked_mul(DAY_NANOSECONDS).and_then(|days| days.checked_add(*nanoseconds));
+            let total = i64::from(*days).checked_mul(DAY).and_then(|days| days.checked_add(*nanoseconds));
             let total = total.filter(|&total| total >= 0).ok_or_else(|| wrong("from 0 to 290 years"))?;
             Ok(ScalarValue::new_interval_mdn(0, 0, total))
         }

@@ -62,7 +62,7 @@ impl FusedAggregate {
     /// Evaluates the `GROUP BY` expressions that read `side` on `columns`, which are of that side.
     pub fn groups_of(&self, side: Side, columns: &Columns) -> Result<Vec<ArrayRef>> {
         let of_side = self.groups.iter().filter(|group| group.reads(side));
-        of_side.map(|group| evaluate(&group.expression, &columns.batch_for(&group.mapping)?)).collect()
+        of_side.map(|group| columns.evaluate(group)).collect()
     }
 
     /// The partial state of each probe that has a match. `columns` are the probes, which are of `side`.

@@ -30,7 +30,7 @@ use crate::algorithm::aggregate::moments::Moments;
 use crate::algorithm::aggregate::segment_tree::Monoid;
 use crate::algorithm::encode::order::OrderKeys;
 use crate::algorithm::parallel::threads::Threads;
-use crate::expressions::{RowExpr, evaluate, true_rows};
+use crate::expressions::{RowExpr, true_rows};
 use crate::output::columns::Columns;
 use crate::side::{Side, Sides};
 
@@ -131,7 +131,7 @@ impl Measure {
     /// Converts `inputs` to elements of the function's monoid.
     pub fn reducible(&self, inputs: &Inputs, side: Side, columns: &Columns, threads: &Threads) -> Result<Reducible> {
         if let Some(weight) = &self.weight {
-            let weights = evaluate(&weight.expression, &columns.batch_for(&weight.mapping)?)?;
+            let weights = columns.evaluate(weight)?;
             let weights = as_uint64_array(&weights)?.values().clone();
             return counts(weights.len(), move |row| weights[row], threads).map(Reducible::Counts);
         }
@@ -156,7 +156,7 @@ impl Measure {
             Function::First => {
                 let mut keys = Vec::new();
                 for (key, options) in self.order.iter().filter(|(key, _)| key.reads(side)) {
-                    let values = evaluate(&key.expression, &columns.batch_for(&key.mapping)?)?;
+                    let values = columns.evaluate(key)?;
                     keys.extend(OrderKeys::of(&[values], *options, threads)?);
                 }
                 let keys = match self.takes_last_row {

@@ -16,7 +16,7 @@ use datafusion::logical_expr::Operator;
 
 use crate::algorithm::probe::probes::Probes;
 use crate::condition::disjunct::Disjunct;
-use crate::expressions::{RowExpr, evaluate, valid_rows};
+use crate::expressions::{RowExpr, valid_rows};
 use crate::output::columns::Columns;
 use crate::side::Side;
 
@@ -41,7 +41,7 @@ impl EqualRuns {
                 |operator| Some((Disjunct::operands_of(&residual.row, operator)?, operator != Operator::NotEq));
             operands(Operator::NotEq).or_else(|| operands(Operator::IsDistinctFrom))
         })?;
-        let values = values_of(&operands[side], indexed)?;
+        let values = indexed.evaluate(&operands[side]).ok()?;
         let (compare, valid) = (make_comparator(&values, &values, SortOptions::default()).ok()?, valid_rows(&values));
         let mut runs: Vec<Range<u32>> = Vec::new();
         for row in (0..values.len()).filter(|&row| compares_nulls || valid.value(row)) {
@@ -56,7 +56,7 @@ impl EqualRuns {
 
     /// Moves the end of each probe's range back past the rows that equal the probe.
     pub fn skip(&self, probes: &mut Probes, probing: &Columns) -> Option<()> {
-        let operands = values_of(&self.probing, probing)?;
+        let operands = probing.evaluate(&self.probing).ok()?;
         let (compare, valid) =
             (make_comparator(&self.values, &operands, SortOptions::default()).ok()?, valid_rows(&operands));
         for (&probe, range) in probes.rows.iter().zip(&mut probes.ranges) {
@@ -73,8 +73,4 @@ impl EqualRuns {
     pub fn memory_size(&self) -> usize {
         size_of_val(&self.runs[..])
     }
-}
-
-fn values_of(operand: &RowExpr, rows: &Columns) -> Option<ArrayRef> {
-    evaluate(&operand.expression, &rows.batch_for(&operand.mapping).ok()?).ok()
 }

@@ -10,7 +10,6 @@ use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::probes::Probes;
 use crate::algorithm::sort::permutation::Permutation;
 use crate::condition::like::Like;
-use crate::expressions::evaluate;
 use crate::operators::join::read::keyed_batch::KeyedBatch;
 use crate::output::columns::Columns;
 use crate::side::Side;
@@ -56,7 +55,7 @@ impl LikeIndex {
 
 fn append_operands(like: &Like, side: Side, rows: &Columns, strings: &mut Strings) -> Result<()> {
     let operand = &like.operands[side];
-    like.append_symbols(side, &evaluate(&operand.expression, &rows.batch_for(&operand.mapping)?)?, strings)
+    like.append_symbols(side, &rows.evaluate(operand)?, strings)
 }
 
 /// `probes` in parts, with each probe once for each range that the trie has for it. Without a trie and the probes'

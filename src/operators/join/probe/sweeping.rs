@@ -26,7 +26,6 @@ use crate::algorithm::keys::batch::BatchKeys;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::probe::probes::Probes;
 use crate::condition::disjunct::Disjunct;
-use crate::expressions::evaluate;
 use crate::operators::batches::sender::BatchSender;
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::context::JoinContext;
@@ -77,12 +76,7 @@ impl Sweeps {
         // These expressions run on all rows here. If one fails, a search takes over, and runs them on just the matches.
         let columns = Sides::with(side, &indexed.rows.columns, probing);
         let operands = not_equal.map(|not_equal| {
-            Sides::try_from_fn(|operand_side| {
-                evaluate(
-                    &not_equal[operand_side].expression,
-                    &columns[operand_side].batch_for(&not_equal[operand_side].mapping)?,
-                )
-            })
+            Sides::try_from_fn(|operand_side| columns[operand_side].evaluate(&not_equal[operand_side]))
         });
         let (Ok(operands), Ok(group_by_values)) = (operands.transpose(), aggregate.groups_of(side, columns[side]))
         else {

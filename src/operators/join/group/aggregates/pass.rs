@@ -23,7 +23,7 @@ use crate::algorithm::probe::search::Search;
 use crate::algorithm::probe::top_k_search::TopKSearch;
 use crate::algorithm::sort::radix_sort::sort;
 use crate::condition::disjunct::Disjunct;
-use crate::expressions::{RowExpr, evaluate};
+use crate::expressions::RowExpr;
 use crate::operators::join::build::indexed::IndexedRows;
 use crate::operators::join::build::like_index::narrowed_by_trie;
 use crate::operators::join::cost_model::{range_queries_pay, runs_are_worth_sorting};
@@ -205,9 +205,7 @@ impl Pass {
 
     /// `None` if an operand of the `<>` raises an error, which is then left to the residual.
     fn keys_of(&self, operands: &Sides<RowExpr>, threads: &Threads) -> Option<NotEqualKeys> {
-        let values = |side: Side| {
-            evaluate(&operands[side].expression, &self.sources().columns[side].batch_for(&operands[side].mapping)?)
-        };
+        let values = |side: Side| self.sources().columns[side].evaluate(&operands[side]);
         NotEqualKeys::new(&values(Side::Left).ok()?, &values(Side::Right).ok()?, threads).ok()
     }
 

@@ -24,7 +24,7 @@ use crate::algorithm::encode::encoder::KeyEncoder;
 use crate::algorithm::index::range_index::RangeIndex;
 use crate::algorithm::parallel::threads::Threads;
 use crate::algorithm::sort::radix_sort::sort_rows;
-use crate::expressions::{RowExpr, evaluate, where_true};
+use crate::expressions::{RowExpr, where_true};
 use crate::operators::join::plan::group_aggregates::Threshold;
 use crate::output::aggregates::polynomial::ring::LARGEST_REGULAR;
 use crate::output::columns::Columns;
@@ -41,7 +41,7 @@ pub struct IndexedThreshold {
 
 impl IndexedThreshold {
     pub fn new(threshold: &Threshold, rows: &Columns, index: &RangeIndex, threads: &Threads) -> Result<Self> {
-        let values = evaluate(&threshold.term.expression, &rows.batch_for(&threshold.term.mapping)?)?;
+        let values = rows.evaluate(&threshold.term)?;
         let keys = KeyEncoder::fit(&[&values], threads)?.encode(&values)?;
         let floats = values.as_primitive_opt::<Float64Type>();
         let nulls = values.nulls().map_or_else(|| BooleanBuffer::new_unset(values.len()), |valid| !valid.inner());
