@@ -57,6 +57,7 @@
 // From a query to its rows:
 //
 // session, arrow_api, files    the ways in; `statement_planning` plans a SQL statement for them
+// stores, secrets              object stores for `files` and for workers
 // sql, times                   logical plans: ASOF JOIN, subqueries, table functions, `prefap.sql_times`
 // functions                    the SQL functions that those put into plans
 // optimizer                    the physical rule, which swaps in the operators
@@ -88,10 +89,14 @@ mod options;
 mod output;
 mod plan;
 mod projections;
+#[cfg(feature = "files")]
+mod secrets;
 mod session;
 mod side;
 mod sql;
 mod statement_planning;
+#[cfg(feature = "cloud")]
+mod stores;
 mod time_units;
 mod times;
 

@@ -16,6 +16,7 @@
 //! | **Logical plans** | | |
 //! | A window cannot be ordered by a duration | [`duration_frames`] | none found |
 //! | `UPDATE` and `DELETE` ignore a condition that has a subquery | `modifications` | [24654] |
+//! | A NULL partition key is written as another value | `null_partitions` | none found |
 //! | `outer_ref_columns` misses the references of nested subqueries | [`outer_references`] | none found |
 //! | A scalar subquery that may have no row is not nullable | [`scalar_nullability`] | [24513] |
 //! | Scans of different tables compare equal | [`scan_equality`] | none found |
@@ -30,6 +31,7 @@
 //! | Displaying the lowest `Date64` panics | [`scalar_display`] | [24892] |
 //! | Limit pushdown lets ordered partitions steal each other's files | [`stolen_files`] | none found |
 //! | An order is reported through a cast to a time of day, and across files with NULLs | [`false_orders`] | none found |
+//! | The schema of a padded Arrow file is not found in a remote store | `arrow_footer` | none found |
 //! | A file scan cannot be widened | [`file_sources`] | none found |
 //! | `datafusion-proto` drops options of file scans | `scan_options` | [24180] |
 //!
@@ -59,7 +61,11 @@
 //! - The seconds of a duration lose their fraction: `times/comparisons.rs`, and `bisection.rs` and `translation.rs` in
 //!   `condition/arithmetic/`.
 //! - A shuffle forgets the constants and equalities that a window's order relies on: `distributed/round_trip.rs`.
-//! - The cached listing of a folder goes stale: `files/locate.rs`.
+//! - The cached listing of a folder goes stale: `files/file_session.rs`.
+//! - `ListingTable` silently leaves out files: `files/stock_scan.rs`.
+//! - A cached Parquet footer outlives its file: `stores/checked_store.rs`.
+//! - A failed write completes its files, or drops its cause: `stores/uploads.rs`.
+//! - Arrow misreads some surrogate pairs in JSON: `files/formats/json_decoding.rs`.
 //!
 //! Two larger differences have modules of their own: [`crate::times`] for times and intervals, and
 //! [`crate::sql::subqueries`] for the subqueries that DataFusion refuses or gets wrong.
@@ -78,6 +84,8 @@
 //! [25259]: <https://github.com/apache/datafusion/pull/25259>
 //! [25408]: <https://github.com/apache/datafusion/pull/25408>
 
+#[cfg(feature = "files")]
+pub mod arrow_footer;
 pub mod bare_names;
 pub mod computed_sort_keys;
 pub mod cte_scopes;
@@ -89,6 +97,8 @@ pub mod lateral_planner;
 pub mod lost_orders;
 #[cfg(feature = "files")]
 pub mod modifications;
+#[cfg(feature = "files")]
+pub mod null_partitions;
 pub mod offset_barrier;
 pub mod opaque_zero;
 pub mod outer_references;

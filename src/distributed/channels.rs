@@ -3,6 +3,8 @@
 //! The wrapper goes around the channels of `datafusion-distributed`, on the coordinator and on each worker. It also
 //! sends the session's settings with each plan, and supplies the metrics of tasks that never started.
 
+use std::collections::HashSet;
+use std::error::Error;
 use std::hash::{BuildHasher, RandomState};
 use std::pin::pin;
 use std::sync::Arc;
@@ -14,6 +16,7 @@ use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DataFusionError, Result, exec_err};
 use datafusion::execution::{SessionStateBuilder, TaskContext};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
+use datafusion_distributed::WorkerResolver;
 use datafusion_distributed::{
     ChannelResolver, CoordinatorToWorkerMsg, DistributedExt, DistributedGetterExt, ExecuteTaskRequest,
     GetWorkerInfoRequest, GetWorkerInfoResponse, MaybeEncoded, SetPlanRequest, TaskKey, TaskMetrics, WorkerChannel,
@@ -22,7 +25,9 @@ use datafusion_distributed::{
 use futures::future::{BoxFuture, Either, Shared, join_all, select, try_join_all};
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
+use parking_lot::Mutex;
 use tonic::codegen::http::HeaderMap;
+use tonic::{Code, Status};
 use url::Url;
 
 use super::settings::add_changed_settings;
@@ -30,6 +35,8 @@ use crate::plan::Plan;
 
 /// How long a worker has to answer before a query starts.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+/// The same for one that did not answer the last time.
+const RETURN_TIMEOUT: Duration = Duration::from_secs(1);
 /// The time between heartbeats to a worker that runs a task.
 const HEARTBEAT_PERIOD: Duration = Duration::from_secs(5);
 /// How long a worker has to answer a heartbeat. It is longer because the worker is busy.
@@ -51,12 +58,51 @@ pub fn with_monitored_channels(mut builder: SessionStateBuilder) -> SessionState
     builder.with_distributed_channel_resolver(MonitoringResolver(get_distributed_channel_resolver(&task_ctx)))
 }
 
-/// Fails unless each of `workers` answers.
-pub async fn check_workers_answer(workers: &[Url], task_ctx: &TaskContext) -> Result<()> {
-    let resolver = get_distributed_channel_resolver(task_ctx);
-    let failures = join_all(workers.iter().map(|url| ping(&resolver, url, ANSWER_TIMEOUT))).await;
-    let failures = Vec::from_iter(failures.into_iter().flatten());
-    if failures.is_empty() { Ok(()) } else { exec_err!("{}", failures.join("\n")) }
+/// A list of workers that never changes.
+pub struct FixedWorkers(pub Vec<Url>);
+
+impl WorkerResolver for FixedWorkers {
+    fn get_urls(&self) -> Result<Vec<Url>> {
+        Ok(self.0.clone())
+    }
+}
+
+/// Which workers have answered a call.
+#[derive(Debug, Clone, Default)]
+pub struct Roll {
+    pub present: Vec<Url>,
+    /// An error message for each of the others.
+    pub absences: Vec<String>,
+}
+
+/// Finds out which workers are up. It remembers those that are not, so as not to wait long for them at each query.
+#[derive(Debug, Default)]
+pub struct RollCall {
+    absent: Mutex<HashSet<Url>>,
+}
+
+impl RollCall {
+    /// Calls those that `roll` has as present. A worker that is up but rejects the token or has an invalid certificate
+    /// is an error, as that needs mending and will not pass.
+    pub async fn call(&self, mut roll: Roll, task_ctx: &TaskContext) -> Result<Roll> {
+        let (resolver, workers) = (get_distributed_channel_resolver(task_ctx), std::mem::take(&mut roll.present));
+        let timeout = |url| if self.absent.lock().contains(url) { RETURN_TIMEOUT } else { ANSWER_TIMEOUT };
+        let failures = join_all(workers.iter().map(|url| ping(&resolver, url, timeout(url)))).await;
+        for (url, failure) in workers.into_iter().zip(failures) {
+            match failure {
+                Some(Failure { message, is_refusal: true }) => return exec_err!("{message}"),
+                Some(Failure { message, .. }) => {
+                    self.absent.lock().insert(url);
+                    roll.absences.push(message);
+                }
+                None => {
+                    self.absent.lock().remove(&url);
+                    roll.present.push(url);
+                }
+            }
+        }
+        Ok(roll)
+    }
 }
 
 /// Whether every worker can decode `plan`. It is sent to each as a task that is never started.
@@ -85,22 +131,39 @@ pub async fn all_workers_decode(plan: &Plan, task_ctx: &Arc<TaskContext>) -> boo
     matches!(tokio::time::timeout(ANSWER_TIMEOUT, try_join_all(workers.into_iter().map(send))).await, Ok(Ok(_)))
 }
 
-/// Calls the worker at `url` once. Returns an error message if that fails or takes longer than `timeout`.
-async fn ping(resolver: &Resolver, url: &Url, timeout: Duration) -> Option<String> {
+/// Why a worker has not answered.
+struct Failure {
+    message: String,
+    /// Whether it is up, and the token or the certificate is wrong.
+    is_refusal: bool,
+}
+
+/// Calls the worker at `url` once. Returns why, if that fails or takes longer than `timeout`.
+async fn ping(resolver: &Resolver, url: &Url, timeout: Duration) -> Option<Failure> {
     let call = async { resolver.get_worker_client_for_url(url).await?.get_worker_info(GetWorkerInfoRequest {}).await };
-    let cause = match tokio::time::timeout(timeout, call).await {
-        Ok(answer) => answer.err()?.find_root().message().into_owned(),
-        Err(_) => format!("no answer within {} s", timeout.as_secs()),
+    let (cause, is_refusal) = match tokio::time::timeout(timeout, call).await {
+        Ok(answer) => {
+            let error = answer.err()?;
+            let root = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source()).last()?;
+            match root.downcast_ref::<Status>() {
+                Some(status) => (
+                    status.message().to_owned(),
+                    [Code::Unauthenticated, Code::PermissionDenied].contains(&status.code()),
+                ),
+                None => (root.to_string(), root.to_string().contains("certificate")),
+            }
+        }
+        Err(_) => (format!("no answer within {} s", timeout.as_secs()), false),
     };
-    Some(format!("{FAILED}{url} cannot be reached: {cause}"))
+    Some(Failure { message: format!("{FAILED}{url} cannot be reached: {cause}"), is_refusal })
 }
 
 fn start_heartbeat(resolver: Resolver, url: Url) -> Heartbeat {
     let calls = async move {
         loop {
             tokio::time::sleep(HEARTBEAT_PERIOD).await;
-            if let Some(message) = ping(&resolver, &url, HEARTBEAT_TIMEOUT).await {
-                return message;
+            if let Some(failure) = ping(&resolver, &url, HEARTBEAT_TIMEOUT).await {
+                return failure.message;
             }
         }
     };
@@ -125,10 +188,20 @@ fn stream_with_heartbeat<T: Send + 'static>(
     stream::try_unfold((items, heartbeat.clone()), next).boxed()
 }
 
+pub fn is_from_worker(error: &DataFusionError) -> bool {
+    error.to_string().contains(FAILED)
+}
+
+/// Whether this is one of tonic's errors for that. One that a worker has relayed is only text.
+pub fn is_broken_connection(error: &DataFusionError) -> bool {
+    let message = error.to_string();
+    ["h2 protocol error", "transport error", "tcp connect error"].iter().any(|cause| message.contains(cause))
+}
+
 /// Adds `url` to an error, unless that names a worker already: one that only relays an error has not failed.
 fn name_worker(url: &Url) -> impl Fn(DataFusionError) -> DataFusionError + use<> {
     let heading = format!("{FAILED}{url} has failed");
-    move |error| if error.to_string().contains(FAILED) { error } else { error.context(&heading) }
+    move |error| if is_from_worker(&error) { error } else { error.context(&heading) }
 }
 
 /// Hands out `MonitoredChannel`s.
@@ -160,6 +233,10 @@ impl WorkerChannel for MonitoredChannel {
         task_ctx: &Arc<TaskContext>,
     ) -> Result<BoxStream<'static, Result<WorkerToCoordinatorMsg>>> {
         add_changed_settings(&mut headers, task_ctx.session_config().options())?;
+        #[cfg(feature = "cloud")]
+        if let MaybeEncoded::Decoded(plan) = &request.plan {
+            super::store_headers::add_connections(&mut headers, plan, &self.url, task_ctx.session_config())?;
+        }
         let (idle, heartbeat) =
             (idle_metrics(&request)?, start_heartbeat(Arc::clone(&self.resolver), self.url.clone()));
         let answers =

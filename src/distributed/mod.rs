@@ -18,7 +18,8 @@
 //!
 //! | Topic | Files |
 //! |---|---|
-//! | Setting up a session | `roles.rs`, `settings.rs`, `own_functions.rs` |
+//! | Setting up a session | `roles.rs`, `settings.rs`, `store_headers.rs`, `own_functions.rs` |
+//! | Running again without a lost worker | `failover.rs` |
 //! | Serializing Prefap's nodes | `codec.rs`, `messages.rs`, `join_parameters.rs` |
 //! | Checking that a plan serializes without loss | `round_trip.rs`, `equality.rs`, `debug_text.rs` |
 //! | Building and inspecting plans | `exchanges.rs`, `file_scans.rs`, `opaque.rs` |
@@ -28,6 +29,7 @@ pub mod codec;
 pub mod debug_text;
 pub mod equality;
 pub mod exchanges;
+pub mod failover;
 pub mod file_scans;
 pub mod join_distribution;
 pub mod join_parameters;
@@ -41,4 +43,6 @@ pub mod round_trip;
 pub mod settings;
 pub mod shuffle;
 pub mod stages;
+#[cfg(feature = "cloud")]
+pub mod store_headers;
 pub mod tasks;

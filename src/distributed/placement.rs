@@ -136,7 +136,8 @@ impl Placer<'_> {
                 return Ok(gathered);
             }
             // A recursive query runs its input repeatedly, but a stage runs only once.
-            if plan.is::<RecursiveQueryExec>() {
+            // The scan of a Delta Lake table applies deletions by the position of each row in its input.
+            if plan.is::<RecursiveQueryExec>() || plan.name() == "DeltaScanExec" {
                 return Ok(Arc::clone(plan));
             }
             let mut inputs = Vec::new();

@@ -7,12 +7,12 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::SessionStateBuilder;
 use datafusion_distributed::{
-    DistributedExt, SessionStateBuilderExt, WorkerPlanRewriteEvent, WorkerPlanRewriteEventResponse, WorkerResolver,
+    DistributedExt, SessionStateBuilderExt, WorkerPlanRewriteEvent, WorkerPlanRewriteEventResponse,
 };
 use tonic::codegen::http::HeaderMap;
 use url::Url;
 
-use super::channels::with_monitored_channels;
+use super::channels::{FixedWorkers, with_monitored_channels};
 use super::codec::PrefapCodec;
 use super::own_functions::with_own_functions;
 use super::planner::CoordinatorPlanner;
@@ -43,11 +43,14 @@ pub fn coordinator(mut builder: SessionStateBuilder, workers: Vec<Url>) -> Sessi
 pub fn worker(mut builder: SessionStateBuilder, headers: &HeaderMap) -> Result<SessionStateBuilder> {
     apply_settings(headers, builder.config().get_or_insert_default().options_mut())?;
     let finish = |event: WorkerPlanRewriteEvent| {
+        #[cfg(feature = "cloud")]
+        super::store_headers::expect_listed_files(&event.plan, event.session_config)?;
         finish_task(event.plan, event.session_config.options()).map(WorkerPlanRewriteEventResponse::new)
     };
-    Ok(with_monitored_channels(with_own_functions(builder))
-        .with_distributed_user_codec(PrefapCodec)
-        .with_distributed_worker_plan_rewrite_handler(finish))
+    let builder = with_monitored_channels(with_own_functions(builder));
+    #[cfg(feature = "cloud")]
+    let builder = super::store_headers::with_connections(builder, headers)?;
+    Ok(builder.with_distributed_user_codec(PrefapCodec).with_distributed_worker_plan_rewrite_handler(finish))
 }
 
 /// Completes a decoded task: adds the joins' dynamic filters, which are not serialized, and replaces DataFusion's own
@@ -64,13 +67,4 @@ fn finish_task(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
         Ok(Transformed::new_transformed(replaced, is_new))
     };
     push_down_dynamic_filters(plan.transform_down(replace)?.data, config)
-}
-
-/// A list of workers that never changes.
-struct FixedWorkers(Vec<Url>);
-
-impl WorkerResolver for FixedWorkers {
-    fn get_urls(&self) -> Result<Vec<Url>> {
-        Ok(self.0.clone())
-    }
 }

@@ -7,6 +7,8 @@
 //! before  SELECT Amount FROM 'a.csv'
 //! after   SELECT Amount FROM 'a.csv' AS "a.csv" ("id", "amount")
 //! ```
+//!
+//! In the same way, the columns of a BED, GTF or VCF file get their standard names, such as `chrom` for `column_1`.
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -19,6 +21,7 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::object_name_to_table_reference;
 use datafusion::sql::sqlparser::ast::{Ident, TableAlias, TableAliasColumnDef, TableFactor, VisitorMut};
 
+use super::file_table::FileTable;
 use crate::sql::statement::visit_statement;
 
 /// Renames the columns of the statement's tables to lower case. Returns `None` if that changes nothing.
@@ -34,7 +37,16 @@ pub async fn without_capitals(
     for table in context.state().resolve_table_references(&statement)? {
         let Ok(provider) = context.table_provider(table.clone()).await else { continue };
         let names = Vec::from_iter(provider.schema().fields().iter().map(|field| field.name().clone()));
-        let rename = |name: &String| {
+        let standard = provider.downcast_ref::<FileTable>().map_or(&[][..], |table| table.standard_names);
+        let rename = |(position, name): (usize, &String)| {
+            let is_unnamed = *name == format!("column_{}", position + 1) || (position == 0 && name.starts_with('#'));
+            let is_written = sql
+                .to_lowercase()
+                .match_indices(&name.to_lowercase())
+                .any(|(start, text)| !sql.as_bytes().get(start + text.len()).is_some_and(u8::is_ascii_digit));
+            if let Some(standard) = standard.get(position).filter(|_| is_unnamed && !is_written) {
+                return standard.to_string();
+            }
             let lower = name.to_ascii_lowercase();
             let is_alias = |before: &str| before.trim_end().to_lowercase().ends_with(" as");
             let is_used = |quoted: &String| sql.match_indices(quoted).any(|(position, _)| !is_alias(&sql[..position]));
@@ -42,7 +54,7 @@ pub async fn without_capitals(
             let is_unique = names.iter().filter(|other| other.eq_ignore_ascii_case(name)).count() == 1;
             if is_unique && !is_quoted { lower } else { name.clone() }
         };
-        let renamed = Vec::from_iter(names.iter().map(rename));
+        let renamed = Vec::from_iter(names.iter().enumerate().map(rename));
         renaming.columns.extend((renamed != names).then_some((table, renamed)));
     }
     visit_statement(&mut statement, &mut renaming);

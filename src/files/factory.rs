@@ -1,50 +1,62 @@
 //! Makes the tables for `FROM 'file'` and `CREATE EXTERNAL TABLE`.
 //!
-//! It decides who reads a location. Local CSV and JSON files are inspected, unbounded tables go to `pipes`, and all
-//! else is left to DataFusion's own factories.
+//! It decides which files of a location count and in which format. Unbounded tables go to `pipes`, Delta Lake tables
+//! to `delta_table`, and all else becomes a `FileTable`.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::catalog::{Session, TableProviderFactory, UrlTableFactory};
+use datafusion::catalog::{Session, TableProvider, TableProviderFactory, UrlTableFactory};
 use datafusion::common::{DFSchema, Result, TableReference, internal_datafusion_err, plan_err};
-use datafusion::datasource::dynamic_file::DynamicListTableFactory;
 use datafusion::datasource::provider::DefaultTableFactory;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::CreateExternalTable;
-use parking_lot::Mutex;
+use object_store::ObjectMeta;
+use parking_lot::{Mutex, RwLock};
 
+use super::blocking::off_thread;
+use super::file_table::{FileTable, Source};
 use super::given_options::quoted;
-use super::locate::{FileFilter, FileStamp, Locator, check_is_local, is_path, missing, named_type, stamps_of};
-use super::opening::{Table, is_text, open_as_stock};
 use super::pipes::pipe_table::Pipes;
-use super::refreshing_table::RefreshingTable;
+use super::places::data_file::DataFile;
+use super::places::file_types::{FileFilter, named_type, stored_as};
+use super::places::listing::{Listing, list};
+use super::places::locate::{Locator, Place, is_path, missing};
+use super::places::table_formats::TableFormat;
 use super::text::text_file::TextFile;
+
+type Table = Arc<dyn TableProvider>;
 
 /// The table of `FROM 'file'` is cached from this size on. Smaller files are inspected for each statement, as they may
 /// change twice within one tick of the modification time.
 const REMEMBERED_BYTES: u64 = 1 << 20;
 
+tokio::task_local! {
+    /// The names that the running statement creates or drops. A folder of such a name is not that table.
+    pub static DEFINED: Vec<String>;
+}
+
 /// The session's `UrlTableFactory`, and its `TableProviderFactory` for each file format.
 #[derive(Debug, Default)]
 pub struct FileFactory {
-    pub locator: Arc<Locator>,
-    /// DataFusion's factory for `FROM 'file'`, which goes by the extension.
-    pub by_name: DynamicListTableFactory,
-    /// DataFusion's factory for `CREATE EXTERNAL TABLE`.
-    stock: DefaultTableFactory,
+    pub locator: Locator,
+    pub session: Mutex<std::sync::Weak<RwLock<SessionState>>>,
     pipes: Pipes,
-    /// For each name in `FROM`, its table and the state of the files when they were inspected.
-    remembered: Mutex<HashMap<String, (Vec<FileStamp>, Table)>>,
+    /// For each name in `FROM` of text files, its table and the state of the files when they were inspected.
+    remembered: Mutex<HashMap<String, (Vec<ObjectMeta>, Table)>>,
 }
 
 /// The format of a file: by its magic number, else by its extension, else JSON if it starts like JSON, else CSV.
-fn file_type_of(name: &str, path: PathBuf) -> Result<&'static str> {
-    let start = TextFile::new(name.to_owned(), path)?.first_bytes(256)?;
+async fn file_type_of(file: &DataFile) -> Result<&'static str> {
+    let (named, file) = (named_type(&file.name).map(stored_as), file.clone());
+    if let Some(named) = named.filter(|_| file.is_remote()) {
+        return Ok(named);
+    }
+    let file = file.with_start().await?;
+    let start = off_thread(move || TextFile::new(file)?.first_bytes(256)).await?;
     let mut symbols = start.iter().filter(|byte| byte.is_ascii_graphic());
-    Ok(match (named_type(name), symbols.next(), symbols.next()) {
+    Ok(match (named, symbols.next(), symbols.next()) {
         _ if start.starts_with(b"PAR1\x15") => "PARQUET",
         _ if start.starts_with(b"ARROW1\0") => "ARROW",
         (Some(named), ..) => named,
@@ -53,50 +65,62 @@ fn file_type_of(name: &str, path: PathBuf) -> Result<&'static str> {
     })
 }
 
+/// The file whose type a folder is taken to have. Notes such as `_manifest.json` and subfolders' files come last.
+fn typical_file<'a>(files: impl IntoIterator<Item = &'a DataFile>) -> Option<&'a DataFile> {
+    files.into_iter().min_by_key(|file| {
+        let is_note = file.meta.location.filename().is_some_and(|name| name.starts_with('_'));
+        let depth = file.folders.iter().filter(|folder| !folder.contains('=')).count();
+        let (is_unnamed, has_keys) = (named_type(&file.name).is_none(), file.folders.len() > depth);
+        (is_unnamed && !has_keys, is_note, depth, !has_keys, is_unnamed)
+    })
+}
+
+/// The table in a folder of this format, or the error that refuses it.
+#[cfg_attr(not(feature = "delta"), allow(unused_variables))]
+async fn open_format(state: &dyn Session, place: &Place, format: TableFormat) -> Result<Table> {
+    #[cfg(feature = "delta")]
+    if format == TableFormat::Delta {
+        return super::delta_table::open_delta(state, place).await;
+    }
+    Err(format.refusal(&place.location))
+}
+
 #[async_trait]
 impl UrlTableFactory for FileFactory {
     async fn try_new(&self, name: &str) -> Result<Option<Table>> {
-        if !is_path(name) {
+        if !is_path(name) || DEFINED.try_with(|names| names.iter().any(|own| own == name)).unwrap_or(false) {
             return Ok(None);
         }
-        let session = self.by_name.session_store().get_session().upgrade();
-        let state = session.and_then(|session| session.read().as_any().downcast_ref::<SessionState>().cloned());
-        let state = state.ok_or_else(|| internal_datafusion_err!("the session is gone"))?;
-        if !check_is_local(&state, name)? {
-            return self.by_name.try_new(name).await;
-        }
-        let mut located = self.locator.locate(&state, name).await?;
-        let is_given = located.is_single || located.url.get_glob().is_some();
-        let first = located.files.iter().find(|(name, _)| named_type(name).is_some());
-        let Some((first, path)) = first.or(located.files.first().filter(|_| is_given)).cloned() else {
-            return if located.files.is_empty() { Ok(None) } else { self.by_name.try_new(name).await };
+        let session = self.session.lock().upgrade().ok_or_else(|| internal_datafusion_err!("the session is gone"))?;
+        let state = session.read().clone();
+        let place = self.locator.locate(&state, name).await?;
+        let (mut files, is_single) = match list(&state, &place).await? {
+            Listing::Table(format) => return open_format(&state, &place, format).await.map(Some),
+            Listing::Single(file) => (vec![file], true),
+            Listing::Files(files) => (files, false),
         };
-        let file_type = file_type_of(&first, path)?;
-        let (reference, schema) = (TableReference::bare(name), Arc::new(DFSchema::empty()));
-        let command = CreateExternalTable::builder(reference, name, file_type, schema).build();
-        if !matches!(file_type, "CSV" | "JSON") {
-            // DataFusion would choose the format by the extension, and take brackets in the name for a glob.
-            let is_plain = name.ends_with(&format!(".{}", file_type.to_lowercase())) && !name.contains(['[', '*', '?']);
-            if located.is_single && !is_plain {
-                return open_as_stock(&state, &command, &[located]).await.map(Some);
-            }
-            return self.by_name.try_new(name).await;
+        let Some(typical) = typical_file(&files) else { return Ok(None) };
+        let (named, file_type) = (named_type(&typical.name), file_type_of(typical).await?);
+        // Any file can pass for CSV, so a folder's files need an ending for that.
+        if named.is_none() && file_type == "CSV" && !is_single && !place.selection.is_pattern() {
+            return Ok(None);
         }
-        located.keep(FileFilter::Named(named_type(&first)));
-        let (is_single, locations) = (located.is_single, [located]);
-        let stamps = stamps_of(&locations)?;
-        if let Some((_, table)) = self.remembered.lock().get(name).filter(|(known, _)| *known == stamps) {
+        files.retain(|file| named_type(&file.name) == named);
+
+        let stamps = Vec::from_iter(files.iter().map(|file| file.meta.clone()));
+        let key = format!("{name} {}", place.url);
+        if let Some((_, table)) = self.remembered.lock().get(&key).filter(|(known, _)| *known == stamps) {
             return Ok(Some(Arc::clone(table)));
         }
-        let Some(table) = RefreshingTable::open(&state, &self.locator, &command, &locations, &stamps).await? else {
-            return if is_single {
-                plan_err!("{} has no rows and no header", quoted(name))
-            } else {
-                self.by_name.try_new(name).await
-            };
-        };
-        if stamps.iter().map(|(_, bytes, _)| bytes).sum::<u64>() >= REMEMBERED_BYTES {
-            self.remembered.lock().insert(name.to_owned(), (stamps, Arc::clone(&table)));
+        let (reference, schema) = (TableReference::bare(name), Arc::new(DFSchema::empty()));
+        let command = CreateExternalTable::builder(reference, &place.location, file_type, schema).build();
+        let (location, filter) = (quoted(&place.location), (!is_single).then_some(FileFilter::Named(named)));
+        let table = Arc::new(FileTable::open(&state, command, vec![Source { place, filter }], files).await?);
+        let is_text = matches!(file_type, "CSV" | "JSON");
+        if is_text && is_single && table.width() == 0 {
+            return plan_err!("{location} has no rows and no header");
+        } else if is_text && stamps.iter().map(|file| file.size).sum::<u64>() >= REMEMBERED_BYTES {
+            self.remembered.lock().insert(key, (stamps, Arc::clone(&table) as _));
         }
         Ok(Some(table))
     }
@@ -105,40 +129,62 @@ impl UrlTableFactory for FileFactory {
 #[async_trait]
 impl TableProviderFactory for FileFactory {
     async fn create(&self, state: &dyn Session, command: &CreateExternalTable) -> Result<Table> {
-        let mut are_local = true;
-        for location in &command.locations {
-            self.locator.check_standard_input(location)?;
-            are_local &= check_is_local(state, location)?;
-        }
+        command.locations.iter().try_for_each(|location| self.locator.check_standard_input(location))?;
         let says_unbounded =
             |(key, value): (&String, &String)| key.ends_with("unbounded") && value.eq_ignore_ascii_case("true");
         if command.unbounded || command.options.iter().any(says_unbounded) {
-            return self.pipes.table(self.stock.create(state, command).await?, command);
-        }
-        if !are_local {
-            return self.stock.create(state, command).await;
+            return self.pipes.table(DefaultTableFactory::new().create(state, command).await?, command);
         }
 
-        let is_declared = !command.schema.fields().is_empty();
-        let mut locations = Vec::new();
+        let (is_declared, is_delta) =
+            (!command.schema.fields().is_empty(), command.file_type.eq_ignore_ascii_case("delta"));
+        if is_delta && (is_declared || !command.options.is_empty() || command.locations.len() > 1) {
+            return plan_err!("a Delta Lake table has one location, and takes neither columns nor format options");
+        }
+        let (mut sources, mut files) = (Vec::<Source>::new(), Vec::new());
         for location in &command.locations {
-            let mut located = self.locator.locate(state, location).await?;
-            if located.files.is_empty() && !is_declared && !std::path::Path::new(location).is_dir() {
-                return Err(missing(location));
+            let mut place = self.locator.locate(state, location).await?;
+            if sources.first().is_some_and(|first| first.place.url.object_store() != place.url.object_store()) {
+                return plan_err!(
+                    "the locations of one table must be in one store, unlike {}",
+                    quoted(&place.location)
+                );
+            } else if place.is_registered {
+                // As in DataFusion, the table then keeps its listing.
+                place.url = place.url.with_table_ref(command.name.clone());
             }
-            // As in DataFusion, a folder's other files count only if the columns are declared.
-            if located.url.get_glob().is_none() && !is_declared {
-                located.keep(FileFilter::Named(named_type(&format!(".{}", command.file_type))));
-            }
-            locations.push(located);
+            let filter = match list(state, &place).await? {
+                Listing::Table(format) if is_delta => return open_format(state, &place, format).await,
+                Listing::Table(format) => return Err(format.refusal(&place.location)),
+                _ if is_delta => {
+                    return plan_err!("{} has no _delta_log, and so is no Delta Lake table", quoted(&place.location));
+                }
+                Listing::Single(file) => {
+                    files.push(file);
+                    None
+                }
+                Listing::Files(mut found) => {
+                    // As in DataFusion, a folder's files with other endings count only if the columns are declared.
+                    let format = named_type(&format!(".{}", command.file_type));
+                    let is_of_format = |file: &&DataFile| named_type(&file.name).map(stored_as) == format;
+                    let filter = match typical_file(found.iter().filter(is_of_format)) {
+                        _ if place.selection.is_pattern() => FileFilter::All,
+                        _ if is_declared => FileFilter::Compatible(format),
+                        typical => FileFilter::Named(typical.and_then(|file| named_type(&file.name))),
+                    };
+                    found.retain(|file| filter.keeps(&file.name));
+                    if found.is_empty() && !is_declared {
+                        return Err(missing(&place.location));
+                    }
+                    files.extend(found);
+                    Some(filter)
+                }
+            };
+            sources.push(Source { place, filter });
         }
-        if is_text(command)
-            && command.table_partition_cols.is_empty()
-            && let Some(table) =
-                RefreshingTable::open(state, &self.locator, command, &locations, &stamps_of(&locations)?).await?
-        {
-            return Ok(table);
+        if sources.is_empty() {
+            return plan_err!("CREATE EXTERNAL TABLE needs a location");
         }
-        open_as_stock(state, command, &locations).await
+        Ok(Arc::new(FileTable::open(state, command.clone(), sources, files).await?))
     }
 }

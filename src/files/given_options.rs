@@ -19,6 +19,8 @@ pub struct GivenOptions {
     pub csv: CsvOptions,
     /// Set only if it was given; `csv.delimiter` cannot tell that from its default.
     pub delimiter: Option<u8>,
+    /// Whether `csv.quote` was given.
+    pub has_quote: bool,
     pub encoding: Option<&'static Encoding>,
     pub decimal_separator: Option<char>,
     pub skip_rows: Option<usize>,
@@ -46,10 +48,13 @@ impl GivenOptions {
                     given.null_regex = Some(Regex::new(value).map_err(|_| invalid("a regular expression"))?)
                 }
                 "newline_delimited" => {}
+                // The byte 0 is the one that `Dialect` takes for no quote.
+                "quote" if value.is_empty() => (given.csv.quote, given.has_quote) = (0, true),
                 name => {
                     if let Err(error) = given.csv.set(name, value) {
                         return plan_err!("cannot set {key} to '{value}': {}", error.message());
                     }
+                    given.has_quote |= name == "quote";
                     given.delimiter = (name == "delimiter").then_some(given.csv.delimiter).or(given.delimiter);
                 }
             }

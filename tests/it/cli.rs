@@ -87,6 +87,7 @@ fn prints_each_format() {
     let sql = "SELECT * FROM (VALUES (1)) r(a) LEFT JOIN (VALUES (0)) s(a) ON r.a < s.a";
     assert_eq!(stdout(&["-c", sql]), "+-----+-----+\n| r.a | s.a |\n+-----+-----+\n| 1   |     |\n+-----+-----+\n");
     assert_eq!(csv(sql), "r.a,s.a\n1,\n");
+    assert_eq!(stdout(&["--format", "tsv", "-c", "SELECT 'a,b' AS x, 'c\td' AS y"]), "x\ty\na,b\t\"c\td\"\n");
     assert_eq!(stdout(&["--format", "json", "-c", sql]), "[{\"r.a\":1,\"s.a\":null}]\n");
 
     let batches = "SET datafusion.execution.batch_size = 1; SELECT * FROM range(2); SELECT * FROM range(0)";

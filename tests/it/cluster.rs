@@ -287,15 +287,6 @@ async fn an_error_names_the_worker_that_has_failed() {
     assert!(named == 1 && error.contains("Divide by zero"), "{error}");
 }
 
-#[test]
-fn a_worker_that_cannot_be_reached_is_reported_even_if_it_is_not_needed() {
-    let mut cluster = Cluster::start(2, tables());
-    cluster.workers.kill(1);
-    let error = cli::failure(&cluster.command_line("SELECT 1").each_ref().map(String::as_str));
-    let [alive, dead] = [0, 1].map(|worker| error.contains(&cluster.workers.urls[worker]));
-    assert!(dead && !alive && error.contains("cannot be reached"), "{error}");
-}
-
 async fn assert_is_named_after(mishap: fn(&mut Workers)) {
     let mut cluster = Cluster::start(2, ["r", "s"].map(|name| table(name, vec![("a", integers(0..40_000))])));
     let ctx = cluster.coordinator().await;
@@ -311,7 +302,7 @@ async fn assert_is_named_after(mishap: fn(&mut Workers)) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_killed_worker_gives_an_error_with_its_name() {
+async fn a_worker_that_is_killed_after_the_first_rows_gives_an_error_with_its_name() {
     assert_is_named_after(|workers| workers.kill(0)).await;
 }
 

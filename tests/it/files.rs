@@ -20,19 +20,19 @@ use tempfile::TempDir;
 use crate::harness::{pick, rows, seeds, sorted_rows};
 
 /// In statements, `@` stands for the file that was saved last.
-struct Folder {
-    folder: TempDir,
-    session: FileSession,
+pub struct Folder {
+    pub folder: TempDir,
+    pub session: FileSession,
     last: PathBuf,
 }
 
 impl Folder {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let session = FileSession::new(SessionStateBuilder::new().with_default_features().with_prefap());
         Self { folder: TempDir::new().unwrap(), session, last: PathBuf::new() }
     }
 
-    fn save(&mut self, name: &str, bytes: impl AsRef<[u8]>) -> &mut Self {
+    pub fn save(&mut self, name: &str, bytes: impl AsRef<[u8]>) -> &mut Self {
         self.last = self.folder.path().join(name);
         std::fs::create_dir_all(self.last.parent().unwrap()).unwrap();
         std::fs::write(&self.last, bytes).unwrap();
@@ -40,7 +40,7 @@ impl Folder {
     }
 
     /// The rows of the last statement.
-    async fn run(&self, sql: &str) -> Result<Vec<String>> {
+    pub async fn run(&self, sql: &str) -> Result<Vec<String>> {
         let mut batches = Vec::new();
         for statement in sql.split("; ") {
             let statement =
@@ -50,16 +50,16 @@ impl Folder {
         Ok(if sql.contains("DESCRIBE") { rows(&batches) } else { sorted_rows(&batches) })
     }
 
-    async fn text(&self, sql: &str) -> String {
+    pub async fn text(&self, sql: &str) -> String {
         self.run(sql).await.unwrap_or_else(|error| panic!("{error}\n{sql}")).join("|")
     }
 
-    async fn error(&self, sql: &str) -> String {
+    pub async fn error(&self, sql: &str) -> String {
         self.run(sql).await.expect_err(sql).to_string()
     }
 }
 
-async fn gzip(bytes: Vec<u8>) -> Vec<u8> {
+pub async fn gzip(bytes: Vec<u8>) -> Vec<u8> {
     let packed = FileCompressionType::GZIP.convert_to_compress_stream(Box::pin(stream::iter([Ok(bytes.into())])));
     packed.unwrap().map_ok(Vec::from).try_concat().await.unwrap()
 }
@@ -640,9 +640,9 @@ async fn errors_name_their_cause() {
         ("SELECT * FROM 'absent/*.parquet'", "file 'absent/*.parquet' not found"),
         ("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION 'absent.parquet'", "file 'absent.parquet' not found"),
         ("SELECT * FROM absent", "table 'datafusion.public.absent' not found"),
-        ("SELECT * FROM 's3://bucket.invalid/a.csv'", "remote address"),
-        ("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION 'https://host.invalid/a'", "remote address"),
-        ("COPY (SELECT 1) TO 's3://bucket.invalid/a.csv'", "remote address"),
+        ("SELECT * FROM 'ftp://host.invalid/a.csv'", "remote address"),
+        ("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION 'hdfs://host.invalid/a'", "remote address"),
+        ("COPY (SELECT 1) TO 'ftp://host.invalid/a.csv'", "remote address"),
         ("CREATE EXTERNAL TABLE t STORED AS CSV LOCATION @ OPTIONS ('format.encoding' 'x')", "format.encoding must be"),
         ("CREATE EXTERNAL TABLE t STORED AS CSV LOCATION @ OPTIONS ('format.text_columns' 'x')", "no such column"),
     ] {

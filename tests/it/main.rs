@@ -11,18 +11,24 @@ mod cli;
 mod cluster;
 mod conditions;
 mod contributor_docs;
+#[cfg(all(feature = "cli", feature = "distributed"))]
+mod deployment;
 mod disguised_matches;
 mod endless;
 mod expression_trees;
 mod faults;
 #[cfg(feature = "cli")]
 mod files;
+#[cfg(feature = "cli")]
+mod folders;
 mod group_joins;
 mod hard_conditions;
 mod harness;
 mod intervals;
 mod join_order;
 mod large;
+#[cfg(feature = "cli")]
+mod layouts;
 mod nearest;
 mod other_engines;
 #[cfg(all(unix, feature = "cli"))]
@@ -41,10 +47,14 @@ mod self_joins;
 #[cfg(all(feature = "cli", feature = "distributed"))]
 mod sent_plans;
 mod series;
+#[cfg(feature = "cli")]
+mod servers;
 mod session;
 mod sorted;
 mod spellings;
 mod sql_logic;
+#[cfg(feature = "cli")]
+mod stores;
 mod strategies;
 mod streams;
 mod structure;

@@ -52,6 +52,18 @@ fn statements_can_be_edited_and_recalled_in_a_later_run() {
 }
 
 #[test]
+fn the_history_has_no_secrets() {
+    let folder = TempDir::new().unwrap();
+    let mut terminal = Terminal::open(folder.path(), &[]);
+    terminal.press("COPY t TO 'a.csv' OPTIONS ('aws.region' 'north', 'aws.secret_access_key'\r");
+    terminal.0.exp_string("...> ").unwrap();
+    terminal.enter("'SECRET');", "error: ");
+    terminal.enter("SELECT 6 * 7, 'https://me:SECRET@host/a?key=SECRET';", "| 42 ");
+    let history = std::fs::read_to_string(folder.path().join("history")).unwrap();
+    assert!(history.contains("'north'") && history.contains("host/a") && !history.contains("SECRET"), "{history}");
+}
+
+#[test]
 fn ctrl_c_cancels_the_statement_and_keeps_the_tables() {
     let folder = TempDir::new().unwrap();
     let mut terminal = Terminal::open(folder.path(), &[]);

@@ -16,8 +16,12 @@ pub struct Workers {
 
 impl Workers {
     pub fn start(count: usize) -> Self {
+        Self::start_with(count, &[])
+    }
+
+    pub fn start_with(count: usize, flags: &[&str]) -> Self {
         let start = |_| {
-            let mut worker = cli::command(&["worker", "--listen", "127.0.0.1:0"]).spawn().unwrap();
+            let mut worker = cli::command(&["worker", "--listen", "127.0.0.1:0"]).args(flags).spawn().unwrap();
             let line = BufReader::new(worker.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap();
             (worker, line.trim_start_matches("Listening on ").to_owned())
         };

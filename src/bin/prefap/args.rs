@@ -6,7 +6,7 @@ use clap::{Parser, ValueEnum};
 
 /// Runs SQL on Apache DataFusion, with fast inequality joins.
 ///
-/// Query files by name, as in FROM 'data.csv' or FROM 'data.parquet'. Without -c or -f,
+/// Query files by name, as in FROM 'data.csv' or FROM 's3://bucket/folder/'. Without -c or -f,
 /// statements are read from standard input.
 #[derive(Debug, Parser)]
 #[command(name = "prefap", version)]
@@ -40,6 +40,16 @@ pub struct Args {
     #[arg(long, value_name = "URL,URL", value_delimiter = ',', value_parser = parse_worker)]
     pub workers: Vec<url::Url>,
 
+    /// Read the cluster's token from this file [default: the variable PREFAP_TOKEN]
+    #[cfg(feature = "distributed")]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+
+    /// Trust the workers whose certificate is signed by this authority, in PEM [default: the system's authorities]
+    #[cfg(feature = "distributed")]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
+
     #[cfg(feature = "distributed")]
     #[command(subcommand)]
     pub role: Option<Role>,
@@ -54,17 +64,29 @@ impl Args {
 #[cfg(feature = "distributed")]
 #[derive(Debug, clap::Subcommand)]
 pub enum Role {
-    /// Serve as a worker. It has no authentication: whoever reaches it can run any query
-    Worker {
-        /// The address to listen on; port 0 picks a free one
-        #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:7001")]
-        listen: std::net::SocketAddr,
-    },
+    /// Serve as a worker. Without a token, whoever reaches it can run any query
+    Worker(WorkerArgs),
+}
+
+#[cfg(feature = "distributed")]
+#[derive(Debug, clap::Args)]
+pub struct WorkerArgs {
+    /// The address to listen on; port 0 picks a free one
+    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:7001")]
+    pub listen: std::net::SocketAddr,
+
+    /// Serve https with this certificate, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The private key of that certificate, in PEM
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
 }
 
 #[cfg(feature = "distributed")]
 fn parse_worker(text: &str) -> Result<url::Url, String> {
-    let url = text.parse().ok().filter(|url: &url::Url| url.scheme() == "http" && url.has_host());
+    let url = text.parse().ok().filter(|url: &url::Url| matches!(url.scheme(), "http" | "https") && url.has_host());
     url.ok_or_else(|| "expected a URL such as http://127.0.0.1:7001".into())
 }
 
@@ -72,6 +94,8 @@ fn parse_worker(text: &str) -> Result<url::Url, String> {
 pub enum Format {
     Table,
     Csv,
+    /// As csv, with tabs
+    Tsv,
     /// One array of objects
     Json,
     /// One object on each line

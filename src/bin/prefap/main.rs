@@ -9,9 +9,11 @@
 //! | `shell` | Runs each statement in a `FileSession` |
 //! | `print`, `grid`, `errors`, `status` | Write results, errors and progress |
 //! | `signals`, `spill_folders` | Handle Ctrl-C, and remove spill files at exit |
-//! | `worker` | Serves as a worker of a cluster |
+//! | `worker`, `connections` | Serve as a worker of a cluster, and call workers with the token and TLS |
 
 mod args;
+#[cfg(feature = "distributed")]
+mod connections;
 mod errors;
 mod grid;
 mod print;
@@ -80,8 +82,8 @@ async fn run(args: Args, spill_folders: &SpillFolders, interrupts: &Interrupts) 
     let runtime = runtime.build_arc()?;
     spill_folders.register(&runtime);
     #[cfg(feature = "distributed")]
-    if let Some(args::Role::Worker { listen }) = args.role {
-        return worker::serve(listen, runtime).await;
+    if let Some(args::Role::Worker(worker)) = &args.role {
+        return worker::serve(worker, connections::Connections::new(&args)?, runtime).await;
     }
     let shell = Shell::new(&args, runtime, spill_folders)?;
     if args.reads_standard_input() {

@@ -1,4 +1,4 @@
-//! Prints results to standard output as a table, CSV or JSON.
+//! Prints results to standard output as a table, CSV, TSV or JSON.
 
 use std::io::{BufWriter, Write};
 use std::sync::Arc;
@@ -55,7 +55,7 @@ impl Printer {
                 table.add(&batch.slice(0, batch.num_rows().min(room)))?;
                 if self.is_unbounded { write_table(table, "")? } else { self.table = Some(table) }
             }
-            Format::Csv => self.write_csv(&batch)?,
+            Format::Csv | Format::Tsv => self.write_csv(&batch)?,
             Format::Json => self.write_json(&batch)?,
             Format::Ndjson => write(&json::<LineDelimited>(&batch)?)?,
         }
@@ -74,8 +74,8 @@ impl Printer {
                     (rows > shown).then(|| format!("{shown} of {rows} rows shown. For all, use --maxrows inf.\n"));
                 write_table(self.take_table()?, &footer.unwrap_or_default())
             }
-            Format::Csv if self.rows > 0 => Ok(()),
-            Format::Csv => self.write_csv(&RecordBatch::new_empty(Arc::clone(&self.schema))),
+            Format::Csv | Format::Tsv if self.rows > 0 => Ok(()),
+            Format::Csv | Format::Tsv => self.write_csv(&RecordBatch::new_empty(Arc::clone(&self.schema))),
             Format::Json => write(if self.rows > 0 { b"]\n" } else { b"[]\n" }),
             Format::Ndjson => Ok(()),
         }
@@ -88,7 +88,9 @@ impl Printer {
     fn write_csv(&self, batch: &RecordBatch) -> Result<()> {
         let names = batch.schema_ref().fields().iter().map(|field| field.name());
         let columns: Vec<_> = batch.columns().iter().map(flatten).collect::<Result<_>>()?;
-        let mut writer = csv::WriterBuilder::new().with_header(self.rows == 0).build(Vec::new());
+        let delimiter = if self.format == Format::Tsv { b'\t' } else { b',' };
+        let mut writer =
+            csv::WriterBuilder::new().with_delimiter(delimiter).with_header(self.rows == 0).build(Vec::new());
         writer.write(&RecordBatch::try_from_iter(names.zip(columns))?)?;
         write(&writer.into_inner())
     }

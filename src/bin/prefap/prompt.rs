@@ -4,6 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use datafusion::error::{DataFusionError, Result};
+use datafusion_prefap::FileSession;
 use rustyline::DefaultEditor;
 use rustyline::config::{Behavior, Config};
 use rustyline::error::ReadlineError;
@@ -60,7 +61,11 @@ pub async fn run(shell: &Shell<'_>, interrupts: &Interrupts) -> Result<()> {
         }
         entry += &format!("{line}\n");
         let statements = Vec::from_iter(std::iter::from_fn(|| script.next_statement()));
-        if script.rest().is_none() && editor.add_history_entry(std::mem::take(&mut entry).trim()).map_err(failed)? {
+        if script.rest().is_none()
+            && editor
+                .add_history_entry(FileSession::without_secrets(std::mem::take(&mut entry).trim()))
+                .map_err(failed)?
+        {
             let _ = history.as_ref().map(|path| editor.append_history(path));
         }
         for statement in statements {

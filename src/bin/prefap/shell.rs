@@ -7,6 +7,7 @@ use std::time::Instant;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::physical_plan::Metric;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use datafusion::prelude::SessionConfig;
 use datafusion_prefap::{FileSession, PrefapOptions, PrefapSessionStateBuilderExt};
@@ -38,8 +39,12 @@ impl<'a> Shell<'a> {
             .with_default_features()
             .with_prefap();
         #[cfg(feature = "distributed")]
-        let builder =
-            if args.workers.is_empty() { builder } else { builder.with_prefap_coordinator(args.workers.clone()) };
+        let builder = match &args.workers[..] {
+            [] => builder,
+            workers => {
+                crate::connections::Connections::new(args)?.install(builder).with_prefap_coordinator(workers.to_vec())
+            }
+        };
         let session = FileSession::new(builder);
         let session = if args.reads_standard_input() { session.without_standard_input() } else { session };
         let max_rows = args.maxrows.unwrap_or(if std::io::stdout().is_terminal() { TERMINAL_ROWS } else { usize::MAX });
@@ -103,7 +108,13 @@ impl<'a> Shell<'a> {
         }
         status.silence();
         printer.finish()?;
-        if let late @ 1.. = late_rows(plan.as_ref()) {
+        for lost in metrics_named("lost_workers", plan.as_ref()).iter().flat_map(|metric| metric.labels()) {
+            writeln!(std::io::stderr(), "warning: {}. The query ran without it.", lost.value())?;
+        }
+        // These are the stream rows that arrived behind their watermark.
+        if let late @ 1.. =
+            metrics_named("late_rows", plan.as_ref()).iter().map(|rows| rows.value().as_usize()).sum::<usize>()
+        {
             writeln!(std::io::stderr(), "Late rows dropped: {late}.")?;
         }
         if self.timing {
@@ -113,8 +124,9 @@ impl<'a> Shell<'a> {
     }
 }
 
-/// The number of stream rows that `plan` dropped for arriving behind their watermark.
-fn late_rows(plan: &dyn ExecutionPlan) -> usize {
-    let here = plan.metrics().and_then(|metrics| metrics.sum_by_name("late_rows")).map_or(0, |rows| rows.as_usize());
-    here + plan.children().into_iter().map(|input| late_rows(input.as_ref())).sum::<usize>()
+/// The metrics of this name in all nodes of `plan`.
+fn metrics_named(name: &str, plan: &dyn ExecutionPlan) -> Vec<Arc<Metric>> {
+    let metrics = plan.metrics().unwrap_or_default();
+    let below = plan.children().into_iter().flat_map(|input| metrics_named(name, input.as_ref()));
+    metrics.iter().filter(|metric| metric.value().name() == name).cloned().chain(below).collect()
 }

@@ -123,6 +123,17 @@ impl<'a> FileConventions<'a> {
         reader
     }
 
+    /// For a format that is written by programs: a column is a plain number, or else text, as the list `120,200` is.
+    ///
+    /// The name of a chromosome is text even in a file that has only `1` to `22`, so that it compares with `X`.
+    pub fn literal(&self, name: &str, evidence: &TypeEvidence, is_chromosome: bool) -> ColumnReader {
+        match &evidence.numerals {
+            Some(numerals) if !is_chromosome && !numerals.needs_normalizing => self.read(name, evidence, None),
+            _ if is_chromosome || evidence.first_text.is_none() => self.text(name),
+            _ => self.guarded_text(name, evidence),
+        }
+    }
+
     pub fn is_given_as_text(&self, name: &str) -> bool {
         self.rules.given.text_columns.iter().any(|column| column.eq_ignore_ascii_case(name))
     }

@@ -14,7 +14,7 @@ use std::borrow::Cow;
 use arrow::compute::kernels::cast_utils::string_to_datetime;
 use arrow::datatypes::{DataType, TimeUnit};
 use chrono::format::{Item, Parsed, StrftimeItems, parse_and_remainder};
-use chrono::{Datelike, FixedOffset, NaiveDate, NaiveTime, Utc, Weekday};
+use chrono::{Datelike, FixedOffset, NaiveDate, NaiveTime, Timelike, Utc, Weekday};
 
 use super::times::{split_time, time_pattern};
 
@@ -104,7 +104,13 @@ impl DateFormat {
             return None;
         }
         if rest.is_empty() {
-            return Some(ParsedDate { date, time: parsed.to_naive_time().ok(), offset: parsed.to_fixed_offset().ok() });
+            // A format may end with the hour. A time that is incomplete in any other way must not be dropped.
+            let has_hour = parsed.hour_mod_12().is_some();
+            if has_hour && parsed.minute().is_none() {
+                parsed.set_minute(0).ok()?;
+            }
+            let time = has_hour.then(|| parsed.to_naive_time()).transpose().ok()?;
+            return Some(ParsedDate { date, time, offset: parsed.to_fixed_offset().ok() });
         }
         let clock = [" at ", ", ", " ", "T", ":"].iter().find_map(|separator| rest.strip_prefix(separator))?;
         let clock = clock.trim_start().replace(',', ".");
@@ -197,7 +203,7 @@ impl DateEvidence {
     pub fn observe(&mut self, value: &str, formats: &[DateFormat]) -> bool {
         // A given format comes first, and may give another meaning to what looks like ISO.
         let is_iso = is_iso(value) && (formats[0].text == UNAMBIGUOUS[0] || formats[0].parse(value).is_none());
-        let mut has_time = is_iso && value.len() > 10;
+        let (mut has_time, mut nanoseconds) = (is_iso && value.len() > 10, 0);
         self.has_iso |= is_iso;
         self.has_far_years |= is_iso && value[..4].parse().is_ok_and(|year| !NEAR_YEARS.contains(&year));
         if !is_iso {
@@ -213,6 +219,7 @@ impl DateEvidence {
                 }
                 (*least, *greatest) = (date.year().min(*least), date.year().max(*greatest));
                 has_time |= time.is_some();
+                nanoseconds = time.map_or(0, |time| time.nanosecond());
                 dates.push(date);
                 true
             });
@@ -222,6 +229,8 @@ impl DateEvidence {
         if has_time {
             let fraction = value.split_once(':').and_then(|(_, clock)| clock.split_once(['.', ',']));
             let digits = fraction.map_or(0, |(_, digits)| digits.bytes().take_while(u8::is_ascii_digit).count());
+            // A given format may write the fraction without a point.
+            let digits = digits.max(format!("{nanoseconds:09}").trim_end_matches('0').len());
             self.precision = self.precision.max(Some(digits.min(9).next_multiple_of(3)));
         }
         !self.orders.is_empty()

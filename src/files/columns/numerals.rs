@@ -23,20 +23,24 @@ pub const PLAIN: &str = r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?";
 const SPACES: &str = "(?: |'|\u{2019}|\u{a0}|\u{202f}|\u{2009})";
 const SEPARATORS: [char; 2] = ['.', ','];
 
-/// Numbers with this decimal separator, and the other one or spaces between their thousands.
-fn pattern(separator: char) -> String {
+/// Ways to group thousands with commas: as either of the next two, in threes, and as in India, in twos before the last.
+const GROUPINGS: [&str; 3] =
+    ["[1-9][0-9]?,[0-9]{3}", "[1-9][0-9]{0,2}(?:,[0-9]{3})+", "[1-9][0-9]?(?:,[0-9]{2})*,[0-9]{3}"];
+
+/// Numbers with this decimal separator, and the other one or spaces between their thousands. Commas may have any of the
+/// `groupings`.
+fn pattern(separator: char, groupings: &[&str]) -> String {
     let (groups, fraction) = match separator {
-        // In India, the groups before the last have two digits.
-        '.' => ("(?:,[0-9]{2,3})*,[0-9]{3}", r"\.[0-9]*"),
-        _ => (r"(?:\.[0-9]{3})+", ",[0-9]+"),
+        '.' => (groupings.join("|"), r"\.[0-9]*"),
+        _ => (r"[1-9][0-9]{0,2}(?:\.[0-9]{3})+".to_owned(), ",[0-9]+"),
     };
-    let whole = format!("[0-9]+|[1-9][0-9]{{0,2}}(?:{groups}|(?:{SPACES}[0-9]{{3}})+)");
+    let whole = format!("[0-9]+|{groups}|[1-9][0-9]{{0,2}}(?:{SPACES}[0-9]{{3}})+");
     format!("(?:[-+]|\u{2212})?(?:(?:{whole})(?:{fraction})?|[{separator}][0-9]+)(?:[eE][-+]?[0-9]+)?")
 }
 
 static NUMBER_REGEXES: LazyLock<[Regex; 2]> = LazyLock::new(|| {
     SEPARATORS.map(|separator| {
-        Regex::new(&format!("^(?:{}|[-+]?(?i-u:inf|infinity))$", pattern(separator))).expect("it is valid")
+        Regex::new(&format!("^(?:{}|[-+]?(?i-u:inf|infinity))$", pattern(separator, &GROUPINGS))).expect("it is valid")
     })
 });
 
@@ -81,6 +85,8 @@ pub struct NumberEvidence {
     pub has_bare: bool,
     /// Whether some value is more than digits and a minus.
     pub has_punctuation: bool,
+    /// The position in `GROUPINGS` of the way in which its values group thousands with commas.
+    grouping: usize,
     has_sign: bool,
     has_leading_zero: bool,
     /// Whether some integer overflows an `i64`.
@@ -107,6 +113,15 @@ impl NumberEvidence {
             return true;
         }
         self.has_punctuation = true;
+        // A column with both `120,200` and `7,80,900` holds lists.
+        let groups = Vec::from_iter(value.split(',').map(|group| group.bytes().filter(u8::is_ascii_digit).count()));
+        let grouping = match groups[..] {
+            [_, 2, _, ..] => 2,
+            [3, _, ..] | [_, _, _, ..] => 1,
+            _ => self.grouping,
+        };
+        let is_consistent = [0, grouping].contains(&std::mem::replace(&mut self.grouping, grouping));
+        self.separators.retain(|(separator, _)| is_consistent || *separator == ',');
         self.separators.retain_mut(|(separator, has_fraction)| {
             let normalized = fits(value, *separator).then(|| normalize(value, *separator));
             *has_fraction |= normalized.as_ref().is_some_and(|text| text.parse::<i64>().is_err());
@@ -143,7 +158,7 @@ impl NumberEvidence {
         };
         match self.separators[..] {
             [('.', true)] if !self.needs_normalizing => Some(PLAIN.to_owned()),
-            [(separator, true)] => Some(pattern(separator)),
+            [(separator, true)] => Some(pattern(separator, &[GROUPINGS[self.grouping]])),
             [('.', true), (',', false)] => Some(format!(
                 r"-?[1-9][0-9]{{0,2}}\.[0-9]{{3}}{}",
                 if self.has_bare { format!("|{bare}") } else { String::new() }

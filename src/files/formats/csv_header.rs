@@ -15,7 +15,7 @@
 use crate::files::columns::evidence::{InferenceRules, is_placeholder};
 use crate::files::columns::numerals::is_number;
 
-const MAX_TITLE_ROWS: usize = 30;
+pub const MAX_TITLE_ROWS: usize = 30;
 
 /// One row of the sample.
 pub struct Row {
@@ -23,6 +23,10 @@ pub struct Row {
     pub cells: Vec<String>,
     /// The number of fields that had spaces around their value.
     pub padded_cells: usize,
+    /// Whether it has two delimiters in a row, or one at either end.
+    pub has_runs: bool,
+    /// The number of characters before its last value.
+    pub last_offset: usize,
     /// The offsets from the end of the row before to the end of this one.
     pub bytes: std::ops::Range<usize>,
     /// Whether an empty row precedes it.
@@ -34,10 +38,14 @@ impl Row {
         self.cells.iter().filter(|cell| !cell.is_empty()).count()
     }
 
-    /// The number of cells up to the last that is not empty.
     pub fn filled_width(&self) -> usize {
-        self.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
+        filled_width(&self.cells)
     }
+}
+
+/// The number of cells up to the last that is not empty.
+pub fn filled_width(cells: &[String]) -> usize {
+    cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
 }
 
 /// The first rows of a file, without the empty ones.

@@ -6,10 +6,12 @@ use arrow::array::{ArrayRef, StringBuilder};
 use csv::StringRecord;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
+use super::csv_comments::is_track_line;
 use super::csv_layout::CsvLayout;
 use super::inference_pass::RowObserver;
 use crate::files::columns::evidence::{InferenceRules, TypeEvidence};
 use crate::files::given_options::GivenOptions;
+use crate::files::text::dialect::Spacing;
 use crate::files::text::text_file::{Block, TextFile};
 
 /// Calls `visit` with up to `rows` records from the offset `from`, each with a function that names its line.
@@ -31,6 +33,19 @@ fn read(
         if !reader.read_record(&mut record).map_err(|_| exec_datafusion_err!("{} is not UTF-8", place()))? {
             return Ok((block.text.len(), count));
         }
+        if layout.dialect.spacing != Spacing::One {
+            record = layout.dialect.aligned(&record).into();
+        }
+        if layout.is_genomic && record.len() == 1 && is_track_line(record[0].as_bytes()) {
+            record.clear();
+        }
+        if swallows_rows(&record, layout) {
+            return exec_err!(
+                "{} is ambiguous: it can start a value of several lines, or have a quote that is ordinary text.\n\
+                 Set 'format.quote' to '\"' or ''",
+                place()
+            );
+        }
         let is_short = record.len() < layout.named && given.csv.truncated_rows != Some(true);
         if (is_short && !is_empty(&record, width)) || record.iter().skip(width).any(|cell| !cell.trim().is_empty()) {
             let advice = match is_short {
@@ -46,6 +61,15 @@ fn read(
         visit(&record, &place);
     }
     Ok((from + reader.position().byte() as usize, rows))
+}
+
+/// Whether a quoted value between tabs has line breaks, and each of its lines would also be a complete row.
+fn swallows_rows(record: &StringRecord, layout: &CsvLayout) -> bool {
+    let has_rows = || {
+        let text = Vec::from_iter(record).join("\t");
+        text.lines().all(|line| line.split('\t').count() == layout.names.len())
+    };
+    layout.dialect.may_have_bare_quotes() && record.len() > 1 && record.as_slice().contains('\n') && has_rows()
 }
 
 /// Whether a row has no value, and is left out. In a file of one column, such a row counts as data.
@@ -79,6 +103,7 @@ pub fn csv_columns(
 
 /// Accumulates the evidence of all CSV files of a table, and the irregularities that DataFusion's reader has to know
 /// of.
+#[derive(Clone)]
 pub struct CsvObserver<'a> {
     pub rules: &'a InferenceRules,
     /// The layout of the file that is being read.
@@ -112,7 +137,8 @@ impl<'a> CsvObserver<'a> {
 
 impl RowObserver for CsvObserver<'_> {
     fn pattern(&self) -> Option<String> {
-        let dialect = Some(self.layout.dialect).filter(|dialect| dialect.terminator.is_none())?;
+        let dialect = Some(self.layout.dialect)
+            .filter(|dialect| dialect.terminator.is_none() && dialect.spacing == Spacing::One)?;
         let [delimiter, quote, escape] = [dialect.delimiter, dialect.quote, dialect.escape.unwrap_or(dialect.quote)]
             .map(|byte| format!(r"\x{byte:02x}"));
         let breaks = if self.has_line_breaks { "" } else { r"\r\n" };

@@ -1,19 +1,19 @@
-//! Parses JSON objects: into batches for a scan, and into a schema and evidence for type inference.
+//! Parses JSON objects into a schema and evidence for type inference.
 //!
-//! Arrow infers the structure, such as lists and structs. On top of that, the strings under each top-level key are
-//! examined as CSV fields are, so that `"13/02/2024"` becomes a date and `"N/A"` among numbers becomes NULL.
+//! `json_shape` infers the structure, such as lists and structs. On top of that, the strings under each top-level key
+//! are examined as CSV fields are, so that `"13/02/2024"` becomes a date and `"N/A"` among numbers becomes NULL.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
-use arrow::json::ReaderBuilder;
-use arrow::json::reader::infer_json_schema_from_iterator;
-use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
+use arrow::datatypes::{DataType, Field, Fields};
+use datafusion::common::{Result, exec_err, plan_err};
+use serde_json::value::RawValue;
 use serde_json::{Deserializer, Value};
 
 use super::inference_pass::RowObserver;
+use super::json_decoding::has_far_escapes;
+use super::json_shape::{Members, ObjectShape, Shape};
 use crate::files::columns::column_reader::{ColumnReader, FileConventions, ValueFormat};
 use crate::files::columns::evidence::{InferenceRules, TypeEvidence};
 use crate::files::columns::numerals::{PLAIN, WHOLE};
@@ -22,24 +22,20 @@ use crate::files::text::framing::Syntax;
 use crate::files::text::text_file::{Block, TextFile};
 
 /// If more objects than this each extend the schema, their keys are taken to be data, and inference fails.
-const MAX_EXAMPLES: usize = 2000;
+const MAX_CHANGES: usize = 2000;
 /// The fast pattern passes over this many ignored keys, and over values nested this deep. Other rows are parsed.
 const MAX_IGNORED_KEYS: usize = 1000;
 const MAX_IGNORED_DEPTH: usize = 3;
 const SPACE: &str = r"[ \t\r\n]*";
 const STRING: &str = r#""(?:[^"\\]|\\.)*""#;
+/// A string without the escapes that `has_far_escapes` looks for.
+const NEAR_STRING: &str = r#""(?:[^"\\]|\\[^u]|\\u(?:[^dD]|[dD](?:[^89abAB]|8[0-3])))*""#;
 
 /// Tells from the `start` of a file whether it has one object on each line.
 pub fn json_syntax(start: &[u8]) -> Syntax {
     let mut lines = start.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
     let is_object = |line: &[u8]| serde_json::from_slice::<Value>(line).is_ok_and(|value| value.is_object());
     if lines.next().is_none_or(is_object) { Syntax::JsonLines } else { Syntax::Json }
-}
-
-/// Decodes `block` with Arrow. Where `schema` has text, numbers and booleans are accepted too.
-pub fn json_batches(block: &Block, schema: &SchemaRef) -> Result<Vec<RecordBatch>> {
-    let reader = ReaderBuilder::new(Arc::clone(schema)).with_batch_size(8192).with_coerce_primitive(true);
-    Ok(reader.build(&block.text[..])?.collect::<Result<_, _>>()?)
 }
 
 /// What is known of the values of one top-level key.
@@ -49,8 +45,9 @@ struct Column {
     has_bare_values: bool,
     /// Whether it has a floating-point number that is not in quotes.
     has_bare_fractions: bool,
-    /// The index of the first object with this key, and the key's offset in it. This orders the columns as written.
-    first_seen: (usize, Option<usize>),
+    /// The index of the first object with this key, and the address of its value there. This orders the
+    /// columns as written.
+    first_seen: (usize, usize),
 }
 
 impl Column {
@@ -75,9 +72,11 @@ pub struct JsonObserver<'a> {
     declared: &'a Fields,
     /// The keys that were met and not looked at. The pattern lists them, as it cannot say "any but the declared ones".
     ignored_keys: BTreeSet<String>,
-    /// Objects from which Arrow infers the same schema as from all.
-    examples: Vec<Value>,
-    schema: Schema,
+    shape: ObjectShape,
+    /// The number of objects that have changed `shape`.
+    changes: usize,
+    /// Whether there are escapes that DataFusion's reader may get wrong.
+    pub has_far_escapes: bool,
     columns: HashMap<String, Column>,
     objects: usize,
 }
@@ -88,8 +87,9 @@ impl<'a> JsonObserver<'a> {
             rules,
             declared,
             ignored_keys: BTreeSet::new(),
-            examples: Vec::new(),
-            schema: Schema::empty(),
+            shape: ObjectShape::default(),
+            changes: 0,
+            has_far_escapes: false,
             columns: HashMap::new(),
             objects: 0,
         }
@@ -121,7 +121,7 @@ impl<'a> JsonObserver<'a> {
                 _ => reader,
             }
         };
-        let mut readers = Vec::from_iter(self.schema.fields().iter().map(reader));
+        let mut readers = Vec::from_iter(self.shape.fields().iter().map(reader));
         if !keeps_stock_schema {
             readers.sort_by_key(|reader| self.columns[reader.field.name()].first_seen);
         }
@@ -130,7 +130,9 @@ impl<'a> JsonObserver<'a> {
 
     /// The reader for a column whose type is known beforehand.
     pub fn declared_reader(&self, conventions: &FileConventions, field: &Field) -> ColumnReader {
-        let Some(column) = self.columns.get(field.name()).filter(|_| self.is_text(field.name())) else {
+        let Some(column) =
+            self.columns.get(field.name()).filter(|_| self.is_text(field.name()) && !field.data_type().is_nested())
+        else {
             return self.as_decoded(field);
         };
         let reader = column.checked(conventions.read(field.name(), &column.evidence, Some(field)));
@@ -143,67 +145,82 @@ impl<'a> JsonObserver<'a> {
     fn as_decoded(&self, field: &Field) -> ColumnReader {
         let is_text = field.data_type().is_string();
         let has_bare_values = self.columns.get(field.name()).is_some_and(|column| column.has_bare_values);
-        let is_plain = !(self.rules.given.has_null_values() || (is_text && has_bare_values));
+        let has_mixed = self.shape.get(field.name()).is_some_and(Shape::has_mixed);
+        let is_plain = !(self.rules.given.has_null_values() || (is_text && has_bare_values) || has_mixed);
         let format = if is_text { ValueFormat::Text { trims: false } } else { ValueFormat::Plain };
         ColumnReader { field: field.clone(), format, is_plain, ambiguity: None }
     }
 
     fn is_text(&self, name: &str) -> bool {
-        self.schema.field_with_name(name).is_ok_and(|field| *field.data_type() == DataType::Utf8)
+        matches!(self.shape.get(name), Some(Shape::Text | Shape::Mixed))
     }
 
     /// The type in which Arrow decodes a column.
     pub fn raw_field(&self, reader: &ColumnReader) -> Field {
         let name = reader.field.name();
-        if self.is_text(name) || reader.field.data_type().is_string() {
+        if (self.is_text(name) && !reader.field.data_type().is_nested()) || reader.field.data_type().is_string() {
             Field::new(name, DataType::Utf8, true)
         } else {
             reader.field.clone()
         }
     }
 
-    /// Extends the schema to cover `objects`, and keeps as examples those that change it.
-    fn widen(&mut self, file: &TextFile, objects: Vec<Value>) -> Result<()> {
-        let infer = |examples: &[Value], more: &[Value]| {
-            infer_json_schema_from_iterator(examples.iter().chain(more).map(Ok)).map_err(|error| {
-                plan_datafusion_err!("a key of {} has values of different kinds: {error}", quoted(&file.name))
-            })
-        };
-        let wanted = infer(&self.examples, &objects)?;
-        for object in objects {
-            if self.schema == wanted {
-                break;
-            }
-            let schema = infer(&self.examples, std::slice::from_ref(&object))?;
-            if schema != self.schema {
-                self.schema = schema;
-                self.examples.push(object);
+    /// Takes in one object. `text` is as it is written, and `place` names its line.
+    fn add(&mut self, text: &str, place: impl Fn() -> String + Copy) -> serde_json::Result<()> {
+        let mut object: Members = serde_json::from_str(text)?;
+        if text.contains("\\ud") || text.contains("\\uD") {
+            // A raw value is not checked for a surrogate without its partner.
+            serde_json::from_str::<Value>(text)?;
+        }
+        self.has_far_escapes = self.has_far_escapes || has_far_escapes(text.as_bytes());
+        if !self.declared.is_empty() {
+            // Bytes are left to Arrow, which reads them as hex.
+            object.retain(|name, _| {
+                let is_kept = self.declared.find(name).is_some_and(|(_, field)| !field.data_type().is_binary());
+                if !is_kept && self.ignored_keys.len() < MAX_IGNORED_KEYS && !self.ignored_keys.contains(name) {
+                    self.ignored_keys.insert(name.clone());
+                }
+                is_kept
+            });
+        }
+        self.changes += usize::from(self.shape.widen(&object, 0)?);
+        for (name, value) in object {
+            let value = value.get();
+            let column = self.columns.entry(name).or_insert_with(|| Column {
+                evidence: TypeEvidence::new(self.rules),
+                has_bare_values: false,
+                has_bare_fractions: false,
+                first_seen: (self.objects, value.as_ptr().addr()),
+            });
+            match value.as_bytes()[0] {
+                b'n' => {}
+                b'"' => column.evidence.observe(&serde_json::from_str::<String>(value)?, self.rules, place),
+                first => {
+                    column.has_bare_values = true;
+                    column.has_bare_fractions |= !b"{[tf".contains(&first) && value.contains(['.', 'e', 'E']);
+                    column.evidence.observe(value, self.rules, place);
+                }
             }
         }
-        if self.examples.len() > MAX_EXAMPLES {
-            return plan_err!(
-                "the objects of {} keep bringing new keys. To take those of the first rows, set 'format.schema_infer_max_rec'",
-                quoted(&file.name)
-            );
-        }
+        self.objects += 1;
         Ok(())
     }
 }
 
-/// Matches the values that would leave `data_type` as it is.
-fn value_pattern(data_type: &DataType) -> String {
-    match data_type {
-        DataType::Boolean => "true|false".to_owned(),
-        DataType::Int64 => format!("-?{WHOLE}"),
-        DataType::Float64 => PLAIN.to_owned(),
-        DataType::Utf8 => STRING.to_owned(),
-        DataType::List(item) => {
-            format!(r"\[{SPACE}(?:(?:null|{}){SPACE},?{SPACE})*\]", value_pattern(item.data_type()))
+/// Matches the values that would leave `shape` as it is, of which a string must match `string`.
+fn value_pattern(shape: &Shape, string: &str) -> String {
+    match shape {
+        Shape::Null => "null".to_owned(),
+        Shape::Boolean => "true|false".to_owned(),
+        Shape::Integer => format!(r"-?{WHOLE}\b"),
+        Shape::LongInteger => r"-?[0-9]{1,38}\b".to_owned(),
+        Shape::Float => PLAIN.to_owned(),
+        Shape::Text => string.to_owned(),
+        Shape::Mixed => format!("{string}|{PLAIN}"),
+        Shape::List(item) => format!(r"\[{SPACE}(?:(?:null|{}){SPACE},?{SPACE})*\]", value_pattern(item, string)),
+        Shape::Object(members) => {
+            object_pattern(members.members().map(|(key, shape)| member_pattern([key], &value_pattern(shape, string))))
         }
-        DataType::Struct(fields) => {
-            object_pattern(fields.iter().map(|field| member_pattern([field.name()], &value_pattern(field.data_type()))))
-        }
-        _ => "null".to_owned(),
     }
 }
 
@@ -237,14 +254,15 @@ fn object_pattern(members: impl Iterator<Item = String>) -> String {
 
 impl RowObserver for JsonObserver<'_> {
     fn pattern(&self) -> Option<String> {
-        let value = |field: &Field| match self.columns[field.name()].evidence.patterns() {
-            Some(patterns) if *field.data_type() == DataType::Utf8 => {
+        let string = if self.has_far_escapes { STRING } else { NEAR_STRING };
+        let value = |key: &String, shape: &Shape| match self.columns[key].evidence.patterns() {
+            Some(patterns) if matches!(shape, Shape::Text | Shape::Mixed) => {
                 Vec::from_iter(patterns.iter().map(|pattern| format!("\"(?:{pattern})\"")).chain(["null".to_owned()]))
                     .join("|")
             }
-            _ => value_pattern(field.data_type()),
+            _ => value_pattern(shape, string),
         };
-        let known = self.schema.fields().iter().map(|field| member_pattern([field.name()], &value(field)));
+        let known = self.shape.members().map(|(key, shape)| member_pattern([key], &value(key, shape)));
         if self.ignored_keys.is_empty() {
             return Some(format!("{SPACE}{}{SPACE}", object_pattern(known)));
         }
@@ -254,66 +272,30 @@ impl RowObserver for JsonObserver<'_> {
     }
 
     fn observe(&mut self, file: &TextFile, block: &Block, from: usize, rows: usize) -> Result<(usize, usize)> {
-        let (mut values, mut objects) =
-            (Deserializer::from_slice(&block.text[from..]).into_iter::<Value>(), Vec::new());
-        let mut end = from;
-        while objects.len() < rows {
+        let (mut values, mut end) = (Deserializer::from_slice(&block.text[from..]).into_iter::<&RawValue>(), from);
+        for count in 0..rows {
             let start = block.text.len() - block.text[end..].trim_ascii_start().len();
             let place = || file.place(block, start);
-            let mut object = match values.next() {
-                None => {
-                    end = block.text.len();
-                    break;
+            let added = match values.next() {
+                None => return Ok((block.text.len(), count)),
+                Some(Ok(other)) if !other.get().starts_with('{') => {
+                    return exec_err!("{} has {:.60} where an object should be", place(), other.get());
                 }
-                Some(Ok(Value::Object(object))) => object,
-                Some(Ok(other)) => {
-                    return exec_err!("{} has {:.60} where an object should be", place(), other.to_string());
-                }
-                Some(Err(error)) => {
-                    let (cause, text) = (error.to_string(), String::from_utf8_lossy(&block.text[start..]));
-                    let (cause, line) =
-                        (cause.split(" at line").next().unwrap_or(&cause), text.lines().next().unwrap_or_default());
-                    return exec_err!("{} is not valid JSON ({cause}): {line:.100}", place());
-                }
+                Some(object) => object.and_then(|object| self.add(object.get(), place)),
             };
+            if let Err(error) = added {
+                let (cause, text) = (error.to_string(), String::from_utf8_lossy(&block.text[start..]));
+                let (cause, line) =
+                    (cause.split(" at line").next().unwrap_or(&cause), text.lines().next().unwrap_or_default());
+                return exec_err!("{} is not valid JSON ({cause}): {line:.100}", place());
+            } else if self.changes > MAX_CHANGES {
+                return plan_err!(
+                    "the objects of {} keep bringing new keys. To take those of the first rows, set 'format.schema_infer_max_rec'",
+                    quoted(&file.data.name)
+                );
+            }
             end = from + values.byte_offset();
-            if !self.declared.is_empty() {
-                // Nested values are not converted, and bytes are left to Arrow, which reads them as hex.
-                let may_be_normalized = |data_type: &DataType| !data_type.is_nested() && !data_type.is_binary();
-                object.retain(|name, _| {
-                    let is_kept =
-                        self.declared.find(name).is_some_and(|(_, field)| may_be_normalized(field.data_type()));
-                    if !is_kept && self.ignored_keys.len() < MAX_IGNORED_KEYS && !self.ignored_keys.contains(name) {
-                        self.ignored_keys.insert(name.clone());
-                    }
-                    is_kept
-                });
-            }
-            for (name, value) in &object {
-                let column = self.columns.entry(name.clone()).or_insert_with(|| {
-                    let key = Value::from(name.as_str()).to_string();
-                    let first_seen = (self.objects, memchr::memmem::find(&block.text[start..end], key.as_bytes()));
-                    Column {
-                        evidence: TypeEvidence::new(self.rules),
-                        has_bare_values: false,
-                        has_bare_fractions: false,
-                        first_seen,
-                    }
-                });
-                match value {
-                    Value::String(text) => column.evidence.observe(text, self.rules, place),
-                    Value::Number(_) | Value::Bool(_) => {
-                        column.has_bare_values = true;
-                        column.has_bare_fractions |= value.is_f64();
-                        column.evidence.observe(&value.to_string(), self.rules, place);
-                    }
-                    _ => {}
-                }
-            }
-            self.objects += 1;
-            objects.push(Value::Object(object));
         }
-        let count = objects.len();
-        self.widen(file, objects).map(|()| (end, count))
+        Ok((end, rows))
     }
 }

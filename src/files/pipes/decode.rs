@@ -7,6 +7,7 @@ use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 use arrow::{csv, json};
 
+use crate::files::formats::json_decoding::without_far_escapes;
 use crate::files::text::dialect::Dialect;
 
 type Result<T> = std::result::Result<T, ArrowError>;
@@ -56,6 +57,7 @@ impl RowDecoder {
     /// Appends the rows of `text` to `batches`. On an error it decodes again row by row, to keep all before the bad
     /// one.
     pub fn decode(&mut self, text: &[u8], batches: &mut Vec<RecordBatch>) -> Result<()> {
+        let text = &*if matches!(self.format, Format::Json) { without_far_escapes(text) } else { text.into() };
         let has_header = std::mem::take(&mut self.expects_header);
         self.decode_all(text, batches).inspect_err(|_| {
             batches.clear();

@@ -225,7 +225,9 @@ impl Reader {
                 read => read.map_err(failed)?,
             };
             let rows = if read == 0 { framing.finish() } else { Some(framing.push(&buffer[..read])) };
-            let Some(rows) = rows else { return exec_err!("the stream {} ends within quotes", source.name) };
+            let Some(rows) = rows else {
+                return exec_err!("the stream {} ends within quotes or brackets", source.name);
+            };
             if !rows.is_empty() && !self.deliver(rows, std::mem::take(&mut is_first))? {
                 return Ok(None);
             } else if read == 0 {

@@ -37,7 +37,18 @@ enum LexerState {
     Escaped,
     /// After a quote within a quoted CSV field: it closes the field, unless another quote follows.
     AfterQuote,
+    /// In the spaces after a quoted CSV field.
+    Closed,
     Comment,
+}
+
+/// A CSV field that starts with a quote and goes on after the next one, as `"Big" box` does.
+#[derive(Debug, Clone, Copy)]
+pub struct StrayQuote {
+    /// Where the field starts, counted from the end of the rows that were given back before.
+    pub offset: usize,
+    /// Whether there are line ends between the two quotes, so that taking them as a pair would swallow rows.
+    pub spans_rows: bool,
 }
 
 /// Takes bytes in any portions, and gives back complete rows.
@@ -47,13 +58,26 @@ pub struct Framing {
     state: LexerState,
     /// The number of JSON objects that are open.
     depth: usize,
+    /// The number of arrays that are open around them.
+    arrays: usize,
+    /// Where the last quoted CSV field starts in `rest`.
+    opening: usize,
+    stray_quote: Option<StrayQuote>,
     /// The start of a row that is not complete yet.
     rest: Vec<u8>,
 }
 
 impl Framing {
     pub fn new(syntax: Syntax) -> Self {
-        Self { syntax, state: LexerState::Outside, depth: 0, rest: Vec::new() }
+        Self {
+            syntax,
+            state: LexerState::Outside,
+            depth: 0,
+            arrays: 0,
+            opening: 0,
+            stray_quote: None,
+            rest: Vec::new(),
+        }
     }
 
     /// Appends `bytes`, and returns the rows that they complete. A row may be edited in place, but keeps its length.
@@ -79,7 +103,7 @@ impl Framing {
             Syntax::Json => self.last_json_end(&mut text, from),
         };
         match end {
-            Some(end) => self.rest = text.split_off(end),
+            Some(end) => (self.rest, self.opening) = (text.split_off(end), self.opening.saturating_sub(end)),
             None => std::mem::swap(&mut self.rest, &mut text),
         }
         text
@@ -89,10 +113,15 @@ impl Framing {
         self.rest.len() > MAX_ROW_BYTES
     }
 
-    /// The last row, if it lacks its line end; `None` if a CSV text ends within quotes.
+    /// Takes the worst stray quote in the bytes since the last call.
+    pub fn stray_quote(&mut self) -> Option<StrayQuote> {
+        self.stray_quote.take()
+    }
+
+    /// The last row, if it lacks its line end; `None` if a CSV text ends within quotes, or JSON within an array.
     pub fn finish(&mut self) -> Option<Vec<u8>> {
         let mut text = std::mem::take(&mut self.rest);
-        let Syntax::Csv(dialect) = self.syntax else { return Some(text) };
+        let Syntax::Csv(dialect) = self.syntax else { return Some(text).filter(|_| self.arrays == 0) };
         text.extend((!text.is_empty()).then_some(dialect.terminator.unwrap_or(b'\n')));
         Some(text).filter(|_| !matches!(self.state, LexerState::Quoted | LexerState::Escaped))
     }
@@ -106,7 +135,22 @@ impl Framing {
                 LexerState::Escaped => (LexerState::Quoted, at + 1),
                 LexerState::AfterQuote if text[at] == quote => (LexerState::Quoted, at + 1),
                 LexerState::Comment if !dialect.ends_row(text[at]) => (LexerState::Comment, at + 1),
-                LexerState::AfterQuote | LexerState::Comment => (LexerState::Outside, at),
+                LexerState::Comment => (LexerState::Outside, at),
+                LexerState::AfterQuote | LexerState::Closed
+                    if text[at] == dialect.delimiter || dialect.ends_row(text[at]) =>
+                {
+                    (LexerState::Outside, at)
+                }
+                LexerState::AfterQuote | LexerState::Closed if matches!(text[at], b' ' | b'\r') => {
+                    (LexerState::Closed, at + 1)
+                }
+                LexerState::AfterQuote | LexerState::Closed => {
+                    if self.stray_quote.is_none_or(|known| !known.spans_rows) {
+                        let spans_rows = text[self.opening..at].iter().any(|&byte| dialect.ends_row(byte));
+                        self.stray_quote = Some(StrayQuote { offset: self.opening, spans_rows });
+                    }
+                    (LexerState::Outside, at)
+                }
                 LexerState::Quoted => match next(dialect.escape) {
                     Some(stop) => {
                         (if text[stop] == quote { LexerState::AfterQuote } else { LexerState::Escaped }, stop + 1)
@@ -120,6 +164,7 @@ impl Framing {
                         .rposition(|&byte| dialect.ends_row(byte))
                         .map(|offset| at + offset + 1)
                         .or(end);
+                    self.opening = stop;
                     (if stop < text.len() { enter(text, stop, dialect) } else { LexerState::Outside }, stop + 1)
                 }
             };
@@ -137,7 +182,10 @@ impl Framing {
                 (LexerState::Quoted, b'"') => self.state = LexerState::Outside,
                 (LexerState::Outside, b'{') => self.depth += 1,
                 (LexerState::Outside, b'}') => self.depth = self.depth.saturating_sub(1),
-                (LexerState::Outside, b'[' | b',' | b']') if self.depth == 0 => *byte = b' ',
+                (LexerState::Outside, b'[' | b',' | b']') if self.depth == 0 => {
+                    self.arrays = (self.arrays + usize::from(*byte == b'[')).saturating_sub(usize::from(*byte == b']'));
+                    *byte = b' ';
+                }
                 _ => {}
             }
             if self.depth == 0 && self.state == LexerState::Outside && matches!(byte, b'}' | b'\n') {

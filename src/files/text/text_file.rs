@@ -3,9 +3,7 @@
 //! The compression is told by its magic number. The encoding is the given one, or else follows from a byte order mark,
 //! from the zero bytes of UTF-16, or from being valid UTF-8. Failing all that, `chardetng` guesses a legacy code page.
 
-use std::fs::File;
 use std::io::Read;
-use std::path::PathBuf;
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err, plan_err};
@@ -15,10 +13,14 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::framing::{Framing, Syntax};
 use crate::files::given_options::{Advice, quoted};
+use crate::files::places::data_file::DataFile;
+use crate::files::places::file_types::{named_type, standard_names};
 
 const BLOCK_BYTES: usize = 1 << 20;
 /// A file's layout is told from this much of its start, or more if that is needed for a few lines.
 const START_BYTES: usize = 1 << 16;
+/// The comments above the data may be this long. Those of a VCF file can list a million sequences.
+const MAX_COMMENT_BYTES: usize = 128 << 20;
 /// With fewer bytes than this that are not ASCII, the East Asian code pages are often mistaken for each other.
 const MIN_NON_ASCII_BYTES: usize = 32;
 pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
@@ -28,20 +30,18 @@ const COMPRESSIONS: [(&[u8], FileCompressionType); 3] = [
     (b"\xfd7zXZ\0", FileCompressionType::XZ),
 ];
 
-/// A local file, and how to decode it. It holds no open handle.
+/// A file, and how to decode it. It holds no open handle.
 #[derive(Debug, Clone)]
 pub struct TextFile {
-    /// The name for messages, as the user knows it.
-    pub name: String,
-    pub path: PathBuf,
+    pub data: DataFile,
     pub compression: FileCompressionType,
     pub encoding: &'static Encoding,
 }
 
 impl TextFile {
     /// Detects the compression. The encoding is UTF-8 until `detect_encoding` is called.
-    pub fn new(name: String, path: PathBuf) -> Result<Self> {
-        let mut file = Self { name, path, compression: FileCompressionType::UNCOMPRESSED, encoding: UTF_8 };
+    pub fn new(data: DataFile) -> Result<Self> {
+        let mut file = Self { data, compression: FileCompressionType::UNCOMPRESSED, encoding: UTF_8 };
         let start = file.first_bytes(10)?;
         let is_bzip2 = start.starts_with(b"BZh") && matches!(start.get(4..), Some(b"1AY&SY" | b"\x17rE8P\x90"));
         let known =
@@ -50,8 +50,13 @@ impl TextFile {
         Ok(file)
     }
 
+    /// The columns of its format, if its ending is that of BED, GTF or VCF.
+    pub fn standard_names(&self) -> &'static [&'static str] {
+        named_type(&self.data.name).map_or(&[], standard_names)
+    }
+
     pub fn detect_encoding(&mut self, given: Option<&'static Encoding>, advice: &Advice) -> Result<()> {
-        let (start, name) = (self.first_bytes(START_BYTES)?, quoted(&self.name));
+        let (start, name) = (self.first_bytes(START_BYTES)?, quoted(&self.data.name));
         let zeros = |first| start.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
         let has_zeros = [0, 1].map(|first| 8 * zeros(first) > start.len());
         self.encoding = match (given.or(Encoding::for_bom(&start).map(|(encoding, _)| encoding)), has_zeros) {
@@ -106,11 +111,15 @@ impl TextFile {
     pub fn start(&self) -> Result<(Vec<u8>, bool)> {
         let (mut text, mut start) = (self.text()?, Vec::new());
         loop {
-            let more = self.read(&mut text, START_BYTES)?;
+            let step = START_BYTES.max(start.len());
+            let more = self.read(&mut text, step)?;
             start.extend(&more);
-            let lines = memchr::memchr2_iter(b'\n', b'\r', &start).count();
-            if more.len() < START_BYTES || lines >= 100 || start.len() >= 4 * BLOCK_BYTES {
-                return Ok((start, more.len() < START_BYTES));
+            let rows = start
+                .split(|byte| b"\r\n".contains(byte))
+                .filter(|line| line.first().is_some_and(|first| *first != b'#'));
+            let limit = if start.starts_with(b"#") { MAX_COMMENT_BYTES } else { 4 * BLOCK_BYTES };
+            if more.len() < step || rows.take(100).count() == 100 || start.len() >= limit {
+                return Ok((start, more.len() < step));
             }
         }
     }
@@ -119,16 +128,23 @@ impl TextFile {
     pub fn blocks(&self, syntax: Syntax, skipped: usize) -> Result<Blocks> {
         let mut text = self.text()?;
         let line = 1 + lines_in(&self.read(&mut text, skipped)?);
-        Ok(Blocks { file: self.clone(), text: Some(text), framing: Framing::new(syntax), line })
+        Ok(Blocks {
+            file: self.clone(),
+            text: Some(text),
+            syntax,
+            framing: Framing::new(syntax),
+            line,
+            block_bytes: START_BYTES,
+        })
     }
 
     /// The line and file of the byte at `offset` in `block`, for a message.
     pub fn place(&self, block: &Block, offset: usize) -> String {
-        format!("line {} of {}", block.first_line + lines_in(&block.text[..offset]), quoted(&self.name))
+        format!("line {} of {}", block.first_line + lines_in(&block.text[..offset]), quoted(&self.data.name))
     }
 
     fn bytes(&self) -> Result<Box<dyn Read + Send>> {
-        self.compression.convert_read(File::open(&self.path).map_err(|error| self.unreadable(error))?)
+        self.compression.convert_read(self.data.open().map_err(|error| self.unreadable(error))?)
     }
 
     fn text(&self) -> Result<Box<dyn Read + Send>> {
@@ -149,7 +165,7 @@ impl TextFile {
     }
 
     fn unreadable(&self, error: std::io::Error) -> DataFusionError {
-        exec_datafusion_err!("cannot read {}: {error}", quoted(&self.name))
+        exec_datafusion_err!("cannot read {}: {error}", quoted(&self.data.name))
     }
 }
 
@@ -169,31 +185,60 @@ pub struct Blocks {
     file: TextFile,
     /// `None` once the file has ended.
     text: Option<Box<dyn Read + Send>>,
+    syntax: Syntax,
     framing: Framing,
     line: usize,
+    /// How much to read next. The first block is small, as a sample needs no more.
+    block_bytes: usize,
+}
+
+/// The error for a CSV file whose quotes do not pair up. One with tabs is then read again, without quoting.
+#[derive(Debug)]
+pub struct UnpairedQuote(String);
+
+impl std::error::Error for UnpairedQuote {}
+
+impl std::fmt::Display for UnpairedQuote {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{} opens a quote that is never closed. If quotes are ordinary text, set 'format.quote' ''", self.0)
+    }
 }
 
 impl Blocks {
     pub fn next(&mut self) -> Result<Option<Block>> {
         while let Some(text) = &mut self.text {
-            let rows = match self.framing.read(text, BLOCK_BYTES).map_err(|error| self.file.unreadable(error))? {
+            let limit = std::mem::replace(&mut self.block_bytes, BLOCK_BYTES);
+            // After an error, no later call may take the broken row for the file's last.
+            let read = self.framing.read(text, limit).inspect_err(|_| self.text = None);
+            let rows = match read.map_err(|error| self.file.unreadable(error))? {
                 None => {
                     self.text = None;
                     self.framing.finish()
                 }
                 rows => rows.filter(|_| !self.framing.is_overlong()),
             };
-            let Some(text) = rows else {
-                return exec_err!(
-                    "line {} of {} opens a quote that is never closed",
-                    self.line,
-                    quoted(&self.file.name)
-                );
+            let unpaired = |place| Err(DataFusionError::External(Box::new(UnpairedQuote(place))));
+            let block = match (rows, self.syntax) {
+                (Some(text), _) => Block { text, first_line: self.line },
+                (None, Syntax::Csv(_)) => {
+                    return unpaired(format!("line {} of {}", self.line, quoted(&self.file.data.name)));
+                }
+                (None, _) => {
+                    let name = quoted(&self.file.data.name);
+                    return exec_err!(
+                        "{name} is cut off: an array or an object is still open after line {}",
+                        self.line
+                    );
+                }
             };
-            if !text.is_empty() {
-                let first_line = self.line;
-                self.line += lines_in(&text);
-                return Ok(Some(Block { text, first_line }));
+            // Within one row, the parser drops such quotes, as DataFusion's does. With tabs, they are meant as text.
+            let is_bare = matches!(self.syntax, Syntax::Csv(dialect) if dialect.may_have_bare_quotes());
+            if let Some(quote) = self.framing.stray_quote().filter(|quote| quote.spans_rows || is_bare) {
+                return unpaired(self.file.place(&block, quote.offset.min(block.text.len())));
+            }
+            if !block.text.is_empty() {
+                self.line += lines_in(&block.text);
+                return Ok(Some(block));
             }
         }
         Ok(None)
