@@ -97,6 +97,8 @@ mod sql;
 mod statement_planning;
 #[cfg(feature = "cloud")]
 mod stores;
+#[cfg(any(feature = "cloud", feature = "distributed"))]
+mod task_context;
 mod time_units;
 mod times;
 

@@ -37,22 +37,3 @@ pub fn relies_on_input_order(aggregate: &AggregateExec) -> bool {
 pub fn has_no_filter(call: &PlainAggregateWindowExpr) -> bool {
     format!("{call:?}").ends_with("filter: None }")
 }
-
-/// A copy of `task_ctx` with another configuration and runtime.
-#[cfg(any(feature = "cloud", feature = "distributed"))]
-pub fn task_context_with(
-    task_ctx: &datafusion::execution::TaskContext,
-    config: datafusion::prelude::SessionConfig,
-    runtime: std::sync::Arc<datafusion::execution::runtime_env::RuntimeEnv>,
-) -> std::sync::Arc<datafusion::execution::TaskContext> {
-    std::sync::Arc::new(datafusion::execution::TaskContext::new(
-        task_ctx.task_id(),
-        task_ctx.session_id(),
-        config,
-        task_ctx.scalar_functions().clone(),
-        task_ctx.higher_order_functions().clone(),
-        task_ctx.aggregate_functions().clone(),
-        task_ctx.window_functions().clone(),
-        runtime,
-    ))
-}

@@ -18,9 +18,9 @@ use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use url::Url;
 
 use super::channels::{FixedWorkers, Roll, is_broken_connection, is_from_worker};
-use crate::compat::version::task_context_with;
 use crate::operators::batches::source::boxed;
 use crate::plan::Plan;
+use crate::task_context::task_context_with;
 
 /// Calls the workers that were there for an attempt. If some are gone, it plans the query for the others.
 /// With `true`, it plans it again even if all are there.

@@ -40,11 +40,12 @@ pub async fn without_capitals(
         let standard = provider.downcast_ref::<FileTable>().map_or(&[][..], |table| table.standard_names);
         let rename = |(position, name): (usize, &String)| {
             let is_unnamed = *name == format!("column_{}", position + 1) || (position == 0 && name.starts_with('#'));
-            let is_written = sql
-                .to_lowercase()
-                .match_indices(&name.to_lowercase())
-                .any(|(start, text)| !sql.as_bytes().get(start + text.len()).is_some_and(u8::is_ascii_digit));
-            if let Some(standard) = standard.get(position).filter(|_| is_unnamed && !is_written) {
+            let is_written = || {
+                sql.to_lowercase()
+                    .match_indices(&name.to_lowercase())
+                    .any(|(start, text)| !sql.as_bytes().get(start + text.len()).is_some_and(u8::is_ascii_digit))
+            };
+            if let Some(standard) = standard.get(position).filter(|_| is_unnamed && !is_written()) {
                 return standard.to_string();
             }
             let lower = name.to_ascii_lowercase();

@@ -59,9 +59,7 @@ pub async fn connect_stores(state: &dyn Session, statement: &mut Statement) -> R
 /// The name by which a plan may refer to `location`.
 async fn connected(state: &dyn Session, location: &str, options: &[(String, String)]) -> Result<String> {
     match (remote_url(location)?, options.first()) {
-        (Some(url), _) if url.query().is_some() && matches!(url.scheme(), "http" | "https") => {
-            Ok(connect(state, url, options).await?.into())
-        }
+        (Some(url), _) if url.query().is_some() && is_web(&url) => Ok(connect(state, url, options).await?.into()),
         (Some(url), _) => connect(state, url, options).await.map(|_| location.to_owned()),
         (None, Some((option, _))) => {
             plan_err!("the option '{option}' is for an object store, but the location is local")

@@ -97,7 +97,7 @@ impl Provider {
         // In this order, `AWS_ENDPOINT_URL_S3` wins over `AWS_ENDPOINT_URL`.
         let setting = |(name, value): (String, String)| {
             let is_set = !value.is_empty() && self.prefixes().1.iter().any(|prefix| name.starts_with(prefix));
-            Some((self.key(&name.to_lowercase()).filter(|_| is_set)?, value))
+            Some((is_set.then(|| self.key(&name.to_lowercase()))??, value))
         };
         Settings::from_iter(variables).into_iter().filter_map(setting).collect()
     }

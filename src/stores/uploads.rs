@@ -24,9 +24,9 @@ use url::Url;
 
 use super::checked_store::Attempt;
 use super::store_registry::Stores;
-use crate::compat::version::task_context_with;
 use crate::operators::batches::source::boxed;
 use crate::plan::Plan;
+use crate::task_context::task_context_with;
 
 /// Wraps each sink in a session that has connected to some store.
 #[derive(Debug)]

@@ -1,11 +1,10 @@
 //! Connects to workers with the cluster's token and TLS, both from the coordinator and from other workers.
 
 use std::collections::HashMap;
-use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::common::{Result, config_datafusion_err, config_err, exec_datafusion_err};
+use datafusion::common::{Result, config_datafusion_err, config_err};
 use datafusion::execution::SessionStateBuilder;
 use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
 use datafusion_distributed::{ChannelResolver, DistributedExt, WorkerChannel};
@@ -17,6 +16,7 @@ use tower::ServiceExt;
 use url::Url;
 
 use crate::args::Args;
+use crate::script::read_bytes;
 
 const TOKEN_VARIABLE: &str = "PREFAP_TOKEN";
 
@@ -27,10 +27,6 @@ pub struct Connections {
     pub authorization: Option<HeaderValue>,
     authority: Option<Certificate>,
     channels: Arc<Mutex<HashMap<Url, Channel>>>,
-}
-
-pub fn read(path: &Path) -> Result<Vec<u8>> {
-    std::fs::read(path).map_err(|error| exec_datafusion_err!("cannot read {}: {error}", path.display()))
 }
 
 /// An error with its causes, which `tonic` does not display.
@@ -52,10 +48,10 @@ fn authorization(token: &[u8], source: &str) -> Result<HeaderValue> {
 impl Connections {
     pub fn new(args: &Args) -> Result<Self> {
         let authorization = match (&args.token_file, std::env::var_os(TOKEN_VARIABLE)) {
-            (Some(path), _) => Some(authorization(&read(path)?, &path.to_string_lossy())?),
+            (Some(path), _) => Some(authorization(&read_bytes(path)?, &path.to_string_lossy())?),
             (None, token) => token.map(|token| authorization(token.as_encoded_bytes(), TOKEN_VARIABLE)).transpose()?,
         };
-        let authority = args.tls_ca.as_deref().map(read).transpose()?.map(Certificate::from_pem);
+        let authority = args.tls_ca.as_deref().map(read_bytes).transpose()?.map(Certificate::from_pem);
         Ok(Self { authorization, authority, channels: Arc::default() })
     }
 

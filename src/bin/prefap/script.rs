@@ -16,9 +16,11 @@ use datafusion::common::{Result, exec_datafusion_err};
 const BYTE_ORDER_MARK: char = '\u{feff}';
 
 pub fn read(path: &Path) -> Result<String> {
-    let name = path.display();
-    let bytes = std::fs::read(path).map_err(|error| exec_datafusion_err!("cannot read {name}: {error}"))?;
-    decode(bytes, &name.to_string())
+    decode(read_bytes(path)?, &path.display().to_string())
+}
+
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    std::fs::read(path).map_err(|error| exec_datafusion_err!("cannot read {}: {error}", path.display()))
 }
 
 pub fn decode(bytes: Vec<u8>, source: &str) -> Result<String> {

@@ -16,12 +16,13 @@ use tonic::transport::{Identity, Server, ServerTlsConfig};
 use tonic::{Request, Status};
 
 use crate::args::WorkerArgs;
-use crate::connections::{Connections, read, with_causes};
+use crate::connections::{Connections, with_causes};
+use crate::script::read_bytes;
 
 pub async fn serve(args: &WorkerArgs, connections: Connections, runtime: Arc<RuntimeEnv>) -> Result<()> {
     let (address, authorization, mut server) = (args.listen, connections.authorization.clone(), Server::builder());
     if let (Some(certificate), Some(key)) = (&args.tls_cert, &args.tls_key) {
-        let tls = ServerTlsConfig::new().identity(Identity::from_pem(read(certificate)?, read(key)?));
+        let tls = ServerTlsConfig::new().identity(Identity::from_pem(read_bytes(certificate)?, read_bytes(key)?));
         server = server.tls_config(tls).map_err(|error| {
             config_datafusion_err!(
                 "cannot use {} with {}: {}",

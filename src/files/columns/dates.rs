@@ -230,7 +230,7 @@ impl DateEvidence {
             let fraction = value.split_once(':').and_then(|(_, clock)| clock.split_once(['.', ',']));
             let digits = fraction.map_or(0, |(_, digits)| digits.bytes().take_while(u8::is_ascii_digit).count());
             // A given format may write the fraction without a point.
-            let digits = digits.max(format!("{nanoseconds:09}").trim_end_matches('0').len());
+            let digits = digits.max((0..9).take_while(|&place| nanoseconds % 10_u32.pow(9 - place) != 0).count());
             self.precision = self.precision.max(Some(digits.min(9).next_multiple_of(3)));
         }
         !self.orders.is_empty()

@@ -114,10 +114,10 @@ impl NumberEvidence {
         }
         self.has_punctuation = true;
         // A column with both `120,200` and `7,80,900` holds lists.
-        let groups = Vec::from_iter(value.split(',').map(|group| group.bytes().filter(u8::is_ascii_digit).count()));
-        let grouping = match groups[..] {
-            [_, 2, _, ..] => 2,
-            [3, _, ..] | [_, _, _, ..] => 1,
+        let mut groups = value.split(',').map(|group| group.bytes().filter(u8::is_ascii_digit).count());
+        let grouping = match (groups.next(), groups.next(), groups.next()) {
+            (_, Some(2), Some(_)) => 2,
+            (Some(3), Some(_), _) | (_, _, Some(_)) => 1,
             _ => self.grouping,
         };
         let is_consistent = [0, grouping].contains(&std::mem::replace(&mut self.grouping, grouping));

@@ -105,8 +105,7 @@ impl Place {
 
     /// The name for messages of the file at `path` below the folder.
     pub fn name_of(&self, path: &[String]) -> String {
-        let pattern = Selection::split(&self.location).ok().filter(|_| self.selection.is_pattern());
-        let folder = pattern.map_or(self.location.as_str(), |(folder, _)| folder);
+        let folder = if self.selection.is_pattern() { Selection::folder_of(&self.location) } else { &self.location };
         let separator = if folder.is_empty() || folder.ends_with('/') { "" } else { "/" };
         format!("{folder}{separator}{}", path.join("/"))
     }
@@ -141,7 +140,6 @@ impl Locator {
         let (url, selection, is_registered) = match remote_url(location)? {
             Some(url) => {
                 // In a web address, `?` and `[` are no wildcards.
-
                 let (folder, selection) =
                     if is_web(&url) { (location, Selection::default()) } else { Selection::split(location)? };
                 let Some(url) = remote_url(folder)?.filter(|url| url.has_host() || !selection.is_pattern()) else {

@@ -28,11 +28,15 @@ pub struct Selection {
 }
 
 impl Selection {
-    /// Splits `location` before its first segment with a wildcard, into a folder and what is selected below it.
+    /// The part of `location` before its first segment with a wildcard.
+    pub fn folder_of(location: &str) -> &str {
+        let Some(wildcard) = location.find(['*', '?', '[']) else { return location };
+        &location[..location[..wildcard].rfind(std::path::is_separator).map_or(0, |at| at + 1)]
+    }
+
+    /// Splits `location` into that folder and what is selected below it.
     pub fn split(location: &str) -> Result<(&str, Self)> {
-        let Some(wildcard) = location.find(['*', '?', '[']) else { return Ok((location, Self::default())) };
-        let (folder, pattern) =
-            location.split_at(location[..wildcard].rfind(std::path::is_separator).map_or(0, |at| at + 1));
+        let (folder, pattern) = location.split_at(Self::folder_of(location).len());
         let mut segments = Vec::from_iter(pattern.split(std::path::is_separator).filter(|segment| !segment.is_empty()));
         segments.dedup_by(|segment, before| *segment == "**" && *before == "**");
         let segments = segments.into_iter().map(Pattern::new).collect::<Result<_, _>>();
