@@ -79,6 +79,16 @@ fn a_table_may_take_the_name_of_a_folder() {
     }
 }
 
+#[tokio::test]
+async fn a_data_file_counts_although_its_name_starts_like_a_markers() {
+    let mut folder = Folder::new();
+    folder.save("t/_success_rates.csv", "v\n1\n").save("t/_metadata.csv", "v\n2\n").save("t/_SUCCESS", "v\n4\n");
+    assert_eq!(
+        folder.within("CREATE EXTERNAL TABLE t (v INT) STORED AS CSV LOCATION '~/t'; SELECT v FROM t").await,
+        "1|2"
+    );
+}
+
 #[cfg(unix)]
 #[tokio::test]
 async fn a_link_back_to_its_folder_repeats_no_rows() {

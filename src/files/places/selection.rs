@@ -14,6 +14,7 @@
 use datafusion::common::{Result, plan_datafusion_err};
 use glob::Pattern;
 
+use super::file_types::named_type;
 use crate::files::given_options::quoted;
 
 /// How the names start of the files that Hadoop, Spark and Parquet's writers leave beside the data.
@@ -88,12 +89,13 @@ impl Selection {
 
 /// Whether this is a name that tools give to what is not data, such as `.DS_Store`, `_SUCCESS` or `_temporary/`.
 ///
-/// `_2024.csv` and the partition folder `_day=1` are data.
+/// `_success_rates.csv` and the partition folder `_day=1` are data.
 fn is_hidden(name: &str, is_file: bool) -> bool {
     let lower = name.to_lowercase();
+    let is_marker = MARKERS.iter().any(|marker| lower.starts_with(marker));
     name.starts_with('.')
         || match is_file {
-            true => lower.ends_with(".crc") || MARKERS.iter().any(|marker| lower.starts_with(marker)),
+            true => lower.ends_with(".crc") || (is_marker && named_type(name).is_none()),
             false => name.starts_with('_') && !name.contains('='),
         }
 }
